@@ -1,0 +1,1 @@
+"""The bridge between DOLFINx or Basix objects and plain arrays."""

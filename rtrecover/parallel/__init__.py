@@ -1,0 +1,1 @@
+"""Communication between ranks: plain arrays and MPI, without DOLFINx."""

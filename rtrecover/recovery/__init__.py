@@ -1,0 +1,1 @@
+"""The recovery operator: the bridge, the halo and the core, put together."""

@@ -1,0 +1,23 @@
+"""Fields with known values, and norms to compare them in."""
+
+import itertools
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+
+def norm(expression, msh, degree=12):
+    """The L² norm of a UFL expression over all ranks."""
+    dx = ufl.dx(domain=msh, degree=degree)
+    square = fem.assemble_scalar(fem.form(ufl.inner(expression, expression) * dx))
+    return float(np.sqrt(abs(msh.comm.allreduce(square))))
+
+
+def polynomial(degree, dim, seed=0):
+    """A random vector polynomial, as a function of x[3, points]."""
+    powers = np.array(
+        [p for p in itertools.product(range(degree + 1), repeat=dim) if sum(p) <= degree]
+    )
+    coefficients = np.random.default_rng(seed).uniform(-1, 1, (dim, len(powers)))
+    return lambda x: coefficients @ np.prod(x[None, :dim] ** powers[:, :, None], axis=1)

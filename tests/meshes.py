@@ -1,0 +1,105 @@
+"""Meshes for the tests. Every rank builds the same arrays, and rank 0 hands them to DOLFINx."""
+
+import json
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+from dolfinx import graph, mesh
+from scipy.spatial import Delaunay
+
+WORLD = MPI.COMM_WORLD
+
+
+def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks=None, order=1):
+    """A mesh of simplices. `ranks` gives each cell's owner, modulo the number of ranks."""
+    dim = points.shape[1]
+    shape = "triangle" if dim == 2 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", shape, order, shape=(dim,), dtype=points.dtype)
+    if ranks is None:
+        partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
+    else:
+        destinations = _destinations(cells[:, : dim + 1], np.asarray(ranks) % comm.size, ghost_mode)
+
+        def partitioner(*_):
+            return destinations if comm.rank == 0 else _adjacency([])
+
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[mine], element, points[mine], partitioner)
+
+
+def _destinations(cells, owners, ghost_mode):
+    """For each cell its owner, then the ranks that hold it as a ghost."""
+    shared = (cells[:, None, :, None] == cells[None, :, None, :]).sum(axis=(2, 3))
+    touching = (shared == cells.shape[1] - 1) & (ghost_mode != mesh.GhostMode.none)
+    return _adjacency(
+        [[own, *(set(owners[row]) - {own})] for own, row in zip(owners, touching, strict=True)]
+    )
+
+
+def _adjacency(rows):
+    data = np.array([rank for row in rows for rank in row], dtype=np.int32)
+    offsets = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+    return graph.adjacencylist(data, offsets)._cpp_object
+
+
+def square86():
+    """Points and cells of the stand-in for the paper's initial mesh."""
+    data = json.loads((Path(__file__).parents[1] / "demos" / "square86.json").read_text())
+    return np.array(data["points"]), np.array(data["cells"])
+
+
+def perturbed(n, seed=0, dim=2):
+    """Points and Delaunay cells of an n^dim grid on the unit cube, moved at random by ±0.3 h."""
+    grid = np.stack(np.meshgrid(*dim * [np.linspace(0, 1, n + 1)]), axis=-1).reshape(-1, dim)
+    shift = np.random.default_rng(seed).uniform(-0.3 / n, 0.3 / n, grid.shape)
+    points = grid + shift * ((grid > 0) & (grid < 1))
+    cells = Delaunay(points).simplices.astype(np.int64)
+    volumes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
+    return points, cells[volumes > 1e-12]
+
+
+def shuffled(points, cells, seed=0):
+    """The same mesh with vertices, cells and each cell's corners in random order."""
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(len(points))
+    return points[order], rng.permuted(np.argsort(order)[rng.permutation(cells)], axis=1)
+
+
+def tag_cells(msh, material_at):
+    """Tags on the owned cells, from a function of their midpoints x[3, cells]."""
+    dim = msh.topology.dim
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    values = material_at(mesh.compute_midpoints(msh, dim, cells).T)
+    return mesh.meshtags(msh, dim, cells, np.asarray(values, dtype=np.int32))
+
+
+def import_gmsh():
+    """The gmsh module; skips the test where it or its system libraries are missing."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        pytest.skip(f"gmsh cannot be loaded: {error}")
+    return gmsh
+
+
+def outside(name, dim):
+    """The mesh data of a public mesh in the folder $RTRECOVER_MESHES; skips without it."""
+    if not os.environ.get("RTRECOVER_MESHES"):
+        pytest.skip("RTRECOVER_MESHES names no folder of public meshes")
+    gmsh = import_gmsh()
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.merge(str(Path(os.environ["RTRECOVER_MESHES"]) / name))
+        if not gmsh.model.getPhysicalGroups(dim):
+            gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
+        return model_to_mesh(gmsh.model, WORLD, 0, gdim=dim)
+    finally:
+        gmsh.finalize()

@@ -4,7 +4,31 @@ The names in ``__all__`` are the public API. The subpackages are internal.
 """
 
 from . import requirements  # noqa: F401  (first, to explain a missing DOLFINx)
+from .adaptivity.estimator import estimate
+from .adaptivity.loop import adapt
+from .adaptivity.marking import mark_dorfler
+from .adaptivity.refinement import refine
+from .analysis.condition import fit_alpha_beta
+from .analysis.interpolant import canonical_interpolant
+from .analysis.structure import mesh_structure
+from .mixed.correction import flux_defect
+from .mixed.problem import MixedProblem
+from .mixed.scalar import recover_scalar
+from .recovery.operator import Recovery, recover
 
 __version__ = "0.1.0"
 
-__all__ = []
+__all__ = [
+    "MixedProblem",
+    "Recovery",
+    "adapt",
+    "canonical_interpolant",
+    "estimate",
+    "fit_alpha_beta",
+    "flux_defect",
+    "mark_dorfler",
+    "mesh_structure",
+    "recover",
+    "recover_scalar",
+    "refine",
+]

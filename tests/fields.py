@@ -7,13 +7,6 @@ import ufl
 from dolfinx import fem
 
 
-def norm(expression, msh, degree=12):
-    """The L² norm of a UFL expression over all ranks."""
-    dx = ufl.dx(domain=msh, degree=degree)
-    square = fem.assemble_scalar(fem.form(ufl.inner(expression, expression) * dx))
-    return float(np.sqrt(abs(msh.comm.allreduce(square))))
-
-
 def polynomial(degree, dim, seed=0):
     """A random vector polynomial, as a function of x[3, points]."""
     powers = np.array(

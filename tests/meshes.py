@@ -1,16 +1,15 @@
 """Meshes for the tests. Every rank builds the same arrays, and rank 0 hands them to DOLFINx."""
 
-import json
 import os
 from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import graph, mesh
-from scipy.spatial import Delaunay
+
+from cases.grids import distribute
 
 WORLD = MPI.COMM_WORLD
 
@@ -18,8 +17,6 @@ WORLD = MPI.COMM_WORLD
 def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks=None, order=1):
     """A mesh of simplices. `ranks` gives each cell's owner, modulo the number of ranks."""
     dim = points.shape[1]
-    shape = "triangle" if dim == 2 else "tetrahedron"
-    element = basix.ufl.element("Lagrange", shape, order, shape=(dim,), dtype=points.dtype)
     if ranks is None:
         partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
     else:
@@ -28,8 +25,7 @@ def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks
         def partitioner(*_):
             return destinations if comm.rank == 0 else _adjacency([])
 
-    mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, cells[mine], element, points[mine], partitioner)
+    return distribute(points, cells, comm, partitioner, order)
 
 
 def _destinations(cells, owners, ghost_mode):
@@ -45,22 +41,6 @@ def _adjacency(rows):
     data = np.array([rank for row in rows for rank in row], dtype=np.int32)
     offsets = np.cumsum([0, *map(len, rows)], dtype=np.int32)
     return graph.adjacencylist(data, offsets)._cpp_object
-
-
-def square86():
-    """Points and cells of the stand-in for the paper's initial mesh."""
-    data = json.loads((Path(__file__).parents[1] / "demos" / "square86.json").read_text())
-    return np.array(data["points"]), np.array(data["cells"])
-
-
-def perturbed(n, seed=0, dim=2):
-    """Points and Delaunay cells of an n^dim grid on the unit cube, moved at random by ±0.3 h."""
-    grid = np.stack(np.meshgrid(*dim * [np.linspace(0, 1, n + 1)]), axis=-1).reshape(-1, dim)
-    shift = np.random.default_rng(seed).uniform(-0.3 / n, 0.3 / n, grid.shape)
-    points = grid + shift * ((grid > 0) & (grid < 1))
-    cells = Delaunay(points).simplices.astype(np.int64)
-    volumes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
-    return points, cells[volumes > 1e-12]
 
 
 def shuffled(points, cells, seed=0):

@@ -1,0 +1,1 @@
+"""Meshes, exact solutions and pictures that the demos, benchmarks and tests share."""

@@ -1,0 +1,65 @@
+"""Triangulations as plain arrays: (points, cells). They are small, so every rank builds them."""
+
+import json
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import mesh
+from scipy.spatial import Delaunay
+
+
+def distribute(points, cells, comm=MPI.COMM_WORLD, partitioner=None, order=1):
+    """Hand rank 0's copy of the arrays to DOLFINx."""
+    dim = points.shape[1]
+    shape = "triangle" if dim == 2 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", shape, order, shape=(dim,), dtype=points.dtype)
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[mine], element, points[mine], partitioner)
+
+
+def square86():
+    """Our stand-in for the paper's unpublished Delaunay mesh of the unit square."""
+    data = json.loads(Path(__file__).with_name("square86.json").read_text())
+    return np.array(data["points"]), np.array(data["cells"])
+
+
+def perturbed(n, seed=0, dim=2, shift=0.3):
+    """The Delaunay mesh of a grid on the unit square or cube, its points moved by ±shift·h."""
+    grid = np.stack(np.meshgrid(*dim * [np.linspace(0, 1, n + 1)]), axis=-1).reshape(-1, dim)
+    moves = np.random.default_rng(seed).uniform(-shift / n, shift / n, grid.shape)
+    points = grid + moves * ((grid > 0) & (grid < 1))
+    cells = Delaunay(points).simplices.astype(np.int64)
+    volumes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
+    return points, cells[volumes > 1e-12]
+
+
+def _with_midpoints(points, cells):
+    """The points and the edges' midpoints; each cell's corners, and the midpoints opposite."""
+    edges = np.sort(cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2))
+    edges, numbers = np.unique(edges, axis=0, return_inverse=True)
+    middles = len(points) + numbers.reshape(-1, 3)
+    return np.vstack([points, points[edges].mean(axis=1)]), np.hstack([cells, middles])
+
+
+def regular(levels):
+    """`square86`, each triangle split `levels` times into four similar ones."""
+    points, cells = square86()
+    for _ in range(levels):
+        points, nodes = _with_midpoints(points, cells)
+        cells = nodes[:, [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]].reshape(-1, 3)
+    return points, cells
+
+
+def bisected(levels):
+    """`square86` under newest vertex bisection, twice a level, from longest-edge labels."""
+    points, cells = square86()
+    opposite = points[cells[:, [1, 2, 0]]] - points[cells[:, [2, 0, 1]]]
+    newest = np.linalg.norm(opposite, axis=2).argmax(axis=1)
+    cells = np.take_along_axis(cells, (newest[:, None] + np.arange(3)) % 3, axis=1)
+    for _ in range(levels):  # corner 0 is the newest vertex
+        points, nodes = _with_midpoints(points, cells)
+        cells = nodes[:, [[5, 3, 0], [5, 1, 3], [4, 3, 2], [4, 0, 3]]].reshape(-1, 3)
+    return points, cells

@@ -1,0 +1,56 @@
+"""Dörfler's marking, without gathering the indicators."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..bridge import topology
+from ..parallel.errors import refuse_if_any
+from ..parallel.quantiles import weighted_quantile
+
+# Indicators and sums this close count as equal: their last digits depend on the partition.
+_TIE, _SUM_ROUNDING = 1e-8, 1e-12
+
+
+def mark_dorfler(indicators: fem.Function, fraction: float) -> np.ndarray:
+    """The fewest cells that hold ``fraction`` of Σ η_T², and those that tie with them. Collective.
+
+    Args:
+        indicators: η_T, not squared, in ``("DG", 0)``.
+        fraction: In (0, 1].
+
+    Returns:
+        The local numbers of the marked cells that this rank owns, in rising order.
+    """
+    check_fraction(fraction)
+    values = _cell_values(indicators)
+    comm = indicators.function_space.mesh.comm
+    largest = comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX)
+    if largest == 0:
+        return np.empty(0, dtype=np.int32)
+    relative = values / largest
+    unmarked = (1 - fraction) * (1 + _SUM_ROUNDING)
+    threshold = weighted_quantile(comm, relative, relative**2, unmarked) if unmarked else 0.0
+    return np.flatnonzero((relative >= (1 - _TIE) * threshold) & (values > 0)).astype(np.int32)
+
+
+def check_fraction(fraction: float) -> None:
+    """Refuse a fraction outside (0, 1]."""
+    if not 0 < fraction <= 1:
+        raise ValueError(f"fraction must lie in (0, 1], not {fraction}. For 30 %, pass 0.3.")
+
+
+def _cell_values(indicators: fem.Function) -> np.ndarray:
+    is_function = isinstance(indicators, fem.Function)
+    if not is_function or indicators.ufl_shape or indicators.ufl_element().dim != 1:
+        raise TypeError('indicators must be a Function in ("DG", 0), such as estimate.indicators.')
+    V = indicators.function_space
+    values = indicators.x.array[V.dofmap.list[topology.owned_cells(V.mesh), 0]]
+    refuse_if_any(
+        V.mesh.comm,
+        not (np.isfinite(values) & (values.real >= 0) & (values.imag == 0)).all(),
+        "Some indicators are NaN, infinite, negative or complex. Pass the norms η_T of a "
+        "converged solution.",
+    )
+    return values.real.astype(np.float64)

@@ -1,0 +1,1 @@
+"""The quantities of the paper's analysis: the canonical interpolant, and mesh structure."""

@@ -1,0 +1,48 @@
+"""Fit the exponents of the paper's (α, β) condition to a sequence of meshes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..parallel.quantiles import weighted_quantile
+from .structure import mesh_structure
+
+_ROUNDING = 1e-6  # of an edge's length
+_OUTLIER = 10  # times the median defect
+
+
+def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
+    """Fit α and β: defects are O(h^(1+α)), except on a region of area O(h^β). Collective.
+
+    The paper leaves open which edges are the exceptions. Here they are those whose defect,
+    relative to their length, is over ten times the median. α is then fitted to that median, and
+    β to the exceptions' area. An exponent is infinite if its quantity vanishes on the finest mesh.
+
+    Args:
+        meshes: Two or more triangulations of one domain, of different sizes.
+    """
+    levels = sorted(map(_measure, meshes), reverse=True)
+    if len({h for h, _, _ in levels}) < 2:
+        raise ValueError("Fitting α and β takes at least two meshes of different sizes.")
+    h, medians, areas = np.array(levels).T
+    return _exponent(h, medians), _exponent(h, areas)
+
+
+def _measure(msh: Mesh) -> tuple[float, float, float]:
+    """A multiple of h, the median relative defect by area, and the area of the exceptions."""
+    structure = mesh_structure(msh)
+    relative = structure.defects / structure.lengths
+    relative[relative < _ROUNDING] = 0
+    median = weighted_quantile(msh.comm, relative, structure.areas, 0.5)
+    area = msh.comm.allreduce(structure.areas[relative > _OUTLIER * median].sum())
+    return msh.topology.index_map(2).size_global ** -0.5, median, area
+
+
+def _exponent(h: np.ndarray, values: np.ndarray) -> float:
+    if values[-1] == 0:
+        return np.inf
+    seen = values > 0
+    if seen.sum() < 2:
+        return 0.0  # it appears on the finest mesh only, so it does not decay
+    return float(np.polyfit(np.log(h[seen]), np.log(values[seen]), 1)[0])

@@ -1,0 +1,65 @@
+"""A Raviart–Thomas space as the core's arrays, and its cells as records that can travel."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..core.cells import Cells
+from ..core.kernels.layout import CellArrays
+from . import topology
+
+
+def local_cells(V: fem.FunctionSpace, output: fem.FunctionSpace) -> Cells:
+    """This rank's owned and ghost cells, with the nodes of ``output`` as targets. Collective."""
+    msh = V.mesh
+    arrays = CellArrays(
+        points=msh.geometry.x,
+        nodes=msh.geometry.dofmaps[0],
+        vertices=topology.entities_of_cells(msh, 0),
+        facets=topology.entities_of_cells(msh, msh.topology.dim - 1),
+        orientations=topology.orientations(msh),
+        dofs=V.dofmap.list,
+        targets=output.dofmap.list,
+    )
+    return Cells(arrays)
+
+
+def to_records(
+    V: fem.FunctionSpace, cells: Cells, materials: np.ndarray | None, which: np.ndarray
+) -> np.ndarray:
+    """Describe some local cells in global numbers."""
+    arrays, index_map = cells.arrays, V.mesh.topology.index_map
+    fields = {
+        "cell": topology.to_global(index_map(cells.dim), which),
+        "vertices": topology.to_global(index_map(0), arrays.vertices[which]),
+        "facets": topology.to_global(index_map(cells.dim - 1), arrays.facets[which]),
+        "dofs": topology.to_global(V.dofmap.index_map, arrays.dofs[which]),
+        "x": arrays.points[arrays.nodes[which], : cells.dim],
+        "material": np.zeros(len(which)) if materials is None else materials[which],
+        "orientations": arrays.orientations[which],
+    }
+    dtype = [(name, field.dtype, field.shape[1:]) for name, field in fields.items()]
+    records = np.empty(len(which), np.dtype(dtype, align=True))
+    for name, field in fields.items():
+        records[name] = field
+    return records
+
+
+def from_records(records: np.ndarray, targets: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """Number the records' cells afresh; return them, and the global number of each new dof."""
+    count, nodes, dim = records["x"].shape
+    dofs, local_dofs = _renumber(records["dofs"])
+    arrays = CellArrays(
+        points=records["x"].reshape(-1, dim),
+        nodes=np.arange(count * nodes).reshape(count, nodes),
+        vertices=_renumber(records["vertices"])[1],
+        facets=_renumber(records["facets"])[1],
+        orientations=records["orientations"],
+        dofs=local_dofs,
+        targets=targets,
+    )
+    return Cells(arrays), dofs
+
+
+def _renumber(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, inverse = np.unique(numbers, return_inverse=True)
+    return distinct, inverse.reshape(numbers.shape)

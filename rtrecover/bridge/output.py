@@ -1,0 +1,64 @@
+"""The Lagrange space that the recovered flux is written into."""
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .spaces import same_mesh
+
+
+def lagrange_space(msh: Mesh, degree: int, discontinuous: bool = False) -> fem.FunctionSpace:
+    """The vector Lagrange space, with DOLFINx's default nodes. Collective."""
+    element = basix.ufl.element(
+        "Lagrange",
+        msh.basix_cell(),
+        degree,
+        lagrange_variant=basix.LagrangeVariant.gll_warped,
+        shape=(msh.geometry.dim,),
+        discontinuous=discontinuous,
+        dtype=msh.geometry.x.dtype,
+    )
+    return fem.functionspace(msh, element)
+
+
+class Output:
+    """A space, and which of the core's targets each of its nodes takes its value from.
+
+    Attributes:
+        space: Continuous, or discontinuous if the mesh is cut.
+        count: The number of targets.
+        sources: (node) The target of each node; None where they are the same.
+    """
+
+    def __init__(self, continuous: fem.FunctionSpace, cut_targets: np.ndarray | None) -> None:
+        self.space, self.sources = continuous, None
+        index_map = continuous.dofmap.index_map
+        self.count = index_map.size_local + index_map.num_ghosts
+        if cut_targets is not None:
+            degree = continuous.ufl_element().degree
+            self.space = lagrange_space(continuous.mesh, degree, discontinuous=True)
+            self.sources = np.empty(cut_targets.size, dtype=np.int32)
+            self.sources[self.space.dofmap.list] = cut_targets
+            self.count = int(cut_targets.max(initial=-1)) + 1
+
+    def check(self, out: fem.Function, dtype: np.dtype) -> None:
+        """Refuse a function that cannot take the result."""
+        cure = "Create it with Function(recovery.space, dtype=flux.dtype)."
+        if not isinstance(out, fem.Function):
+            raise TypeError(f"out must be a Function, not {type(out).__name__}. {cure}")
+        V = out.function_space
+        if not same_mesh(V.mesh, self.space.mesh):
+            raise ValueError(f"out is on another mesh. {cure}")
+        if V.ufl_element() != self.space.ufl_element() or len(V.component()):
+            raise ValueError(f"out is from another space. {cure}")
+        if out.dtype != dtype:
+            raise ValueError(f"out holds {out.dtype}, but the flux is {dtype}. {cure}")
+
+    def write(self, values: np.ndarray, out: fem.Function) -> None:
+        """Fill a function from values[target, axis, part]. Collective."""
+        if self.sources is not None:
+            values = values.take(self.sources, axis=0)
+        array = out.x.array
+        array.view(array.real.dtype)[:] = values.ravel()
+        out.x.scatter_forward()

@@ -1,0 +1,101 @@
+"""Recognise Raviart–Thomas spaces and functions, and refuse everything else."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import CellType, Mesh
+
+from ..parallel.errors import refuse_if_any
+from .reference import Elements
+
+
+def check_mesh(msh: Mesh) -> None:
+    """Refuse meshes of anything but triangles in the plane and tetrahedra."""
+    if not isinstance(msh, Mesh):
+        raise TypeError(f"Expected a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
+    if msh.topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
+        raise ValueError(
+            f"The mesh has {msh.topology.cell_name()} cells. rtrecover works on triangles and "
+            "tetrahedra only: create the mesh with one of those cell types."
+        )
+    if msh.geometry.dim != msh.topology.dim:
+        raise ValueError(
+            "The mesh has triangles with three coordinates (gdim 3), which is gmsh's default. "
+            "Pass gdim=2 to read_from_msh or model_to_mesh. Surfaces in space are not supported."
+        )
+
+
+def elements_of(V: fem.FunctionSpace) -> Elements:
+    """Describe a Raviart–Thomas space, or say why it is none."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(
+            f"Expected a Raviart–Thomas FunctionSpace, not {type(V).__name__}. "
+            "For a function, pass flux.function_space."
+        )
+    check_mesh(V.mesh)
+    element = V.ufl_element()
+    if element.is_mixed:
+        raise ValueError(
+            "This is a mixed space or function. Pass its Raviart–Thomas part, such as w.sub(0)."
+        )
+    if element.element_family != basix.ElementFamily.RT or element.discontinuous:
+        kind = ("discontinuous " if element.discontinuous else "") + element.family_name
+        raise ValueError(
+            f"The flux must be in a Raviart–Thomas space, not in {kind}. Pass the RT part of "
+            'your solution, or interpolate the flux into functionspace(mesh, ("RT", k)).'
+        )
+    geometry = V.mesh.geometry.cmaps[0]
+    variant = basix.LagrangeVariant(geometry.variant)
+    return Elements(
+        V.mesh.topology.dim, element.degree, element.lagrange_variant, geometry.degree, variant
+    )
+
+
+def space_of(flux: fem.Function) -> fem.FunctionSpace:
+    """The space of what should be a function."""
+    if not isinstance(flux, fem.Function):
+        raise TypeError(
+            f"The flux must be a Raviart–Thomas dolfinx.fem.Function, not {type(flux).__name__}. "
+            "For a mixed solution pass w.sub(i), not ufl.split(w)[i]; interpolate an expression "
+            "into an RT space first."
+        )
+    return flux.function_space
+
+
+def same_mesh(a: Mesh, b: Mesh) -> bool:
+    """Whether two Python objects wrap one mesh."""
+    return a._cpp_object is b._cpp_object
+
+
+def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
+    """The flux's owned coefficients as V numbers them, as floats (dof, part). Collective.
+
+    A complex flux has two parts. The flux may belong to a twin of V, such as its collapse.
+    """
+    twin = space_of(flux)
+    if not same_mesh(twin.mesh, V.mesh):
+        raise ValueError("The flux is on another mesh. Create a new Recovery for each mesh.")
+    if elements_of(twin) != elements_of(V):
+        raise ValueError(
+            f"The flux is from another space: {twin.ufl_element()}, not {V.ufl_element()}. "
+            "Create a Recovery(flux.function_space) for it."
+        )
+    array = flux.x.array
+    if twin.dofmap._cpp_object is not V.dofmap._cpp_object:
+        index_map = V.dofmap.index_map
+        array = np.zeros(index_map.size_local + index_map.num_ghosts, array.dtype)
+        array[V.dofmap.list] = flux.x.array[twin.dofmap.list]
+    owned = array[: V.dofmap.index_map.size_local]
+    refuse_if_any(
+        V.mesh.comm,
+        _has_non_finite(owned, V.dofmap.list),
+        "The flux contains NaN or infinity. Check that the solve which produced it converged.",
+    )
+    parts = 2 if np.iscomplexobj(owned) else 1
+    return owned.view(owned.real.dtype).astype(np.float64, copy=False).reshape(-1, parts)
+
+
+def _has_non_finite(owned: np.ndarray, dofs: np.ndarray) -> bool:
+    finite = np.isfinite(owned)
+    # The array of a mixed function holds the other parts too.
+    return not (finite.all() or finite[dofs[dofs < len(owned)]].all())

@@ -1,0 +1,97 @@
+"""Read DOLFINx's topology. Its API changes often, so the rest of the package asks here."""
+
+import math
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+
+
+def index_map(msh: Mesh, dim: int) -> IndexMap:
+    """The distribution of the entities of one dimension. Collective."""
+    msh.topology.create_entities(dim)
+    return msh.topology.index_map(dim)
+
+
+def local_count(entities: IndexMap) -> int:
+    """The number of owned and ghost entries."""
+    return entities.size_local + entities.num_ghosts
+
+
+def owned_cells(msh: Mesh) -> np.ndarray:
+    """The local numbers of the cells that this rank owns."""
+    return np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+
+
+def entities_of_cells(msh: Mesh, dim: int) -> np.ndarray:
+    """(cell, i) The entities of one dimension in the owned and ghost cells. Collective."""
+    topology = msh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    width = math.comb(topology.dim + 1, dim + 1)
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
+
+
+def orientations(msh: Mesh) -> np.ndarray:
+    """(cell) The bits that say how each facet is turned against its global order. Collective."""
+    msh.topology.create_entity_permutations()
+    return msh.topology.get_cell_permutation_info()
+
+
+def to_global(entities: IndexMap, local: np.ndarray) -> np.ndarray:
+    """Global numbers, in the shape of ``local``."""
+    return entities.local_to_global(np.array(local, np.int32).ravel()).reshape(local.shape)
+
+
+def to_local(entities: IndexMap, numbers: np.ndarray) -> np.ndarray:
+    """Local numbers; -1 for entities that this rank does not have."""
+    return entities.global_to_local(np.ascontiguousarray(numbers, np.int64))
+
+
+def check_tags(msh: Mesh, tags: MeshTags, dim: int, name: str) -> None:
+    """Refuse an argument that is not tags on this mesh's entities of one dimension. Collective."""
+    kind = "cell" if dim == msh.topology.dim else "facet"
+    if not isinstance(tags, MeshTags):
+        raise TypeError(f"{name} must be {kind} MeshTags, not {type(tags).__name__}.")
+    if tags.topology is not msh.topology._cpp_object:
+        raise ValueError(f"{name} belongs to another mesh. Pass the {kind} tags of this one.")
+    if tags.dim != dim:
+        raise ValueError(f"{name} tags entities of dimension {tags.dim}. Pass {kind} tags.")
+
+
+def materials(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
+    """(cell) Each cell's tag, as its owner knows it. Untagged cells share one. Collective."""
+    check_tags(msh, subdomains, msh.topology.dim, "subdomains")
+    tags = la.vector(index_map(msh, msh.topology.dim), dtype=np.float64)
+    tags.array[:] = -np.inf
+    tags.array[subdomains.indices] = subdomains.values
+    tags.scatter_forward()
+    return tags.array.copy()
+
+
+def boundary_facets(msh: Mesh) -> np.ndarray:
+    """The owned facets on the boundary. Collective."""
+    dim = msh.topology.dim
+    msh.topology.create_connectivity(dim - 1, dim)
+    return exterior_facet_indices(msh.topology)
+
+
+def corners(msh: Mesh) -> np.ndarray:
+    """(cell, corner, axis) The coordinates of the owned cells' vertices."""
+    dim = msh.topology.dim
+    return msh.geometry.x[msh.geometry.dofmaps[0][owned_cells(msh), : dim + 1], :dim]
+
+
+def input_numbers(msh: Mesh) -> np.ndarray:
+    """(cell) Each cell's place in the distributed list from which the mesh was made."""
+    return msh.topology.original_cell_index
+
+
+def sum_over_ranks(entities: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Add up values[entity, ...] over all ranks that have the entity. Collective."""
+    vector = la.vector(entities, math.prod(values.shape[1:]), dtype=np.float64)
+    vector.array[:] = values.ravel()
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.reshape(values.shape).copy()

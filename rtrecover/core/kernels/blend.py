@@ -1,0 +1,32 @@
+"""Add up the patches' weighted values at the Lagrange nodes."""
+
+from numpy import ndarray
+
+from .compiler import kernel
+from .dense import multiply
+from .lanes import LANES, as_lanes, gather, scratch
+
+
+@kernel
+def apply_stencils(stencils: ndarray, dofs: ndarray, values: ndarray, out: ndarray) -> None:
+    """Apply stencils[block, output, row, lane] to values[dofs[block, row, lane], part]."""
+    local = scratch((dofs.shape[1],))
+    for block in range(len(dofs)):
+        for part in range(values.shape[1]):
+            for row in range(len(local)):
+                local[row] = gather(values, dofs[block, row], part)
+            multiply(as_lanes(stencils[block]), local, as_lanes(out[block, part]))
+
+
+@kernel
+def add_terms(terms: ndarray, targets: ndarray, out: ndarray) -> None:
+    """Add terms[block, part, dim · node + axis, lane] to out[target, axis, part]."""
+    _, dim, parts = out.shape
+    for block in range(len(targets)):
+        for part in range(parts):
+            for node in range(targets.shape[1]):
+                for lane in range(LANES):
+                    target = targets[block, node, lane]
+                    if target >= 0:
+                        for axis in range(dim):
+                            out[target, axis, part] += terms[block, part, dim * node + axis, lane]

@@ -1,0 +1,50 @@
+"""How the kernels are compiled, and where they are cached."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import llvmlite.binding
+import numba
+
+# Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _cache_folder() -> str:
+    """A folder for this source and this CPU, outside the installation.
+
+    Numba notices changes to a kernel's own file only, not to the routines that it calls. It
+    writes each cache file atomically, so ranks on equal CPUs may fill one folder at once.
+    """
+    config = numba.config
+    digest = hashlib.sha256(f"{config.CPU_NAME or llvmlite.binding.get_host_cpu_name()}".encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    root = config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return os.path.join(root, "rtrecover", digest.hexdigest()[:16])
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def kernel(function: Callable) -> Callable:
+    """Compile a function that Python calls, and keep it on disk if any folder is writable."""
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def routine(function: Callable) -> Callable:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable) -> Callable:
+    """Compile a few lines that belong inside their caller's loop."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

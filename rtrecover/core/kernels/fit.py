@@ -1,0 +1,155 @@
+"""Solve the least-squares problems of a batch by their normal equations.
+
+With A the rows, S the scaling of the degrees of freedom and E the evaluation at the nodes, a
+patch contributes E (AᵀA + ridge)⁻¹ Aᵀ S dofs.
+"""
+
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from ..scheme import Basis, Tables
+from .compiler import inlined, kernel, routine
+from .dense import clear, dot, gram, multiply, multiply_transposed, whiten
+from .lanes import as_lanes, everywhere, gather, scratch, sqrt
+from .layout import Batch
+from .system import (
+    Entities,
+    choose_frame,
+    normalise,
+    scale_dofs,
+    scale_dofs_transposed,
+    write_evaluation,
+    write_rows,
+)
+
+
+class Workspace(NamedTuple):
+    """Room for the problems of a batch. Every array ends in the lane axis.
+
+    The blocks take the slots in turn: one slot stays in cache, and one for each block keeps all.
+
+    Attributes:
+        facet_scales: (slot, facet, 1, 1) See `Entities`.
+        cell_scales: (slot, cell, dim, dim) See `Entities`.
+        frames: (slot, 2, dim, dim) The whitening of coordinates, and of components.
+        design: (slot, coefficient, row) Aᵀ, with the facets' rows first.
+        evaluation: (slot, dim · node, coefficient) E.
+        factor: (slot, coefficient, coefficient) L⁻¹, where L Lᵀ = AᵀA + ridge.
+        rows: (2, row) Two vectors.
+        amplification: (block) See `factorise`.
+    """
+
+    facet_scales: ndarray
+    cell_scales: ndarray
+    frames: ndarray
+    design: ndarray
+    evaluation: ndarray
+    factor: ndarray
+    rows: ndarray
+    amplification: ndarray
+
+
+class Problem(NamedTuple):
+    """One block's part of the workspace. The cells' rows begin at ``split``."""
+
+    facets: Entities
+    cells: Entities
+    split: int
+    design: ndarray
+    factor: ndarray
+    evaluation: ndarray
+
+
+@routine
+def factorise(design: ndarray, basis: Basis, factor: ndarray) -> float:
+    """Factorise the normal equations, and return their amplification of noise.
+
+    That is the root mean square of the coefficients up to the flux's degree, for noise in the
+    data that would move the mean of the data by one.
+    """
+    count = len(design)
+    gram(design, factor)
+    trace = everywhere(0.0)
+    for i in range(basis.exact, count):
+        trace += factor[i, i]
+    for i in range(basis.exact, count):
+        factor[i, i] += basis.ridge**2 / (count - basis.exact) * trace
+    whiten(factor)
+    variance = everywhere(0.0)
+    for i in range(count):
+        variance += dot(factor[i], factor[i], min(i + 1, basis.exact))
+    return sqrt(variance / basis.exact)
+
+
+@routine
+def solve(factor: ndarray, vector: ndarray) -> None:
+    """Overwrite a vector with (AᵀA + ridge)⁻¹ times it."""
+    half = scratch((len(vector),))
+    multiply(factor, vector, half)
+    multiply_transposed(factor, half, vector)
+
+
+@inlined
+def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem:
+    """Build and factorise the problem of one block."""
+    basis, slot = tables.basis, block % len(work.design)
+    facets = Entities(
+        as_lanes(batch.facet_x[block]),
+        as_lanes(batch.facet_weights[block]),
+        as_lanes(work.facet_scales[slot]),
+    )
+    cells = Entities(
+        as_lanes(batch.cell_x[block]),
+        as_lanes(batch.cell_weights[block]),
+        as_lanes(work.cell_scales[slot]),
+    )
+    split = len(facets.x) * len(tables.facets.from_dofs)
+    design, evaluation = as_lanes(work.design[slot]), as_lanes(work.evaluation[slot])
+    frame, components = as_lanes(work.frames[slot, 0]), as_lanes(work.frames[slot, 1])
+    factor = as_lanes(work.factor[slot])
+
+    choose_frame(facets, basis, frame)
+    clear(components)
+    normalise(facets, tables.facets, basis, components)
+    normalise(cells, tables.cells, basis, components)
+    whiten(components)
+    write_rows(facets, tables.facets, basis, frame, components, design, 0)
+    write_rows(cells, tables.cells, basis, frame, components, design, split)
+    nodes, weights = as_lanes(batch.node_x[block]), as_lanes(batch.node_weights[block])
+    write_evaluation(nodes, weights, basis, frame, components, evaluation)
+    as_lanes(work.amplification)[block] = factorise(design, basis, factor)
+    return Problem(facets, cells, split, design, factor, evaluation)
+
+
+@kernel
+def fit_values(
+    batch: Batch, tables: Tables, work: Workspace, values: ndarray, out: ndarray
+) -> None:
+    """Fit values[dof, part]; write the blended terms out[block, part, dim · node + axis, lane]."""
+    dofs, data = as_lanes(work.rows[0]), as_lanes(work.rows[1])
+    coefficients = scratch((work.design.shape[1],))
+    for block in range(len(out)):
+        facets, cells, split, design, factor, evaluation = set_up(batch, block, tables, work)
+        for part in range(values.shape[1]):
+            for row in range(len(dofs)):
+                dofs[row] = gather(values, batch.dofs[block, row], part)
+            scale_dofs(facets, tables.facets, dofs[:split], data[:split])
+            scale_dofs(cells, tables.cells, dofs[split:], data[split:])
+            multiply(design, data, coefficients)
+            solve(factor, coefficients)
+            multiply(evaluation, coefficients, as_lanes(out[block, part]))
+
+
+@kernel
+def fit_stencils(batch: Batch, tables: Tables, work: Workspace, out: ndarray) -> None:
+    """Write each patch's linear map, out[block, dim · node + axis, row, lane], row by row."""
+    data = as_lanes(work.rows[0])
+    for block in range(len(out)):
+        facets, cells, split, design, factor, evaluation = set_up(batch, block, tables, work)
+        for output in range(len(evaluation)):
+            solve(factor, evaluation[output])
+            multiply_transposed(design, evaluation[output], data)
+            stencil = as_lanes(out[block, output])
+            scale_dofs_transposed(facets, tables.facets, data[:split], stencil[:split])
+            scale_dofs_transposed(cells, tables.cells, data[split:], stencil[split:])

@@ -1,0 +1,157 @@
+"""A Numba number type that holds one float for each of eight patches.
+
+Arithmetic on it is LLVM vector arithmetic. A kernel is therefore written as the formula for one
+patch, and runs in vector instructions without relying on a loop vectoriser.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_BYTES = 8 * LANES
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: types.Type) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def empty(*shape: int) -> np.ndarray:
+    """Allocate floats with the axes (*shape, lane), starting on a cache line."""
+    size = LANES * math.prod(shape)
+    memory = np.empty(size + LANES)
+    start = -memory.__array_interface__["data"][0] % _BYTES // 8
+    return memory[start : start + size].reshape(*shape, LANES)
+
+
+def _array_type(ndim: int) -> types.Array:
+    return types.Array(_LANES, ndim, "C", aligned=False)
+
+
+def _array_at(context: Any, builder: Any, pointer: ir.Value, shape: list[ir.Value]) -> ir.Value:
+    """A C-ordered array of lanes over memory that it does not own."""
+    strides = [cgutils.intp_t(_BYTES)]
+    for extent in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], extent))
+    array = context.make_array(_array_type(len(shape)))(context, builder)
+    data = builder.bitcast(pointer, array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
+
+
+@intrinsic
+def as_lanes(_: Any, floats: Any) -> Any:
+    """View contiguous floats with the axes (..., lane) as an array of lanes."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
+        array = context.make_array(floats)(context, builder, args[0])
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        return _array_at(context, builder, array.data, shape[:-1])
+
+    if floats.dtype == types.float64 and floats.layout == "C":
+        return _array_type(floats.ndim - 1)(floats), generate
+
+
+@intrinsic
+def scratch(_: Any, shape: Any) -> Any:
+    """A small array of lanes on the stack. Ask for it outside loops, and do not return it."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
+        extents = cgutils.unpack_tuple(builder, args[0])
+        size = cgutils.intp_t(1)
+        for extent in extents:
+            size = builder.mul(size, extent)
+        return _array_at(context, builder, builder.alloca(_VECTOR, size), extents)
+
+    return _array_type(len(shape))(types.UniTuple(types.intp, len(shape))), generate
+
+
+def _broadcast(context: Any, builder: Any, value: ir.Value, kind: types.Type) -> ir.Value:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
+
+
+@intrinsic
+def everywhere(_: Any, number: Any) -> Any:
+    """The same number in every lane."""
+    return _LANES(number), lambda context, builder, _, args: _broadcast(
+        context, builder, args[0], number
+    )
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    """The square root in every lane."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> ir.Value:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        return builder.call(root, args)
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
+def gather(_: Any, values: Any, rows: Any, column: Any) -> Any:
+    """``values[rows[lane], column]`` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
+        def element(kind: types.Array, value: ir.Value, *index: ir.Value) -> ir.Value:
+            array = context.make_array(kind)(context, builder, value)
+            return builder.load(cgutils.get_item_pointer(context, builder, kind, array, index))
+
+        result = _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            row = builder.sext(element(rows, args[1], cgutils.intp_t(lane)), cgutils.intp_t)
+            number = element(values, args[0], row, args[2])
+            result = builder.insert_element(result, number, cgutils.int32_t(lane))
+        return result
+
+    return _LANES(values, rows, types.intp), generate
+
+
+def _define(instruction: str, *operators: Callable) -> None:
+    """Let the Python operators between lanes, or lanes and a number, emit this instruction."""
+
+    @intrinsic
+    def emit(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
+            a = _broadcast(context, builder, args[0], left)
+            b = _broadcast(context, builder, args[1], right)
+            return getattr(builder, instruction)(a, b, flags=["contract"])  # allows a·b + c fused
+
+        return _LANES(left, right), generate
+
+    def select(left: Any, right: Any) -> Callable | None:
+        return (lambda left, right: emit(left, right)) if _LANES in (left, right) else None
+
+    for python_operator in operators:
+        overload(python_operator, strict=False, jit_options={"forceinline": True})(select)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

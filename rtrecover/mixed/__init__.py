@@ -1,0 +1,1 @@
+"""The mixed method, and the postprocessing that needs its equation."""

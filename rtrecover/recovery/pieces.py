@@ -1,0 +1,146 @@
+"""Divide a rank's work into pieces of mesh, each of which the core can fit on its own.
+
+The first piece is the rank's own cells, as DOLFINx stores them. Vertices whose patches come near
+another rank are left over. The next piece holds the cells around those, wherever they are, and so
+on, twice as deep each time. In serial nothing is left over.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..bridge import topology
+from ..bridge.cells import from_records, local_cells, to_records
+from ..bridge.output import Output, lagrange_space
+from ..core.cells import Cells
+from ..core.materials import cut_apart
+from ..parallel.errors import refuse_if_any
+from ..parallel.halo import Halo
+from ..parallel.messages import Fetch, Ownership
+
+
+class Corners(NamedTuple):
+    """Vertices, each named by a local cell and its corner: a name that survives cutting."""
+
+    cells: np.ndarray
+    corners: np.ndarray
+
+
+class Source(NamedTuple):
+    """Where a piece's degrees of freedom come from.
+
+    Attributes:
+        read: Takes this rank's owned values to the piece's. Collective.
+        numbers: Takes the piece's numbers to global ones.
+    """
+
+    read: Callable[[np.ndarray], np.ndarray]
+    numbers: Callable[[np.ndarray], np.ndarray]
+
+
+class Piece(NamedTuple):
+    """Cells, and the vertices to fit among them.
+
+    Attributes:
+        cells: Cut along the interfaces.
+        centres: The vertices to fit.
+        frontier: (cell) Whether cells that are not in the piece may touch it.
+        local: (cell) Its number on this rank; -1 if it has none.
+        source: Its degrees of freedom.
+    """
+
+    cells: Cells
+    centres: np.ndarray
+    frontier: np.ndarray
+    local: np.ndarray
+    source: Source
+
+    def corners(self, vertices: np.ndarray) -> Corners:
+        """Name some of the centres for the next piece."""
+        rows, cells = self.cells.stars[vertices].nonzero()
+        here = self.local[cells] >= 0
+        rows, cells = rows[here], cells[here]
+        corners = (self.cells.arrays.vertices[cells] == vertices[rows, None]).argmax(axis=1)
+        return Corners(self.local[cells], corners)
+
+    def first_cells(self) -> np.ndarray:
+        """(vertex) The local number of its first cell, whose owner counts it in the report."""
+        stars = self.cells.stars
+        return self.local[stars.indices[stars.indptr[:-1]]]
+
+
+class Pieces:
+    """Makes the pieces for a Raviart–Thomas space. Every method is collective."""
+
+    def __init__(self, V: fem.FunctionSpace, subdomains: MeshTags | None) -> None:
+        self._V, self._comm = V, V.mesh.comm
+        self._materials = None if subdomains is None else topology.materials(V.mesh, subdomains)
+        continuous = lagrange_space(V.mesh, V.ufl_element().degree)
+        self._uncut = self._cells = local_cells(V, continuous)
+        refuse_if_any(
+            self._comm,
+            self._uncut.has_flat_cell(float(np.finfo(V.mesh.geometry.x.dtype).eps)),
+            "The mesh has cells of zero area or volume, to the precision of its coordinates. "
+            "Remove or remesh them.",
+        )
+        self._refuse_periodic(self._uncut)
+        if self._materials is None:
+            self.output = Output(continuous, None)
+        else:
+            self._cells = cut_apart(self._uncut, self._materials, targets=True)
+            self.output = Output(continuous, self._cells.arrays.targets)
+        self._vertex_map = topology.index_map(V.mesh, 0)
+        self._cell_map = topology.index_map(V.mesh, self._cells.dim)
+        self._vertices = Ownership(self._comm, self._vertex_map.size_local)
+
+    def local(self) -> Piece:
+        """This rank's cells. Away from the frontier they are owned, and so are their dofs."""
+        cells, ghosts = self._cells, self._vertex_map.ghosts
+        wanted_elsewhere = self._vertices.request(np.sort(ghosts)).values()
+        shared = topology.to_local(self._vertex_map, np.concatenate([ghosts, *wanted_elsewhere]))
+        frontier = np.zeros(len(cells), dtype=bool)
+        frontier[self._uncut.touching(shared)] = True
+        first = self._V.dofmap.index_map.local_range[0]
+        source = Source(lambda owned: owned, lambda dofs: dofs.astype(np.int64) + first)
+        centres = np.arange(cells.stars.shape[0], dtype=np.int32)
+        return Piece(cells, centres, frontier, np.arange(len(cells), dtype=np.int32), source)
+
+    def around(self, left_over: Corners, depth: int) -> Piece:
+        """The cells within ``depth`` rings of some vertices."""
+        vertices = topology.to_global(self._vertex_map, self._uncut.arrays.vertices[left_over])
+        records, whole = self._halo.around(vertices, depth)
+        local = topology.to_local(self._cell_map, records["cell"])
+        targets = np.where(local[:, None] >= 0, self._cells.arrays.targets[local], -1)
+        cells, dofs = from_records(records, targets)
+        self._refuse_periodic(cells)  # the seam may lie between two ranks
+        if self._materials is not None:
+            cells = cut_apart(cells, records["material"], targets=False)
+        rows = records["cell"].searchsorted(topology.to_global(self._cell_map, left_over.cells))
+        centres = np.unique(cells.arrays.vertices[rows, left_over.corners])
+        frontier = ~np.isin(records["vertices"], whole).all(axis=1)
+        return Piece(cells, centres, frontier, local, Source(Fetch(self._dofs, dofs), dofs.take))
+
+    @cached_property
+    def _dofs(self) -> Ownership:
+        return Ownership(self._comm, self._V.dofmap.index_map.size_local)
+
+    @cached_property
+    def _halo(self) -> Halo:
+        def owned_cells_at(vertices: np.ndarray) -> np.ndarray:
+            cells = self._uncut.touching(topology.to_local(self._vertex_map, vertices))
+            owned = cells[cells < self._cell_map.size_local]
+            return to_records(self._V, self._uncut, self._materials, owned)
+
+        return Halo(self._vertices, self._vertex_map.ghosts, owned_cells_at)
+
+    def _refuse_periodic(self, cells: Cells) -> None:
+        refuse_if_any(
+            self._comm,
+            cells.is_periodic(),
+            "The mesh has periodic topology: a vertex lies in two places. Interpolate the flux "
+            "onto the same mesh without the identification, and recover it there.",
+        )

@@ -1,0 +1,105 @@
+"""Run the core on every piece of a rank's work."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..bridge.output import Output
+from ..bridge.reference import tabulate_scheme
+from ..bridge.spaces import elements_of
+from ..core.cells import read_only
+from ..core.fitter import Fitter
+from ..core.methods import METHODS
+from ..core.stencils import Terms
+from ..core.sweep import Outcome, Sweep
+from ..parallel.threads import map_in_threads, spare_cores
+from .pieces import Pieces, Source
+from .report import Report, Tally
+
+_FIRST_DEPTH = 2  # a star, and proof that it is whole
+
+
+class Fits(NamedTuple):
+    """The results of all fits on a rank.
+
+    Attributes:
+        by_piece: Each piece's source, and its `Terms` or `Stencils`.
+        output: Where they go.
+        report: How the patches fared.
+        map: Runs tasks on this rank's spare cores.
+    """
+
+    by_piece: list[tuple[Source, list]]
+    output: Output
+    report: Report
+    map: Callable
+
+    def blend(self, terms: Iterable[Terms], out: fem.Function) -> fem.Function:
+        """Add up the terms into a function. Collective."""
+        parts = 2 if np.iscomplexobj(out.x.array) else 1
+        total = np.zeros((self.output.count, out.function_space.mesh.geometry.dim, parts))
+        for batch in terms:
+            batch.add_to(total)
+        self.output.write(total, out)
+        return out
+
+
+def read(source: Source, owned: np.ndarray) -> np.ndarray:
+    """A piece's values, in the form that the kernels were compiled for. Collective."""
+    return read_only(source.read(owned), np.float64)
+
+
+def fit_everywhere(
+    V: fem.FunctionSpace,
+    method: str,
+    subdomains: MeshTags | None,
+    bad_vertices: str,
+    owned: np.ndarray | None,
+) -> Fits:
+    """Fit the flux with the values owned[dof, part], or without them any flux. Collective."""
+    elements = elements_of(V)
+    _check_choice("method", method, list(METHODS))
+    _check_choice("bad_vertices", bad_vertices, ["enlarge", "borrow"])
+    scheme = tabulate_scheme(elements, METHODS[method](elements.dim, elements.degree))
+    comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
+    threaded_map = partial(map_in_threads, spare_cores(comm))
+
+    pieces, tally, by_piece = Pieces(V, subdomains), Tally(), []
+    piece, depth = pieces.local(), _FIRST_DEPTH
+    while True:
+        values = None if owned is None else read(piece.source, owned)
+        fitter = Fitter(piece.cells, scheme, values, threaded_map)
+        sweep = Sweep(fitter, piece.frontier)
+        sweep.run(piece.centres, borrow=bad_vertices == "borrow")
+        by_piece.append((piece.source, fitter.results))
+
+        fitted, first = sweep.outcomes != Outcome.NOT_FITTED, piece.first_cells()
+        mine = fitted & (first >= 0) & (first < owned_cells)
+        tally.add(sweep.outcomes[mine], sweep.amplification[mine])
+        left_over = piece.centres[~fitted[piece.centres]]
+        if not comm.allreduce(len(left_over) > 0, op=MPI.LOR):
+            break
+        piece, depth = pieces.around(piece.corners(left_over), depth), 2 * depth
+
+    report = tally.report(comm)
+    if report.reduced:
+        warnings.warn(
+            f"{report.reduced} of {report.patches} patches lie in a mesh or material too small or "
+            f"thin to determine a polynomial of degree {elements.degree}. The recovered flux is "
+            "of lower order there. Refine until each region is two cells thick.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return Fits(by_piece, pieces.output, report, threaded_map)
+
+
+def _check_choice(name: str, value: str, choices: list[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use {' or '.join(map(repr, choices))}.")

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..core.cells import Cells
-from ..core.kernels.layout import CellArrays
+from ..core.kernels.tables import CellArrays
 from . import topology
 
 

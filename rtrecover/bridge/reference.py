@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import basix
@@ -63,14 +64,16 @@ def entity_frame(
 
 
 def _test_functions(
-    dim: int, on_facet: bool, degree: int, nodal: bool, at: np.ndarray
+    dim: int, on_facet: bool, degree: int, method: Method, at: np.ndarray
 ) -> np.ndarray:
     """(function, point) The polynomials whose weighted means are the rows of a fit."""
     if degree < 0:
         return np.empty((0, len(at)))
     values = orthonormal(dim, degree, at)
-    if not nodal:
-        return values
+    if not method.nodal_moments:
+        counts = [math.comb(j + dim - 1, j) for j in range(degree + 1)]
+        gain = method.facet_gain if on_facet else method.cell_gain
+        return gain ** np.repeat(np.arange(degree + 1), counts)[:, None] * values
     if not on_facet:
         return _lagrange(dim, degree, LagrangeVariant.equispaced).tabulate(0, at)[0, :, :, 0].T
     if dim == 1:  # these means are the values at the Gauss points
@@ -86,7 +89,7 @@ def _moments(elements: Elements, method: Method, on_facet: bool) -> Moments:
     fit_degree = elements.degree + method.extra_degree
     exactness = max(test_degree, 0) + order * fit_degree + (order - 1) * (elements.dim - 1)
     points, weights = basix.make_quadrature(SIMPLICES[dim], exactness)
-    tests = _test_functions(dim, on_facet, test_degree, method.nodal_moments, points)
+    tests = _test_functions(dim, on_facet, test_degree, method, points)
     tests = tests * weights / weights.sum()
 
     flux = elements.flux()

@@ -6,13 +6,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .kernels.flaws import has_flat_cell, has_periodic_vertex
-from .kernels.layout import CellArrays
+from .kernels.tables import CellArrays
 
-_DTYPES = (np.float64, np.int32, np.int32, np.int32, np.uint32, np.int32, np.int32)
+# Numba checks every signed index for being negative, so only the targets are signed.
+_DTYPES = (np.float64, *5 * [np.uint32], np.int32)
 
 
 def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     """A contiguous view that cannot be written: Numba would compile again for another kind."""
+    array = np.asarray(array)
+    if array.dtype == np.int32 and dtype == np.uint32:
+        array = array.view(dtype)
     view: np.ndarray = np.ascontiguousarray(array, dtype=dtype).view()
     view.flags.writeable = False
     return view
@@ -22,8 +26,9 @@ def incidence(labels: np.ndarray) -> csr_array:
     """The (cell, label) matrix of labels[cell, i]."""
     count, width = labels.shape
     offsets = np.arange(0, labels.size + 1, width, dtype=np.int32)
-    shape = (count, int(labels.max(initial=-1)) + 1)
-    return csr_array((np.ones(labels.size, dtype=bool), labels.ravel(), offsets), shape=shape)
+    shape = (count, int(labels.max()) + 1 if count else 0)
+    entries = (np.ones(labels.size, dtype=bool), labels.ravel().view(np.int32), offsets)
+    return csr_array(entries, shape=shape)
 
 
 def sizes(sets: csr_array) -> np.ndarray:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .batches import workspace
 from .cells import read_only
-from .kernels.fit import Workspace, fit_values
+from .kernels.fit import Workspace, fit_values, workspace
 from .kernels.layout import Batch
 from .scheme import Moments, Scheme, coefficient_count
 
@@ -57,8 +56,8 @@ def _onto_dofs(weights: np.ndarray, scales: np.ndarray, moments: Moments) -> np.
 
 def _problems(batch: Batch, scheme: Scheme) -> Workspace:
     """The matrices of every block, from a fit of no values."""
-    blocks, nodes, dim, lanes = batch.node_x.shape
-    work = workspace(batch, scheme, slots=blocks)
+    blocks, nodes, _, dim, lanes = batch.node_x.shape
+    work = workspace(batch, scheme.tables, slots=blocks)
     nothing = read_only(np.empty((0, 0)), np.float64)
     fit_values(batch, scheme.tables, work, nothing, np.empty((blocks, 0, dim * nodes, lanes)))
     return work

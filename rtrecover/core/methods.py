@@ -31,6 +31,8 @@ class Method(NamedTuple):
     ridge: float
     weights: Weights
     nodal_moments: bool
+    facet_gain: float
+    cell_gain: float
     interior_cells: int
     boundary_cells: int
     amplification_limit: float
@@ -43,6 +45,8 @@ def bank_li(dim: int, degree: int) -> Method:
         ridge=0.0,
         weights=Weights(),
         nodal_moments=True,
+        facet_gain=1.0,
+        cell_gain=1.0,
         interior_cells=1,
         boundary_cells=8 if dim == 2 else 20,
         amplification_limit=1e3,
@@ -56,6 +60,8 @@ def enriched(dim: int, degree: int) -> Method:
         ridge=[0.3, 0.06, 0.03, 0.003][min(degree, 4) - 1],
         weights=Weights(1.0, 0.4, 0.15, 3.0, 0.45),
         nodal_moments=False,
+        facet_gain=1.0,
+        cell_gain=1.0,
         interior_cells=1,
         boundary_cells=8 if dim == 2 else 20,
         amplification_limit=1e3,

@@ -41,7 +41,7 @@ class Stencils(NamedTuple):
     def apply(self, values: np.ndarray) -> Terms:
         """The terms for values[dof, part]."""
         blocks, outputs = self.weights.shape[:2]
-        terms = lanes.empty(blocks, values.shape[1], outputs)
+        [terms] = lanes.empty((blocks, values.shape[1], outputs))
         apply_stencils(self.weights, self.dofs, values, terms)
         return Terms(self.targets, terms)
 

@@ -11,7 +11,7 @@ from numpy import ndarray
 from ..scheme import Basis, Tables
 from .compiler import inlined, kernel, routine
 from .dense import clear, dot, gram, multiply, multiply_transposed, whiten
-from .lanes import as_lanes, everywhere, gather, scratch, sqrt
+from .lanes import as_lanes, empty, everywhere, gather, scratch, sqrt
 from .layout import Batch
 from .system import (
     Entities,
@@ -48,6 +48,23 @@ class Workspace(NamedTuple):
     factor: ndarray
     rows: ndarray
     amplification: ndarray
+
+
+def workspace(batch: Batch, tables: Tables, slots: int = 1) -> Workspace:
+    """Allocate what the fit of a batch needs."""
+    blocks, nodes, _, dim, _ = batch.node_x.shape
+    rows, coefficients = batch.dofs.shape[1], dim * len(tables.basis.monomials.parents)
+    shapes = (
+        (slots, batch.facet_x.shape[1], 1, 1),
+        (slots, batch.cell_x.shape[1], dim, dim),
+        (slots, 2, dim, dim),
+        (slots, coefficients, rows),
+        (slots, dim * nodes, coefficients),
+        (slots, coefficients, coefficients),
+        (2, rows),
+        (blocks,),
+    )
+    return Workspace(*empty(*shapes))
 
 
 class Problem(NamedTuple):

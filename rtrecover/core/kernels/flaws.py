@@ -3,7 +3,7 @@
 from numpy import ndarray
 
 from .compiler import inlined, kernel
-from .layout import CellArrays
+from .tables import CellArrays
 
 
 @inlined

@@ -33,12 +33,15 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def empty(*shape: int) -> np.ndarray:
-    """Allocate floats with the axes (*shape, lane), starting on a cache line."""
-    size = LANES * math.prod(shape)
-    memory = np.empty(size + LANES)
-    start = -memory.__array_interface__["data"][0] % _BYTES // 8
-    return memory[start : start + size].reshape(*shape, LANES)
+def empty(*shapes: tuple[int, ...]) -> list[np.ndarray]:
+    """Allocate an array of floats with the axes (*shape, lane) for each shape, on cache lines."""
+    sizes = [LANES * math.prod(shape) for shape in shapes]
+    memory = np.empty(sum(sizes) + LANES)
+    start, arrays = -memory.ctypes.data % _BYTES // 8, []
+    for size, shape in zip(sizes, shapes, strict=True):
+        arrays.append(memory[start : start + size].reshape(*shape, LANES))
+        start += size
+    return arrays
 
 
 def _array_type(ndim: int) -> types.Array:
@@ -124,7 +127,7 @@ def gather(_: Any, values: Any, rows: Any, column: Any) -> Any:
 
         result = _VECTOR(ir.Undefined)
         for lane in range(LANES):
-            row = builder.sext(element(rows, args[1], cgutils.intp_t(lane)), cgutils.intp_t)
+            row = builder.zext(element(rows, args[1], cgutils.intp_t(lane)), cgutils.intp_t)
             number = element(values, args[0], row, args[2])
             result = builder.insert_element(result, number, cgutils.int32_t(lane))
         return result

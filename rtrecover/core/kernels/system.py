@@ -133,7 +133,7 @@ def write_evaluation(
     point, values = scratch((dim,)), scratch((count,))
     for node in range(len(x)):
         for axis in range(dim):
-            point[axis] = x[node, axis]
+            point[axis] = x[node, 0, axis]
         tabulate(point, frame, dim, basis.monomials, values)
         for m in range(count):
             value = weights[node] * values[m]

@@ -1,0 +1,62 @@
+"""Tabulate, once for a mesh, what many patches share: its facets and its output nodes."""
+
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from ..scheme import Layout
+from .compiler import kernel
+
+
+class CellArrays(NamedTuple):
+    """Simplices with a Raviart–Thomas space on them. All numbers are local.
+
+    Attributes:
+        points: (node, axis) Coordinates; axes beyond the dimension are ignored.
+        nodes: (cell, node) Geometry nodes, corners first.
+        vertices: (cell, corner) Patches form around these.
+        facets: (cell, facet) Patches grow across these. Facet i lies opposite corner i.
+        orientations: (cell) A code for each facet's orientation, in DOLFINx's bits.
+        dofs: (cell, dof) The flux's degrees of freedom, facet by facet, then the interior.
+        targets: (cell, output node) Where each recovered value goes; -1 for nowhere.
+    """
+
+    points: ndarray
+    nodes: ndarray
+    vertices: ndarray
+    facets: ndarray
+    orientations: ndarray
+    dofs: ndarray
+    targets: ndarray
+
+
+@kernel
+def tabulate_facets(
+    mesh: CellArrays, axes: tuple, layout: Layout, nodes: ndarray, dofs: ndarray
+) -> None:
+    """Write nodes[facet, i] and dofs[facet, i], in the facet's own orientation."""
+    bits = 1 if len(axes) == 2 else 3
+    width = dofs.shape[1]
+    for cell in range(len(mesh.facets)):
+        for i in range(nodes.shape[1]):
+            for side in range(len(axes) + 1):
+                orientation = mesh.orientations[cell] >> (bits * side) & (2**bits - 1)
+                node = layout.facet_nodes[side, orientation, i]
+                nodes[mesh.facets[cell, side], i] = mesh.nodes[cell, node]
+        for i in range(width):
+            for side in range(len(axes) + 1):
+                dofs[mesh.facets[cell, side], i] = mesh.dofs[cell, side * width + i]
+
+
+@kernel
+def place_targets(mesh: CellArrays, axes: tuple, layout: Layout, out: ndarray) -> None:
+    """Write out[target, axis], the coordinates of the output nodes. They start as NaN."""
+    for cell in range(len(mesh.targets)):
+        for node, target in enumerate(mesh.targets[cell]):
+            if target >= 0 and out[target, 0] != out[target, 0]:
+                for axis in range(len(axes)):
+                    corner, offset = mesh.points[mesh.nodes[cell, 0], axis], 0.0
+                    for i in range(1, mesh.nodes.shape[1]):
+                        edge = mesh.points[mesh.nodes[cell, i], axis] - corner
+                        offset += layout.output_shapes[node, i] * edge
+                    out[target, axis] = corner + offset

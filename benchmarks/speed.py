@@ -47,9 +47,18 @@ def measure(msh, degree):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[200, 400], help="n, for 2 n² cells")
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", default=[200, 400], help="n, for 2 n² cells"
+    )
     sizes = parser.parse_args().sizes
-    names = "Projection", "NGSolve", "`bank-li`", "`enriched`", "Projection, matrix kept", "`Recovery`"
+    names = (
+        "Projection",
+        "NGSolve",
+        "`bank-li`",
+        "`enriched`",
+        "Projection, matrix kept",
+        "`Recovery`",
+    )
     header("Triangles", "Cells", "k", *names)
     for n in sizes:
         for kind in ("structured", "unstructured"):

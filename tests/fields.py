@@ -3,8 +3,6 @@
 import itertools
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 
 def polynomial(degree, dim, seed=0):

@@ -11,7 +11,7 @@ from basix import CellType, LagrangeVariant
 from basix.finite_element import FiniteElement
 
 from ..core.methods import Method
-from ..core.scheme import Basis, Layout, Moments, Scheme, Tables, coefficient_count, monomials
+from ..core.scheme import Basis, Layout, Moments, Scheme, Size, Tables, coefficient_count, monomials
 
 SIMPLICES = {1: CellType.interval, 2: CellType.triangle, 3: CellType.tetrahedron}
 
@@ -82,6 +82,12 @@ def _test_functions(
     return np.sqrt(len(values)) * values  # as values at points of equal Gauss weight would be
 
 
+def _size(elements: Elements, count: int) -> Size:
+    """The smallest fits get kernels of their own, since loop overhead would dominate them."""
+    smallest = (elements.dim, elements.degree, elements.geometry_degree) == (2, 1, 1)
+    return tuple(range(count)) if smallest else int(count)
+
+
 def _moments(elements: Elements, method: Method, on_facet: bool) -> Moments:
     dim, order = elements.dim - on_facet, elements.geometry_degree
     test_degree = elements.degree - (1 if on_facet else 2)
@@ -109,8 +115,10 @@ def _moments(elements: Elements, method: Method, on_facet: bool) -> Moments:
         tests.reshape(len(tests), *grouped).swapaxes(0, 1),
         from_dofs,
     )
+    counts = (groups, len(tests), grouped[1], geometry.dim)
+    sizes = tuple(_size(elements, count) for count in counts)
     mass = float((tests.sum(axis=1) ** 2).sum())
-    return Moments(tuple(range(len(directions))), *(array.copy() for array in arrays), mass)
+    return Moments(tuple(range(len(directions))), *(array.copy() for array in arrays), mass, sizes)
 
 
 def _facet_nodes(elements: Elements) -> np.ndarray:
@@ -147,10 +155,12 @@ def _layout(elements: Elements) -> Layout:
 def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
     """All tables for a method on these elements."""
     dim, degree = elements.dim, elements.degree
+    fit_degree = degree + method.extra_degree
     basis = Basis(
         axes=tuple(range(dim)),
-        monomials=monomials(dim, degree + method.extra_degree),
-        exact=coefficient_count(dim, degree),
+        monomials=monomials(dim, fit_degree),
+        count=_size(elements, coefficient_count(dim, fit_degree) // dim),
+        exact=_size(elements, coefficient_count(dim, degree)),
         ridge=method.ridge,
     )
     facets, cells = (_moments(elements, method, on_facet) for on_facet in (True, False))

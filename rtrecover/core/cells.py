@@ -1,4 +1,4 @@
-"""A piece of a mesh as arrays, with its incidences as sparse Boolean matrices."""
+"""A piece of a mesh as arrays."""
 
 from functools import cached_property
 
@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .kernels.flaws import has_flat_cell, has_periodic_vertex
-from .kernels.tables import CellArrays
+from .kernels.growth import Lists
+from .kernels.tables import CellArrays, pair_cells, sort_corners
 
 # Numba checks every signed index for being negative, so only the targets are signed.
 _DTYPES = (np.float64, *5 * [np.uint32], np.int32)
@@ -22,18 +23,8 @@ def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     return view
 
 
-def incidence(labels: np.ndarray) -> csr_array:
-    """The (cell, label) matrix of labels[cell, i]."""
-    count, width = labels.shape
-    offsets = np.arange(0, labels.size + 1, width, dtype=np.int32)
-    shape = (count, int(labels.max()) + 1 if count else 0)
-    entries = (np.ones(labels.size, dtype=bool), labels.ravel().view(np.int32), offsets)
-    return csr_array(entries, shape=shape)
-
-
-def sizes(sets: csr_array) -> np.ndarray:
-    """The number of members in each row."""
-    return np.diff(sets.indptr)
+def _count(labels: np.ndarray) -> int:
+    return int(labels.max()) + 1 if labels.size else 0
 
 
 class Cells:
@@ -48,43 +39,59 @@ class Cells:
         return len(self.arrays.vertices)
 
     @cached_property
-    def cell_vertices(self) -> csr_array:
-        """(cell, vertex)."""
-        return incidence(self.arrays.vertices)
-
-    @cached_property
-    def cell_facets(self) -> csr_array:
-        """(cell, facet)."""
-        return incidence(self.arrays.facets)
-
-    @cached_property
-    def stars(self) -> csr_array:
-        """(vertex, cell), with each vertex's cells in rising order."""
-        return self.cell_vertices.T.tocsr()
-
-    @cached_property
-    def facet_cells(self) -> csr_array:
-        """(facet, cell)."""
-        return self.cell_facets.T.tocsr()
-
-    @cached_property
-    def on_boundary(self) -> np.ndarray:
-        """For each vertex, whether it lies on a facet with a single cell."""
-        facets = np.flatnonzero(sizes(self.facet_cells) == 1)
-        cells = self.facet_cells.indices[self.facet_cells.indptr[facets]]
-        on_facet = self.arrays.facets[cells] != facets[:, None]
-        flags = np.zeros(self.stars.shape[0], dtype=bool)
-        flags[self.arrays.vertices[cells][on_facet]] = True
-        return flags
+    def vertex_count(self) -> int:
+        """One more than the largest vertex."""
+        return _count(self.arrays.vertices)
 
     @cached_property
     def target_count(self) -> int:
         """One more than the largest target."""
-        return int(self.arrays.targets.max(initial=-1)) + 1
+        return _count(self.arrays.targets)
 
-    def touching(self, vertices: np.ndarray) -> np.ndarray:
-        """The cells that have one of these vertices, in rising order."""
-        return np.unique(self.stars[vertices].indices)
+    @cached_property
+    def stars(self) -> Lists:
+        """Each vertex's cells, in rising order, coded by which of their corners it is."""
+        size = self.arrays.vertices.size
+        offsets = np.zeros(self.vertex_count + 2, np.uint32)
+        stars = Lists(offsets, np.empty(size, np.uint32), np.empty(size, np.uint16))
+        sort_corners(self.arrays, self.axes, *stars)
+        return stars._replace(offsets=offsets[:-1])
+
+    @cached_property
+    def facet_cells(self) -> np.ndarray:
+        """(facet, 2) The cells on either side; twice the same on a boundary."""
+        cells = np.empty((_count(self.arrays.facets), 2), np.uint32)
+        pair_cells(self.arrays, self.axes, cells)
+        return cells
+
+    def corners_at(self, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each cell at each of these vertices: the vertex's index, the cell, and its corner."""
+        starts = self.stars.offsets[vertices].astype(np.int64)
+        counts = self.stars.offsets[vertices + 1] - starts
+        index = np.repeat(np.arange(len(vertices)), counts)
+        at = np.arange(len(index)) + (starts - np.cumsum(counts) + counts)[index]
+        return index, self.stars.members[at], self.stars.codes[at]
+
+    def neighbours(self, vertices: np.ndarray) -> csr_array:
+        """A Boolean matrix with a row for each of these vertices: all vertices of its star."""
+        index, cells, _ = self.corners_at(vertices)
+        entries = (index.repeat(self.dim + 1), self.arrays.vertices[cells].ravel())
+        shape = (len(vertices), self.vertex_count)
+        return csr_array((np.ones(len(entries[0]), dtype=bool), entries), shape=shape)
+
+    def positions(self, vertices: np.ndarray) -> np.ndarray:
+        """(vertex, axis) Where these vertices lie."""
+        at = self.stars.offsets[vertices]
+        return self.arrays.points[self.arrays.nodes[self.stars.members[at], self.stars.codes[at]]]
+
+    def on_boundary(self) -> np.ndarray:
+        """For each vertex, whether it lies on a facet with a single cell."""
+        facets = np.flatnonzero(self.facet_cells[:, 0] == self.facet_cells[:, 1])
+        cells = self.facet_cells[facets, 0]
+        on_facet = self.arrays.facets[cells] != facets[:, None]
+        flags = np.zeros(self.vertex_count, dtype=bool)
+        flags[self.arrays.vertices[cells][on_facet]] = True
+        return flags
 
     def has_flat_cell(self, epsilon: float) -> bool:
         """Whether a cell has no volume, for coordinates of relative precision ``epsilon``."""
@@ -92,5 +99,5 @@ class Cells:
 
     def is_periodic(self) -> bool:
         """Whether two cells disagree on where a vertex of both lies."""
-        node_of = np.full(self.cell_vertices.shape[1], -1, dtype=np.int32)
+        node_of = np.full(self.vertex_count, -1, dtype=np.int32)
         return has_periodic_vertex(self.arrays, self.axes, node_of)

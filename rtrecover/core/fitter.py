@@ -1,20 +1,42 @@
 """Fit any number of patches, batch by batch."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .batches import Packer
-from .cells import Cells
+from .cells import Cells, read_only
 from .deficient import graded_stencils
 from .kernels import lanes
 from .kernels.fit import fit_stencils, fit_values, workspace
+from .kernels.growth import Listing, Recipe
 from .kernels.layout import Batch
-from .patches import Patches
+from .patches import Grower
 from .scheme import Scheme
 from .stencils import Stencils, Terms
+
+# A batch's result; then for each (block, lane) the amplification, and whether the fit is sound.
+Solved = tuple[Terms | Stencils, np.ndarray, np.ndarray]
+
+
+class Trial(NamedTuple):
+    """How each patch fared.
+
+    Attributes:
+        layers: How many layers it was given; -1 if it reached the frontier and was not fitted.
+        amplification: How much its fit amplifies noise.
+        accepted: Whether it determines its polynomial well.
+    """
+
+    layers: np.ndarray
+    amplification: np.ndarray
+    accepted: np.ndarray
+
+    def rejected(self) -> np.ndarray:
+        """The patches that are singular or nearly so."""
+        return np.flatnonzero(~self.accepted & (self.layers >= 0))
 
 
 @dataclass
@@ -24,60 +46,69 @@ class Fitter:
     Attributes:
         mesh: The cells.
         scheme: The method and the element.
+        frontier: (cell) Whether the cell may have neighbours that are not among these cells.
         values: (dof, part) With these the results are `Terms`; without, `Stencils`.
         map: Runs the batches, perhaps in threads.
-        results: One for each batch with an accepted fit.
+        results: One for each batch.
     """
 
     mesh: Cells
     scheme: Scheme
+    frontier: np.ndarray
     values: np.ndarray | None = None
     map: Callable[[Callable, Iterable], Iterable] = map
     results: list = field(default_factory=list)
 
-    def fit(self, patches: Patches) -> np.ndarray:
-        """Keep the well-conditioned fits; return their amplification, and NaN for the others."""
-        amplification = np.empty(len(patches.centres))
+    def __post_init__(self) -> None:
+        self.values = None if self.values is None else read_only(self.values, np.float64)
+        self._grow = Grower(self.mesh, self.frontier, self.scheme.layout.supports)
+        self._packer = Packer(self.mesh, self.scheme)
 
-        def run(batch: Batch, group: np.ndarray) -> Terms | Stencils:
-            result, found = self._solve(batch)
-            accepted = found <= self.scheme.method.amplification_limit
-            amplification[group] = np.where(accepted, found, np.nan).flat[: len(group)]
+    def fit(self, recipe: Recipe) -> Trial:
+        """Solve the normal equations, and keep the fits that are well conditioned."""
+
+        def solve(batch: Batch, _: np.ndarray) -> Solved:
+            result, amplification = self._solve_normal_equations(batch)
+            accepted = amplification <= self.scheme.method.amplification_limit
             if not accepted.all():
                 np.copyto(batch.targets, -1, where=~accepted[:, None, :])
+            return result, amplification, accepted
+
+        return self._run(recipe, solve)
+
+    def fit_graded(self, recipe: Recipe, cutoff: np.ndarray) -> Trial:
+        """Keep every fit, with whatever its data determines beyond ``cutoff[patch]``."""
+
+        def solve(batch: Batch, patches: np.ndarray) -> Solved:
+            by_lane = np.resize(cutoff[patches], (len(batch.dofs), lanes.LANES))
+            weights, amplification, complete = graded_stencils(batch, self.scheme, by_lane)
+            stencils = Stencils(batch.targets, batch.dofs, weights)
+            result = stencils if self.values is None else stencils.apply(self.values)
+            return result, amplification, complete
+
+        return self._run(recipe, solve)
+
+    def _run(self, recipe: Recipe, solve: Callable[[Batch, np.ndarray], Solved]) -> Trial:
+        count = len(recipe.centres)
+        trial = Trial(np.empty(count, np.int32), np.zeros(count), np.zeros(count, dtype=bool))
+
+        def tasks() -> Iterator[tuple[int, Listing, np.ndarray]]:
+            for first, listing in self._grow(recipe):
+                trial.layers[first : first + len(listing.layers)] = listing.layers
+                yield from ((first, listing, group) for group in self._packer.groups(listing))
+
+        def run(task: tuple[int, Listing, np.ndarray]) -> Terms | Stencils:
+            first, listing, group = task
+            patches = first + group
+            result, amplification, accepted = solve(self._packer.batch(listing, group), patches)
+            trial.amplification[patches] = amplification.ravel()[: len(group)]
+            trial.accepted[patches] = accepted.ravel()[: len(group)]
             return result
 
-        self._for_each_batch(patches, run)
-        return amplification
+        self.results += [result for result in self.map(run, tasks()) if result.targets.max() >= 0]
+        return trial
 
-    def fit_graded(self, patches: Patches, cutoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Keep whatever the data determines; return the amplification, and if that was all."""
-        amplification, complete = np.empty(len(cutoff)), np.empty(len(cutoff), dtype=bool)
-
-        def run(batch: Batch, group: np.ndarray) -> Terms | Stencils:
-            by_lane = np.resize(cutoff[group], (len(batch.dofs), lanes.LANES))
-            weights, found, determined = graded_stencils(batch, self.scheme, by_lane)
-            amplification[group] = found.flat[: len(group)]
-            complete[group] = determined.flat[: len(group)]
-            stencils = Stencils(batch.targets, batch.dofs, weights)
-            return stencils if self.values is None else stencils.apply(self.values)
-
-        self._for_each_batch(patches, run)
-        return amplification, complete
-
-    @cached_property
-    def _packer(self) -> Packer:
-        return Packer(self.mesh, self.scheme)
-
-    def _for_each_batch(self, patches: Patches, run: Callable) -> None:
-        if len(patches.centres):
-            packer = self._packer
-            listing = packer.list_parts(patches)
-            groups = packer.groups(listing)
-            results = self.map(lambda group: run(packer.batch(listing, group), group), groups)
-            self.results += [result for result in results if result.targets.max(initial=-1) >= 0]
-
-    def _solve(self, batch: Batch) -> tuple[Terms | Stencils, np.ndarray]:
+    def _solve_normal_equations(self, batch: Batch) -> tuple[Terms | Stencils, np.ndarray]:
         work = workspace(batch, self.scheme.tables)
         blocks, rows, outputs = *batch.dofs.shape[:2], work.evaluation.shape[1]
         if self.values is None:

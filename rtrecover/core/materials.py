@@ -4,17 +4,15 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .cells import Cells, sizes
+from .cells import Cells
 
 
 class Cut:
     """The cuts between cells of different ``materials[cell]``."""
 
     def __init__(self, cells: Cells, materials: np.ndarray) -> None:
-        facet_cells = cells.facet_cells
-        first = facet_cells.indptr[:-1][sizes(facet_cells) == 2]
-        left, right = facet_cells.indices[first], facet_cells.indices[first + 1]
-        joined = materials[left] == materials[right]
+        left, right = cells.facet_cells.T.astype(np.int64)
+        joined = (left != right) & (materials[left] == materials[right])
         self._left, self._right = left[joined], right[joined]
 
     def separate(self, labels: np.ndarray) -> np.ndarray:

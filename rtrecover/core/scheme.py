@@ -8,6 +8,9 @@ import numpy as np
 
 from .methods import Method
 
+# A number of things. Given as a tuple of that length, Numba knows it when it compiles.
+Size = int | tuple[int, ...]
+
 
 class Moments(NamedTuple):
     """The degrees of freedom on one kind of entity, facet or cell, as quadrature sums.
@@ -23,6 +26,7 @@ class Moments(NamedTuple):
         tests: (group, moment, point) Test functions times quadrature weights.
         from_dofs: (moment, direction, dof) The moments of the element's basis functions.
         mass: The sum of the squared moments of the constant 1.
+        sizes: The numbers of groups, moments, points and nodes.
     """
 
     directions: tuple[int, ...]
@@ -32,6 +36,7 @@ class Moments(NamedTuple):
     tests: np.ndarray
     from_dofs: np.ndarray
     mass: float
+    sizes: tuple[Size, Size, Size, Size]
 
 
 class Monomials(NamedTuple):
@@ -52,13 +57,15 @@ class Basis(NamedTuple):
     Attributes:
         axes: 0, 1, ... as a tuple, so that Numba knows the dimension when it compiles.
         monomials: All monomials up to the degree of the fit.
+        count: Their number.
         exact: How many coefficients belong to the flux's own degree and below.
         ridge: The penalty on the others, relative to the norm of their columns.
     """
 
     axes: tuple[int, ...]
     monomials: Monomials
-    exact: int
+    count: Size
+    exact: Size
     ridge: float
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from .cells import read_only
 from .kernels import lanes
 from .kernels.blend import add_terms, apply_stencils
 
@@ -42,7 +43,7 @@ class Stencils(NamedTuple):
         """The terms for values[dof, part]."""
         blocks, outputs = self.weights.shape[:2]
         [terms] = lanes.empty((blocks, values.shape[1], outputs))
-        apply_stencils(self.weights, self.dofs, values, terms)
+        apply_stencils(self.weights, self.dofs, read_only(values, np.float64), terms)
         return Terms(self.targets, terms)
 
     def entries(self, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,14 +4,13 @@ from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from . import patches as rules
-from .cells import sizes
+from . import patches
 from .fitter import Fitter
-from .patches import Patches
 
 # A region that needs more is thin, and a longer patch in it would only be less accurate.
-_MOST_ENLARGEMENTS = 4
+_MOST_RETRIES = 3
 # Singular values to ignore: in a thin region all that magnify noise, elsewhere only rounding.
 _THIN_CUTOFF, _THICK_CUTOFF = 1e-2, 1e-6
 
@@ -27,76 +26,66 @@ class Outcome(IntEnum):
 
 
 class Sweep:
-    """Fits a polynomial around vertices, and records how.
-
-    Args:
-        fitter: Receives the fits.
-        frontier: (cell) Whether the cell may have neighbours that are not among these cells. A
-            vertex whose patch reaches such a cell is left `NOT_FITTED`.
+    """Fits a polynomial around vertices. One whose patch reaches the frontier stays unfitted.
 
     Attributes:
         outcomes: (vertex) An `Outcome`.
-        amplification: (vertex) How much the fit amplifies noise.
+        amplification: (vertex) How much its fit amplifies noise.
     """
 
-    def __init__(self, fitter: Fitter, frontier: np.ndarray) -> None:
-        self._fitter, self._mesh, self._frontier = fitter, fitter.mesh, frontier
-        method = fitter.scheme.method
-        self._fewest = np.where(
-            self._mesh.on_boundary, method.boundary_cells, method.interior_cells
-        )
-        self.outcomes = np.zeros(len(self._fewest), dtype=np.int8)
-        self.amplification = np.zeros(len(self._fewest))
+    def __init__(self, fitter: Fitter) -> None:
+        self._fitter, self._mesh, method = fitter, fitter.mesh, fitter.scheme.method
+        self._fewest = (method.interior_cells, method.boundary_cells)
+        self.outcomes = np.zeros(self._mesh.vertex_count, dtype=np.int8)
+        self.amplification = np.zeros(self._mesh.vertex_count)
 
     def run(self, centres: np.ndarray, borrow: bool) -> None:
         """Fit around these vertices."""
-        mesh = self._mesh
-        stars = self._known(rules.stars(mesh, centres))
-        large = self._large_enough(stars.centres)
-        bad = rules.join(stars.where(~large), self._attempt(stars.where(large), Outcome.STAR))
         if borrow:
-            bad = self._borrow(bad)
-        for _ in range(_MOST_ENLARGEMENTS):
-            if not len(bad.centres):
+            centres = self._borrow(centres)
+        layers = np.zeros(len(centres), dtype=np.int32)
+        for _ in range(1 + _MOST_RETRIES):
+            if not len(centres):
                 return
-            enlarged = self._known(rules.enlarge(mesh, bad, self._fewest))
-            bad = self._attempt(enlarged, Outcome.ENLARGED)
-        self._reduce(bad.centres)
+            trial = self._fitter.fit(patches.around(centres, layers, self._fewest))
+            outcomes = np.where(trial.layers > 0, Outcome.ENLARGED, Outcome.STAR)
+            self._record(centres, trial.accepted, outcomes, trial.amplification)
+            bad = trial.rejected()
+            centres, layers = centres[bad], trial.layers[bad] + 1
+        self._reduce(centres)
 
-    def _large_enough(self, centres: np.ndarray) -> np.ndarray:
-        return (sizes(self._mesh.stars) >= self._fewest)[centres]
+    def _borrow(self, centres: np.ndarray) -> np.ndarray:
+        """Fit bad vertices on the stars of good neighbours; return the vertices still to fit."""
+        everyone = np.arange(self._mesh.vertex_count)
+        stars = patches.around(everyone, np.zeros_like(everyone), self._fewest)
+        survey = replace(self._fitter, values=np.empty((0, 0)), results=[]).fit(stars)
+        good, unknown = survey.accepted & (survey.layers == 0), survey.layers < 0
 
-    def _known(self, patches: Patches) -> Patches:
-        """The patches that more cells beyond the frontier could not change."""
-        return patches.where(~(patches.cells @ self._frontier)) if self._frontier.any() else patches
-
-    def _attempt(self, patches: Patches, outcome: Outcome) -> Patches:
-        """Fit, and return the patches that were singular or nearly so."""
-        amplification = self._fitter.fit(patches)
-        failed = np.isnan(amplification)
-        self.outcomes[patches.centres[~failed]] = outcome
-        self.amplification[patches.centres] = amplification
-        return patches.where(failed)
-
-    def _borrow(self, bad: Patches) -> Patches:
-        """Fit on the stars of good neighbours; return the stars of the vertices with none."""
-        mesh = self._mesh
-        neighbours = bad.cells @ mesh.cell_vertices
-        candidates = np.unique(neighbours.indices)
-        candidates = candidates[self._large_enough(candidates)]
-        trial = replace(self._fitter, results=[]).fit(rules.stars(mesh, candidates))
-        neighbours.data = np.isin(neighbours.indices, candidates[~np.isnan(trial)])
-        loans = rules.borrow(mesh, bad.centres, neighbours)
-        lent = sizes(loans.cells) > 0
-        failed = self._attempt(loans.where(lent), Outcome.BORROWED)
-        return rules.join(bad.where(~lent), rules.stars(mesh, failed.centres))
+        bad = centres[~good[centres]]
+        neighbours = self._mesh.neighbours(bad)
+        undecided = neighbours @ unknown
+        neighbours.data = good[neighbours.indices]
+        lenders = patches.nearest(self._mesh, bad, neighbours)
+        rows = np.flatnonzero((np.diff(lenders.indptr) > 0) & ~undecided)
+        trial = self._fitter.fit(patches.stars_of(bad[rows], lenders[rows]))
+        self._record(bad[rows], trial.accepted, Outcome.BORROWED, trial.amplification)
+        return np.setdiff1d(centres, np.union1d(bad[undecided], bad[rows][trial.accepted]))
 
     def _reduce(self, centres: np.ndarray) -> None:
-        """Solve the rank-deficient problem, on a patch that stays near the vertex."""
-        mesh = self._mesh
-        patches = self._known(rules.add_ring(mesh, rules.stars(mesh, centres)))
-        thick = patches.cells @ mesh.cell_vertices @ ~mesh.on_boundary
-        cutoff = np.where(thick, _THICK_CUTOFF, _THIN_CUTOFF)
-        amplification, complete = self._fitter.fit_graded(patches, cutoff)
-        self.outcomes[patches.centres] = np.where(complete, Outcome.ENLARGED, Outcome.REDUCED)
-        self.amplification[patches.centres] = amplification
+        """Solve the rank-deficient problem, on the stars of the vertex and its neighbours."""
+        if len(centres):
+            neighbours = self._mesh.neighbours(centres)
+            cutoff = np.where(neighbours @ ~self._mesh.on_boundary(), _THICK_CUTOFF, _THIN_CUTOFF)
+            trial = self._fitter.fit_graded(patches.stars_of(centres, neighbours), cutoff)
+            outcomes = np.where(trial.accepted, Outcome.ENLARGED, Outcome.REDUCED)
+            self._record(centres, trial.layers >= 0, outcomes, trial.amplification)
+
+    def _record(
+        self,
+        centres: np.ndarray,
+        fitted: np.ndarray,
+        outcomes: ArrayLike,
+        amplification: np.ndarray,
+    ) -> None:
+        self.outcomes[centres] = fitted * outcomes
+        self.amplification[centres] = amplification

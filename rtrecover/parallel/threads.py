@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 from mpi4py import MPI
 
-_FEWEST_TASKS_A_THREAD = 4  # fewer do not pay for starting it
 _share_of_node: int | None = None
 
 
@@ -30,9 +29,8 @@ def spare_cores(comm: MPI.Intracomm) -> int:
     return max(1, min([len(cores) // _share_of_node, *map(int, filter(str.isdigit, limits))]))
 
 
-def map_in_threads(cores: int, function: Callable, tasks: list) -> Iterable:
+def map_in_threads(threads: int, function: Callable, tasks: Iterable) -> Iterable:
     """Like ``map``, and in the same order, so that sums do not depend on the number of cores."""
-    threads = min(cores, len(tasks) // _FEWEST_TASKS_A_THREAD)
     if threads < 2:
         yield from map(function, tasks)
     else:

@@ -10,7 +10,7 @@ from dolfinx.mesh import MeshTags
 from ..bridge.spaces import space_of, values_in
 from ..core.stencils import Terms
 from . import matrix
-from .pipeline import fit_everywhere, read
+from .pipeline import fit_everywhere
 from .report import Report
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Recovery:
 
     def _terms(self, owned: np.ndarray) -> Iterator[Terms]:
         # All messages go first, so that no rank waits for a neighbour's arithmetic.
-        pieces = [(read(source, owned), batches) for source, batches in self._fits.by_piece]
+        pieces = [(source.read(owned), batches) for source, batches in self._fits.by_piece]
         tasks = [(batch, values) for values, batches in pieces for batch in batches]
         return self._fits.map(lambda task: task[0].apply(task[1]), tasks)
 

@@ -61,16 +61,14 @@ class Piece(NamedTuple):
 
     def corners(self, vertices: np.ndarray) -> Corners:
         """Name some of the centres for the next piece."""
-        rows, cells = self.cells.stars[vertices].nonzero()
+        _, cells, corners = self.cells.corners_at(vertices)
         here = self.local[cells] >= 0
-        rows, cells = rows[here], cells[here]
-        corners = (self.cells.arrays.vertices[cells] == vertices[rows, None]).argmax(axis=1)
-        return Corners(self.local[cells], corners)
+        return Corners(self.local[cells[here]], corners[here])
 
     def first_cells(self) -> np.ndarray:
         """(vertex) The local number of its first cell, whose owner counts it in the report."""
         stars = self.cells.stars
-        return self.local[stars.indices[stars.indptr[:-1]]]
+        return self.local.take(stars.members.take(stars.offsets[:-1]))
 
 
 class Pieces:
@@ -103,10 +101,10 @@ class Pieces:
         wanted_elsewhere = self._vertices.request(np.sort(ghosts)).values()
         shared = topology.to_local(self._vertex_map, np.concatenate([ghosts, *wanted_elsewhere]))
         frontier = np.zeros(len(cells), dtype=bool)
-        frontier[self._uncut.touching(shared)] = True
+        frontier[self._uncut.corners_at(shared)[1]] = True
         first = self._V.dofmap.index_map.local_range[0]
         source = Source(lambda owned: owned, lambda dofs: dofs.astype(np.int64) + first)
-        centres = np.arange(cells.stars.shape[0], dtype=np.int32)
+        centres = np.arange(cells.vertex_count, dtype=np.int32)
         return Piece(cells, centres, frontier, np.arange(len(cells), dtype=np.int32), source)
 
     def around(self, left_over: Corners, depth: int) -> Piece:
@@ -131,8 +129,8 @@ class Pieces:
     @cached_property
     def _halo(self) -> Halo:
         def owned_cells_at(vertices: np.ndarray) -> np.ndarray:
-            cells = self._uncut.touching(topology.to_local(self._vertex_map, vertices))
-            owned = cells[cells < self._cell_map.size_local]
+            _, cells, _ = self._uncut.corners_at(topology.to_local(self._vertex_map, vertices))
+            owned = np.unique(cells[cells < self._cell_map.size_local])
             return to_records(self._V, self._uncut, self._materials, owned)
 
         return Halo(self._vertices, self._vertex_map.ghosts, owned_cells_at)

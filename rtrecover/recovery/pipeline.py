@@ -14,7 +14,6 @@ from dolfinx.mesh import MeshTags
 from ..bridge.output import Output
 from ..bridge.reference import tabulate_scheme
 from ..bridge.spaces import elements_of
-from ..core.cells import read_only
 from ..core.fitter import Fitter
 from ..core.methods import METHODS
 from ..core.stencils import Terms
@@ -23,6 +22,7 @@ from ..parallel.threads import map_in_threads, spare_cores
 from .pieces import Pieces, Source
 from .report import Report, Tally
 
+_CELLS_FOR_A_THREAD = 20_000  # fewer do not pay for starting it
 _FIRST_DEPTH = 2  # a star, and proof that it is whole
 
 
@@ -51,11 +51,6 @@ class Fits(NamedTuple):
         return out
 
 
-def read(source: Source, owned: np.ndarray) -> np.ndarray:
-    """A piece's values, in the form that the kernels were compiled for. Collective."""
-    return read_only(source.read(owned), np.float64)
-
-
 def fit_everywhere(
     V: fem.FunctionSpace,
     method: str,
@@ -69,14 +64,16 @@ def fit_everywhere(
     _check_choice("bad_vertices", bad_vertices, ["enlarge", "borrow"])
     scheme = tabulate_scheme(elements, METHODS[method](elements.dim, elements.degree))
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
-    threaded_map = partial(map_in_threads, spare_cores(comm))
+    threaded_map = partial(
+        map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
+    )
 
     pieces, tally, by_piece = Pieces(V, subdomains), Tally(), []
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
-        values = None if owned is None else read(piece.source, owned)
-        fitter = Fitter(piece.cells, scheme, values, threaded_map)
-        sweep = Sweep(fitter, piece.frontier)
+        values = None if owned is None else piece.source.read(owned)
+        fitter = Fitter(piece.cells, scheme, piece.frontier, values, threaded_map)
+        sweep = Sweep(fitter)
         sweep.run(piece.centres, borrow=bad_vertices == "borrow")
         by_piece.append((piece.source, fitter.results))
 

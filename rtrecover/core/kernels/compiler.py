@@ -7,6 +7,7 @@ from pathlib import Path
 
 import llvmlite.binding
 import numba
+from numba.extending import overload
 
 # Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -38,6 +39,18 @@ def kernel(function: Callable) -> Callable:
         return numba.njit(**_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def known(size: int | tuple) -> int:
+    """The value of a `Size`: for a tuple, a constant that lets loops be unrolled."""
+    return len(size) if isinstance(size, tuple) else size
+
+
+@overload(known, strict=False, jit_options={"forceinline": True})
+def _known(size: numba.types.Type) -> Callable:
+    return (
+        (lambda size: len(size)) if isinstance(size, numba.types.BaseTuple) else lambda size: size
+    )
 
 
 def routine(function: Callable) -> Callable:

@@ -67,10 +67,9 @@ def gram(a: ndarray, out: ndarray) -> None:
             out[i2, j0], out[i2, j1], out[i2, j2] = s20, s21, s22
 
 
-@routine
-def whiten(g: ndarray) -> None:
+@inlined
+def whiten(g: ndarray, n: int) -> None:
     """Overwrite g = L Lᵀ, given by its lower triangle, with L⁻¹. A singular g gives NaN or ∞."""
-    n = len(g)
     for j in range(n):
         g[j, j] = 1.0 / sqrt(g[j, j] - dot(g[j], g[j], j))
         for i in range(j + 1, n):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from ..scheme import Basis, Tables
-from .compiler import inlined, kernel, routine
+from .compiler import inlined, kernel, known, routine
 from .dense import clear, dot, gram, multiply, multiply_transposed, whiten
 from .lanes import as_lanes, empty, everywhere, gather, scratch, sqrt
 from .layout import Batch
@@ -85,18 +85,18 @@ def factorise(design: ndarray, basis: Basis, factor: ndarray) -> float:
     That is the root mean square of the coefficients up to the flux's degree, for noise in the
     data that would move the mean of the data by one.
     """
-    count = len(design)
-    gram(design, factor)
+    count, exact = len(basis.axes) * known(basis.count), known(basis.exact)
+    gram(design[:count], factor)
     trace = everywhere(0.0)
-    for i in range(basis.exact, count):
+    for i in range(exact, count):
         trace += factor[i, i]
-    for i in range(basis.exact, count):
-        factor[i, i] += basis.ridge**2 / (count - basis.exact) * trace
-    whiten(factor)
+    for i in range(exact, count):
+        factor[i, i] += basis.ridge**2 / (count - exact) * trace
+    whiten(factor, count)
     variance = everywhere(0.0)
     for i in range(count):
-        variance += dot(factor[i], factor[i], min(i + 1, basis.exact))
-    return sqrt(variance / basis.exact)
+        variance += dot(factor[i], factor[i], min(i + 1, exact))
+    return sqrt(variance / exact)
 
 
 @routine
@@ -130,7 +130,7 @@ def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem
     clear(components)
     normalise(facets, tables.facets, basis, components)
     normalise(cells, tables.cells, basis, components)
-    whiten(components)
+    whiten(components, len(basis.axes))
     write_rows(facets, tables.facets, basis, frame, components, design, 0)
     write_rows(cells, tables.cells, basis, frame, components, design, split)
     nodes, weights = as_lanes(batch.node_x[block]), as_lanes(batch.node_weights[block])

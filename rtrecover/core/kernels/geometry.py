@@ -2,32 +2,34 @@
 
 from numpy import ndarray
 
-from .compiler import inlined
+from ..scheme import Moments
+from .compiler import inlined, known
 from .lanes import everywhere
 
 
 @inlined
-def combine(weights: ndarray, x: ndarray, axis: int) -> float:
+def combine(weights: ndarray, x: ndarray, nodes: int, axis: int) -> float:
     """Σ weights[node] x[node, axis]: a coordinate of a point, or of a tangent."""
     total = everywhere(0.0)
-    for node in range(len(x)):
+    for node in range(nodes):
         total += weights[node] * x[node, axis]
     return total
 
 
 @inlined
 def area_normals(
-    x: ndarray, slopes: ndarray, directions: int, dim: int, tangents: ndarray, out: ndarray
+    x: ndarray, moments: Moments, slopes: ndarray, dim: int, tangents: ndarray, out: ndarray
 ) -> None:
     """Find tangents[t, axis] and out[direction, axis], which turns a flux into its Piola density.
 
     That is the normal, scaled by the area element, on a facet, and the adjugate of the Jacobian
     on a cell.
     """
+    directions, nodes = len(moments.directions), known(moments.sizes[3])
     on_facet = directions == 1
     for t in range(dim - on_facet):
         for axis in range(dim):
-            tangents[t, axis] = combine(slopes[t], x, axis)
+            tangents[t, axis] = combine(slopes[t], x, nodes, axis)
     for a in range(directions):
         u = 0 if on_facet else (a + 1) % dim
         if dim == 2:

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from numpy import ndarray
+from numpy import ndarray, uint32
 
 from .compiler import kernel
+from .growth import Lists
 from .lanes import LANES
-from .lists import Lists
 
 
 class Batch(NamedTuple):
@@ -42,14 +42,13 @@ def pick(
 ) -> None:
     """Write members[block, slot, lane] and their weights from the lists of patches[block, lane]."""
     for block in range(len(patches)):
-        for lane in range(LANES):
-            patch = patches[block, lane]
-            start, end = lists.offsets[patch], lists.offsets[patch + 1]
-            for slot in range(members.shape[1]):
-                at = min(start + slot, end - 1)
+        for slot in range(members.shape[1]):
+            for lane in range(LANES):
+                patch = patches[block, lane]
+                start, end = lists.offsets[patch], lists.offsets[1:][patch]
+                at = uint32(min(start + slot, end - 1))
                 members[block, slot, lane] = lists.members[at]
-                weight = weight_of_code[lists.codes[at]]
-                weights[block, slot, lane] = weight if start + slot < end else 0.0
+                weights[block, slot, lane] = weight_of_code[lists.codes[at]] * (start + slot < end)
 
 
 @kernel

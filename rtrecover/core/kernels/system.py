@@ -10,7 +10,7 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from ..scheme import Basis, Moments, Monomials
-from .compiler import inlined, routine
+from .compiler import inlined, known, routine
 from .dense import dot, whiten
 from .geometry import area_normals, combine
 from .lanes import everywhere, scratch, sqrt
@@ -44,7 +44,7 @@ def choose_frame(facets: Entities, basis: Basis, frame: ndarray) -> None:
                 total += weights[f]
             frame[a, b] = moment / total
         frame[a, a] *= 1.0 + 1e-14  # keeps the thinnest slanted patches positive definite
-    whiten(frame)
+    whiten(frame, dim)
 
 
 @routine
@@ -53,7 +53,7 @@ def normalise(entities: Entities, moments: Moments, basis: Basis, constants: nda
     dim, directions = len(basis.axes), len(moments.directions)
     tangents, normals = scratch((dim, dim)), scratch((directions, dim))
     for e in range(len(entities.x)):
-        area_normals(entities.x[e], moments.middle_slopes, directions, dim, tangents, normals)
+        area_normals(entities.x[e], moments, moments.middle_slopes, dim, tangents, normals)
         weight, scale = entities.weights[e], entities.scales[e]
         if directions == 1:
             scale[0, 0] = weight / sqrt(dot(normals[0], normals[0], dim))
@@ -93,8 +93,9 @@ def write_rows(
 ) -> None:
     """Write design[coefficient, row]: the entities' degrees of freedom of each basis field."""
     dim, directions = len(basis.axes), len(moments.directions)
-    groups, tests, points = moments.tests.shape
-    count = len(basis.monomials.parents)
+    groups, tests = known(moments.sizes[0]), known(moments.sizes[1])
+    points, nodes = known(moments.sizes[2]), known(moments.sizes[3])
+    count = known(basis.count)
     tangents, normals = scratch((dim, dim)), scratch((directions, dim))
     seen, point = scratch((directions, dim)), scratch((dim,))
     values = scratch((points, count))
@@ -102,7 +103,7 @@ def write_rows(
         x, scale = entities.x[e], entities.scales[e]
         for g in range(groups):
             # What each direction of the entity sees of each component.
-            area_normals(x, moments.slopes[g], directions, dim, tangents, normals)
+            area_normals(x, moments, moments.slopes[g], dim, tangents, normals)
             for a in range(directions):
                 for axis in range(dim):
                     point[axis] = dot(scale[a], normals[:, axis], directions)
@@ -110,12 +111,12 @@ def write_rows(
                     seen[a, b] = dot(components[b], point, b + 1)
             for p in range(points):
                 for axis in range(dim):
-                    point[axis] = combine(moments.shapes[g, p], x, axis)
+                    point[axis] = combine(moments.shapes[g, p], x, nodes, axis)
                 tabulate(point, frame, dim, basis.monomials, values[p])
             for j in range(tests):
                 row = first_row + (e * tests + j) * directions
                 for m in range(count):
-                    moment = combine(moments.tests[g, j], values, m)
+                    moment = combine(moments.tests[g, j], values, points, m)
                     for b in range(dim):
                         for a in range(directions):
                             term = moment * seen[a, b]
@@ -129,7 +130,7 @@ def write_evaluation(
     x: ndarray, weights: ndarray, basis: Basis, frame: ndarray, components: ndarray, out: ndarray
 ) -> None:
     """Write out[dim · node + axis, coefficient]: each basis field at x[node], times its weight."""
-    dim, count = len(basis.axes), len(basis.monomials.parents)
+    dim, count = len(basis.axes), known(basis.count)
     point, values = scratch((dim,)), scratch((count,))
     for node in range(len(x)):
         for axis in range(dim):
@@ -146,7 +147,8 @@ def write_evaluation(
 def scale_dofs(entities: Entities, moments: Moments, dofs: ndarray, out: ndarray) -> None:
     """Turn the element's coefficients into the right-hand sides of the entities' rows."""
     directions = len(moments.directions)
-    tests, _, width = moments.from_dofs.shape
+    tests = known(moments.sizes[1])
+    width = tests * directions
     piola = scratch((directions,))
     for e in range(len(entities.x)):
         first = e * width
@@ -163,7 +165,8 @@ def scale_dofs_transposed(
 ) -> None:
     """Apply the transpose of `scale_dofs`."""
     directions = len(moments.directions)
-    tests, _, width = moments.from_dofs.shape
+    tests = known(moments.sizes[1])
+    width = tests * directions
     for e in range(len(entities.x)):
         first = e * width
         for i in range(width):

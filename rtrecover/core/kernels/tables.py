@@ -1,4 +1,4 @@
-"""Tabulate, once for a mesh, what many patches share: its facets and its output nodes."""
+"""Tabulate, once for a mesh, what many patches share: stars, facets and output nodes."""
 
 from typing import NamedTuple
 
@@ -28,6 +28,34 @@ class CellArrays(NamedTuple):
     orientations: ndarray
     dofs: ndarray
     targets: ndarray
+
+
+@kernel
+def sort_corners(
+    mesh: CellArrays, axes: tuple, offsets: ndarray, cells: ndarray, corners: ndarray
+) -> None:
+    """Sort the cells' corners by vertex, by counting. ``offsets[vertex + 2]`` starts at zero."""
+    for cell in range(len(mesh.vertices)):
+        for corner in range(len(axes) + 1):
+            offsets[2:][mesh.vertices[cell, corner]] += 1
+    for vertex in range(1, len(offsets)):
+        offsets[vertex] += offsets[vertex - 1]
+    ends = offsets[1:]
+    for cell in range(len(mesh.vertices)):
+        for corner in range(len(axes) + 1):
+            vertex = mesh.vertices[cell, corner]
+            at = ends[vertex]
+            cells[at], corners[at], ends[vertex] = cell, corner, at + 1
+
+
+@kernel
+def pair_cells(mesh: CellArrays, axes: tuple, out: ndarray) -> None:
+    """Write out[facet]: its first cell and its last."""
+    last = len(mesh.facets) - 1
+    for cell in range(last + 1):
+        for side in range(len(axes) + 1):
+            out[mesh.facets[last - cell, side], 0] = last - cell
+            out[mesh.facets[cell, side], 1] = cell
 
 
 @kernel

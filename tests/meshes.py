@@ -83,3 +83,33 @@ def outside(name, dim):
         return model_to_mesh(gmsh.model, WORLD, 0, gdim=dim)
     finally:
         gmsh.finalize()
+
+
+def tag_sides(msh):
+    """Tag the boundary of the unit square or cube: 2·axis + 1 at 0, and 2·axis + 2 at 1."""
+    dim = msh.topology.dim
+    facets = mesh.locate_entities_boundary(msh, dim - 1, lambda x: np.full(x.shape[1], True))
+    middles = mesh.compute_midpoints(msh, dim - 1, facets)[:, :dim]
+    axis = abs(middles - 0.5).argmax(axis=1)
+    tags = 2 * axis + 1 + (middles[np.arange(len(facets)), axis] > 0.5)
+    return mesh.meshtags(msh, dim - 1, facets, tags.astype(np.int32))
+
+
+def tensor(xs, ys):
+    """Points and cells of a grid of rectangles, each cut in two."""
+    points = np.stack(np.meshgrid(xs, ys, indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
+    first = np.arange(len(points)).reshape(len(xs), -1)[:-1, :-1].reshape(-1, 1, 1)
+    n = len(ys)
+    return points, (first + np.array([[0, n, n + 1], [0, 1, n + 1]])).reshape(-1, 3)
+
+
+def fan(count):
+    """Points and cells of a regular polygon, cut into triangles around its centre."""
+    angles, ring = np.linspace(0, 2 * np.pi, count, endpoint=False), np.arange(count)
+    points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
+    return points, np.column_stack([0 * ring, 1 + ring, 1 + (ring + 1) % count])
+
+
+def crossed(n, comm=WORLD):
+    """The unit square, with half of its vertices in four-cell stars."""
+    return mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.crossed)

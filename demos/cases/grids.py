@@ -44,13 +44,15 @@ def _with_midpoints(points, cells):
     return np.vstack([points, points[edges].mean(axis=1)]), np.hstack([cells, middles])
 
 
+def quartered(points, cells):
+    """Each triangle split into four similar ones."""
+    points, nodes = _with_midpoints(points, cells)
+    return points, nodes[:, [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]].reshape(-1, 3)
+
+
 def regular(levels):
-    """`square86`, each triangle split `levels` times into four similar ones."""
-    points, cells = square86()
-    for _ in range(levels):
-        points, nodes = _with_midpoints(points, cells)
-        cells = nodes[:, [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]].reshape(-1, 3)
-    return points, cells
+    """`square86`, quartered `levels` times."""
+    return quartered(*regular(levels - 1)) if levels else square86()
 
 
 def bisected(levels):

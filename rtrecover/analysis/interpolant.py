@@ -41,6 +41,8 @@ def canonical_interpolant(
     accurate = fem.functionspace(msh, _accurate_twin(elements, exactness, real))
     if isinstance(expression, ufl.core.expr.Expr) or not callable(expression):
         field = as_coefficient(expression, "expression", msh, dtype, (1,))
+        # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
+        field += as_coefficient(0, "zero", msh, dtype) * ufl.SpatialCoordinate(msh)
         expression = fem.Expression(
             field, accurate.element.interpolation_points, msh.comm, dtype=dtype
         )

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import basix
@@ -71,9 +70,8 @@ def _test_functions(
         return np.empty((0, len(at)))
     values = orthonormal(dim, degree, at)
     if not method.nodal_moments:
-        counts = [math.comb(j + dim - 1, j) for j in range(degree + 1)]
-        gain = method.facet_gain if on_facet else method.cell_gain
-        return gain ** np.repeat(np.arange(degree + 1), counts)[:, None] * values
+        values[0] *= method.facet_mean if on_facet else 1.0
+        return values
     if not on_facet:
         return _lagrange(dim, degree, LagrangeVariant.equispaced).tabulate(0, at)[0, :, :, 0].T
     if dim == 1:  # these means are the values at the Gauss points
@@ -162,6 +160,7 @@ def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
         count=_size(elements, coefficient_count(dim, fit_degree) // dim),
         exact=_size(elements, coefficient_count(dim, degree)),
         ridge=method.ridge,
+        stretched=method.stretched,
     )
     facets, cells = (_moments(elements, method, on_facet) for on_facet in (True, False))
     return Scheme(degree, method, _layout(elements), Tables(facets, cells, basis))

@@ -9,6 +9,8 @@ from .kernels.fit import Workspace, fit_values, workspace
 from .kernels.layout import Batch
 from .scheme import Moments, Scheme, coefficient_count
 
+_ROUNDING = 1e-8
+
 
 class GradedInverse(NamedTuple):
     """A generalised inverse (..., coefficient, row), and whether it is a left inverse."""
@@ -17,7 +19,7 @@ class GradedInverse(NamedTuple):
     complete: np.ndarray
 
 
-def graded_inverse(design: np.ndarray, ends: list[int], cutoff: np.ndarray) -> GradedInverse:
+def graded_inverse(design: np.ndarray, ends: list[int], cutoffs: np.ndarray) -> GradedInverse:
     """Invert design[..., row, coefficient], using each degree only for what lower ones leave.
 
     The plain pseudo-inverse would spread even a constant over undetermined higher coefficients.
@@ -26,11 +28,11 @@ def graded_inverse(design: np.ndarray, ends: list[int], cutoff: np.ndarray) -> G
     Args:
         design: The matrices, with their columns by rising degree.
         ends: Where the columns of each degree end.
-        cutoff: (...) Smaller singular values count as zero, relative to the columns' norm.
+        cutoffs: (degree, ...) Smaller singular values count as zero, relative to the columns' norm.
     """
     inverse = np.zeros((*design.shape[:-2], 0, design.shape[-2]))
     complete = np.ones(design.shape[:-2], dtype=bool)
-    for start, end in zip([0, *ends], ends, strict=False):
+    for start, end, cutoff in zip([0, *ends], ends, cutoffs, strict=False):
         lower, columns = design[..., :start], design[..., start:end]
         explained = inverse @ columns
         u, singular, vt = np.linalg.svd(columns - lower @ explained, full_matrices=False)
@@ -64,9 +66,12 @@ def _problems(batch: Batch, scheme: Scheme) -> Workspace:
 
 
 def graded_stencils(
-    batch: Batch, scheme: Scheme, cutoff: np.ndarray
+    batch: Batch, scheme: Scheme, thin: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit the flux's own degree, as far as the data goes beyond ``cutoff[block, lane]``.
+    """Fit the flux's own degree, as far as the data goes.
+
+    Lower degrees are determined by a single cell. Where the region is ``thin[block, lane]``, the
+    highest keeps only what does not magnify noise.
 
     Returns:
         The weights of the stencils; then for each (block, lane) the amplification of noise, and
@@ -74,7 +79,9 @@ def graded_stencils(
     """
     tables, work = scheme.tables, _problems(batch, scheme)
     ends = [coefficient_count(len(tables.basis.axes), j) for j in range(scheme.degree + 1)]
-    inverse = graded_inverse(work.design.transpose(0, 3, 2, 1), ends, cutoff)
+    cutoffs = np.full((len(ends), *thin.shape), _ROUNDING)
+    cutoffs[-1, thin] = 1 / scheme.method.amplification_limit
+    inverse = graded_inverse(work.design.transpose(0, 3, 2, 1), ends, cutoffs)
     on_rows = work.evaluation.transpose(0, 3, 1, 2)[..., : ends[-1]] @ inverse.matrix
     split = batch.facet_x.shape[1] * scheme.layout.facet_dofs
     on_facets = _onto_dofs(on_rows[..., :split], work.facet_scales, tables.facets)

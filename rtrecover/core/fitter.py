@@ -76,11 +76,11 @@ class Fitter:
 
         return self._run(recipe, solve)
 
-    def fit_graded(self, recipe: Recipe, cutoff: np.ndarray) -> Trial:
-        """Keep every fit, with whatever its data determines beyond ``cutoff[patch]``."""
+    def fit_graded(self, recipe: Recipe, thin: np.ndarray) -> Trial:
+        """Keep every fit, with whatever its data determines. See `graded_stencils`."""
 
         def solve(batch: Batch, patches: np.ndarray) -> Solved:
-            by_lane = np.resize(cutoff[patches], (len(batch.dofs), lanes.LANES))
+            by_lane = np.resize(thin[patches], (len(batch.dofs), lanes.LANES))
             weights, amplification, complete = graded_stencils(batch, self.scheme, by_lane)
             stencils = Stencils(batch.targets, batch.dofs, weights)
             result = stencils if self.values is None else stencils.apply(self.values)

@@ -1,5 +1,6 @@
 """The recovery methods. Each is a set of constants for the same pipeline."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ class Method(NamedTuple):
     Attributes:
         extra_degree: How far the fitted polynomials go beyond the flux's degree.
         ridge: The penalty on their coefficients beyond that degree.
+        stretched: The aspect ratio from which the penalty grows: such cells magnify noise.
         weights: The weights of the rows.
+        facet_mean: The weight of a facet's mean flux, relative to its higher moments.
         nodal_moments: Whether to take moments against nodal bases rather than orthonormal ones.
         interior_cells: The fewest cells in the patch of an interior vertex.
         boundary_cells: The fewest cells in the patch of a vertex on a boundary or an interface.
@@ -29,13 +32,18 @@ class Method(NamedTuple):
 
     extra_degree: int
     ridge: float
+    stretched: float
     weights: Weights
+    facet_mean: float
     nodal_moments: bool
-    facet_gain: float
-    cell_gain: float
     interior_cells: int
     boundary_cells: int
     amplification_limit: float
+
+
+def _limit(degree: int) -> float:
+    """About thirty times the amplification of the paper's worst patch on a good mesh."""
+    return 100.0 * 5 ** (degree - 1)
 
 
 def bank_li(dim: int, degree: int) -> Method:
@@ -43,29 +51,53 @@ def bank_li(dim: int, degree: int) -> Method:
     return Method(
         extra_degree=0,
         ridge=0.0,
+        stretched=math.inf,
         weights=Weights(),
+        facet_mean=1.0,
         nodal_moments=True,
-        facet_gain=1.0,
-        cell_gain=1.0,
-        interior_cells=1,
+        interior_cells=5 if (dim, degree) == (2, 1) else 1,  # smaller stars are always singular
         boundary_cells=8 if dim == 2 else 20,
-        amplification_limit=1e3,
+        amplification_limit=_limit(degree),
     )
+
+
+# Found by a pattern search on the errors of benchmarks/accuracy.py; see docs/method.md.
+_ENRICHED = {
+    # (dim, degree): ridge, weights, facet mean, fewest cells inside and on a boundary
+    (2, 1): (0.6, Weights(1.0, 0.15, 0.18), 1.0, 5, 12),
+    (2, 2): (0.009, Weights(1.0, 0.8, 0.3, 2.0, 1.1), 1.3, 6, 8),
+    (2, 3): (0.08, Weights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
+    (2, 4): (0.017, Weights(1.0, 1.6, 0.02, 7.0, 0.05), 0.4, 6, 8),
+    (3, 1): (0.15, Weights(1.0, 0.02, 0.38), 1.0, 1, 30),
+    (3, 2): (0.03, Weights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
+    (3, 3): (0.018, Weights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
+}
 
 
 def enriched(dim: int, degree: int) -> Method:
-    """A weighted fit of one degree more."""
+    """A weighted fit of one degree more. Degrees beyond the table take its last constants."""
+    constants = _ENRICHED[dim, min(degree, 4 if dim == 2 else 3)]
+    ridge, weights, facet_mean, interior_cells, boundary_cells = constants
     return Method(
         extra_degree=1,
-        ridge=[0.3, 0.06, 0.03, 0.003][min(degree, 4) - 1],
-        weights=Weights(1.0, 0.4, 0.15, 3.0, 0.45),
+        ridge=ridge,
+        stretched=200.0 if degree > 2 else math.inf,
+        weights=weights,
+        facet_mean=facet_mean,
         nodal_moments=False,
-        facet_gain=1.0,
-        cell_gain=1.0,
-        interior_cells=1,
-        boundary_cells=8 if dim == 2 else 20,
-        amplification_limit=1e3,
+        interior_cells=interior_cells,
+        boundary_cells=boundary_cells,
+        amplification_limit=_limit(degree),
     )
 
 
-METHODS: dict[str, Callable[[int, int], Method]] = {"enriched": enriched, "bank-li": bank_li}
+def wide(dim: int, degree: int) -> Method:
+    """The paper's fit on larger patches: less accurate values, but calmer highest derivatives."""
+    interior_cells, boundary_cells = (9, 12) if dim == 2 else (36, 36)
+    return bank_li(dim, degree)._replace(
+        interior_cells=interior_cells, boundary_cells=boundary_cells
+    )
+
+
+Family = Callable[[int, int], Method]
+METHODS: dict[str, Family] = {"enriched": enriched, "bank-li": bank_li}

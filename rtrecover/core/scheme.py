@@ -60,6 +60,7 @@ class Basis(NamedTuple):
         count: Their number.
         exact: How many coefficients belong to the flux's own degree and below.
         ridge: The penalty on the others, relative to the norm of their columns.
+        stretched: The aspect ratio from which the penalty grows.
     """
 
     axes: tuple[int, ...]
@@ -67,6 +68,7 @@ class Basis(NamedTuple):
     count: Size
     exact: Size
     ridge: float
+    stretched: float
 
 
 class Tables(NamedTuple):

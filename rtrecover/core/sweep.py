@@ -11,8 +11,6 @@ from .fitter import Fitter
 
 # A region that needs more is thin, and a longer patch in it would only be less accurate.
 _MOST_RETRIES = 3
-# Singular values to ignore: in a thin region all that magnify noise, elsewhere only rounding.
-_THIN_CUTOFF, _THICK_CUTOFF = 1e-2, 1e-6
 
 
 class Outcome(IntEnum):
@@ -74,9 +72,13 @@ class Sweep:
     def _reduce(self, centres: np.ndarray) -> None:
         """Solve the rank-deficient problem, on the stars of the vertex and its neighbours."""
         if len(centres):
-            neighbours = self._mesh.neighbours(centres)
-            cutoff = np.where(neighbours @ ~self._mesh.on_boundary(), _THICK_CUTOFF, _THIN_CUTOFF)
-            trial = self._fitter.fit_graded(patches.stars_of(centres, neighbours), cutoff)
+            mesh = self._mesh
+            neighbours = mesh.neighbours(centres)
+            ring = np.unique(neighbours.indices)
+            near_interior = np.zeros(mesh.vertex_count, dtype=bool)
+            near_interior[ring] = mesh.neighbours(ring) @ ~mesh.on_boundary()
+            thin = ~(neighbours @ near_interior)
+            trial = self._fitter.fit_graded(patches.stars_of(centres, neighbours), thin)
             outcomes = np.where(trial.accepted, Outcome.ENLARGED, Outcome.REDUCED)
             self._record(centres, trial.layers >= 0, outcomes, trial.amplification)
 

@@ -15,7 +15,7 @@ from ..bridge.spaces import check_mesh
 from ..recovery.operator import recover
 from .boundary import Boundary, BoundaryData
 from .constitutive import Law
-from .correction import correct
+from .correction import correct, flux_defect
 from .scalar import recover_scalar, top_degree
 from .system import System
 
@@ -61,6 +61,7 @@ class MixedProblem:
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._W = _mixed_space(mesh, degree)
+        self._parts = [self._W.sub(i).collapse() for i in range(2)]
         self._law = Law(mesh, diffusion, drift, default_scalar_type)
         self._reaction = reaction
         if reaction is not None:
@@ -84,8 +85,8 @@ class MixedProblem:
         self._solved = None  # frees the old factorisation first
         conditions = self._boundary.neumann_conditions(self._W)
         system = System(self._form, self._W, conditions, self._floats(), self._options)
-        flux, scalar = (part.collapse() for part in system.solve(self._load).split())
-        flux.name, scalar.name = "flux", "scalar"
+        solution = system.solve(self._load)
+        flux, scalar = self._part(solution, 0, "flux"), self._part(solution, 1, "scalar")
         self._solved = _Solved(system, flux, scalar)
         return flux, scalar
 
@@ -117,20 +118,24 @@ class MixedProblem:
         needs_scalar = corrections and not (self._law.drift is None and self._reaction is None)
         scalar_defect = top_degree(self.recover_scalar()) if needs_scalar else None
 
-        def gap(defect: ufl.core.expr.Expr) -> np.ndarray:
-            load = -self._coefficient_terms(defect, scalar_defect)
-            return system.solve(load, homogeneous=True).sub(0).collapse().x.array
+        def gap(corrected: fem.Function) -> np.ndarray:
+            load = -self._coefficient_terms(flux_defect(corrected, subdomains), scalar_defect)
+            return self._part(system.solve(load, homogeneous=True), 0).x.array
 
-        def recovered(flux: fem.Function) -> fem.Function:
-            label = name or "flux_recovered"
-            return recover(flux, method, subdomains, label, bad_vertices=bad_vertices)
-
-        return correct(flux, corrections, recovered, gap)
+        corrected, name = correct(flux, corrections, gap), name or f"{flux.name}_recovered"
+        return recover(corrected, method, subdomains, name, bad_vertices=bad_vertices)
 
     def recover_scalar(self, name: str | None = None) -> fem.Function:
         """The scalar of the last solve, one degree higher; see `rtrecover.recover_scalar`."""
         _, flux, scalar = self._solution()
         return recover_scalar(flux, scalar, self._law.diffusion, self._law.drift, name)
+
+    def _part(self, solution: fem.Function, index: int, name: str | None = None) -> fem.Function:
+        """A copy of the flux or the scalar, in the same space each time."""
+        space, [dofs] = self._parts[index]
+        part = fem.Function(space, name=name)
+        part.x.array[:] = solution.x.array[dofs]
+        return part
 
     def _solution(self) -> _Solved:
         if self._solved is None:

@@ -33,8 +33,11 @@ class Solver:
         direct = options.get("pc_type", "lu") in ("lu", "cholesky")
         self._options = (_MUMPS if direct else {}) | dict(options)
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """The owned part of the solution for the owned part of a load."""
+    def solve(self, load: np.ndarray, *, polish: bool = False) -> np.ndarray:
+        """The owned part of the solution for the owned part of a load.
+
+        To polish is to solve again for the residual: at high contrast a direct solve loses digits.
+        """
         from petsc4py import PETSc
 
         x, b = self._matrix.createVecs()
@@ -54,6 +57,9 @@ class Solver:
                 del database[name]
         solution = x.array.copy()
         self._check(solution)
+        if polish and self._ksp.getType() == "preonly":
+            self._matrix.mult(x, b)
+            solution += self.solve(load - b.array)
         return solution
 
     def _check(self, solution: np.ndarray) -> None:

@@ -71,7 +71,7 @@ class System:
                 self._check_balance(imbalance, (abs(raw) + abs(b - raw))[self._scalar_dofs].sum())
             b -= imbalance * self._volumes
             b[_owned_dofs(self._pinned)] = 0
-        x = self._solver.solve(b)
+        x = self._solver.solve(b, polish=not homogeneous)
         if self._floating:
             x -= self._comm.allreduce(self._volumes @ x) * self._free_mode
         solution = fem.Function(self._W)

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..bridge.spaces import space_of, values_in
+from ..core.methods import METHODS, Family
 from ..core.stencils import Terms
 from . import matrix
 from .pipeline import fit_everywhere
@@ -43,8 +44,20 @@ def recover(
     Warns:
         RuntimeWarning: If a region is too thin to determine polynomials of degree k.
     """
+    family, borrow = _choices(method, bad_vertices)
+    return recover_by(family, flux, subdomains, name, borrow)
+
+
+def recover_by(
+    family: Family,
+    flux: fem.Function,
+    subdomains: MeshTags | None,
+    name: str | None = None,
+    borrow: bool = False,
+) -> fem.Function:
+    """`recover`, for any method. It fits and blends without keeping the operator."""
     V = space_of(flux)
-    fits = fit_everywhere(V, method, subdomains, bad_vertices, values_in(V, flux))
+    fits = fit_everywhere(V, family, subdomains, borrow, values_in(V, flux))
     out = _new_function(fits.output.space, flux, name)
     return fits.blend((terms for _, batches in fits.by_piece for terms in batches), out)
 
@@ -70,8 +83,8 @@ class Recovery:
         *,
         bad_vertices: str = "enlarge",
     ) -> None:
-        self._V = V
-        self._fits = fit_everywhere(V, method, subdomains, bad_vertices, None)
+        family, borrow = _choices(method, bad_vertices)
+        self._V, self._fits = V, fit_everywhere(V, family, subdomains, borrow, None)
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -104,6 +117,17 @@ class Recovery:
         pieces = [(source.read(owned), batches) for source, batches in self._fits.by_piece]
         tasks = [(batch, values) for values, batches in pieces for batch in batches]
         return self._fits.map(lambda task: task[0].apply(task[1]), tasks)
+
+
+def _choices(method: str, bad_vertices: str) -> tuple[Family, bool]:
+    """The method, and whether bad vertices borrow."""
+    for name, value, choices in (
+        ("method", method, list(METHODS)),
+        ("bad_vertices", bad_vertices, ["enlarge", "borrow"]),
+    ):
+        if value not in choices:
+            raise ValueError(f"Unknown {name} {value!r}. Use {' or '.join(map(repr, choices))}.")
+    return METHODS[method], bad_vertices == "borrow"
 
 
 def _new_function(space: fem.FunctionSpace, flux: fem.Function, name: str | None) -> fem.Function:

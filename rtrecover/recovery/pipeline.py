@@ -1,6 +1,5 @@
 """Run the core on every piece of a rank's work."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -15,9 +14,10 @@ from ..bridge.output import Output
 from ..bridge.reference import tabulate_scheme
 from ..bridge.spaces import elements_of
 from ..core.fitter import Fitter
-from ..core.methods import METHODS
+from ..core.methods import Family
 from ..core.stencils import Terms
 from ..core.sweep import Outcome, Sweep
+from ..parallel.errors import warn
 from ..parallel.threads import map_in_threads, spare_cores
 from .pieces import Pieces, Source
 from .report import Report, Tally
@@ -53,16 +53,14 @@ class Fits(NamedTuple):
 
 def fit_everywhere(
     V: fem.FunctionSpace,
-    method: str,
+    family: Family,
     subdomains: MeshTags | None,
-    bad_vertices: str,
+    borrow: bool,
     owned: np.ndarray | None,
 ) -> Fits:
     """Fit the flux with the values owned[dof, part], or without them any flux. Collective."""
     elements = elements_of(V)
-    _check_choice("method", method, list(METHODS))
-    _check_choice("bad_vertices", bad_vertices, ["enlarge", "borrow"])
-    scheme = tabulate_scheme(elements, METHODS[method](elements.dim, elements.degree))
+    scheme = tabulate_scheme(elements, family(elements.dim, elements.degree))
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
     threaded_map = partial(
         map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
@@ -74,7 +72,7 @@ def fit_everywhere(
         values = None if owned is None else piece.source.read(owned)
         fitter = Fitter(piece.cells, scheme, piece.frontier, values, threaded_map)
         sweep = Sweep(fitter)
-        sweep.run(piece.centres, borrow=bad_vertices == "borrow")
+        sweep.run(piece.centres, borrow)
         by_piece.append((piece.source, fitter.results))
 
         fitted, first = sweep.outcomes != Outcome.NOT_FITTED, piece.first_cells()
@@ -87,16 +85,9 @@ def fit_everywhere(
 
     report = tally.report(comm)
     if report.reduced:
-        warnings.warn(
+        warn(
             f"{report.reduced} of {report.patches} patches lie in a mesh or material too small or "
             f"thin to determine a polynomial of degree {elements.degree}. The recovered flux is "
             "of lower order there. Refine until each region is two cells thick.",
-            RuntimeWarning,
-            stacklevel=3,
         )
     return Fits(by_piece, pieces.output, report, threaded_map)
-
-
-def _check_choice(name: str, value: str, choices: list[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"Unknown {name} {value!r}. Use {' or '.join(map(repr, choices))}.")

@@ -16,11 +16,10 @@ def dot(a: ndarray, b: ndarray, count: int) -> float:
 
 
 @inlined
-def clear(matrix: ndarray) -> None:
-    """Set a matrix to zero."""
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            matrix[i, j] = everywhere(0.0)
+def clear(vector: ndarray) -> None:
+    """Set a vector to zero."""
+    for i in range(len(vector)):
+        vector[i] = everywhere(0.0)
 
 
 @routine
@@ -30,7 +29,7 @@ def multiply(matrix: ndarray, x: ndarray, out: ndarray) -> None:
     for i0 in range(0, last + 1, 2):
         i1 = min(i0 + 1, last)
         s0 = s1 = everywhere(0.0)
-        for j in range(matrix.shape[1]):
+        for j in range(len(x)):
             s0 += matrix[i0, j] * x[j]
             s1 += matrix[i1, j] * x[j]
         out[i0], out[i1] = s0, s1
@@ -39,8 +38,7 @@ def multiply(matrix: ndarray, x: ndarray, out: ndarray) -> None:
 @routine
 def multiply_transposed(matrix: ndarray, x: ndarray, out: ndarray) -> None:
     """Form out = matrixᵀ x."""
-    for j in range(matrix.shape[1]):
-        out[j] = everywhere(0.0)
+    clear(out)
     for i in range(len(matrix)):
         factor = x[i]
         for j in range(matrix.shape[1]):

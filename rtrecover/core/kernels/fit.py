@@ -23,6 +23,8 @@ from .system import (
     write_rows,
 )
 
+_DELICATE = 100.0  # beyond this amplification the normal equations alone keep under 12 digits
+
 
 class Workspace(NamedTuple):
     """Room for the problems of a batch. Every array ends in the lane axis.
@@ -68,43 +70,93 @@ def workspace(batch: Batch, tables: Tables, slots: int = 1) -> Workspace:
 
 
 class Problem(NamedTuple):
-    """One block's part of the workspace. The cells' rows begin at ``split``."""
+    """One block's part of the workspace. The cells' rows begin at ``split``.
+
+    A delicate block is solved twice, the second time for the residual of the rows. That wins back
+    the digits which forming AᵀA loses.
+    """
 
     facets: Entities
     cells: Entities
     split: int
     design: ndarray
-    factor: ndarray
     evaluation: ndarray
+    factor: ndarray
+    ridge: float
+    delicate: bool
 
 
 @routine
-def factorise(design: ndarray, basis: Basis, factor: ndarray) -> float:
-    """Factorise the normal equations, and return their amplification of noise.
+def factorise(
+    design: ndarray, basis: Basis, stretch: float, factor: ndarray
+) -> tuple[float, float]:
+    """Factorise the normal equations; return the ridge, and their amplification of noise.
 
     That is the root mean square of the coefficients up to the flux's degree, for noise in the
     data that would move the mean of the data by one.
     """
     count, exact = len(basis.axes) * known(basis.count), known(basis.exact)
     gram(design[:count], factor)
-    trace = everywhere(0.0)
+    ridge = variance = everywhere(0.0)
     for i in range(exact, count):
-        trace += factor[i, i]
+        ridge += basis.ridge**2 / (count - exact) * factor[i, i]
+    ridge *= 1.0 + stretch / basis.stretched**2
     for i in range(exact, count):
-        factor[i, i] += basis.ridge**2 / (count - exact) * trace
+        factor[i, i] += ridge
     whiten(factor, count)
-    variance = everywhere(0.0)
     for i in range(count):
         variance += dot(factor[i], factor[i], min(i + 1, exact))
-    return sqrt(variance / exact)
+    return ridge, sqrt(variance / exact)
 
 
 @routine
-def solve(factor: ndarray, vector: ndarray) -> None:
-    """Overwrite a vector with (AᵀA + ridge)⁻¹ times it."""
-    half = scratch((len(vector),))
-    multiply(factor, vector, half)
-    multiply_transposed(factor, half, vector)
+def improve(problem: Problem, basis: Basis, step: ndarray, coefficients: ndarray) -> None:
+    """Turn the residual without its ridge term into a step, and add it to the coefficients."""
+    half = scratch((len(step),))
+    for i in range(known(basis.exact), len(step)):
+        step[i] -= problem.ridge * coefficients[i]
+    multiply(problem.factor, step, half)
+    multiply_transposed(problem.factor, half, step)
+    for i in range(len(step)):
+        coefficients[i] += step[i]
+
+
+@routine
+def least_squares(
+    problem: Problem, basis: Basis, data: ndarray, spare: ndarray, out: ndarray
+) -> None:
+    """Form out = (AᵀA + ridge)⁻¹ Aᵀ data."""
+    step = scratch((len(out),))
+    clear(out)
+    multiply(problem.design, data, step)
+    improve(problem, basis, step, out)
+    if problem.delicate:
+        multiply_transposed(problem.design, out, spare)
+        for row in range(len(data)):
+            spare[row] = data[row] - spare[row]
+        multiply(problem.design, spare, step)
+        improve(problem, basis, step, out)
+
+
+@routine
+def least_squares_transposed(
+    problem: Problem, basis: Basis, load: ndarray, spare: ndarray, out: ndarray
+) -> None:
+    """Form out = A (AᵀA + ridge)⁻¹ load."""
+    step, coefficients = scratch((len(load),)), scratch((len(load),))
+    clear(coefficients)
+    for i in range(len(load)):
+        step[i] = load[i]
+    improve(problem, basis, step, coefficients)
+    multiply_transposed(problem.design, step, out)
+    if problem.delicate:
+        multiply(problem.design, out, step)
+        for i in range(len(load)):
+            step[i] = load[i] - step[i]
+        improve(problem, basis, step, coefficients)
+        multiply_transposed(problem.design, step, spare)
+        for row in range(len(out)):
+            out[row] += spare[row]
 
 
 @inlined
@@ -126,8 +178,9 @@ def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem
     frame, components = as_lanes(work.frames[slot, 0]), as_lanes(work.frames[slot, 1])
     factor = as_lanes(work.factor[slot])
 
-    choose_frame(facets, basis, frame)
-    clear(components)
+    stretch = choose_frame(facets, basis, frame)
+    for row in range(len(basis.axes)):
+        clear(components[row])
     normalise(facets, tables.facets, basis, components)
     normalise(cells, tables.cells, basis, components)
     whiten(components, len(basis.axes))
@@ -135,8 +188,11 @@ def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem
     write_rows(cells, tables.cells, basis, frame, components, design, split)
     nodes, weights = as_lanes(batch.node_x[block]), as_lanes(batch.node_weights[block])
     write_evaluation(nodes, weights, basis, frame, components, evaluation)
-    as_lanes(work.amplification)[block] = factorise(design, basis, factor)
-    return Problem(facets, cells, split, design, factor, evaluation)
+    ridge, as_lanes(work.amplification)[block] = factorise(design, basis, stretch, factor)
+    delicate = False
+    for amplification in work.amplification[block]:
+        delicate |= amplification > _DELICATE
+    return Problem(facets, cells, split, design, evaluation, factor, ridge, delicate)
 
 
 @kernel
@@ -147,26 +203,26 @@ def fit_values(
     dofs, data = as_lanes(work.rows[0]), as_lanes(work.rows[1])
     coefficients = scratch((work.design.shape[1],))
     for block in range(len(out)):
-        facets, cells, split, design, factor, evaluation = set_up(batch, block, tables, work)
+        problem = set_up(batch, block, tables, work)
+        split = problem.split
         for part in range(values.shape[1]):
             for row in range(len(dofs)):
                 dofs[row] = gather(values, batch.dofs[block, row], part)
-            scale_dofs(facets, tables.facets, dofs[:split], data[:split])
-            scale_dofs(cells, tables.cells, dofs[split:], data[split:])
-            multiply(design, data, coefficients)
-            solve(factor, coefficients)
-            multiply(evaluation, coefficients, as_lanes(out[block, part]))
+            scale_dofs(problem.facets, tables.facets, dofs[:split], data[:split])
+            scale_dofs(problem.cells, tables.cells, dofs[split:], data[split:])
+            least_squares(problem, tables.basis, data, dofs, coefficients)
+            multiply(problem.evaluation, coefficients, as_lanes(out[block, part]))
 
 
 @kernel
 def fit_stencils(batch: Batch, tables: Tables, work: Workspace, out: ndarray) -> None:
     """Write each patch's linear map, out[block, dim · node + axis, row, lane], row by row."""
-    data = as_lanes(work.rows[0])
+    rows, spare = as_lanes(work.rows[0]), as_lanes(work.rows[1])
     for block in range(len(out)):
-        facets, cells, split, design, factor, evaluation = set_up(batch, block, tables, work)
-        for output in range(len(evaluation)):
-            solve(factor, evaluation[output])
-            multiply_transposed(design, evaluation[output], data)
+        problem = set_up(batch, block, tables, work)
+        split = problem.split
+        for output in range(out.shape[1]):
+            least_squares_transposed(problem, tables.basis, problem.evaluation[output], spare, rows)
             stencil = as_lanes(out[block, output])
-            scale_dofs_transposed(facets, tables.facets, data[:split], stencil[:split])
-            scale_dofs_transposed(cells, tables.cells, data[split:], stencil[split:])
+            scale_dofs_transposed(problem.facets, tables.facets, rows[:split], stencil[:split])
+            scale_dofs_transposed(problem.cells, tables.cells, rows[split:], stencil[split:])

@@ -31,10 +31,14 @@ class Entities(NamedTuple):
 
 
 @routine
-def choose_frame(facets: Entities, basis: Basis, frame: ndarray) -> None:
-    """Find the frame in which the patch's vertices have unit second moments."""
+def choose_frame(facets: Entities, basis: Basis, frame: ndarray) -> float:
+    """Find the frame in which the patch's vertices have unit second moments.
+
+    Returns about the square of the patch's aspect ratio.
+    """
     dim = len(basis.axes)
     x, weights = facets.x, facets.weights
+    length = narrowness = everywhere(0.0)
     for a in range(dim):
         for b in range(a + 1):
             moment = total = everywhere(0.0)
@@ -44,7 +48,11 @@ def choose_frame(facets: Entities, basis: Basis, frame: ndarray) -> None:
                 total += weights[f]
             frame[a, b] = moment / total
         frame[a, a] *= 1.0 + 1e-14  # keeps the thinnest slanted patches positive definite
+        length += frame[a, a]
     whiten(frame, dim)
+    for a in range(dim):
+        narrowness += dot(frame[a], frame[a], dim)
+    return length * narrowness
 
 
 @routine

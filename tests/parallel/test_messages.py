@@ -1,0 +1,45 @@
+"""Exchanges, fetches, quantiles and threads, against what one rank computes alone."""
+
+import os
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+from rtrecover.parallel.errors import refuse_if_any
+from rtrecover.parallel.messages import Fetch, Ownership
+from rtrecover.parallel.quantiles import weighted_quantile
+from rtrecover.parallel.threads import spare_cores
+
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_fetch_returns_the_wanted_rows(seed):
+    rng = np.random.default_rng(seed)
+    table = rng.normal(size=(30, 2))
+    owned = np.split(table, np.sort(rng.choice([0, 7, 20, 30], WORLD.size - 1)))[WORLD.rank]
+    wanted = np.flatnonzero(rng.random((WORLD.size, 30))[WORLD.rank] < 0.2 * seed)
+    fetch = Fetch(Ownership(WORLD, len(owned)), wanted)
+    np.testing.assert_array_equal(fetch(owned), table[wanted])
+    np.testing.assert_array_equal(fetch(2 * owned), 2 * table[wanted])
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 0.5, 1.0])
+def test_weighted_quantile(share):
+    values, weights = np.random.default_rng(1).lognormal(size=(2, 50))
+    expected = max(v for v in values if weights[values < v].sum() <= share * weights.sum())
+    mine = slice(WORLD.rank, None, WORLD.size)
+    assert weighted_quantile(WORLD, values[mine], weights[mine], share) == expected
+
+
+def test_one_ranks_complaint_is_raised_on_all():
+    with pytest.raises(ValueError, match="last rank"):
+        refuse_if_any(WORLD, WORLD.rank == WORLD.size - 1, "seen on the last rank")
+
+
+def test_ranks_never_share_a_core_with_each_others_threads(monkeypatch):
+    assert WORLD.allreduce(spare_cores(WORLD)) <= max(WORLD.size, os.cpu_count())
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert spare_cores(WORLD) == 1

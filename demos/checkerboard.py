@@ -48,9 +48,10 @@ def run(degree, subdomains, max_cells):
         return rtrecover.MixedProblem(msh, degree, diffusion=diffusion(msh), dirichlet=u).solve()
 
     msh = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [8, 8])
-    stiff = mesh.locate_entities(msh, 2, lambda x: x[0] * x[1] > -1e-12)
+    cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(msh, 2, cells).T
     rows, options = [], {"max_cells": max_cells, "max_steps": 150, "fraction": 0.5}
-    tags = mesh.meshtags(msh, 2, stiff, 1)
+    tags = mesh.meshtags(msh, 2, cells, (x * y > 0).astype(np.int32))
     for step in rtrecover.adapt(
         solve,
         msh,
@@ -78,9 +79,9 @@ def main(max_cells=10_000):
         late = cells > cells[-1] / 3
         pictures.say(f"    order {order(cells[late], errors[late]):.2f} over the last tripling")
         pictures.draw_curves(middle, cells, {name: errors}, "Energy error of the flux")
-        right.loglog(cells, effectivity)
-    right.set(xlabel="cells", title="Estimate / error")
-    right.grid(alpha=0.3, which="both")
+        right.semilogx(cells, effectivity)
+    right.set(xlabel="cells", title="Estimate / error", ylim=(0, 1.5))
+    right.grid(alpha=0.3)
     pictures.draw_mesh(left, msh, name)
     pictures.save(figure, "checkerboard.png")
     return {key: table for key, (_, table) in results.items()}

@@ -3,6 +3,8 @@
 −Δu = 1,    u = r^γ sin(γθ) − r²/4,    γ = π / (2π − ω).
 """
 
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheels need it first)
+
 import numpy as np
 import ufl
 from dolfinx import fem

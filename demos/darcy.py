@@ -3,8 +3,10 @@
     v = −K ∇u,    div v = 0,    u = 1 on the left, u = 0 on the right, no flow through the walls.
 
 The tangential velocity jumps at every interface. An estimator that does not know the materials
-takes that for an error and refines along them; with `subdomains` only the lens attracts cells.
+takes that for an error and refines along them. With `subdomains` it refines at the corners.
 """
+
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheels need it first)
 
 import ufl
 from dolfinx import fem
@@ -33,7 +35,8 @@ def aquifer():
         inlet, outlet = (
             [geo.addLine(*side[i : i + 2]) for i in range(3)] for side in (left, right)
         )
-        lens = geo.addCurveLoop(polygon([geo.addPoint(x, y, 0) for x, y in LENS]))
+        flanks = polygon([geo.addPoint(x, y, 0) for x, y in LENS])
+        lens = geo.addCurveLoop(flanks)
         layers = [
             geo.addCurveLoop([across[i], outlet[i], -across[i + 1], -inlet[i]]) for i in range(3)
         ]
@@ -43,7 +46,7 @@ def aquifer():
             INLET: inlet,
             OUTLET: outlet,
             WALLS: across[::3],
-            INTERFACES: across[1:3],
+            INTERFACES: across[1:3] + flanks,
         }.items():
             geo.addPhysicalGroup(1, lines, tag)
         geo.synchronize()
@@ -94,7 +97,7 @@ def main(max_cells=4000):
         ):
             edges.setdefault(name, []).append(interface_edges(step))
             pictures.say(
-                f"{name}: {step.num_cells:5} cells, {edges[name][-1]:4} edges between the layers, "
+                f"{name}: {step.num_cells:5} cells, {edges[name][-1]:4} edges on interfaces, "
                 f"estimate {step.estimate.total:.2e}"
             )
         pictures.draw_mesh(panel, step.mesh, f"Adapted {name}")

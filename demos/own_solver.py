@@ -3,6 +3,8 @@
 (p, q) + (u, div q) = ⟨g, q·n⟩,    (div p, v) = −(f, v).
 """
 
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheels need it first)
+
 import basix.ufl
 import ufl
 from dolfinx import fem

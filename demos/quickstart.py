@@ -29,9 +29,9 @@ def main():
     for name, error in errors.items():
         pictures.say(f"{name:>26}: {error:.4f}")
 
-    figure, axes = pictures.panels(3, width=3.5, height=3.3)
-    scale = cm.ScalarMappable(colors.Normalize(-18, 18), "RdBu_r")
-    fields = {"Raviart–Thomas flux": flux, "Recovered": recovered, "Exact": exact}
+    figure, axes = pictures.panels(2, width=3.8, height=3.3)
+    scale = cm.ScalarMappable(colors.Normalize(-18, 28), "viridis")
+    fields = {"Raviart–Thomas flux": flux, "Recovered flux": recovered}
     for panel, (title, field) in zip(axes, fields.items(), strict=True):
         pictures.draw_field(panel, msh, field[0], title, scale)
     figure.colorbar(scale, ax=axes, label="x component", shrink=0.85)

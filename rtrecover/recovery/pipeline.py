@@ -14,6 +14,7 @@ from ..bridge.output import Output
 from ..bridge.reference import tabulate_scheme
 from ..bridge.spaces import elements_of
 from ..core.fitter import Fitter
+from ..core.kernels import compiler
 from ..core.methods import Family
 from ..core.stencils import Terms
 from ..core.sweep import Outcome, Sweep
@@ -24,6 +25,8 @@ from .report import Report, Tally
 
 _CELLS_FOR_A_THREAD = 20_000  # fewer do not pay for starting it
 _FIRST_DEPTH = 2  # a star, and proof that it is whole
+
+compiler.logger.addFilter(lambda _: MPI.COMM_WORLD.rank == 0)
 
 
 class Fits(NamedTuple):

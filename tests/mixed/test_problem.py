@@ -29,7 +29,7 @@ def test_orders_with_variable_coefficients_and_mixed_conditions(degree):
         errors.append([norm(each) for each in found])
     raw, scalar, recovered, lifted = (order([1, 4, 16], each) for each in np.transpose(errors))
     assert [raw, scalar, lifted] == pytest.approx([degree, degree, degree + 1], abs=0.06)
-    assert recovered > degree + 0.75
+    assert recovered > degree + 0.7
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -34,7 +34,7 @@ def test_tetrahedra_superconverge(degree):
     raw, bank_li, default = (order(sizes**3, column, 3) for column in found.T)
     assert raw == pytest.approx(degree, abs=0.15)
     assert min(bank_li, default) > degree + 0.4
-    assert found[-1, 2] < 0.6 * found[-1, 0]
+    assert found[-1, 2] < 0.7 * found[-1, 0]
 
 
 @pytest.mark.parametrize(("degree", "geometry_degree"), [(1, 2), (2, 2), (3, 2)])

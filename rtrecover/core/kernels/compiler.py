@@ -1,13 +1,17 @@
 """How the kernels are compiled, and where they are cached."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
 
 import llvmlite.binding
 import numba
+from numba.core import event
 from numba.extending import overload
+
+logger = logging.getLogger(__name__)
 
 # Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -28,6 +32,27 @@ def _cache_folder() -> str:
 
 
 _CACHE_FOLDER = _cache_folder()
+
+
+class _Announcement(event.Listener):
+    """Explains the wait, the first time that a process finds a kernel missing from the cache."""
+
+    made = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.made and f"{started.data['dispatcher'].__module__}".startswith(__package__):
+            self.made = True
+            logger.warning(
+                "rtrecover is compiling its kernels for this CPU, which takes about 15 seconds. "
+                "Later runs load them from %s.",
+                _CACHE_FOLDER,
+            )
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcement())
 
 
 def kernel(function: Callable) -> Callable:

@@ -1,0 +1,33 @@
+# Each target sets up what it needs; see .ci/in-env. Choose an interpreter with PYTHON=...
+
+RANKS ?= 3
+TIME_OUT := $(if $(shell command -v timeout),timeout 900)
+PYTEST := -m pytest -q -x $(PYTEST_ARGS)
+MPIEXEC := mpiexec -n $(RANKS)
+
+.PHONY: demo demos test lint bench image clean
+
+demo:
+	@.ci/in-env demos python3 demos/quickstart.py
+
+demos:
+	@for demo in demos/*.py; do .ci/in-env demos python3 $$demo || exit; done
+
+test:
+	.ci/in-env test $(TIME_OUT) python3 $(PYTEST)
+	.ci/in-env test $(TIME_OUT) $(MPIEXEC) python3 -m mpi4py $(PYTEST)
+
+lint:
+	.ci/in-env lint python3 -m ruff check
+	.ci/in-env lint python3 -m ruff format --check
+	.ci/in-env lint python3 -m mypy
+
+BENCH ?= speed scaling halo cost accuracy orders
+bench:
+	@for name in $(BENCH); do .ci/in-env bench python3 -m benchmarks.$$name || exit; done
+
+image:
+	docker/build-and-try
+
+clean:
+	rm -rf .venv* build dist results *.egg-info .mypy_cache .ruff_cache

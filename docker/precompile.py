@@ -1,0 +1,15 @@
+"""Compile every kernel. The lowest degree on triangles has its own; all others share two sets."""
+
+from mpi4py import MPI
+
+from dolfinx import fem, mesh
+
+import rtrecover
+
+square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+cube = mesh.create_unit_cube(MPI.COMM_WORLD, 3, 3, 3)
+for msh, degree in ((square, 1), (square, 2), (cube, 1)):
+    flux = fem.Function(fem.functionspace(msh, ("RT", degree)))
+    for method in ("enriched", "bank-li"):
+        rtrecover.recover(flux, method)
+        rtrecover.Recovery(flux.function_space, method)(flux)

@@ -3,7 +3,8 @@
 RANKS ?= 3
 TIME_OUT := $(if $(shell command -v timeout),timeout 900)
 PYTEST := -m pytest -q -x $(PYTEST_ARGS)
-MPIEXEC := mpiexec -n $(RANKS)
+# Waiting ranks of MPICH then sleep instead of spinning, which matters with more ranks than cores.
+THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
 .PHONY: demo demos test lint bench image clean
 
@@ -15,7 +16,7 @@ demos:
 
 test:
 	.ci/in-env test $(TIME_OUT) python3 $(PYTEST)
-	.ci/in-env test $(TIME_OUT) $(MPIEXEC) python3 -m mpi4py $(PYTEST)
+	$(THROTTLE) .ci/in-env test $(TIME_OUT) mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
 
 lint:
 	.ci/in-env lint python3 -m ruff check

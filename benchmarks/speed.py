@@ -1,9 +1,5 @@
 """Time the recovery beside its peers, on one core. Times are microseconds per cell."""
 
-import os
-
-os.environ["OMP_NUM_THREADS"] = "1"
-
 import argparse
 
 import rtrecover
@@ -41,7 +37,7 @@ def measure(msh, degree):
             "kept": projection.with_matrix_kept,
             "prepared": lambda: recovery(flux, out),
         },
-        repeats=4,
+        repeats=10 if degree == 1 else 3,
     )
 
 

@@ -8,8 +8,9 @@ takes that for an error and refines along them. With `subdomains` it refines at 
 
 from mpi4py import MPI  # noqa: F401  (the DOLFINx wheels need it first)
 
+import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from matplotlib import cm, colors
 
 import rtrecover
@@ -77,8 +78,12 @@ def energy_weight(msh, cell_tags, facet_tags):
 
 
 def interface_edges(step):
-    owned = step.facet_tags.find(INTERFACES) < step.mesh.topology.index_map(1).size_local
-    return step.mesh.comm.allreduce(int(owned.sum()))
+    """Count the edges on interfaces, but for those near the lens's singular corners."""
+    edges = step.facet_tags.find(INTERFACES)
+    edges = edges[edges < step.mesh.topology.index_map(1).size_local]
+    middles = mesh.compute_midpoints(step.mesh, 1, edges)[:, None, :2]
+    smooth = (np.linalg.norm(middles - LENS, axis=2) > 0.1).all(axis=1)
+    return step.mesh.comm.allreduce(int(smooth.sum()))
 
 
 def main(max_cells=4000):
@@ -97,7 +102,7 @@ def main(max_cells=4000):
         ):
             edges.setdefault(name, []).append(interface_edges(step))
             pictures.say(
-                f"{name}: {step.num_cells:5} cells, {edges[name][-1]:4} edges on interfaces, "
+                f"{name}: {step.num_cells:5} cells, {edges[name][-1]:4} edges on smooth interfaces, "
                 f"estimate {step.estimate.total:.2e}"
             )
         pictures.draw_mesh(panel, step.mesh, f"Adapted {name}")

@@ -116,7 +116,9 @@ def _moments(elements: Elements, method: Method, on_facet: bool) -> Moments:
     counts = (groups, len(tests), grouped[1], geometry.dim)
     sizes = tuple(_size(elements, count) for count in counts)
     mass = float((tests.sum(axis=1) ** 2).sum())
-    return Moments(tuple(range(len(directions))), *(array.copy() for array in arrays), mass, sizes)
+    return Moments._make(
+        [tuple(range(len(directions))), *map(np.ascontiguousarray, arrays), mass, sizes]
+    )
 
 
 def _facet_nodes(elements: Elements) -> np.ndarray:
@@ -157,7 +159,7 @@ def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
     basis = Basis(
         axes=tuple(range(dim)),
         monomials=monomials(dim, fit_degree),
-        count=_size(elements, coefficient_count(dim, fit_degree) // dim),
+        size=_size(elements, coefficient_count(dim, fit_degree) // dim),
         exact=_size(elements, coefficient_count(dim, degree)),
         ridge=method.ridge,
         stretched=method.stretched,

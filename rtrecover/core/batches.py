@@ -42,7 +42,10 @@ class Packer:
             (arrays.points, arrays.nodes, [0, weights.cell_of_star, weights.cell_beyond]),
             (target_points, targets, layout.barycentric.ravel()),
         )
-        self._kinds = [_Kind(*map(read_only, kind, (float, np.uint32, float))) for kind in kinds]
+        self._kinds = [
+            _Kind(read_only(x, float), read_only(nodes, np.uint32), read_only(by_code, float))
+            for x, nodes, by_code in kinds
+        ]
 
     def groups(self, listing: Listing) -> list[np.ndarray]:
         """Split the patches that keep clear of the frontier into those of each batch."""

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from .kernels.flaws import has_flat_cell, has_periodic_vertex
@@ -13,7 +14,7 @@ from .kernels.tables import CellArrays, pair_cells, sort_corners
 _DTYPES = (np.float64, *5 * [np.uint32], np.int32)
 
 
-def read_only(array: np.ndarray, dtype: type) -> np.ndarray:
+def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
     """A contiguous view that cannot be written: Numba would compile again for another kind."""
     array = np.asarray(array)
     if array.dtype == np.int32 and dtype == np.uint32:

@@ -57,7 +57,7 @@ class Basis(NamedTuple):
     Attributes:
         axes: 0, 1, ... as a tuple, so that Numba knows the dimension when it compiles.
         monomials: All monomials up to the degree of the fit.
-        count: Their number.
+        size: Their number.
         exact: How many coefficients belong to the flux's own degree and below.
         ridge: The penalty on the others, relative to the norm of their columns.
         stretched: The aspect ratio from which the penalty grows.
@@ -65,7 +65,7 @@ class Basis(NamedTuple):
 
     axes: tuple[int, ...]
     monomials: Monomials
-    count: Size
+    size: Size
     exact: Size
     ridge: float
     stretched: float

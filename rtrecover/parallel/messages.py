@@ -1,5 +1,7 @@
 """Messages between neighbouring ranks."""
 
+import os
+
 from mpi4py import MPI
 
 import numpy as np
@@ -26,6 +28,7 @@ def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -
             comm.Recv([array.view(np.uint8), MPI.BYTE], status.source, _DISCOVERY_TAG)
         if all_sent is None and MPI.Request.Testall(sends):
             all_sent = comm.Ibarrier()
+        os.sched_yield()  # the rank that we wait for may need this core
     comm.Barrier()  # or a rank still probing could take a message of the next exchange
     return dict(sorted(incoming.items()))
 

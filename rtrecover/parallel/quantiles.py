@@ -16,10 +16,11 @@ def weighted_quantile(
     rising, below = values[order], np.concatenate([[0.0], np.cumsum(weights[order])])
     allowed = share * comm.allreduce(below[-1])
     largest = np.float64(comm.allreduce(values.max(initial=0.0), op=MPI.MAX))
-    # Such floats are ordered as their bits are, so this bisection is exact within 63 steps.
-    low, high = np.int64(0), largest.view(np.int64) + 1
-    while high - low > 1:
-        middle = low + (high - low) // 2
-        fits = comm.allreduce(below[rising.searchsorted(middle.view(np.float64))]) <= allowed
-        low, high = (middle, high) if fits else (low, middle)
-    return float(low.view(np.float64))
+    # Such floats are ordered as their bits are. Each round fixes the next byte of the result.
+    bits = np.uint64(0)
+    for shift in range(56, -1, -8):
+        candidates = bits + (np.arange(256, dtype=np.uint64) << np.uint64(shift))
+        candidates = candidates[candidates <= largest.view(np.uint64)]
+        weight = comm.allreduce(below[rising.searchsorted(candidates.view(np.float64))])
+        bits = candidates[weight <= allowed][-1]
+    return float(bits.view(np.float64))

@@ -95,7 +95,7 @@ def factorise(
     That is the root mean square of the coefficients up to the flux's degree, for noise in the
     data that would move the mean of the data by one.
     """
-    count, exact = len(basis.axes) * known(basis.count), known(basis.exact)
+    count, exact = len(basis.axes) * known(basis.size), known(basis.exact)
     gram(design[:count], factor)
     ridge = variance = everywhere(0.0)
     for i in range(exact, count):

@@ -103,7 +103,7 @@ def write_rows(
     dim, directions = len(basis.axes), len(moments.directions)
     groups, tests = known(moments.sizes[0]), known(moments.sizes[1])
     points, nodes = known(moments.sizes[2]), known(moments.sizes[3])
-    count = known(basis.count)
+    count = known(basis.size)
     tangents, normals = scratch((dim, dim)), scratch((directions, dim))
     seen, point = scratch((directions, dim)), scratch((dim,))
     values = scratch((points, count))
@@ -138,7 +138,7 @@ def write_evaluation(
     x: ndarray, weights: ndarray, basis: Basis, frame: ndarray, components: ndarray, out: ndarray
 ) -> None:
     """Write out[dim · node + axis, coefficient]: each basis field at x[node], times its weight."""
-    dim, count = len(basis.axes), known(basis.count)
+    dim, count = len(basis.axes), known(basis.size)
     point, values = scratch((dim,)), scratch((count,))
     for node in range(len(x)):
         for axis in range(dim):

@@ -1,0 +1,88 @@
+"""Count what the busiest rank fetches and sends, for k = 2 on a square of perturbed triangles."""
+
+import subprocess
+import sys
+from unittest.mock import patch
+
+from mpi4py import MPI
+
+import numpy as np
+
+import rtrecover
+from rtrecover.parallel import halo, messages
+
+from .timing import grid, header, row, smooth_flux
+
+WORLD = MPI.COMM_WORLD
+
+
+def sent_during(call):
+    """The result, and the ranks, messages and bytes that were sent to others."""
+    with patch.object(messages, "send", wraps=messages.send) as send:
+        result = call()
+    sent = [call.args[1:3] for call in send.call_args_list if call.args[2] != WORLD.rank]
+    return result, [
+        len({rank for _, rank in sent}),
+        len(sent),
+        sum(array.nbytes for array, _ in sent),
+    ]
+
+
+def count(n):
+    flux, fetched, around = smooth_flux(grid("unstructured", n), 2), [], halo.Halo.around
+
+    def recording(*arguments):
+        records, whole = around(*arguments)
+        fetched.append(records["cell"])
+        return records, whole
+
+    with patch.object(halo.Halo, "around", recording):
+        recovery, set_up = sent_during(lambda: rtrecover.Recovery(flux.function_space))
+    _, again = sent_during(lambda: recovery(flux))
+    topology, cells = flux.function_space.mesh.topology, np.unique(np.concatenate(fetched))
+    first, end = topology.index_map(2).local_range
+    foreign, cut = (
+        int(((cells < first) | (cells >= end)).sum()),
+        len(topology.interprocess_facets()),
+    )
+    figures = [end - first, cut, foreign, foreign / cut, *set_up, *again[1:]]
+    (
+        owned,
+        cut,
+        foreign,
+        ratio,
+        neighbours,
+        first_messages,
+        first_bytes,
+        later_messages,
+        later_bytes,
+    ) = np.max(WORLD.allgather(figures), axis=0)
+    row(
+        WORLD.size,
+        *(f"{figure:,.0f}" for figure in (owned, cut, foreign)),
+        f"{ratio:.1f}",
+        f"{neighbours:.0f}",
+        f"{first_messages:.0f}, {first_bytes / 1e3:,.0f} kB",
+        f"{later_messages:.0f}, {later_bytes / 1e3:,.0f} kB",
+    )
+
+
+if __name__ == "__main__":
+    if WORLD.size > 1:
+        for n in (100, 400):
+            count(n)
+    else:
+        header(
+            "Ranks",
+            "Owned cells",
+            "Cut edges",
+            "Halo cells",
+            "Halo / cut",
+            "Neighbours",
+            "Messages to set up",
+            "Messages a call",
+        )
+        for ranks in (2, 4, 8, 16):
+            subprocess.run(
+                ["mpiexec", "-n", str(ranks), sys.executable, "-m", __spec__.name], check=True
+            )

@@ -102,8 +102,8 @@ def main(max_cells=4000):
         ):
             edges.setdefault(name, []).append(interface_edges(step))
             pictures.say(
-                f"{name}: {step.num_cells:5} cells, {edges[name][-1]:4} edges on smooth interfaces, "
-                f"estimate {step.estimate.total:.2e}"
+                f"{name}: {step.num_cells:5} cells, estimate {step.estimate.total:.2e}, "
+                f"{edges[name][-1]:4} edges on smooth interfaces"
             )
         pictures.draw_mesh(panel, step.mesh, f"Adapted {name}")
 

@@ -1,5 +1,6 @@
 """Sort patches by size and pack them into batches that fit a core's cache."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .kernels.layout import Batch, copy_dofs, copy_points, pick
 from .kernels.tables import place_targets, tabulate_facets
 from .scheme import Scheme
 
-_ROWS_IN_A_BATCH = 2**15
+_FEWEST_ROWS, _MOST_ROWS = 2**12, 2**15  # on the facets of a batch
 _SIZE_CLASSES_PER_DOUBLING = 6  # so padding wastes at most an eighth
 
 
@@ -49,16 +50,19 @@ class Packer:
 
     def groups(self, listing: Listing) -> list[np.ndarray]:
         """Split the patches that keep clear of the frontier into those of each batch."""
-        facets = np.diff(listing.facets.offsets[: len(listing.layers) + 1])
-        classes = (_SIZE_CLASSES_PER_DOUBLING * np.log2(facets, dtype=np.float32)).astype(np.uint8)
+        rows = np.diff(listing.facets.offsets[: len(listing.layers) + 1]) * self._layout.facet_dofs
+        classes = (_SIZE_CLASSES_PER_DOUBLING * np.log2(rows, dtype=np.float32)).astype(np.uint8)
         classes *= listing.layers >= 0
         order, counts = np.argsort(classes, kind="stable"), np.bincount(classes)
-        ends, groups = np.cumsum(counts), []
-        for size_class in 1 + np.flatnonzero(counts[1:]):
-            alike = order[ends[size_class - 1] : ends[size_class]]
-            rows = int(facets[alike[0]]) * self._layout.facet_dofs
-            step = lanes.LANES * max(1, _ROWS_IN_A_BATCH // (rows * lanes.LANES))
-            groups += [alike[start : start + step] for start in range(0, len(alike), step)]
+        present = 1 + np.flatnonzero(counts[1:])
+        ends, groups = np.cumsum(counts)[present].tolist(), []
+        start = int(counts[0]) if ends else 0
+        for end, next_end in itertools.zip_longest(ends, ends[1:]):
+            if next_end and (end - start) * rows[order[next_end - 1]] < _FEWEST_ROWS:
+                continue  # padding these few to the next size costs less than another batch
+            step = lanes.LANES * max(1, _MOST_ROWS // (int(rows[order[end - 1]]) * lanes.LANES))
+            groups += [order[first : min(first + step, end)] for first in range(start, end, step)]
+            start = end
         return groups
 
     def batch(self, listing: Listing, group: np.ndarray) -> Batch:

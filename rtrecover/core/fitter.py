@@ -105,7 +105,8 @@ class Fitter:
             trial.accepted[patches] = accepted.ravel()[: len(group)]
             return result
 
-        self.results += [result for result in self.map(run, tasks()) if result.targets.max() >= 0]
+        results = self.map(run, tasks())
+        self.results += [result for result in results if result.targets.max(initial=-1) >= 0]
         return trial
 
     def _solve_normal_equations(self, batch: Batch) -> tuple[Terms | Stencils, np.ndarray]:

@@ -41,7 +41,9 @@ class Grower:
 
     def __init__(self, mesh: Cells, frontier: np.ndarray, supports: np.ndarray) -> None:
         self._mesh, self._stamp = mesh, 0
-        self._links = Links(mesh.stars, mesh.facet_cells, frontier, supports)
+        # Cells without targets can part a material's cells at a vertex, which then has several.
+        one_target = supports.shape[1] == 1 and mesh.arrays.targets.min(initial=0) >= 0
+        self._links = Links(mesh.stars, mesh.facet_cells, frontier, supports, bool(one_target))
         counts = (len(mesh.facet_cells), len(mesh), mesh.target_count)
         self._marks = tuple(np.zeros(count, np.uint32) for count in counts)
 

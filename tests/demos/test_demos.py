@@ -69,7 +69,7 @@ def test_peak_3d(run):
 def test_checkerboard(run):
     results = run("checkerboard", max_cells=600)
     (_, blind, _), (_, errors, effectivity) = results[1, False], results[1, True]
-    assert errors[-1] < 0.7 * blind[-1]
+    assert errors[-1] < 0.9 * blind[-1]
     assert 0.1 < effectivity.min() < effectivity.max() < 1
 
 

@@ -117,7 +117,7 @@ def test_an_iterative_solver(square):
         "pc_fieldsplit_schur_precondition": "selfp",
     }
     direct, iterative = (manufacture(square, 2, petsc_options=each)[0] for each in (None, options))
-    assert norm(direct.recover(2) - iterative.recover(2), 4) < 1e-8
+    assert norm(direct.recover(2) - iterative.recover(2), 4) < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -30,12 +30,14 @@ class Links(NamedTuple):
         facet_cells: (facet, 2) The cells on either side; twice the same on a boundary.
         frontier: (cell) Whether the cell may have neighbours that are not known here.
         supports: (corner, i) The output nodes at which the corner's blending weight is not zero.
+        one_target: Whether every vertex is known to contribute to a single target.
     """
 
     stars: Lists
     facet_cells: ndarray
     frontier: ndarray
     supports: ndarray
+    one_target: bool
 
 
 class Recipe(NamedTuple):
@@ -95,8 +97,8 @@ def list_targets(
             if target >= 0:
                 code = corner * mesh.targets.shape[1] + node
                 count = append(out, count, uint32(target), code, marks, stamp)
-                if supports.shape[1] == 1:
-                    return count  # the vertex is its only node
+                if links.one_target:
+                    return count
     return count
 
 

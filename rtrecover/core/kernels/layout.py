@@ -46,7 +46,7 @@ def pick(
             for lane in range(LANES):
                 patch = patches[block, lane]
                 start, end = lists.offsets[patch], lists.offsets[1:][patch]
-                at = uint32(min(start + slot, end - 1))
+                at = uint32(max(0, min(start + slot, end - 1)))  # a list of targets may be empty
                 members[block, slot, lane] = lists.members[at]
                 weights[block, slot, lane] = weight_of_code[lists.codes[at]] * (start + slot < end)
 

@@ -32,9 +32,9 @@ def count(n):
     flux, fetched, around = smooth_flux(grid("unstructured", n), 2), [], halo.Halo.around
 
     def recording(*arguments):
-        records, whole = around(*arguments)
+        records, frontier = around(*arguments)
         fetched.append(records["cell"])
-        return records, whole
+        return records, frontier
 
     with patch.object(halo.Halo, "around", recording):
         recovery, set_up = sent_during(lambda: rtrecover.Recovery(flux.function_space))

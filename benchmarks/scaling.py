@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,16 +19,49 @@ from .timing import best_times, grid, header, row, smooth_flux
 WORLD = MPI.COMM_WORLD
 
 
-def probe_time(n, degree):
-    """Microseconds per triangle."""
+def probe_ranks(n, degree):
+    """The speed-up on two ranks, and the most that this machine allows: two separate halves."""
     import rtrecover
 
+    def recover(n, comm):
+        return partial(rtrecover.recover, smooth_flux(grid("structured", n, comm=comm), degree))
+
+    def alone():
+        if WORLD.rank == 0:
+            whole()
+        idle = WORLD.Ibarrier()
+        while not idle.Test():
+            time.sleep(1e-4)  # a spinning rank would slow the working one
+
+    whole, half = recover(n, MPI.COMM_SELF), recover(round(n / 2**0.5), MPI.COMM_SELF)
+    one, two, apart = best_times({1: alone, 2: recover(n, WORLD), 3: half}, 15).values()
+    return f"{one / two:.2f}× ({one / apart:.2f}×)"
+
+
+def probe_threads(n, degree):
+    """The speed-up with two threads."""
+    import rtrecover
+
+    def run(threads):
+        os.environ["OMP_NUM_THREADS"] = str(threads)
+        rtrecover.recover(flux)
+
     flux = smooth_flux(grid("structured", n), degree)
-    return (
-        1e6
-        * best_times({"": lambda: rtrecover.recover(flux)}, 4 if n > 1000 else 12)[""]
-        / (2 * n * n)
-    )
+    one, two = best_times({threads: partial(run, threads) for threads in (1, 2)}, 8).values()
+    return f"{one / two:.2f}×"
+
+
+def probe_size(n, degree):
+    """The time per cell with ten times the cells, relative to that on the smaller mesh."""
+    import rtrecover
+
+    small, large = (smooth_flux(grid("structured", m), degree) for m in (n, round(n * 10**0.5)))
+    tasks = {
+        1: lambda: [rtrecover.recover(small) for _ in range(10)],
+        2: lambda: rtrecover.recover(large),
+    }
+    ten_small, one_large = best_times(tasks, 3).values()
+    return f"{one_large / ten_small:.2f}×"
 
 
 def probe_memory(n, degree, prepared):
@@ -48,7 +82,7 @@ def probe_memory(n, degree, prepared):
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS")
     run(flux)
-    return (status("VmHWM") - before) / (2 * n * n)
+    return f"{(status('VmHWM') - before) / (2 * n * n):.2f}"
 
 
 def probe_start(dim, degree):
@@ -58,7 +92,7 @@ def probe_start(dim, degree):
     import rtrecover
 
     rtrecover.recover(flux)
-    return time.perf_counter() - start
+    return f"{time.perf_counter() - start:.1f}"
 
 
 def measure(probe, *arguments, ranks=1, **environment):
@@ -72,37 +106,31 @@ def measure(probe, *arguments, ranks=1, **environment):
         probe,
         *map(str, arguments),
     ]
-    return float(subprocess.check_output(command, env=os.environ | environment).split()[-1])
+    return subprocess.check_output(command, env=os.environ | environment, text=True).strip()
 
 
 def main():
     header(
         "k",
-        "µs a cell",
-        "2 ranks, speed-up",
-        "2 threads, speed-up",
-        "Time a cell at 3.2 million",
+        "2 ranks (ceiling)",
+        "2 threads",
+        "Time a cell, 3.2 million",
         "Peak kB a cell",
         "`Recovery`, kB a cell",
     )
     for degree in (1, 2, 3):
-        # Each takes its best of three turns, since the machine's speed drifts.
-        ways = [(400, {}), (400, {"ranks": 2}), (400, {"OMP_NUM_THREADS": "2"}), (1265, {})]
-        turns = [[measure("time", n, degree, **way) for n, way in ways] for _ in range(3)]
-        one, ranks, threads, large = map(min, zip(*turns, strict=True))
-        ratios = [f"{ratio:.2f}×" for ratio in (one / ranks, one / threads, large / one)]
-        row(
-            degree,
-            f"{one:.2f}",
-            *ratios,
-            *(f"{measure('memory', 400, degree, kept):.2f}" for kept in (0, 1)),
-        )
+        speed = [
+            measure("ranks", 400, degree, ranks=2),
+            measure("threads", 400, degree),
+            measure("size", 400, degree),
+        ]
+        row(degree, *speed, *(measure("memory", 400, degree, prepared) for prepared in (0, 1)))
 
     header("Cells", "k", "First call ever, s", "Import and first call later, s")
     for dim, degree in ((2, 1), (2, 2), (3, 1)):
         with tempfile.TemporaryDirectory() as empty:
             times = [measure("start", dim, degree, NUMBA_CACHE_DIR=empty) for _ in range(2)]
-        row("triangles" if dim == 2 else "tetrahedra", degree, *(f"{each:.1f}" for each in times))
+        row("triangles" if dim == 2 else "tetrahedra", degree, *times)
 
 
 if __name__ == "__main__":

@@ -28,12 +28,16 @@ def to_records(
 ) -> np.ndarray:
     """Describe some local cells in global numbers."""
     arrays, index_map = cells.arrays, V.mesh.topology.index_map
+    vertices, facets, dofs, nodes = (
+        table.take(which, axis=0)
+        for table in (arrays.vertices, arrays.facets, arrays.dofs, arrays.nodes)
+    )
     fields = {
         "cell": topology.to_global(index_map(cells.dim), which),
-        "vertices": topology.to_global(index_map(0), arrays.vertices[which]),
-        "facets": topology.to_global(index_map(cells.dim - 1), arrays.facets[which]),
-        "dofs": topology.to_global(V.dofmap.index_map, arrays.dofs[which]),
-        "x": arrays.points[arrays.nodes[which], : cells.dim],
+        "vertices": topology.to_global(index_map(0), vertices),
+        "facets": topology.to_global(index_map(cells.dim - 1), facets),
+        "dofs": topology.to_global(V.dofmap.index_map, dofs),
+        "x": arrays.points.take(nodes, axis=0)[..., : cells.dim],
         "material": np.zeros(len(which)) if materials is None else materials[which],
         "orientations": arrays.orientations[which],
     }

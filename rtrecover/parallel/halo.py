@@ -12,14 +12,19 @@ import numpy as np
 from .messages import Ownership, exchange
 
 
-def _merge(*records: np.ndarray) -> np.ndarray:
+def _join(*records: np.ndarray) -> np.ndarray:
+    """Concatenate as bytes: NumPy would go field by field."""
+    return np.concatenate([part.view(np.uint8) for part in records]).view(records[0].dtype)
+
+
+def _distinct(records: np.ndarray) -> np.ndarray:
     """The records in the order of their cells, once each."""
-    joined = np.concatenate(records)
-    return joined[np.unique(joined["cell"], return_index=True)[1]]
+    return records.take(np.unique(records["cell"], return_index=True)[1])
 
 
-def _touching(records: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    return records[np.isin(records["vertices"], vertices).any(axis=1)]
+def _is_among(numbers: np.ndarray, rising: np.ndarray) -> np.ndarray:
+    """Like ``np.isin`` for a sorted second argument, which makes it several times faster."""
+    return rising.searchsorted(numbers, "left") < rising.searchsorted(numbers, "right")
 
 
 class Halo:
@@ -46,19 +51,21 @@ class Halo:
         """Fetch ``depth`` rings of cells around global vertices. Collective.
 
         Returns:
-            The records, in the order of their cells, and the vertices whose stars are whole.
+            The records, in the order of their cells, and whether each may have more neighbours.
         """
-        records, whole, wanted = self._none, vertices[:0], np.unique(vertices)
+        rings, whole, found = [], vertices[:0], vertices
         for _ in range(depth):
+            wanted = np.unique(found[~_is_among(found, whole)])
             asked = self._vertices.request(wanted)
-            ring = self._swap({rank: self._stars(at) for rank, at in asked.items()})
-            records, whole = _merge(records, ring), np.union1d(whole, wanted)
-            wanted = np.setdiff1d(ring["vertices"], whole)
-        return records, whole
+            rings.append(self._swap({rank: self._stars(at) for rank, at in asked.items()}))
+            whole, found = np.sort(np.concatenate([whole, wanted])), rings[-1]["vertices"]
+        records = _distinct(_join(*rings))
+        return records, ~_is_among(records["vertices"], whole).all(axis=1)
 
     def _stars(self, vertices: np.ndarray) -> np.ndarray:
-        return np.concatenate([self._owned_cells_at(vertices), _touching(self._foreign, vertices)])
+        touching = _is_among(self._foreign["vertices"], vertices).any(axis=1)
+        return _join(self._owned_cells_at(vertices), self._foreign.compress(touching))
 
     def _swap(self, outgoing: dict[int, np.ndarray]) -> np.ndarray:
         incoming = exchange(self._vertices.comm, outgoing, self._none.dtype)
-        return np.concatenate([self._none, *incoming.values()])
+        return _join(self._none, *incoming.values())

@@ -110,7 +110,7 @@ class Pieces:
     def around(self, left_over: Corners, depth: int) -> Piece:
         """The cells within ``depth`` rings of some vertices."""
         vertices = topology.to_global(self._vertex_map, self._uncut.arrays.vertices[left_over])
-        records, whole = self._halo.around(vertices, depth)
+        records, frontier = self._halo.around(vertices, depth)
         local = topology.to_local(self._cell_map, records["cell"])
         targets = np.where(local[:, None] >= 0, self._cells.arrays.targets[local], -1)
         cells, dofs = from_records(records, targets)
@@ -119,7 +119,6 @@ class Pieces:
             cells = cut_apart(cells, records["material"], targets=False)
         rows = records["cell"].searchsorted(topology.to_global(self._cell_map, left_over.cells))
         centres = np.unique(cells.arrays.vertices[rows, left_over.corners])
-        frontier = ~np.isin(records["vertices"], whole).all(axis=1)
         return Piece(cells, centres, frontier, local, Source(Fetch(self._dofs, dofs), dofs.take))
 
     @cached_property

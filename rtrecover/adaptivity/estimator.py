@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..bridge.forms import Data, as_coefficient, assemble_vector
+from ..bridge.forms import Data, as_coefficient, assemble_vector, integral
 from ..parallel.errors import refuse_if_any
 from ..recovery.operator import recover
 
@@ -50,8 +50,8 @@ def estimate(
     if weight is not None:
         weighted = as_coefficient(weight, "weight", msh, flux.dtype, (0, 2)) * error
     V = fem.functionspace(msh, ("DG", 0))
-    form = ufl.inner(ufl.inner(weighted, error), ufl.TestFunction(V)) * ufl.dx
-    squares = assemble_vector(form, flux.dtype).real
+    integrand = ufl.inner(ufl.inner(weighted, error), ufl.TestFunction(V))
+    squares = assemble_vector(integral(integrand, flux.ufl_element().degree), flux.dtype).real
     refuse_if_any(
         msh.comm,
         not (np.isfinite(squares) & (squares >= 0)).all(),

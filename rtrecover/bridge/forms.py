@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.domain import extract_domains
 
 Data = Any  # a number, an array of numbers, a Constant, a Function or a UFL expression
@@ -46,6 +47,15 @@ def _as_numbers(value: Data, name: str, dtype: np.dtype) -> np.ndarray:
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
     return numbers.astype(dtype)
+
+
+def integral(integrand: ufl.core.expr.Expr, degree: int) -> ufl.Form:
+    """Integrate over the cells, exactly if that is cheap, for elements of this degree.
+
+    UFL's own estimate reaches 30 and more for an inverse tensor of smooth functions.
+    """
+    estimate, most = estimate_total_polynomial_degree(expand_derivatives(integrand)), 2 * degree + 6
+    return integrand * (ufl.dx if estimate <= most else ufl.dx(degree=most))
 
 
 def assemble_vector(form: ufl.Form, dtype: np.dtype) -> np.ndarray:

@@ -61,25 +61,25 @@ def bank_li(dim: int, degree: int) -> Method:
     )
 
 
-# Found by a pattern search on the errors of benchmarks/accuracy.py; see docs/method.md.
+# Found by a pattern search on the errors of smooth solutions; see docs/method.md.
 _ENRICHED = {
-    # (dim, degree): ridge, weights, facet mean, fewest cells inside and on a boundary
-    (2, 1): (0.6, Weights(1.0, 0.15, 0.18), 1.0, 5, 12),
-    (2, 2): (0.009, Weights(1.0, 0.8, 0.3, 2.0, 1.1), 1.3, 6, 8),
-    (2, 3): (0.08, Weights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
-    (2, 4): (0.017, Weights(1.0, 1.6, 0.02, 7.0, 0.05), 0.4, 6, 8),
-    (3, 1): (0.15, Weights(1.0, 0.02, 0.38), 1.0, 1, 30),
-    (3, 2): (0.03, Weights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
-    (3, 3): (0.018, Weights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
+    # (dim, degree): extra degree, ridge, weights, facet mean, fewest cells inside and at a boundary
+    (2, 1): (1, 0.6, Weights(1.0, 0.15, 0.18), 1.0, 5, 12),
+    (2, 2): (1, 0.009, Weights(1.0, 0.8, 0.3, 2.0, 1.1), 1.3, 6, 8),
+    (2, 3): (1, 0.08, Weights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
+    (2, 4): (2, 0.015, Weights(1.0, 0.8, 0.05, 7.0, 0.2), 1.0, 6, 8),
+    (3, 1): (1, 0.15, Weights(1.0, 0.02, 0.38), 1.0, 1, 30),
+    (3, 2): (1, 0.03, Weights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
+    (3, 3): (1, 0.018, Weights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
 }
 
 
 def enriched(dim: int, degree: int) -> Method:
-    """A weighted fit of one degree more. Degrees beyond the table take its last constants."""
+    """A weighted fit of higher degree. Degrees beyond the table take its last constants."""
     constants = _ENRICHED[dim, min(degree, 4 if dim == 2 else 3)]
-    ridge, weights, facet_mean, interior_cells, boundary_cells = constants
+    extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells = constants
     return Method(
-        extra_degree=1,
+        extra_degree=extra_degree,
         ridge=ridge,
         stretched=200.0 if degree > 2 else math.inf,
         weights=weights,
@@ -87,7 +87,8 @@ def enriched(dim: int, degree: int) -> Method:
         nodal_moments=False,
         interior_cells=interior_cells,
         boundary_cells=boundary_cells,
-        amplification_limit=_limit(degree),
+        # Stretched stars barely determine this one fit, and are better enlarged.
+        amplification_limit=130.0 if (dim, degree) == (2, 2) else _limit(degree),
     )
 
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import default_real_type, default_scalar_type, fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from ..bridge.forms import Data, as_coefficient, assemble_scalar
+from ..bridge.forms import Data, as_coefficient, assemble_scalar, integral
 from ..bridge.spaces import check_mesh
 from ..recovery.operator import recover
 from .boundary import Boundary, BoundaryData
@@ -60,7 +60,7 @@ class MixedProblem:
         facet_tags: MeshTags | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._W = _mixed_space(mesh, degree)
+        self._W, self._degree = _mixed_space(mesh, degree), degree
         self._parts = [self._W.sub(i).collapse() for i in range(2)]
         self._law = Law(mesh, diffusion, drift, default_scalar_type)
         self._reaction = reaction
@@ -74,7 +74,7 @@ class MixedProblem:
         divergences = ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)
         self._form = fem.form(self._coefficient_terms(p, u) + divergences * ufl.dx)
         source = as_coefficient(source, "source", mesh, default_scalar_type)
-        self._load = -ufl.inner(source, v) * ufl.dx + self._boundary.dirichlet_load(q)
+        self._load = integral(-ufl.inner(source, v), degree) + self._boundary.dirichlet_load(q)
 
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return a new flux and scalar for the present values of all data. Collective.
@@ -149,7 +149,7 @@ class MixedProblem:
         integrand = ufl.inner(self._law.gradient(p, u), q)
         if self._reaction is not None:
             integrand -= ufl.inner(self._reaction * u, v)
-        return integrand * ufl.dx
+        return integral(integrand, self._degree)
 
     def _floats(self) -> bool:
         """Whether nothing fixes the scalar's constant."""

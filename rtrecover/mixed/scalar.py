@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from ..bridge import topology
-from ..bridge.forms import Data, assemble_vector
+from ..bridge.forms import Data, assemble_vector, integral
 from ..bridge.reference import SIMPLICES, orthonormal
 from ..bridge.spaces import elements_of, same_mesh, space_of
 from ..parallel.errors import refuse_if_any
@@ -46,7 +46,7 @@ def recover_scalar(
     u, v, dofs = ufl.TrialFunction(V), ufl.TestFunction(V), V.dofmap.list[topology.owned_cells(msh)]
     stiffness = _cell_matrices(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, dofs, dtype)
     load, volumes, mass = (
-        assemble_vector(integrand * ufl.dx, dtype)[dofs]
+        assemble_vector(integral(integrand, degree), dtype)[dofs]
         for integrand in (ufl.inner(gradient, ufl.grad(v)), ufl.conj(v), ufl.inner(scalar, v))
     )
     refuse_if_any(

@@ -51,7 +51,8 @@ def estimate(
         weighted = as_coefficient(weight, "weight", msh, flux.dtype, (0, 2)) * error
     V = fem.functionspace(msh, ("DG", 0))
     integrand = ufl.inner(ufl.inner(weighted, error), ufl.TestFunction(V))
-    squares = assemble_vector(integral(integrand, flux.ufl_element().degree), flux.dtype).real
+    form = integral(integrand, 2 * flux.ufl_element().degree + 4)
+    squares = assemble_vector(form, flux.dtype).real
     refuse_if_any(
         msh.comm,
         not (np.isfinite(squares) & (squares >= 0)).all(),

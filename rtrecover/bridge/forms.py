@@ -49,12 +49,12 @@ def _as_numbers(value: Data, name: str, dtype: np.dtype) -> np.ndarray:
     return numbers.astype(dtype)
 
 
-def integral(integrand: ufl.core.expr.Expr, degree: int) -> ufl.Form:
-    """Integrate over the cells, exactly if that is cheap, for elements of this degree.
+def integral(integrand: ufl.core.expr.Expr, most: int) -> ufl.Form:
+    """Integrate over the cells with UFL's choice of quadrature degree, but at ``most`` this one.
 
-    UFL's own estimate reaches 30 and more for an inverse tensor of smooth functions.
+    UFL would go to 30 and beyond for the inverse of a smooth tensor.
     """
-    estimate, most = estimate_total_polynomial_degree(expand_derivatives(integrand)), 2 * degree + 6
+    estimate = estimate_total_polynomial_degree(expand_derivatives(integrand))
     return integrand * (ufl.dx if estimate <= most else ufl.dx(degree=most))
 
 

@@ -72,9 +72,11 @@ class MixedProblem:
 
         (p, u), (q, v) = ufl.TrialFunctions(self._W), ufl.TestFunctions(self._W)
         divergences = ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)
-        self._form = fem.form(self._coefficient_terms(p, u) + divergences * ufl.dx)
+        self._form = fem.form(integral(self._coefficient_terms(p, u) + divergences, 2 * degree + 6))
         source = as_coefficient(source, "source", mesh, default_scalar_type)
-        self._load = integral(-ufl.inner(source, v), degree) + self._boundary.dirichlet_load(q)
+        self._load = integral(
+            -ufl.inner(source, v), 2 * degree + 6
+        ) + self._boundary.dirichlet_load(q)
 
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return a new flux and scalar for the present values of all data. Collective.
@@ -119,7 +121,8 @@ class MixedProblem:
         scalar_defect = top_degree(self.recover_scalar()) if needs_scalar else None
 
         def gap(corrected: fem.Function) -> np.ndarray:
-            load = -self._coefficient_terms(flux_defect(corrected, subdomains), scalar_defect)
+            terms = self._coefficient_terms(flux_defect(corrected, subdomains), scalar_defect)
+            load = integral(-terms, 2 * self._degree + 1)
             return self._part(system.solve(load, homogeneous=True), 0).x.array
 
         corrected, name = correct(flux, corrections, gap), name or f"{flux.name}_recovered"
@@ -143,13 +146,15 @@ class MixedProblem:
         assert self._solved is not None
         return self._solved
 
-    def _coefficient_terms(self, p: ufl.core.expr.Expr, u: ufl.core.expr.Expr) -> ufl.Form:
-        """(a p − b u, q) − (c u, v): the terms that do not commute with interpolation."""
+    def _coefficient_terms(
+        self, p: ufl.core.expr.Expr, u: ufl.core.expr.Expr
+    ) -> ufl.core.expr.Expr:
+        """(a p − b u)·q − c u v: the terms that do not commute with interpolation."""
         q, v = ufl.TestFunctions(self._W)
         integrand = ufl.inner(self._law.gradient(p, u), q)
         if self._reaction is not None:
             integrand -= ufl.inner(self._reaction * u, v)
-        return integral(integrand, self._degree)
+        return integrand
 
     def _floats(self) -> bool:
         """Whether nothing fixes the scalar's constant."""

@@ -46,7 +46,7 @@ def recover_scalar(
     u, v, dofs = ufl.TrialFunction(V), ufl.TestFunction(V), V.dofmap.list[topology.owned_cells(msh)]
     stiffness = _cell_matrices(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, dofs, dtype)
     load, volumes, mass = (
-        assemble_vector(integral(integrand, degree), dtype)[dofs]
+        assemble_vector(integral(integrand, 2 * degree + 2), dtype)[dofs]
         for integrand in (ufl.inner(gradient, ufl.grad(v)), ufl.conj(v), ufl.inner(scalar, v))
     )
     refuse_if_any(

@@ -86,4 +86,4 @@ def draw_curves(axes, cells, curves, title):
         axes.loglog(cells, errors, marker="o", markersize=3, label=name)
     axes.set(xlabel="cells", title=title)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(fontsize="small")

@@ -23,11 +23,13 @@ def local_cells(V: fem.FunctionSpace, output: fem.FunctionSpace) -> Cells:
     return Cells(arrays)
 
 
-def to_records(
-    V: fem.FunctionSpace, cells: Cells, materials: np.ndarray | None, which: np.ndarray
+def owned_records_at(
+    V: fem.FunctionSpace, cells: Cells, materials: np.ndarray | None, at: np.ndarray
 ) -> np.ndarray:
-    """Describe some local cells in global numbers."""
+    """Describe the owned cells at some vertices. All numbers, given and returned, are global."""
     arrays, index_map = cells.arrays, V.mesh.topology.index_map
+    _, touching, _ = cells.corners_at(topology.to_local(index_map(0), at))
+    which = np.unique(touching[touching < index_map(cells.dim).size_local])
     vertices, facets, dofs, nodes = (
         table.take(which, axis=0)
         for table in (arrays.vertices, arrays.facets, arrays.dofs, arrays.nodes)

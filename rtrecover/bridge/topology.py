@@ -1,4 +1,4 @@
-"""Read DOLFINx's topology. Its API changes often, so the rest of the package asks here."""
+"""Read DOLFINx's topology, whose API changes often."""
 
 import math
 

@@ -13,7 +13,7 @@ from .kernels.tables import place_targets, tabulate_facets
 from .scheme import Scheme
 
 _FEWEST_ROWS, _MOST_ROWS = 2**12, 2**15  # on the facets of a batch
-_SIZE_CLASSES_PER_DOUBLING = 6  # so padding wastes at most an eighth
+_SIZE_CLASSES_PER_DOUBLING = 6
 
 
 class _Kind(NamedTuple):
@@ -68,11 +68,8 @@ class Packer:
     def batch(self, listing: Listing, group: np.ndarray) -> Batch:
         """Lay out one group. Spare lanes in its last block repeat a patch, without targets."""
         mesh, spare = self._mesh, -len(group) % lanes.LANES
-        patches = (
-            np.concatenate([group, group[-1:].repeat(spare)])
-            .astype(np.uint32)
-            .reshape(-1, lanes.LANES)
-        )
+        padded = np.concatenate([group, group[-1:].repeat(spare)]).astype(np.uint32)
+        patches = padded.reshape(-1, lanes.LANES)
         origins = mesh.arrays.points.take(listing.origins[patches], axis=0)
         first_interior = (mesh.dim + 1) * self._layout.facet_dofs
         interior = mesh.arrays.dofs.shape[1] - first_interior

@@ -8,6 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..parallel.disposal import destroy_after
+
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
@@ -27,6 +29,8 @@ class Solver:
         from petsc4py import PETSc
 
         self._matrix, self._ksp = matrix, PETSc.KSP().create(matrix.comm)
+        self._comm, self._vectors = matrix.comm.tompi4py(), matrix.createVecs()
+        destroy_after(self._comm, self, self._ksp, matrix, *self._vectors)
         self._ksp.setOperators(matrix)
         self._prefix = f"rtrecover_{next(_prefixes)}_"
         self._ksp.setOptionsPrefix(self._prefix)
@@ -40,8 +44,8 @@ class Solver:
         """
         from petsc4py import PETSc
 
-        x, b = self._matrix.createVecs()
-        b.array[:] = load
+        x, b = self._vectors
+        x.array[:], b.array[:] = 0, load
         # Inner solvers read their options during the solve, so these stay set until it ends.
         database = PETSc.Options(self._prefix)
         try:
@@ -65,7 +69,7 @@ class Solver:
     def _check(self, solution: np.ndarray) -> None:
         reason = self._ksp.getConvergedReason()
         failed = reason <= 0 or not np.isfinite(solution).all()
-        if self._matrix.comm.tompi4py().allreduce(failed, op=MPI.LOR):
+        if self._comm.allreduce(failed, op=MPI.LOR):
             names = {
                 code: name
                 for name, code in vars(self._ksp.ConvergedReason).items()

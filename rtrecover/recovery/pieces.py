@@ -6,7 +6,7 @@ on, twice as deep each time. In serial nothing is left over.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..bridge import topology
-from ..bridge.cells import from_records, local_cells, to_records
+from ..bridge.cells import from_records, local_cells, owned_records_at
 from ..bridge.output import Output, lagrange_space
 from ..core.cells import Cells
 from ..core.materials import cut_apart
@@ -127,11 +127,8 @@ class Pieces:
 
     @cached_property
     def _halo(self) -> Halo:
-        def owned_cells_at(vertices: np.ndarray) -> np.ndarray:
-            _, cells, _ = self._uncut.corners_at(topology.to_local(self._vertex_map, vertices))
-            owned = np.unique(cells[cells < self._cell_map.size_local])
-            return to_records(self._V, self._uncut, self._materials, owned)
-
+        # Not a bound method: a reference cycle would leave MPI objects to the garbage collector.
+        owned_cells_at = partial(owned_records_at, self._V, self._uncut, self._materials)
         return Halo(self._vertices, self._vertex_map.ghosts, owned_cells_at)
 
     def _refuse_periodic(self, cells: Cells) -> None:

@@ -1,12 +1,14 @@
 """Exchanges, fetches, quantiles and threads, against what one rank computes alone."""
 
 import os
+from unittest.mock import Mock
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 
+from rtrecover.parallel.disposal import destroy_after
 from rtrecover.parallel.errors import refuse_if_any
 from rtrecover.parallel.messages import Fetch, Ownership
 from rtrecover.parallel.quantiles import weighted_quantile
@@ -37,6 +39,17 @@ def test_weighted_quantile(share):
 def test_one_ranks_complaint_is_raised_on_all():
     with pytest.raises(ValueError, match="last rank"):
         refuse_if_any(WORLD, WORLD.rank == WORLD.size - 1, "seen on the last rank")
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_objects_are_destroyed_only_when_every_rank_has_dropped_their_owner():
+    owners, thing = [{1}], Mock()
+    destroy_after(WORLD, owners[0], thing)
+    for dropped_on_all in (False, True):
+        if WORLD.rank == 0 or dropped_on_all:
+            owners.clear()
+        destroy_after(WORLD, set())
+        assert thing.destroy.call_count == dropped_on_all
 
 
 def test_ranks_never_share_a_core_with_each_others_threads(monkeypatch):

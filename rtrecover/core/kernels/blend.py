@@ -3,8 +3,9 @@
 from numpy import ndarray
 
 from .compiler import kernel
-from .dense import multiply
-from .lanes import LANES, as_lanes, gather, scratch
+from .lanes import LANES, as_lanes, everywhere, gather, prefetch, scratch
+
+_AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
 
 
 @kernel
@@ -15,7 +16,12 @@ def apply_stencils(stencils: ndarray, dofs: ndarray, values: ndarray, out: ndarr
         for part in range(values.shape[1]):
             for row in range(len(local)):
                 local[row] = gather(values, dofs[block, row], part)
-            multiply(as_lanes(stencils[block]), local, as_lanes(out[block, part]))
+            for output in range(stencils.shape[1]):
+                stencil, total = as_lanes(stencils[block, output]), everywhere(0.0)
+                for row in range(len(local)):
+                    prefetch(stencil, row + _AHEAD)
+                    total += stencil[row] * local[row]
+                as_lanes(out[block, part])[output] = total
 
 
 @kernel

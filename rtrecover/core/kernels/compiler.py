@@ -1,9 +1,12 @@
 """How the kernels are compiled, and where they are cached."""
 
+import contextlib
+import fcntl
 import hashlib
 import logging
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import llvmlite.binding
@@ -20,12 +23,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def _cache_folder() -> str:
     """A folder for this source and this CPU, outside the installation.
 
-    Numba notices changes to a kernel's own file only, not to the routines that it calls. It
-    writes each cache file atomically, so ranks on equal CPUs may fill one folder at once.
+    Numba notices changes to a kernel's own file only, not to the routines that it calls.
     """
     config = numba.config
     digest = hashlib.sha256(f"{config.CPU_NAME or llvmlite.binding.get_host_cpu_name()}".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    here = Path(__file__).parent
+    for source in [*sorted(here.glob("*.py")), here.parent / "scheme.py"]:
         digest.update(source.read_bytes())
     root = config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.path.join(root, "rtrecover", digest.hexdigest()[:16])
@@ -55,15 +58,26 @@ class _Announcement(event.Listener):
 event.register("numba:compile", _Announcement())
 
 
+def _save_in_turn(save: Callable, folder: str, *kernel: object) -> None:
+    """Numba writes files atomically, but two ranks could give one name to different kernels."""
+    with contextlib.suppress(OSError), open(os.path.join(folder, "lock"), "w") as lock:
+        with contextlib.suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        save(*kernel)
+
+
 def kernel(function: Callable) -> Callable:
     """Compile a function that Python calls, and keep it on disk if any folder is writable."""
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = users_folder
+    cache = dispatcher._cache
+    cache.save_overload = partial(_save_in_turn, cache.save_overload, cache.cache_path)
+    return dispatcher
 
 
 def known(size: int | tuple) -> int:

@@ -135,6 +135,20 @@ def gather(_: Any, values: Any, rows: Any, column: Any) -> Any:
     return _LANES(values, rows, types.intp), generate
 
 
+@intrinsic
+def prefetch(_: Any, vector: Any, index: Any) -> Any:
+    """Start loading ``vector[index]`` into the cache. The index may lie beyond the end."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        start = context.make_array(vector)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(start, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *3 * [cgutils.int32_t]])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
+
+    return types.none(vector, types.intp), generate
+
+
 def _define(instruction: str, *operators: Callable) -> None:
     """Let the Python operators between lanes, or lanes and a number, emit this instruction."""
 

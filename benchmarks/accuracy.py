@@ -30,6 +30,7 @@ def meshes():
     yield "refined 3 times", grids.distribute(*grids.regular(3)), 1
     yield "bisected 4 times", grids.distribute(*grids.bisected(4)), 1
     yield "perturbed 64²", grids.distribute(*grids.perturbed(64)), 1
+    yield "perturbed 160²", grids.distribute(*grids.perturbed(160)), 1
     yield "gmsh", generated.unit_box(0.025), 1
     yield "stretched grid", squeezed(mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)), SQUEEZE
     yield "stretched, perturbed", squeezed(grids.distribute(*grids.perturbed(32))), SQUEEZE

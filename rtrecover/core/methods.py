@@ -65,7 +65,7 @@ def bank_li(dim: int, degree: int) -> Method:
 _ENRICHED = {
     # (dim, degree): extra degree, ridge, weights, facet mean, fewest cells inside and at a boundary
     (2, 1): (1, 0.6, Weights(1.0, 0.15, 0.18), 1.0, 5, 12),
-    (2, 2): (1, 0.009, Weights(1.0, 0.8, 0.3, 2.0, 1.1), 1.3, 6, 8),
+    (2, 2): (1, 0.014, Weights(1.0, 1.2, 0.7, 2.0, 1.5), 0.9, 6, 8),
     (2, 3): (1, 0.08, Weights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
     (2, 4): (2, 0.015, Weights(1.0, 0.8, 0.05, 7.0, 0.2), 1.0, 6, 8),
     (3, 1): (1, 0.15, Weights(1.0, 0.02, 0.38), 1.0, 1, 30),

@@ -58,7 +58,7 @@ def error_against_time():
             )
         panel.set(xlabel="seconds", ylabel="L² error", title=f"k = {degree}")
         panel.grid(alpha=0.3)
-    axes[0].legend(loc="lower left", fontsize="small")
+    axes[2].legend(loc="upper right", fontsize="small")
     pictures.save(figure, "error_against_time.png")
 
 

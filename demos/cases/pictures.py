@@ -85,5 +85,6 @@ def draw_curves(axes, cells, curves, title):
     for name, errors in curves.items():
         axes.loglog(cells, errors, marker="o", markersize=3, label=name)
     axes.set(xlabel="cells", title=title)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")

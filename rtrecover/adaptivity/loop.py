@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology
 from ..bridge.forms import Data
-from ..bridge.spaces import same_mesh, space_of
+from ..bridge.spaces import same_mesh
 from .estimator import Estimate, estimate
 from .marking import check_fraction, mark_dorfler
 from .refinement import Refined, check_refinable, refine
@@ -85,6 +85,8 @@ def adapt(
     check_fraction(fraction)
     if not (tolerance >= 0 and max_steps >= 1):
         raise ValueError("tolerance must be at least 0, and max_steps at least 1.")
+    if not isinstance(subdomains, bool):
+        raise TypeError("Here subdomains is True or False. Pass the tags themselves as cell_tags.")
     if isinstance(weight, ufl.core.expr.Expr):
         raise TypeError("The mesh changes, so pass weight as a function that builds it on a mesh.")
 
@@ -123,7 +125,11 @@ def _call(function: Callable[..., Any], on: Refined) -> Any:
 
 def _flux_in(solution: Any, msh: Mesh) -> fem.Function:
     flux = solution[0] if isinstance(solution, tuple | list) else solution
-    if not same_mesh(space_of(flux).mesh, msh):
+    if not isinstance(flux, fem.Function):
+        raise TypeError(
+            f"solve must return the flux, not {type(flux).__name__}: w.sub(0), or problem.solve()."
+        )
+    if not same_mesh(flux.function_space.mesh, msh):
         raise ValueError("solve returned a flux on another mesh. Use the mesh that it is given.")
     return flux
 

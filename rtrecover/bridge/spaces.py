@@ -39,7 +39,8 @@ def elements_of(V: fem.FunctionSpace) -> Elements:
             "This is a mixed space or function. Pass its Raviart–Thomas part, such as w.sub(0)."
         )
     if element.element_family != basix.ElementFamily.RT or element.discontinuous:
-        kind = ("discontinuous " if element.discontinuous else "") + element.family_name
+        family = "Lagrange" if element.family_name == "P" else element.family_name
+        kind = f"discontinuous {family}" if element.discontinuous else family
         raise ValueError(
             f"The flux must be in a Raviart–Thomas space, not in {kind}. Pass the RT part of "
             'your solution, or interpolate the flux into functionspace(mesh, ("RT", k)).'

@@ -1,6 +1,7 @@
 """Dirichlet and Neumann data, by facet tag."""
 
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import ufl
@@ -41,6 +42,8 @@ class Boundary:
         )
 
     def _tagged(self, facets: np.ndarray, tags: MeshTags | None, tag: int, kind: str) -> np.ndarray:
+        if not isinstance(tag, Real):
+            raise TypeError(f"{kind} has the key {tag!r}. Give one entry for each facet tag.")
         if tags is None:
             raise ValueError(f"{kind} is given by tag. Pass the facet_tags that it refers to.")
         found = np.isin(facets, tags.indices[tags.values == tag])

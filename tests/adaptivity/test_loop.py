@@ -71,7 +71,11 @@ def test_tags_reach_the_solver_and_no_form_is_compiled_after_the_first_step(squa
 def test_mistakes(square):
     with pytest.raises(ValueError, match="fraction"):
         rtrecover.adapt(solve, square, fraction=30)
+    with pytest.raises(TypeError, match="as cell_tags"):
+        rtrecover.adapt(solve, square, subdomains=tag_cells(square, lambda x: x[0]))
     with pytest.raises(TypeError, match="as a function"):
         rtrecover.adapt(solve, square, weight=ufl.SpatialCoordinate(square)[0])
+    with pytest.raises(TypeError, match="must return the flux"):
+        next(rtrecover.adapt(lambda msh: rtrecover.MixedProblem(msh, 1), square))
     with pytest.raises(ValueError, match="the mesh that it is given"):
         list(rtrecover.adapt(lambda _: solve(square), square, max_steps=2))

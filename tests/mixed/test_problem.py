@@ -141,6 +141,7 @@ def test_a_failed_solve_raises(square, arguments, message):
         ({"source": np.nan}, "NaN"),
         ({"drift": 1.0}, "drift has the shape"),
         ({"dirichlet": {9: 0.0}}, "tag 9"),
+        ({"dirichlet": {(1, 2): 0.0}}, "one entry for each"),
         ({"dirichlet": {1: 0.0}, "facet_tags": None}, "Pass the facet_tags"),
         ({"dirichlet": {1: 0.0}, "neumann": {1: 0.0}}, "Both"),
         ({"dirichlet": 0.0, "neumann": 0.0}, "whole boundary"),

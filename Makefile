@@ -6,7 +6,7 @@ PYTEST := -m pytest -q -x $(PYTEST_ARGS)
 # Waiting ranks of MPICH then sleep instead of spinning, which matters with more ranks than cores.
 THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
-.PHONY: demo demos test lint bench image clean
+.PHONY: demo demos test test-serial test-parallel lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
@@ -14,8 +14,12 @@ demo:
 demos:
 	@for demo in demos/*.py; do .ci/in-env demos python3 $$demo || exit; done
 
-test:
+test: test-serial test-parallel
+
+test-serial:
 	.ci/in-env test $(TIME_OUT) python3 $(PYTEST)
+
+test-parallel:
 	$(THROTTLE) .ci/in-env test $(TIME_OUT) mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
 
 lint:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from ufl import atan, cos, exp, ln, pi, sin
 
 import rtrecover
@@ -58,7 +58,10 @@ def manufacture(msh, degree, solution=paper, variable=False, **boundary):
 
 def norm(expression, degree=14):
     """The L² norm of a UFL expression, over all ranks."""
-    form = fem.form(ufl.inner(expression, expression) * ufl.dx(degree=degree))
+    square = ufl.inner(expression, expression) * ufl.dx(degree=degree)
+    form = fem.form(
+        square, dtype=next((f.dtype for f in square.coefficients()), default_scalar_type)
+    )
     return float(np.sqrt(abs(form.mesh.comm.allreduce(fem.assemble_scalar(form)))))
 
 

@@ -54,7 +54,7 @@ def test_names_and_out():
     recovery = rtrecover.Recovery(flux.function_space)
     own = fem.functionspace(flux.function_space.mesh, ("Lagrange", 2, (2,)))
     for space in (recovery.space, own):
-        out = fem.Function(space)
+        out = fem.Function(space, dtype=flux.dtype)
         for seed in range(2):
             flux.interpolate(polynomial(2, 2, seed))
             assert recovery(flux, out=out) is out

@@ -71,10 +71,8 @@ def check_refinable(msh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags 
 
 
 def _checked(msh: Mesh, cells: np.ndarray) -> np.ndarray:
-    numbers, count = (
-        np.asarray(cells),
-        topology.local_count(topology.index_map(msh, msh.topology.dim)),
-    )
+    numbers = np.asarray(cells)
+    count = topology.local_count(topology.index_map(msh, msh.topology.dim))
     valid = numbers.dtype.kind in "iu" and ((numbers >= 0) & (numbers < count)).all()
     refuse_if_any(
         msh.comm,
@@ -92,10 +90,8 @@ def _split(msh: Mesh, edges: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
     keep = {} if ghosted else {"partitioner": None}
     result = dolfinx_mesh.refine(msh, edges, option=option, **keep)
     cells = topology.index_map(result[0], dim)
-    if (
-        comm.allreduce(cells.size_local, op=MPI.MAX)
-        <= _LARGEST_SHARE * cells.size_global / comm.size
-    ):
+    most = comm.allreduce(cells.size_local, op=MPI.MAX)
+    if most <= _LARGEST_SHARE * cells.size_global / comm.size:
         return result
     mode = GhostMode.shared_facet if ghosted else GhostMode.none
     return dolfinx_mesh.refine(msh, edges, dolfinx_mesh.create_cell_partitioner(mode, 2), option)

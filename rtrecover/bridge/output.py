@@ -6,6 +6,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .spaces import same_mesh
+from .topology import local_count
 
 
 def lagrange_space(msh: Mesh, degree: int, discontinuous: bool = False) -> fem.FunctionSpace:
@@ -33,8 +34,7 @@ class Output:
 
     def __init__(self, continuous: fem.FunctionSpace, cut_targets: np.ndarray | None) -> None:
         self.space, self.sources = continuous, None
-        index_map = continuous.dofmap.index_map
-        self.count = index_map.size_local + index_map.num_ghosts
+        self.count = local_count(continuous.dofmap.index_map)
         if cut_targets is not None:
             degree = continuous.ufl_element().degree
             self.space = lagrange_space(continuous.mesh, degree, discontinuous=True)

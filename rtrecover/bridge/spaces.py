@@ -7,6 +7,7 @@ from dolfinx.mesh import CellType, Mesh
 
 from ..parallel.errors import refuse_if_any
 from .reference import Elements
+from .topology import local_count
 
 
 def check_mesh(msh: Mesh) -> None:
@@ -83,8 +84,7 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
         )
     array = flux.x.array
     if twin.dofmap._cpp_object is not V.dofmap._cpp_object:
-        index_map = V.dofmap.index_map
-        array = np.zeros(index_map.size_local + index_map.num_ghosts, array.dtype)
+        array = np.zeros(local_count(V.dofmap.index_map), array.dtype)
         array[V.dofmap.list] = flux.x.array[twin.dofmap.list]
     owned = array[: V.dofmap.index_map.size_local]
     refuse_if_any(

@@ -72,11 +72,9 @@ class MixedProblem:
 
         (p, u), (q, v) = ufl.TrialFunctions(self._W), ufl.TestFunctions(self._W)
         divergences = ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)
-        self._form = fem.form(integral(self._coefficient_terms(p, u) + divergences, 2 * degree + 6))
-        source = as_coefficient(source, "source", mesh, default_scalar_type)
-        self._load = integral(
-            -ufl.inner(source, v), 2 * degree + 6
-        ) + self._boundary.dirichlet_load(q)
+        source, most = as_coefficient(source, "source", mesh, default_scalar_type), 2 * degree + 6
+        self._form = fem.form(integral(self._coefficient_terms(p, u) + divergences, most))
+        self._load = integral(-ufl.inner(source, v), most) + self._boundary.dirichlet_load(q)
 
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Return a new flux and scalar for the present values of all data. Collective.

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import mesh
 
 import rtrecover
-from demos.cases import exact, generated, grids
+from cases import exact, generated, grids
 
 from .peers import Projection, nodal_average
 from .timing import header, row

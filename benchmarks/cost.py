@@ -3,7 +3,7 @@
 import numpy as np
 
 import rtrecover
-from demos.cases import exact, grids, pictures
+from cases import exact, grids, pictures
 
 from .peers import NGSolveSet, Projection
 from .timing import best_times, grid, header, row

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from demos.cases import exact, generated, grids, pictures
+from cases import exact, generated, grids, pictures
 
 from .timing import header, row
 

@@ -3,7 +3,7 @@
 import argparse
 
 import rtrecover
-from demos.cases.exact import cell_count
+from cases.exact import cell_count
 
 from .peers import NGSolveSet, Projection
 from .timing import best_times, grid, header, row, smooth_flux

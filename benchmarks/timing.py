@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from demos.cases import grids
+from cases import grids
 
 
 def grid(kind, n, dim=2, comm=MPI.COMM_WORLD):

@@ -9,7 +9,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import MeshTags
 
 from ..core.methods import wide
-from ..parallel.errors import warn
+from ..parallel.doubts import warn
 from ..recovery.operator import recover_by
 
 
@@ -59,9 +59,11 @@ def correct(
             break
         if residual >= smallest:
             warn(
+                flux.function_space.mesh.comm,
+                "corrections",
                 f"The defect correction stopped contracting in round {done + 1}; returning the "
                 f"best result, from {done - 1} rounds. The mesh may be too coarse or distorted, "
-                "or a material interface may be missing from subdomains."
+                "or a material interface may be missing from subdomains.",
             )
             return best
         step.x.array[:] += corrected.x.array

@@ -13,6 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .groups import members
+
 _held: dict[tuple[int, ...], list[tuple[weakref.ref, tuple]]] = defaultdict(list)
 
 
@@ -20,8 +22,7 @@ def destroy_after(comm: MPI.Comm, owner: object, *objects: Any) -> None:
     """Tie objects to an owner, and destroy those whose owner is gone on all ranks. Collective."""
     if comm.size == 1:
         return
-    # Each mesh has a communicator of its own, so they are matched by their ranks.
-    held = _held[tuple(comm.group.Translate_ranks(None, MPI.COMM_WORLD.group))]
+    held = _held[members(comm)]
     users = comm.allreduce(np.array([alive() is not None for alive, _ in held], dtype=int))
     for index in np.flatnonzero(users == 0)[::-1]:
         for unused in held.pop(index)[1]:

@@ -18,7 +18,7 @@ from ..core.kernels import compiler
 from ..core.methods import Family
 from ..core.stencils import Terms
 from ..core.sweep import Outcome, Sweep
-from ..parallel.errors import warn
+from ..parallel.doubts import warn
 from ..parallel.threads import map_in_threads, spare_cores
 from .pieces import Pieces, Source
 from .report import Report, Tally
@@ -89,6 +89,8 @@ def fit_everywhere(
     report = tally.report(comm)
     if report.reduced:
         warn(
+            comm,
+            "thin",
             f"{report.reduced} of {report.patches} patches lie in a mesh or material too small or "
             f"thin to determine a polynomial of degree {elements.degree}. The recovered flux is "
             "of lower order there. Refine until each region is two cells thick.",

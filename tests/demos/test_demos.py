@@ -20,7 +20,7 @@ def run(tmp_path, monkeypatch):
     def run(name, **size):
         numbers = importlib.import_module(name).main(**size)
         WORLD.barrier()
-        assert (folder / f"{name}.png").stat().st_size > 10_000
+        assert (folder / f"{name.split('.')[-1]}.png").stat().st_size > 10_000
         return numbers
 
     return run
@@ -34,7 +34,7 @@ def test_quickstart(run):
 
 
 def test_paper_tables(run):
-    orders = run("paper_tables", levels=3)
+    orders = run("benchmarks.paper_tables", levels=3)
     assert orders["regular", 2][:3] == pytest.approx([2.0, 2.5, 3.3], abs=0.1)
     assert orders["bisected", 2][1] < 2.1  # no supercloseness
     for degree in range(1, 5):

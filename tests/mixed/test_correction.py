@@ -8,6 +8,7 @@ from dolfinx import default_scalar_type, fem, mesh
 import rtrecover
 from cases import grids
 from cases.exact import front, manufacture, norm, order, wave
+from expectations import warns
 from fields import interpolated, largest, polynomial, wavy
 from meshes import WORLD, tag_cells, tag_sides
 from rtrecover.mixed.correction import correct
@@ -81,7 +82,7 @@ def test_an_exact_solution_needs_no_round_and_gets_no_warning(recwarn):
 def test_rounds_that_stop_contracting_warn_and_return_the_best():
     flux = interpolated(mesh.create_unit_square(WORLD, 5, 5), 1, wavy(2))
     gaps = iter([0.4, 0.5, 0.52, 3.0, 0.0])  # so the steps are 0.4, 0.1, 0.02 and 2.48
-    with pytest.warns(RuntimeWarning, match="round 4.*from 2 rounds"):
+    with warns("round 4.*from 2 rounds"):
         best = correct(flux, 5, lambda _: next(gaps) * flux.x.array)
     assert largest(best.x.array - 1.5 * flux.x.array) < 1e-12
 

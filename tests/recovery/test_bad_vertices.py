@@ -6,6 +6,7 @@ from dolfinx import fem
 
 import rtrecover
 from cases.grids import perturbed
+from expectations import warns
 from fields import interpolated, mismatch, polynomial, wavy
 from meshes import crossed, fan, from_arrays, tensor
 
@@ -67,9 +68,8 @@ def test_too_small_a_mesh_keeps_the_lower_degrees_and_warns_once(shape, degree, 
     }[shape]
     field = polynomial(degree - 1, points.shape[1])
     flux = interpolated(from_arrays(points, cells, ranks=np.arange(len(cells)) // 9), degree, field)
-    with pytest.warns(RuntimeWarning, match=f"{len(points)} of {len(points)} patches") as caught:
+    with warns(f"{len(points)} of {len(points)} patches"):
         recovered = rtrecover.recover(flux, method)
-    assert len(caught) == 1
     assert mismatch(recovered, field) < 1e-10
 
 

@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 
 import rtrecover
 from cases.exact import norm, order
+from expectations import warns
 from fields import by_cell, interpolated, largest, mismatch, polynomial, wavy
 from meshes import WORLD, from_arrays, tag_cells, tensor
 
@@ -85,7 +86,7 @@ def test_a_layer_one_cell_thick(degree, method):
     def field_of(piece):
         return lambda x: polynomial(degree - piece, 2, piece)(x) * [[1], [0]] + [[0], [1]]
 
-    with pytest.warns(RuntimeWarning, match="16 of 80 patches"):
+    with warns("16 of 80 patches"):
         assert_recovers_pieces(msh, degree, in_layer, field_of, tag_cells(msh, in_layer), method)
 
 
@@ -93,7 +94,7 @@ def test_a_layer_one_cell_thick(degree, method):
 def test_an_inclusion_of_one_cell(degree):
     msh, field = mesh.create_unit_square(WORLD, 6, 6), polynomial(degree - 1, 2)
     tags = tag_cells(msh, lambda x: np.hypot(x[0] - 8 / 18, x[1] - 7 / 18) < 0.01)
-    with pytest.warns(RuntimeWarning, match="3 of 52 patches"):
+    with warns("3 of 52 patches"):
         assert (
             mismatch(rtrecover.recover(interpolated(msh, degree, field), subdomains=tags), field)
             < 1e-10

@@ -1,0 +1,1 @@
+"""Meshes, exact solutions and charts that the benchmarks and tests share."""

@@ -1,1 +1,0 @@
-"""Meshes, exact solutions and pictures that the demos, benchmarks and tests share."""

@@ -1,5 +1,7 @@
 """Check at import that a supported DOLFINx is there: pip cannot be told to require it."""
 
+import re
+
 SUPPORTED = "0.11"
 _CURE = (
     "On Linux x86-64 with Python 3.12 or newer, install rtrecover with its `wheels` extra in a "
@@ -18,3 +20,8 @@ except ImportError as error:
 
 if not dolfinx.__version__.startswith(f"{SUPPORTED}."):
     raise ImportError(f"rtrecover needs DOLFINx {SUPPORTED}, not {dolfinx.__version__}. {_CURE}")
+
+
+def release(version: str) -> tuple[int, ...]:
+    """The leading numbers of a version: (0, 11, 0) for "0.11.0.post0"."""
+    return tuple(map(int, re.findall(r"\d+", re.split(r"[^\d.]", version)[0])))

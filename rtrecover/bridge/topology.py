@@ -1,4 +1,4 @@
-"""Read DOLFINx's topology, whose API changes often."""
+"""Read DOLFINx's topology as arrays."""
 
 import math
 
@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+
+from . import versions
 
 
 def index_map(msh: Mesh, dim: int) -> IndexMap:
@@ -35,8 +37,7 @@ def entities_of_cells(msh: Mesh, dim: int) -> np.ndarray:
 
 def orientations(msh: Mesh) -> np.ndarray:
     """(cell) The bits that say how each facet is turned against its global order. Collective."""
-    msh.topology.create_entity_permutations()
-    return msh.topology.get_cell_permutation_info()
+    return versions.cell_permutations(msh)
 
 
 def to_global(entities: IndexMap, local: np.ndarray) -> np.ndarray:
@@ -54,7 +55,7 @@ def check_tags(msh: Mesh, tags: MeshTags, dim: int, name: str) -> None:
     kind = "cell" if dim == msh.topology.dim else "facet"
     if not isinstance(tags, MeshTags):
         raise TypeError(f"{name} must be {kind} MeshTags, not {type(tags).__name__}.")
-    if tags.topology is not msh.topology._cpp_object:
+    if not versions.tags_belong_to(tags, msh):
         raise ValueError(f"{name} belongs to another mesh. Pass the {kind} tags of this one.")
     if tags.dim != dim:
         raise ValueError(f"{name} tags entities of dimension {tags.dim}. Pass {kind} tags.")
@@ -80,7 +81,7 @@ def boundary_facets(msh: Mesh) -> np.ndarray:
 def corners(msh: Mesh) -> np.ndarray:
     """(cell, corner, axis) The coordinates of the owned cells' vertices."""
     dim = msh.topology.dim
-    return msh.geometry.x[msh.geometry.dofmaps[0][owned_cells(msh), : dim + 1], :dim]
+    return msh.geometry.x[versions.geometry_nodes(msh)[owned_cells(msh), : dim + 1], :dim]
 
 
 def input_numbers(msh: Mesh) -> np.ndarray:

@@ -1,0 +1,136 @@
+"""The calls that differ between DOLFINx 0.9, 0.10, 0.11 and what is known of its successor."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+from dolfinx import fem, graph
+from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
+from ufl.algorithms import extract_arguments
+
+from ..requirements import release
+
+_RELEASE = release(dolfinx.__version__)[:2]
+
+
+def geometry_nodes(msh: Mesh) -> np.ndarray:
+    """(cell, node) The rows of ``msh.geometry.x`` in the owned and ghost cells."""
+    return msh.geometry.dofmap if _RELEASE < (0, 11) else msh.geometry.dofmaps[0]
+
+
+def coordinate_element(msh: Mesh) -> fem.CoordinateElement:
+    """The element that maps the reference cell to the mesh's cells."""
+    return msh.geometry.cmap if _RELEASE < (0, 11) else msh.geometry.cmaps[0]
+
+
+def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
+    """(point, axis) The reference points at which interpolation into V needs values."""
+    points = V.element.interpolation_points
+    return points() if _RELEASE < (0, 10) else points
+
+
+def collapse(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndarray]:
+    """A part of a mixed space on its own, and each of its dofs in the whole. Collective."""
+    space, dofs = V.collapse()
+    return space, np.asarray(dofs if _RELEASE < (0, 11) else dofs[0], np.int32)
+
+
+def tags_belong_to(tags: MeshTags, msh: Mesh) -> bool:
+    """Whether the tags were made on this mesh."""
+    return getattr(tags.topology, "_cpp_object", tags.topology) is msh.topology._cpp_object
+
+
+def cell_permutations(msh: Mesh) -> np.ndarray:
+    """(cell) The bits that say how each entity is turned against its global order. Collective."""
+    if hasattr(msh.topology, "create_cell_permutations"):
+        msh.topology.create_cell_permutations()
+    else:
+        msh.topology.create_entity_permutations()
+    return msh.topology.get_cell_permutation_info()
+
+
+def partitioning(ghost_mode: GhostMode, function: Callable) -> dict[str, Any]:
+    """The keyword arguments that make DOLFINx's ``create_mesh`` or ``refine`` partition a mesh."""
+    if not hasattr(dolfinx_mesh, "create_cell_partitioner"):
+        return {"partitioner": graph.partitioner(), **_ghosting(ghost_mode, function)}
+    try:
+        return {"partitioner": dolfinx_mesh.create_cell_partitioner(ghost_mode, 2)}
+    except TypeError:  # older versions do not ask how many cells may share a facet
+        return {"partitioner": dolfinx_mesh.create_cell_partitioner(ghost_mode)}
+
+
+def _ghosting(ghost_mode: GhostMode, function: Callable) -> dict[str, GhostMode]:
+    """After 0.11, the ghost mode is no longer a part of the partitioner."""
+    takes_it = "ghost_mode" in inspect.signature(function).parameters
+    return {"ghost_mode": ghost_mode} if takes_it else {}
+
+
+def refine(
+    msh: Mesh, edges: np.ndarray, *, ghosted: bool, repartition: bool
+) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    """Split some edges, and as many more as conformity needs. Collective.
+
+    Args:
+        msh: Straight simplices.
+        edges: Local numbers of the edges to split.
+        ghosted: Whether ``msh`` has ghost cells on any rank. The new mesh then has them too.
+        repartition: Whether to partition anew. Otherwise children stay on their parents' ranks,
+            except with ghosts in 0.9, which can make those only by partitioning.
+
+    Returns:
+        The new mesh; each child's parent; and, flat, the parent's facet that holds each facet of
+        a child, or -1. The parents' ranks list the children, in the order of the new mesh's
+        ``original_cell_index``.
+    """
+    mode = GhostMode.shared_facet if ghosted else GhostMode.none
+    if repartition or (ghosted and _RELEASE < (0, 10)):
+        placement = partitioning(mode, dolfinx_mesh.refine)
+    else:
+        placement = _ghosting(mode, dolfinx_mesh.refine) if ghosted else {"partitioner": None}
+    option = RefinementOption.parent_cell_and_facet
+    return dolfinx_mesh.refine(msh, edges, option=option, **placement)
+
+
+def evaluate(expression: fem.Expression, msh: Mesh, entities: np.ndarray) -> np.ndarray:
+    """(entity, point, *shape) The values on cells, or on rows (cell, local facet). Collective.
+
+    An expression with an argument has one more axis, for the cell's dofs. Points on a facet refer
+    to its vertices in global order, so both of its cells see the same points.
+    """
+    entities = np.ascontiguousarray(entities, np.int32)
+    if entities.ndim == 2:
+        cell_permutations(msh)
+        if _RELEASE < (0, 11):
+            return _in_global_order(expression, msh, entities)
+    return _values(expression, msh, entities)
+
+
+def _values(expression: fem.Expression, msh: Mesh, entities: np.ndarray) -> np.ndarray:
+    if _RELEASE >= (0, 10):
+        return expression.eval(msh, entities)
+    formula = expression.ufl_expression
+    dofs = [each.ufl_element().dim for each in extract_arguments(formula)]
+    shape = (len(entities), len(expression.X()), *formula.ufl_shape, *dofs)
+    return expression.eval(msh, entities.ravel()).reshape(shape)
+
+
+def _in_global_order(expression: fem.Expression, msh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """Before 0.11, points refer to the cell's order of the vertices: try all orders, keep one."""
+    dim, points = msh.topology.dim, expression.X()
+    weights = np.column_stack([1 - points.sum(axis=1), points])
+    orders = np.array(list(itertools.permutations(range(dim))))
+    turned = np.vstack([weights[:, order[1:]] for order in orders])
+    everywhere = fem.Expression(expression.ufl_expression, turned, msh.comm, dtype=expression.dtype)
+    values = _values(everywhere, msh, facets)
+    values = values.reshape(len(facets), len(orders), len(points), *values.shape[2:])
+
+    corners = np.array(basix.topology(msh.basix_cell())[dim - 1])[facets[:, 1]]
+    vertices = msh.topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[facets[:, :1], corners]
+    numbers = msh.topology.index_map(0).local_to_global(vertices.ravel()).reshape(-1, dim)
+    places = numbers.argsort(axis=1).argsort(axis=1)
+    return values[np.nonzero((places[:, None] == orders).all(axis=2))]

@@ -1,0 +1,112 @@
+"""What `versions` promises holds in every DOLFINx."""
+
+import basix
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+from cases import grids
+from fields import interpolated, largest, polynomial
+from meshes import WORLD, from_arrays, shuffled, tag_cells
+from rtrecover.bridge import topology, versions
+
+POINTS = np.array([[0.1, 0.25, 0.2], [0.6, 0.3, 0.05]])
+
+
+@pytest.fixture(params=[2, 3])
+def msh(request):
+    return from_arrays(*shuffled(*grids.perturbed(2, dim=request.param)))
+
+
+def barycentric(points):
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def all_facets(msh):
+    """Rows (cell, local facet), and each one's corners within the cell."""
+    dim = msh.topology.dim
+    rows = np.argwhere(np.ones((len(topology.owned_cells(msh)), dim + 1)))
+    return rows, np.array(basix.topology(msh.basix_cell())[dim - 1])[rows[:, 1]]
+
+
+def test_values_on_cells_have_the_shape_of_the_expression(msh):
+    dim, x = msh.topology.dim, ufl.SpatialCoordinate(msh)
+    expression = fem.Expression(ufl.outer(x, ufl.as_vector([1, 2])), POINTS[:, :dim].copy())
+    values = versions.evaluate(expression, msh, topology.owned_cells(msh))
+    exact = (barycentric(POINTS[:, :dim]) @ topology.corners(msh))[..., None] * [1, 2]
+    assert values.shape == exact.shape
+    assert largest(values - exact) < 1e-14
+
+
+def test_an_argument_adds_an_axis(msh):
+    dim, cells = msh.topology.dim, topology.owned_cells(msh)
+    flux = interpolated(msh, 2, polynomial(1, dim), np.float64)
+    V, points = flux.function_space, POINTS[:, :dim].copy()
+    basis, values = (
+        versions.evaluate(fem.Expression(each, points, dtype=np.float64), msh, cells)
+        for each in (ufl.TestFunction(V), flux)
+    )
+    combined = np.einsum("cpad,cd->cpa", basis, flux.x.array[V.dofmap.list[cells]])
+    assert largest(combined - values) < 1e-12
+
+
+def test_points_on_facets_follow_the_global_order_of_vertices(msh):
+    dim, field = msh.topology.dim, polynomial(1, msh.topology.dim)
+    points, (rows, corners) = POINTS[:, : dim - 1].copy(), all_facets(msh)
+    flux = interpolated(msh, 2, field, np.float64)
+    values = versions.evaluate(fem.Expression(flux, points, dtype=np.float64), msh, rows)
+
+    vertices = topology.entities_of_cells(msh, 0)[rows[:, :1], corners]
+    order = topology.to_global(topology.index_map(msh, 0), vertices).argsort(axis=1)
+    x = (
+        barycentric(points)
+        @ topology.corners(msh)[rows[:, :1], np.take_along_axis(corners, order, 1)]
+    )
+    assert largest(values - field(x.reshape(-1, dim).T).T.reshape(x.shape)) < 1e-12
+
+
+def test_normals_point_out_of_the_cell(msh):
+    dim, (rows, _) = msh.topology.dim, all_facets(msh)
+    expression = fem.Expression(ufl.FacetNormal(msh), POINTS[:, : dim - 1].copy())
+    gradients = np.linalg.inv(np.insert(topology.corners(msh), 0, 1, axis=2))[:, 1:]
+    inward = gradients[rows[:, 0], :, rows[:, 1]]
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    assert largest(versions.evaluate(expression, msh, rows) + inward[:, None]) < 1e-13
+    assert versions.evaluate(expression, msh, rows[:0]).shape == (0, 2, dim)
+
+
+def test_a_collapsed_space_knows_its_dofs(msh):
+    parts = [
+        basix.ufl.element(*each)
+        for each in (("RT", msh.basix_cell(), 2), ("DG", msh.basix_cell(), 1))
+    ]
+    w = fem.Function(fem.functionspace(msh, basix.ufl.mixed_element(parts)))
+    w.sub(1).interpolate(lambda x: x[0])
+    V, dofs = versions.collapse(w.function_space.sub(1))
+    assert largest(w.x.array[dofs] - V.tabulate_dof_coordinates()[:, 0]) < 1e-14
+    assert versions.interpolation_points(V).shape == (msh.topology.dim + 1, msh.topology.dim)
+
+
+def test_tags_belong_to_one_mesh():
+    one, other = (mesh.create_unit_square(WORLD, 3, 3) for _ in range(2))
+    tags = tag_cells(one, lambda x: x[0] > 0.5)
+    assert versions.tags_belong_to(tags, one)
+    assert not versions.tags_belong_to(tags, other)
+
+
+@pytest.mark.parametrize("repartition", [False, True])
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+def test_refinement_keeps_the_ghost_mode_and_lists_parents(ghost_mode, repartition):
+    coarse = mesh.create_unit_square(WORLD, 4, 4, ghost_mode=ghost_mode)
+    ghosted = largest(topology.index_map(coarse, 2).num_ghosts) > 0
+    edges = np.arange(topology.local_count(topology.index_map(coarse, 1)), dtype=np.int32)
+    fine, parents, _ = versions.refine(coarse, edges, ghosted=ghosted, repartition=repartition)
+    assert (largest(topology.index_map(fine, 2).num_ghosts) > 0) == ghosted
+
+    centres = topology.corners(fine).mean(axis=1)
+    listed = np.concatenate(WORLD.allgather(topology.corners(coarse)[parents]))
+    around = listed[topology.input_numbers(fine)[: len(centres)]]
+    outside = (centres < around.min(axis=1)) | (centres > around.max(axis=1))
+    assert largest(outside.sum()) == 0

@@ -1,26 +1,11 @@
 """The Lagrange space that the recovered flux is written into."""
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
+from .sharing import shared_space
 from .spaces import same_mesh
 from .topology import local_count
-
-
-def lagrange_space(msh: Mesh, degree: int, discontinuous: bool = False) -> fem.FunctionSpace:
-    """The vector Lagrange space, with DOLFINx's default nodes. Collective."""
-    element = basix.ufl.element(
-        "Lagrange",
-        msh.basix_cell(),
-        degree,
-        lagrange_variant=basix.LagrangeVariant.gll_warped,
-        shape=(msh.geometry.dim,),
-        discontinuous=discontinuous,
-        dtype=msh.geometry.x.dtype,
-    )
-    return fem.functionspace(msh, element)
 
 
 class Output:
@@ -36,8 +21,8 @@ class Output:
         self.space, self.sources = continuous, None
         self.count = local_count(continuous.dofmap.index_map)
         if cut_targets is not None:
-            degree = continuous.ufl_element().degree
-            self.space = lagrange_space(continuous.mesh, degree, discontinuous=True)
+            msh, degree = continuous.mesh, continuous.ufl_element().degree
+            self.space = shared_space(msh, "Lagrange", degree, vector=True, discontinuous=True)
             self.sources = np.empty(cut_targets.size, dtype=np.int32)
             self.sources[self.space.dofmap.list] = cut_targets
             self.count = int(cut_targets.max(initial=-1)) + 1

@@ -7,6 +7,7 @@ from dolfinx.mesh import CellType, Mesh
 
 from ..parallel.errors import refuse_if_any
 from .reference import Elements
+from .slits import count_slits
 from .topology import local_count
 
 
@@ -84,8 +85,7 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
         )
     array = flux.x.array
     if twin.dofmap._cpp_object is not V.dofmap._cpp_object:
-        array = np.zeros(local_count(V.dofmap.index_map), array.dtype)
-        array[V.dofmap.list] = flux.x.array[twin.dofmap.list]
+        array = array[_places_in(twin, V)]
     owned = array[: V.dofmap.index_map.size_local]
     refuse_if_any(
         V.mesh.comm,
@@ -94,6 +94,19 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
     )
     parts = 2 if np.iscomplexobj(owned) else 1
     return owned.view(owned.real.dtype).astype(np.float64, copy=False).reshape(-1, parts)
+
+
+def _places_in(twin: fem.FunctionSpace, V: fem.FunctionSpace) -> np.ndarray:
+    """The twin's number for each of V's local dofs. Collective."""
+    places = np.zeros(local_count(V.dofmap.index_map), dtype=np.int32)
+    places[V.dofmap.list] = twin.dofmap.list
+    refuse_if_any(
+        V.mesh.comm,
+        count_slits(twin) != count_slits(V) or (places[V.dofmap.list] != twin.dofmap.list).any(),
+        "The flux is from another space, which is two-sided on other inner facets. Create a "
+        "Recovery(flux.function_space) for it.",
+    )
+    return places
 
 
 def _has_non_finite(owned: np.ndarray, dofs: np.ndarray) -> bool:

@@ -1,36 +1,40 @@
-"""Cut a mesh along its material interfaces. To the fits, an interface is then a boundary."""
+"""Cut a mesh along its material interfaces and slits. To the fits, a cut is then a boundary."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .cells import Cells
+from .graphs import components
 
 
 class Cut:
-    """The cuts between cells of different ``materials[cell]``."""
+    """The facets across which ``materials[cell]`` changes, or whose two cells share no dofs."""
 
-    def __init__(self, cells: Cells, materials: np.ndarray) -> None:
+    def __init__(self, cells: Cells, materials: np.ndarray | None, facet_dofs: int) -> None:
+        self._arrays = arrays = cells.arrays
         left, right = cells.facet_cells.T.astype(np.int64)
-        joined = (left != right) & (materials[left] == materials[right])
+        joined = left != right
+        if materials is not None:
+            joined &= materials[left] == materials[right]
+        seen = arrays.dofs[:, : (cells.dim + 1) * facet_dofs : facet_dofs]
+        first_dof = np.empty(len(joined), seen.dtype)
+        first_dof[arrays.facets] = seen
+        joined[arrays.facets[first_dof[arrays.facets] != seen]] = False
         self._left, self._right = left[joined], right[joined]
 
-    def separate(self, labels: np.ndarray) -> np.ndarray:
+    def apart(self, *, targets: bool) -> Cells:
+        """The cells with their vertices and facets doubled at the cuts, and their targets too."""
+        arrays = self._arrays
+        return Cells(
+            arrays._replace(
+                vertices=self._separate(arrays.vertices),
+                facets=self._separate(arrays.facets),
+                targets=self._separate(arrays.targets) if targets else arrays.targets,
+            )
+        )
+
+    def _separate(self, labels: np.ndarray) -> np.ndarray:
         """Renumber labels[cell, i] so that two stay equal only if uncut facets connect them."""
         width = labels.shape[1]
         pair, i, j = np.nonzero(labels[self._left, :, None] == labels[self._right, None, :])
         links = (self._left[pair] * width + i, self._right[pair] * width + j)
-        graph = coo_array((np.ones(len(pair)), links), shape=(labels.size, labels.size))
-        return connected_components(graph, directed=False)[1].reshape(labels.shape)
-
-
-def cut_apart(cells: Cells, materials: np.ndarray, *, targets: bool) -> Cells:
-    """The cells with their vertices and facets doubled at interfaces, and their targets too."""
-    cut, arrays = Cut(cells, materials), cells.arrays
-    return Cells(
-        arrays._replace(
-            vertices=cut.separate(arrays.vertices),
-            facets=cut.separate(arrays.facets),
-            targets=cut.separate(arrays.targets) if targets else arrays.targets,
-        )
-    )
+        return components(labels.size, *links)[0].reshape(labels.shape)

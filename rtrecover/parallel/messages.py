@@ -1,10 +1,13 @@
 """Messages between neighbouring ranks."""
 
 import os
+from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
+
+from .errors import together
 
 _DISCOVERY_TAG, _VALUES_TAG = 7471, 7472
 
@@ -40,10 +43,15 @@ class Ownership:
         self.comm = comm
         self._ends = np.cumsum(comm.allgather(count))
         self.first = int(self._ends[comm.rank]) - count
+        self.total = int(self._ends[-1])
+
+    def owners(self, indices: np.ndarray) -> np.ndarray:
+        """The rank that owns each global index."""
+        return self._ends.searchsorted(indices, "right")
 
     def by_owner(self, indices: np.ndarray) -> dict[int, np.ndarray]:
         """Split rising global indices by their owner."""
-        ranks, starts = np.unique(self._ends.searchsorted(indices, "right"), return_index=True)
+        ranks, starts = np.unique(self.owners(indices), return_index=True)
         return dict(zip(ranks.tolist(), np.split(indices, starts[1:]), strict=False))
 
     def request(self, indices: np.ndarray) -> dict[int, np.ndarray]:
@@ -73,3 +81,32 @@ class Fetch:
         ]
         MPI.Request.Waitall(requests)
         return fetched
+
+
+def ask(
+    comm: MPI.Comm,
+    ranks: np.ndarray,
+    questions: np.ndarray,
+    answer: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Put questions[i, ...] to ranks[i], and return the answers in that order. Collective.
+
+    Questions and answers are integers. Each rank calls ``answer`` once, with all that it was asked.
+    """
+    order = np.argsort(ranks, kind="stable")
+    asked, starts = np.unique(ranks[order], return_index=True)
+    outgoing = zip(asked.tolist(), np.split(questions[order], starts[1:]), strict=False)
+    incoming = _exchange_rows(comm, dict(outgoing), questions.shape[1:])
+    with together(comm):
+        replies = answer(np.concatenate([questions[:0], *incoming.values()]))
+    parts = np.split(replies, np.cumsum([len(part) for part in incoming.values()], dtype=int))
+    returned = _exchange_rows(comm, dict(zip(incoming, parts, strict=False)), replies.shape[1:])
+    answers = np.empty((len(order), *replies.shape[1:]), np.int64)
+    answers[order] = np.concatenate([replies[:0], *returned.values()])
+    return answers
+
+
+def _exchange_rows(comm: MPI.Comm, outgoing: dict[int, np.ndarray], row: tuple[int, ...]) -> dict:
+    flat = {rank: rows.astype(np.int64).ravel() for rank, rows in outgoing.items()}
+    incoming = exchange(comm, flat, np.dtype(np.int64))
+    return {rank: numbers.reshape(-1, *row) for rank, numbers in incoming.items()}

@@ -7,17 +7,20 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..bridge.sharing import new_function
 from ..bridge.spaces import space_of, values_in
 from ..core.methods import METHODS, Family
 from ..core.stencils import Terms
+from ..parallel.errors import collective, together
 from . import matrix
-from .pipeline import fit_everywhere
+from .pipeline import Fits, fit_everywhere
 from .report import Report
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
 
+@collective
 def recover(
     flux: fem.Function,
     method: str = "enriched",
@@ -38,16 +41,17 @@ def recover(
             ``"enlarge"`` the patch, or ``"borrow"`` that of a good neighbour.
 
     Returns:
-        A vector Lagrange function of degree k. With subdomains its space is discontinuous, and
-        its values are continuous within each material.
+        A vector Lagrange function of degree k. With subdomains, or a flux that is two-sided on
+        some inner facets, its space is discontinuous, and its values jump only there.
 
     Warns:
         RuntimeWarning: If a region is too thin to determine polynomials of degree k.
     """
-    family, borrow = _choices(method, bad_vertices)
+    family, borrow = choices(method, bad_vertices)
     return recover_by(family, flux, subdomains, name, borrow)
 
 
+@collective
 def recover_by(
     family: Family,
     flux: fem.Function,
@@ -56,10 +60,26 @@ def recover_by(
     borrow: bool = False,
 ) -> fem.Function:
     """`recover`, for any method. It fits and blends without keeping the operator."""
+    return _fit_and_blend(family, flux, subdomains, name, borrow)[0]
+
+
+@collective
+def recover_and_survey(
+    flux: fem.Function, method: str, subdomains: MeshTags | None
+) -> tuple[fem.Function, np.ndarray]:
+    """`recover`; and the owned cells at reduced patches, whose error the result may not show."""
+    family, borrow = choices(method, "enlarge")
+    recovered, fits = _fit_and_blend(family, flux, subdomains, None, borrow)
+    return recovered, fits.reduced_cells
+
+
+def _fit_and_blend(
+    family: Family, flux: fem.Function, subdomains: MeshTags | None, name: str | None, borrow: bool
+) -> tuple[fem.Function, Fits]:
     V = space_of(flux)
     fits = fit_everywhere(V, family, subdomains, borrow, values_in(V, flux))
     out = _new_function(fits.output.space, flux, name)
-    return fits.blend((terms for _, batches in fits.by_piece for terms in batches), out)
+    return fits.blend((terms for _, batches in fits.by_piece for terms in batches), out), fits
 
 
 class Recovery:
@@ -75,6 +95,7 @@ class Recovery:
         bad_vertices: See `recover`.
     """
 
+    @collective
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -83,8 +104,9 @@ class Recovery:
         *,
         bad_vertices: str = "enlarge",
     ) -> None:
-        family, borrow = _choices(method, bad_vertices)
+        family, borrow = choices(method, bad_vertices)
         self._V, self._fits = V, fit_everywhere(V, family, subdomains, borrow, None)
+        self._mesh = V.mesh
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -96,14 +118,17 @@ class Recovery:
         """How many patches needed which remedy, and their worst conditioning."""
         return self._fits.report
 
+    @collective
     def __call__(self, flux: fem.Function, out: fem.Function | None = None) -> fem.Function:
         """Recover a flux into ``out``, or into a new function, and return that. Collective."""
         owned = values_in(self._V, flux)
         if out is None:
             out = _new_function(self.space, flux, None)
-        self._fits.output.check(out, flux.dtype)
+        with together(self._mesh.comm):
+            self._fits.output.check(out, flux.dtype)
         return self._fits.blend(self._terms(owned), out)
 
+    @collective
     def matrix(self) -> "PETSc.Mat":
         """Assemble the operator as a new distributed matrix. Collective.
 
@@ -119,16 +144,16 @@ class Recovery:
         return self._fits.map(lambda task: task[0].apply(task[1]), tasks)
 
 
-def _choices(method: str, bad_vertices: str) -> tuple[Family, bool]:
-    """The method, and whether bad vertices borrow."""
-    for name, value, choices in (
+def choices(method: str, bad_vertices: str) -> tuple[Family, bool]:
+    """Check these two arguments; return the method, and whether bad vertices borrow."""
+    for name, value, known in (
         ("method", method, list(METHODS)),
         ("bad_vertices", bad_vertices, ["enlarge", "borrow"]),
     ):
-        if value not in choices:
-            raise ValueError(f"Unknown {name} {value!r}. Use {' or '.join(map(repr, choices))}.")
+        if value not in known:
+            raise ValueError(f"Unknown {name} {value!r}. Use {' or '.join(map(repr, known))}.")
     return METHODS[method], bad_vertices == "borrow"
 
 
 def _new_function(space: fem.FunctionSpace, flux: fem.Function, name: str | None) -> fem.Function:
-    return fem.Function(space, name=name or f"{flux.name}_recovered", dtype=flux.dtype)
+    return new_function(space, flux.dtype, name or f"{flux.name}_recovered")

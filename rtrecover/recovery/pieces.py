@@ -15,10 +15,12 @@ from dolfinx.mesh import MeshTags
 
 from ..bridge import topology
 from ..bridge.cells import from_records, local_cells, owned_records_at
-from ..bridge.output import Output, lagrange_space
+from ..bridge.output import Output
+from ..bridge.sharing import shared_space
+from ..bridge.slits import count_slits
 from ..core.cells import Cells
-from ..core.materials import cut_apart
-from ..parallel.errors import refuse_if_any
+from ..core.materials import Cut
+from ..parallel.errors import refuse_if_any, together
 from ..parallel.halo import Halo
 from ..parallel.messages import Fetch, Ownership
 
@@ -46,7 +48,7 @@ class Piece(NamedTuple):
     """Cells, and the vertices to fit among them.
 
     Attributes:
-        cells: Cut along the interfaces.
+        cells: Cut along the interfaces and slits.
         centres: The vertices to fit.
         frontier: (cell) Whether cells that are not in the piece may touch it.
         local: (cell) Its number on this rank; -1 if it has none.
@@ -77,7 +79,7 @@ class Pieces:
     def __init__(self, V: fem.FunctionSpace, subdomains: MeshTags | None) -> None:
         self._V, self._comm = V, V.mesh.comm
         self._materials = None if subdomains is None else topology.materials(V.mesh, subdomains)
-        continuous = lagrange_space(V.mesh, V.ufl_element().degree)
+        continuous = shared_space(V.mesh, "Lagrange", V.ufl_element().degree, vector=True)
         self._uncut = self._cells = local_cells(V, continuous)
         refuse_if_any(
             self._comm,
@@ -86,11 +88,13 @@ class Pieces:
             "Remove or remesh them.",
         )
         self._refuse_periodic(self._uncut)
-        if self._materials is None:
-            self.output = Output(continuous, None)
-        else:
-            self._cells = cut_apart(self._uncut, self._materials, targets=True)
-            self.output = Output(continuous, self._cells.arrays.targets)
+        self._is_cut = subdomains is not None or count_slits(V) > 0
+        self._facet_dofs = len(V.dofmap.dof_layout.entity_dofs(self._uncut.dim - 1, 0))
+        if self._is_cut:
+            with together(self._comm):
+                cut = Cut(self._uncut, self._materials, self._facet_dofs)
+                self._cells = cut.apart(targets=True)
+        self.output = Output(continuous, self._cells.arrays.targets if self._is_cut else None)
         self._vertex_map = topology.index_map(V.mesh, 0)
         self._cell_map = topology.index_map(V.mesh, self._cells.dim)
         self._vertices = Ownership(self._comm, self._vertex_map.size_local)
@@ -115,8 +119,8 @@ class Pieces:
         targets = np.where(local[:, None] >= 0, self._cells.arrays.targets[local], -1)
         cells, dofs = from_records(records, targets)
         self._refuse_periodic(cells)  # the seam may lie between two ranks
-        if self._materials is not None:
-            cells = cut_apart(cells, records["material"], targets=False)
+        if self._is_cut:
+            cells = Cut(cells, records["material"], self._facet_dofs).apart(targets=False)
         rows = records["cell"].searchsorted(topology.to_global(self._cell_map, left_over.cells))
         centres = np.unique(cells.arrays.vertices[rows, left_over.corners])
         return Piece(cells, centres, frontier, local, Source(Fetch(self._dofs, dofs), dofs.take))

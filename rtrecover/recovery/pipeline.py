@@ -19,6 +19,7 @@ from ..core.methods import Family
 from ..core.stencils import Terms
 from ..core.sweep import Outcome, Sweep
 from ..parallel.doubts import warn
+from ..parallel.errors import together
 from ..parallel.threads import map_in_threads, spare_cores
 from .pieces import Pieces, Source
 from .report import Report, Tally
@@ -36,20 +37,24 @@ class Fits(NamedTuple):
         by_piece: Each piece's source, and its `Terms` or `Stencils`.
         output: Where they go.
         report: How the patches fared.
+        reduced_cells: The owned cells at a vertex whose patch was reduced.
         map: Runs tasks on this rank's spare cores.
     """
 
     by_piece: list[tuple[Source, list]]
     output: Output
     report: Report
+    reduced_cells: np.ndarray
     map: Callable
 
     def blend(self, terms: Iterable[Terms], out: fem.Function) -> fem.Function:
         """Add up the terms into a function. Collective."""
         parts = 2 if np.iscomplexobj(out.x.array) else 1
-        total = np.zeros((self.output.count, out.function_space.mesh.geometry.dim, parts))
-        for batch in terms:
-            batch.add_to(total)
+        msh = out.function_space.mesh
+        with together(msh.comm):
+            total = np.zeros((self.output.count, msh.geometry.dim, parts))
+            for batch in terms:
+                batch.add_to(total)
         self.output.write(total, out)
         return out
 
@@ -69,19 +74,21 @@ def fit_everywhere(
         map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
     )
 
-    pieces, tally, by_piece = Pieces(V, subdomains), Tally(), []
+    pieces, tally, by_piece, reduced = Pieces(V, subdomains), Tally(), [], []
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
-        fitter = Fitter(piece.cells, scheme, piece.frontier, values, threaded_map)
-        sweep = Sweep(fitter)
-        sweep.run(piece.centres, borrow)
-        by_piece.append((piece.source, fitter.results))
+        with together(comm):
+            fitter = Fitter(piece.cells, scheme, piece.frontier, values, threaded_map)
+            sweep = Sweep(fitter)
+            sweep.run(piece.centres, borrow)
+            by_piece.append((piece.source, fitter.results))
 
-        fitted, first = sweep.outcomes != Outcome.NOT_FITTED, piece.first_cells()
-        mine = fitted & (first >= 0) & (first < owned_cells)
-        tally.add(sweep.outcomes[mine], sweep.amplification[mine])
-        left_over = piece.centres[~fitted[piece.centres]]
+            fitted, first = sweep.outcomes != Outcome.NOT_FITTED, piece.first_cells()
+            mine = fitted & (first >= 0) & (first < owned_cells)
+            tally.add(sweep.outcomes[mine], sweep.amplification[mine])
+            left_over = piece.centres[~fitted[piece.centres]]
+            reduced.append(piece.corners(np.flatnonzero(sweep.outcomes == Outcome.REDUCED)).cells)
         if not comm.allreduce(len(left_over) > 0, op=MPI.LOR):
             break
         piece, depth = pieces.around(piece.corners(left_over), depth), 2 * depth
@@ -95,4 +102,5 @@ def fit_everywhere(
             f"thin to determine a polynomial of degree {elements.degree}. The recovered flux is "
             "of lower order there. Refine until each region is two cells thick.",
         )
-    return Fits(by_piece, pieces.output, report, threaded_map)
+    cells = np.unique(np.concatenate(reduced))
+    return Fits(by_piece, pieces.output, report, cells[cells < owned_cells], threaded_map)

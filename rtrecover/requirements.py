@@ -1,27 +1,58 @@
-"""Check at import that a supported DOLFINx is there: pip cannot be told to require it."""
+"""Check at import what pip cannot: DOLFINx, and packages that came with it or after rtrecover."""
 
+import importlib
+import os
 import re
+import warnings
 
-SUPPORTED = "0.11"
+OLDEST_DOLFINX, NEWEST_DOLFINX = "0.9", "0.11"
+OLDEST = {"mpi4py": "3.1", "numpy": "1.26", "scipy": "1.12", "numba": "0.61"}
+_NEEDS_DOLFINX = f"rtrecover needs DOLFINx {OLDEST_DOLFINX} to {NEWEST_DOLFINX}"
 _CURE = (
     "On Linux x86-64 with Python 3.12 or newer, install rtrecover with its `wheels` extra in a "
     'new virtual environment: pip install ".[wheels]" in a clone. Elsewhere, use conda '
-    f"(conda install -c conda-forge fenics-dolfinx={SUPPORTED}) or Docker; see docs/install.md."
+    f"(conda install -c conda-forge fenics-dolfinx={NEWEST_DOLFINX}) or Docker; see "
+    "docs/install.md."
 )
-
-try:
-    from mpi4py import MPI  # noqa: F401  (the wheels need MPI to be loaded before DOLFINx)
-
-    import dolfinx
-except ImportError as error:
-    raise ImportError(
-        f"rtrecover needs DOLFINx {SUPPORTED}, which cannot be imported ({error}). {_CURE}"
-    ) from error
-
-if not dolfinx.__version__.startswith(f"{SUPPORTED}."):
-    raise ImportError(f"rtrecover needs DOLFINx {SUPPORTED}, not {dolfinx.__version__}. {_CURE}")
 
 
 def release(version: str) -> tuple[int, ...]:
     """The leading numbers of a version: (0, 11, 0) for "0.11.0.post0"."""
     return tuple(map(int, re.findall(r"\d+", re.split(r"[^\d.]", version)[0])))
+
+
+def _check_dolfinx() -> None:
+    try:
+        from mpi4py import MPI  # the wheels need MPI to be loaded before DOLFINx
+
+        import dolfinx
+    except ImportError as error:
+        raise ImportError(
+            f"{_NEEDS_DOLFINX}, which cannot be imported ({error}). {_CURE}"
+        ) from error
+    found = release(dolfinx.__version__)[:2]
+    if found < release(OLDEST_DOLFINX):
+        raise ImportError(f"{_NEEDS_DOLFINX}, not {dolfinx.__version__}. {_CURE}")
+    if found > release(NEWEST_DOLFINX) and MPI.COMM_WORLD.rank == 0:
+        warnings.warn(
+            f"rtrecover knows DOLFINx {OLDEST_DOLFINX} to {NEWEST_DOLFINX}, and has not been "
+            f"tried with {dolfinx.__version__}. If a call fails, upgrade rtrecover or use "
+            f"DOLFINx {NEWEST_DOLFINX}.",
+            RuntimeWarning,
+            skip_file_prefixes=(os.path.dirname(__file__) + os.sep,),
+        )
+
+
+def _check_package(name: str, oldest: str) -> None:
+    needs, cure = f"rtrecover needs {name} {oldest} or newer", f'pip install "{name}>={oldest}"'
+    try:
+        version = importlib.import_module(name).__version__
+    except ImportError as error:
+        raise ImportError(f"{needs}, which cannot be imported ({error}). Try {cure}.") from error
+    if release(version) < release(oldest):
+        raise ImportError(f"{needs}, not {version}. Upgrade it: {cure}.")
+
+
+_check_dolfinx()
+for _name, _oldest in OLDEST.items():
+    _check_package(_name, _oldest)

@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,17 @@ from ufl.algorithms import extract_arguments
 from ..requirements import release
 
 _RELEASE = release(dolfinx.__version__)[:2]
+
+
+def _show_warnings() -> None:
+    """Older FFCx sends all of Python's warnings to a log, which by default drops them."""
+    handlers = logging.getLogger("py.warnings").handlers + logging.getLogger().handlers
+    if all(isinstance(each, logging.NullHandler) for each in handlers):
+        logging.captureWarnings(False)
+
+
+if _RELEASE < (0, 11):
+    _show_warnings()
 
 
 def geometry_nodes(msh: Mesh) -> np.ndarray:

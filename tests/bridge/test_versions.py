@@ -1,5 +1,9 @@
 """What `versions` promises holds in every DOLFINx."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import basix
 import basix.ufl
 import numpy as np
@@ -110,3 +114,11 @@ def test_refinement_keeps_the_ghost_mode_and_lists_parents(ghost_mode, repartiti
     around = listed[topology.input_numbers(fine)[: len(centres)]]
     outside = (centres < around.min(axis=1)) | (centres > around.max(axis=1))
     assert largest(outside.sum()) == 0
+
+
+@pytest.mark.serial
+def test_warnings_are_shown():
+    code = "import rtrecover, warnings; warnings.warn('a doubt', RuntimeWarning)"
+    top = Path(__file__).parents[2]
+    run = subprocess.run([sys.executable, "-c", code], cwd=top, capture_output=True, text=True)
+    assert "RuntimeWarning: a doubt" in run.stderr

@@ -1,12 +1,11 @@
 # Each target sets up what it needs; see .ci/in-env. Choose an interpreter with PYTHON=...
 
 RANKS ?= 3
-TIME_OUT := $(if $(shell command -v timeout),timeout 900)
 PYTEST := -m pytest -q -x $(PYTEST_ARGS)
 # Waiting ranks of MPICH then sleep instead of spinning, which matters with more ranks than cores.
 THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
-.PHONY: demo demos test test-serial test-parallel lint bench image clean
+.PHONY: demo demos test test-serial test-parallel test-debian lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
@@ -17,10 +16,14 @@ demos:
 test: test-serial test-parallel
 
 test-serial:
-	.ci/in-env test $(TIME_OUT) python3 $(PYTEST)
+	.ci/in-env test python3 $(PYTEST)
 
 test-parallel:
-	$(THROTTLE) .ci/in-env test $(TIME_OUT) mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
+	$(THROTTLE) .ci/in-env test mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
+
+test-debian:
+	.ci/in-debian python3 $(PYTEST)
+	.ci/in-debian mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
 
 lint:
 	.ci/in-env lint python3 -m ruff check

@@ -1,11 +1,18 @@
 """Meshes that gmsh generates."""
 
+from collections import namedtuple
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
 import gmsh
-from dolfinx.io.gmsh import model_to_mesh
+
+try:
+    from dolfinx.io.gmsh import model_to_mesh
+except ImportError:  # DOLFINx 0.9
+    from dolfinx.io.gmshio import model_to_mesh
+
+MeshData = namedtuple("MeshData", ["mesh", "cell_tags", "facet_tags"])
 
 
 @contextmanager
@@ -22,13 +29,18 @@ def model(size):
 
 
 def generate(dim, order=1):
-    """Mesh the present model on rank 0, and return DOLFINx's mesh data."""
+    """Mesh the present model on rank 0, and return the mesh with its tags."""
     if not gmsh.model.getPhysicalGroups(dim):
         gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
     if MPI.COMM_WORLD.rank == 0:
         gmsh.model.mesh.generate(dim)
         gmsh.model.mesh.setOrder(order)
-    return model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=dim)
+    return to_dolfinx(dim)
+
+
+def to_dolfinx(dim):
+    """The mesh that the present model has on rank 0, with its tags."""
+    return MeshData(*model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=dim)[:3])
 
 
 def unit_box(size, dim=2, algorithm=6):

@@ -11,13 +11,15 @@ from dolfinx import mesh
 from scipy.spatial import Delaunay
 
 
-def distribute(points, cells, comm=MPI.COMM_WORLD, partitioner=None, order=1):
+def distribute(points, cells, comm=MPI.COMM_WORLD, partitioner=None, order=1, **options):
     """Hand rank 0's copy of the arrays to DOLFINx."""
     dim = points.shape[1]
     shape = "triangle" if dim == 2 else "tetrahedron"
     element = basix.ufl.element("Lagrange", shape, order, shape=(dim,), dtype=points.dtype)
     mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, cells[mine], element, points[mine], partitioner)
+    return mesh.create_mesh(
+        comm, cells[mine], e=element, x=points[mine], partitioner=partitioner, **options
+    )
 
 
 def square86():

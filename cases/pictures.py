@@ -11,6 +11,8 @@ from matplotlib import image, tri
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from rtrecover.bridge import versions
+
 WORLD = MPI.COMM_WORLD
 
 
@@ -53,7 +55,7 @@ def save(figure, name):
 def _frame(axes, msh, title):
     """Set the same limits on all ranks; return the owned cells' corners."""
     owned = msh.topology.index_map(2).size_local
-    x = msh.geometry.x[msh.geometry.dofmaps[0][:owned, :3], :2]
+    x = msh.geometry.x[versions.geometry_nodes(msh)[:owned, :3], :2]
     low = WORLD.allreduce(x.min(axis=(0, 1), initial=np.inf), op=np.minimum)
     high = WORLD.allreduce(x.max(axis=(0, 1), initial=-np.inf), op=np.maximum)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", title=title)

@@ -1,13 +1,39 @@
 """One suite for any number of ranks."""
 
+import faulthandler
 import gc
+import os
+import signal
 
 from mpi4py import MPI
 
 import pytest
 
 
+def pytest_addoption(parser):
+    parser.addini("hang_seconds", "the time after which a single test has hung", default="900")
+
+
+def pytest_configure(config):
+    """The alarm shows where a rank waits, and ends it, even inside MPI or at Python's exit."""
+    faulthandler.register(signal.SIGALRM, os.dup(2), chain=True)
+    restart_alarm(config)
+
+
+def restart_alarm(config):
+    signal.alarm(int(config.getini("hang_seconds")))
+
+
+def pytest_unconfigure(config):
+    restart_alarm(config)
+
+
+def pytest_enter_pdb():
+    signal.alarm(0)
+
+
 def pytest_runtest_setup(item):
+    restart_alarm(item.config)
     if item.get_closest_marker("serial") and MPI.COMM_WORLD.size > 1:
         pytest.skip("runs in the serial pass")
 

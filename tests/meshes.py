@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import graph, mesh
+from dolfinx import cpp, mesh
 
 from cases.grids import distribute
+from rtrecover.bridge import versions
 
 WORLD = MPI.COMM_WORLD
 
@@ -18,14 +19,15 @@ def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks
     """A mesh of simplices. `ranks` gives each cell's owner, modulo the number of ranks."""
     dim = points.shape[1]
     if ranks is None:
-        partitioner = mesh.create_cell_partitioner(ghost_mode, 2)
+        partitioning = versions.partitioning(ghost_mode, mesh.create_mesh)
     else:
         destinations = _destinations(cells[:, : dim + 1], np.asarray(ranks) % comm.size, ghost_mode)
 
         def partitioner(*_):
             return destinations if comm.rank == 0 else _adjacency([])
 
-    return distribute(points, cells, comm, partitioner, order)
+        partitioning = {"partitioner": partitioner}
+    return distribute(points, cells, comm, order=order, **partitioning)
 
 
 def _destinations(cells, owners, ghost_mode):
@@ -40,7 +42,7 @@ def _destinations(cells, owners, ghost_mode):
 def _adjacency(rows):
     data = np.array([rank for row in rows for rank in row], dtype=np.int32)
     offsets = np.cumsum([0, *map(len, rows)], dtype=np.int32)
-    return graph.adjacencylist(data, offsets)._cpp_object
+    return cpp.graph.AdjacencyList_int32(data, offsets)
 
 
 def shuffled(points, cells, seed=0):
@@ -72,7 +74,7 @@ def outside(name, dim):
     if not os.environ.get("RTRECOVER_MESHES"):
         pytest.skip("RTRECOVER_MESHES names no folder of public meshes")
     gmsh = import_gmsh()
-    from dolfinx.io.gmsh import model_to_mesh
+    from cases.generated import to_dolfinx
 
     gmsh.initialize(interruptible=False)
     try:
@@ -80,7 +82,7 @@ def outside(name, dim):
         gmsh.merge(str(Path(os.environ["RTRECOVER_MESHES"]) / name))
         if not gmsh.model.getPhysicalGroups(dim):
             gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)], 1)
-        return model_to_mesh(gmsh.model, WORLD, 0, gdim=dim)
+        return to_dolfinx(dim)
     finally:
         gmsh.finalize()
 

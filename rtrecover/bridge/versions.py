@@ -6,10 +6,12 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import dolfinx
 import numpy as np
-from dolfinx import fem, graph
+from dolfinx import common, fem, graph
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
 from ufl.algorithms import extract_arguments
@@ -17,6 +19,7 @@ from ufl.algorithms import extract_arguments
 from ..requirements import release
 
 _RELEASE = release(dolfinx.__version__)[:2]
+_INDEX_MAP_TAG = 7473
 
 
 def _show_warnings() -> None:
@@ -50,6 +53,25 @@ def collapse(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndarray]:
     """A part of a mixed space on its own, and each of its dofs in the whole. Collective."""
     space, dofs = V.collapse()
     return space, np.asarray(dofs if _RELEASE < (0, 11) else dofs[0], np.int32)
+
+
+def new_index_map(
+    comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray
+) -> common.IndexMap:
+    """An index map from a count, and the ghosts' global numbers and ranks. Collective."""
+    ghosts, owners = np.ascontiguousarray(ghosts, np.int64), np.ascontiguousarray(owners, np.int32)
+    if hasattr(common, "index_map"):
+        return common.index_map(comm, owned, ghosts=(ghosts, owners), tag=_INDEX_MAP_TAG)
+    tag = [] if _RELEASE < (0, 10) else [_INDEX_MAP_TAG]
+    return common.IndexMap(comm, owned, ghosts, owners, *tag)
+
+
+def with_dofmap(V: fem.FunctionSpace, dofmap: fem.DofMap) -> fem.FunctionSpace:
+    """V's element on V's mesh, numbered by another dofmap, wrapped or C++."""
+    compiled, dofmap = V._cpp_object, getattr(dofmap, "_cpp_object", dofmap)
+    shape = [compiled.value_shape] if _RELEASE < (0, 10) else []
+    joined = type(compiled)(compiled.mesh, compiled.element, dofmap, *shape)
+    return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
 
 
 def tags_belong_to(tags: MeshTags, msh: Mesh) -> bool:

@@ -9,10 +9,10 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 
 from cases import grids
-from fields import interpolated, largest, polynomial
+from fields import interpolated, largest, mismatch, polynomial
 from meshes import WORLD, from_arrays, shuffled, tag_cells
 from rtrecover.bridge import topology, versions
 
@@ -91,6 +91,25 @@ def test_a_collapsed_space_knows_its_dofs(msh):
     V, dofs = versions.collapse(w.function_space.sub(1))
     assert largest(w.x.array[dofs] - V.tabulate_dof_coordinates()[:, 0]) < 1e-14
     assert versions.interpolation_points(V).shape == (msh.topology.dim + 1, msh.topology.dim)
+
+
+def test_a_space_with_its_owned_dofs_in_reverse(msh):
+    dim, field = msh.topology.dim, polynomial(2, msh.topology.dim)
+    V = fem.functionspace(msh, ("Lagrange", 2, (dim,)))
+    old = V.dofmap.index_map
+    ranges = np.array(WORLD.allgather(old.local_range))
+    ghosts = ranges[old.owners].sum(axis=1) - 1 - old.ghosts
+    index_map = versions.new_index_map(WORLD, old.size_local, ghosts, old.owners)
+    dofs = np.where(
+        V.dofmap.list < old.size_local, old.size_local - 1 - V.dofmap.list, V.dofmap.list
+    )
+    lists = cpp.graph.AdjacencyList_int32(dofs)
+    W = versions.with_dofmap(V, cpp.fem.DofMap(V.dofmap.dof_layout, index_map, dim, lists, dim))
+    u = fem.Function(W)
+    u.interpolate(field)
+    u.x.scatter_forward()
+    assert largest(W.dofmap.list - dofs) == 0
+    assert mismatch(u, field) < 1e-13
 
 
 def test_tags_belong_to_one_mesh():

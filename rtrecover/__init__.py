@@ -14,6 +14,9 @@ from .analysis.structure import mesh_structure
 from .mixed.correction import flux_defect
 from .mixed.problem import MixedProblem
 from .mixed.scalar import recover_scalar
+from .output.paraview import write
+from .output.plotting import plot
+from .output.probing import probe
 from .recovery.operator import Recovery, recover
 
 __version__ = "0.1.0"
@@ -28,7 +31,10 @@ __all__ = [
     "flux_defect",
     "mark_dorfler",
     "mesh_structure",
+    "plot",
+    "probe",
     "recover",
     "recover_scalar",
     "refine",
+    "write",
 ]

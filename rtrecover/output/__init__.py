@@ -1,0 +1,1 @@
+"""Look at results: values at points, files for ParaView, and pictures."""

@@ -1,0 +1,40 @@
+"""Find the boxes that hold points, for many points at once."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_BRANCHES = 4
+
+
+class BoxTree:
+    """Boxes from low[box, axis] to high[box, axis], enclosed four at a time, level upon level."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self._order = np.arange(len(low))
+        if len(low):
+            # Measured in typical boxes, neighbours are close on a stretched mesh too.
+            centres = (low + high) / np.median((high - low)[:: 1 + len(low) // 1000], axis=0)
+            self._order = KDTree(centres, 2, compact_nodes=False, balanced_tree=False).indices
+        # One comparison tests both ends: x is inside if (x, −x) ≥ (low, −high).
+        bounds = np.hstack([low, -high]).take(self._order, axis=0).T
+        self._levels: list[np.ndarray] = []
+        while not self._levels or bounds.shape[1] > 1:
+            filled = np.pad(
+                bounds, [(0, 0), (0, -bounds.shape[1] % _BRANCHES)], constant_values=np.inf
+            )
+            groups = filled.reshape(len(bounds), -1, _BRANCHES)
+            self._levels.insert(0, np.ascontiguousarray(groups))
+            bounds = np.minimum.reduce([groups[..., branch] for branch in range(_BRANCHES)])
+
+    def holding(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All pairs of a row of points[point, axis] and a box that holds it."""
+        signed = np.vstack([points.T, -points.T])
+        rows = np.arange(len(points) if len(self._order) else 0)
+        boxes = np.zeros_like(rows)
+        for level in self._levels:
+            inside = np.ones((len(rows), _BRANCHES), bool)
+            for coordinate, bound in zip(signed, level, strict=True):
+                inside &= coordinate.take(rows)[:, None] >= bound.take(boxes, axis=0)
+            pairs, branches = np.divmod(np.flatnonzero(inside), _BRANCHES)
+            rows, boxes = rows[pairs], _BRANCHES * boxes[pairs] + branches
+        return rows, self._order[boxes]

@@ -1,0 +1,217 @@
+"""One VTU file, into which every rank writes its own cells.
+
+Each cell has its own nodes, so jumps are kept. The header gives every array's place in the raw
+data that follows it, so each rank can tell where its rows go.
+"""
+
+import itertools
+import os
+import sys
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..bridge import topology
+from ..bridge.spaces import same_mesh
+from ..parallel.errors import collective, together
+from ..parallel.messages import Ownership
+from .sampling import CellMaps, Sampler, blocks, check_field
+
+# VTK's numbers for straight and for Lagrange cells, and its order of edges and faces.
+_CELL_TYPES = {2: (5, 69), 3: (10, 71)}
+_EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
+_FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
+_FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
+
+
+class _Array(NamedTuple):
+    """An array of the file. ``of`` gives its entries (cell, row, component) for some cells."""
+
+    section: str
+    name: str
+    dtype: np.dtype
+    rows: int
+    components: int
+    of: Callable[[slice], np.ndarray]
+
+    @property
+    def bytes_per_cell(self) -> int:
+        return self.rows * self.components * self.dtype.itemsize
+
+
+@collective
+def write(path: str | os.PathLike, *fields: fem.Function) -> None:
+    """Write functions into one file for ParaView, under their names, with their jumps. Collective.
+
+    Vectors get three components and tensors nine. A complex function becomes ``name_real`` and
+    ``name_imag``. Piecewise constants are cell data.
+
+    Args:
+        path: Ends in ``.vtu``. ParaView opens ``flow_0.vtu``, ``flow_1.vtu``, … as a time series.
+        *fields: Functions of any elements on one mesh, or parts ``w.sub(i)`` of mixed ones.
+    """
+    _check_fields(fields)
+    msh = fields[0].function_space.mesh
+    with together(msh.comm):
+        path, maps = _checked(path), CellMaps.of(msh)
+    if len(set(msh.comm.allgather((path, *(field.name for field in fields))))) > 1:
+        raise ValueError("The ranks share one file. Pass the same path and fields on all of them.")
+
+    samplers = [Sampler(field, maps, topology.owned_cells(msh)) for field in fields]
+    degree = max(maps.degree, *(each.degree for each in samplers))
+    lattice = _vtk_lattice(maps.dim, degree)
+    first = Ownership(msh.comm, len(maps.nodes)).first
+    arrays = _mesh_arrays(maps, lattice, first)
+    for field, sample in zip(fields, samplers, strict=True):
+        arrays += _field_arrays(field, sample, lattice[None, :, 1:] / degree)
+
+    total = msh.topology.index_map(maps.dim).size_global
+    with together(msh.comm):
+        header, starts = _layout(arrays, total, len(lattice))
+        if msh.comm.rank == 0:
+            _create(path, header, starts)
+    # MPI takes what precedes a colon for the name of a file system.
+    file = MPI.File.Open(
+        msh.comm, f"ufs:{path}" if ":" in str(path) else str(path), MPI.MODE_WRONLY
+    )
+    try:
+        with together(msh.comm):
+            for array, start in zip(arrays, starts, strict=False):
+                for cells in blocks(len(maps.nodes), array.rows):
+                    place = start + 8 + (first + cells.start) * array.bytes_per_cell
+                    file.Write_at(place, np.ascontiguousarray(array.of(cells), array.dtype))
+    finally:
+        file.Close()
+    msh.comm.Barrier()  # any rank may now read the file
+
+
+def _checked(path: str | os.PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError('The path comes first, as in write("flow.vtu", flux).')
+    path = Path(path)
+    if path.suffix != ".vtu":
+        raise ValueError(
+            f"write makes VTU files, which ParaView knows by their suffix. Pass "
+            f"'{path.parent / (path.stem or 'fields')}.vtu', not '{path}'."
+        )
+    return path
+
+
+def _check_fields(fields: tuple[fem.Function, ...]) -> None:
+    if not fields:
+        raise TypeError('Pass a path and at least one Function, as in write("flow.vtu", flux).')
+    for field in fields:
+        check_field(field)
+        if not same_mesh(field.function_space.mesh, fields[0].function_space.mesh):
+            raise ValueError(f"{field.name!r} is on another mesh. Write a file for each mesh.")
+    for name, count in Counter(name for field in fields for name in _parts(field)).items():
+        if count > 1 or not name:
+            raise ValueError(
+                f"{count} of the fields would be called {name!r}. Give each a name of its own, "
+                'as in flux.name = "flux".'
+            )
+
+
+def _parts(field: fem.Function) -> dict[str, Callable]:
+    if np.iscomplexobj(field.x.array):
+        return {f"{field.name}_real": np.real, f"{field.name}_imag": np.imag}
+    return {field.name: np.real}
+
+
+def _vtk_lattice(dim: int, degree: int) -> np.ndarray:
+    """(node, corner) Barycentric coordinates times the degree, in VTK's order: outside in."""
+    if degree <= 0:
+        return np.zeros((int(degree == 0), dim + 1), int)
+    corners, steps = np.eye(dim + 1, dtype=int), np.arange(1, degree)[:, None]
+    edges = [(degree - steps) * corners[a] + steps * corners[b] for a, b in _EDGES[: 3 * dim - 3]]
+    faces = [(1 + _vtk_lattice(2, degree - 3)) @ corners[[*face]] for face in _FACES if dim == 3]
+    return np.vstack([degree * corners, *edges, *faces, 1 + _vtk_lattice(dim, degree - dim - 1)])
+
+
+def _mesh_arrays(maps: CellMaps, lattice: np.ndarray, first: int) -> list[_Array]:
+    size, degree, dim = len(lattice), lattice.max(), maps.dim
+    at = lattice[None, :, 1:] / degree
+    mirrored = (lattice[:, None, [1, 0, *range(2, dim + 1)]] == lattice).all(axis=2).argmax(axis=1)
+
+    def numbers(cells: slice) -> np.ndarray:
+        return first + np.arange(cells.start, cells.stop)
+
+    def connectivity(cells: slice) -> np.ndarray:
+        # DOLFINx's cells have either orientation; VTK would integrate with both signs.
+        inverted = np.linalg.det(maps.jacobians(cells, at.mean(axis=1, keepdims=True))) < 0
+        return size * numbers(cells)[:, None] + np.where(inverted, mirrored, np.arange(size))
+
+    def types(cells: slice) -> np.ndarray:
+        return np.full_like(numbers(cells), _CELL_TYPES[dim][int(degree > 1)])
+
+    index = np.dtype(np.int64)
+    return [
+        _Array("Points", "points", maps.points.dtype, size, 3, lambda c: _in_space(maps(c, at))),
+        _Array("Cells", "connectivity", index, size, 1, connectivity),
+        _Array("Cells", "offsets", index, 1, 1, lambda cells: size * (numbers(cells) + 1)),
+        _Array("Cells", "types", np.dtype(np.uint8), 1, 1, types),
+    ]
+
+
+def _field_arrays(field: fem.Function, sample: Sampler, at: np.ndarray) -> list[_Array]:
+    section, at = ("PointData", at) if sample.degree else ("CellData", at[:, :1])
+    components = _in_space(np.empty((1, 1, *sample.shape))).size
+
+    def entries(part: Callable) -> Callable[[slice], np.ndarray]:
+        return lambda cells: _in_space(part(sample(cells, at)))
+
+    return [
+        _Array(section, name, field.x.array.real.dtype, at.shape[1], components, entries(part))
+        for name, part in _parts(field).items()
+    ]
+
+
+def _in_space(values: np.ndarray) -> np.ndarray:
+    """Fill up plane vectors and tensors, values[cell, point, ...], with zeros."""
+    if values.shape[2:] not in ((2,), (2, 2)):
+        return values
+    return np.pad(values, [(0, 0), (0, 0)] + (values.ndim - 2) * [(0, 1)])
+
+
+def _layout(arrays: list[_Array], cells: int, nodes: int) -> tuple[bytes, list[int]]:
+    """The header, and where each array and the footer start. An array opens with its length."""
+    offsets = [0, *itertools.accumulate(8 + cells * each.bytes_per_cell for each in arrays)]
+    lines = [
+        '<?xml version="1.0" encoding="UTF-8"?>',
+        '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
+        f'byte_order="{sys.byteorder.title()}Endian">',
+        "<UnstructuredGrid>",
+        f'<Piece NumberOfPoints="{cells * nodes}" NumberOfCells="{cells}">',
+    ]
+    for section in ("Points", "Cells", "PointData", "CellData"):
+        lines.append(f"<{section}>")
+        for array, offset in zip(arrays, offsets, strict=False):
+            if array.section == section:
+                kind = array.dtype.name.title().replace("Ui", "UI")
+                width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
+                lines.append(
+                    f'<DataArray type="{kind}" Name={quoteattr(array.name)}{width} '
+                    f'format="appended" offset="{offset}"/>'
+                )
+        lines.append(f"</{section}>")
+    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    header = "\n".join(lines).encode()
+    return header, [len(header) + offset for offset in offsets]
+
+
+def _create(path: Path, header: bytes, starts: list[int]) -> None:
+    """Write all of the file but the arrays' entries."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        file.write(header)
+        for start, end in itertools.pairwise(starts):
+            file.write((end - start - 8).to_bytes(8, sys.byteorder))
+            file.seek(end)
+        file.write(_FOOTER)

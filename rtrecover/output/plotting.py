@@ -1,0 +1,213 @@
+"""Gather a plane mesh and what lives on it, and have rank 0 draw them."""
+
+import gc
+import importlib
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
+
+from ..bridge import topology, versions
+from ..bridge.spaces import check_mesh
+from ..parallel.doubts import warn
+from ..parallel.errors import collective, refuse_if_any, together
+from .sampling import CellMaps, Sampler, check_field
+from .streamlines import Flow, nodal_element
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LINES = 40
+_TRIANGLES = 40_000  # enough for smooth colours in a figure of ordinary size
+
+
+@collective
+def plot(
+    field: Mesh | MeshTags | fem.Function,
+    ax: "Axes | None" = None,
+    *,
+    streamlines: bool | int | ArrayLike = False,
+    log: bool = False,
+    limits: tuple[float, float] | None = None,
+    colors: str | None = "viridis",
+    colorbar: bool = True,
+    title: str | None = None,
+    mesh: Mesh | None = None,
+) -> "Axes | None":
+    """Draw a 2D mesh, tags, a scalar or a flux with Matplotlib, on rank 0. Collective.
+
+    A flux is coloured by its magnitude, under arrows or streamlines. Of a complex function, the
+    real part is drawn.
+
+    Args:
+        field: A mesh, cell or facet tags, or a scalar or vector function of any element.
+        ax: The axes to draw in; by default those of a new figure. Only rank 0's are used.
+        streamlines: True or a number, for lines that carry equal shares of what enters through
+            sources and the boundary; or points (point, axis) for the lines to pass through.
+        log: Whether the colours follow the logarithm.
+        limits: The values at the ends of the colour scale, for pictures that share one.
+        colors: The name of a colour map. None draws only a flux's lines or arrows, as an overlay.
+        colorbar: Whether to add the colour bar, or the legend of tags.
+        title: The axes' title.
+        mesh: The mesh of tags, which do not know it. Needed only if it cannot be found.
+
+    Returns:
+        The axes on rank 0, and None on the other ranks.
+    """
+    msh = _mesh_of(field, mesh)
+    comm = msh.comm
+    with together(comm):
+        _check_options(field, streamlines, log, limits, colors)
+        if comm.rank == 0:
+            _require_matplotlib()
+    local = CellMaps.of(msh)
+    nodes = _gather(comm, local.points[local.nodes])
+    numbers = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])
+    maps = CellMaps(nodes.reshape(-1, 2), numbers, local.degree, local.variant)
+
+    if isinstance(field, MeshTags):
+        tagged, values = (_gather(comm, each) for each in _tags_by_cell(msh, field))
+    elif isinstance(field, fem.Function):
+        sample = Sampler(field, local, topology.owned_cells(msh))
+        # A flux on a curved cell is a polynomial only after it has been pulled back.
+        degree = max(sample.degree, 1) + local.degree - 1
+        values = _gather(comm, sample.everywhere(nodal_element(degree).points).real)
+        if streamlines is not False:
+            corners = topology.entities_of_cells(msh, 0)[: len(local.nodes)]
+            vertices = _gather(comm, topology.to_global(topology.index_map(msh, 0), corners))
+        if log and limits is None:
+            _check_signs(comm, field, values)
+
+    if comm.rank > 0:
+        return None
+    from . import drawing  # needs Matplotlib
+
+    ax = drawing.frame(ax, title)
+    if isinstance(field, Mesh):
+        drawing.edges(ax, maps)
+    elif isinstance(field, MeshTags):
+        drawing.tags(ax, maps, tagged, values, legend=colorbar)
+    else:
+        element = nodal_element(degree)
+        if colors is not None:
+            cuts = int(np.clip((_TRIANGLES / len(numbers)) ** 0.5, degree, max(16, degree)))
+            cuts = 1 if sample.degree == 0 and local.degree == 1 else cuts
+            label = _label(field) if colorbar else None
+            drawing.shades(ax, maps, element, values, cuts, colors, log, limits, label)
+        if streamlines is not False:
+            flow = Flow(maps, vertices, values, degree)
+            drawing.curves(ax, flow.lines(*_seeds(flow, streamlines)))
+        elif sample.shape:
+            drawing.arrows(ax, maps, element, values)
+    drawing.fit(ax, maps)
+    return ax
+
+
+def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
+    if isinstance(field, fem.Function):
+        check_field(field)
+        msh = field.function_space.mesh
+    elif isinstance(field, MeshTags):
+        msh = _find_mesh(field) if given is None else given
+    elif isinstance(field, Mesh):
+        msh = field
+    else:
+        raise TypeError(
+            f"plot draws a Mesh, MeshTags or a Function, not {type(field).__name__}. For a mixed "
+            "solution pass w.sub(i); interpolate an expression first."
+        )
+    check_mesh(msh)
+    if msh.topology.dim != 2:
+        raise ValueError("plot draws 2D meshes. In 3D, use rtrecover.write and ParaView.")
+    if isinstance(field, MeshTags):
+        topology.check_tags(msh, field, max(field.dim, 1), "field")
+    return msh
+
+
+def _find_mesh(tags: MeshTags) -> Mesh:
+    """Tags know their topology but not its geometry, so look among the living meshes."""
+    meshes = (each for each in gc.get_objects() if issubclass(type(each), Mesh))
+    found = {id(each._cpp_object): each for each in meshes if versions.tags_belong_to(tags, each)}
+    refuse_if_any(
+        tags.topology.comm, len(found) != 1, "Name the mesh of these tags: plot(tags, mesh=mesh)."
+    )
+    return found.popitem()[1]
+
+
+def _check_options(
+    field: object, streamlines: object, log: bool, limits: tuple | None, colors: str | None
+) -> None:
+    shape = field.ufl_shape if isinstance(field, fem.Function) else None
+    if shape not in (None, (), (2,)):
+        raise ValueError(
+            f"plot draws scalars and plane vectors, not the shape {shape}. Pass u.sub(i)."
+        )
+    if shape != (2,) and (streamlines is not False or colors is None):
+        raise ValueError("streamlines and colors=None are for a flux. Pass a vector function.")
+    if shape is None and (log or limits is not None):
+        raise ValueError("log and limits are for functions. Leave them out for a mesh or tags.")
+    if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1] < np.inf:
+        raise ValueError(f"limits must be finite, rise, and be positive with log=True: {limits}.")
+    seeds = np.asarray(streamlines)
+    is_count = seeds.ndim == 0 and seeds.dtype.kind in "biu" and seeds >= 0
+    if not (is_count or (seeds.shape[1:] in ((2,), (3,)) and seeds.dtype.kind in "iuf")):
+        raise ValueError("streamlines must be True, a number of lines, or points (point, axis).")
+
+
+def _require_matplotlib() -> None:
+    try:
+        importlib.import_module("matplotlib")
+    except ImportError as error:
+        raise ImportError(
+            "plot needs Matplotlib: pip install matplotlib. Without it, use rtrecover.write."
+        ) from error
+
+
+def _gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' rows on rank 0, and none elsewhere. Collective."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])
+
+
+def _tags_by_cell(msh: Mesh, tags: MeshTags) -> tuple[np.ndarray, np.ndarray]:
+    """(cell, entity) Whether the owned cells, or their edges, have a tag, and which. Collective."""
+    entities = topology.index_map(msh, tags.dim)
+    known = np.zeros((topology.local_count(entities), 2))
+    known[tags.indices] = np.column_stack([np.ones(len(tags.values)), tags.values])
+    of_cells = topology.entities_of_cells(msh, tags.dim)[topology.owned_cells(msh)]
+    votes, total = np.moveaxis(topology.sum_over_ranks(entities, known)[of_cells], -1, 0)
+    return votes > 0, (total / votes.clip(min=1)).astype(tags.values.dtype)
+
+
+def _check_signs(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> None:
+    """Say what a logarithmic scale cannot show. Collective."""
+    values = abs(values) if field.ufl_shape else values
+    positive, negative = comm.bcast(((values > 0).any(), (values < 0).any()))
+    if not positive:
+        raise ValueError(f"{field.name!r} is nowhere positive. Draw it without log=True.")
+    if negative:
+        warn(
+            comm,
+            "logarithm",
+            f"{field.name!r} is negative in places, which get the lowest colour. Draw it without "
+            "log=True, or choose limits.",
+        )
+
+
+def _label(field: fem.Function) -> str:
+    name = f"Re {field.name}" if np.iscomplexobj(field.x.array) else field.name
+    return f"|{name}|" if field.ufl_shape else name
+
+
+def _seeds(flow: Flow, streamlines: bool | int | ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    given = np.asarray(streamlines)
+    if given.ndim == 0:
+        return flow.seeds(_LINES if given.dtype == bool and given else int(given))
+    rows, cells, at = flow.seeds_at(given[:, :2].astype(float))
+    if len(rows) < len(given):
+        outside = tuple(np.delete(given, rows, axis=0)[0].tolist())
+        raise ValueError(f"The point {outside} of streamlines lies outside the mesh. Leave it out.")
+    return cells, at

@@ -1,0 +1,127 @@
+import basix
+import basix.ufl
+import numpy as np
+import pytest
+from dolfinx import cpp, fem, mesh
+
+import rtrecover
+from cases import grids
+from communicators import few_communicators
+from meshes import WORLD, from_arrays, shuffled, tensor
+from shapes import bent_square, function, polynomials
+
+meshio = pytest.importorskip("meshio")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return WORLD.bcast(tmp_path) / "new folder" / "fields.vtu"
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_fields_come_back_under_their_names(dim, path):
+    points, cells = shuffled(*grids.perturbed(2, dim=dim))
+    msh = from_arrays(points, cells, ghost_mode=mesh.GhostMode.shared_facet)
+    kinds = {
+        "raw": (("RT", 2), polynomials(1, dim, (dim,))),
+        'a <"σ"> & more': (("BDM", 2), polynomials(2, dim, (dim,))),
+        "u": (("Lagrange", 3), polynomials(3, dim)),
+        "K": (("DG", 1, (dim, dim)), polynomials(1, dim, (dim, dim))),
+    }
+    wave = polynomials(1, dim, dtype=complex)
+    fields = [function(msh, *kind, name=name) for name, kind in kinds.items()]
+    rtrecover.write(path, *fields, function(msh, ("DG", 0), wave, np.complex128, "wave"))
+
+    file = meshio.read(path)
+    x, (block,) = file.points.T, file.cells
+    assert len(block.data) == len(cells)
+    for field, (_, exact) in zip(fields, kinds.values(), strict=True):
+        rank = len(field.ufl_shape)
+        expected = exact(x).T.reshape(-1, *field.ufl_shape)
+        expected = np.pad(expected, [(0, 0)] + rank * [(0, 3 - dim)])
+        found = file.point_data[field.name].reshape(expected.shape)
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+    found = file.cell_data["wave_real"][0] + 1j * file.cell_data["wave_imag"][0]
+    np.testing.assert_allclose(found, wave(x[:, block.data].mean(axis=2))[0], atol=1e-13)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 6), (3, 1), (3, 2), (3, 5)])
+def test_cells_are_positive_and_their_nodes_in_vtks_order(dim, degree, path):
+    msh = from_arrays(*shuffled(*grids.perturbed(2, dim=dim)))
+    rtrecover.write(path, fem.Function(fem.functionspace(msh, ("DG", degree))))
+    file = meshio.read(path)
+    x = file.points[file.cells[0].data, :dim]
+    edges = x[:, 1 : dim + 1] - x[:, :1]
+    assert np.linalg.det(edges).sum() == pytest.approx(2 if dim == 2 else 6)
+    element = basix.create_element(
+        basix.ElementFamily.P, msh.basix_cell(), degree, basix.LagrangeVariant.equispaced
+    )
+    order = np.argsort(cpp.io.perm_vtk(msh.topology.cell_type, element.dim))
+    np.testing.assert_allclose(x, x[:, :1] + element.points[order] @ edges, atol=1e-14)
+
+
+def test_jumps_of_a_mixed_function_with_empty_ranks(path):
+    msh = from_arrays(*tensor([0, 1], [0, 1]), ranks=[2, 0])
+    elements = [basix.ufl.element(name, "triangle", 1) for name in ("RT", "DG")]
+    w = fem.Function(
+        fem.functionspace(msh, basix.ufl.mixed_element(elements)), name="w", dtype=float
+    )
+    cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+    for cell, (x, y, _) in zip(cells, mesh.compute_midpoints(msh, 2, cells), strict=True):
+        side = np.sign(x - y)
+        w.sub(0).interpolate(lambda x, side=side: side + 0 * x[:2], cells[[cell]])
+        w.sub(1).interpolate(lambda x, side=side: side + x[0], cells[[cell]])
+    rtrecover.write(path, *w.split())
+    file = meshio.read(path)
+    x = file.points[file.cells[0].data]
+    sides = np.sign((x[..., 0] - x[..., 1]).sum(axis=1, keepdims=True))
+    flux, scalar = (file.point_data[name][file.cells[0].data] for name in ("w_0", "w_1"))
+    np.testing.assert_allclose(flux - sides[..., None] * [1, 1, 0], 0, atol=1e-14)
+    np.testing.assert_allclose(scalar, sides + x[..., 0], atol=1e-14)
+
+
+def test_curved_cells_replace_a_longer_file(path):
+    msh, bend = bent_square(2)
+    exact = polynomials(1, 2, (2,))
+    rtrecover.write(path, function(msh, ("BDM", 3), exact))
+    file = meshio.read(path)
+    np.testing.assert_allclose(file.point_data["f"][:, :2], exact(file.points.T).T, atol=1e-12)
+    WORLD.barrier()
+    rtrecover.write(path, function(msh, ("DG", 0), lambda x: x[0]))
+    lattice = bend(tensor(*2 * [np.linspace(0, 1, 5)])[0])
+    distances = np.linalg.norm(meshio.read(path).points[:, None, :2] - lattice, axis=2)
+    assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1e-14
+
+
+def test_a_time_loop_uses_up_no_communicators(path):
+    u = function(mesh.create_unit_square(WORLD, 1, 1), ("RT", 1), lambda x: x[:2])
+    rtrecover.write(path, u)
+    with few_communicators(20):
+        for step in range(40):
+            rtrecover.write(path.with_stem(f"step:{step}"), u)
+    file = meshio.read(path.with_stem("step:39"))
+    np.testing.assert_allclose(file.point_data["f"], file.points, atol=1e-14)
+
+
+def test_refusals(path):
+    u, v = (
+        fem.Function(fem.functionspace(mesh.create_unit_square(WORLD, 2, 2), ("DG", 0)), name=name)
+        for name in "uv"
+    )
+    for arguments, error, message in [
+        ((path.with_suffix(".xdmf"), u), ValueError, r"fields\.vtu', not"),
+        ((path, u, u.copy()), ValueError, "2 of the fields would be called 'u"),
+        ((path, u, v), ValueError, "'v' is on another mesh"),
+        ((path,), TypeError, "at least one"),
+        ((u, u), TypeError, "path comes first"),
+        ((path, 2 * u), TypeError, "interpolate an expression"),
+    ]:
+        with pytest.raises(error, match=message):
+            rtrecover.write(*arguments)
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="same path"):
+            rtrecover.write(path.with_stem(str(WORLD.rank)), u)
+    assert not path.parent.exists()
+    rtrecover.write(path, u)
+    with pytest.raises(OSError, match=r"fields\.vtu"):
+        rtrecover.write(path / "inside.vtu", u)

@@ -1,0 +1,147 @@
+import itertools
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import rtrecover
+from cases import grids
+from meshes import WORLD, from_arrays, shuffled, tensor
+from shapes import bent_square, function, polynomials, spoil_ghosts
+
+GHOSTED = mesh.GhostMode.shared_facet
+
+
+def scattered(dim, count=60):
+    """Points inside the unit square or cube, on its sides and at its corners."""
+    inside = np.random.default_rng(dim).uniform(-0.2, 1.2, (count, dim)).clip(0, 1)
+    return np.vstack([inside, list(itertools.product([0, 1], repeat=dim))])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_every_element_gives_back_its_polynomials(dim, dtype):
+    points, cells = shuffled(*grids.perturbed(5 - dim, dim=dim))
+    msh = from_arrays(points.astype(dtype(0).real.dtype), cells, ghost_mode=GHOSTED)
+    x = scattered(dim)
+    for element, degree in [
+        (("Lagrange", 3), 3),
+        (("DG", 0), 0),
+        (("DG", 2, (dim, dim)), 2),
+        (("Lagrange", 2, (5,)), 2),
+        (("RT", 1), 0),
+        (("RT", 3), 2),
+        (("BDM", 2), 2),
+        (("N1curl", 2), 1),
+        (("Regge", 1), 0),
+    ]:
+        shape = fem.functionspace(msh, element).value_shape
+        exact = polynomials(degree, dim, shape, dtype, symmetric=element[0] == "Regge")
+        found = rtrecover.probe(function(msh, element, exact, dtype), x)
+        assert (found.dtype, found.shape) == (dtype, (len(x), *shape))
+        error = abs(found.reshape(len(x), -1) - exact(x.T).T).max()
+        assert error < 2000 * np.finfo(dtype).eps, element
+
+
+def test_parts_of_a_mixed_function_with_stale_ghosts():
+    msh = from_arrays(*shuffled(*grids.perturbed(3)))
+    parts = [("RT", 2, None), ("Lagrange", 3, (2,)), ("DG", 1, None)]
+    elements = [basix.ufl.element(name, "triangle", k, shape=shape) for name, k, shape in parts]
+    w = fem.Function(fem.functionspace(msh, basix.ufl.mixed_element(elements)), dtype=float)
+    exact = [polynomials(1, 2, (2,)), polynomials(3, 2, (2,)), polynomials(1, 2)]
+    for i, each in enumerate(exact):
+        w.sub(i).interpolate(each)
+    spoil_ghosts(w)
+    before, x = w.x.array.copy(), scattered(2)
+    for i, each in enumerate(exact):
+        np.testing.assert_allclose(rtrecover.probe(w.sub(i), x), each(x.T).T.squeeze(), atol=1e-12)
+    np.testing.assert_allclose(rtrecover.probe(w.sub(1).sub(1), x), exact[1](x.T)[1], atol=1e-12)
+    np.testing.assert_array_equal(w.x.array, before)
+    with pytest.raises(ValueError, match=r"w\.sub\(0\)"):
+        rtrecover.probe(w, x)
+
+
+def test_a_symmetric_tensor_is_what_ufl_sees():
+    msh = mesh.create_unit_cube(WORLD, 1, 1, 1)
+    element = basix.ufl.element("DG", "tetrahedron", 0, shape=(3, 3), symmetry=True)
+    K = fem.Function(fem.functionspace(msh, element), dtype=float)
+    K.x.array.reshape(-1, 6)[:] = np.arange(6)
+    digits = 10.0 ** np.arange(9).reshape(3, 3)
+    form = fem.form(ufl.inner(K, ufl.as_matrix(digits.tolist())) * ufl.dx, dtype=np.float64)
+    expected = WORLD.allreduce(fem.assemble_scalar(form))
+    assert (rtrecover.probe(K, [0.1, 0.2, 0.6]) * digits).sum() == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jump_gives_the_mean_over_the_cells_on_any_partition(seed):
+    points, cells = grids.perturbed(3)
+    rng = np.random.default_rng(seed)
+    values, ranks = rng.normal(size=len(cells)), rng.integers(1 + seed, size=len(cells))
+    msh = from_arrays(points, cells, ghost_mode=GHOSTED, ranks=ranks)
+    u = fem.Function(fem.functionspace(msh, ("DG", 0)), dtype=float)
+    u.x.array[u.function_space.dofmap.list[:, 0]] = values[msh.topology.original_cell_index]
+    entities = [*np.arange(len(points))[:, None], *cells[:, :2], *cells]
+    expected = [values[np.isin(cells, each).sum(axis=1) == len(each)].mean() for each in entities]
+    found = rtrecover.probe(u, [points[each].mean(axis=0) for each in entities])
+    np.testing.assert_allclose(found, expected, atol=1e-14)
+    assert all((found == theirs).all() for theirs in WORLD.allgather(found))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "origin", "miss"),
+    [((1e-6, 1e-6), (0, 0), 1e-8), ((10, 10), (5e5, 6e6), 1e-8), ((1000, 1), (0, 0), 1e-8)],
+)
+def test_the_boundary_in_any_units(sizes, origin, miss):
+    def place(x):
+        return origin + (x * sizes) @ [[0.8, 0.6], [-0.6, 0.8]]
+
+    points, cells = grids.perturbed(4)
+    u = function(from_arrays(place(points), cells), ("Lagrange", 1), lambda x: x[0] - origin[0])
+    x = place(scattered(2))
+    np.testing.assert_allclose(rtrecover.probe(u, x), x[:, 0] - origin[0], atol=1e-9 * sizes[0])
+    with pytest.raises(ValueError, match="outside"):
+        rtrecover.probe(u, place(np.array([0.3, 1 + miss])))
+
+
+def test_curved_cells():
+    msh, bend = bent_square(2)
+    x = bend(scattered(2, 200))
+    for element, degree in ((("Lagrange", 4, (2,)), 2), (("BDM", 3), 1)):
+        exact = polynomials(degree, 2, (2,))
+        found = rtrecover.probe(function(msh, element, exact), x)
+        np.testing.assert_allclose(found, exact(x.T).T, atol=1e-11)
+    for beyond in ([0.3, -1e-7], [0.3, 1 + 1e-7]):  # one side bulges, and the other is hollow
+        with pytest.raises(ValueError, match="outside"):
+            rtrecover.probe(function(msh, element, exact), bend(np.array([beyond])))
+
+
+def test_many_points_and_a_mesh_that_moves():
+    msh = mesh.create_unit_square(WORLD, 40, 40)
+    u = function(msh, ("Lagrange", 1), lambda x: x[0] - 2 * x[1])
+    x = scattered(2, 40_000)
+    np.testing.assert_allclose(rtrecover.probe(u, x), x @ [1, -2], atol=1e-13)
+    msh.geometry.x[:, 1] += 3
+    assert rtrecover.probe(u, [0.5, 3.5]) == pytest.approx(-0.5)
+
+
+def test_forms_of_points_and_refusals_with_empty_ranks():
+    u = function(from_arrays(*tensor([0, 1], [0, 1]), ranks=[1, 1]), ("RT", 1), lambda x: x[:2])
+    np.testing.assert_allclose(rtrecover.probe(u, (0.2, 0.7)), [0.2, 0.7], strict=True)
+    np.testing.assert_allclose(rtrecover.probe(u, [[1, 1, 0]]), np.ones((1, 2)), strict=True)
+    assert rtrecover.probe(u, []).shape == (0, 2)
+    for points, message in [
+        ([[0, 0], [1.5, 0.25], [2, 2]], r"Point 1, \(1.5, 0.25\), lies outside.*1 more"),
+        ([0.5, 0.5, 0.1], "outside"),
+        (np.zeros((2, 5)), r"shape \(2, 5\)"),
+        ([0, np.nan if WORLD.rank == 0 else 0], "NaN"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            rtrecover.probe(u, points)
+    with pytest.raises(TypeError, match="interpolate an expression"):
+        rtrecover.probe(2 * u, [0, 0])
+    if WORLD.size > 1:
+        for points in ([0.1 * WORLD.rank, 0], np.zeros((WORLD.rank, 2))):
+            with pytest.raises(ValueError, match="different points"):
+                rtrecover.probe(u, points)

@@ -6,13 +6,14 @@ import numpy as np
 from dolfinx import fem
 
 from ..bridge import topology
-from ..parallel.errors import refuse_if_any
+from ..parallel.errors import collective, refuse_if_any
 from ..parallel.quantiles import weighted_quantile
 
 # Indicators and sums this close count as equal: their last digits depend on the partition.
 _TIE, _SUM_ROUNDING = 1e-8, 1e-12
 
 
+@collective
 def mark_dorfler(indicators: fem.Function, fraction: float) -> np.ndarray:
     """The fewest cells that hold ``fraction`` of Σ η_T², and those that tie with them. Collective.
 

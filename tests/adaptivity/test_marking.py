@@ -57,3 +57,8 @@ def test_bad_fractions(fraction):
 def test_bad_indicators(value):
     with pytest.raises(ValueError, match="NaN, infinite, negative"):
         marked([value, *np.ones(len(CELLS) - 1)], 0.3)
+
+
+def test_a_fraction_that_is_bad_on_one_empty_rank():
+    with pytest.raises(ValueError, match=r"\(0, 1\]"):
+        marked(np.ones(len(CELLS)), 2 if WORLD.rank == WORLD.size - 1 else 0.5, 0 * CELLS[:, 0])

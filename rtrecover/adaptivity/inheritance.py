@@ -1,0 +1,114 @@
+"""Pass tags and functions from parents to children, which may have moved to other ranks."""
+
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx import mesh as dolfinx_mesh
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..bridge import topology, versions
+from ..bridge.sharing import new_function
+from ..bridge.spaces import same_mesh
+from ..parallel.messages import Fetch, Ownership
+
+
+def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
+    """Refuse what the children cannot inherit exactly."""
+    if not isinstance(field, fem.Function):
+        raise TypeError(
+            f"{name} must be a Function, not {type(field).__name__}. Interpolate it into a "
+            "Lagrange or DG space; numbers and formulas need no carrying."
+        )
+    if not same_mesh(field.function_space.mesh, msh):
+        raise ValueError(f"{name} is on another mesh. Pass the function on this one.")
+    element = field.ufl_element()
+    if element.is_mixed:
+        raise ValueError(f"{name} is a mixed function. Pass its parts, such as w.sub(1).")
+    if (
+        element.element_family != basix.ElementFamily.P
+        or element.polyset_type != basix.PolysetType.standard
+    ):
+        raise ValueError(
+            f"{name} is not a Lagrange or DG function. Interpolate it into a DG space first: "
+            'a flux of degree k fits exactly into ("DG", k, (gdim,)).'
+        )
+
+
+class Family:
+    """A mesh and its refinement. Collective.
+
+    Args:
+        coarse: The parents' mesh.
+        fine: The children's mesh.
+        parents: (child) Each child's parent, as the parents' ranks list them.
+    """
+
+    def __init__(self, coarse: Mesh, fine: Mesh, parents: np.ndarray) -> None:
+        self._coarse, self._fine, self._parents = coarse, fine, parents
+        listed, self._order = np.unique(topology.input_numbers(fine), return_inverse=True)
+        self._fetch = Fetch(Ownership(coarse.comm, len(parents)), listed)
+        self._spaces: dict[object, fem.FunctionSpace] = {}
+
+    def _deliver(self, listed: np.ndarray) -> np.ndarray:
+        """Rows for the children as listed, in the order of the owned and ghost cells."""
+        return self._fetch(listed)[self._order]
+
+    def tags(self, tags: MeshTags, parts: np.ndarray) -> MeshTags:
+        """Tag the new mesh. A child's entity i lies in its parent's entity parts[child, i]."""
+        # A tag that only one of the ranks sharing an entity knows must reach the others.
+        entities = topology.index_map(self._coarse, tags.dim)
+        known = np.zeros((topology.local_count(entities), 2))
+        known[tags.indices] = np.column_stack([np.ones(len(tags.values)), tags.values])
+        known = topology.sum_over_ranks(entities, known)
+
+        origins = topology.entities_of_cells(self._coarse, tags.dim)[self._parents[:, None], parts]
+        inherited = self._deliver(known[origins] * (parts >= 0)[..., None])
+        tagged = inherited[..., 0] > 0
+        children = topology.entities_of_cells(self._fine, tags.dim)[tagged]
+        children, first = np.unique(children, return_index=True)
+        votes, total = inherited[tagged][first].T
+        values = (total / votes).astype(tags.values.dtype)
+        result = dolfinx_mesh.meshtags(self._fine, tags.dim, children, values)
+        result.name = tags.name
+        return result
+
+    def function(self, field: fem.Function) -> fem.Function:
+        """The same Lagrange or DG function on the new mesh."""
+        V, key = field.function_space, field.ufl_element()
+        element, block = V.element.basix_element, V.dofmap.bs
+        current = field.copy()
+        current.x.scatter_forward()
+        rows = current.x.array.reshape(-1, block)[V.dofmap.list[self._parents]]
+        components = V.dofmap.list.shape[1] * block // element.dim
+        coefficients = self._deliver(rows.reshape(len(rows), element.dim, components))
+
+        if element.degree > 0:
+            weights = np.column_stack([1 - element.points.sum(axis=1), element.points])
+            for corners, children in self._shapes:
+                basis = element.tabulate(0, (weights @ corners).astype(element.dtype))[0, ..., 0]
+                coefficients[children] = (
+                    element.interpolation_matrix @ basis @ coefficients[children]
+                )
+
+        if key not in self._spaces:
+            self._spaces[key] = fem.functionspace(self._fine, key)
+        result = new_function(self._spaces[key], field.dtype, field.name)
+        result.x.array.reshape(-1, components)[self._spaces[key].dofmap.list] = coefficients
+        result.x.scatter_forward()
+        return result
+
+    @cached_property
+    def _shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The few ways to lie in a parent: reference corners[corner, axis], and those children."""
+        dim = self._fine.topology.dim
+        outer = self._deliver(topology.corners(self._coarse)[self._parents]).astype(np.float64)
+        inner = self._fine.geometry.x[versions.geometry_nodes(self._fine), :dim]
+        places = (inner - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+        # A child's corners are its parent's, or midpoints, whatever rounding did to them.
+        halves = np.rint(2 * places).astype(np.int64)
+        codes = halves.reshape(-1, (dim + 1) * dim) @ 3 ** np.arange((dim + 1) * dim)
+        order = codes.argsort()
+        groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        return [(halves[children[0]] / 2, children) for children in groups if len(children)]

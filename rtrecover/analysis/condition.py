@@ -1,10 +1,12 @@
 """Fit the exponents of the paper's (α, β) condition to a sequence of meshes."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..parallel.errors import collective, together
 from ..parallel.quantiles import weighted_quantile
 from .structure import mesh_structure
 
@@ -12,6 +14,7 @@ _ROUNDING = 1e-6  # of an edge's length
 _OUTLIER = 10  # times the median defect
 
 
+@collective
 def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
     """Fit α and β: defects are O(h^(1+α)), except on a region of area O(h^β). Collective.
 
@@ -22,7 +25,12 @@ def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
     Args:
         meshes: Two or more triangulations of one domain, of different sizes.
     """
-    levels = sorted(map(_measure, meshes), reverse=True)
+    levels, remaining = [], iter(meshes)
+    for first in itertools.islice(remaining, 1):
+        levels.append(_measure(first))
+        with together(first.comm):  # a generator of meshes may fail on one rank
+            levels += map(_measure, remaining)
+    levels.sort(reverse=True)
     if len({h for h, _, _ in levels}) < 2:
         raise ValueError("Fitting α and β takes at least two meshes of different sizes.")
     h, medians, areas = np.array(levels).T

@@ -1,23 +1,34 @@
 """The canonical Raviart–Thomas interpolant, with its moments integrated accurately."""
 
 import functools
+import weakref
 from collections.abc import Callable
+
+from mpi4py import MPI
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+from ufl.domain import extract_domains
 
-from ..bridge.forms import Data, as_coefficient
+from ..bridge import topology, versions
 from ..bridge.reference import SIMPLICES, Elements, entity_frame, orthonormal
+from ..bridge.sharing import new_function
 from ..bridge.spaces import elements_of
+from ..parallel.errors import collective, together
 
 _CELLS_AT_ONCE = 4096  # each has hundreds of quadrature points
 
+_collapses: weakref.WeakValueDictionary[tuple, fem.FunctionSpace] = weakref.WeakValueDictionary()
 
+
+@collective
 def canonical_interpolant(
-    expression: Data | Callable[[np.ndarray], np.ndarray],
+    expression: ufl.core.expr.Expr | ArrayLike | Callable[[np.ndarray], np.ndarray],
     V: fem.FunctionSpace,
     *,
     quadrature_degree: int | None = None,
@@ -38,25 +49,74 @@ def canonical_interpolant(
         raise ValueError(f"quadrature_degree must be at least {2 * elements.degree}.")
     real = msh.geometry.x.dtype
     dtype = np.result_type(real, np.complex64) if np.iscomplexobj(default_scalar_type()) else real
-    accurate = fem.functionspace(msh, _accurate_twin(elements, exactness, real))
     if isinstance(expression, ufl.core.expr.Expr) or not callable(expression):
-        field = as_coefficient(expression, "expression", msh, dtype, (1,))
-        # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
-        field += as_coefficient(0, "zero", msh, dtype) * ufl.SpatialCoordinate(msh)
-        expression = fem.Expression(
-            field, accurate.element.interpolation_points, msh.comm, dtype=dtype
-        )
+        with together(msh.comm):
+            expression = _as_vector(expression, msh, dtype)
 
-    twin, count = fem.Function(accurate, dtype=dtype), len(accurate.dofmap.list)
-    for start in range(0, count, _CELLS_AT_ONCE):
-        twin.interpolate(
-            expression, np.arange(start, min(start + _CELLS_AT_ONCE, count), dtype=np.int32)
-        )
-    V = V.collapse()[0] if len(V.component()) else V
-    interpolant = fem.Function(V, name="interpolant", dtype=dtype)
-    interpolant.x.array[V.dofmap.list] = twin.x.array[accurate.dofmap.list]
+    V = _collapsed(V) if len(V.component()) else V
+    accurate = _accurate_space(V, exactness)
+    if isinstance(expression, ufl.core.expr.Expr):
+        points = versions.interpolation_points(accurate)
+        expression = fem.Expression(expression, points, msh.comm, dtype=dtype)
+    interpolant = new_function(V, dtype, "interpolant")
+    twin, count = fem.Function(accurate, interpolant.x), len(V.dofmap.list)
+    topology.orientations(msh)  # or the first interpolation would, which an empty rank skips
+    with together(msh.comm):
+        for start in range(0, count, _CELLS_AT_ONCE):
+            twin.interpolate(
+                expression, np.arange(start, min(start + _CELLS_AT_ONCE, count), dtype=np.int32)
+            )
     interpolant.x.scatter_forward()
     return interpolant
+
+
+def _as_vector(
+    value: ufl.core.expr.Expr | ArrayLike, msh: Mesh, dtype: np.dtype
+) -> ufl.core.expr.Expr:
+    """Check a vector of UFL or of numbers."""
+    if not isinstance(value, ufl.core.expr.Expr):
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iufc":
+            raise TypeError(
+                "expression must be a number, a Constant, a Function or a UFL expression, not "
+                f"{type(value).__name__}. Write a formula with ufl.SpatialCoordinate(mesh)."
+            )
+        if not np.can_cast(numbers.dtype, dtype, "same_kind"):
+            raise ValueError(
+                "expression is complex, but the problem is real. Use a complex PETSc build."
+            )
+        if not np.isfinite(numbers).all():
+            raise ValueError("expression contains NaN or infinity. Pass finite numbers.")
+        value = fem.Constant(msh, numbers.astype(dtype))
+    if not all(domain.ufl_cargo() is msh._cpp_object for domain in extract_domains(value)):
+        raise ValueError("expression is defined on another mesh. Build it on this one.")
+    x = ufl.SpatialCoordinate(msh)
+    if value.ufl_shape != x.ufl_shape:
+        raise ValueError(f"expression has the shape {value.ufl_shape}; it must have {x.ufl_shape}.")
+    # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
+    return value + fem.Constant(msh, np.zeros((), dtype)) * x
+
+
+def _collapsed(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The collapse of a part, shared among results although ``W.sub(i)`` is new each time."""
+    whole = V.dofmap.index_map
+    key = (id(whole), *V.component())
+    space = _collapses.get(key)
+    if V.mesh.comm.allreduce(space is None, op=MPI.LOR):
+        space = _collapses[key] = versions.collapse(V)[0]
+        vars(space)["_rtrecover_whole"] = whole  # keeps the id in use
+    return space
+
+
+def _accurate_space(V: fem.FunctionSpace, exactness: int) -> fem.FunctionSpace:
+    """V with its own dofmap, but the element of `_accurate_twin`. Collective."""
+    twins = vars(V).setdefault("_rtrecover_twins", {})
+    if exactness not in twins:
+        element = _accurate_twin(elements_of(V), exactness, V.mesh.geometry.x.dtype)
+        compiled = fem.functionspace(V.mesh, element)._cpp_object
+        joined = type(compiled)(compiled.mesh, compiled.element, V._cpp_object.dofmap)
+        twins[exactness] = fem.FunctionSpace(V.mesh, element, joined)
+    return twins[exactness]
 
 
 @functools.cache

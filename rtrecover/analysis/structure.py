@@ -7,6 +7,7 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..bridge.spaces import check_mesh
+from ..parallel.errors import collective
 
 _ROUNDING = 1e-6  # of an angle
 
@@ -44,6 +45,7 @@ class MeshStructure:
         return (self.valences >= 5) & ~self.reflex if degree == 1 else self.valences >= 4
 
 
+@collective
 def mesh_structure(mesh: Mesh) -> MeshStructure:
     """Measure the parallelogram defects and the vertex stars of triangles. Collective.
 

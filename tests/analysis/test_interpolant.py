@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -6,8 +7,9 @@ from dolfinx import fem
 import rtrecover
 from cases import grids
 from cases.exact import manufacture, norm
+from communicators import few_communicators
 from fields import interpolated, largest, polynomial
-from meshes import from_arrays, shuffled
+from meshes import WORLD, from_arrays, shuffled
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
@@ -46,3 +48,50 @@ def test_reference_distances_from_the_mixed_solution(degree, expected):
         flux, _ = problem.solve()
         found.append(norm(rtrecover.canonical_interpolant(p, flux.function_space) - flux))
     np.testing.assert_allclose(found, expected, rtol=4e-3)
+
+
+def tetrahedron():
+    return from_arrays(np.vstack([np.zeros(3), np.eye(3)]), np.array([[0, 1, 2, 3]]), ranks=[0])
+
+
+def test_empty_ranks():
+    V = fem.functionspace(tetrahedron(), ("RT", 1))
+    found = rtrecover.canonical_interpolant(lambda x: 2 * x + 1, V)
+    np.testing.assert_allclose(rtrecover.probe(found, [0.1, 0.2, 0.3]), [1.2, 1.4, 1.6])
+    found = rtrecover.canonical_interpolant([1, 2, 3], V)
+    np.testing.assert_allclose(rtrecover.probe(found, [0.1, 0.2, 0.3]), [1, 2, 3])
+
+
+def test_a_function_that_raises_on_one_rank():
+    def field(x):
+        if WORLD.rank == 0:
+            raise KeyError("no data here")
+        return x[:2]
+
+    V = fem.functionspace(from_arrays(*grids.perturbed(3)), ("RT", 2))
+    with pytest.raises(KeyError, match="no data here"):
+        rtrecover.canonical_interpolant(field, V)
+
+
+def test_kept_results_take_no_communicators():
+    msh = from_arrays(*grids.perturbed(2))
+    parts = [basix.ufl.element(name, "triangle", 1) for name in ("DG", "RT")]
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    with few_communicators(30):
+        kept = [
+            rtrecover.canonical_interpolant(lambda x, t=t: t * x[:2], W.sub(1)) for t in range(60)
+        ]
+    for t in (1, 59):
+        np.testing.assert_allclose(rtrecover.probe(kept[t], [0.5, 1]), [t / 2, t])
+
+
+def test_refusals():
+    V = fem.functionspace(tetrahedron(), ("RT", 1))
+    for expression, error, message in [
+        ("x", TypeError, "not str"),
+        ([1, 2], ValueError, r"shape \(2,\); it must have \(3,\)"),
+        ([0, 0, np.nan], ValueError, "NaN"),
+        (ufl.SpatialCoordinate(tetrahedron()), ValueError, "another mesh"),
+    ]:
+        with pytest.raises(error, match=message):
+            rtrecover.canonical_interpolant(expression, V)

@@ -59,3 +59,18 @@ def test_fitted_exponents(family, expected):
     )
     assert alpha == pytest.approx(expected[0], abs=0.1)
     assert expected[1] is None or beta == pytest.approx(expected[1], abs=0.1)
+
+
+def test_a_generator_of_meshes_with_empty_ranks():
+    squares = (tensor(*2 * [np.linspace(0, 1, n)]) for n in (2, 3, 4))
+    meshes = [from_arrays(points, cells, ranks=0 * cells[:, 0]) for points, cells in squares]
+    assert rtrecover.fit_alpha_beta(iter(meshes)) == (np.inf, np.inf)
+
+    def failing():
+        yield meshes[0]
+        if WORLD.rank == 0:
+            raise OSError("no such mesh")
+        yield from meshes[1:]
+
+    with pytest.raises(OSError, match="no such mesh"):
+        rtrecover.fit_alpha_beta(failing())

@@ -1,3 +1,6 @@
+import base64
+import re
+
 import basix
 import basix.ufl
 import numpy as np
@@ -11,6 +14,13 @@ from meshes import WORLD, from_arrays, shuffled, tensor
 from shapes import bent_square, function, polynomials
 
 meshio = pytest.importorskip("meshio")
+
+
+@pytest.fixture(autouse=True)
+def lenient_decoding(monkeypatch):
+    """meshio needs base64 to stop at its first padding, which it does not in every Python."""
+    decode = base64.b64decode
+    monkeypatch.setattr(base64, "b64decode", lambda text: decode(re.match("[^=]*=*", text)[0]))
 
 
 @pytest.fixture
@@ -110,7 +120,7 @@ def test_refusals(path):
     )
     for arguments, error, message in [
         ((path.with_suffix(".xdmf"), u), ValueError, r"fields\.vtu', not"),
-        ((path, u, u.copy()), ValueError, "2 of the fields would be called 'u"),
+        ((path, u, u), ValueError, "2 of the fields would be called 'u"),
         ((path, u, v), ValueError, "'v' is on another mesh"),
         ((path,), TypeError, "at least one"),
         ((u, u), TypeError, "path comes first"),

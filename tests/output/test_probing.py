@@ -4,12 +4,14 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
 from cases import grids
 from meshes import WORLD, from_arrays, shuffled, tensor
+from rtrecover.bridge.slits import slit_space
 from shapes import bent_square, function, polynomials, spoil_ghosts
+from slitting import facets_where
 
 GHOSTED = mesh.GhostMode.shared_facet
 
@@ -145,3 +147,14 @@ def test_forms_of_points_and_refusals_with_empty_ranks():
         for points in ([0.1 * WORLD.rank, 0], np.zeros((WORLD.rank, 2))):
             with pytest.raises(ValueError, match="different points"):
                 rtrecover.probe(u, points)
+
+
+def test_a_flux_with_two_sides_on_a_slit():
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    slit = facets_where(msh, lambda x: np.isclose(x[0], 0.5))
+    V = slit_space(fem.functionspace(msh, ("RT", 2)), slit)
+    side = function(msh, ("DG", 0), lambda x: 1 + 2 * (x[0] > 0.5), default_scalar_type)
+    side.x.scatter_forward()
+    flux = rtrecover.canonical_interpolant(ufl.as_vector([side, 0]), V)
+    found = rtrecover.probe(flux, [[0.499, 0.3], [0.5, 0.3], [0.501, 0.3]])
+    np.testing.assert_allclose(found, [[1, 0], [2, 0], [3, 0]], atol=1e-12)

@@ -113,9 +113,7 @@ def _accurate_space(V: fem.FunctionSpace, exactness: int) -> fem.FunctionSpace:
     twins = vars(V).setdefault("_rtrecover_twins", {})
     if exactness not in twins:
         element = _accurate_twin(elements_of(V), exactness, V.mesh.geometry.x.dtype)
-        compiled = fem.functionspace(V.mesh, element)._cpp_object
-        joined = type(compiled)(compiled.mesh, compiled.element, V._cpp_object.dofmap)
-        twins[exactness] = fem.FunctionSpace(V.mesh, element, joined)
+        twins[exactness] = versions.with_dofmap(fem.functionspace(V.mesh, element), V.dofmap)
     return twins[exactness]
 
 

@@ -77,10 +77,7 @@ def write(path: str | os.PathLike, *fields: fem.Function) -> None:
         header, starts = _layout(arrays, total, len(lattice))
         if msh.comm.rank == 0:
             _create(path, header, starts)
-    # MPI takes what precedes a colon for the name of a file system.
-    file = MPI.File.Open(
-        msh.comm, f"ufs:{path}" if ":" in str(path) else str(path), MPI.MODE_WRONLY
-    )
+    file = MPI.File.Open(msh.comm, _name_for_mpi(path), MPI.MODE_WRONLY)
     try:
         with together(msh.comm):
             for array, start in zip(arrays, starts, strict=False):
@@ -102,6 +99,12 @@ def _checked(path: str | os.PathLike) -> Path:
             f"'{path.parent / (path.stem or 'fields')}.vtu', not '{path}'."
         )
     return path
+
+
+def _name_for_mpi(path: Path) -> str:
+    """MPICH and its kin take what precedes a colon for the name of a file system."""
+    is_ambiguous = ":" in str(path) and os.name == "posix" and MPI.get_vendor()[0] != "Open MPI"
+    return f"ufs:{path}" if is_ambiguous else str(path)
 
 
 def _check_fields(fields: tuple[fem.Function, ...]) -> None:

@@ -18,7 +18,7 @@ meshio = pytest.importorskip("meshio")
 
 @pytest.fixture(autouse=True)
 def lenient_decoding(monkeypatch):
-    """meshio needs base64 to stop at its first padding, which it does not in every Python."""
+    """Stop base64 at its first padding, as meshio expects but not every Python does."""
     decode = base64.b64decode
     monkeypatch.setattr(base64, "b64decode", lambda text: decode(re.match("[^=]*=*", text)[0]))
 

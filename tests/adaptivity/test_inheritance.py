@@ -7,6 +7,7 @@ import rtrecover
 from cases import grids
 from fields import largest
 from meshes import WORLD, from_arrays, shuffled, tensor
+from rtrecover.bridge import versions
 from shapes import spoil_ghosts
 
 
@@ -25,7 +26,7 @@ def assert_same(fine, coarse, tolerance=1e-12):
     dim = msh.topology.dim
     cells = np.arange(len(fine.function_space.dofmap.list), dtype=np.int32)
     weights = np.random.default_rng(0).dirichlet(np.full(dim + 1, 5), len(cells))
-    x = np.einsum("ci,cia->ca", weights, msh.geometry.x[mesh.entities_to_geometry(msh, dim, cells)])
+    x = np.einsum("ci,cia->ca", weights, msh.geometry.x[versions.geometry_nodes(msh)])
     everyones = WORLD.allgather(x)
     first = sum(map(len, everyones[: WORLD.rank]))
     expected = rtrecover.probe(coarse, np.vstack(everyones))[first : first + len(x)]

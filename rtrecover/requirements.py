@@ -6,7 +6,7 @@ import re
 import warnings
 
 OLDEST_DOLFINX, NEWEST_DOLFINX = "0.9", "0.11"
-OLDEST = {"mpi4py": "3.1", "numpy": "1.26", "scipy": "1.12", "numba": "0.61"}
+OLDEST = {"mpi4py": "3.1", "numpy": "1.26", "scipy": "1.11", "numba": "0.59"}
 _NEEDS_DOLFINX = f"rtrecover needs DOLFINx {OLDEST_DOLFINX} to {NEWEST_DOLFINX}"
 _CURE = (
     "On Linux x86-64 with Python 3.12 or newer, install rtrecover with its `wheels` extra in a "

@@ -9,11 +9,11 @@ import functools
 import pickle
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
-from mpi4py.run import set_abort_status
 
 import numpy as np
 
@@ -22,7 +22,31 @@ from .groups import members
 # Seconds for which a failed rank waits. The others may be stuck in a collective call of DOLFINx.
 PATIENCE = 120.0
 
-_channels: dict[tuple[int, ...], MPI.Comm] = {}
+
+class _Channel:
+    """The communicator on which some ranks agree, and what they have agreed on."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.open_blocks = comm.Dup(), 0
+        self.announced: Exception | None = None
+
+    def agree(self, error: Exception | None) -> None:
+        """Find the first rank with an error, and raise that on the ranks which have none."""
+        comm, self.announced = self.comm, error
+        first = np.array([comm.size if error is None else comm.rank])
+        request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        if error is not None and not _completes(request):
+            _abort(error)
+        request.Wait()
+        if first[0] < comm.size:
+            pickled, words = comm.bcast(_pack(error), root=int(first[0]))
+            if error is None:
+                note = f"This was raised on rank {first[0]}, whose traceback shows where."
+                self.announced = _unpack(pickled, words, note)
+                raise self.announced
+
+
+_channels: dict[tuple[int, ...], _Channel] = {}
 
 
 class together:
@@ -33,37 +57,29 @@ class together:
         if comm.size > 1:
             key = members(comm)
             if key not in _channels:
-                _channels[key] = comm.Dup()
+                _channels[key] = _Channel(comm)
             self._channel = _channels[key]
 
     def __enter__(self) -> None:
-        pass
+        if self._channel is not None:
+            self._channel.open_blocks += 1
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if self._channel is None:
+        if (channel := self._channel) is None:
             return
-        if error is None or (isinstance(error, Exception) and not hasattr(error, "_announced")):
-            _agree(self._channel, error)
+        try:
+            if error is None or (isinstance(error, Exception) and error is not channel.announced):
+                channel.agree(error)
+        finally:
+            channel.open_blocks -= 1
+            if not channel.open_blocks:
+                channel.announced = None
 
 
-def _agree(channel: MPI.Comm, error: Exception | None) -> None:
-    """Find the first rank with an error, and raise that on the ranks which have none."""
-    first = np.array([channel.size if error is None else channel.rank])
-    request = channel.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-    if error is not None:
-        error._announced = True  # type: ignore[attr-defined]
-        if not _completes(request):
-            error._pending = first  # type: ignore[attr-defined]
-            print(f"Rank {channel.rank} failed alone, and will abort the job.", file=sys.stderr)
-            set_abort_status(1)
-            return
-    request.Wait()
-    if first[0] < channel.size:
-        theirs = channel.bcast(_portable(error), root=int(first[0]))
-        if error is None:
-            theirs._announced = True
-            theirs.add_note(f"This was raised on rank {first[0]}, whose traceback shows where.")
-            raise theirs
+def meet(comm: MPI.Comm) -> None:
+    """Wait for all ranks, and raise the error of any that has failed on its way. Collective."""
+    with together(comm):
+        pass
 
 
 def _completes(request: MPI.Request) -> bool:
@@ -75,12 +91,36 @@ def _completes(request: MPI.Request) -> bool:
     return True
 
 
-def _portable(error: Exception | None) -> Exception | None:
-    """A copy that can be sent: not every exception survives pickling."""
+def _abort(error: Exception) -> None:
+    """End the job now. An orderly exit would wait for the other ranks, when PETSc finalises."""
+    rank = MPI.COMM_WORLD.rank
+    print(f"Rank {rank} failed alone, and aborts the job. It was here:", file=sys.stderr)
+    traceback.print_stack()
+    traceback.print_exception(error)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.2)  # for mpiexec to pass the text on
+    MPI.COMM_WORLD.Abort(1)
+
+
+def _pack(error: Exception | None) -> tuple[bytes, str]:
+    """An exception pickled, if it can be, and in words."""
+    words = "".join(traceback.format_exception_only(error)).strip()
     try:
-        return pickle.loads(pickle.dumps(error))
+        return pickle.dumps(error), words
     except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
+        return b"", words
+
+
+def _unpack(pickled: bytes, words: str, note: str) -> Exception:
+    """The exception, or a stand-in: not every one survives pickling, or is known on all ranks."""
+    try:
+        error = pickle.loads(pickled)
+        error.add_note(note)
+    except Exception:
+        error = RuntimeError(words)
+        error.add_note(note)
+    return error
 
 
 def refuse_if_any(comm: MPI.Comm, found: object, message: str) -> None:
@@ -97,8 +137,7 @@ def collective[Call: Callable](call: Call) -> Call:
     def guarded(*arguments: Any, **keywords: Any) -> Any:
         comms = (_comm_of(each) for each in (*arguments, *keywords.values()))
         comm = next((each for each in comms if each is not None), MPI.COMM_SELF)
-        with together(comm):
-            pass  # some rank may have failed in a callback, before it got here
+        meet(comm)  # some rank may have failed in a callback, before it got here
         with together(comm):
             return call(*arguments, **keywords)
 

@@ -1,20 +1,41 @@
 """Messages between neighbouring ranks."""
 
 import os
+import time
+from collections import defaultdict
 from collections.abc import Callable
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .errors import together
+from .errors import meet, together
 
 _DISCOVERY_TAG, _VALUES_TAG = 7471, 7472
+_MOST_BYTES = 2**30  # in one message: before MPI 4, counts have 32 bits
 
 
-def send(comm: MPI.Comm, array: np.ndarray, rank: int, tag: int) -> MPI.Request:
-    """Start sending a contiguous array. The request completes once the array is being received."""
-    return comm.Issend([array.view(np.uint8), MPI.BYTE], rank, tag)
+def _messages(array: np.ndarray) -> list[np.ndarray]:
+    """The bytes of a contiguous array, in one or more messages. MPI keeps those in order."""
+    data = array.reshape(-1).view(np.uint8)
+    return [data[start : start + _MOST_BYTES] for start in range(0, len(data) or 1, _MOST_BYTES)]
+
+
+def _send(comm: MPI.Comm, outgoing: dict[int, np.ndarray], tag: int) -> list[MPI.Request]:
+    """Start sending an array to each rank. A request completes once it is being received."""
+    return [
+        comm.Issend([message, MPI.BYTE], rank, tag)
+        for rank, array in outgoing.items()
+        for message in _messages(array)
+    ]
+
+
+def _give_way() -> None:
+    """Let another process have this core: it may be the rank that we wait for."""
+    if hasattr(os, "sched_yield"):
+        os.sched_yield()
+    else:
+        time.sleep(0)
 
 
 def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -> dict:
@@ -23,23 +44,25 @@ def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -
     No rank knows who will write to it. This is the non-blocking consensus of Hoefler, Siebert and
     Lumsdaine: keep receiving until every rank has said that its own messages have arrived.
     """
-    sends = [send(comm, array, rank, _DISCOVERY_TAG) for rank, array in outgoing.items()]
-    incoming, status, all_sent = {}, MPI.Status(), None
+    meet(comm)  # or a rank still probing in the last exchange could take a message of this one
+    sends = _send(comm, outgoing, _DISCOVERY_TAG)
+    incoming, status, all_sent = defaultdict(list), MPI.Status(), None
     while all_sent is None or not all_sent.Test():
         if comm.Iprobe(tag=_DISCOVERY_TAG, status=status):
-            array = incoming[status.source] = np.empty(status.count // dtype.itemsize, dtype)
-            comm.Recv([array.view(np.uint8), MPI.BYTE], status.source, _DISCOVERY_TAG)
+            message = np.empty(status.count, np.uint8)
+            comm.Recv([message, MPI.BYTE], status.source, _DISCOVERY_TAG)
+            incoming[status.source].append(message)
         if all_sent is None and MPI.Request.Testall(sends):
             all_sent = comm.Ibarrier()
-        os.sched_yield()  # the rank that we wait for may need this core
-    comm.Barrier()  # or a rank still probing could take a message of the next exchange
-    return dict(sorted(incoming.items()))
+        _give_way()
+    return {rank: np.concatenate(incoming[rank]).view(dtype) for rank in sorted(incoming)}
 
 
 class Ownership:
     """Which rank owns which global index, given how many this one owns. Collective."""
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
+        meet(comm)
         self.comm = comm
         self._ends = np.cumsum(comm.allgather(count))
         self.first = int(self._ends[comm.rank]) - count
@@ -70,15 +93,16 @@ class Fetch:
 
     def __call__(self, owned: np.ndarray) -> np.ndarray:
         """The wanted rows of the distributed array whose local part is ``owned``. Collective."""
-        fetched = np.empty((self._count, *owned.shape[1:]), owned.dtype)
+        with together(self._comm):
+            fetched = np.empty((self._count, *owned.shape[1:]), owned.dtype)
+            offered = {rank: owned[rows] for rank, rows in self._offered.items()}
         parts = np.split(fetched, np.cumsum(list(self._wanted.values()), dtype=int))
         requests = [
-            self._comm.Irecv([part.view(np.uint8), MPI.BYTE], rank, _VALUES_TAG)
+            self._comm.Irecv([message, MPI.BYTE], rank, _VALUES_TAG)
             for rank, part in zip(self._wanted, parts, strict=False)
+            for message in _messages(part)
         ]
-        requests += [
-            send(self._comm, owned[rows], rank, _VALUES_TAG) for rank, rows in self._offered.items()
-        ]
+        requests += _send(self._comm, offered, _VALUES_TAG)
         MPI.Request.Waitall(requests)
         return fetched
 
@@ -97,8 +121,7 @@ def ask(
     asked, starts = np.unique(ranks[order], return_index=True)
     outgoing = zip(asked.tolist(), np.split(questions[order], starts[1:]), strict=False)
     incoming = _exchange_rows(comm, dict(outgoing), questions.shape[1:])
-    with together(comm):
-        replies = answer(np.concatenate([questions[:0], *incoming.values()]))
+    replies = answer(np.concatenate([questions[:0], *incoming.values()]))
     parts = np.split(replies, np.cumsum([len(part) for part in incoming.values()], dtype=int))
     returned = _exchange_rows(comm, dict(zip(incoming, parts, strict=False)), replies.shape[1:])
     answers = np.empty((len(order), *replies.shape[1:]), np.int64)

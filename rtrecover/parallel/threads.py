@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from mpi4py import MPI
 
+_LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _share_of_node: int | None = None
 
 
@@ -25,8 +26,9 @@ def spare_cores(comm: MPI.Intracomm) -> int:
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         _share_of_node = sum(bool(cores & theirs) for theirs in node.allgather(cores))
         node.Free()
-    limits = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
-    return max(1, min([len(cores) // _share_of_node, *map(int, filter(str.isdigit, limits))]))
+    # OpenMP takes a list, with a number for each level of nesting.
+    limits = (os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS)
+    return max(1, min([len(cores) // _share_of_node, *map(int, filter(str.isdecimal, limits))]))
 
 
 def map_in_threads(threads: int, function: Callable, tasks: Iterable) -> Iterable:

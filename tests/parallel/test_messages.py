@@ -10,7 +10,7 @@ import pytest
 
 from rtrecover.parallel.disposal import destroy_after
 from rtrecover.parallel.errors import refuse_if_any
-from rtrecover.parallel.messages import Fetch, Ownership
+from rtrecover.parallel.messages import Fetch, Ownership, ask
 from rtrecover.parallel.quantiles import weighted_quantile
 from rtrecover.parallel.threads import spare_cores
 
@@ -56,3 +56,27 @@ def test_ranks_never_share_a_core_with_each_others_threads(monkeypatch):
     assert WORLD.allreduce(spare_cores(WORLD)) <= max(WORLD.size, os.cpu_count())
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert spare_cores(WORLD) == 1
+
+
+@pytest.mark.parametrize(("setting", "threads"), [("1,1", 1), (" 2, 8", 2), ("", 64), ("all", 64)])
+def test_openmp_may_give_a_list_of_thread_counts(setting, threads, monkeypatch):
+    monkeypatch.setattr("rtrecover.parallel.threads._my_cores", lambda: set(range(64)))
+    monkeypatch.setattr("rtrecover.parallel.threads._share_of_node", 1)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", setting)
+    assert spare_cores(WORLD) == threads
+
+
+def test_long_arrays_travel_in_several_messages_and_without_sched_yield(monkeypatch):
+    monkeypatch.setattr("rtrecover.parallel.messages._MOST_BYTES", 20)
+    monkeypatch.delattr(os, "sched_yield", raising=False)
+    table = np.random.default_rng(0).normal(size=(WORLD.size, 10, 3))
+    fetch = Fetch(Ownership(WORLD, 10), np.arange(0, 10 * WORLD.size, 2))
+    np.testing.assert_array_equal(fetch(table[WORLD.rank]), table.reshape(-1, 3)[::2])
+
+
+def test_answers_come_back_in_the_order_of_the_questions():
+    rng = np.random.default_rng(WORLD.rank)
+    ranks, questions = rng.integers([[WORLD.size], [100]], size=(2, 7 * (WORLD.rank != 1)))
+    answers = ask(WORLD, ranks, questions, lambda asked: 100 * WORLD.rank + asked)
+    np.testing.assert_array_equal(answers, 100 * ranks + questions)

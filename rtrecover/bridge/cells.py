@@ -4,20 +4,20 @@ import numpy as np
 from dolfinx import fem
 
 from ..core.cells import Cells
-from ..core.kernels.tables import CellArrays
-from . import topology
+from ..core.kernels.incidence import CellArrays
+from . import topology, versions
 
 
-def local_cells(V: fem.FunctionSpace, output: fem.FunctionSpace) -> Cells:
+def local_cells(dofs: np.ndarray, output: fem.FunctionSpace) -> Cells:
     """This rank's owned and ghost cells, with the nodes of ``output`` as targets. Collective."""
-    msh = V.mesh
+    msh = output.mesh
     arrays = CellArrays(
         points=msh.geometry.x,
-        nodes=msh.geometry.dofmaps[0],
+        nodes=versions.geometry_nodes(msh),
         vertices=topology.entities_of_cells(msh, 0),
         facets=topology.entities_of_cells(msh, msh.topology.dim - 1),
         orientations=topology.orientations(msh),
-        dofs=V.dofmap.list,
+        dofs=dofs,
         targets=output.dofmap.list,
     )
     return Cells(arrays)

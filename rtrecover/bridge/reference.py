@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
-from basix import CellType, LagrangeVariant
+from basix import CellType, ElementFamily, LagrangeVariant
 from basix.finite_element import FiniteElement
 
-from ..core.methods import Method
+from ..core.methods import Method, refinements
 from ..core.scheme import Basis, Layout, Moments, Scheme, Size, Tables, coefficient_count, monomials
 
 SIMPLICES = {1: CellType.interval, 2: CellType.triangle, 3: CellType.tetrahedron}
@@ -23,11 +23,17 @@ class Elements(NamedTuple):
     variant: LagrangeVariant
     geometry_degree: int
     geometry_variant: LagrangeVariant
+    family: ElementFamily = ElementFamily.RT
 
     def flux(self) -> FiniteElement:
-        """The Raviart–Thomas element, in double precision whatever the mesh's."""
-        family = basix.ElementFamily.RT
-        return basix.create_element(family, SIMPLICES[self.dim], self.degree, self.variant)
+        """The flux's element, in double precision whatever the mesh's."""
+        return basix.create_element(self.family, SIMPLICES[self.dim], self.degree, self.variant)
+
+    def raviart_thomas(self) -> "Elements":
+        """These elements, with the Raviart–Thomas one of its degree in the place of BDM."""
+        if self.family == ElementFamily.RT:
+            return self
+        return self._replace(family=ElementFamily.RT, variant=LagrangeVariant.legendre)
 
     def geometry(self, dim: int) -> FiniteElement:
         """The coordinate element of the cell, or of a facet."""
@@ -35,7 +41,7 @@ class Elements(NamedTuple):
 
 
 def _lagrange(dim: int, degree: int, variant: LagrangeVariant) -> FiniteElement:
-    family = basix.ElementFamily.P
+    family = ElementFamily.P
     return basix.create_element(family, SIMPLICES[dim], degree, variant, discontinuous=not degree)
 
 
@@ -163,6 +169,7 @@ def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
         exact=_size(elements, coefficient_count(dim, degree)),
         ridge=method.ridge,
         stretched=method.stretched,
+        refinements=refinements(degree),
     )
     facets, cells = (_moments(elements, method, on_facet) for on_facet in (True, False))
     return Scheme(degree, method, _layout(elements), Tables(facets, cells, basis))

@@ -16,9 +16,7 @@ from numpy.typing import ArrayLike
 from ..core.graphs import components
 from ..parallel.errors import together
 from ..parallel.messages import Ownership, ask
-from . import topology
-
-_INDEX_MAP_TAG = 7473
+from . import topology, versions
 
 
 def slit_space(V: fem.FunctionSpace, facets: ArrayLike) -> fem.FunctionSpace:
@@ -49,8 +47,7 @@ def slit_space(V: fem.FunctionSpace, facets: ArrayLike) -> fem.FunctionSpace:
     index_map, places = _distribute(comm, names, owners)
     cell_lists = cpp.graph.AdjacencyList_int32(places[cell_dofs])
     slit = cpp.fem.DofMap(dofmap.dof_layout, index_map, dofmap.index_map_bs, cell_lists, dofmap.bs)
-    whole = V._cpp_object
-    return fem.FunctionSpace(V.mesh, V.ufl_element(), type(whole)(whole.mesh, whole.element, slit))
+    return versions.with_dofmap(V, slit)
 
 
 def count_slits(V: fem.FunctionSpace) -> int:
@@ -125,4 +122,4 @@ def _distribute(
     )
     places = np.empty(len(names), dtype=np.int32)
     places[np.concatenate([owned, ghosts])] = np.arange(len(names))
-    return IndexMap(comm, len(owned), numbers, ghost_owners, _INDEX_MAP_TAG), places
+    return versions.new_index_map(comm, len(owned), numbers, ghost_owners), places

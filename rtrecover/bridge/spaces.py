@@ -1,11 +1,15 @@
-"""Recognise Raviart–Thomas spaces and functions, and refuse everything else."""
+"""Recognise H(div) spaces and functions, and refuse everything else."""
 
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import CellType, Mesh
 
+from ..core.cells import read_only
+from ..core.kernels.flaws import has_flat_cell
 from ..parallel.errors import refuse_if_any
+from . import versions
 from .reference import Elements
 from .slits import count_slits
 from .topology import local_count
@@ -27,8 +31,26 @@ def check_mesh(msh: Mesh) -> None:
         )
 
 
-def elements_of(V: fem.FunctionSpace) -> Elements:
-    """Describe a Raviart–Thomas space, or say why it is none."""
+def check_geometry(msh: Mesh) -> None:
+    """Refuse coordinates that are not finite, and cells without volume. Collective."""
+    x, nodes = msh.geometry.x, read_only(versions.geometry_nodes(msh), np.uint32)
+    refuse_if_any(
+        msh.comm,
+        not np.isfinite(x).all(),
+        "The mesh has coordinates that are NaN or infinite. Check the code that made or moved it.",
+    )
+    axes, epsilon = tuple(range(msh.topology.dim)), float(np.finfo(x.dtype).eps)
+    refuse_if_any(
+        msh.comm,
+        has_flat_cell(read_only(x, np.float64), nodes, axes, epsilon),
+        "The mesh has cells of zero area or volume, to the precision of its coordinates. "
+        "Remove or remesh them.",
+    )
+
+
+def elements_of(V: fem.FunctionSpace, *, bdm: bool = False) -> Elements:
+    """Describe a Raviart–Thomas space, or if allowed a BDM space; or say why it is neither."""
+    families = [basix.ElementFamily.RT, basix.ElementFamily.BDM][: 1 + bdm]
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(
             f"Expected a Raviart–Thomas FunctionSpace, not {type(V).__name__}. "
@@ -40,17 +62,22 @@ def elements_of(V: fem.FunctionSpace) -> Elements:
         raise ValueError(
             "This is a mixed space or function. Pass its Raviart–Thomas part, such as w.sub(0)."
         )
-    if element.element_family != basix.ElementFamily.RT or element.discontinuous:
+    if element.element_family not in families or element.discontinuous:
         family = "Lagrange" if element.family_name == "P" else element.family_name
         kind = f"discontinuous {family}" if element.discontinuous else family
         raise ValueError(
-            f"The flux must be in a Raviart–Thomas space, not in {kind}. Pass the RT part of "
-            'your solution, or interpolate the flux into functionspace(mesh, ("RT", k)).'
+            f"The flux must be in a Raviart–Thomas {'or BDM ' * bdm}space, not in {kind}. Pass the "
+            'RT part of your solution, or interpolate the flux into functionspace(mesh, ("RT", k)).'
         )
-    geometry = V.mesh.geometry.cmaps[0]
+    geometry = versions.coordinate_element(V.mesh)
     variant = basix.LagrangeVariant(geometry.variant)
     return Elements(
-        V.mesh.topology.dim, element.degree, element.lagrange_variant, geometry.degree, variant
+        V.mesh.topology.dim,
+        element.degree,
+        element.lagrange_variant,
+        geometry.degree,
+        variant,
+        element.element_family,
     )
 
 
@@ -63,6 +90,11 @@ def space_of(flux: fem.Function) -> fem.FunctionSpace:
             "into an RT space first."
         )
     return flux.function_space
+
+
+def flux_element(flux: fem.Function) -> FiniteElement:
+    """The element of a Raviart–Thomas or BDM function, in double precision."""
+    return elements_of(space_of(flux), bdm=True).flux()
 
 
 def same_mesh(a: Mesh, b: Mesh) -> bool:
@@ -78,7 +110,7 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
     twin = space_of(flux)
     if not same_mesh(twin.mesh, V.mesh):
         raise ValueError("The flux is on another mesh. Create a new Recovery for each mesh.")
-    if elements_of(twin) != elements_of(V):
+    if elements_of(twin, bdm=True) != elements_of(V, bdm=True):
         raise ValueError(
             f"The flux is from another space: {twin.ufl_element()}, not {V.ufl_element()}. "
             "Create a Recovery(flux.function_space) for it."

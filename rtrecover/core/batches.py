@@ -8,8 +8,8 @@ import numpy as np
 from .cells import Cells, read_only
 from .kernels import lanes
 from .kernels.growth import Listing
-from .kernels.layout import Batch, copy_dofs, copy_points, pick
-from .kernels.tables import place_targets, tabulate_facets
+from .kernels.incidence import place_targets, tabulate_facets
+from .kernels.packing import Batch, copy_dofs, copy_points, pick
 from .scheme import Scheme
 
 _FEWEST_ROWS, _MOST_ROWS = 2**12, 2**15  # on the facets of a batch

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from .kernels.flaws import has_flat_cell, has_periodic_vertex
+from .kernels.flaws import has_periodic_vertex
 from .kernels.growth import Lists
-from .kernels.tables import CellArrays, pair_cells, sort_corners
+from .kernels.incidence import CellArrays, pair_cells, sort_corners
 
 # Numba checks every signed index for being negative, so only the targets are signed.
 _DTYPES = (np.float64, *5 * [np.uint32], np.int32)
@@ -93,10 +93,6 @@ class Cells:
         flags = np.zeros(self.vertex_count, dtype=bool)
         flags[self.arrays.vertices[cells][on_facet]] = True
         return flags
-
-    def has_flat_cell(self, epsilon: float) -> bool:
-        """Whether a cell has no volume, for coordinates of relative precision ``epsilon``."""
-        return has_flat_cell(self.arrays, self.axes, epsilon)
 
     def is_periodic(self) -> bool:
         """Whether two cells disagree on where a vertex of both lies."""

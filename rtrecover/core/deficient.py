@@ -6,10 +6,14 @@ import numpy as np
 
 from .cells import read_only
 from .kernels.fit import Workspace, fit_values, workspace
-from .kernels.layout import Batch
+from .kernels.packing import Batch
 from .scheme import Moments, Scheme, coefficient_count
+from .stencils import Stencils, better_in_factors
 
-_ROUNDING = 1e-8
+
+def _rounding(degree: int) -> float:
+    """What counts as zero. At high degrees, even sound patches have tiny singular values."""
+    return 1e-8 if degree < 9 else 1e-12
 
 
 class GradedInverse(NamedTuple):
@@ -67,25 +71,30 @@ def _problems(batch: Batch, scheme: Scheme) -> Workspace:
 
 def graded_stencils(
     batch: Batch, scheme: Scheme, thin: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Stencils, np.ndarray, np.ndarray]:
     """Fit the flux's own degree, as far as the data goes.
 
     Lower degrees are determined by a single cell. Where the region is ``thin[block, lane]``, the
     highest keeps only what does not magnify noise.
 
     Returns:
-        The weights of the stencils; then for each (block, lane) the amplification of noise, and
+        The stencils; then for each (block, lane) the amplification of noise, and
         whether the whole polynomial was determined.
     """
     tables, work = scheme.tables, _problems(batch, scheme)
     ends = [coefficient_count(len(tables.basis.axes), j) for j in range(scheme.degree + 1)]
-    cutoffs = np.full((len(ends), *thin.shape), _ROUNDING)
+    cutoffs = np.full((len(ends), *thin.shape), _rounding(scheme.degree))
     cutoffs[-1, thin] = 1 / scheme.method.amplification_limit
     inverse = graded_inverse(work.design.transpose(0, 3, 2, 1), ends, cutoffs)
-    on_rows = work.evaluation.transpose(0, 3, 1, 2)[..., : ends[-1]] @ inverse.matrix
+    evaluation = work.evaluation[:, :, : ends[-1]]
+    factored = better_in_factors(*evaluation.shape[1:3])
+    on_rows = inverse.matrix if factored else evaluation.transpose(0, 3, 1, 2) @ inverse.matrix
     split = batch.facet_x.shape[1] * scheme.layout.facet_dofs
     on_facets = _onto_dofs(on_rows[..., :split], work.facet_scales, tables.facets)
     on_cells = _onto_dofs(on_rows[..., split:], work.cell_scales, tables.cells)
     weights = np.concatenate([on_facets, on_cells], axis=-1).transpose(0, 2, 3, 1)
     amplification = np.linalg.norm(inverse.matrix, axis=(-2, -1)) / np.sqrt(ends[-1])
-    return np.ascontiguousarray(weights), amplification, inverse.complete
+    stencils = Stencils(
+        batch.targets, batch.dofs, weights.copy(), evaluation.copy() if factored else None
+    )
+    return stencils, amplification, inverse.complete

@@ -12,10 +12,10 @@ from .deficient import graded_stencils
 from .kernels import lanes
 from .kernels.fit import fit_stencils, fit_values, workspace
 from .kernels.growth import Listing, Recipe
-from .kernels.layout import Batch
+from .kernels.packing import Batch
 from .patches import Grower
 from .scheme import Scheme
-from .stencils import Stencils, Terms
+from .stencils import Stencils, Terms, better_in_factors
 
 # A batch's result; then for each (block, lane) the amplification, and whether the fit is sound.
 Solved = tuple[Terms | Stencils, np.ndarray, np.ndarray]
@@ -64,37 +64,44 @@ class Fitter:
         self._grow = Grower(self.mesh, self.frontier, self.scheme.layout.supports)
         self._packer = Packer(self.mesh, self.scheme)
 
-    def fit(self, recipe: Recipe) -> Trial:
-        """Solve the normal equations, and keep the fits that are well conditioned."""
+    def fit(self, recipe: Recipe, *, stars_only: bool = False, keep: bool = True) -> Trial:
+        """Solve the normal equations, and accept the fits that are well conditioned.
+
+        With ``stars_only``, a patch that needs layers is rejected unseen. Without ``keep``, the
+        trial leaves no results.
+        """
 
         def solve(batch: Batch, _: np.ndarray) -> Solved:
             result, amplification = self._solve_normal_equations(batch)
             accepted = amplification <= self.scheme.method.amplification_limit
-            if not accepted.all():
-                np.copyto(batch.targets, -1, where=~accepted[:, None, :])
+            if not (keep and accepted.all()):
+                np.copyto(batch.targets, -1, where=~(keep & accepted)[:, None, :])
             return result, amplification, accepted
 
-        return self._run(recipe, solve)
+        return self._run(recipe, solve, stars_only)
 
     def fit_graded(self, recipe: Recipe, thin: np.ndarray) -> Trial:
         """Keep every fit, with whatever its data determines. See `graded_stencils`."""
 
         def solve(batch: Batch, patches: np.ndarray) -> Solved:
             by_lane = np.resize(thin[patches], (len(batch.dofs), lanes.LANES))
-            weights, amplification, complete = graded_stencils(batch, self.scheme, by_lane)
-            stencils = Stencils(batch.targets, batch.dofs, weights)
+            stencils, amplification, complete = graded_stencils(batch, self.scheme, by_lane)
             result = stencils if self.values is None else stencils.apply(self.values)
             return result, amplification, complete
 
-        return self._run(recipe, solve)
+        return self._run(recipe, solve, stars_only=False)
 
-    def _run(self, recipe: Recipe, solve: Callable[[Batch, np.ndarray], Solved]) -> Trial:
+    def _run(
+        self, recipe: Recipe, solve: Callable[[Batch, np.ndarray], Solved], stars_only: bool
+    ) -> Trial:
         count = len(recipe.centres)
         trial = Trial(np.empty(count, np.int32), np.zeros(count), np.zeros(count, dtype=bool))
 
         def tasks() -> Iterator[tuple[int, Listing, np.ndarray]]:
             for first, listing in self._grow(recipe):
                 trial.layers[first : first + len(listing.layers)] = listing.layers
+                if stars_only:
+                    listing.layers[listing.layers > 0] = -1
                 yield from ((first, listing, group) for group in self._packer.groups(listing))
 
         def run(task: tuple[int, Listing, np.ndarray]) -> Terms | Stencils:
@@ -110,12 +117,18 @@ class Fitter:
         return trial
 
     def _solve_normal_equations(self, batch: Batch) -> tuple[Terms | Stencils, np.ndarray]:
-        work = workspace(batch, self.scheme.tables)
-        blocks, rows, outputs = *batch.dofs.shape[:2], work.evaluation.shape[1]
+        tables, (blocks, rows, _) = self.scheme.tables, batch.dofs.shape
+        work = workspace(batch, tables)
+        _, outputs, coefficients, _ = work.evaluation.shape
         if self.values is None:
+            evaluation = None
+            if better_in_factors(outputs, coefficients):
+                [evaluation] = lanes.empty((blocks, outputs, coefficients))
+                work, outputs = work._replace(evaluation=evaluation), coefficients
             [weights] = lanes.empty((blocks, outputs, rows))
-            fit_stencils(batch, self.scheme.tables, work, weights)
-            return Stencils(batch.targets, batch.dofs, weights), work.amplification
+            fit_stencils(batch, tables, work, evaluation is None, weights)
+            stencils = Stencils(batch.targets, batch.dofs, weights, evaluation)
+            return stencils, work.amplification
         [terms] = lanes.empty((blocks, self.values.shape[1], outputs))
-        fit_values(batch, self.scheme.tables, work, self.values, terms)
+        fit_values(batch, tables, work, self.values, terms)
         return Terms(batch.targets, terms), work.amplification

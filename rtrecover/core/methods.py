@@ -4,6 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+# By dimension. Beyond these, a single patch takes gigabytes.
+HIGHEST_DEGREE = {2: 20, 3: 8}
+# Beyond this, monomials are so nearly dependent that a fit keeps only about six digits.
+HIGHEST_ACCURATE_DEGREE = 10
+
 
 class Weights(NamedTuple):
     """Row weights, by where the facet or cell lies in the patch."""
@@ -43,7 +48,13 @@ class Method(NamedTuple):
 
 def _limit(degree: int) -> float:
     """About thirty times the amplification of the paper's worst patch on a good mesh."""
-    return 100.0 * 5 ** (degree - 1)
+    lower_for_rounding = {9: 1e6, 10: 1e5}  # or the refinements would not converge
+    return lower_for_rounding.get(degree, 100.0 * 5 ** (degree - 1))
+
+
+def refinements(degree: int) -> int:
+    """How often a delicate fit is solved again, to win back the digits that rounding takes."""
+    return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
 def bank_li(dim: int, degree: int) -> Method:

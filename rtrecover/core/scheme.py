@@ -61,6 +61,7 @@ class Basis(NamedTuple):
         exact: How many coefficients belong to the flux's own degree and below.
         ridge: The penalty on the others, relative to the norm of their columns.
         stretched: The aspect ratio from which the penalty grows.
+        refinements: How often a delicate fit is solved again for its residual.
     """
 
     axes: tuple[int, ...]
@@ -69,6 +70,7 @@ class Basis(NamedTuple):
     exact: Size
     ridge: float
     stretched: float
+    refinements: int
 
 
 class Tables(NamedTuple):

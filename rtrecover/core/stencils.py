@@ -32,18 +32,22 @@ class Stencils(NamedTuple):
     Attributes:
         targets: (block, node, lane) As in `Terms`.
         dofs: (block, row, lane) The degrees of freedom that each patch reads.
-        weights: (block, dim · node + axis, row, lane)
+        weights: (block, output, row, lane) An output is ``dim · node + axis``, or a coefficient.
+        evaluation: (block, dim · node + axis, coefficient, lane) None unless they are coefficients.
     """
 
     targets: np.ndarray
     dofs: np.ndarray
     weights: np.ndarray
+    evaluation: np.ndarray | None = None
 
     def apply(self, values: np.ndarray) -> Terms:
         """The terms for values[dof, part]."""
-        blocks, outputs = self.weights.shape[:2]
-        [terms] = lanes.empty((blocks, values.shape[1], outputs))
-        apply_stencils(self.weights, self.dofs, read_only(values, np.float64), terms)
+        blocks, outputs, rows, _ = self.weights.shape
+        terms, room = lanes.empty((blocks, values.shape[1], outputs), (rows,))
+        apply_stencils(self.weights, self.dofs, read_only(values, np.float64), room, terms)
+        if self.evaluation is not None:
+            terms = np.einsum("Bocl,Bpcl->Bpol", self.evaluation, terms, order="C")
         return Terms(self.targets, terms)
 
     def entries(self, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,7 +56,15 @@ class Stencils(NamedTuple):
         outputs = outputs.reshape(len(outputs), -1, 1, lanes.LANES)
         rows, columns = np.broadcast_arrays(outputs, self.dofs[:, None])
         keep = rows >= 0
-        return rows[keep], columns[keep], self.weights[keep]
+        weights = self.weights
+        if self.evaluation is not None:
+            weights = np.einsum("Bocl,Bcrl->Borl", self.evaluation, weights, optimize=True)
+        return rows[keep], columns[keep], weights[keep]
+
+
+def better_in_factors(outputs: int, coefficients: int) -> bool:
+    """Whether to keep the evaluation apart. Multiplied out, a map grows like its star squared."""
+    return outputs > 4 * coefficients
 
 
 def as_matrix(stencils: list[Stencils], dim: int, shape: tuple[int, int]) -> csr_array:

@@ -1,13 +1,12 @@
 """Find a good patch for every vertex: its star if that will do, or else the paper's remedies."""
 
-from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import patches
-from .fitter import Fitter
+from .fitter import Fitter, Trial
 
 # A region that needs more is thin, and a longer patch in it would only be less accurate.
 _MOST_RETRIES = 3
@@ -53,21 +52,27 @@ class Sweep:
         self._reduce(centres)
 
     def _borrow(self, centres: np.ndarray) -> np.ndarray:
-        """Fit bad vertices on the stars of good neighbours; return the vertices still to fit."""
-        everyone = np.arange(self._mesh.vertex_count)
-        stars = patches.around(everyone, np.zeros_like(everyone), self._fewest)
-        survey = replace(self._fitter, values=np.empty((0, 0)), results=[]).fit(stars)
-        good, unknown = survey.accepted & (survey.layers == 0), survey.layers < 0
+        """Fit good stars, and lend them to bad vertices; return the vertices still to fit."""
+        good, unknown = np.zeros((2, self._mesh.vertex_count), dtype=bool)
 
-        bad = centres[~good[centres]]
+        def try_stars(vertices: np.ndarray, keep: bool) -> Trial:
+            stars = patches.around(vertices, np.zeros_like(vertices), self._fewest)
+            trial = self._fitter.fit(stars, stars_only=True, keep=keep)
+            good[vertices], unknown[vertices] = trial.accepted, trial.layers < 0
+            return trial
+
+        trial = try_stars(centres, keep=True)
+        self._record(centres, trial.accepted, Outcome.STAR, trial.amplification)
+        bad = centres[~trial.accepted]
         neighbours = self._mesh.neighbours(bad)
+        try_stars(np.setdiff1d(neighbours.indices, centres), keep=False)
         undecided = neighbours @ unknown
         neighbours.data = good[neighbours.indices]
         lenders = patches.nearest(self._mesh, bad, neighbours)
         rows = np.flatnonzero((np.diff(lenders.indptr) > 0) & ~undecided)
         trial = self._fitter.fit(patches.stars_of(bad[rows], lenders[rows]))
         self._record(bad[rows], trial.accepted, Outcome.BORROWED, trial.amplification)
-        return np.setdiff1d(centres, np.union1d(bad[undecided], bad[rows][trial.accepted]))
+        return np.setdiff1d(bad, np.union1d(bad[undecided], bad[rows][trial.accepted]))
 
     def _reduce(self, centres: np.ndarray) -> None:
         """Solve the rank-deficient problem, on the stars of the vertex and its neighbours."""

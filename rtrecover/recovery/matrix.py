@@ -2,11 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
+from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
 from ..core.stencils import as_matrix
+from ..parallel.errors import together
 from .pipeline import Fits
 
 if TYPE_CHECKING:
@@ -15,26 +19,44 @@ if TYPE_CHECKING:
 
 def assemble(V: fem.FunctionSpace, fits: Fits) -> "PETSc.Mat":
     """Sum the stencils into the rows that this rank owns. Collective."""
-    from petsc4py import PETSc  # recovery itself runs on a DOLFINx without PETSc
+    comm, dim, columns = V.mesh.comm, V.mesh.geometry.dim, V.dofmap.index_map
+    with together(comm):
+        rows = _owned_rows(fits, dim, columns.size_global)
+    operator = _distributed(comm, rows, dim, columns)
+    if fits.to_rt is None:
+        return operator
+    to_rt = fits.to_rt
+    shifted = (to_rt.data, to_rt.indices.astype(np.int64) + columns.local_range[0], to_rt.indptr)
+    first = _distributed(comm, csr_array(shifted, (columns.size_local, rows.shape[1])), 1, columns)
+    product = operator.matMult(first)
+    operator.destroy()
+    first.destroy()
+    return product
 
-    dim, output, columns = V.mesh.geometry.dim, fits.output, V.dofmap.index_map
+
+def _owned_rows(fits: Fits, dim: int, columns: int) -> csr_array:
+    output = fits.output
     stencils = [
         batch._replace(dofs=source.numbers(batch.dofs))
         for source, batches in fits.by_piece
         for batch in batches
     ]
-    by_target = as_matrix(stencils, dim, (dim * output.count, columns.size_global))
-    nodes = output.space.dofmap.index_map
-    owned = np.arange(nodes.size_local)
+    by_target = as_matrix(stencils, dim, (dim * output.count, columns))
+    owned = np.arange(output.space.dofmap.index_map.size_local)
     targets = owned if output.sources is None else output.sources[owned]
-    rows: csr_array = by_target[(dim * targets[:, None] + np.arange(dim)).ravel()]
+    return by_target[(dim * targets[:, None] + np.arange(dim)).ravel()]
+
+
+def _distributed(comm: MPI.Comm, rows: csr_array, block: int, columns: IndexMap) -> "PETSc.Mat":
+    from petsc4py import PETSc  # recovery itself runs on a DOLFINx without PETSc
+
     return PETSc.Mat().createAIJ(
-        size=((rows.shape[0], dim * nodes.size_global), (columns.size_local, columns.size_global)),
-        bsize=(dim, 1),
+        size=((rows.shape[0], None), (columns.size_local, columns.size_global)),
+        bsize=(block, 1),
         csr=(
             rows.indptr.astype(PETSc.IntType),
             rows.indices.astype(PETSc.IntType),
             rows.data.astype(PETSc.ScalarType),
         ),
-        comm=V.mesh.comm,
+        comm=comm,
     )

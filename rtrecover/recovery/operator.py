@@ -1,7 +1,10 @@
 """`recover` for one flux, and `Recovery` for many."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -32,7 +35,8 @@ def recover(
     """Recover a continuous flux of higher order from a Raviart–Thomas one. Collective.
 
     Args:
-        flux: A function in ``("RT", k)``, or that part of a mixed one: ``w.sub(i)``.
+        flux: A function in ``("RT", k)``, or that part of a mixed one: ``w.sub(i)``. One in
+            ``("BDM", k)`` is recovered as its interpolant in that space.
         method: ``"enriched"``, or ``"bank-li"`` for the operator of the paper.
         subdomains: Cell tags that name the materials. No fit then crosses an interface. Cells
             without a tag form one more material.
@@ -85,11 +89,11 @@ def _fit_and_blend(
 class Recovery:
     """The recovery operator of one space, prepared for many fluxes. Collective.
 
-    It stores every patch's linear map, for the mesh's coordinates at this moment. For one flux,
-    `recover` is faster and needs far less memory.
+    It stores every patch's linear map, and fits them again when it finds that the mesh has moved.
+    For one flux, `recover` is faster and needs far less memory.
 
     Args:
-        V: A Raviart–Thomas space, or that part of a mixed one: ``W.sub(i)``.
+        V: A Raviart–Thomas or BDM space, or that part of a mixed one: ``W.sub(i)``.
         method: See `recover`.
         subdomains: See `recover`.
         bad_vertices: See `recover`.
@@ -105,8 +109,9 @@ class Recovery:
         bad_vertices: str = "enlarge",
     ) -> None:
         family, borrow = choices(method, bad_vertices)
-        self._V, self._fits = V, fit_everywhere(V, family, subdomains, borrow, None)
-        self._mesh = V.mesh
+        self._fit = partial(fit_everywhere, V, family, subdomains, borrow, None)
+        self._fits = self._fit()
+        self._V, self._mesh, self._fitted_at = V, V.mesh, V.mesh.geometry.x.copy()
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -126,18 +131,29 @@ class Recovery:
             out = _new_function(self.space, flux, None)
         with together(self._mesh.comm):
             self._fits.output.check(out, flux.dtype)
+        self._follow_mesh()
         return self._fits.blend(self._terms(owned), out)
 
     @collective
     def matrix(self) -> "PETSc.Mat":
         """Assemble the operator as a new distributed matrix. Collective.
 
+        Under MPI, call its ``destroy()`` on all ranks when you are done with it.
+
         It takes ``flux.x.petsc_vec`` to ``recovered.x.petsc_vec``. If V is part of a mixed space,
         the columns are those of the whole mixed vector.
         """
+        self._follow_mesh()
         return matrix.assemble(self._V, self._fits)
 
+    def _follow_mesh(self) -> None:
+        x = self._mesh.geometry.x
+        if self._mesh.comm.allreduce(not np.array_equal(x, self._fitted_at), op=MPI.LOR):
+            self._fits, self._fitted_at = self._fit(), x.copy()
+
     def _terms(self, owned: np.ndarray) -> Iterator[Terms]:
+        if self._fits.to_rt is not None:
+            owned = self._fits.to_rt @ owned
         # All messages go first, so that no rank waits for a neighbour's arithmetic.
         pieces = [(source.read(owned), batches) for source, batches in self._fits.by_piece]
         tasks = [(batch, values) for values, batches in pieces for batch in batches]

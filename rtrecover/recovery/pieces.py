@@ -5,6 +5,7 @@ another rank are left over. The next piece holds the cells around those, whereve
 on, twice as deep each time. In serial nothing is left over.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -14,10 +15,13 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..bridge import topology
+from ..bridge.bdm import rt_dofs
 from ..bridge.cells import from_records, local_cells, owned_records_at
 from ..bridge.output import Output
+from ..bridge.reference import Elements
 from ..bridge.sharing import shared_space
 from ..bridge.slits import count_slits
+from ..bridge.spaces import check_geometry
 from ..core.cells import Cells
 from ..core.materials import Cut
 from ..parallel.errors import refuse_if_any, together
@@ -74,22 +78,19 @@ class Piece(NamedTuple):
 
 
 class Pieces:
-    """Makes the pieces for a Raviart–Thomas space. Every method is collective."""
+    """Makes the pieces for a Raviart–Thomas or BDM space. Every method is collective."""
 
-    def __init__(self, V: fem.FunctionSpace, subdomains: MeshTags | None) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, elements: Elements, subdomains: MeshTags | None
+    ) -> None:
+        check_geometry(V.mesh)
         self._V, self._comm = V, V.mesh.comm
         self._materials = None if subdomains is None else topology.materials(V.mesh, subdomains)
-        continuous = shared_space(V.mesh, "Lagrange", V.ufl_element().degree, vector=True)
-        self._uncut = self._cells = local_cells(V, continuous)
-        refuse_if_any(
-            self._comm,
-            self._uncut.has_flat_cell(float(np.finfo(V.mesh.geometry.x.dtype).eps)),
-            "The mesh has cells of zero area or volume, to the precision of its coordinates. "
-            "Remove or remesh them.",
-        )
+        continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True)
+        self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous)
         self._refuse_periodic(self._uncut)
         self._is_cut = subdomains is not None or count_slits(V) > 0
-        self._facet_dofs = len(V.dofmap.dof_layout.entity_dofs(self._uncut.dim - 1, 0))
+        self._facet_dofs = math.comb(elements.degree + elements.dim - 2, elements.dim - 1)
         if self._is_cut:
             with together(self._comm):
                 cut = Cut(self._uncut, self._materials, self._facet_dofs)

@@ -9,13 +9,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
+from scipy.sparse import csr_array
 
+from ..bridge.bdm import restriction
 from ..bridge.output import Output
-from ..bridge.reference import tabulate_scheme
+from ..bridge.reference import Elements, tabulate_scheme
 from ..bridge.spaces import elements_of
 from ..core.fitter import Fitter
 from ..core.kernels import compiler
-from ..core.methods import Family
+from ..core.methods import HIGHEST_ACCURATE_DEGREE, HIGHEST_DEGREE, Family
 from ..core.stencils import Terms
 from ..core.sweep import Outcome, Sweep
 from ..parallel.doubts import warn
@@ -34,6 +36,7 @@ class Fits(NamedTuple):
     """The results of all fits on a rank.
 
     Attributes:
+        to_rt: Takes a BDM flux's owned values to those that the sources read.
         by_piece: Each piece's source, and its `Terms` or `Stencils`.
         output: Where they go.
         report: How the patches fared.
@@ -41,6 +44,7 @@ class Fits(NamedTuple):
         map: Runs tasks on this rank's spare cores.
     """
 
+    to_rt: csr_array | None
     by_piece: list[tuple[Source, list]]
     output: Output
     report: Report
@@ -67,14 +71,19 @@ def fit_everywhere(
     owned: np.ndarray | None,
 ) -> Fits:
     """Fit the flux with the values owned[dof, part], or without them any flux. Collective."""
-    elements = elements_of(V)
-    scheme = tabulate_scheme(elements, family(elements.dim, elements.degree))
+    elements = elements_of(V, bdm=True)
+    _check_degree(V.mesh.comm, elements)
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
+    with together(comm):
+        scheme = tabulate_scheme(elements.raviart_thomas(), family(elements.dim, elements.degree))
+        to_rt = restriction(V, elements)
+        if owned is not None and to_rt is not None:
+            owned = to_rt @ owned
     threaded_map = partial(
         map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
     )
 
-    pieces, tally, by_piece, reduced = Pieces(V, subdomains), Tally(), [], []
+    pieces, tally, by_piece, reduced = Pieces(V, elements, subdomains), Tally(), [], []
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
@@ -103,4 +112,22 @@ def fit_everywhere(
             "of lower order there. Refine until each region is two cells thick.",
         )
     cells = np.unique(np.concatenate(reduced))
-    return Fits(by_piece, pieces.output, report, cells[cells < owned_cells], threaded_map)
+    return Fits(to_rt, by_piece, pieces.output, report, cells[cells < owned_cells], threaded_map)
+
+
+def _check_degree(comm: MPI.Comm, elements: Elements) -> None:
+    highest = HIGHEST_DEGREE[elements.dim]
+    if elements.degree > highest:
+        cells = "triangles" if elements.dim == 2 else "tetrahedra"
+        raise ValueError(
+            f"The flux has degree {elements.degree}, but on {cells} recovery is supported up to "
+            f"degree {highest}. Use a lower degree on a finer mesh."
+        )
+    if elements.degree > HIGHEST_ACCURATE_DEGREE:
+        warn(
+            comm,
+            "degree",
+            f"The flux has degree {elements.degree}. Beyond degree {HIGHEST_ACCURATE_DEGREE}, "
+            "rounding leaves the recovered flux only about six digits. Use a lower degree on a "
+            "finer mesh.",
+        )

@@ -14,7 +14,7 @@ sys.modules.update(dict.fromkeys(["dolfinx", "mpi4py", "basix", "ufl", "petsc4py
 from rtrecover.core import methods, scheme  # noqa: E402
 from rtrecover.core.cells import Cells  # noqa: E402
 from rtrecover.core.fitter import Fitter  # noqa: E402
-from rtrecover.core.kernels.tables import CellArrays  # noqa: E402
+from rtrecover.core.kernels.incidence import CellArrays  # noqa: E402
 from rtrecover.core.sweep import Sweep  # noqa: E402
 
 ENDS = np.array([[1, 2], [0, 2], [0, 1]])
@@ -27,7 +27,7 @@ def lowest_order():
     facets = scheme.Moments((0,), shapes, slopes[None], slopes, one, one, 1.0, (1, 1, 1, 2))
     tables = empty((1, 1, 3)), empty((1, 2, 3)), empty((2, 3)), empty((1, 0, 1)), empty((0, 2, 0))
     cells = scheme.Moments((0, 1), *tables, 0.0, (1, 0, 1, 3))
-    basis = scheme.Basis((0, 1), scheme.monomials(2, 1), 3, 6, 0.0, np.inf)
+    basis = scheme.Basis((0, 1), scheme.monomials(2, 1), 3, 6, 0.0, np.inf, 1)
     facet_nodes = np.stack([ENDS, ENDS[:, ::-1]], axis=1).astype(np.uint16)
     supports = np.arange(3, dtype=np.uint16)[:, None].copy()
     layout = scheme.Layout(facet_nodes, np.eye(3), np.eye(3), supports, 1)

@@ -1,15 +1,23 @@
-"""The kernels' cache: filled by several processes at once, or not writable at all."""
+"""The kernels' cache: filled by several processes at once, not writable, or out of date."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 pytestmark = pytest.mark.serial
 
+PACKAGE = Path(__file__).parents[2] / "rtrecover"
+
+# The package's own __init__ would load DOLFINx, which takes longer than the test.
 SCRIPT = """
+import os, sys, types
 import numpy as np
+sys.modules["rtrecover"] = types.ModuleType("rtrecover")
+sys.modules["rtrecover"].__path__ = [os.environ["PACKAGE"]]
 from rtrecover.core.kernels.blend import add_terms
 out = np.zeros((1, 1, 1))
 add_terms(np.ones((1, 1, 1, 8)), np.zeros((1, 1, 8), np.int32), out)
@@ -19,6 +27,7 @@ print(out.item())
 
 def start(script=SCRIPT, **environment):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    environment = {"PACKAGE": str(PACKAGE)} | environment
     return subprocess.Popen([sys.executable, "-c", script], env=os.environ | environment, **pipes)
 
 
@@ -39,3 +48,38 @@ def test_kernels_run_where_no_folder_is_writable():
         "_CacheLocator.ensure_cache_path = refuse\n"
     )
     assert float(start(read_only + SCRIPT).communicate()[0]) == 8
+
+
+@pytest.mark.parametrize("fallback", ["ours", "Numba's"])
+def test_a_changed_routine_is_noticed_where_the_cache_is_not_writable(fallback, tmp_path):
+    shutil.copytree(PACKAGE / "core", tmp_path / "core", ignore=shutil.ignore_patterns("__py*"))
+    (tmp_path / "file").touch()
+    settings = {"PACKAGE": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "file")}
+    script = SCRIPT
+    if fallback == "Numba's":
+        script = (
+            "from numba.core import caching\n"
+            "[ours] = [c for c in caching.CacheImpl._locator_classes if 'Provided' in c.__name__]\n"
+            "ours.from_function = lambda *_: None\n"
+        ) + SCRIPT
+    assert float(start(script, **settings).communicate()[0]) == 8
+    lanes = tmp_path / "core" / "kernels" / "lanes.py"
+    lanes.write_text(lanes.read_text().replace("LANES = 8", "LANES = 2 + 2"))
+    assert float(start(script, **settings).communicate()[0]) == 4
+
+
+def test_a_system_without_fcntl(tmp_path):
+    script = "import numba, sys; sys.modules['fcntl'] = None" + SCRIPT
+    assert float(start(script, NUMBA_CACHE_DIR=str(tmp_path)).communicate()[0]) == 8
+    assert list(tmp_path.rglob("*.nbc"))
+
+
+def test_numba_without_its_compiler_is_explained():
+    assert "NUMBA_DISABLE_JIT is set" in start(NUMBA_DISABLE_JIT="1").communicate()[1]
+
+
+def test_kernels_compiled_for_debugging_are_kept_apart(tmp_path):
+    for switches in ({"NUMBA_OPT": "0"}, {"NUMBA_BOUNDSCHECK": "1", "NUMBA_DEBUGINFO": "1"}):
+        printed, logged = start(NUMBA_CACHE_DIR=str(tmp_path), **switches).communicate()
+        assert float(printed) == 8
+        assert "is compiling" in logged

@@ -21,7 +21,7 @@ def function(msh, element):
     return fem.Function(fem.functionspace(msh, element))
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 1, (2,)), ("BDM", 1), ("N1curl", 1), ("DG", 0)])
+@pytest.mark.parametrize("element", [("Lagrange", 1, (2,)), ("N1curl", 1), ("DG", 0)])
 def test_other_elements(flux, element):
     with pytest.raises(ValueError, match=r"Raviart–Thomas.*interpolate"):
         rtrecover.recover(function(flux.function_space.mesh, element))

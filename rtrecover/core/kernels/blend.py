@@ -3,15 +3,20 @@
 from numpy import ndarray
 
 from .compiler import kernel
-from .lanes import LANES, as_lanes, everywhere, gather, prefetch, scratch
+from .lanes import LANES, as_lanes, everywhere, gather, prefetch
 
 _AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
 
 
 @kernel
-def apply_stencils(stencils: ndarray, dofs: ndarray, values: ndarray, out: ndarray) -> None:
-    """Apply stencils[block, output, row, lane] to values[dofs[block, row, lane], part]."""
-    local = scratch((dofs.shape[1],))
+def apply_stencils(
+    stencils: ndarray, dofs: ndarray, values: ndarray, room: ndarray, out: ndarray
+) -> None:
+    """Apply stencils[block, output, row, lane] to values[dofs[block, row, lane], part].
+
+    ``room[row, lane]`` is overwritten. For a large patch it would not fit on the stack.
+    """
+    local = as_lanes(room)
     for block in range(len(dofs)):
         for part in range(values.shape[1]):
             for row in range(len(local)):

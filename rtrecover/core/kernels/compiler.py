@@ -1,18 +1,23 @@
-"""How the kernels are compiled, and where they are cached."""
+"""How the kernels are compiled."""
 
-import contextlib
-import fcntl
-import hashlib
+import gc
 import logging
-import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
+from typing import Any
 
-import llvmlite.binding
 import numba
-from numba.core import event
-from numba.extending import overload
+from numba.core import cgutils, event
+from numba.core.compiler import Compiler
+from numba.extending import intrinsic
+
+from . import cache
+
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "NUMBA_DISABLE_JIT is set, but rtrecover's kernels exist only in compiled form. Unset it. "
+        "To step through a Numba function of your own, call its py_func."
+    )
 
 logger = logging.getLogger(__name__)
 
@@ -20,83 +25,85 @@ logger = logging.getLogger(__name__)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def _cache_folder() -> str:
-    """A folder for this source and this CPU, outside the installation.
+class _WhileCompiling(event.Listener):
+    """Explains the wait, once, and pauses the garbage collector, which would add to it."""
 
-    Numba notices changes to a kernel's own file only, not to the routines that it calls.
-    """
-    config = numba.config
-    digest = hashlib.sha256(f"{config.CPU_NAME or llvmlite.binding.get_host_cpu_name()}".encode())
-    here = Path(__file__).parent
-    for source in [*sorted(here.glob("*.py")), here.parent / "scheme.py"]:
-        digest.update(source.read_bytes())
-    root = config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return os.path.join(root, "rtrecover", digest.hexdigest()[:16])
-
-
-_CACHE_FOLDER = _cache_folder()
-
-
-class _Announcement(event.Listener):
-    """Explains the wait, the first time that a process finds a kernel missing from the cache."""
-
-    made = False
+    explained = was_collecting = False
+    depth = 0
 
     def on_start(self, started: event.Event) -> None:
-        if not self.made and f"{started.data['dispatcher'].__module__}".startswith(__package__):
-            self.made = True
-            logger.warning(
-                "rtrecover is compiling its kernels for this CPU, which takes about 15 seconds. "
-                "Later runs load them from %s.",
-                _CACHE_FOLDER,
-            )
+        if not self.depth and f"{started.data['dispatcher'].__module__}".startswith(__package__):
+            self._explain()
+            self.was_collecting, self.depth = gc.isenabled(), 1
+            gc.disable()
+        elif self.depth:
+            self.depth += 1
 
     def on_end(self, ended: event.Event) -> None:
-        pass
+        if self.depth == 1 and self.was_collecting:
+            gc.enable()
+        self.depth = max(0, self.depth - 1)
+
+    def _explain(self) -> None:
+        if not self.explained:
+            self.explained = True
+            logger.warning(
+                "rtrecover is compiling its kernels for this CPU, which takes about 10 seconds. %s",
+                f"Later runs load them from {cache.FOLDER}."
+                if cache.FOLDER
+                else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",
+            )
 
 
-event.register("numba:compile", _Announcement())
+event.register("numba:compile", _WhileCompiling())
 
 
-def _save_in_turn(save: Callable, folder: str, *kernel: object) -> None:
-    """Numba writes files atomically, but two ranks could give one name to different kernels."""
-    with contextlib.suppress(OSError), open(os.path.join(folder, "lock"), "w") as lock:
-        with contextlib.suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        save(*kernel)
+class _ForLinking(Compiler):
+    """Stops at LLVM's intermediate code, which a calling kernel links in and optimises anyway.
+
+    Numba would optimise a routine and make machine code of it, and again at every level of callers.
+    """
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        library = self.state.library = self.state.targetctx.codegen().create_library("routine")
+        library._optimize_final_module = partial(_set_aside, library)
+
+
+def _set_aside(library: Any) -> None:
+    library._shared_module = library._final_module.clone()
+    for module, linkage in (
+        (library._shared_module, "linkonce_odr"),
+        (library._final_module, "available_externally"),
+    ):
+        for function in module.functions:
+            if not function.is_declaration:
+                function.linkage = linkage
+
+
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _ForLinking}
 
 
 def kernel(function: Callable) -> Callable:
     """Compile a function that Python calls, and keep it on disk if any folder is writable."""
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
-    try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    cache = dispatcher._cache
-    cache.save_overload = partial(_save_in_turn, cache.save_overload, cache.cache_path)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    cache.keep_on_disk(dispatcher)
     return dispatcher
-
-
-def known(size: int | tuple) -> int:
-    """The value of a `Size`: for a tuple, a constant that lets loops be unrolled."""
-    return len(size) if isinstance(size, tuple) else size
-
-
-@overload(known, strict=False, jit_options={"forceinline": True})
-def _known(size: numba.types.Type) -> Callable:
-    return (
-        (lambda size: len(size)) if isinstance(size, numba.types.BaseTuple) else lambda size: size
-    )
 
 
 def routine(function: Callable) -> Callable:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INNER)(function)
 
 
 def inlined(function: Callable) -> Callable:
     """Compile a few lines that belong inside their caller's loop."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER)(function)
+
+
+@intrinsic
+def known(_: Any, size: Any) -> Any:
+    """The value of a `Size`: for a tuple, a constant that lets loops be unrolled."""
+    if isinstance(size, numba.types.BaseTuple):
+        return numba.intp(size), lambda *_: cgutils.intp_t(len(size))
+    return numba.intp(numba.intp), lambda _, __, ___, arguments: arguments[0]

@@ -11,10 +11,10 @@ from numpy import ndarray
 from ..scheme import Tables
 from .compiler import inlined, kernel
 from .dense import clear, multiply, whiten
-from .lanes import as_lanes, empty, gather, scratch
-from .layout import Batch
+from .lanes import as_lanes, empty, everywhere, gather, scratch
 from .normal import Problem, factorise, least_squares, least_squares_transposed
-from .system import (
+from .packing import Batch
+from .rows import (
     Entities,
     choose_frame,
     normalise,
@@ -39,6 +39,7 @@ class Workspace(NamedTuple):
         design: (slot, coefficient, row) Aᵀ, with the facets' rows first.
         evaluation: (slot, dim · node, coefficient) E.
         factor: (slot, coefficient, coefficient) L⁻¹, where L Lᵀ = AᵀA + ridge.
+        monomials: (point, monomial) Their values on one facet or cell.
         rows: (2, row) Two vectors.
         amplification: (block) See `factorise`.
     """
@@ -49,6 +50,7 @@ class Workspace(NamedTuple):
     design: ndarray
     evaluation: ndarray
     factor: ndarray
+    monomials: ndarray
     rows: ndarray
     amplification: ndarray
 
@@ -57,6 +59,7 @@ def workspace(batch: Batch, tables: Tables, slots: int = 1) -> Workspace:
     """Allocate what the fit of a batch needs."""
     blocks, nodes, _, dim, _ = batch.node_x.shape
     rows, coefficients = batch.dofs.shape[1], dim * len(tables.basis.monomials.parents)
+    points = max(moments.shapes.shape[1] for moments in (tables.facets, tables.cells))
     shapes = (
         (slots, batch.facet_x.shape[1], 1, 1),
         (slots, batch.cell_x.shape[1], dim, dim),
@@ -64,6 +67,7 @@ def workspace(batch: Batch, tables: Tables, slots: int = 1) -> Workspace:
         (slots, coefficients, rows),
         (slots, dim * nodes, coefficients),
         (slots, coefficients, coefficients),
+        (points, coefficients // dim),
         (2, rows),
         (blocks,),
     )
@@ -85,9 +89,10 @@ def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem
         as_lanes(work.cell_scales[slot]),
     )
     split = len(facets.x) * len(tables.facets.from_dofs)
-    design, evaluation = as_lanes(work.design[slot]), as_lanes(work.evaluation[slot])
+    design = as_lanes(work.design[slot])
+    evaluation = as_lanes(work.evaluation[block % len(work.evaluation)])
     frame, components = as_lanes(work.frames[slot, 0]), as_lanes(work.frames[slot, 1])
-    factor = as_lanes(work.factor[slot])
+    factor, room = as_lanes(work.factor[slot]), as_lanes(work.monomials)
 
     stretch = choose_frame(facets, basis, frame)
     for row in range(len(basis.axes)):
@@ -95,15 +100,16 @@ def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem
     normalise(facets, tables.facets, basis, components)
     normalise(cells, tables.cells, basis, components)
     whiten(components, len(basis.axes))
-    write_rows(facets, tables.facets, basis, frame, components, design, 0)
-    write_rows(cells, tables.cells, basis, frame, components, design, split)
+    write_rows(facets, tables.facets, basis, frame, components, design, 0, room)
+    write_rows(cells, tables.cells, basis, frame, components, design, split, room)
     nodes, weights = as_lanes(batch.node_x[block]), as_lanes(batch.node_weights[block])
     write_evaluation(nodes, weights, basis, frame, components, evaluation)
     ridge, as_lanes(work.amplification)[block] = factorise(design, basis, stretch, factor)
     delicate = False
     for amplification in work.amplification[block]:
         delicate |= amplification > _DELICATE
-    return Problem(facets, cells, split, design, evaluation, factor, ridge, delicate)
+    refinements = basis.refinements if delicate else 0
+    return Problem(facets, cells, split, design, evaluation, factor, ridge, refinements)
 
 
 @kernel
@@ -126,14 +132,26 @@ def fit_values(
 
 
 @kernel
-def fit_stencils(batch: Batch, tables: Tables, work: Workspace, out: ndarray) -> None:
-    """Write each patch's linear map, out[block, dim · node + axis, row, lane], row by row."""
+def fit_stencils(
+    batch: Batch, tables: Tables, work: Workspace, evaluate: bool, out: ndarray
+) -> None:
+    """Write each patch's linear map, out[block, output, row, lane], row by row.
+
+    An output is ``dim · node + axis`` if the map is to ``evaluate``, and else a coefficient.
+    """
+    unit = scratch((work.design.shape[1],))
     rows, spare = as_lanes(work.rows[0]), as_lanes(work.rows[1])
     for block in range(len(out)):
         problem = set_up(batch, block, tables, work)
         split = problem.split
         for output in range(out.shape[1]):
-            least_squares_transposed(problem, tables.basis, problem.evaluation[output], spare, rows)
+            if evaluate:
+                load = problem.evaluation[output]
+            else:
+                load = unit
+                clear(load)
+                load[output] = everywhere(1.0)
+            least_squares_transposed(problem, tables.basis, load, spare, rows)
             stencil = as_lanes(out[block, output])
             scale_dofs_transposed(problem.facets, tables.facets, rows[:split], stencil[:split])
             scale_dofs_transposed(problem.cells, tables.cells, rows[split:], stencil[split:])

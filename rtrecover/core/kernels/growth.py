@@ -9,7 +9,7 @@ from typing import NamedTuple
 from numpy import ndarray, uint32
 
 from .compiler import inlined, kernel
-from .tables import CellArrays
+from .incidence import CellArrays
 
 AT_VERTEX, OF_STAR, BEYOND = range(3)
 

@@ -7,13 +7,14 @@ patch, and runs in vector instructions without relying on a loop vectoriser.
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _BYTES = 8 * LANES
@@ -88,6 +89,20 @@ def scratch(_: Any, shape: Any) -> Any:
     return _array_type(len(shape))(types.UniTuple(types.intp, len(shape))), generate
 
 
+@intrinsic
+def scratch_or(_: Any, room: Any, rows: Any, columns: Any) -> Any:
+    """The matrix ``room``, whose shape is two `Size`s; scratch if those are known, and so tiny."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
+        if not isinstance(rows, types.BaseTuple):
+            return args[0]
+        memory = cgutils.alloca_once(builder, _VECTOR, len(rows) * len(columns))
+        shape = [cgutils.intp_t(len(size)) for size in (rows, columns)]
+        return _array_at(context, builder, memory, shape)
+
+    return room(room, rows, columns), generate
+
+
 def _broadcast(context: Any, builder: Any, value: ir.Value, kind: types.Type) -> ir.Value:
     if kind == _LANES:
         return value
@@ -152,20 +167,17 @@ def prefetch(_: Any, vector: Any, index: Any) -> Any:
 def _define(instruction: str, *operators: Callable) -> None:
     """Let the Python operators between lanes, or lanes and a number, emit this instruction."""
 
-    @intrinsic
-    def emit(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
-            a = _broadcast(context, builder, args[0], left)
-            b = _broadcast(context, builder, args[1], right)
-            return getattr(builder, instruction)(a, b, flags=["contract"])  # allows a·b + c fused
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
+        a, b = map(partial(_broadcast, context, builder), args, signature.args)
+        return getattr(builder, instruction)(a, b, flags=["contract"])  # allows a·b + c fused
 
-        return _LANES(left, right), generate
-
-    def select(left: Any, right: Any) -> Callable | None:
-        return (lambda left, right: emit(left, right)) if _LANES in (left, right) else None
+    def result(left: Any, right: Any) -> types.Type | None:
+        return _LANES if _LANES in (left, right) else None
 
     for python_operator in operators:
-        overload(python_operator, strict=False, jit_options={"forceinline": True})(select)
+        type_callable(python_operator)(lambda _: result)
+        for operands in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+            lower_builtin(python_operator, *operands)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)

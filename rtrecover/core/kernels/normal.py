@@ -8,14 +8,14 @@ from ..scheme import Basis
 from .compiler import known, routine
 from .dense import clear, dot, gram, multiply, multiply_transposed, whiten
 from .lanes import everywhere, scratch, sqrt
-from .system import Entities
+from .rows import Entities
 
 
 class Problem(NamedTuple):
     """One block's matrices; see `Workspace`. The cells' rows begin at ``split``.
 
-    A delicate block is solved twice, the second time for the residual of the rows. That wins back
-    the digits which forming AᵀA loses.
+    A delicate block is solved again for the residual of the rows, ``refinements`` times. That wins
+    back the digits which forming AᵀA loses.
     """
 
     facets: Entities
@@ -25,7 +25,7 @@ class Problem(NamedTuple):
     evaluation: ndarray
     factor: ndarray
     ridge: float
-    delicate: bool
+    refinements: int
 
 
 @routine
@@ -72,7 +72,7 @@ def least_squares(
     clear(out)
     multiply(problem.design, data, step)
     improve(problem, basis, step, out)
-    if problem.delicate:
+    for _ in range(problem.refinements):
         multiply_transposed(problem.design, out, spare)
         for row in range(len(data)):
             spare[row] = data[row] - spare[row]
@@ -91,7 +91,7 @@ def least_squares_transposed(
         step[i] = load[i]
     improve(problem, basis, step, coefficients)
     multiply_transposed(problem.design, step, out)
-    if problem.delicate:
+    for _ in range(problem.refinements):
         multiply(problem.design, out, step)
         for i in range(len(load)):
             step[i] = load[i] - step[i]

@@ -13,7 +13,7 @@ from ..scheme import Basis, Moments, Monomials
 from .compiler import inlined, known, routine
 from .dense import dot, whiten
 from .geometry import area_normals, combine
-from .lanes import everywhere, scratch, sqrt
+from .lanes import everywhere, scratch, scratch_or, sqrt
 
 
 class Entities(NamedTuple):
@@ -98,15 +98,19 @@ def write_rows(
     components: ndarray,
     design: ndarray,
     first_row: int,
+    room: ndarray,
 ) -> None:
-    """Write design[coefficient, row]: the entities' degrees of freedom of each basis field."""
+    """Write design[coefficient, row]: the entities' degrees of freedom of each basis field.
+
+    ``room[point, monomial]`` is overwritten. At high degrees it would not fit on the stack.
+    """
     dim, directions = len(basis.axes), len(moments.directions)
     groups, tests = known(moments.sizes[0]), known(moments.sizes[1])
     points, nodes = known(moments.sizes[2]), known(moments.sizes[3])
     count = known(basis.size)
     tangents, normals = scratch((dim, dim)), scratch((directions, dim))
     seen, point = scratch((directions, dim)), scratch((dim,))
-    values = scratch((points, count))
+    values = scratch_or(room, moments.sizes[2], basis.size)
     for e in range(len(entities.x)):
         x, scale = entities.x[e], entities.scales[e]
         for g in range(groups):

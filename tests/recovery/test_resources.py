@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull
 import rtrecover
 from cases.grids import _with_midpoints, perturbed
 from expectations import warns
-from fields import interpolated, largest, mismatch, polynomial, wavy
+from fields import interpolated, mismatch, polynomial, wavy
 from meshes import WORLD, fan, from_arrays, tag_cells
 from rtrecover.bridge.versions import geometry_nodes
 from rtrecover.core.batches import Packer

@@ -1,10 +1,13 @@
-"""What people do today to get a continuous flux."""
+"""What people do today to get a flux, and a continuous one."""
 
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+
+from rtrecover.bridge import topology, versions
 
 
 def lagrange_like(flux, family="Lagrange"):
@@ -51,21 +54,88 @@ def nodal_average(flux):
     return result
 
 
+def ngsolve_mesh(msh):
+    """A copy of a serial mesh, whose boundary is called "wall"."""
+    import ngsolve
+    from netgen import meshing
+
+    dim = msh.topology.dim
+    copy = meshing.Mesh(dim=dim)
+    copy.AddPoints(np.array(msh.geometry.x[:, :dim]))
+    copy.AddElements(dim, copy.AddRegion("domain", dim), np.array(versions.geometry_nodes(msh)))
+    walls = mesh.entities_to_geometry(msh, dim - 1, topology.boundary_facets(msh))
+    copy.AddElements(dim - 1, copy.AddRegion("wall", dim - 1), walls)
+    return ngsolve.Mesh(copy)
+
+
 class NGSolveSet:
-    """NGSolve's `GridFunction.Set` from RT into `VectorH1`, on a copy of a serial mesh."""
+    """NGSolve's `GridFunction.Set` from RT into `VectorH1`."""
 
     def __init__(self, msh, degree):
         import ngsolve
-        from netgen import meshing
 
-        dim = msh.topology.dim
-        copy = meshing.Mesh(dim=dim)
-        copy.AddPoints(np.array(msh.geometry.x[:, :dim]))
-        copy.AddElements(dim, copy.AddRegion("domain", dim), np.array(msh.geometry.dofmaps[0]))
-        self.mesh = ngsolve.Mesh(copy)
+        self.mesh = ngsolve_mesh(msh)
         self.flux = ngsolve.GridFunction(ngsolve.HDiv(self.mesh, order=degree - 1, RT=True))
         self.flux.vec.SetRandom()
         self.result = ngsolve.GridFunction(ngsolve.VectorH1(self.mesh, order=degree))
 
     def __call__(self):
         self.result.Set(self.flux)
+
+
+def ngsolve_hybrid(msh, degree, source, bddc=False):
+    """NGSolve's hybridised solve of −Δu = source with u = 0, by its Cholesky or CG with BDDC."""
+    import ngsolve as ng
+
+    W = ng.HDiv(msh, order=degree - 1, RT=True, discontinuous=True) * ng.L2(msh, order=degree - 1)
+    W *= ng.FacetFESpace(msh, order=degree - 1, dirichlet="wall")
+    ((p, u, trace), (q, v, test)), n = W.TnT(), ng.specialcf.normal(msh.dim)
+    form = -(p * q + u * ng.div(q) + ng.div(p) * v) * ng.dx
+    form += (p * n * test + q * n * trace) * ng.dx(element_boundary=True)
+    a = ng.BilinearForm(form, condense=True, symmetric=True)
+    preconditioner = ng.Preconditioner(a, "bddc", inverse="sparsecholesky") if bddc else None
+    a.Assemble()
+    load, solution = ng.LinearForm(source * v * ng.dx).Assemble().vec, ng.GridFunction(W)
+    if bddc:
+        inverse = ng.CGSolver(
+            a.mat, preconditioner.mat, precision=1e-10, maxsteps=1000, printrates=False
+        )
+    else:
+        inverse = a.mat.Inverse(W.FreeDofs(coupling=True), inverse="sparsecholesky")
+    load.data += a.harmonic_extension_trans * load
+    solution.vec.data = inverse * load
+    solution.vec.data += a.harmonic_extension * solution.vec
+    solution.vec.data += a.inner_solve * load
+    return solution.components[0]
+
+
+def plain_mixed(msh, degree, source, family="RT", diffusion=1.0, dirichlet=None):
+    """The saddle-point system in plain DOLFINx, factorised by MUMPS; returns the flux."""
+    cell = msh.basix_cell()
+    parts = [basix.ufl.element(family, cell, degree), basix.ufl.element("DG", cell, degree - 1)]
+    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (ufl.inner(p / diffusion, q) + ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)) * ufl.dx
+    load = -ufl.inner(source, v) * ufl.dx
+    if dirichlet is not None:
+        load += ufl.inner(dirichlet * ufl.FacetNormal(msh), q) * ufl.ds
+    return solve_with_mumps(a, load, [], "lu", mat_mumps_icntl_14=100).sub(0).collapse()
+
+
+def plain_lagrange(msh, degree, source, dirichlet):
+    """Poisson's equation in Lagrange elements, by MUMPS's Cholesky; returns the gradient."""
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    u, v, given = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    given.interpolate(fem.Expression(dirichlet, versions.interpolation_points(V)))
+    walls = fem.locate_dofs_topological(V, msh.topology.dim - 1, topology.boundary_facets(msh))
+    a, load = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(source, v) * ufl.dx
+    conditions = [fem.dirichletbc(given, walls)]
+    return ufl.grad(solve_with_mumps(a, load, conditions, "cholesky", mat_mumps_icntl_7=2))
+
+
+def solve_with_mumps(a, load, conditions, kind, **more):
+    options = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"} | more
+    problem = petsc.LinearProblem(
+        a, load, bcs=conditions, petsc_options_prefix="peer_", petsc_options=options
+    )
+    return problem.solve()

@@ -11,12 +11,13 @@ from .adaptivity.refinement import refine
 from .analysis.condition import fit_alpha_beta
 from .analysis.interpolant import canonical_interpolant
 from .analysis.structure import mesh_structure
-from .mixed.correction import flux_defect
-from .mixed.problem import MixedProblem
-from .mixed.scalar import recover_scalar
 from .output.paraview import write
 from .output.plotting import plot
 from .output.probing import probe
+from .postprocessing.conservative import recover_conservative
+from .postprocessing.correction import flux_defect
+from .postprocessing.scalar import recover_scalar
+from .problem import MixedProblem
 from .recovery.operator import Recovery, recover
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "plot",
     "probe",
     "recover",
+    "recover_conservative",
     "recover_scalar",
     "refine",
     "write",

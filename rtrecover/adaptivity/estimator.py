@@ -2,14 +2,22 @@
 
 from dataclasses import dataclass
 
+import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..bridge.forms import Data, as_coefficient, assemble_vector, integral
-from ..parallel.errors import refuse_if_any
-from ..recovery.operator import recover
+from ..bridge.spaces import flux_element
+from ..cellwise.fields import Nodal
+from ..cellwise.fluxes import flux_field
+from ..cellwise.integration import exactness, rule_for
+from ..cellwise.regions import Region, Sites
+from ..core import tensors
+from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
+from ..parallel.errors import collective, refuse_if_any
+from ..postprocessing.indicators import as_indicators
+from ..postprocessing.jumps import warn_of_jumps
+from ..recovery.operator import recover_and_survey
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,7 @@ class Estimate:
     recovered: fem.Function
 
 
+@collective
 def estimate(
     flux: fem.Function,
     weight: Data | None = None,
@@ -42,23 +51,43 @@ def estimate(
         weight: A positive scalar or tensor w, for η_T² = ∫ w e · ē. The inverse of the diffusion
             gives the energy norm.
         method: See `recover`.
-        subdomains: See `recover`.
+        subdomains: See `recover`. A weight of the form ``{tag: value}`` refers to them.
+
+    Warns:
+        RuntimeWarning: If the weight has jumps that spoil the fit.
     """
-    recovered = recover(flux, method, subdomains)
-    msh, error = flux.function_space.mesh, recovered - flux
-    weighted = error
-    if weight is not None:
-        weighted = as_coefficient(weight, "weight", msh, flux.dtype, (0, 2)) * error
-    V = fem.functionspace(msh, ("DG", 0))
-    integrand = ufl.inner(ufl.inner(weighted, error), ufl.TestFunction(V))
-    form = integral(integrand, 2 * flux.ufl_element().degree + 4)
-    squares = assemble_vector(form, flux.dtype).real
+    return estimate_and_survey(flux, weight, method, subdomains, subdomains)[0]
+
+
+def estimate_and_survey(
+    flux: fem.Function,
+    weight: Data | None,
+    method: str,
+    subdomains: MeshTags | None,
+    cell_tags: MeshTags | None,
+) -> tuple[Estimate, np.ndarray]:
+    """`estimate`; and the owned cells whose patches are too small to see their error."""
+    element, msh = flux_element(flux), flux.function_space.mesh
+    if element.family == basix.ElementFamily.BDM:
+        raise ValueError(
+            "The recovered flux is no more accurate than a BDM flux, so their difference does not "
+            "measure its error. Use MixedProblem.error_bound(flux, scalar)."
+        )
+    recovered, blind = recover_and_survey(flux, method, subdomains)
+    weights = Reader(msh, flux.dtype, cell_tags)(
+        1 if weight is None else weight, "weight", SCALAR_OR_TENSOR
+    )
+
+    def work(sites: Sites, w: np.ndarray, smooth: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        return sites.integral(tensors.energy(w, smooth - raw))
+
+    cells, degree = Region.whole(msh), 2 * element.degree
+    rule = rule_for(cells, exactness(cells, degree + 4, degree, weights.degree), weights)
+    squares = cells.map(rule, work, weights, Nodal(recovered), flux_field(flux))
     refuse_if_any(
         msh.comm,
         not (np.isfinite(squares) & (squares >= 0)).all(),
         "Some η_T² is negative or not finite. The weight must be finite and positive definite.",
     )
-    indicators = fem.Function(V, name="indicators", dtype=squares.dtype)
-    indicators.x.array[:] = np.sqrt(squares)
-    total = msh.comm.allreduce(squares[: V.dofmap.index_map.size_local].sum(dtype=np.float64))
-    return Estimate(indicators, float(np.sqrt(total)), recovered)
+    warn_of_jumps(flux, weights, subdomains, inverted=False)
+    return Estimate(*as_indicators(msh, squares), recovered), blind

@@ -1,24 +1,31 @@
 """The adaptive loop, around the user's own solver."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology
-from ..bridge.forms import Data
 from ..bridge.spaces import same_mesh
-from .estimator import Estimate, estimate
-from .marking import check_fraction, mark_dorfler
+from ..cellwise.integration import found_unresolved
+from ..equation.data import Data
+from ..parallel.doubts import Doubts
+from ..parallel.errors import collective, together
+from ..postprocessing.bound import Bound
+from ..problem import MixedProblem, last_flux
+from .estimator import Estimate, estimate_and_survey
+from .marking import check_fraction
+from .progress import Progress
 from .refinement import Refined, check_refinable, refine
 
 logger = logging.getLogger(__name__)
 
-Stop = Literal["tolerance", "max_cells", "max_steps"]
+Stop = Literal["tolerance", "max_cells", "max_steps", "stalled"]
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,9 @@ class Step:
         num_cells: Its number of cells, over all ranks.
         solution: What ``solve`` returned.
         flux: The flux in that.
-        estimate: Its error estimate.
-        stop: On the last step, the name of the limit that ends the loop; before it, None.
+        estimate: Its error estimate; or its error bound, if ``solve`` returned a problem.
+        stop: On the last step, the name of what ends the loop; before it, None.
+        fields: The functions that were carried to this mesh.
     """
 
     index: int
@@ -44,10 +52,12 @@ class Step:
     num_cells: int
     solution: Any
     flux: fem.Function
-    estimate: Estimate
+    estimate: Estimate | Bound
     stop: Stop | None
+    fields: dict[str, fem.Function] = field(default_factory=dict, hash=False)
 
 
+@collective
 def adapt(
     solve: Callable[..., Any],
     mesh: Mesh,
@@ -61,27 +71,36 @@ def adapt(
     weight: Data | Callable[..., Data] | None = None,
     method: str = "enriched",
     subdomains: bool = True,
+    fields: Mapping[str, fem.Function] | None = None,
 ) -> Iterator[Step]:
     """Solve, estimate, mark and refine, yielding each step. Collective.
 
     Rank 0 logs a line for each step, at the level INFO.
 
     Args:
-        solve: Called as ``solve(mesh)``, with ``cell_tags=`` and ``facet_tags=`` added if they
-            are given here. Returns the RT flux, or a tuple that begins with it.
+        solve: Called as ``solve(mesh)``, with ``cell_tags=``, ``facet_tags=`` and each of the
+            fields added if they are given here. Returns the RT flux, or a tuple that begins with
+            it. Or it returns a `MixedProblem`, whose error bound then replaces the estimate.
         mesh: The first mesh.
         cell_tags: Carried from mesh to mesh.
         facet_tags: Carried from mesh to mesh.
         fraction: See `mark_dorfler`.
-        tolerance: Stop when the estimate is no larger.
+        tolerance: Stop when the estimate or the bound is no larger. With the bound, this is a
+            guarantee.
         max_cells: Stop rather than refine to more cells than this.
         max_steps: Stop after this many solves.
         weight: See `estimate`. Numbers, or a function that is called as ``solve`` is, just after
             it, and returns the weight on that mesh.
         method: See `recover`.
         subdomains: Whether the cell tags name materials; see `recover`.
+        fields: Lagrange or DG functions by name, carried from mesh to mesh.
+
+    Warns:
+        RuntimeWarning: If the loop stalls, because refining no longer helps.
     """
-    check_refinable(mesh, cell_tags, facet_tags)
+    check_refinable(mesh, cell_tags, facet_tags, fields)
+    if {"cell_tags", "facet_tags"} & set(fields or ()):
+        raise ValueError("A field cannot be called cell_tags or facet_tags. Choose another name.")
     check_fraction(fraction)
     if not (tolerance >= 0 and max_steps >= 1):
         raise ValueError("tolerance must be at least 0, and max_steps at least 1.")
@@ -90,44 +109,66 @@ def adapt(
     if isinstance(weight, ufl.core.expr.Expr):
         raise TypeError("The mesh changes, so pass weight as a function that builds it on a mesh.")
 
+    def measure(on: Refined) -> tuple[Any, fem.Function, Estimate | Bound, np.ndarray]:
+        """The solution, its flux, its error, and the cells whose error that cannot see."""
+        solution = _call(solve, on)
+        flux = _flux_in(solution, on.mesh)
+        if isinstance(solution, MixedProblem):
+            return solution, flux, solution.error_bound(), np.empty(0, np.int32)
+        present_weight = _call(weight, on) if callable(weight) else weight
+        materials = on.cell_tags if subdomains else None
+        return (
+            solution,
+            flux,
+            *estimate_and_survey(flux, present_weight, method, materials, on.cell_tags),
+        )
+
     def steps(current: Refined) -> Iterator[Step]:
+        doubts, progress = Doubts(), Progress(tolerance, fraction)
         for index in range(max_steps):
-            msh, tags = current.mesh, (current.cell_tags, current.facet_tags)
-            solution = _call(solve, current)
-            flux = _flux_in(solution, msh)
-            present_weight = _call(weight, current) if callable(weight) else weight
-            error = estimate(flux, present_weight, method, tags[0] if subdomains else None)
-            stop: Stop | None = None
-            if error.total <= tolerance:
-                stop = "tolerance"
-            elif index + 1 == max_steps:
-                stop = "max_steps"
-            else:
-                current = refine(msh, mark_dorfler(error.indicators, fraction), *tags)
-                if max_cells is not None and _size(current.mesh) > max_cells:
-                    stop = "max_cells"
+            msh, tags, carried = (
+                current.mesh,
+                (current.cell_tags, current.facet_tags),
+                current.fields,
+            )
+            with together(msh.comm), doubts:
+                solution, flux, error, blind = measure(current)
+                stop: Stop | None
+                stop, cells = progress.judge(error, blind, found_unresolved(doubts))
+                if not stop and index + 1 == max_steps:
+                    stop = "max_steps"
+                if not stop:
+                    current = refine(msh, cells, *tags, fields=carried)
+                    if max_cells is not None and _size(current.mesh) > max_cells:
+                        stop = "max_cells"
             if msh.comm.rank == 0:
+                kind = "bound" if isinstance(error, Bound) else "estimate"
                 ending = f"; stopping at {stop}" if stop else ""
                 logger.info(
-                    "step %d: %d cells, estimate %.3e%s", index, _size(msh), error.total, ending
+                    "step %d: %d cells, %s %.3e%s", index, _size(msh), kind, error.total, ending
                 )
-            yield Step(index, msh, *tags, _size(msh), solution, flux, error, stop)
+            yield Step(index, msh, *tags, _size(msh), solution, flux, error, stop, carried)
             if stop:
                 return
 
-    return steps(Refined(mesh, cell_tags, facet_tags))
+    return steps(Refined(mesh, cell_tags, facet_tags, dict(fields or {})))
 
 
 def _call(function: Callable[..., Any], on: Refined) -> Any:
     tags = {"cell_tags": on.cell_tags, "facet_tags": on.facet_tags}
-    return function(on.mesh, **{name: given for name, given in tags.items() if given is not None})
+    given = {name: each for name, each in tags.items() if each is not None}
+    with together(on.mesh.comm):
+        return function(on.mesh, **given, **on.fields)
 
 
 def _flux_in(solution: Any, msh: Mesh) -> fem.Function:
     flux = solution[0] if isinstance(solution, tuple | list) else solution
+    if isinstance(solution, MixedProblem):
+        flux = last_flux(solution)
     if not isinstance(flux, fem.Function):
         raise TypeError(
-            f"solve must return the flux, not {type(flux).__name__}: w.sub(0), or problem.solve()."
+            f"solve must return the flux or a MixedProblem, not {type(flux).__name__}: w.sub(0), "
+            "problem.solve(), or the problem itself."
         )
     if not same_mesh(flux.function_space.mesh, msh):
         raise ValueError("solve returned a flux on another mesh. Use the mesh that it is given.")

@@ -4,27 +4,41 @@ Under MPI every new space and every new `Function` takes a communicator, of whic
 2,000. Nothing here holds a space: it is shared for as long as some result does.
 """
 
+import itertools
 import weakref
-
-from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from .slits import slit_space
+
+_serials = itertools.count()
 _spaces: weakref.WeakValueDictionary[tuple, fem.FunctionSpace] = weakref.WeakValueDictionary()
 
 
 def shared_space(
-    msh: Mesh, family: str, degree: int, *, vector: bool = False, discontinuous: bool = False
+    msh: Mesh,
+    family: str,
+    degree: int,
+    *,
+    vector: bool = False,
+    discontinuous: bool = False,
+    slits: ArrayLike = (),
 ) -> fem.FunctionSpace:
-    """The space of this element with DOLFINx's default variant. Collective."""
-    key = (id(msh), family, degree, vector, discontinuous)  # a living space keeps its mesh's id
+    """The space of this element with DOLFINx's default variant. Collective.
+
+    It is two-sided on the facets ``slits``; see `slit_space`.
+    """
+    slit = msh.comm.allreduce(np.size(slits)) > 0
+    # A living space keeps its mesh, and so the mesh's id.
+    key = (id(msh), family, degree, vector, discontinuous, slit and np.asarray(slits).tobytes())
     space = _spaces.get(key)
     # One rank's garbage collector may have run before another's.
-    if msh.comm.allreduce(space is None, op=MPI.LOR):
+    serial = -1 if space is None else space._rtrecover_serial
+    if msh.comm.allreduce({serial}, op=set.union) != {serial} or space is None:
         element = basix.ufl.element(
             family,
             msh.basix_cell(),
@@ -33,7 +47,10 @@ def shared_space(
             discontinuous=discontinuous,
             dtype=msh.geometry.x.dtype,
         )
-        space = _spaces[key] = fem.functionspace(msh, element)
+        space = fem.functionspace(msh, element)
+        space = _spaces[key] = slit_space(space, slits) if slit else space
+        # Different slits may look alike to one rank, so all must find the same space.
+        space._rtrecover_serial = msh.comm.bcast(next(_serials))
     return space
 
 

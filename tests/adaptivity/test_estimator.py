@@ -6,6 +6,7 @@ from dolfinx import mesh
 import rtrecover
 from cases import grids
 from cases.exact import manufacture, norm
+from expectations import warns
 from fields import interpolated, largest, wavy
 from meshes import WORLD, tag_cells
 
@@ -48,4 +49,5 @@ def test_an_exact_flux_in_two_materials_has_no_error():
     diffusion = ufl.conditional(ufl.lt(x[0], 0.5), 1.0, 1e6)
     flux, _ = rtrecover.MixedProblem(msh, 2, diffusion=diffusion, dirichlet=x[1]).solve()
     assert rtrecover.estimate(flux, 1 / diffusion, subdomains=tags).total < 1e-9
-    assert rtrecover.estimate(flux, 1 / diffusion).total > 1
+    with warns("weight jumps"):
+        assert rtrecover.estimate(flux, 1 / diffusion).total > 1

@@ -76,6 +76,6 @@ def test_mistakes(square):
     with pytest.raises(TypeError, match="as a function"):
         rtrecover.adapt(solve, square, weight=ufl.SpatialCoordinate(square)[0])
     with pytest.raises(TypeError, match="must return the flux"):
-        next(rtrecover.adapt(lambda msh: rtrecover.MixedProblem(msh, 1), square))
+        next(rtrecover.adapt(lambda msh: None, square))
     with pytest.raises(ValueError, match="the mesh that it is given"):
         list(rtrecover.adapt(lambda _: solve(square), square, max_steps=2))

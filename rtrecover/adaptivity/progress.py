@@ -1,0 +1,80 @@
+"""Decide whether the adaptive loop has arrived, should go on, or gets nowhere."""
+
+from typing import Literal
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..bridge import topology
+from ..cellwise.regions import Region
+from ..parallel.doubts import warn
+from ..postprocessing.bound import Bound
+from .estimator import Estimate
+from .marking import mark_dorfler
+
+_PATIENCE = 25  # steps: in so many, the cells reach any real well's radius
+_FINEST = 1e3  # the shortest edge, in roundings of its coordinates
+_LONGEST_SEARCH = 250_000  # cells, up to which to refine everywhere for data that is not seen
+
+
+class Progress:
+    """The errors so far."""
+
+    def __init__(self, tolerance: float, fraction: float) -> None:
+        self._tolerance, self._fraction, self._totals = tolerance, fraction, list[float]()
+
+    def judge(
+        self, error: Estimate | Bound, blind: np.ndarray, unresolved: bool
+    ) -> tuple[Literal["tolerance", "stalled"] | None, np.ndarray]:
+        """Why to stop, if at all; and the cells to refine otherwise. Collective.
+
+        Args:
+            error: That of this step.
+            blind: The cells whose error it cannot see.
+            unresolved: Whether some data was not integrated reliably.
+        """
+        msh = error.indicators.function_space.mesh
+        everything = Region.whole(msh)
+        # Unlike a bound's own total, this one is finite.
+        squares = error.indicators.x.array[: len(everything)].astype(float) ** 2
+        seen = min(error.total, float(np.sqrt(msh.comm.allreduce(squares.sum()))))
+        self._totals.append(seen)
+        if seen > self._tolerance and error.total > self._tolerance:
+            cells = mark_dorfler(error.indicators, self._fraction)
+            trouble = self._stagnation(everything[cells]) or _exhaustion(msh, cells)
+        elif unresolved:
+            cells, trouble = everything.cells, None
+            if everything.count() * 2**everything.dim > _LONGEST_SEARCH:
+                trouble = "the data is still not resolved, so the error cannot be measured"
+        elif msh.comm.allreduce(len(blind)):
+            cells, trouble = blind, _exhaustion(msh, blind)
+        else:
+            return "tolerance", blind
+        if trouble:
+            warn(msh.comm, "stalled", f"The adaptive loop stops short of its tolerance: {trouble}.")
+        return "stalled" if trouble else None, cells
+
+    def _stagnation(self, marked: Region) -> str | None:
+        totals = self._totals[-1 - _PATIENCE :]
+        if len(totals) <= _PATIENCE or totals[-1] < (1 - self._fraction / 4) * max(totals[:5]):
+            return None
+        return (
+            f"the estimate does not fall, although {marked.describe()} and their like have been "
+            f"refined {_PATIENCE} times. The solution may have infinite energy: give a point "
+            "source as one of the wells, with its radius, and avoid jumps in Dirichlet data"
+        )
+
+
+def _exhaustion(msh: Mesh, cells: np.ndarray) -> str | None:
+    corners = topology.corners(msh)[cells]
+    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
+    tiny = edges < _FINEST * np.finfo(corners.dtype).eps * abs(corners).max(axis=(1, 2), initial=0)
+    if not msh.comm.allreduce(tiny.any(), op=MPI.LOR):
+        return None
+    return (
+        f"the estimate does not fall far enough before {Region(msh, cells[tiny]).describe()} "
+        "would be lost in the rounding of the coordinates. Give a point source as one of the "
+        "wells, with its radius, or move the origin to the singularity"
+    )

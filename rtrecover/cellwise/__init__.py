@@ -1,0 +1,1 @@
+"""Dense work on single cells, in batches: sample the data, integrate, glue the results."""

@@ -1,0 +1,211 @@
+"""Data that can be sampled at any points of the cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from .polynomials import Polynomials, of_element
+from .regions import Sites
+from .rules import Rule
+
+Sampler = Callable[[Sites], np.ndarray]
+
+
+class Field(ABC):
+    """A scalar, vector or tensor on the mesh.
+
+    Attributes:
+        name: What the user calls it.
+        degree: Its degree on each straight cell; None if it is no polynomial there.
+        switches: Whether it may jump inside a cell.
+        own_rule: The only rule at whose points it is known, if there is such.
+    """
+
+    name = "data"
+    degree: int | None = 0
+    switches = False
+    own_rule: Rule | None = None
+
+    @property
+    def inverse_degree(self) -> int | None:
+        """The degree of its inverse."""
+        return None if self.degree else self.degree
+
+    def sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        """A function that gives the present values, (cell, point, *shape). Collective.
+
+        They are doubles, complex only if they must be, with one point if the field is constant on
+        each cell.
+        """
+        sample = self._sampler(rule, on_sides)
+
+        def checked(sites: Sites) -> np.ndarray:
+            values = sample(sites)
+            if np.iscomplexobj(values) and not values.imag.any():
+                values = values.real
+            if not np.isfinite(values).all():
+                cell, point = np.argwhere(~np.isfinite(values))[0, :2]
+                place = ", ".join(f"{x:.6g}" for x in sites.x[: sites.dim, cell, point])
+                raise Unsolvable(
+                    f"{self.name} is NaN or infinite near ({place}). Pass data that is finite."
+                )
+            return values.astype(np.result_type(values, np.float64), copy=False)
+
+        return checked
+
+    @abstractmethod
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler: ...
+
+    def state(self) -> list[np.ndarray] | None:
+        """The arrays that determine it on a given mesh; None if only sampling can tell."""
+        return None
+
+    @property
+    def conditions(self) -> list["Field"]:
+        """For each condition that switches a part of it on in some place: 1 there, else 0."""
+        return []
+
+
+class Unsolvable(ValueError, RuntimeError):
+    """Data without a solution: a wrong value, and a failed solve to those who catch that."""
+
+
+class Uniform(Field):
+    """The same value everywhere, which a function looks up."""
+
+    def __init__(self, look_up: Callable[[], np.ndarray]) -> None:
+        self._look_up = look_up
+
+    def value(self) -> np.ndarray:
+        """The present value."""
+        value = np.asarray(self._look_up())
+        if not np.isfinite(value).all():
+            raise Unsolvable(f"{self.name} is NaN or infinite. Give it a finite value.")
+        return value
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        value = self.value()
+        return lambda sites: np.broadcast_to(value, (len(sites.cells), 1, *value.shape))
+
+    def state(self) -> list[np.ndarray]:
+        """The value."""
+        return [self.value()]
+
+
+class PerCell(Field):
+    """A value for each cell, in values[cell, ...]. It follows later changes of the array."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._values = values
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        return lambda sites: self._values[sites.cells][:, None]
+
+    def state(self) -> list[np.ndarray]:
+        """The values."""
+        return [self._values]
+
+
+class Nodal(Field):
+    """A Lagrange or DG function, read without compiling anything."""
+
+    def __init__(self, function: fem.Function) -> None:
+        self._function = function
+        self._basis = of_element(function.function_space.element.basix_element)
+        self.degree = self._basis.degree
+
+    @staticmethod
+    def takes(function: object) -> bool:
+        """Whether this is such a function, with its components side by side."""
+        if not isinstance(function, fem.Function):
+            return False
+        V, element = function.function_space, function.ufl_element()
+        return (
+            not (element.is_mixed or element.is_quadrature or element.is_symmetric)
+            and element.family_name == "P"
+            and not V.element.needs_dof_transformations
+            and V.dofmap.bs == np.prod(function.ufl_shape)
+        )
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        dofmap, shape = self._function.function_space.dofmap, self._function.ufl_shape
+        nodes = self._function.x.array.reshape(-1, dofmap.bs)
+
+        def sample(sites: Sites) -> np.ndarray:
+            values = nodes.take(dofmap.list.take(sites.cells, axis=0), axis=0)
+            if self.degree:
+                values = np.tensordot(values, self._basis(sites.points), (1, 1)).swapaxes(1, 2)
+            return values.reshape(*values.shape[:2], *shape)
+
+        return sample
+
+    def state(self) -> list[np.ndarray]:
+        """The coefficients."""
+        return [self._function.x.array]
+
+
+class Combination(Field):
+    """The polynomials' sum with the factors local[cell, function]. Vectors are taken as fluxes."""
+
+    def __init__(self, polynomials: Polynomials, local: np.ndarray) -> None:
+        self._polynomials, self._local, self.degree = polynomials, local, polynomials.degree
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        def sample(sites: Sites) -> np.ndarray:
+            values = self._polynomials.combine(self._local[sites.cells], sites.points)
+            return values if values.ndim == 2 else sites.flux(values)
+
+        return sample
+
+
+class ByMaterial(Field):
+    """The field ``parts[materials[cell]]`` on each cell. Scalars beside tensors are isotropic."""
+
+    def __init__(self, parts: list[Field], materials: np.ndarray) -> None:
+        self._parts, self._materials = parts, materials
+        degrees = [part.degree for part in parts]
+        self.degree = None if None in degrees else max(each or 0 for each in degrees)
+        self.switches = any(part.switches for part in parts)
+        self.own_rule = next((part.own_rule for part in parts if part.own_rule), None)
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        samplers = [part.sampler(rule, on_sides) for part in self._parts]
+
+        def sample(sites: Sites) -> np.ndarray:
+            materials = self._materials[sites.cells]
+            rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
+            parts = alike([samplers[each](sites.only(rows[each])) for each in rows], self.name)
+            shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+            values = np.empty((len(materials), *shape), np.result_type(*parts))
+            for chosen, part in zip(rows.values(), parts, strict=True):
+                values[chosen] = part
+            return values
+
+        return sample
+
+    def state(self) -> list[np.ndarray] | None:
+        """That of all parts."""
+        return state_of(*self._parts)
+
+
+def alike(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
+    """Give values[cell, point, ...] one shape: beside tensors, scalars become isotropic ones."""
+    shape = max((part.shape[2:] for part in parts), key=len)
+    if len(shape) == 2:
+        parts = [np.multiply.outer(p, np.eye(shape[0])) if p.ndim == 2 else p for p in parts]
+    if any(part.shape[2:] != shape for part in parts):
+        raise ValueError(f"{name} is a scalar in some materials and a vector in others.")
+    return parts
+
+
+def state_of(*fields: Field | None) -> list[np.ndarray] | None:
+    """The states of several fields in one list; None if one has none."""
+    arrays = []
+    for field in filter(None, fields):
+        state = field.state()
+        if state is None:
+            return None
+        arrays += state
+    return arrays

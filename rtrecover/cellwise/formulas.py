@@ -1,0 +1,196 @@
+"""Fields that are given by a formula: in UFL, or as a Python function of x."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+
+from ..bridge import versions
+from ..parallel.errors import together
+from .fields import Field, Sampler
+from .geometry import is_curved
+from .regions import Sites
+from .rules import Rule, on_side, side_normal
+
+_SWITCHES = (classes.Conditional, classes.MinValue, classes.MaxValue)
+_KEEP_POLYNOMIALS = (
+    *(classes.Sum, classes.Product, classes.IndexSum, classes.Indexed, classes.ComponentTensor),
+    *(classes.ListTensor, classes.Grad, classes.Variable, classes.Conj, classes.Real, classes.Imag),
+)
+
+
+class Expression(Field):
+    """A UFL expression. FFCx compiles it once for each rule."""
+
+    def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype) -> None:
+        self._formula, self._mesh = formula, msh
+        self._compiled: dict[tuple[Rule, bool], fem.Expression] = {}
+        terminals = list(traverse_unique_terminals(formula))
+        self._functions = [each for each in terminals if isinstance(each, fem.Function)]
+        self._constants = [each for each in terminals if isinstance(each, fem.Constant)]
+        self._dtype = next((each.dtype for each in self._functions + self._constants), dtype)
+        self._side_normal = fem.Constant(msh, np.zeros(msh.topology.dim, self._dtype))
+
+        expanded = expand_derivatives(formula)
+        varying = _varying(expanded, is_curved(msh))
+        self.switches = any(isinstance(node, _SWITCHES) for node in varying)
+        self.degree = estimate_total_polynomial_degree(expanded) if varying else 0
+        if not all(_keeps_polynomials(node, varying) for node in varying):
+            self.degree = None
+        self._conditions = list(dict.fromkeys(_conditions(varying)))
+        for element in (function.ufl_element() for function in self._functions):
+            if element.is_quadrature:
+                points, weights = element.custom_quadrature()
+                self.own_rule, self.degree = Rule(points, weights / weights.sum()), None
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        if self.own_rule and rule is not self.own_rule:
+            raise ValueError(
+                f"{self.name} is known at quadrature points only, and is needed at others. "
+                'Interpolate it into a ("DG", k) space.'
+            )
+        points, dim = rule.points[: 1 if self.degree == 0 else None], self._mesh.topology.dim
+        if on_sides:  # on the cell, whose facets' orientation is the same in all versions
+            points = np.vstack([on_side(points, side) for side in range(dim + 1)])
+        if (rule, on_sides) not in self._compiled:
+            self._compiled[rule, on_sides] = self._compile(points, on_sides)
+        compiled = self._compiled[rule, on_sides]
+
+        def sample(sites: Sites) -> np.ndarray:
+            if sites.side is None:
+                return versions.evaluate(compiled, self._mesh, sites.cells)
+            self._side_normal.value = side_normal(dim, sites.side)
+            values = versions.evaluate(compiled, self._mesh, sites.cells)
+            return np.split(values, dim + 1, axis=1)[sites.side]
+
+        return sample
+
+    def _compile(self, points: np.ndarray, on_sides: bool) -> fem.Expression:
+        msh, formula = self._mesh, self._formula
+        if on_sides:
+            jacobian = ufl.Jacobian(msh)
+            normal = ufl.inv(jacobian).T * self._side_normal
+            length = ufl.sqrt(ufl.dot(normal, normal))
+            area = abs(ufl.det(jacobian)) / math.factorial(msh.topology.dim) * length
+            facet = {ufl.FacetNormal(msh): normal / length, ufl.FacetArea(msh): area}
+            formula = ufl.replace(expand_derivatives(formula), facet)
+        # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
+        trace = fem.Constant(msh, np.zeros(formula.ufl_shape, self._dtype))
+        formula += trace * ufl.SpatialCoordinate(msh)[0]
+        with together(msh.comm):
+            pass  # compiling is collective
+        points = np.ascontiguousarray(points, msh.geometry.x.dtype)
+        return fem.Expression(formula, points, msh.comm, dtype=self._dtype)
+
+    def state(self) -> list[np.ndarray]:
+        """The values of its Constants and Functions."""
+        return [each.value for each in self._constants] + [each.x.array for each in self._functions]
+
+    @functools.cached_property
+    def conditions(self) -> list[Field]:
+        """See `Field`."""
+        indicators = (ufl.conditional(condition, 1.0, 0.0) for condition in self._conditions)
+        return [Expression(each, self._mesh, self._dtype) for each in indicators]
+
+
+def _varying(formula: classes.Expr, curved: bool) -> dict[classes.Expr, None]:
+    """The nodes that are not constant on each cell, in order."""
+    found: dict[classes.Expr, None] = {}
+    for node in unique_post_traversal(formula):
+        if isinstance(node, classes.Coefficient):
+            varies = not node.is_cellwise_constant() or node.ufl_element().is_quadrature
+        elif isinstance(node, classes.GeometricQuantity):
+            varies = curved or isinstance(node, classes.SpatialCoordinate | classes.CellCoordinate)
+        else:
+            varies = any(operand in found for operand in node.ufl_operands)
+        if varies:
+            found[node] = None
+    return found
+
+
+def _keeps_polynomials(node: classes.Expr, varying: dict) -> bool:
+    if isinstance(node, classes.Division):
+        return node.ufl_operands[1] not in varying
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
+    return not node.ufl_operands or isinstance(node, _KEEP_POLYNOMIALS)
+
+
+def _conditions(varying: dict) -> Iterator[classes.Condition]:
+    """The conditions on the place alone that switch something on, against a flat background."""
+
+    def on_place(condition: classes.Condition) -> bool:
+        others = (classes.Coefficient, classes.GeometricFacetQuantity)
+        if any(isinstance(each, others) for each in traverse_unique_terminals(condition)):
+            return False
+        return condition in varying and not condition.ufl_operands[0].ufl_free_indices
+
+    def parts(condition: classes.Condition) -> Iterator[classes.Condition]:
+        operands = [each for each in condition.ufl_operands if isinstance(each, classes.Condition)]
+        if isinstance(condition, classes.OrCondition) or not all(map(on_place, operands)):
+            for operand in operands:
+                yield from parts(operand)
+        elif on_place(condition):
+            yield condition
+
+    for node in varying:
+        if isinstance(node, classes.Conditional):
+            condition, if_true, if_false = node.ufl_operands
+            if if_false not in varying and not isinstance(if_true, classes.Zero):
+                yield from parts(condition)
+            elif isinstance(if_true, classes.Zero) and on_place(condition):
+                yield ufl.Not(condition)
+
+
+class PythonFunction(Field):
+    """A function of x[3, point], as ``Function.interpolate`` takes. It is sampled directly."""
+
+    degree = None
+    switches = True
+
+    def __init__(self, function: Callable, shapes: list[tuple[int, ...]], dtype: np.dtype) -> None:
+        self._function, self._shapes, self._dtype = function, shapes, dtype
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        def sample(sites: Sites) -> np.ndarray:
+            if not len(sites.cells):
+                return np.empty((0, 1, *self._shapes[0]))
+            x = sites.x.reshape(3, -1)
+            values = self._checked(_stacked(self._function(x.copy()), x.shape[1]))
+            return np.moveaxis(values, -1, 0).reshape(*sites.x.shape[1:], *values.shape[:-1])
+
+        return sample
+
+    def _checked(self, values: np.ndarray) -> np.ndarray:
+        """(*shape, point) DOLFINx lets a tensor's entries come in one list."""
+        if not np.can_cast(values.dtype, self._dtype, "same_kind"):
+            raise ValueError(
+                f"{self.name} returned {values.dtype}, but the problem holds "
+                f"{np.dtype(self._dtype)}. Return a NumPy array of such numbers."
+            )
+        for shape in self._shapes:
+            if values.shape[:-1] in (shape, (math.prod(shape),)):
+                return values.reshape(*shape, -1)
+        allowed = " or ".join(str((*shape, values.shape[-1])) for shape in self._shapes)
+        raise ValueError(
+            f"For x of the shape (3, {values.shape[-1]}), {self.name} returned the shape "
+            f"{values.shape}; it must return {allowed}."
+        )
+
+
+def _stacked(result: object, points: int) -> np.ndarray:
+    """(..., point) What a function returned, with plain numbers repeated for each point."""
+    if isinstance(result, list | tuple) and len(result) != points:
+        return np.stack([_stacked(each, points) for each in result])
+    values = np.asarray(result)
+    if values.shape[-1:] == (points,):
+        return values
+    return np.broadcast_to(values[..., None], (*values.shape, points))

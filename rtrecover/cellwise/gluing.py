@@ -1,0 +1,140 @@
+"""Glue the cells' coefficients into global vectors, and take them apart again."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.common import IndexMap
+
+from ..bridge import topology, versions
+from ..core.kernels import gather as kernels
+
+
+class Gluing:
+    """The map Q from a distributed vector to coefficients on the owned cells.
+
+    Vectors are plain arrays of the owned entries, then the ghosts, which are kept up to date.
+
+    Args:
+        index_map: Distributes blocks of entries.
+        block: The size of a block.
+        numbers: (cell, i) The cell's blocks; negative where it has none.
+        tables: (kind, row, entry) Take a cell's entries to its coefficients; None for a copy.
+        kinds: (cell) Which table is the cell's.
+    """
+
+    def __init__(
+        self,
+        index_map: IndexMap,
+        block: int,
+        numbers: np.ndarray,
+        tables: np.ndarray | None = None,
+        kinds: np.ndarray | None = None,
+    ) -> None:
+        self.index_map, self.block, self.numbers = index_map, block, numbers
+        self.owned = block * index_map.size_local
+        self.size = block * topology.local_count(index_map)
+        self._vectors: dict[np.dtype, la.Vector] = {}
+        width = numbers.shape[1] * block
+        if tables is None or kinds is None:
+            tables, kinds = np.eye(width)[None], np.zeros(len(numbers), np.uint16)
+        self.width = tables.shape[1]
+        rows, columns = np.nonzero(tables.any(axis=0))
+        self._turns = kernels.Turns(
+            self._entries(numbers),
+            np.array(kinds, np.uint16),
+            rows.astype(np.uint16),
+            columns.astype(np.uint16),
+            np.array(tables[:, rows, columns], np.float64, order="C"),
+        )
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace, *turns: np.ndarray) -> "Gluing":
+        """For the degrees of freedom of a space, with tables and kinds if it needs them."""
+        return cls(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)], *turns)
+
+    def _entries(self, numbers: np.ndarray) -> np.ndarray:
+        entries = self.block * numbers[:, :, None] + np.arange(self.block, dtype=np.int32)
+        return entries.reshape(len(numbers), numbers.shape[1] * self.block).astype(np.int32)
+
+    def without(self, absent: np.ndarray) -> "Gluing":
+        """The same, but cells neither read nor write the blocks where ``absent[cell, i]``."""
+        result = copy.copy(self)
+        result.numbers = np.where(absent, -1, self.numbers)
+        result._turns = self._turns._replace(dofs=self._entries(result.numbers))
+        return result
+
+    def with_own(self, count: int) -> "Gluing":
+        """The same with more coefficients on each cell, which it shares with none. Collective."""
+        comm, cells, old = self.index_map.comm, len(self.numbers), self.index_map
+        added, size = cells * count, self.numbers.shape[1]
+        before = np.cumsum([0, *comm.allgather(added)])
+        owners = np.array(old.owners, np.int32)
+        index_map = versions.new_index_map(
+            comm, self.owned + added, old.ghosts + before[owners], owners
+        )
+        shared = self.numbers + added * (self.numbers >= self.owned)
+        numbers = np.hstack([shared, self.owned + np.arange(added).reshape(cells, count)])
+        tables = np.zeros((len(self._turns.values), self.width + count, size + count))
+        tables[:, self._turns.rows, self._turns.columns] = self._turns.values
+        tables[:, self.width :, size:] = np.eye(count)
+        return Gluing(index_map, 1, numbers, tables, self._turns.kinds)
+
+    def gather(self, x: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
+        """(cell, row) Q x, or that added to the first columns of an array."""
+        local = np.zeros((len(self.numbers), self.width), x.dtype) if add_to is None else add_to
+        kernels.gather(self._turns, x.astype(local.dtype, copy=False), local)
+        return local
+
+    def assemble(self, local: np.ndarray) -> np.ndarray:
+        """Qᵀ of the first columns of local[cell, row], summed over all ranks. Collective."""
+        x = np.zeros(self.size, local.dtype)
+        kernels.scatter(self._turns, np.ascontiguousarray(local), x)
+        return self._exchanged(x, add=True)
+
+    def extend(self, owned: np.ndarray) -> np.ndarray:
+        """The vector with these owned entries. Collective."""
+        return self._exchanged(np.pad(owned, (0, self.size - self.owned)), add=False)
+
+    def _exchanged(self, x: np.ndarray, add: bool) -> np.ndarray:
+        if self.index_map.comm.size > 1:
+            if x.dtype not in self._vectors:
+                self._vectors[x.dtype] = la.vector(self.index_map, self.block, dtype=x.dtype)
+            vector = self._vectors[x.dtype]
+            vector.array[:] = x
+            if add:
+                vector.scatter_reverse(la.InsertMode.add)
+            vector.scatter_forward()
+            x[:] = vector.array
+        return x
+
+    def operator(self, matrices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The assembled action of matrices[cell, entry, entry] that are `turned`. Collective."""
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            own, out = np.empty(matrices.shape[1], x.dtype), np.zeros_like(x)
+            kernels.multiply_assembled(self._turns.dofs, matrices, x, own, out)
+            return self._exchanged(out, add=True)
+
+        return apply
+
+    def shared(self) -> np.ndarray:
+        """(cell, i) Whether another cell has that entry too. Collective."""
+        return self.gather(self.assemble(np.ones(self.numbers.shape))) > 1
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> complex:
+        """Σ ā b over all ranks. Collective."""
+        return self.index_map.comm.allreduce(np.vdot(a[: self.owned], b[: self.owned]))
+
+    def turned(self, matrices: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
+        """(cell, entry, entry) Qᵀ A Q on each of these cells, from the first rows and columns."""
+        q = self._turns._replace(dofs=self._turns.dofs[cells], kinds=self._turns.kinds[cells])
+        out = np.zeros((len(matrices), *2 * q.dofs.shape[1:]), matrices.dtype)
+        kernels.turn(q, np.ascontiguousarray(matrices), out)
+        return out
+
+    def global_numbers(self) -> np.ndarray:
+        """(cell, i) The blocks' numbers over all ranks; negative where absent."""
+        everyone = topology.to_global(self.index_map, np.arange(self.size // self.block))
+        return np.append(everyone, -1)[self.numbers]

@@ -1,0 +1,172 @@
+"""Integrate data that no fixed rule can be trusted with, and say what remains unresolved.
+
+The samples of the first rule show where a field is far from a polynomial. There, and next door,
+the work is done again with composite rules. The last two rules' difference measures what is left.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..bridge import topology
+from ..bridge.reference import orthonormal
+from ..parallel.doubts import Doubts, warn
+from .fields import Field
+from .geometry import is_curved
+from .regions import Region, Sites, written
+from .rules import Rule, composite, gauss
+
+_ROUGH = 0.02  # the part of a field on a cell that is no polynomial, from which to look closer
+_NEGLIGIBLE = 1e-7  # of a field's integral
+_UNRESOLVED = 3e-3  # of it, as the uncertainty that gets a warning
+_POINTS_ON_A_CELL, _MOST_SPLITS = 5000, 256
+_FEW_POINTS, _MANY_POINTS = 3e5, 3e7  # what any mesh can afford: in passing, and when in doubt
+
+
+def exactness(region: Region, most: int, *degrees: int | None) -> int:
+    """The degree of a product of polynomials, or ``most`` if it is higher or there is none."""
+    if is_curved(region.mesh) or None in degrees:
+        return most
+    return min(most, sum(degree or 0 for degree in degrees))
+
+
+def found_unresolved(doubts: Doubts) -> bool:
+    """Whether any data was found to be unresolved in that block."""
+    return any(kind.startswith("unresolved") for kind in doubts.raised)
+
+
+def rule_for(region: Region, degree: int, *fields: Field | None) -> Rule:
+    """A rule of this degree, unless a field insists on its own."""
+    own = (field.own_rule for field in fields if field and field.own_rule)
+    return next(own, gauss(region.dim, degree))
+
+
+def integrate(
+    region: Region, degree: int, work: Callable, *fields: Field | None, source: bool = False
+) -> Any:
+    """Like ``region.map`` with a rule of this degree, but finer where needed. Collective.
+
+    With ``source``, the first field feeds the flow. It is searched for what the rule may have
+    missed altogether, and gets a warning if its integral stays uncertain.
+    """
+    rule, comm = rule_for(region, degree, *fields), region.mesh.comm
+    watched = [i for i, field in enumerate(fields) if field and field.degree is None]
+    if not watched or rule is not gauss(region.dim, degree):
+        return region.map(rule, work, *fields)
+
+    def surveyed(sites: Sites, *values: np.ndarray) -> tuple:
+        wiggles = _wiggles(rule, degree) if sites.rule is rule else None
+        survey = np.stack([_survey(sites, values[i], wiggles) for i in watched], axis=1)
+        result = work(sites, *values)
+        return survey, *(result if isinstance(result, tuple) else [result])
+
+    survey, *results = region.map(rule, surveyed, *fields)
+    integrals, sizes, roughness = np.moveaxis(survey, 2, 0)
+    floor = _NEGLIGIBLE * comm.allreduce(sizes.sum(axis=0))
+    again = _with_neighbours(region, (roughness > _ROUGH * sizes + floor).any(axis=1))
+    changes = roughness * again[:, None] / len(rule.weights)
+    finer = _finer(rule)
+    if source and fields[0]:
+        affordable = _FEW_POINTS * fields[0].switches if floor[0] else _MANY_POINTS / 10
+        again |= region.count() * len(finer[0].weights) <= affordable
+    affordable = max(_MANY_POINTS, 3 * region.count() * len(rule.weights))
+    for fine in finer:
+        rows = np.flatnonzero(again)
+        if not 0 < comm.allreduce(len(rows)) * len(fine.weights) <= affordable:
+            break
+        survey, *better = region[rows].map(fine, surveyed, *fields)
+        results = [written(old, rows, new) for old, new in zip(results, better, strict=True)]
+        changes[rows] = survey[..., 0] - integrals[rows]
+        moved = abs(changes[rows]) + abs(survey[..., 1] - sizes[rows])
+        again[rows] = (moved > 1e-5 * survey[..., 1] + floor).any(axis=1)
+        integrals[rows], sizes[rows] = survey[..., 0], survey[..., 1]
+    if source and fields[0]:
+        _judge(region, fields[0], rule, changes[:, 0], sizes[:, 0])
+    return tuple(results) if len(results) > 1 else results[0]
+
+
+def _survey(sites: Sites, values: np.ndarray, wiggles: np.ndarray | None) -> np.ndarray:
+    """(cell, 3) The field's integral, and the cell's measure times two root mean squares.
+
+    Those are the field's own, and that of its part which is no polynomial of low degree.
+    """
+    weights = sites.rule.weights
+    if values.ndim > 2 or np.iscomplexobj(values):  # one mixture of the components shows a jump
+        parts = values.reshape(*values.shape[:2], np.prod(values.shape[2:], dtype=int))
+        values = (parts.real + np.e * parts.imag) @ np.sqrt(np.arange(1, parts.shape[2] + 1))
+    values = np.broadcast_to(values, (len(values), len(weights)))
+    rest = values[:, :0] if wiggles is None else values @ wiggles
+    squares = (values * values) @ weights, np.einsum("ci,ci->c", rest, rest)
+    return np.column_stack([values @ weights, *np.sqrt(squares)]) * sites.measure[:, :1]
+
+
+@functools.cache
+def _wiggles(rule: Rule, degree: int) -> np.ndarray:
+    """(point, i) Orthonormal sums over the points that vanish for polynomials of low degree."""
+    roots = np.sqrt(rule.weights)
+    smooth = orthonormal(rule.points.shape[1], degree // 2 - 1, rule.points)
+    return roots[:, None] * null_space(smooth * roots)
+
+
+def _finer(rule: Rule) -> list[Rule]:
+    dim = rule.points.shape[1]
+    most = int(np.clip((_POINTS_ON_A_CELL / len(rule.weights)) ** (1 / dim), 3, _MOST_SPLITS))
+    return [composite(rule, max(2, most // 4)), composite(rule, most)]
+
+
+def _with_neighbours(region: Region, chosen: np.ndarray) -> np.ndarray:
+    """Add the members that touch those chosen: a jump may clip them between two points."""
+    msh = region.mesh
+    if not msh.comm.allreduce(chosen.any(), op=MPI.LOR):
+        return chosen
+    vertices, index_map = topology.entities_of_cells(msh, 0), topology.index_map(msh, 0)
+    near = np.zeros(topology.local_count(index_map))
+    near[vertices[region.cells[chosen]]] = 1
+    return topology.sum_over_ranks(index_map, near)[vertices[region.cells]].any(axis=1)
+
+
+def _judge(
+    region: Region, field: Field, rule: Rule, changes: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Warn if the integral is uncertain, or may lack a part that lies between all points."""
+    comm = region.mesh.comm
+    cure = "Refine the mesh there, or let it follow the data's edges"
+    cure += "." if region.sides is not None else ". Give a small source as one of the wells."
+    signed, squares, size = comm.allreduce(
+        np.array([changes.sum(), changes @ changes, sizes.sum()])
+    )
+    uncertainty = max(abs(signed), np.sqrt(squares))
+    if uncertainty > _UNRESOLVED * size:
+        worst = comm.allreduce(abs(changes).max(initial=0), op=MPI.MAX)
+        warn(
+            comm,
+            f"unresolved {field.name}",
+            f"The mesh does not resolve {field.name}: its integral is uncertain by about "
+            f"{100 * uncertainty / max(size, uncertainty):.1g} %, most in "
+            f"{region[abs(changes) > worst / 2].describe()}. {cure}",
+        )
+    elif any(_unseen(region, condition, rule) for condition in field.conditions):
+        warn(
+            comm,
+            f"unresolved {field.name}",
+            f"The mesh may not resolve {field.name}: one of its conditions holds at no "
+            f"quadrature point, so whatever it switches on between them is lost. {cure}",
+        )
+
+
+def _unseen(region: Region, condition: Field, rule: Rule) -> bool:
+    """Whether a condition holds at no point that can be afforded, here or in any cell."""
+    for each in (rule, *_finer(rule)):
+        if each is not rule and region.count() * len(each.weights) > _MANY_POINTS / 10:
+            break
+        holds = region.map(each, lambda _, values: values.any(axis=1), condition)
+        if region.mesh.comm.allreduce(holds.any(), op=MPI.LOR):
+            return False
+    # One formula often serves several parts of the boundary.
+    cells = Region.whole(region.mesh)
+    return region.sides is None or _unseen(cells, condition, gauss(cells.dim, 2))

@@ -1,0 +1,139 @@
+"""Bases of polynomials on the reference simplex."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import basix
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from ..bridge.reference import SIMPLICES, orthonormal
+from .rules import Rule, gauss
+
+_ROUNDING = 1e-13
+
+
+def count(dim: int, degree: int) -> int:
+    """The dimension of the polynomials up to ``degree``."""
+    return math.comb(degree + dim, dim)
+
+
+def cleaned(table: np.ndarray) -> np.ndarray:
+    """A table whose entries of 0 and ±1 are exact, so that what should cancel does."""
+    table = np.where(abs(table) < _ROUNDING * abs(table).max(initial=0), 0.0, table)
+    return np.where(abs(abs(table) - 1) < _ROUNDING, np.sign(table), table)
+
+
+class Polynomials:
+    """Scalar or vector polynomials, by their coefficients in an orthonormal basis.
+
+    Attributes:
+        dim: The number of variables.
+        degree: The highest degree.
+        coefficients: (orthonormal function, [axis], function)
+    """
+
+    def __init__(self, dim: int, degree: int, coefficients: np.ndarray) -> None:
+        self.dim, self.degree, self.coefficients = dim, degree, coefficients
+
+    def __len__(self) -> int:
+        return self.coefficients.shape[-1]
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """(point, [axis], function) The values at reference points."""
+        return np.tensordot(orthonormal(self.dim, self.degree, points).T, self.coefficients, 1)
+
+    def combine(self, local: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(cell, point, [axis]) The values of the sums with the factors local[cell, function]."""
+        table = self(points)
+        return (local @ table.reshape(-1, len(self)).T).reshape(len(local), *table.shape[:-1])
+
+    def moments(self, values: np.ndarray, rule: Rule) -> np.ndarray:
+        """(cell, function) The means of values[cell, point, [axis]] times each function."""
+        table = np.einsum("q,q...->q...", rule.weights, self(rule.points))
+        if values.shape[1] == 1:
+            table = cleaned(table.sum(axis=0))
+        table = table.reshape(-1, len(self))
+        return values.reshape(len(values), len(table)) @ table
+
+    @functools.cached_property
+    def gradient(self) -> "Polynomials":
+        """The gradients of scalar polynomials, in reference coordinates."""
+        slopes = np.einsum("amn,nf->maf", _slopes(self.dim, self.degree), self.coefficients)
+        return Polynomials(self.dim, self.degree, slopes)
+
+    @functools.cached_property
+    def divergence(self) -> np.ndarray:
+        """(orthonormal function, function) The divergences of vector polynomials."""
+        slopes = np.einsum("amn,naf->mf", _slopes(self.dim, self.degree), self.coefficients)
+        return cleaned(slopes[: count(self.dim, self.degree - 1)])
+
+
+def projected(dim: int, degree: int, values: Callable[[np.ndarray], np.ndarray]) -> Polynomials:
+    """The polynomials with ``values(points)[point, [axis], function]``."""
+    rule = gauss(dim, 2 * degree)
+    tests = orthonormal(dim, degree, rule.points) * rule.weights
+    return Polynomials(dim, degree, cleaned(np.tensordot(tests, values(rule.points), 1)))
+
+
+def of_element(element: FiniteElement) -> Polynomials:
+    """The basis of a Basix element on the reference cell."""
+
+    def values(points: np.ndarray) -> np.ndarray:
+        table = element.tabulate(0, points.astype(element.dtype))[0].swapaxes(1, 2)
+        return table if element.value_shape else table[:, 0]
+
+    return projected(element.points.shape[1], element.embedded_superdegree, values)
+
+
+@functools.cache
+def legendre(dim: int, degree: int) -> Polynomials:
+    """Orthonormal in the mean, by rising degree. The first is 1."""
+    return Polynomials(dim, degree, np.eye(count(dim, degree)))
+
+
+@functools.cache
+def lagrange_element(dim: int, degree: int) -> FiniteElement:
+    """The element of DOLFINx's Lagrange space."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, SIMPLICES[dim], degree, variant)
+
+
+@functools.cache
+def lagrange(dim: int, degree: int) -> Polynomials:
+    """Its basis."""
+    return of_element(lagrange_element(dim, degree))
+
+
+@functools.cache
+def _slopes(dim: int, degree: int) -> np.ndarray:
+    """(axis, m, n) The coefficient of the m-th orthonormal function in a derivative of the n-th."""
+    kind = basix.PolysetType.standard
+
+    def values(points: np.ndarray) -> np.ndarray:
+        table = basix.polynomials.tabulate_polynomial_set(SIMPLICES[dim], kind, degree, 1, points)
+        return table[1:].transpose(2, 0, 1) / table[0, 0, 0]
+
+    return projected(dim, degree, values).coefficients.swapaxes(0, 1)
+
+
+def pairings(weights: np.ndarray, rule: Rule, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(cell, i, j) The means of left_i · weights right_j.
+
+    Args:
+        weights: (cell, point, a, b) With one point if they are the same on the whole cell.
+        rule: The points' rule.
+        left: (point, a, i)
+        right: (point, b, j)
+    """
+    left, shape = left * rule.weights[:, None, None], (len(weights), left.shape[2], right.shape[2])
+    if weights.shape[1] == 1:
+        table = np.tensordot(left, right, (0, 0)).swapaxes(1, 2)
+    elif len(weights) >= left.shape[2]:  # enough cells to pay for a table of all products
+        table = left[:, :, None, :, None] * right[:, None, :, None, :]
+    else:
+        rows = left.reshape(-1, left.shape[2])
+        return rows.T @ (weights @ right).reshape(len(weights), len(rows), shape[2])
+    table = table.reshape(-1, shape[1] * shape[2])
+    return (weights.reshape(len(weights), len(table)) @ table).reshape(shape)

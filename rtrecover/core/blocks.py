@@ -1,0 +1,49 @@
+"""One small dense matrix for each cell: arrays with the axes (cell, i, j)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .kernels import blocks, lanes
+
+_FLOATS_IN_A_CHUNK = 2**18
+
+
+def chunks(cells: int, floats: int) -> Iterator[slice]:
+    """Ranges of cells whose arrays, of so many floats for each cell, stay in cache."""
+    step = max(lanes.LANES, _FLOATS_IN_A_CHUNK // max(floats, 1))
+    return (slice(first, min(first + step, cells)) for first in range(0, cells, step))
+
+
+def invert(matrices: np.ndarray) -> np.ndarray:
+    """The inverses, which may overwrite the matrices. A singular one gives NaN or ∞.
+
+    Real matrices are not pivoted, so their leading blocks must be definite.
+    """
+    if np.iscomplexobj(matrices):
+        try:
+            return np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            return np.full_like(matrices, np.nan)
+    matrices = np.ascontiguousarray(matrices)
+    blocks.invert(matrices, *lanes.empty(matrices.shape[1:]))
+    return matrices
+
+
+def multiply(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(cell, i) Each matrix times its x[cell, j]. The wider of the two is cut to the other."""
+    out = np.empty(matrices.shape[:2], np.result_type(matrices, x))
+    blocks.multiply(np.ascontiguousarray(matrices), np.ascontiguousarray(x), out)
+    return out
+
+
+def diagonals(matrices: np.ndarray) -> np.ndarray:
+    """(cell, i) A view of the diagonals, which can be written to."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def decouple(matrices: np.ndarray, fixed: np.ndarray) -> None:
+    """Turn the rows and columns where ``fixed[cell, i]`` into those of the identity."""
+    cells, i = np.nonzero(fixed)
+    matrices[cells, i, :] = matrices[cells, :, i] = 0
+    matrices[cells, i, i] = 1

@@ -1,0 +1,54 @@
+"""Dense algebra on one small matrix for each cell."""
+
+from numpy import ndarray
+
+from .compiler import kernel
+from .lanes import LANES, as_lanes, everywhere
+
+
+@kernel
+def invert(matrices: ndarray, room: ndarray) -> None:
+    """Invert matrices[cell, i, j] in place, eight at once in room[i, j, lane].
+
+    This is Gauss–Jordan elimination in the given order. A zero pivot gives NaN or ∞.
+    """
+    a, n, last = as_lanes(room), len(room), len(matrices) - 1
+    for first in range(0, last + 1, LANES):
+        for lane in range(LANES):
+            matrix = matrices[min(first + lane, last)]
+            for i in range(n):
+                for j in range(n):
+                    room[i, j, lane] = matrix[i, j]
+        for pivot in range(n):
+            row, reciprocal = a[pivot], 1.0 / a[pivot, pivot]
+            row[pivot] = everywhere(1.0)
+            for j in range(n):
+                row[j] *= reciprocal
+            for i in range(n):
+                if i != pivot:
+                    other, factor = a[i], a[i, pivot]
+                    other[pivot] = everywhere(0.0)
+                    for j in range(n):
+                        other[j] -= factor * row[j]
+        for lane in range(LANES):
+            matrix = matrices[min(first + lane, last)]
+            for i in range(n):
+                for j in range(n):
+                    matrix[i, j] = room[i, j, lane]
+
+
+@kernel
+def multiply(matrices: ndarray, x: ndarray, out: ndarray) -> None:
+    """Form out[cell, i] = Σ matrices[cell, i, j] x[cell, j] over the columns that both have."""
+    last, width = out.shape[1] - 1, min(matrices.shape[2], x.shape[1])
+    for cell in range(len(out)):
+        a, vector = matrices[cell], x[cell]
+        for i0 in range(0, last + 1, 3):  # three sums at a time hide their latency
+            i1, i2 = min(i0 + 1, last), min(i0 + 2, last)
+            a0, a1, a2 = a[i0], a[i1], a[i2]
+            s0 = s1 = s2 = 0.0
+            for j in range(width):
+                s0 += a0[j] * vector[j]
+                s1 += a1[j] * vector[j]
+                s2 += a2[j] * vector[j]
+            out[cell, i0], out[cell, i1], out[cell, i2] = s0, s1, s2

@@ -1,0 +1,183 @@
+"""Which condition holds on which sides of the cells.
+
+An inner facet with a condition is a slit: each of its two sides is a piece of boundary.
+"""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..bridge import topology
+from ..bridge.sharing import shared_space
+from ..cellwise.fields import Field
+from ..cellwise.gluing import Gluing
+from ..cellwise.regions import Region
+from ..parallel.doubts import warn
+from .data import SCALAR_OR_VECTOR, Data, Reader
+from .tags import distinct, listed, tags_in
+
+Kind = Literal["dirichlet", "neumann", "robin"]
+Condition = tuple[list[float], Kind, Data]  # the tags; none for the rest of the boundary
+
+_UNNAMED: Condition = ([], "dirichlet", 0.0)
+
+
+class Part(NamedTuple):
+    """Sides with one condition: u = value, p·n = value, or p·n = coefficient (value − u)."""
+
+    kind: Kind
+    region: Region
+    value: Field
+    coefficient: Field | None
+
+
+class Boundary:
+    """The boundary and the slits, in parts. Collective.
+
+    Attributes:
+        parts: The same number on all ranks.
+        region: The sides of all parts, one part after another.
+        slits: The local numbers of the inner facets with a condition.
+        facets: Numbers the cells' sides: alike across an inner facet, but not across a slit.
+    """
+
+    def __init__(
+        self, msh: Mesh, given: Mapping[Kind, Data], tags: MeshTags | None, read: Reader
+    ) -> None:
+        self._mesh, self._tags, dim = msh, tags, msh.topology.dim
+        if tags is not None:
+            topology.check_tags(msh, tags, dim - 1, "facet_tags")
+        self._facet_map = topology.index_map(msh, dim - 1)
+        self._sides = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]
+        cells = np.bincount(self._sides.ravel(), minlength=topology.local_count(self._facet_map))
+        self._outer = topology.sum_over_ranks(self._facet_map, cells) == 1
+
+        conditions = _conditions(given, dim - 1)
+        entry = np.where(self._outer, 0, -1)
+        for index, (named, kind, _) in enumerate(conditions[1:], start=1):
+            entry[self._tagged(named, kind)] = index
+        cells, sides = np.nonzero(entry[self._sides] >= 0)
+        everything, entries = (
+            Region(msh, cells.astype(np.int32), sides),
+            entry[self._sides[cells, sides]],
+        )
+        if len(conditions) > 1 and conditions[0] is _UNNAMED:
+            self._warn_if_unnamed(everything[entries == 0])
+        self._warn_if_tags_as_vector(given["neumann"])
+        parts = [
+            _part(kind, everything[entries == index], value, named, read)
+            for index, (named, kind, value) in enumerate(conditions)
+        ]
+        self.parts = [part for part in parts if part.region.count()]
+        self.region = everything[np.argsort(entries, kind="stable")]
+
+        self.slits = np.flatnonzero((entry >= 0) & ~self._outer)
+        self.facets = Gluing(self._facet_map, 1, self._sides)
+        if msh.comm.allreduce(len(self.slits)):
+            self.facets = Gluing.of(self.space("RT", 1))
+
+    def of_kind(self, *kinds: Kind) -> list[Part]:
+        """The parts with one of these conditions."""
+        return [part for part in self.parts if part.kind in kinds]
+
+    def space(self, family: str, degree: int) -> fem.FunctionSpace:
+        """A conforming space, but for the slits. Collective."""
+        return shared_space(self._mesh, family, degree, slits=self.slits)
+
+    def marks(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(cell, side) Whether the side is in ``region[chosen]``."""
+        marks = np.zeros(self._sides.shape, dtype=bool)
+        marks[self.region.cells[chosen], self.region.sides[chosen]] = True  # type: ignore[index]
+        return marks
+
+    def sides_of(self, key: object, name: str) -> np.ndarray:
+        """(cell, side) Whether the side has this tag. It must have a condition. Collective."""
+        sides = self._tagged(tags_in(key, self._mesh.topology.dim - 1, name), name)[self._sides]
+        if self._mesh.comm.allreduce((sides & ~self.marks()).any(), op=MPI.LOR):
+            raise ValueError(
+                f"{name} names inner facets without a condition, where what leaves one cell enters "
+                "the next. Name facets on the boundary, or inner ones that have a condition."
+            )
+        return sides
+
+    def _tagged(self, named: list[float], name: str) -> np.ndarray:
+        """(facet) Whether any rank knows it to have one of these tags."""
+        if self._tags is None:
+            raise ValueError(f"{name} is given by tag. Pass the facet_tags that it refers to.")
+        present = distinct(self._mesh, self._tags.values)
+        if missing := set(named) - present:
+            raise ValueError(
+                f"{name} names the tag {listed(missing)}, but no facet in facet_tags has it. "
+                f"They have {listed(present) or 'none'}."
+            )
+        found = np.zeros(len(self._outer))
+        found[self._tags.indices[np.isin(self._tags.values, named)]] = 1
+        return topology.sum_over_ranks(self._facet_map, found) > 0
+
+    def _warn_if_unnamed(self, rest: Region) -> None:
+        assert self._tags is not None
+        if rest.count():
+            there = np.isin(self._tags.indices, self._sides[rest.cells, rest.sides])
+            tags = distinct(self._mesh, self._tags.values[there])
+            warn(
+                self._mesh.comm,
+                "unnamed boundary",
+                f"No condition names {rest.describe()}"
+                + (f", with the tag {listed(tags)}" if tags else "")
+                + ", so u = 0 there. For walls without flow, add neumann=0 or name their tags in "
+                "it. If u = 0 is meant, say so in dirichlet.",
+            )
+
+    def _warn_if_tags_as_vector(self, neumann: Data) -> None:
+        if self._tags is None or not isinstance(neumann, list | tuple | np.ndarray):
+            return
+        whole = len(neumann) <= 6 and all(isinstance(each, int | np.integer) for each in neumann)
+        present = distinct(self._mesh, self._tags.values)
+        if self._mesh.comm.allreduce(whole and set(neumann) <= present, op=MPI.LAND):
+            tags = tuple(map(int, neumann))
+            warn(
+                self._mesh.comm,
+                "tags as a vector",
+                f"neumann={list(tags)} is read as a flux vector, but its entries are facet tags. "
+                f"For walls, pass neumann={{{tags}: 0}}. For a vector, write floats.",
+            )
+
+
+def _conditions(given: Mapping[Kind, Data], dim: int) -> list[Condition]:
+    """All conditions. The first is for the rest of the boundary."""
+    rest, named, kinds = _UNNAMED, [], dict[float | None, Kind]()
+    for kind, data in given.items():
+        if data is None:
+            continue
+        for key, value in data.items() if isinstance(data, Mapping) else [(None, data)]:
+            tags = [] if key is None else tags_in(key, dim, kind)
+            for tag in set(tags) or [None]:
+                if tag in kinds:
+                    place = "the whole boundary" if tag is None else f"the tag {tag}"
+                    raise ValueError(
+                        f"Both {kinds[tag]} and {kind} are given for {place}. "
+                        "Pass them as {tag: value} with different tags."
+                    )
+                kinds[tag] = kind
+            if tags:
+                named.append((tags, kind, value))
+            else:
+                rest = (tags, kind, value)
+    return [rest, *named]
+
+
+def _part(kind: Kind, region: Region, value: Data, tags: list[float], read: Reader) -> Part:
+    name = f"{kind}[{listed(tags)}]" if tags else kind
+    if kind == "dirichlet":
+        return Part(kind, region, read(value, name), None)
+    if kind == "neumann":
+        return Part(kind, region, read(value, name, SCALAR_OR_VECTOR), None)
+    if not (isinstance(value, list | tuple) and len(value) == 2):
+        raise TypeError(f"{name} must be a pair (coefficient, ambient), not {value!r}.")
+    coefficient = read(value[0], f"the coefficient of {name}")
+    return Part(kind, region, read(value[1], f"the ambient of {name}"), coefficient)

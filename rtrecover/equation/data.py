@@ -1,0 +1,159 @@
+"""Turn coefficients and data, in every form that users have them, into fields."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.domain import extract_domains
+
+from ..bridge import topology
+from ..cellwise.fields import ByMaterial, Field, Nodal, PerCell, Uniform, alike
+from ..cellwise.formulas import Expression, PythonFunction
+from ..parallel.errors import together
+from .tags import materials_for
+
+Data = Any  # see `Reader`
+SCALAR, VECTOR, SCALAR_OR_VECTOR, SCALAR_OR_TENSOR = (0,), (1,), (0, 1), (0, 2)
+
+
+class Reader:
+    """Reads data on one mesh.
+
+    Data is a number, a Constant, a Function or a UFL expression; a list of these; an array with a
+    value for each local cell; a Python function of x; or ``{tag: data}`` for the cell tags.
+    """
+
+    def __init__(self, msh: Mesh, dtype: np.dtype, cell_tags: MeshTags | None = None) -> None:
+        if cell_tags is not None:
+            topology.check_tags(msh, cell_tags, msh.topology.dim, "cell_tags")
+        self._mesh, self._dtype, self._cell_tags = msh, np.dtype(dtype), cell_tags
+
+    def __call__(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field:
+        """Check data whose tensor rank is one of ``ranks``. Collective."""
+        shapes = [rank * (self._mesh.geometry.dim,) for rank in ranks]
+        if isinstance(value, Mapping):
+            field = self._by_material(value, name, ranks, shapes)
+        elif _has_expression(value):
+            with together(self._mesh.comm):
+                field = self._expression(_as_ufl(value, name), name, shapes)
+        elif callable(value):
+            field = PythonFunction(value, shapes, self._dtype)
+        else:
+            field = self._array(value, name, shapes)
+        field.name = name
+        return field
+
+    def optional(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field | None:
+        """The same for data that may be None. Collective."""
+        return None if value is None else self(value, name, ranks)
+
+    def _by_material(self, data: Mapping, name: str, ranks: tuple, shapes: list) -> Field:
+        materials = materials_for(data, name, self._mesh, self._cell_tags)
+        parts = {f"{name}[{key!r}]": value for key, value in data.items()}
+        if any(callable(value) or _has_expression(value) for value in parts.values()):
+            return ByMaterial(
+                [self(value, part, ranks) for part, value in parts.items()], materials
+            )
+        rows = [self._numbers(value, part) for part, value in parts.items()]
+        for part, row in zip(parts, rows, strict=True):
+            _check_shape(row.shape, part, shapes)
+        return PerCell(np.concatenate(alike([row[None, None] for row in rows], name))[materials, 0])
+
+    def _expression(self, formula: Expr, name: str, shapes: list) -> Field:
+        msh, terminals = self._mesh, list(traverse_unique_terminals(formula))
+        if not all(domain.ufl_cargo() is msh._cpp_object for domain in extract_domains(formula)):
+            raise ValueError(f"{name} is defined on another mesh. Build it on this one.")
+        _check_shape(formula.ufl_shape, name, shapes)
+        for terminal in terminals:
+            is_complex = isinstance(terminal, ufl.classes.ComplexValue)
+            self._check_type(getattr(terminal, "dtype", complex if is_complex else float), name)
+        if isinstance(formula, fem.Constant):
+            return Uniform(lambda: formula.value)
+        if Nodal.takes(formula):
+            return Nodal(formula)
+        on_mesh = (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
+        if any(isinstance(terminal, on_mesh) for terminal in terminals):
+            return Expression(formula, msh, self._dtype)
+        constants = [terminal for terminal in terminals if isinstance(terminal, fem.Constant)]
+        return Uniform(lambda: _evaluate(formula, constants))
+
+    def _array(self, value: Data, name: str, shapes: list) -> Field:
+        """A constant if it is one on all ranks. Otherwise it must have a row for each cell."""
+        comm, cells = self._mesh.comm, topology.index_map(self._mesh, self._mesh.topology.dim)
+        with together(comm):
+            numbers = self._numbers(value, name)
+        if comm.allreduce(numbers.shape in shapes, op=MPI.LAND):
+            constant = numbers.copy()
+            return Uniform(lambda: constant)
+        # A rank without cells cannot know the shape of a value.
+        shape = comm.allreduce(numbers.shape[1:] if numbers.size else (), op=MPI.MAX)
+        counts = dict.fromkeys([cells.size_local, topology.local_count(cells)])
+        with together(comm):
+            fits = numbers.shape in [(count, *shape) for count in counts]
+            if shape not in shapes or not (fits or numbers.size == cells.size_local == 0):
+                raise ValueError(
+                    f"{name} has the shape {numbers.shape}; it must have "
+                    f"{' or '.join(map(str, shapes))}, or hold one such value for each of this "
+                    f"rank's {' or '.join(map(str, counts))} cells."
+                )
+        return PerCell(numbers if fits else np.empty((0, *shape)))
+
+    def _numbers(self, value: Data, name: str) -> np.ndarray:
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iufc":
+            raise TypeError(
+                f"{name} must be numbers, a Constant, a Function, a UFL expression, a function of "
+                f"x or {{tag: value}}, not {type(value).__name__}."
+            )
+        self._check_type(numbers.dtype, name)
+        if np.ma.is_masked(value) or not np.isfinite(numbers).all():
+            raise ValueError(
+                f"{name} contains NaN, infinity or masked values. Pass finite numbers."
+            )
+        return numbers
+
+    def _check_type(self, dtype: Any, name: str) -> None:
+        if not np.can_cast(dtype, self._dtype, "same_kind"):
+            raise ValueError(
+                f"{name} is complex, but the problem is real. Use a complex PETSc build."
+            )
+
+
+def _has_expression(value: Data) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return any(map(_has_expression, value))
+    return isinstance(value, Expr)
+
+
+def _as_ufl(value: Data, name: str) -> Expr:
+    if isinstance(value, list | tuple | np.ndarray) and not (np.isscalar(value) or not len(value)):
+        parts = [_as_ufl(each, name) for each in value]
+        if len({part.ufl_shape for part in parts}) > 1:
+            raise ValueError(f"The entries of {name} have different shapes. Make them alike.")
+        return ufl.as_tensor(parts)
+    return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
+
+
+def _evaluate(formula: Expr, constants: list[fem.Constant]) -> np.ndarray:
+    """The present value of an expression of numbers and Constants."""
+    values = {
+        each: (each.value if each.value.imag.any() else each.value.real) for each in constants
+    }
+    mapping = {each: value.tolist() for each, value in values.items()}
+    entries = [formula((0.0,), mapping, index) for index in np.ndindex(formula.ufl_shape)]
+    return np.reshape(entries, formula.ufl_shape)
+
+
+def _check_shape(shape: tuple, name: str, shapes: list) -> None:
+    if shape not in shapes:
+        allowed = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} has the shape {shape}; it must have {allowed}.")

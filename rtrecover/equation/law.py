@@ -1,0 +1,58 @@
+"""The law p = diffusion (∇u − body_force) + drift u."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cellwise.fields import Field
+from ..cellwise.regions import Sites
+from ..core import tensors
+from .data import SCALAR_OR_TENSOR, VECTOR, Data, Reader
+
+
+class Law(NamedTuple):
+    """The law's coefficients."""
+
+    diffusion: Field
+    drift: Field | None
+    body_force: Field | None
+
+
+def read_law(read: Reader, diffusion: Data, drift: Data = None, body_force: Data = None) -> Law:
+    """Check the coefficients. Collective."""
+    return Law(
+        read(diffusion, "diffusion", SCALAR_OR_TENSOR),
+        read.optional(drift, "drift", VECTOR),
+        read.optional(body_force, "body_force", VECTOR),
+    )
+
+
+def implied_gradient(
+    flux: np.ndarray,
+    scalar: np.ndarray | None,
+    diffusion: np.ndarray,
+    drift: np.ndarray | None,
+    body_force: np.ndarray | None,
+) -> np.ndarray:
+    """(cell, point, axis) The law, solved for ∇u."""
+    if drift is not None and scalar is not None:
+        flux = flux - drift * scalar[..., None]
+    gradient = tensors.apply(tensors.inverse(diffusion), flux)
+    return gradient if body_force is None else gradient + body_force
+
+
+def resistance(sites: Sites, diffusion: np.ndarray) -> np.ndarray:
+    """(cell, point, a, b) The weight that gives (K⁻¹ p, q) from fluxes on the reference cell."""
+    frame = sites.jacobian / np.sqrt(sites.volume)[..., None, None]
+    return tensors.congruent(tensors.inverse(diffusion), frame)
+
+
+def conductance(sites: Sites, diffusion: np.ndarray) -> np.ndarray:
+    """(cell, point, a, b) The weight that gives (K ∇u, ∇v) from reference gradients."""
+    frame = sites.inverse_jacobian.swapaxes(2, 3) * np.sqrt(sites.volume)[..., None, None]
+    return tensors.congruent(diffusion, frame)
+
+
+def work_done(sites: Sites, gradient: np.ndarray) -> np.ndarray:
+    """(cell, point, a) The vector that gives (gradient, q) from a flux on the reference cell."""
+    return tensors.apply(sites.jacobian.swapaxes(2, 3), gradient)

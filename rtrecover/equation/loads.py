@@ -1,0 +1,79 @@
+"""The equation's right-hand sides, integrated on each cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cellwise.fields import Field
+from ..cellwise.fluxes import FluxBasis
+from ..cellwise.integration import exactness, integrate
+from ..cellwise.regions import Sites
+from .conditions import Conditions, sample_conditions
+from .equation import Equation
+from .law import work_done
+
+
+class Loads(NamedTuple):
+    """The data at one moment.
+
+    Attributes:
+        conditions: On the boundary.
+        source: (cell, scalar) The integrals of the source and the wells times each scalar.
+        body_force: (cell, function) Its integrals against the basis of BDM_k, if there is one.
+    """
+
+    conditions: Conditions
+    source: np.ndarray
+    body_force: np.ndarray | None
+
+    def equals(self, other: "Loads") -> bool:
+        """Whether the values on this rank are the same."""
+        arrays = ((each.source, each.body_force, each.conditions.moments) for each in (self, other))
+        return all(map(np.array_equal, *arrays))
+
+    def driving(self, basis: FluxBasis) -> np.ndarray:
+        """(cell, function) ⟨u, q·n⟩ − (body force, q), where u or the ambient is given."""
+        load, given = np.zeros((len(self.source), len(basis)), self.source.dtype), self.conditions
+        load[given.places(basis, ~given.closed)] = given.potentials(basis)
+        if self.body_force is not None:
+            load -= self.body_force[:, : len(basis)]
+        return load
+
+    def imposed(self, basis: FluxBasis) -> np.ndarray:
+        """(cell, function) The flux that has the Neumann data's moments, and no others."""
+        flux, given = np.zeros((len(self.source), len(basis)), self.source.dtype), self.conditions
+        flux[given.places(basis, given.closed)] = given.flows(basis)
+        return flux
+
+
+def integrate_loads(equation: Equation) -> Loads:
+    """All loads, for the present values of the data. Collective."""
+    conditions = sample_conditions(equation.boundary, equation.degree, equation.dtype)
+    source = scalar_moments(equation, equation.source, source=True).astype(equation.dtype)
+    for well, spread in zip(equation.wells, equation.spreads, strict=True):
+        source[spread.cells] += well.rate.value() * spread.moments
+    return Loads(conditions, source, _body_force(equation))
+
+
+def scalar_moments(equation: Equation, field: Field, *, source: bool = False) -> np.ndarray:
+    """(cell, scalar) The integrals of a field times the equation's scalars. Collective."""
+
+    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
+        if sites.volume.shape[1] == 1:
+            return equation.scalars.moments(values, sites.rule) * sites.volume
+        return equation.scalars.moments(values * sites.volume, sites.rule)
+
+    degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.degree)
+    return integrate(equation.cells, degree, work, field, source=source)
+
+
+def _body_force(equation: Equation) -> np.ndarray | None:
+    force = equation.law.body_force
+    if force is None:
+        return None
+
+    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
+        return equation.bdm.functions.moments(work_done(sites, values), sites.rule)
+
+    degree = exactness(equation.cells, equation.exactness, equation.degree, force.degree)
+    return integrate(equation.cells, degree, work, force)

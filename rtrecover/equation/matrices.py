@@ -1,0 +1,129 @@
+"""The equation's coefficients, integrated on each cell.
+
+With the orthonormal scalars, and B the reference cell's divergence, a cell's equations are
+
+    mass p + (Bᵀ − drift) u = ⟨u, q·n⟩ − (body force, q),      B p − reaction u = −(source, v).
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..cellwise.fields import Field
+from ..cellwise.fluxes import FluxBasis
+from ..cellwise.integration import exactness, integrate
+from ..cellwise.polynomials import pairings
+from ..cellwise.regions import Region, Sites
+from ..core import tensors
+from .conditions import Conditions
+from .equation import Equation
+from .law import resistance, work_done
+from .traits import Traits, judge_diffusion, overall, traits_of
+
+
+class Matrices(NamedTuple):
+    """Arrays with the axes (cell, test function, trial function); None for a term that is zero.
+
+    Attributes:
+        mass: (K⁻¹ p, q), and ⟨p·n / α, q·n⟩ on leaky sides.
+        drift: (K⁻¹ b u, q).
+        reaction: (c u, v).
+        diffusion_traits: Those of K, and whether α is complex.
+        reaction_traits: Those of c.
+    """
+
+    mass: np.ndarray
+    drift: np.ndarray | None
+    reaction: np.ndarray | None
+    diffusion_traits: Traits
+    reaction_traits: Traits
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the system is real and symmetric."""
+        traits = self.diffusion_traits | self.reaction_traits
+        return self.drift is None and not traits & (Traits.SKEW | Traits.COMPLEX)
+
+    @property
+    def sign(self) -> int:
+        """1 if the solution minimises an energy, −1 if it maximises one, else 0."""
+        sign = self.diffusion_traits.sign
+        agrees = self.reaction is None or self.reaction_traits.sign == sign
+        return sign if self.symmetric and agrees else 0
+
+
+def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
+    """All terms, for the present values of the coefficients. Collective."""
+    mass, traits = flux_mass(equation.cells, equation.law.diffusion, equation.rt)
+    _check_robin_signs(conditions, traits.sign)
+    mass = with_resistances(mass, conditions, equation.rt)
+    if equation.mesh.comm.allreduce(np.iscomplexobj(conditions.transfer), op=MPI.LOR):
+        traits |= Traits.COMPLEX
+    reaction, reaction_traits = _reaction_mass(equation)
+    return Matrices(mass, _drift_pairing(equation), reaction, traits, reaction_traits)
+
+
+def flux_mass(cells: Region, diffusion: Field, basis: FluxBasis) -> tuple[np.ndarray, Traits]:
+    """(K⁻¹ p, q), and the traits of K, which must have an inverse. Collective."""
+
+    def work(sites: Sites, values: np.ndarray) -> tuple:
+        table = basis.functions(sites.points)
+        with np.errstate(invalid="ignore"):
+            return pairings(resistance(sites, values), sites.rule, table, table), traits_of(values)
+
+    degree = 2 * basis.functions.degree
+    degree = exactness(cells, degree + 6, degree, diffusion.inverse_degree)
+    mass, traits = integrate(cells, degree, work, diffusion)
+    return mass, judge_diffusion(cells, traits)
+
+
+def with_resistances(mass: np.ndarray, conditions: Conditions, basis: FluxBasis) -> np.ndarray:
+    """Add the leaky sides' term to a mass matrix, in place if its type allows."""
+    resistances = conditions.resistances(basis)
+    mass = mass.astype(np.result_type(mass, resistances), copy=False)
+    cells, functions = conditions.places(basis, conditions.leaky)
+    mass[cells[:, None], functions[:, :, None], functions[:, None]] += resistances
+    return mass
+
+
+def _drift_pairing(equation: Equation) -> np.ndarray | None:
+    (diffusion, drift, _), scalars = equation.law, equation.scalars
+    if drift is None:
+        return None
+
+    def work(sites: Sites, diffusions: np.ndarray, drifts: np.ndarray) -> np.ndarray:
+        weights = work_done(sites, tensors.apply(tensors.inverse(diffusions), drifts))
+        tables = equation.rt.functions(sites.points), scalars(sites.points)[:, None]
+        return pairings(weights[..., None], sites.rule, *tables)
+
+    degrees = equation.degree, scalars.degree, diffusion.inverse_degree, drift.degree
+    degree = exactness(equation.cells, equation.exactness, *degrees)
+    pairing = integrate(equation.cells, degree, work, diffusion, drift)
+    return pairing if equation.mesh.comm.allreduce(pairing.any(), op=MPI.LOR) else None
+
+
+def _reaction_mass(equation: Equation) -> tuple[np.ndarray | None, Traits]:
+    if equation.reaction is None:
+        return None, Traits(0)
+
+    def work(sites: Sites, values: np.ndarray) -> tuple:
+        table = equation.scalars(sites.points)[:, None]
+        weights = (values * sites.volume)[..., None, None]
+        return pairings(weights, sites.rule, table, table), traits_of(values)
+
+    degrees = 2 * equation.scalars.degree, equation.reaction.degree
+    degree = exactness(equation.cells, equation.exactness, *degrees)
+    mass, by_cell = integrate(equation.cells, degree, work, equation.reaction)
+    traits = overall(equation.mesh.comm, by_cell) & ~Traits.SINGULAR
+    return mass if traits else None, traits
+
+
+def _check_robin_signs(conditions: Conditions, sign: int) -> None:
+    wrong = conditions.region[(sign * conditions.extremes < 0).any(axis=1)]
+    if wrong.count():
+        raise ValueError(
+            f"The Robin coefficient does not have the diffusion's sign on {wrong.describe()}. The "
+            "condition is p·n = coefficient (ambient − u), with the outward normal."
+        )

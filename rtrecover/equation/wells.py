@@ -1,0 +1,149 @@
+"""Wells: rates that are spread evenly over the part of a disc or ball that lies in the mesh.
+
+The cells that the rim cuts are bisected until the pieces are small against the radius. So the work
+grows only with the logarithm of a cell's size over the well's.
+"""
+
+import itertools
+from collections.abc import Iterable
+from numbers import Real
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..bridge import topology
+from ..cellwise.fields import Uniform
+from ..cellwise.geometry import Geometry
+from ..cellwise.polynomials import legendre
+from ..cellwise.rules import barycentric, gauss
+from ..core import tensors
+from ..parallel.errors import together
+from .data import Reader
+
+_PIECE = {2: 1 / 64, 3: 1 / 5}  # the longest edge of a piece on the rim, in radii
+_RAMP = 1 / 4  # of that edge: the width over which the density falls to zero
+_SMALLEST = 1e-12  # the radius, relative to the coordinates
+
+
+class Well(NamedTuple):
+    """A well as the user gave it."""
+
+    centre: np.ndarray
+    rate: Uniform
+    radius: float
+
+
+class Spread(NamedTuple):
+    """The source f of a unit rate, on the owned cells that it reaches.
+
+    Attributes:
+        cells: (cell)
+        moments: (cell, function) The integrals of f times the orthonormal polynomials.
+        rest: (cell) The root mean square of what these miss of f times the volume's density.
+    """
+
+    cells: np.ndarray
+    moments: np.ndarray
+    rest: np.ndarray
+
+
+def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
+    """Check the triples (centre, rate, radius). Collective."""
+    result = []
+    for index, well in enumerate(() if wells is None else wells):
+        name = f"wells[{index}]"
+        if not (isinstance(well, list | tuple) and len(well) == 3 and np.ndim(well[0]) == 1):
+            raise TypeError(f"{name} is {well!r}. Pass a list of triples (centre, rate, radius).")
+        centre, rate, radius = np.array(well[0], float), read(well[1], f"{name}'s rate"), well[2]
+        if len(centre) not in (dim, 3) or centre[dim:].any() or not np.isfinite(centre).all():
+            raise ValueError(f"{name} has the centre {well[0]!r}. Give {dim} finite coordinates.")
+        if not isinstance(rate, Uniform):
+            raise TypeError(f"{name}'s rate must be a number or a Constant.")
+        if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
+            raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
+        result.append(Well(centre[:dim], rate, float(radius)))
+    return result
+
+
+def spread_wells(msh: Mesh, wells: list[Well], degree: int) -> list[Spread]:
+    """Each well's moments up to this degree. Collective."""
+    if not wells:
+        return []
+    geometry, cells = Geometry(msh), topology.owned_cells(msh)
+    nodes = geometry.nodes(cells)[..., : geometry.dim]
+    middles, reaches = _bounding_balls(nodes, geometry.curved)
+    extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
+    spreads = []
+    for index, (centre, _, radius) in enumerate(wells):
+        place = f"wells[{index}] at ({', '.join(f'{x:g}' for x in centre)})"
+        if radius < _SMALLEST * extent:
+            raise ValueError(f"The radius of {place} is lost in rounding. Give a larger one.")
+        with together(msh.comm):
+            near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
+            moments, squares = _integrals(geometry, (nodes[near] - centre) / radius, degree)
+        total, wet = msh.comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
+        if not total > 0:
+            raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
+        rest = squares - (moments**2).sum(axis=1)
+        rest = np.sqrt(np.where(rest > 1e-12 * squares, rest, 0))
+        spreads.append(Spread(near[wet], moments[wet] / total, rest[wet] / total))
+    return spreads
+
+
+def _bounding_balls(points: np.ndarray, curved: bool) -> tuple[np.ndarray, np.ndarray]:
+    middles = points.mean(axis=1)
+    reaches = np.linalg.norm(points - middles[:, None], axis=2).max(axis=1)
+    return middles, reaches * (1.2 if curved else 1.0)
+
+
+def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Moments of the unit ball on cells with nodes[cell, node, axis]; its means of det J²."""
+    dim = geometry.dim
+    rule, tests = gauss(dim, max(4, 2 * degree + 2 * geometry.curved)), legendre(dim, degree)
+    moments, squares = np.zeros((len(nodes), len(tests))), np.zeros(len(nodes))
+    for cells, corners, share in _pieces(geometry, nodes):
+        points = barycentric(rule.points) @ corners
+        x, *tangents = _placed(geometry, nodes[cells], points, 1)
+        inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
+        volume = abs(tensors.determinant(np.stack(tangents, axis=-1)))
+        weights = share * rule.weights * inside * volume
+        values = tests(points.reshape(-1, dim)).reshape(*weights.shape, len(tests))
+        np.add.at(moments, cells, np.einsum("cq,cqm->cm", weights, values))
+        np.add.at(squares, cells, (weights * volume).sum(axis=1))
+    return moments, squares
+
+
+def _placed(
+    geometry: Geometry, nodes: np.ndarray, points: np.ndarray, derivatives: int
+) -> np.ndarray:
+    """(derivative, cell, point, axis) Map each cell's own reference points[cell, point, axis]."""
+    shapes = geometry.shape_functions(points.reshape(-1, points.shape[2]), derivatives)
+    return shapes.reshape(len(shapes), *points.shape[:2], -1) @ nodes
+
+
+def _pieces(
+    geometry: Geometry, nodes: np.ndarray
+) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
+    """Simplices inside the unit ball, or small and on its rim: their cells, corners and volume."""
+    dim, cells, share = geometry.dim, np.arange(len(nodes)), 1.0
+    corners = np.tile(np.vstack([np.zeros(dim), np.eye(dim)]), (len(nodes), 1, 1))
+    ends, ramp = np.array(list(itertools.combinations(range(dim + 1), 2))), _RAMP * _PIECE[dim]
+    while len(cells):
+        [x] = _placed(geometry, nodes[cells], corners, 0)
+        middles, reaches = _bounding_balls(x, geometry.curved)
+        lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=2)
+        distances = np.linalg.norm(middles, axis=1)
+        touching = distances - reaches < 1 + ramp / 2
+        done = (distances + reaches < 1 - ramp / 2) | (lengths.max(axis=1) < _PIECE[dim])
+        if (touching & done).any():
+            yield cells[touching & done], corners[touching & done], share
+        cut = touching & ~done
+        # The factors break ties between edges, whatever the rounding.
+        longest = ends[(lengths[cut] * (1 + 1e-6 * np.arange(len(ends)))).argmax(axis=1)]
+        cells, corners, share = cells[cut].repeat(2), corners[cut].repeat(2, axis=0), share / 2
+        rows = np.arange(len(cells))
+        halves = corners[rows[:, None], longest.repeat(2, axis=0)].mean(axis=1)
+        corners[rows, longest.ravel()] = halves

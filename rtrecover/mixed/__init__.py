@@ -1,1 +1,0 @@
-"""The mixed method, and the postprocessing that needs its equation."""

@@ -1,0 +1,1 @@
+"""What is built from a solution: scalar, corrections, conservative flux and error bound."""

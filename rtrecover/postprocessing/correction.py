@@ -1,0 +1,125 @@
+"""Defect correction: move the discrete flux towards the interpolant of the exact one."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import MeshTags
+
+from ..bridge.sharing import new_function, shared_space
+from ..cellwise.fields import Combination, Field
+from ..cellwise.fluxes import FluxBasis, FluxWriter
+from ..cellwise.formulas import Expression
+from ..cellwise.integration import exactness, rule_for
+from ..cellwise.polynomials import legendre
+from ..cellwise.regions import Sites
+from ..core.methods import wide
+from ..equation.equation import Equation
+from ..equation.law import implied_gradient, work_done
+from ..parallel.doubts import warn
+from ..parallel.errors import collective
+from ..recovery.operator import recover_by
+from ..solver.discretisation import Solution
+from .scalar import raise_scalar
+
+
+@collective
+def flux_defect(flux: fem.Function, subdomains: MeshTags | None = None) -> ufl.core.expr.Expr:
+    """Estimate p − Π_h p, the part of the exact flux that its RT interpolant misses. Collective.
+
+    If your form has the term ``inner(a * p, q) * dx``, solve your system again with the load
+    ``-inner(a * flux_defect(flux), q) * dx`` and zero boundary data. Add the flux of that solution
+    to your original flux, and recover the sum. For another round, take the defect of the sum.
+
+    Args:
+        flux: A function in ``("RT", k)``, or that part of a mixed one.
+        subdomains: See `recover`.
+
+    Returns:
+        A vector expression. It does not follow later changes of the flux.
+    """
+    # The defect depends on the k-th derivatives alone, which wide patches get best.
+    recovered = recover_by(wide, flux, subdomains)
+    # Cell by cell, since with subdomains the recovered flux has two values at interfaces.
+    msh, degree = flux.function_space.mesh, flux.ufl_element().degree
+    interpolant = new_function(shared_space(msh, "RT", degree, discontinuous=True), flux.dtype)
+    interpolant.interpolate(recovered)
+    return recovered - interpolant
+
+
+def corrected_flux(
+    solution: Solution,
+    flux: fem.Function,
+    write: FluxWriter,
+    rounds: int,
+    subdomains: MeshTags | None,
+) -> fem.Function:
+    """The solution's flux after so many rounds, in the space of ``write``. Collective."""
+    equation, matrices = solution.equation, solution.solver.system.matrices
+    scalar_defect = None
+    if matrices.drift is not None or matrices.reaction is not None:
+        raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
+        raised[:, : len(equation.scalars)] = 0  # this leaves u − P_h u
+        scalar_defect = Combination(legendre(equation.cells.dim, equation.degree), raised)
+
+    def gap(corrected: fem.Function) -> np.ndarray:
+        defect = Expression(flux_defect(corrected, subdomains), equation.mesh, flux.dtype)
+        load = -np.hstack(coefficient_terms(equation, equation.rt, defect, scalar_defect))
+        x = solution.solver.solve(load.astype(equation.dtype), accuracy=1e-9)
+        return write(x[:, : len(equation.rt)], flux.dtype, flux.name).x.array
+
+    return correct(flux, rounds, gap)
+
+
+def coefficient_terms(
+    equation: Equation, basis: FluxBasis, flux: Field | None, scalar: Field | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(K⁻¹ (p − b u), q) and −(c u, v): the terms that do not commute with interpolation."""
+    (diffusion, drift, _), reaction = equation.law, equation.reaction
+
+    def work(sites: Sites, p: np.ndarray, u: np.ndarray, *coefficients: np.ndarray) -> tuple:
+        diffusions, drifts, reactions = coefficients
+        p = np.zeros((len(sites.cells), 1, sites.dim)) if p is None else p
+        gradient = implied_gradient(p, u, diffusions, drifts, None)
+        absorbed = sites.volume * (0 if u is None or reactions is None else reactions * u)
+        on_fluxes = basis.functions.moments(work_done(sites, gradient), sites.rule)
+        return on_fluxes, -equation.scalars.moments(absorbed, sites.rule)
+
+    degrees = [2 * equation.degree, diffusion.inverse_degree]
+    degrees += [field.degree for field in (drift, reaction) if field]
+    degree = exactness(equation.cells, 2 * equation.degree + 1, *degrees)
+    rule = rule_for(equation.cells, degree, diffusion, drift, reaction)
+    return equation.cells.map(rule, work, flux, scalar, diffusion, drift, reaction)
+
+
+def correct(
+    flux: fem.Function, rounds: int, gap: Callable[[fem.Function], np.ndarray]
+) -> fem.Function:
+    """Iterate towards the fixed point of ``corrected = flux + gap(corrected)``.
+
+    Args:
+        flux: The discrete flux, which stays as it is.
+        rounds: The most rounds to run.
+        gap: Estimates the coefficients of Π_h p − p_h from an approximation of Π_h p.
+    """
+    best = corrected = flux
+    smallest, rounding = np.inf, 1e4 * np.finfo(flux.dtype).eps * la.norm(flux.x)
+    for done in range(rounds):
+        step = flux.copy()
+        step.x.array[:] += gap(corrected) - corrected.x.array
+        residual = la.norm(step.x)  # how far `corrected` is from the fixed point
+        if residual <= rounding:
+            break
+        if residual >= smallest:
+            warn(
+                flux.function_space.mesh.comm,
+                "corrections",
+                f"The defect correction stopped contracting in round {done + 1}; returning the "
+                f"best result, from {done - 1} rounds. The mesh may be too coarse or distorted, "
+                "or a material interface may be missing from subdomains.",
+            )
+            return best
+        step.x.array[:] += corrected.x.array
+        best, corrected, smallest = corrected, step, residual
+    return corrected

@@ -1,0 +1,109 @@
+"""Notice where a coefficient jumps so that a continuous flux cannot be right.
+
+Across a facet the tangential part of w p is continuous, with w the inverse of the diffusion. A fit
+makes that of p continuous instead. It is spoiled if the difference outweighs the jumps of w p that
+the discretisation has anyway.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..bridge import topology
+from ..cellwise.fields import Field, Uniform
+from ..cellwise.fluxes import facets_of, flux_field
+from ..cellwise.gluing import Gluing
+from ..cellwise.regions import Region, Sites
+from ..cellwise.rules import Rule, gauss, side_normal
+from ..core import tensors
+from ..parallel.doubts import warn
+
+_JUMP = 0.02  # relative; less is none
+_SPOILED = 1.0  # the energy of the jumps that a fit smears, over that of the discretisation's
+
+
+def warn_of_jumps(
+    flux: fem.Function, coefficient: Field, subdomains: MeshTags | None, *, inverted: bool
+) -> None:
+    """Warn if jumps that no subdomain covers spoil the recovery. Collective.
+
+    The coefficient is w, or if ``inverted`` the diffusion.
+    """
+    if isinstance(coefficient, Uniform) or coefficient.own_rule:
+        return
+    msh, facets = flux.function_space.mesh, facets_of(flux.function_space)
+    cells, dim, joined = Region.whole(msh), msh.topology.dim, facets.shared()
+    if subdomains is not None:
+        materials = np.nan_to_num(topology.materials(msh, subdomains)[cells.cells], neginf=0.5)
+        materials = materials[:, None].repeat(dim + 1, axis=1)
+        joined &= _across(facets, materials) == materials
+    # Just inside the middle of each side, where a formula still takes this cell's branch.
+    inset = max(1e-5, 1e3 * np.finfo(msh.geometry.x.dtype).eps)
+    points = (1 - inset) * (1 - np.eye(dim + 1)[:, 1:]) / dim + inset / (dim + 1)
+    rule = Rule(points, np.full(dim + 1, 1 / (dim + 1)))
+
+    own = _on_sides(cells, rule, coefficient, inverted)
+    other = _across(facets, own)
+    size = np.maximum(tensors.size(own), tensors.size(other))
+    jumps = joined & (tensors.size(own - other) > _JUMP * size)
+    if not msh.comm.allreduce(jumps.any(), op=MPI.LOR):
+        return
+
+    def geometry(sites: Sites, fluxes: np.ndarray) -> tuple:
+        normals = np.array([side_normal(dim, side) for side in range(dim + 1)])
+        normals = sites.gradient(np.broadcast_to(normals, fluxes.shape))
+        return fluxes, normals / np.linalg.norm(normals, axis=2, keepdims=True), sites.volume
+
+    p, normals, volumes = cells.map(rule, geometry, flux_field(flux))
+    p, weights = (
+        p.astype(np.result_type(flux.dtype, np.float64)),
+        volumes / np.maximum(size, 1e-300),
+    )
+    beyond = _across(facets, p)
+
+    def energy(vectors: np.ndarray) -> np.ndarray:
+        along = vectors - normals * tensors.dot(vectors, normals)[..., None]
+        return weights * tensors.dot(along, along.conj()).real
+
+    smeared = energy(tensors.apply(own - other, (p + beyond) / 2)) * jumps
+    honest = energy(tensors.apply(own, p) - tensors.apply(other, beyond)) * joined
+    whole = (weights * tensors.size(own) ** 2 * tensors.dot(p, p.conj()).real).sum()
+    sums = msh.comm.allreduce(np.array([smeared.sum(), honest.sum(), whole]))
+    if sums[0] > _SPOILED * sums[1] + 1e-16 * sums[2]:
+        warn(
+            msh.comm,
+            "jumps",
+            f"The {coefficient.name} jumps at {cells[jumps.any(axis=1)].describe()}, where no "
+            "subdomain ends. The recovered flux smears these jumps, and may be worse than the raw "
+            "one; an estimate takes them for errors. Pass the materials as subdomains, or use "
+            "recover_conservative and error_bound, which need none.",
+        )
+
+
+def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> np.ndarray:
+    """(cell, side, i, j) w. A jump inside a cell is moved to its sides."""
+    dim = cells.dim
+
+    def as_tensor(_: Sites, values: np.ndarray) -> np.ndarray:
+        values = (tensors.inverse(values) if inverted else values).real
+        values = np.multiply.outer(values, np.eye(dim)) if values.ndim == 2 else values
+        return np.broadcast_to(values, (len(values), dim + 1, dim, dim))
+
+    def has_gap(_: Sites, values: np.ndarray) -> np.ndarray:
+        steps = np.diff(np.sort(np.log(tensors.size(values) + 1e-300), axis=1), axis=1)
+        return steps.max(axis=1, initial=0) > np.maximum(np.log(2), 0.8 * steps.sum(axis=1))
+
+    values = cells.map(rule, as_tensor, coefficient)
+    if coefficient.switches:
+        cut = cells.map(gauss(dim, 8), has_gap, coefficient)
+        values[cut] = values[cut].mean(axis=1, keepdims=True)
+    return values
+
+
+def _across(facets: Gluing, values: np.ndarray) -> np.ndarray:
+    """For values[cell, side, ...], those of the neighbour there; zero without one."""
+    entries = Gluing(facets.index_map, np.prod(values.shape[2:], dtype=int), facets.numbers)
+    both = entries.gather(entries.assemble(values.reshape(len(values), entries.width)))
+    return both.reshape(values.shape) - values

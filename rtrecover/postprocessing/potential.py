@@ -1,0 +1,182 @@
+"""A continuous scalar s with the Dirichlet data, whose gradient is close to the flux.
+
+Any such s gives a bound, so nothing here need converge. Each cell's own best fit is averaged at the
+nodes, and then improved by conjugate gradients on the terms of the bound that s enters most:
+
+    ‖p_h − K (∇s − g)‖²_(1/K) + ‖p_h·n − α (ambient − s)‖²_(1/α) + ½ ‖u_h − P s‖²_c.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cellwise.gluing import Gluing
+from ..cellwise.integration import exactness, integrate
+from ..cellwise.polynomials import Polynomials, lagrange, lagrange_element, pairings
+from ..cellwise.regions import Region, Sites
+from ..cellwise.rules import barycentric
+from ..core import blocks, tensors
+from ..core.descent import descend
+from ..equation.boundary import Part
+from ..equation.law import conductance
+from ..solver import factorisations
+from ..solver.assembly import assemble_matrix
+from ..solver.discretisation import Solution
+from ..solver.linear import Breakdown, Linear
+from .lifting import Lifting, lift
+from .scalar import gradient_load, with_mean
+
+_MOST_STEPS = 150
+_DIRECT_IS_FASTER = {2: 1_500_000, 3: 30_000}  # vertices
+
+
+class Potential(NamedTuple):
+    """s, without the Dirichlet data's higher terms.
+
+    Attributes:
+        basis: Lagrange's.
+        local: (cell, node) The values.
+        lifting: The Dirichlet data's expansion.
+        tight: (cell, side) Robin sides with so large a coefficient that s takes the ambient.
+    """
+
+    basis: Polynomials
+    local: np.ndarray
+    lifting: Lifting
+    tight: np.ndarray
+
+
+def find_potential(solution: Solution, negligible: float) -> Potential:
+    """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
+    equation, system = solution.equation, solution.solver.system
+    degree = equation.degree + 1 + (solution.flux.shape[1] > system.fluxes)  # BDM is better
+    basis = lagrange(equation.cells.dim, degree)
+    nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
+    tight, robin = _tight_sides(solution, degree), equation.boundary.of_kind("robin")
+    data = [(part.region, part.value) for part in equation.boundary.of_kind("dirichlet")]
+    data += [(part.region[part.region.among(tight)], part.value) for part in robin]
+    lifting = lift([each for each in data if each[0].count()], nodes, degree, equation.dtype)
+
+    matrices, load, fitted = _fit_cells(solution, basis)
+    weights = blocks.diagonals(matrices).copy()
+    start = nodes.assemble(weights * fitted) / nodes.assemble(weights)
+    local = nodes.gather(np.where(lifting.fixed, lifting.values, start))
+    load -= blocks.multiply(matrices, local - local[:, :1])
+    if system.matrices.reaction is not None:
+        project = basis.coefficients[: len(equation.scalars)]
+        weighted = system.matrices.sign / 2 * system.matrices.reaction @ project
+        matrices += project.T @ weighted
+        load += blocks.multiply(weighted.swapaxes(1, 2), solution.scalar - local @ project.T)
+    for part in robin:
+        loose = part.region[~part.region.among(tight)]
+        exchange, flows = _exchange(solution, part, loose, basis, local)
+        np.add.at(matrices, loose.cells, exchange)
+        np.add.at(load, loose.cells, flows)
+
+    fixed = lifting.fixed[nodes.numbers]
+    free, two_levels = nodes.without(fixed), _TwoLevels(solution, nodes, fixed, matrices, degree)
+    step, _ = descend(
+        free.operator(matrices),
+        two_levels,
+        free.dot,
+        free.assemble(load),
+        _MOST_STEPS,
+        negligible=negligible,
+    )
+    return Potential(basis, free.gather(step, add_to=local), lifting, tight)
+
+
+def _tight_sides(solution: Solution, degree: int) -> np.ndarray:
+    """Beyond these Biot numbers, the ambient's oscillation or rounding would spoil the bound."""
+    equation, given = solution.equation, solution.loads.conditions
+    limits = [
+        np.full(len(part.region), 1e14 if exact else min(1e14, 100.0**degree))
+        for part in equation.boundary.parts
+        for exact in [exactness(part.region, degree + 1, part.value.degree) <= degree]
+    ]
+    cells, functions = given.places(equation.rt, given.leaky)
+    resistances = blocks.diagonals(solution.solver.system.matrices.mass)[cells, functions][:, 0]
+    biot = np.zeros(len(given.leaky))
+    biot[given.leaky] = abs(resistances * given.transfer[given.leaky, 0, 0])
+    return equation.boundary.marks((biot > np.concatenate(limits)) & given.extremes.all(axis=1))
+
+
+def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]:
+    """Each cell's stiffness matrix and load, and its best fit with the scalar's mean."""
+    equation, sign = solution.equation, solution.solver.system.matrices.sign
+    diffusion, _, force = equation.law
+
+    def work(sites: Sites, *values: np.ndarray) -> tuple:
+        diffusions, forces, fluxes, scalars = values
+        slopes = basis.gradient(sites.points)
+        stiffness = pairings(sign * conductance(sites, diffusions), sites.rule, slopes, slopes)
+        driven = fluxes if forces is None else fluxes + tensors.apply(diffusions, forces)
+        load = sign * gradient_load(sites, basis, driven)
+        return stiffness, load, with_mean(sites, basis, stiffness, load, scalars)
+
+    degrees = 2 * basis.degree - 2, diffusion.degree, force.degree if force else 0
+    degree = exactness(equation.cells, equation.exactness, *degrees)
+    return integrate(equation.cells, degree, work, diffusion, force, *solution.fields())
+
+
+def _exchange(
+    solution: Solution, part: Part, region: Region, basis: Polynomials, local: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """On Robin sides: the matrix of α, and the load α (ambient − s) − p_h·n."""
+    sign = solution.solver.system.matrices.sign
+
+    def work(sites: Sites, alpha: np.ndarray, ambient: np.ndarray, flux: np.ndarray) -> tuple:
+        weights, table = sign * alpha * sites.measure, basis(sites.points)
+        misfit = weights * (ambient - local[sites.cells] @ table.T)
+        misfit = misfit - sign * tensors.dot(flux, sites.area_normal) * (alpha != 0)
+        matrix = pairings(weights[..., None, None], sites.rule, table[:, None], table[:, None])
+        return matrix, (misfit * sites.rule.weights) @ table
+
+    fields = part.coefficient, part.value, solution.fields()[0]
+    return integrate(region, solution.equation.exactness, work, *fields)
+
+
+class _TwoLevels:
+    """Jacobi's preconditioner, plus a solve in the continuous linears. Collective."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        nodes: Gluing,
+        fixed: np.ndarray,
+        matrices: np.ndarray,
+        degree: int,
+    ) -> None:
+        equation, dim = solution.equation, solution.equation.cells.dim
+        self._nodes, self._hats = (
+            nodes.without(fixed),
+            barycentric(lagrange_element(dim, degree).points),
+        )
+        self._jacobi = 1 / nodes.assemble(blocks.diagonals(matrices))
+        self._shares = 1 / nodes.assemble(np.ones(fixed.shape))
+        self._linears = Gluing.of(equation.boundary.space("Lagrange", 1)).without(
+            fixed[:, : dim + 1]
+        )
+
+        table = np.kron(self._hats, self._hats)
+        coarse = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, dim + 1, dim + 1)
+        blocks.diagonals(coarse)[:] *= 1 + 1e-10  # the constant may be free
+        options = factorisations.for_diffusion(equation.mesh.comm, dim, symmetric=True)
+        if options is None or self._linears.index_map.size_global > _DIRECT_IS_FASTER[dim]:
+            options = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100, "pc_type": "gamg"}
+            options["pc_gamg_threshold"] = 0.02
+        matrix = assemble_matrix(
+            self._linears, [(slice(None), coarse)], factorisations.storage(options)
+        )
+        self._coarse: Linear | None = Linear(matrix, "rtrecover_bound_", options)
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        nodes, linears, result = self._nodes, self._linears, self._jacobi * residual
+        if self._coarse:
+            load = linears.assemble(nodes.gather(self._shares * residual) @ self._hats)
+            try:
+                x = linears.extend(self._coarse.solve(load[: linears.owned]))
+                result += self._shares * nodes.assemble(linears.gather(x) @ self._hats.T)
+            except Breakdown:
+                self._coarse = None  # the bound holds without it
+        return result

@@ -1,0 +1,116 @@
+"""Stenberg's cell-by-cell postprocessing of the scalar."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import DTypeLike
+
+from ..bridge import versions
+from ..bridge.sharing import new_function, shared_space
+from ..bridge.spaces import flux_element, same_mesh
+from ..cellwise.fields import Field
+from ..cellwise.fluxes import flux_field
+from ..cellwise.integration import exactness, rule_for
+from ..cellwise.polynomials import Polynomials, legendre, pairings
+from ..cellwise.regions import Region, Sites
+from ..core import blocks, tensors
+from ..equation.data import Data, Reader
+from ..equation.law import Law, conductance, implied_gradient, read_law
+from ..parallel.errors import collective, refuse_if_any
+
+
+@collective
+def recover_scalar(
+    flux: fem.Function,
+    scalar: fem.Function,
+    diffusion: Data = 1.0,
+    drift: Data | None = None,
+    name: str | None = None,
+    *,
+    body_force: Data | None = None,
+    cell_tags: MeshTags | None = None,
+) -> fem.Function:
+    """Raise the scalar of a mixed solution by one degree and one order. Collective.
+
+    On each cell the result has the scalar's mean, and the gradient closest to the one that the
+    flux implies through ``flux = diffusion (∇u − body_force) + drift u``.
+
+    Args:
+        flux: A function in ``("RT", k)``, or that part of a mixed one.
+        scalar: The scalar that was computed with it.
+        diffusion: A scalar or a tensor. For a Darcy velocity −K ∇u, pass ``-K``.
+        drift: A vector.
+        name: The result's name; by default the scalar's, with ``_recovered`` added.
+        body_force: A vector.
+        cell_tags: The tags that data of the form ``{tag: value}`` refers to.
+
+    Returns:
+        A function in ``("DG", k)``.
+    """
+    degree, msh = flux_element(flux).degree, flux.function_space.mesh
+    check_scalar(scalar, msh)
+    read = Reader(msh, flux.dtype, cell_tags)
+    law = read_law(read, diffusion, drift, body_force)
+    raised = raise_scalar(Region.whole(msh), law, flux_field(flux), read(scalar, "scalar"), degree)
+    name = name or f"{scalar.name}_recovered"
+    return as_function(msh, legendre(msh.topology.dim, degree), raised, flux.dtype, name)
+
+
+def check_scalar(scalar: fem.Function, msh: Mesh) -> None:
+    """Refuse what is not a scalar function on this mesh."""
+    if not isinstance(scalar, fem.Function) or scalar.ufl_shape:
+        raise TypeError("scalar must be a scalar Function, such as w.sub(1). Pass the flux first.")
+    if not same_mesh(scalar.function_space.mesh, msh):
+        raise ValueError("The scalar is on another mesh than the flux. Pass parts of one solution.")
+
+
+def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: int) -> np.ndarray:
+    """(cell, function) The postprocessed scalar, in orthonormal polynomials. Collective."""
+    basis = legendre(cells.dim, degree)
+
+    def work(sites: Sites, fluxes: np.ndarray, scalars: np.ndarray, *law: np.ndarray) -> np.ndarray:
+        slopes, ones = basis.gradient(sites.points), np.ones((len(fluxes), 1))
+        stiffness = pairings(conductance(sites, ones), sites.rule, slopes, slopes)
+        with np.errstate(invalid="ignore"):
+            load = gradient_load(sites, basis, implied_gradient(fluxes, scalars, *law))
+            return with_mean(sites, basis, stiffness, load, scalars)
+
+    others = [field.degree for field in law[1:] if field]
+    exact = exactness(cells, 2 * degree + 2, 2 * degree, law.diffusion.inverse_degree, *others)
+    raised = cells.map(rule_for(cells, exact, *law), work, flux, scalar, *law)
+    refuse_if_any(
+        cells.mesh.comm,
+        not np.isfinite(raised).all(),
+        "The inverse of the diffusion is not finite. Pass the diffusion of the solve.",
+    )
+    return raised
+
+
+def gradient_load(sites: Sites, basis: Polynomials, vectors: np.ndarray) -> np.ndarray:
+    """(cell, function) The integrals of vectors[cell, point, axis] against the gradients."""
+    pull = sites.inverse_jacobian * sites.volume[..., None, None]
+    return basis.gradient.moments(tensors.apply(pull, vectors), sites.rule)
+
+
+def with_mean(
+    sites: Sites, basis: Polynomials, stiffness: np.ndarray, load: np.ndarray, scalar: np.ndarray
+) -> np.ndarray:
+    """(cell, function) Solve each cell's Neumann problem, with the mean of scalar[cell, point]."""
+    volume = sites.mean(sites.volume)[:, None]
+    means = basis.moments(sites.volume, sites.rule) / volume
+    # The stiffness leaves the constant free. A multiple of the equation for the mean fixes it.
+    size = blocks.diagonals(stiffness).sum(axis=1, keepdims=True)
+    inverses = blocks.invert(stiffness + (size * means)[:, :, None] * means[:, None, :])
+    one = legendre(sites.dim, basis.degree).coefficients[0] @ np.linalg.inv(basis.coefficients).T
+    return blocks.multiply(inverses, load) + sites.integral(scalar)[:, None] / volume * one
+
+
+def as_function(
+    msh: Mesh, basis: Polynomials, local: np.ndarray, dtype: DTypeLike, name: str
+) -> fem.Function:
+    """A new function in DG of the basis's degree, from local[cell, function]. Collective."""
+    V = shared_space(msh, "DG", basis.degree)
+    result, nodes = new_function(V, dtype, name), versions.interpolation_points(V).astype(float)
+    result.x.array[V.dofmap.list[: len(local)]] = basis.combine(local, nodes)
+    result.x.scatter_forward()
+    return result

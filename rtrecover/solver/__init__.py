@@ -1,0 +1,1 @@
+"""Solve the mixed system for one load after another: hybridised, or as a saddle point."""

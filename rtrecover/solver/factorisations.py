@@ -1,0 +1,45 @@
+"""Choose a direct solver among those that this PETSc has."""
+
+from mpi4py import MPI
+
+from . import linear
+from .linear import Options
+
+_AMF, _METIS = 2, 5  # MUMPS's orderings: the first is faster in 2D, the second in 3D
+
+
+def _by(package: str, kind: str = "lu") -> dict:
+    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+
+
+def for_diffusion(comm: MPI.Comm, dim: int, symmetric: bool) -> Options | None:
+    """For a matrix without a zero block. None if there is no solver for this many ranks."""
+    kind = "cholesky" if symmetric else "lu"
+    if linear.has_package("mumps"):
+        return _by("mumps", kind) | {"mat_mumps_icntl_7": _AMF if dim == 2 else _METIS}
+    if linear.has_package("superlu_dist"):
+        return _by("superlu_dist")
+    return _by("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else None
+
+
+def storage(options: Options) -> str:
+    """PETSc's type of matrix for these options. MUMPS's Cholesky needs only half."""
+    return "sbaij" if _by("mumps", "cholesky").items() <= options.items() else "aij"
+
+
+def for_saddle_point() -> Options:
+    """One that pivots. Without any, a Krylov method on the Schur complement."""
+    if linear.has_package("mumps"):
+        return _by("mumps") | {"mat_mumps_icntl_14": 100}  # room for the pivoting
+    if linear.has_package("superlu_dist"):
+        return _by("superlu_dist")
+    return {
+        "ksp_type": "fgmres",
+        "ksp_rtol": 1e-10,
+        "ksp_gmres_restart": 200,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_precondition": "selfp",
+        "fieldsplit_0_ksp_type": "preonly",
+        "fieldsplit_1_ksp_type": "preonly",
+    }

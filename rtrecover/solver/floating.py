@@ -1,0 +1,96 @@
+"""Parts of the mesh in which nothing fixes the scalar's level. There its mean is zero."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..bridge.parts import connected_parts
+from ..cellwise.fields import Uniform
+from ..equation.equation import Equation
+from ..equation.loads import scalar_moments
+from ..parallel.doubts import warn
+
+_LARGEST_IMBALANCE = 0.01  # more than quadrature or a polygonal boundary would explain
+_DOUBTFUL_IMBALANCE = 0.002
+
+
+class Floating:
+    """The connected parts without an anchored cell. Collective.
+
+    Args:
+        equation: Gives the mesh and its slits.
+        anchored: (cell) Whether a condition or a reaction ties u to a value there.
+        conductances: (cell) How readily fluid passes through.
+
+    Attributes:
+        count: The number of these parts.
+        pins: One cell in each, over all ranks, whose mean is held while solving.
+    """
+
+    def __init__(self, equation: Equation, anchored: np.ndarray, conductances: np.ndarray) -> None:
+        self._cells, self._comm = equation.cells, equation.mesh.comm
+        parts, count = connected_parts(equation.mesh, equation.boundary.slits)
+        floats = self._comm.allreduce(np.bincount(parts[anchored], minlength=count)) == 0
+        self.count, self._members = int(floats.sum()), np.flatnonzero(floats[parts])
+        self._parts, self.pins = (np.cumsum(floats) - 1)[parts[self._members]], self._members
+        if self.count:
+            self.pins = self._members[self._best(conductances[self._members])]
+            volumes = scalar_moments(equation, Uniform(lambda: np.ones(())))[self._members]
+            self._shares = volumes / self._sums(volumes[:, 0])[self._parts, None]
+
+    def _best(self, merits: np.ndarray) -> np.ndarray:
+        """The member of each part with the most merit. A pin in a tight spot would hold badly."""
+        most, first = np.zeros(self.count), np.full(self.count, self._comm.size)
+        np.maximum.at(most, self._parts, merits)
+        self._comm.Allreduce(MPI.IN_PLACE, most, op=MPI.MAX)
+        best = np.flatnonzero(merits == most[self._parts])
+        parts, among_best = np.unique(self._parts[best], return_index=True)
+        first[parts] = self._comm.rank
+        self._comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        return best[among_best[first[parts] == self._comm.rank]]
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        sums = np.zeros(self.count, values.dtype)
+        np.add.at(sums, self._parts, values)
+        return self._comm.allreduce(sums)
+
+    def check(self, source: np.ndarray, inflows: np.ndarray) -> None:
+        """Refuse a source[cell, scalar] that the given inflows[cell, side] do not balance."""
+        source, inflows = source[self._members], inflows[self._members]
+        imbalances = self._sums(source[:, 0] + inflows.sum(axis=1))
+        sizes = self._sums(np.linalg.norm(source, axis=1) + abs(inflows).sum(axis=1))
+        shares = abs(imbalances) / np.maximum(sizes, np.finfo(float).tiny)
+        if shares.max(initial=0) <= _DOUBTFUL_IMBALANCE:
+            return
+        worst = shares.argmax()
+        place = self._cells[self._members[self._parts == worst]].describe()
+        finding = (
+            f"In a part of the mesh with {place}, the flux is given on all of the boundary. The "
+            f"source, the wells and that flux add up to {imbalances[worst]:.3g} there, not zero."
+        )
+        if shares[worst] > _LARGEST_IMBALANCE:
+            raise ValueError(
+                f"This problem has no solution. {finding} Note that the flux is +diffusion ∇u. "
+                "Balance the data, or give Dirichlet or Robin data on that part."
+            )
+        warn(self._comm, "imbalance", f"{finding} That much is taken out evenly. Balance the data.")
+
+    def balanced(self, source: np.ndarray, inflows: np.ndarray) -> np.ndarray:
+        """The source, less the uniform one that has each part's imbalance."""
+        imbalances = self._sums(source[self._members, 0] + inflows[self._members].sum(axis=1))
+        source = source.copy()
+        source[self._members] -= imbalances[self._parts, None] * self._shares
+        return source
+
+    def centre(self, x: np.ndarray, mode: np.ndarray) -> None:
+        """Take multiples of the free mode out of x[cell, unknown], so that the means are zero."""
+        scalars = slice(-self._shares.shape[1], None)
+        found, unit = (
+            self._sums((each[self._members, scalars] * self._shares).sum(axis=1))
+            for each in (x, mode)
+        )
+        x[self._members] -= (found / unit)[self._parts, None] * mode[self._members]
+
+    def constant(self, x: np.ndarray) -> None:
+        """Set the mean scalar in x[cell, unknown] to 1 throughout these parts."""
+        x[self._members, -self._shares.shape[1]] = 1

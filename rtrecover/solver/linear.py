@@ -1,0 +1,182 @@
+"""A PETSc matrix with its factorisation or preconditioner."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..parallel.disposal import destroy_after
+from ..parallel.doubts import warn
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
+Options = Mapping[str, Any]
+
+_OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)  # MUMPS's codes that more room cures
+_RETRIES = 4
+
+
+class Breakdown(RuntimeError):
+    """PETSc could not solve."""
+
+
+class _Objects(list):
+    """PETSc objects that are destroyed together."""
+
+    def destroy(self) -> None:
+        for each in self:
+            each.destroy()
+
+
+def has_package(name: str) -> bool:
+    """Whether this PETSc was built with an external package."""
+    from petsc4py import PETSc
+
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+class Linear:
+    """Solves for one right-hand side after another. Collective.
+
+    Args:
+        matrix: Is destroyed with this.
+        prefix: Of the options. What the user has set under it in PETSc's database goes first.
+        options: The other options.
+        prepare: Completes the preconditioner once it has read its options. It returns the PETSc
+            objects that it made.
+        spelled: The keys that the user typed, and that therefore should not go unused.
+
+    Attributes:
+        iterations: The count in the last solve.
+    """
+
+    def __init__(
+        self,
+        matrix: "PETSc.Mat",
+        prefix: str,
+        options: Options,
+        prepare: Callable[["PETSc.PC"], list] | None = None,
+        spelled: tuple[str, ...] = (),
+    ) -> None:
+        self._matrix, self._prefix, self._options = matrix, prefix, dict(options)
+        self._prepare, self._spelled, self.iterations = prepare, spelled, 0
+        self._comm, self._vectors = matrix.comm.tompi4py(), matrix.createVecs()
+        self._ksp: PETSc.KSP | None = None
+        self._objects = _Objects([matrix, *self._vectors])
+        destroy_after(self._comm, self, self._objects)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the last solve only applied the preconditioner."""
+        return self._ksp is not None and self._ksp.getType() == "preonly"
+
+    def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
+        """The owned part of the solution, for that of the load.
+
+        Raises:
+            Breakdown: If PETSc reports a failure. A success is not checked here.
+        """
+        from petsc4py import PETSc
+
+        x, b = self._vectors
+        for retries_left in range(_RETRIES, -1, -1):
+            x.array[:], b.array[:] = 0, load
+            with self._options_set() as database:
+                ksp, error = None, None
+                try:
+                    ksp = self._ksp = self._ksp or self._create()
+                    if rtol is not None and not database.hasName("ksp_rtol"):
+                        ksp.setTolerances(rtol=rtol)
+                    ksp.solve(b, x)
+                except PETSc.Error as caught:
+                    error = str(caught)
+                if ksp and not error and ksp.getConvergedReason() > 0:
+                    self._warn_of_unused()
+                    self.iterations = ksp.getIterationNumber()
+                    return x.array.astype(load.dtype)
+            status = self._mumps_status()
+            if status not in _OUT_OF_WORKSPACE or not retries_left:
+                break
+            self._make_room()
+        raise Breakdown(self._cause(status, error))
+
+    def _create(self) -> "PETSc.KSP":
+        from petsc4py import PETSc
+
+        ksp = PETSc.KSP().create(self._matrix.comm)
+        self._objects.insert(0, ksp)
+        ksp.setOperators(self._matrix)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setFromOptions()
+        if self._prepare:
+            self._objects += self._prepare(ksp.getPC())
+            self._prepare = None  # it may hold large arrays
+        return ksp
+
+    @contextmanager
+    def _options_set(self) -> Iterator["PETSc.Options"]:
+        """Inner solvers read their options during the solve, so these stay set until it ends."""
+        from petsc4py import PETSc
+
+        database = PETSc.Options(self._prefix)
+        ours = [name for name in self._options if not database.hasName(name)]
+        try:
+            for name in ours:
+                database[name] = self._options[name]
+            yield database
+        finally:
+            for name in ours:
+                del database[name]
+
+    def _warn_of_unused(self) -> None:
+        from petsc4py import PETSc
+
+        spelled, self._spelled, database = self._spelled, (), PETSc.Options()
+        if spelled and hasattr(database, "used"):
+            # A rank without rows may never read an inner solver's options.
+            read = [int(database.used(self._prefix + name)) for name in spelled]
+            read = self._comm.allreduce(np.array(read))
+            if unused := [name for name, count in zip(spelled, read, strict=True) if not count]:
+                warn(
+                    self._comm,
+                    "unused options",
+                    f"PETSc did not use {', '.join(map(repr, unused))} of petsc_options. Check the "
+                    "spelling, and that the option belongs to the chosen solver.",
+                )
+
+    def _mumps_status(self) -> int:
+        """MUMPS's INFOG(1), which is the same on all ranks; 0 if it has not run."""
+        from petsc4py import PETSc
+
+        try:
+            pc = self._ksp and self._ksp.getPC()
+            if pc and pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+                return pc.getFactorMatrix().getMumpsInfog(1)
+        except PETSc.Error:
+            pass
+        return 0
+
+    def _make_room(self) -> None:
+        assert self._ksp is not None
+        room = self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14)
+        self._options["mat_mumps_icntl_14"] = 3 * max(room, 30)
+        self._ksp.destroy()
+        self._ksp = None
+
+    def _cause(self, status: int, error: str | None) -> str:
+        if status in (*_OUT_OF_WORKSPACE, -13, -19):
+            return (
+                f"MUMPS ran out of memory (INFOG(1) = {status}). Use more ranks or more memory, "
+                'lift any limit in mat_mumps_icntl_23, or pass solver="iterative"'
+            )
+        if status < 0:
+            meaning = ", a singular matrix" if status in (-6, -10) else ""
+            return f"MUMPS stopped with INFOG(1) = {status}{meaning}"
+        if error or self._ksp is None:
+            return f"PETSc raised an error:\n{error}\n"
+        names = {
+            code: name for name, code in vars(self._ksp.ConvergedReason).items() if name.isupper()
+        }
+        return names[self._ksp.getConvergedReason()]

@@ -1,0 +1,63 @@
+"""The system as it stands, in flux and scalar: for the user's own options, and as a last resort."""
+
+import itertools
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..core import blocks
+from . import factorisations
+from .assembly import assemble_matrix
+from .linear import Linear, Options
+from .stages import stage
+from .system import System
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
+_numbers = itertools.count()
+
+
+class SaddlePoint:
+    """The system's inverse by way of one matrix for all unknowns. Collective.
+
+    On each rank the flux's degrees of freedom come first. They are PETSc's split 0.
+    """
+
+    def __init__(self, system: System, given: Options) -> None:
+        equation, (cells, size) = system.equation, system.fixed.shape
+        V = equation.boundary.space("RT", equation.degree)
+        fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
+        self._unknowns = fluxes.with_own(size - system.fluxes)
+        self._fixed = system.fixed
+        with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
+            pieces = ((chunk, system.local(chunk)) for chunk in blocks.chunks(cells, size**2))
+            matrix = assemble_matrix(self._unknowns, pieces)
+        given = {name.lstrip("-"): value for name, value in given.items()}
+        direct = given.get("pc_type", "lu") in ("lu", "cholesky")
+        options = {**(factorisations.for_saddle_point() if direct else {}), **given}
+        detected = options.get("pc_fieldsplit_detect_saddle_point", False) is not False
+        split = None if detected else partial(_split, fluxes.owned)
+        self.linear = Linear(matrix, f"rtrecover_{next(_numbers)}_", options, split, tuple(given))
+
+    def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
+        """The solution for a load that is zero at the given unknowns. Collective."""
+        unknowns = self._unknowns
+        x = unknowns.gather(
+            unknowns.extend(self.linear.solve(unknowns.assemble(load)[: unknowns.owned]))
+        )
+        x[self._fixed] = 0
+        return x
+
+
+def _split(fluxes: int, pc: "PETSc.PC") -> list:
+    from petsc4py import PETSc
+
+    if pc.getType() != "fieldsplit":
+        return []
+    first, end = pc.getOperators()[0].getOwnershipRange()
+    ranges = ((fluxes, first), (end - first - fluxes, first + fluxes))
+    splits = [PETSc.IS().createStride(count, start, 1, comm=pc.comm) for count, start in ranges]
+    pc.setFieldSplitIS(*zip("01", splits, strict=True))
+    return splits

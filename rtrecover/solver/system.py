@@ -1,0 +1,139 @@
+"""The mixed system, cell by cell, and how well something solves it.
+
+A solution or a load is an array (cell, unknown): the cell's flux, then its scalar. A load on a
+facet's flux may sit in either cell, or in both.
+"""
+
+import numpy as np
+
+from ..core import blocks
+from ..equation.conditions import Conditions
+from ..equation.equation import Equation
+from ..equation.matrices import Matrices
+from .floating import Floating
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+class System:
+    """The cells' matrices, and what joins them. Collective.
+
+    Attributes:
+        equation: What it discretises.
+        matrices: The coefficients' integrals.
+        orientations: Of the cells.
+        conditions: Say which sides are closed and leaky. Their data may be out of date.
+        traces: Glues the scalar's moments on the inner facets.
+        fluxes: How many of a cell's unknowns belong to the flux. Its sides come first.
+        fixed: (cell, unknown) Whether the value is given, on a closed side or at a pin.
+        floating: The parts that need a pin.
+        unknowns: How many there are on the facets of all ranks.
+    """
+
+    def __init__(self, equation: Equation, matrices: Matrices, conditions: Conditions) -> None:
+        self.equation, self.matrices, self.conditions = equation, matrices, conditions
+        self.comm, boundary, rt = equation.mesh.comm, equation.boundary, equation.rt
+        self.orientations, outer = equation.orientations, boundary.marks()
+        traces = self.orientations.side_gluing(boundary.facets, rt, slice(None), outward=False)
+        self.traces = traces.without(outer)
+        self.unknowns = traces.block * traces.index_map.size_global
+        self.fluxes, self._divergence = len(rt), rt.functions.divergence
+        self.fixed = np.zeros((len(outer), self.fluxes + len(equation.scalars)), dtype=bool)
+        self.fixed[conditions.places(rt, conditions.closed)] = True
+
+        # The diagonal, with both cells' shares on an inner facet, sets the units of each equation.
+        resistances = abs(blocks.diagonals(matrices.mass))
+        own, facets = resistances[:, rt.on_sides[:, 0]], boundary.facets
+        both = facets.gather(facets.assemble(own))
+        self._yields = (1 - own / both).repeat(traces.block, axis=1)
+        resistances[:, : traces.width] *= (both / own).repeat(traces.block, axis=1)
+        self._roots, conductances = np.sqrt(resistances), (1 / both).sum(axis=1)
+
+        anchored = boundary.marks(~conditions.closed).any(axis=1)
+        self._conductances = conductances
+        if matrices.reaction is not None:
+            anchored |= matrices.reaction.any(axis=(1, 2))
+            self._conductances = conductances + abs(matrices.reaction[:, 0, 0])
+        self.floating = Floating(equation, anchored, conductances)
+        self.fixed[self.floating.pins, self.fluxes] = True
+        self._fixed = np.flatnonzero(self.fixed)
+
+    def zeros(self) -> np.ndarray:
+        """A new solution or load."""
+        return np.zeros(self.fixed.shape, self.equation.dtype)
+
+    def local(self, cells: slice) -> np.ndarray:
+        """(cell, unknown, unknown) Some cells' matrices. Given unknowns are decoupled."""
+        (mass, drift, reaction, *_), n, fixed = self.matrices, self.fluxes, self.fixed[cells]
+        dtype = np.result_type(*(each for each in (mass, drift, reaction) if each is not None))
+        local = np.empty((*fixed.shape, fixed.shape[1]), dtype)
+        local[:, :n, :n], local[:, n:, :n] = mass[cells], self._divergence
+        local[:, :n, n:] = self._divergence.T - (0 if drift is None else drift[cells])
+        local[:, n:, n:] = 0 if reaction is None else -reaction[cells]
+        blocks.decouple(local, fixed)
+        return local
+
+    def residual(self, load: np.ndarray, x: np.ndarray | None) -> np.ndarray:
+        """The load less the matrix times x, in equal shares for a facet's two cells. Collective."""
+        (mass, drift, *_), n, residual = self.matrices, self.fluxes, load.copy()
+        if x is not None:
+            self.subtract_gradient(residual, x[:, n:])
+            residual[:, :n] -= blocks.multiply(mass, x)
+            if drift is not None:
+                residual[:, :n] += blocks.multiply(drift, x[:, n:])
+            residual[:, n:] = self.imbalance(load, x)
+        self._share(residual)
+        residual.put(self._fixed, 0)
+        return residual
+
+    def subtract_gradient(self, load: np.ndarray, scalar: np.ndarray) -> None:
+        """Take (u, div q) out of the first columns of a load. Collective."""
+        # The cells' means first, whose differences are exact. The other terms may be far smaller.
+        load[:, : self.traces.width : self.traces.block] -= scalar[:, :1]
+        self._share(load)
+        if scalar.shape[1] > 1:
+            load[:, : self.fluxes] -= scalar[:, 1:] @ self._divergence[1:]
+
+    def imbalance(self, load: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """(cell, scalar) The residual of the balance of mass."""
+        n, reaction = self.fluxes, self.matrices.reaction
+        imbalance = load[:, n:] - x[:, :n] @ self._divergence.T
+        return imbalance if reaction is None else imbalance + blocks.multiply(reaction, x[:, n:])
+
+    def _share(self, load: np.ndarray) -> None:
+        """Take out what a facet's two cells have in common, which no conforming flux feels."""
+        self.traces.gather(-0.5 * self.traces.assemble(load), add_to=load)
+
+    def conform(self, x: np.ndarray) -> None:
+        """Close the gaps between neighbours' flows. The better conductor, less exact, yields."""
+        x[:, : self.traces.width] -= self._yields * self.traces.gather(self.traces.assemble(x))
+
+    def error(self, load: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
+        """The residual's size, in no units. Collective.
+
+        It is the largest of three ratios. The first is the law's residual over the flux, both in
+        energy, and beyond what rounding the scalar explains. The others are the cells' imbalance
+        over their throughput: as flows, and as the differences in u that drive those flows.
+        """
+        n, reaction = self.fluxes, self.matrices.reaction
+        levels = _squares(x[:, n:])
+        through = _squares(x[:, :n]) + _squares(load[:, n:])
+        through += levels * (_ROUNDING * self._conductances) ** 2
+        if reaction is not None:
+            through += levels * abs(reaction[:, 0, 0]) ** 2
+        imbalance, to_drop = _squares(residual[:, n:]), self._conductances**-2.0
+        sums = [
+            _squares(residual[:, :n] / self._roots).sum(),
+            _squares(x[:, :n] * self._roots).sum(),
+            (levels + _squares(load[:, :n])) @ self._conductances * _ROUNDING**2,
+            *(imbalance.sum(), through.sum(), imbalance @ to_drop, through @ to_drop),
+        ]
+        law, flux, rounding, *balances = np.sqrt(self.comm.allreduce(np.array(sums)))
+        errors = np.array([law - rounding, *balances[::2]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.where(errors <= 0, 0, errors / [flux + rounding, *balances[1::2]])
+        return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ci,ci->c", rows, rows.conj()).real

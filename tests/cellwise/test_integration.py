@@ -1,0 +1,88 @@
+"""Data that a fixed rule does not see is integrated, or reported."""
+
+import math
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem
+
+import rtrecover
+from expectations import warns
+from problems import driven, square
+from rtrecover.cellwise.hierarchy import Hierarchy
+from rtrecover.cellwise.rules import composite, gauss
+
+SIDES = (1, 2, 3, 4)
+
+
+def disc(msh, radius, centre=(0.43, 0.57)):
+    x, y = ufl.SpatialCoordinate(msh)
+    return ufl.conditional(
+        ufl.real((x - centre[0]) ** 2 + (y - centre[1]) ** 2) < radius**2,
+        1 / (np.pi * radius**2),
+        0,
+    )
+
+
+@pytest.mark.parametrize(("dim", "splits"), [(1, 5), (2, 4), (3, 3)])
+def test_composite_rules_keep_their_degree(dim, splits):
+    rule, powers = composite(gauss(dim, 5), splits), (2, 1, 2)[:dim]
+    exact = math.prod(map(math.factorial, (dim, *powers))) / math.factorial(sum(powers) + dim)
+    assert np.prod(rule.points**powers, axis=1) @ rule.weights == pytest.approx(exact, rel=1e-13)
+    assert len(rule.weights) == splits**dim * len(gauss(dim, 5).weights)
+
+
+def test_the_hierarchy_spans_the_polynomials_and_knows_its_gradients():
+    basis, points = Hierarchy(2, 9, faces=True), gauss(2, 24).points
+    factors = np.linalg.lstsq(basis(points), (1 + points @ [1, -2]) ** 9, rcond=None)[0]
+    expected = 9 * np.outer((1 + points @ [1, -2]) ** 8, [1, -2])
+    assert basis.gradients(points) @ factors == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_data_is_integrated_to_the_promised_degree(degree):
+    msh, tags = square(1)
+    power = 2 * degree + 6
+    problem = driven(msh, tags, degree, source=lambda x: (power + 1) * x[0] ** power)
+    assert problem.inflow(SIDES) == pytest.approx(-1, rel=1e-13)
+
+
+@pytest.mark.parametrize(("n", "radius"), [(32, 0.2), (64, 0.1)])
+def test_a_disc_over_many_cells_is_right_without_a_word(n, radius):
+    msh, tags = square(n)
+    assert driven(msh, tags, source=disc(msh, radius)).inflow(SIDES) == pytest.approx(-1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("radius", "centre"), [(0.1, (0.43, 0.57)), (0.05, (0.5, 0.5))])
+def test_a_disc_of_a_cells_size_is_nearly_right_and_reported(radius, centre):
+    msh, tags = square(8)
+    with warns("does not resolve source.*wells"):
+        assert driven(msh, tags, source=disc(msh, radius, centre)).inflow(SIDES) == pytest.approx(
+            -1, abs=0.01
+        )
+
+
+def test_a_disc_between_all_points_is_reported_against_a_background():
+    msh, tags = square(8)
+    with warns("holds at no quadrature point"):
+        driven(msh, tags, source=1 + disc(msh, 1e-5)).solve()
+
+
+def test_a_strip_of_flux_narrower_than_a_facet():
+    msh, tags = square(16)
+    x = ufl.SpatialCoordinate(msh)
+    for strip in (
+        ufl.conditional(ufl.real(abs(x[0] - 0.5)) < 0.03, 1 / 0.06, 0),
+        lambda x: (abs(x[0] - 0.5) < 0.03) / 0.06,
+    ):
+        assert driven(msh, tags, neumann={3: 0, 4: strip}).inflow(4) == pytest.approx(1, abs=2e-3)
+
+
+def test_switches_in_time_and_guards_against_zero_are_no_cause_for_doubt():
+    msh, tags = square(4)
+    x, time = ufl.SpatialCoordinate(msh), fem.Constant(msh, default_scalar_type(2))
+    later = ufl.conditional(ufl.And(ufl.real(time) < 1, ufl.real(x[0]) < 0.5), 1, 0)
+    guarded = ufl.conditional(ufl.real(x[0]) > 1e-14, ufl.sin(x[0]) / x[0], 1)
+    problem = rtrecover.MixedProblem(msh, 1, later + guarded, facet_tags=tags)
+    assert problem.inflow(SIDES) == pytest.approx(-0.946083070367183, rel=1e-12)  # Si(1)

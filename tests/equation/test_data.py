@@ -1,0 +1,168 @@
+"""Every form of data gives the same solution, and bad data is refused."""
+
+from collections import namedtuple
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+
+import rtrecover
+from expectations import warns
+from fields import largest
+from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
+from plain_mixed import per_cell
+from problems import driven, square
+
+Group = namedtuple("Group", ["dim", "tag"])  # as DOLFINx gives gmsh's physical groups
+
+
+def constant(msh, value):
+    return fem.Constant(msh, np.array(value, default_scalar_type))
+
+
+def halves(msh):
+    return tag_cells(msh, lambda x: 1 + (x[0] > 0.5))
+
+
+def with_ghosts(msh):
+    cells = msh.topology.index_map(2)
+    everyone = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    return np.where(mesh.compute_midpoints(msh, 2, everyone)[:, 0] > 0.5, 4, 1)
+
+
+def at_points(msh):
+    u = fem.Function(fem.functionspace(msh, basix.ufl.quadrature_element("triangle", degree=4)))
+    u.x.array[u.function_space.dofmap.list] = with_ghosts(msh)[:, None]
+    return u
+
+
+def step(msh):
+    return ufl.conditional(ufl.SpatialCoordinate(msh)[0] > 0.5, 4, 1)
+
+
+FORMS = {
+    "by tag": lambda msh: {1: 1, 2: 4.0},
+    "groups and tuples": lambda msh: {Group(2, 1): 1, (2,): 4},
+    "tensors by tag": lambda msh: {1: 1, 2: [[4, 0], [0, 9]]},
+    "formulas by tag": lambda msh: {1: constant(msh, 1), 2: lambda x: [[4, 0], [0, 1 + 0 * x[1]]]},
+    "owned cells": lambda msh: 3.0 * halves(msh).values - 2,
+    "cells with ghosts": with_ghosts,
+    "a list of cells": lambda msh: with_ghosts(msh).tolist(),
+    "a tensor for each cell": lambda msh: np.multiply.outer(with_ghosts(msh), np.diag([1, 7])),
+    "a Function": lambda msh: per_cell(msh, 3.0 * halves(msh).values - 2),
+    "at quadrature points": at_points,
+    "a function of x": lambda msh: lambda x: np.where(x[0] > 0.5, 4, 1),
+    "a flat tensor of x": lambda msh: lambda x: np.outer([1, 0, 0, 2], 1 + 3 * (x[0] > 0.5)),
+    "a list with expressions": lambda msh: [[step(msh), 0], [0.0, constant(msh, 2)]],
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_two_layers_in_series(form):
+    msh, tags = square(4)
+    problem = driven(msh, tags, 2, diffusion=FORMS[form](msh), cell_tags=halves(msh))
+    assert problem.inflow(1) == pytest.approx(1 / (0.5 + 0.5 / 4), rel=1e-12)
+
+
+def test_the_other_calls_take_the_same_forms():
+    msh, tags = square(4)
+    data, materials = {1: 1, 2: 4}, halves(msh)
+    flux, scalar = driven(msh, tags, source=1, diffusion=data, cell_tags=materials).solve()
+    results = [
+        (
+            rtrecover.recover_scalar(flux, scalar, diffusion, cell_tags=materials).x.array,
+            rtrecover.recover_conservative(flux, diffusion, cell_tags=materials).x.array,
+            rtrecover.estimate(flux, diffusion, subdomains=materials).indicators.x.array,
+        )
+        for diffusion in (data, with_ghosts(msh), FORMS["a function of x"](msh))
+    ]
+    for first, *others in zip(*results, strict=True):
+        assert largest(np.array(others) - first) < 1e-12 * largest(first)
+
+
+def test_expressions_without_a_mesh():
+    msh, tags = square(3)
+    x, half = ufl.SpatialCoordinate(msh), 1 / constant(msh, 2)
+    nothing = {
+        "source": 0.0 * x[0],
+        "drift": ufl.as_vector([0, 0]),
+        "reaction": ufl.div(ufl.grad(x[0])),
+    }
+    problem = driven(
+        msh, tags, diffusion=half, neumann={3: 0 * x[0], 4: ufl.as_vector([0, 0])}, **nothing
+    )
+    assert problem.inflow(1) == pytest.approx(0.5, rel=1e-12)
+
+
+def test_facet_geometry_in_boundary_data():
+    msh, tags = square(4)
+    n, area = ufl.FacetNormal(msh), ufl.FacetArea(msh)
+    problem = driven(msh, tags, neumann={3: 2 * n[1], 4: 1 / area})
+    assert [problem.inflow(3), problem.inflow(4)] == pytest.approx([-2, 4], rel=1e-12)
+
+
+def test_an_array_that_could_be_a_constant_is_one_only_if_it_is_on_all_ranks():
+    msh = from_arrays(*tensor([0, 1], [0, 1]), ranks=[0, 0])
+    mine = slice(msh.topology.index_map(2).size_local)
+    everywhere = driven(msh, tag_sides(msh), body_force=np.array([[1.0, 0], [1, 0]])[mine])
+    assert everywhere.inflow(1) == pytest.approx(2)
+    data = {"dirichlet": {1: 0}, "neumann": np.array([3.0, 3.0])[mine]}
+    assert driven(msh, tag_sides(msh), **data).inflow(3) == pytest.approx(
+        -3 if WORLD.size == 1 else 3
+    )
+
+
+def test_changes_to_an_array_or_a_function_of_x_are_seen_and_the_data_stays_untouched():
+    msh, tags = square(3)
+    cells, state = np.ones(msh.topology.index_map(2).size_local), {"K": 1.0}
+    problems = [driven(msh, tags, diffusion=each) for each in (cells, lambda x: state["K"])]
+    for value in (1.0, 5.0):
+        cells[:] = state["K"] = value
+        for problem in problems:
+            problem.solve()
+            assert problem.inflow(1) == pytest.approx(value)
+        assert (cells == value).all()
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ({"diffusion": {1: 1.0}}, "no value for the material 2"),
+        ({"diffusion": {1: 1, 2: 1}, "cell_tags": None}, "Pass the cell_tags"),
+        ({"diffusion": {1: 1, (1, 2): 1}}, "two values"),
+        ({"diffusion": {"rock": 1}}, "physical_groups"),
+        ({"diffusion": {Group(1, 1): 1}}, "dimension 1"),
+        ({"diffusion": {1: 1, 2: [1, 2]}}, r"diffusion\[2\] has the shape"),
+        ({"diffusion": {1: 1, 2: 0}}, "zero or singular in 16 cells.*create_submesh"),
+        ({"diffusion": np.ones(1000)}, "for each of this rank's"),
+        ({"source": "one"}, "must be numbers"),
+        ({"source": lambda x: x}, "returned the shape"),
+        ({"source": lambda x: np.where(x[0] > 0.8, np.nan, 0)}, r"NaN or infinite near \(0\.[89]"),
+        ({"source": lambda x: None}, "returned object"),
+    ],
+)
+def test_bad_data(data, message):
+    msh, tags = square(4)
+    with pytest.raises((TypeError, ValueError), match=message):
+        driven(msh, tags, **({"cell_tags": halves(msh)} | data)).solve()
+
+
+def test_cells_without_a_tag_and_tags_without_a_cell():
+    msh, tags = square(4)
+    left = mesh.meshtags(msh, 2, halves(msh).find(1), 1)
+    with pytest.raises(ValueError, match="no tag on 16 cells"):
+        driven(msh, tags, diffusion={1: 1}, cell_tags=left)
+    with warns("tag 7, which no cell has"):
+        driven(msh, tags, diffusion={(1, 2): 1, 7: 5}, cell_tags=halves(msh))
+
+
+def test_a_function_of_x_that_raises_on_one_rank():
+    def source(x):
+        if x[0].max() > 0.97 and x[1].max() > 0.97 and (x[0] + x[1]).max() > 1.9:
+            raise KeyError("no data in this corner")
+        return x[0]
+
+    with pytest.raises(KeyError, match="this corner"):
+        driven(*square(6), source=source).solve()

@@ -10,7 +10,7 @@ from cases import exact, generated, grids, pictures
 
 from .timing import header, row
 
-NAMES = ["raw", "bank-li", "enriched", "enriched, 2 corrections", "scalar"]
+NAMES = ["raw", "bank-li", "enriched", "enriched, 2 corrections", "conservative", "scalar"]
 
 
 def errors(msh, degree, solution, variable):
@@ -20,6 +20,7 @@ def errors(msh, degree, solution, variable):
         problem.recover(method="bank-li"),
         problem.recover(),
         problem.recover(2),
+        problem.recover_conservative(),
     ]
     differences = [*(p - flux for flux in fluxes), u - problem.recover_scalar()]
     return [exact.norm(difference, 2 * degree + 4) for difference in differences]
@@ -36,7 +37,7 @@ def study(name, meshes, degree, solution=exact.paper, variable=False):
         "variable" if variable else "Poisson",
         degree,
         *columns,
-        f"{table[-1, 3] / table[-1, 0]:.3f}",
+        *(f"{error / table[-1, 0]:.4f}" for error in table[-1, 3:5]),
     )
     return cells, dict(zip(NAMES, table.T, strict=True))
 
@@ -50,8 +51,10 @@ def start_table():
         "`bank-li`",
         "`enriched`",
         "Corrected",
+        "Conservative",
         "Scalar",
         "Corrected / raw",
+        "Conservative / raw",
     )
 
 

@@ -198,15 +198,20 @@ class MixedProblem:
         It needs no tags, however rough the diffusion is. It meets Neumann data to degree k.
 
         Args:
-            rounds: Each reuses the factorisation, and comes closer to the solution in BDM_k.
-                With none, the work is local.
+            rounds: Each comes closer to the solution in BDM_k, by two solves with the
+                factorisation at hand; the first needs one. With none, the work is local.
             name: The result's name; by default the flux's, with ``_conservative`` added.
 
         Returns:
             A function in ``("BDM", k)``.
         """
         _check_count(rounds, "rounds")
-        local = conservative_flux(self._solved(), rounds)
+        solution = self._solved()
+        if self._discretisation.solver_for(solution.loads.conditions) is not solution.solver:
+            raise ValueError(
+                "A coefficient or the mesh has changed since the last solve. Solve again first."
+            )
+        local = conservative_flux(solution, rounds)
         name = name or f"{self._results()[0].name}_conservative"
         return self._writer("BDM", self._equation.bdm)(local, default_scalar_type, name)
 

@@ -48,6 +48,11 @@ class FluxBasis:
     def __len__(self) -> int:
         return len(self.functions)
 
+    @property
+    def bubbles(self) -> slice:
+        """The functions beyond those of RT_k."""
+        return slice(len(raviart_thomas(self.functions.dim, self.functions.degree)), None)
+
     def from_element(self, element: FiniteElement) -> np.ndarray:
         """(function, dof) The coefficients of a Basix element's functions in this basis."""
         ours, theirs = self.functions.coefficients, of_element(element).coefficients

@@ -68,7 +68,11 @@ def integrate(
     survey, *results = region.map(rule, surveyed, *fields)
     integrals, sizes, roughness = np.moveaxis(survey, 2, 0)
     floor = _NEGLIGIBLE * comm.allreduce(sizes.sum(axis=0))
-    again = _with_neighbours(region, (roughness > _ROUGH * sizes + floor).any(axis=1))
+    rough = roughness > _ROUGH * sizes + floor
+    for column, i in enumerate(watched):
+        if _is_noise(region[rough[:, column]], fields[i], rule):
+            rough[:, column] = False
+    again = _with_neighbours(region, rough.any(axis=1))
     changes = roughness * again[:, None] / len(rule.weights)
     finer = _finer(rule)
     if source and fields[0]:
@@ -113,6 +117,25 @@ def _wiggles(rule: Rule, degree: int) -> np.ndarray:
     return roots[:, None] * null_space(smooth * roots)
 
 
+def _is_noise(region: Region, field: Field | None, rule: Rule) -> bool:
+    """Whether a field changes under the slightest shift, as a formula for zero does by rounding."""
+    if not region.count():
+        return False
+
+    def differences(_: Sites, values: np.ndarray) -> np.ndarray:
+        here, shifted = np.array_split(values, 2, axis=1) if values.shape[1] > 1 else 2 * [values]
+        axes = tuple(range(1, values.ndim))
+        return np.column_stack([abs(here - shifted).sum(axis=axes), abs(here).sum(axis=axes)])
+
+    change, size = region.mesh.comm.allreduce(region.map(_doubled(rule), differences, field).sum(0))
+    return bool(change > 0.05 * size)
+
+
+@functools.cache
+def _doubled(rule: Rule) -> Rule:
+    return Rule(np.vstack([rule.points, rule.points * (1 - 1e-6)]), np.tile(rule.weights, 2) / 2)
+
+
 def _finer(rule: Rule) -> list[Rule]:
     dim = rule.points.shape[1]
     most = int(np.clip((_POINTS_ON_A_CELL / len(rule.weights)) ** (1 / dim), 3, _MOST_SPLITS))
@@ -142,13 +165,15 @@ def _judge(
     )
     uncertainty = max(abs(signed), np.sqrt(squares))
     if uncertainty > _UNRESOLVED * size:
-        worst = comm.allreduce(abs(changes).max(initial=0), op=MPI.MAX)
+        worst = region[abs(changes) > comm.allreduce(abs(changes).max(initial=0), op=MPI.MAX) / 2]
+        if _is_noise(worst, field, _finer(rule)[0]):
+            return
         warn(
             comm,
             f"unresolved {field.name}",
             f"The mesh does not resolve {field.name}: its integral is uncertain by about "
-            f"{100 * uncertainty / max(size, uncertainty):.1g} %, most in "
-            f"{region[abs(changes) > worst / 2].describe()}. {cure}",
+            f"{100 * uncertainty / max(size, uncertainty):.1f} %, most in "
+            f"{worst.describe()}. {cure}",
         )
     elif any(_unseen(region, condition, rule) for condition in field.conditions):
         warn(

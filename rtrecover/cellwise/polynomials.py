@@ -40,6 +40,9 @@ class Polynomials:
     def __len__(self) -> int:
         return self.coefficients.shape[-1]
 
+    def __getitem__(self, chosen: slice) -> "Polynomials":
+        return Polynomials(self.dim, self.degree, self.coefficients[..., chosen])
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(point, [axis], function) The values at reference points."""
         return np.tensordot(orthonormal(self.dim, self.degree, points).T, self.coefficients, 1)

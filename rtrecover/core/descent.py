@@ -1,6 +1,5 @@
 """Conjugate directions, with a preconditioner that may change from step to step."""
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +17,6 @@ def descend(
     residual: np.ndarray,
     steps: int,
     *,
-    memory: int = 1,
     negligible: float = 0.0,
     converged: float = 0.0,
 ) -> tuple[np.ndarray, float]:
@@ -29,35 +27,40 @@ def descend(
 
     Args:
         apply: A.
-        precondition: Returns a new array.
+        precondition: Returns a new array. What it appends to a direction is summed along with it.
         dot: Conjugates its first argument.
         residual: Is overwritten.
-        steps: The most steps.
-        memory: To how many earlier directions each is made conjugate.
+        steps: The most steps, from 1.
         negligible: Stop when the last few steps together gain less.
         converged: Stop when one step gains less.
     """
-    x, gains = np.zeros_like(residual), list[float]()
-    earlier: deque[tuple[np.ndarray, np.ndarray, complex]] = deque(maxlen=memory)
+    x, last, gains, load = None, None, list[float](), residual.copy()
     for _ in range(steps):
         direction = precondition(residual)
         image = apply(direction)
-        for old, old_image, old_energy in earlier:
-            overlap = dot(old, image) / old_energy
-            _add(direction, -overlap, old)
-            _add(image, -overlap, old_image)
+        x = np.zeros_like(direction) if x is None else x
+        if last:
+            overlap = dot(last[0], image) / last[2]
+            _add(direction, -overlap, last[0])
+            _add(image, -overlap, last[1])
         energy, slope = dot(direction, image), dot(direction, residual)
         if not abs(energy) > 0:
             break
         _add(x, slope / energy, direction)
         _add(residual, -slope / energy, image)
-        earlier.append((direction, image, energy))
+        last = direction, image, energy
         gains.append(abs(slope / energy * slope))
         if gains[-1] <= max(converged, 1e-26 * gains[0]):
             break
         if len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < negligible:
             break
-    return x, float(sum(gains))
+    assert x is not None
+    # One more search, along x, leaves the error orthogonal to it.
+    slope = dot(x, load)
+    energy = slope - dot(x, residual)
+    if abs(energy) > 0:
+        x *= slope / energy
+    return x, float(abs(slope / energy * slope)) if abs(energy) > 0 else 0.0
 
 
 def _add(target: np.ndarray, factor: complex, other: np.ndarray) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..cellwise.fields import Field
 from ..cellwise.fluxes import FluxBasis
-from ..cellwise.integration import exactness, integrate
-from ..cellwise.regions import Sites
-from .conditions import Conditions, sample_conditions
+from ..cellwise.integration import exactness, integrate, rule_for
+from ..cellwise.regions import Region, Sites
+from .conditions import Conditions, normal_density, sample_conditions
 from .equation import Equation
 from .law import work_done
 
@@ -65,6 +65,21 @@ def scalar_moments(equation: Equation, field: Field, *, source: bool = False) ->
 
     degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.degree)
     return integrate(equation.cells, degree, work, field, source=source)
+
+
+def gross_flows(equation: Equation) -> np.ndarray:
+    """(cell) Roughly the integrals of the source's and the Neumann data's magnitude. Collective."""
+
+    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
+        return sites.mean(abs(normal_density(sites, values)))
+
+    def integrals(region: Region, field: Field) -> np.ndarray:
+        return region.map(rule_for(region, equation.exactness, field), work, field)
+
+    flows = integrals(equation.cells, equation.source)
+    for part in equation.boundary.of_kind("neumann"):
+        np.add.at(flows, part.region.cells, integrals(part.region, part.value))
+    return flows
 
 
 def _body_force(equation: Equation) -> np.ndarray | None:

@@ -14,7 +14,7 @@ import numpy as np
 from ..cellwise.fields import Field
 from ..cellwise.fluxes import FluxBasis
 from ..cellwise.integration import exactness, integrate
-from ..cellwise.polynomials import pairings
+from ..cellwise.polynomials import Polynomials, pairings
 from ..cellwise.regions import Region, Sites
 from ..core import tensors
 from .conditions import Conditions
@@ -56,30 +56,32 @@ class Matrices(NamedTuple):
 
 def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
     """All terms, for the present values of the coefficients. Collective."""
-    mass, traits = flux_mass(equation.cells, equation.law.diffusion, equation.rt)
+    mass, traits = flux_mass(equation.cells, equation.law.diffusion, *2 * [equation.rt.functions])
     _check_robin_signs(conditions, traits.sign)
-    mass = with_resistances(mass, conditions, equation.rt)
+    mass = _with_resistances(mass, conditions, equation.rt)
     if equation.mesh.comm.allreduce(np.iscomplexobj(conditions.transfer), op=MPI.LOR):
         traits |= Traits.COMPLEX
     reaction, reaction_traits = _reaction_mass(equation)
     return Matrices(mass, _drift_pairing(equation), reaction, traits, reaction_traits)
 
 
-def flux_mass(cells: Region, diffusion: Field, basis: FluxBasis) -> tuple[np.ndarray, Traits]:
+def flux_mass(
+    cells: Region, diffusion: Field, tests: Polynomials, trials: Polynomials
+) -> tuple[np.ndarray, Traits]:
     """(K⁻¹ p, q), and the traits of K, which must have an inverse. Collective."""
 
     def work(sites: Sites, values: np.ndarray) -> tuple:
-        table = basis.functions(sites.points)
+        tables = tests(sites.points), trials(sites.points)
         with np.errstate(invalid="ignore"):
-            return pairings(resistance(sites, values), sites.rule, table, table), traits_of(values)
+            return pairings(resistance(sites, values), sites.rule, *tables), traits_of(values)
 
-    degree = 2 * basis.functions.degree
+    degree = 2 * tests.degree
     degree = exactness(cells, degree + 6, degree, diffusion.inverse_degree)
     mass, traits = integrate(cells, degree, work, diffusion)
     return mass, judge_diffusion(cells, traits)
 
 
-def with_resistances(mass: np.ndarray, conditions: Conditions, basis: FluxBasis) -> np.ndarray:
+def _with_resistances(mass: np.ndarray, conditions: Conditions, basis: FluxBasis) -> np.ndarray:
     """Add the leaky sides' term to a mass matrix, in place if its type allows."""
     resistances = conditions.resistances(basis)
     mass = mass.astype(np.result_type(mass, resistances), copy=False)

@@ -6,7 +6,6 @@ import numpy as np
 from dolfinx import fem
 
 from ..cellwise.integration import found_unresolved
-from ..core import blocks
 from ..equation.traits import Traits
 from ..parallel.doubts import Doubts, warn
 from ..solver.discretisation import Solution
@@ -16,7 +15,6 @@ from .indicators import as_indicators
 from .potential import find_potential
 from .residuals import squared_indicators
 
-_ROUNDS = 1
 _BALANCED = 1e-12  # an imbalance, relative to the flow, that is rounding
 _NEGLIGIBLE = 3e-3  # of the squared error
 
@@ -41,12 +39,9 @@ def bound_error(solution: Solution) -> Bound:
     equation, system = solution.equation, solution.solver.system
     _refuse_what_is_not_proved(solution)
     with stage(system.comm, system.unknowns, "bounding the error from below"):
-        lower = least_error(solution, _ROUNDS)
+        lower = least_error(solution)
     with stage(system.comm, system.unknowns, "bounding the error from above"), (doubts := Doubts()):
-        energy = (
-            blocks.diagonals(system.matrices.mass) * abs(solution.flux[:, : system.fluxes]) ** 2
-        ).sum()
-        rounding = 1e-28 * abs(system.comm.allreduce(energy))
+        rounding = 1e-28 * system.energy(solution.flux[:, : system.fluxes])
         potential = find_potential(solution, _NEGLIGIBLE * lower**2 + rounding)
         squares = squared_indicators(solution, _repair(solution), potential)
         if not potential.lifting.resolved:

@@ -18,8 +18,8 @@ class Bubbles:
     """The bubbles that vanish on some sides. Collective.
 
     Args:
-        mass: (cell, function, function) In the basis of BDM_k.
-        basis: That basis.
+        mass: (cell, bubble, bubble)
+        basis: That of BDM_k.
         orientations: Of the cells.
         facets: Numbers the sides.
         closed: (cell, side) Where the bubbles' normal component is zero.
@@ -35,8 +35,7 @@ class Bubbles:
     ) -> None:
         top = slice(count(basis.functions.dim - 1, basis.functions.degree - 1), None)
         self._gluing = orientations.side_gluing(facets, basis, top, outward=True).without(closed)
-        first = basis.on_sides[0, top][0]
-        self._sides = sides = slice(first, first + self._gluing.width)
+        self._sides = sides = slice(self._gluing.width)
         self._inside = inside = slice(sides.stop, None)
         self._inverses = blocks.invert(mass[:, inside, inside].copy())
         self._inwards = self._inverses @ mass[:, inside, sides]
@@ -64,8 +63,8 @@ class Bubbles:
         return blocks.multiply(self._jacobi, residual.reshape(-1, self._gluing.block)).ravel()
 
     def __call__(self, load: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        """(cell, function) The bubbles for a load[cell, function], and their energy. Collective."""
-        gluing, result, on_sides = self._gluing, np.zeros_like(load), load[:, self._sides]
+        """(cell, bubble) The solution for a load[cell, bubble], and their energy. Collective."""
+        gluing, result, on_sides = self._gluing, np.empty_like(load), load[:, self._sides]
         inside, energy = blocks.multiply(self._inverses, load[:, self._inside]), 0.0
         if inside.shape[1]:
             on_sides = on_sides - blocks.multiply(self._outwards, inside)

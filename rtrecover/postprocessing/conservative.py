@@ -6,6 +6,8 @@ data, although p is not. So the projection c of the error onto such fields can b
     ‖p − (p_h + c)‖² = ‖p − p_h‖² − ‖c‖².
 """
 
+import itertools
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
@@ -27,16 +29,16 @@ from ..cellwise.regions import Region
 from ..core import blocks
 from ..core.descent import descend
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
-from ..equation.matrices import flux_mass, with_resistances
-from ..parallel.errors import collective, refuse_if_any
+from ..equation.matrices import flux_mass
+from ..parallel.errors import collective
 from ..solver.discretisation import Solution
+from ..solver.solver import Solver
 from .bubbles import Bubbles
 from .correction import coefficient_terms
 from .scalar import raise_scalar
 
-_STEPS_ALONE, _STEPS_IN_A_ROUND = 10, 6
-_MEMORY = 10
-_CONVERGED = 1e-13  # a round's step, relative to the flux
+_SWEEPS_ALONE, _SWEEPS_IN_A_STEP = 10, 5  # of conjugate gradients on the bubbles
+_CONVERGED = 1e-13  # a step, relative to the flux
 
 
 @collective
@@ -66,14 +68,14 @@ def recover_conservative(
     dim, cells, orientations = msh.topology.dim, Region.whole(msh), Orientations(msh)
     basis = brezzi_douglas_marini(dim, element.degree)
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
-    mass, _ = flux_mass(cells, coefficient, basis)
+    rows, _ = flux_mass(cells, coefficient, basis.functions[basis.bubbles], basis.functions)
     local = read_flux(flux, basis, orientations)
 
     sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
     facets = Gluing(topology.index_map(msh, dim - 1), 1, sides)
     closed = ~facets_of(flux.function_space).shared()
-    bubbles = Bubbles(mass, basis, orientations, facets, closed)
-    local += bubbles(-blocks.multiply(mass, local), _STEPS_ALONE)[0]
+    bubbles = Bubbles(rows[:, :, basis.bubbles], basis, orientations, facets, closed)
+    local[:, basis.bubbles] += bubbles(-blocks.multiply(rows, local), _SWEEPS_ALONE)[0]
 
     slits = np.flatnonzero(facets.assemble(closed.astype(float)) == 2)
     V = shared_space(msh, "BDM", element.degree, slits=slits)
@@ -84,81 +86,111 @@ def recover_conservative(
 
 def conservative_flux(solution: Solution, rounds: int) -> np.ndarray:
     """(cell, function) The solution's flux, improved in BDM_k. Collective."""
-    given, bdm = solution.loads.conditions, solution.equation.bdm
-    start = _in_bdm(solution)
-    start[given.places(bdm, given.closed)] = given.flows(bdm)
-    return start + _project_error(solution, start, rounds, given.closed)[0]
+    given, bdm, flux = solution.loads.conditions, solution.equation.bdm, _in_bdm(solution)
+    flux[given.places(bdm, given.closed)] = given.flows(bdm)
+    # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
+    _improve(solution, flux, max(0, 2 * rounds - 1), given.closed)
+    return flux
 
 
-def least_error(solution: Solution, rounds: int) -> float:
+def least_error(solution: Solution) -> float:
     """A lower bound of ‖p − p_h‖: the norm of its projection onto some such fields. Collective."""
     solver, given = solution.solver, solution.loads.conditions
-    # Rounds would need a second factorisation here, or whole iterative solves.
+    # With these, a step would need a second factorisation, or a whole iterative solve.
     leaky = solver.system.comm.allreduce(given.leaky.sum())
-    if leaky or solver.system.matrices.reaction is not None or not solver.route.cheap:
-        rounds = 0
-    return _project_error(solution, _in_bdm(solution), rounds, given.closed | given.leaky)[1] ** 0.5
+    steps = int(solver.route.cheap and not leaky and solver.system.matrices.reaction is None)
+    return _improve(solution, _in_bdm(solution), steps, given.closed | given.leaky) ** 0.5
 
 
 def _in_bdm(solution: Solution) -> np.ndarray:
     return np.pad(solution.flux, ((0, 0), (0, len(solution.equation.bdm) - solution.flux.shape[1])))
 
 
-def _project_error(
-    solution: Solution, flux: np.ndarray, rounds: int, closed: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The projection of p − flux, with no flow through the closed sides; and its energy."""
-    equation, system = solution.equation, solution.solver.system
-    bdm, boundary, n = equation.bdm, equation.boundary, system.fluxes
-    mass = _mass(solution)
-    image = blocks.multiply(mass, flux)
-    residual = solution.loads.driving(bdm)
-    system.subtract_gradient(residual, solution.scalar)  # no term for c, but it saves digits
-    residual -= image
-    if system.matrices.drift is not None:
-        raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-        scalar = Combination(legendre(equation.cells.dim, equation.degree), raised)
-        residual -= coefficient_terms(equation, bdm, None, scalar)[0]
+def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarray) -> float:
+    """Add the projection of p − flux, with no flow through the closed sides; return its energy.
 
-    bubbles = Bubbles(mass, bdm, system.orientations, boundary.facets, boundary.marks(closed))
-    if not rounds:
-        return bubbles(residual, _STEPS_ALONE)
-    solver = solution.solver.for_diffusion or solution.solver
+    These are conjugate gradients for the bubbles. In each step, one solve gives the field of RT_k
+    that goes with them. With no step, the bubbles go alone.
+    """
+    equation, solver = solution.equation, solution.solver
+    bdm, boundary, n = equation.bdm, equation.boundary, len(equation.rt)
+    rows, load = _bubble_rows(solution), _known_load(solution)
+    orientations, marks = equation.orientations, boundary.marks(closed)
+    bubbles = Bubbles(rows[:, :, n:], bdm, orientations, boundary.facets, marks)
+    if not steps:
+        step, gain = bubbles(load[:, n:] - blocks.multiply(rows, flux), _SWEEPS_ALONE)
+        flux[:, n:] += step
+        return gain
 
-    def dot(a: np.ndarray, b: np.ndarray) -> complex:
-        return system.comm.allreduce(np.vdot(a, b))
-
-    whole = abs(dot(flux, image))
+    solver, comm, diffusion = (
+        solver.for_diffusion or solver,
+        equation.mesh.comm,
+        equation.law.diffusion,
+    )
+    columns, _ = flux_mass(equation.cells, diffusion, equation.rt.functions, bdm.functions[n:])
+    load[:, :n] -= blocks.multiply(columns, flux[:, n:])
+    gain = _settle(solver, load[:, :n], flux[:, :n], solution.scalar)
+    whole = solver.system.energy(flux[:, :n])
+    solves = itertools.chain([solver.solve], itertools.repeat(solver.solve_alike))
+    size, newest = flux[:, n:].size, np.empty_like(flux)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        """First the bubbles, then the fields of RT_k without divergence."""
-        direction, energy = bubbles(residual, _STEPS_IN_A_ROUND)
-        load = system.zeros()
-        load[:, :n] = (residual - blocks.multiply(mass, direction))[:, :n]
+        """The bubbles, and after them their companion in RT_k."""
+        step, energy = bubbles(residual, _SWEEPS_IN_A_STEP)
+        push = solver.system.zeros()
+        push[:, :n] -= blocks.multiply(columns, step)
         # The divergence need be small only beside the flux's own rounding.
-        accuracy = min(1e-6, solver.route.goal * np.sqrt(whole / energy)) if energy else 0.0
-        x = solver.solve(load, accuracy=accuracy)
-        system.subtract_gradient(residual, x[:, n:])
-        direction[:, :n] += x[:, :n]
-        return direction
+        accuracy = min(1e-8, solver.route.goal * np.sqrt(whole / energy) / 30) if energy else 0.0
+        newest[:, :n], newest[:, n:] = next(solves)(push, accuracy=accuracy)[:, :n], step
+        return np.concatenate([step, newest[:, :n]], axis=None)
 
-    def apply(direction: np.ndarray) -> np.ndarray:
-        return blocks.multiply(mass, direction)
-
-    least = _CONVERGED**2 * whole
-    return descend(apply, precondition, dot, residual, rounds, memory=_MEMORY, converged=least)
-
-
-def _mass(solution: Solution) -> np.ndarray:
-    """The mass matrix of BDM_k, which must be that of the solve where they overlap."""
-    equation, old = solution.equation, blocks.diagonals(solution.solver.system.matrices.mass)
-    mass, _ = flux_mass(equation.cells, equation.law.diffusion, equation.bdm)
-    given = solution.loads.conditions
-    inside = ~equation.boundary.marks(given.leaky).any(axis=1)
-    change = abs(blocks.diagonals(mass)[:, : old.shape[1]] - old) > 1e-9 * abs(old)
-    refuse_if_any(
-        equation.mesh.comm,
-        change[inside].any(),
-        "The diffusion or the mesh has changed since the last solve. Solve again first.",
+    step, more = descend(
+        lambda _: blocks.multiply(rows, newest),
+        precondition,
+        lambda direction, image: comm.allreduce(np.vdot(direction[:size], image)),
+        load[:, n:] - blocks.multiply(rows, flux),
+        steps,
+        converged=_CONVERGED**2 * whole,
     )
-    return with_resistances(mass, given, equation.bdm)
+    flux[:, n:] += step[:size].reshape(len(flux), len(bdm) - n)
+    flux[:, :n] += step[size:].reshape(len(flux), n)
+    return gain + more
+
+
+def _known_load(solution: Solution) -> np.ndarray:
+    """(cell, function) (K⁻¹ p, c) for c without divergence. A drift needs a guess of u."""
+    equation = solution.equation
+    load = solution.loads.driving(equation.bdm)
+    load[:, : len(equation.rt)] = solution.loads.driving(equation.rt)
+    if solution.solver.system.matrices.drift is not None:
+        raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
+        scalar = Combination(legendre(equation.cells.dim, equation.degree), raised)
+        load -= coefficient_terms(equation, equation.bdm, None, scalar)[0]
+    return load
+
+
+def _settle(solver: Solver, load: np.ndarray, flux: np.ndarray, scalar: np.ndarray) -> float:
+    """Make a flux in RT_k the best of its divergence, unless it is; return the energy gained."""
+    system, n = solver.system, flux.shape[1]
+    x, load = np.hstack([flux, scalar]), np.hstack([load, 0 * scalar])
+    residual = system.residual(load, x)
+    residual[:, n:] = 0
+    if system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
+        return 0.0
+    step = solver.solve(residual)[:, :n]
+    flux += step
+    return abs(system.comm.allreduce(np.vdot(step, residual[:, :n])))
+
+
+def _bubble_rows(solution: Solution) -> np.ndarray:
+    """(cell, bubble, function) Their rows of BDM_k's mass matrix, with the leaky sides' term."""
+    equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.bdm
+    rows, _ = flux_mass(
+        equation.cells, equation.law.diffusion, bdm.functions[bdm.bubbles], bdm.functions
+    )
+    (cells, functions), top = given.places(bdm, given.leaky), equation.rt.on_sides.shape[1]
+    resistances = given.resistances(bdm)[:, top:]
+    rows = rows.astype(np.result_type(rows, resistances), copy=False)
+    bubbles = functions[:, top:, None] - len(equation.rt)
+    rows[cells[:, None], bubbles, functions[:, None]] += resistances
+    return rows

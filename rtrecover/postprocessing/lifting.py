@@ -48,11 +48,16 @@ class Lifting(NamedTuple):
         return self.remainder < _HOPELESS
 
 
-def lift(data: list[tuple[Region, Field]], nodes: Gluing, degree: int, dtype: np.dtype) -> Lifting:
-    """Expand data on sides, for a potential of this degree with these nodes. Collective."""
+def lift(data: list[tuple[Region, Field]], nodes: Gluing, degree: int, u: np.ndarray) -> Lifting:
+    """Expand data on sides, for a potential of this degree with these nodes. Collective.
+
+    The solution's u[cell, scalar] gives the type, and the size beside which data is rounding.
+    """
     nowhere = np.empty(0, np.int32), np.empty((0, 0))
     if not data:
-        return Lifting(np.zeros(nodes.size, bool), np.zeros(nodes.size, dtype), None, *nowhere, 0.0)
+        return Lifting(
+            np.zeros(nodes.size, bool), np.zeros(nodes.size, u.dtype), None, *nowhere, 0.0
+        )
     region = Region.joined([where for where, _ in data])
     dim, sides = region.dim + 1, region.count()
     tops = [degree + 6 - dim]
@@ -60,7 +65,7 @@ def lift(data: list[tuple[Region, Field]], nodes: Gluing, degree: int, dtype: np
     for top in tops:
         if top > tops[0] and sides * top ** (2 * dim - 1) > _AFFORDABLE:
             break
-        expansion = _Expansion(region, data, nodes, degree, top, dtype)
+        expansion = _Expansion(region, data, nodes, degree, top, u)
         if expansion.remainder < _RESOLVED:
             break
     fixed, values = expansion.nodal_values()
@@ -77,7 +82,7 @@ class _Expansion:
     """
 
     def __init__(
-        self, region: Region, data: list, nodes: Gluing, degree: int, top: int, dtype: np.dtype
+        self, region: Region, data: list, nodes: Gluing, degree: int, top: int, u: np.ndarray
     ) -> None:
         dim, rule = region.dim + 1, gauss(region.dim, 2 * top + 8)
         self._region, self._nodes, self._element = region, nodes, lagrange_element(dim, degree)
@@ -87,8 +92,8 @@ class _Expansion:
 
         roots = np.sqrt(rule.weights)
         parts = [where.map(rule, lambda _, g: g * roots, field) for where, field in data]
-        samples, table = np.concatenate(parts).astype(dtype), facet(rule.points) * roots[:, None]
-        self._terms = terms = np.zeros((len(region), table.shape[1]), dtype)
+        samples, table = np.concatenate(parts).astype(u.dtype), facet(rule.points) * roots[:, None]
+        self._terms = terms = np.zeros((len(region), table.shape[1]), u.dtype)
         ends = np.cumsum([0, dim, len(facet.edges) * (top - 1), len(facet.labels)])
         for first, end, agree in zip(
             ends, ends[1:], (self._at_vertices, self._on_edges, None), strict=False
@@ -101,6 +106,7 @@ class _Expansion:
         missed = [samples - terms @ table.T, samples - (terms * self._low) @ table.T, samples]
         squares = region.mesh.comm.allreduce(np.array([np.vdot(e, e).real for e in missed]))
         by_all, by_low, whole = np.sqrt(squares)
+        whole += region.count() ** 0.5 * region.mesh.comm.allreduce(abs(u).max(initial=0), op=max)
         noise = 1e3 * np.finfo(region.mesh.geometry.x.dtype).eps * whole
         self.rough = bool(by_low > noise)
         self.remainder = top * by_all / (degree * by_low) if self.rough and by_all > noise else 0.0

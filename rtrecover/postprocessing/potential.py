@@ -55,7 +55,7 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
     tight, robin = _tight_sides(solution, degree), equation.boundary.of_kind("robin")
     data = [(part.region, part.value) for part in equation.boundary.of_kind("dirichlet")]
     data += [(part.region[part.region.among(tight)], part.value) for part in robin]
-    lifting = lift([each for each in data if each[0].count()], nodes, degree, equation.dtype)
+    lifting = lift([each for each in data if each[0].count()], nodes, degree, solution.scalar)
 
     matrices, load, fitted = _fit_cells(solution, basis)
     weights = blocks.diagonals(matrices).copy()

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..cellwise.fields import Combination, state_of
+from ..equation.conditions import Conditions
 from ..equation.equation import Equation, digest
 from ..equation.loads import Loads, integrate_loads
 from ..equation.matrices import integrate_matrices
@@ -63,22 +64,25 @@ class Discretisation:
         return Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])
 
     def present(self) -> tuple[Solver, Loads]:
-        """The solver and the loads for the present values. The solver is kept if it can be."""
-        equation, comm = self.equation, self.equation.mesh.comm
+        """The solver and the loads for the present values. Collective."""
+        self.equation.follow_mesh()
+        with stage(self.equation.mesh.comm, self._size, "integrating the data"):
+            loads = integrate_loads(self.equation)
+            return self.solver_for(loads.conditions), loads
+
+    def solver_for(self, given: Conditions) -> Solver:
+        """The solver for the present mesh and coefficients: the last one, if it holds."""
+        equation, matrices = self.equation, None
         equation.follow_mesh()
-        if self._solver and self._solver.system.orientations is not equation.orientations:
-            self._solver = None
-        with stage(comm, self._size, "integrating the data"):
-            loads = integrate_loads(equation)
-            given, matrices = loads.conditions, None
-            state = state_of(equation.law.diffusion, equation.law.drift, equation.reaction)
-            if state is None:  # a Python function may return anything
-                matrices = integrate_matrices(equation, given)
-                state = [each for each in matrices[:3] if each is not None]
-            coefficients = digest([*state, given.transfer])
-            if comm.allreduce(coefficients != self._coefficients, op=MPI.LOR):
-                self._solver = None  # frees the old factorisation first
-            if self._solver is None:
-                system = System(equation, matrices or integrate_matrices(equation, given), given)
-                self._coefficients, self._solver = coefficients, Solver(system, *self._choice)
-        return self._solver, loads
+        state = state_of(equation.law.diffusion, equation.law.drift, equation.reaction)
+        if state is None:  # a Python function may return anything
+            matrices = integrate_matrices(equation, given)
+            state = [each for each in matrices[:3] if each is not None]
+        coefficients = digest([*state, given.transfer])
+        moved = not self._solver or self._solver.system.orientations is not equation.orientations
+        if equation.mesh.comm.allreduce(moved or coefficients != self._coefficients, op=MPI.LOR):
+            self._solver = None  # frees the old factorisation first
+            system = System(equation, matrices or integrate_matrices(equation, given), given)
+            self._coefficients, self._solver = coefficients, Solver(system, *self._choice)
+        assert self._solver is not None
+        return self._solver

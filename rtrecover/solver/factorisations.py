@@ -22,6 +22,11 @@ def for_diffusion(comm: MPI.Comm, dim: int, symmetric: bool) -> Options | None:
     return _by("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else None
 
 
+def is_factorisation(pc_type: str) -> bool:
+    """Whether the user's choice of a preconditioner, if any, leaves the solve direct."""
+    return pc_type in ("", "lu", "cholesky")
+
+
 def storage(options: Options) -> str:
     """PETSc's type of matrix for these options. MUMPS's Cholesky needs only half."""
     return "sbaij" if _by("mumps", "cholesky").items() <= options.items() else "aij"

@@ -7,7 +7,7 @@ import numpy as np
 from ..bridge.parts import connected_parts
 from ..cellwise.fields import Uniform
 from ..equation.equation import Equation
-from ..equation.loads import scalar_moments
+from ..equation.loads import gross_flows, scalar_moments
 from ..parallel.doubts import warn
 
 _LARGEST_IMBALANCE = 0.01  # more than quadrature or a polygonal boundary would explain
@@ -28,7 +28,7 @@ class Floating:
     """
 
     def __init__(self, equation: Equation, anchored: np.ndarray, conductances: np.ndarray) -> None:
-        self._cells, self._comm = equation.cells, equation.mesh.comm
+        self._equation, self._comm = equation, equation.mesh.comm
         parts, count = connected_parts(equation.mesh, equation.boundary.slits)
         floats = self._comm.allreduce(np.bincount(parts[anchored], minlength=count)) == 0
         self.count, self._members = int(floats.sum()), np.flatnonzero(floats[parts])
@@ -59,11 +59,14 @@ class Floating:
         source, inflows = source[self._members], inflows[self._members]
         imbalances = self._sums(source[:, 0] + inflows.sum(axis=1))
         sizes = self._sums(np.linalg.norm(source, axis=1) + abs(inflows).sum(axis=1))
+        if (abs(imbalances) > _DOUBTFUL_IMBALANCE * sizes).any():
+            # Data that oscillates within the cells is larger than its moments.
+            sizes = np.maximum(sizes, self._sums(gross_flows(self._equation)[self._members]))
         shares = abs(imbalances) / np.maximum(sizes, np.finfo(float).tiny)
-        if shares.max(initial=0) <= _DOUBTFUL_IMBALANCE:
+        if shares.max() <= _DOUBTFUL_IMBALANCE:
             return
         worst = shares.argmax()
-        place = self._cells[self._members[self._parts == worst]].describe()
+        place = self._equation.cells[self._members[self._parts == worst]].describe()
         finding = (
             f"In a part of the mesh with {place}, the flux is given on all of the boundary. The "
             f"source, the wells and that flux add up to {imbalances[worst]:.3g} there, not zero."

@@ -41,7 +41,7 @@ class Hybrid:
         self._system, self._sign = system, system.matrices.sign or 1
         definite, prepare = bool(system.matrices.sign), None
         chosen = PETSc.Options(PREFIX).getString("pc_type", "")
-        if factorisation and chosen in ("", "lu", "cholesky"):
+        if factorisation and factorisations.is_factorisation(chosen):
             options = factorisation
         elif chosen in ("", "mg"):
             options = {**multigrid.krylov(definite), **multigrid.cycle()}

@@ -35,7 +35,7 @@ class SaddlePoint:
             pieces = ((chunk, system.local(chunk)) for chunk in blocks.chunks(cells, size**2))
             matrix = assemble_matrix(self._unknowns, pieces)
         given = {name.lstrip("-"): value for name, value in given.items()}
-        direct = given.get("pc_type", "lu") in ("lu", "cholesky")
+        direct = factorisations.is_factorisation(given.get("pc_type", ""))
         options = {**(factorisations.for_saddle_point() if direct else {}), **given}
         detected = options.get("pc_fieldsplit_detect_saddle_point", False) is not False
         split = None if detected else partial(_split, fluxes.owned)

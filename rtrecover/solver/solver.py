@@ -63,7 +63,11 @@ def routes(system: System, choice: str, options: Options) -> list[Route]:
     dim, size = system.equation.mesh.topology.dim, system.unknowns
     factorisation = factorisations.for_diffusion(system.comm, dim, system.matrices.symmetric)
     saddle = Route(
-        "the saddle-point system", lambda: SaddlePoint(system, options), 1e-12, _DOUBTFUL
+        "the saddle-point system",
+        lambda: SaddlePoint(system, options),
+        1e-12,
+        _DOUBTFUL,
+        factorisations.is_factorisation(options.get("pc_type", "")),
     )
     if options or choice == "saddle-point":
         return [saddle]
@@ -90,6 +94,7 @@ class Solver:
         self.system, self._given, self.iterations = system, bool(options), 0
         self._choice, self._routes = (choice, options), routes(system, choice, options)
         self._inverse: Hybrid | SaddlePoint | None = None
+        self._passes = 0
         self._free_mode: np.ndarray | None = None
 
     @property
@@ -135,6 +140,16 @@ class Solver:
         system.floating.centre(x, self._free_mode)
         return x
 
+    def solve_alike(self, load: np.ndarray, accuracy: float) -> np.ndarray:
+        """`solve`, for a load like the last. If one direct pass did then, none is checked."""
+        inverse, system = self._inverse, self.system
+        if (
+            not (inverse and inverse.linear.is_direct and self._passes == 1)
+            or system.floating.count
+        ):
+            return self.solve(load, accuracy=accuracy)
+        return inverse(system.residual(load, None), accuracy)
+
     def _judged(self, load: np.ndarray, start: np.ndarray, accuracy: float) -> np.ndarray:
         comm, accuracy = self.system.comm, max(accuracy, 0 if self._given else chosen_tolerance())
         while True:
@@ -179,7 +194,7 @@ class Solver:
                 x = x + inverse(residual, rtol)
                 residual = system.residual(load, x)
                 error = system.error(load, x, residual)
-            self.iterations += inverse.linear.iterations
+            self.iterations, self._passes = self.iterations + inverse.linear.iterations, done + 1
             if self._given and not inverse.linear.is_direct:
                 goal = max(goal, _DOUBTFUL)  # the user's tolerance is to be respected
             # The first pass may leave noise that is larger than the flux, and the second too.

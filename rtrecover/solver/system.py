@@ -77,7 +77,7 @@ class System:
         """The load less the matrix times x, in equal shares for a facet's two cells. Collective."""
         (mass, drift, *_), n, residual = self.matrices, self.fluxes, load.copy()
         if x is not None:
-            self.subtract_gradient(residual, x[:, n:])
+            self._subtract_gradient(residual, x[:, n:])
             residual[:, :n] -= blocks.multiply(mass, x)
             if drift is not None:
                 residual[:, :n] += blocks.multiply(drift, x[:, n:])
@@ -86,8 +86,7 @@ class System:
         residual.put(self._fixed, 0)
         return residual
 
-    def subtract_gradient(self, load: np.ndarray, scalar: np.ndarray) -> None:
-        """Take (u, div q) out of the first columns of a load. Collective."""
+    def _subtract_gradient(self, load: np.ndarray, scalar: np.ndarray) -> None:
         # The cells' means first, whose differences are exact. The other terms may be far smaller.
         load[:, : self.traces.width : self.traces.block] -= scalar[:, :1]
         self._share(load)
@@ -107,6 +106,10 @@ class System:
     def conform(self, x: np.ndarray) -> None:
         """Close the gaps between neighbours' flows. The better conductor, less exact, yields."""
         x[:, : self.traces.width] -= self._yields * self.traces.gather(self.traces.assemble(x))
+
+    def energy(self, flux: np.ndarray) -> float:
+        """Roughly the squared energy norm of flux[cell, function]. Collective."""
+        return self.comm.allreduce(_squares(flux * self._roots).sum())
 
     def error(self, load: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
         """The residual's size, in no units. Collective.

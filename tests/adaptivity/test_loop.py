@@ -1,12 +1,16 @@
 import logging
 
 import ffcx.compiler
+import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
+from cases import singular
+from expectations import warns
 from meshes import WORLD, tag_cells, tag_sides
+from problems import by_input, driven
 
 
 def solve(msh):
@@ -66,6 +70,90 @@ def test_tags_reach_the_solver_and_no_form_is_compiled_after_the_first_step(squa
     *_, last = steps
     assert last.estimate.recovered.ufl_element().discontinuous
     assert last.estimate.total < first.estimate.total / 2
+
+
+@pytest.mark.skipif(default_scalar_type != np.float64, reason="the case is real")
+@pytest.mark.parametrize(("degree", "tolerance"), [(1, 0.3), (2, 0.15)])
+def test_with_a_problem_the_tolerance_is_guaranteed(degree, tolerance):
+    def solve(msh):
+        return singular.kellogg(msh, degree)
+
+    *_, last = rtrecover.adapt(solve, singular.checkerboard(), tolerance=tolerance, fraction=0.5)
+    error = singular.energy_error(last.flux, *singular.kellogg_data(last.mesh))
+    assert last.stop == "tolerance"
+    assert last.estimate.lower < error < last.estimate.total <= tolerance < 1.9 * error
+
+
+def test_fields_reach_the_solver(square):
+    K = fem.Function(fem.functionspace(square, ("DG", 0)))
+    K.interpolate(lambda x: np.where(x[0] > 0.5, 4, 1))
+
+    def solve(msh, facet_tags, K):
+        return driven(msh, facet_tags, source=lambda x: np.cos(np.pi * x[1]), diffusion=K)
+
+    steps = rtrecover.adapt(
+        solve, square, facet_tags=tag_sides(square), fields={"K": K}, max_steps=5
+    )
+    for step in steps:
+        assert rtrecover.probe(step.fields["K"], [[0.49, 0.3], [0.51, 0.3]]) == pytest.approx(
+            [1, 4]
+        )
+        assert step.solution.inflow(1) == pytest.approx(1.6, abs=0.02)
+
+
+def test_a_source_that_is_not_seen_is_no_convergence(square):
+    def solve(msh):
+        x = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.53, 0.51])
+        source = ufl.conditional(ufl.real(ufl.dot(x, x)) < 4e-8, 1 / (np.pi * 4e-8), 0)
+        return rtrecover.MixedProblem(msh, 1, source).solve()
+
+    with warns("not resolve source"):
+        steps = list(rtrecover.adapt(solve, square, tolerance=0.1, max_steps=3))
+    assert steps[0].estimate.total == 0
+    assert [(step.num_cells, step.stop) for step in steps[:2]] == [(32, None), (128, None)]
+
+
+def test_patches_that_cannot_see_the_error_are_no_convergence(square):
+    values = np.random.default_rng(0).lognormal(0, 2, 32)
+    numbers = by_input(square, np.arange(32, dtype=np.int32))
+    tags = mesh.meshtags(square, 2, np.arange(len(numbers), dtype=np.int32), numbers)
+
+    def solve(msh, cell_tags, facet_tags):
+        return driven(
+            msh, facet_tags, diffusion=dict(enumerate(values)), cell_tags=cell_tags
+        ).solve()
+
+    options = {
+        "cell_tags": tags,
+        "facet_tags": tag_sides(square),
+        "weight": dict(enumerate(1 / values)),
+    }
+    with warns("too small or thin"):
+        first, second = rtrecover.adapt(solve, square, **options, tolerance=1e-3, max_steps=2)
+    assert first.estimate.total < 1e-12 < 1e-2 < second.estimate.total
+    assert (first.stop, second.stop) == (None, "max_steps")
+
+
+def test_a_point_source_stalls_the_loop_and_says_so(square):
+    def solve(msh):
+        wells = [((0.31, 0.42), 1, 2e-12)]
+        return rtrecover.MixedProblem(msh, 1, wells=wells).solve()
+
+    with warns("the estimate does not fall"):
+        *_, last = rtrecover.adapt(solve, square, tolerance=1e-3, fraction=0.5)
+    assert last.stop == "stalled"
+
+
+def test_a_callback_that_fails_on_one_rank(square):
+    def failing(msh):
+        if WORLD.rank == WORLD.size - 1:
+            raise FileNotFoundError("no permeability here")
+        return solve(msh)
+
+    with pytest.raises(FileNotFoundError, match="no permeability"):
+        next(rtrecover.adapt(failing, square))
+    with pytest.raises(FileNotFoundError, match="no permeability"):
+        next(rtrecover.adapt(solve, square, weight=failing))
 
 
 def test_mistakes(square):

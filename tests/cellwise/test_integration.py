@@ -79,6 +79,15 @@ def test_a_strip_of_flux_narrower_than_a_facet():
         assert driven(msh, tags, neumann={3: 0, 4: strip}).inflow(4) == pytest.approx(1, abs=2e-3)
 
 
+def test_formulas_for_zero_that_leave_rounding_are_no_cause_for_doubt():
+    def nothing(x):
+        return (np.exp(x[0]) ** 2 - np.exp(2 * x[0])) * np.cos(x[1])
+
+    problem = driven(*square(6), source=nothing, dirichlet={1: 1, 2: nothing}, neumann=nothing)
+    assert problem.inflow(1) == pytest.approx(1)
+    assert problem.error_bound().total < 1e-12
+
+
 def test_switches_in_time_and_guards_against_zero_are_no_cause_for_doubt():
     msh, tags = square(4)
     x, time = ufl.SpatialCoordinate(msh), fem.Constant(msh, default_scalar_type(2))

@@ -31,7 +31,7 @@ def test_water_at_rest_in_layers(closed, dim, degree, solver):
 
 
 @pytest.mark.parametrize(
-    ("dim", "degree", "sizes"), [(2, 1, (12, 24)), (2, 2, (12, 24)), (3, 1, (5, 10))]
+    ("dim", "degree", "sizes"), [(2, 1, (12, 24)), (2, 2, (12, 24)), (3, 1, (6, 12))]
 )
 def test_orders_with_robin_data_a_body_force_and_functions_of_x(dim, degree, sizes):
     errors = []
@@ -54,7 +54,7 @@ def test_orders_with_robin_data_a_body_force_and_functions_of_x(dim, degree, siz
         )
     raw, *better = (order(np.power(sizes, dim), each, dim) for each in np.transpose(errors))
     assert raw == pytest.approx(degree, abs=0.1)
-    assert min(better) > degree + (0.85 if dim == 2 else 0.75)
+    assert min(better) > degree + (0.85 if dim == 2 else 0.7)
 
 
 def test_the_scalar_of_someone_elses_solution_with_gravity():

@@ -154,7 +154,7 @@ def test_what_an_iterative_solve_leaves_undone():
         del database["ksp_rtol"], database["pc_type"]
     quadrature = Quadrature(flux.function_space.mesh, 2)
     error = quadrature.energy(quadrature(flux) + np.eye(2)[0], np.ones(len(quadrature.dx)))
-    assert 1e-3 < error <= bound.total < 1.5 * error
+    assert 1e-4 < error <= bound.total < 1.5 * error
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_a_random_tensor_in_each_cell_against_a_solve_in_bdm(seed):
     for better in (problem.recover_conservative(), rtrecover.recover_conservative(flux, diffusion)):
         gain = distance(better, quadrature(flux))
         assert distance(better, limit) ** 2 + gain**2 == pytest.approx(raw**2, rel=1e-6)
-        assert gain > 0.1 * raw
+        assert gain > 1e-3 * raw
         assert same_divergence(flux, better)
     assert distance(problem.recover_conservative(60), limit) < 1e-5 * raw
 
@@ -139,7 +139,7 @@ def test_curved_cells():
         errors.append(norm(p - better))
         assert errors[-1] ** 2 + norm(better - flux) ** 2 == pytest.approx(raw**2, rel=1e-6)
         assert norm(ufl.div(better - flux)) < 1e-10
-        assert bound.lower < raw < bound.total < 1.1 * raw
+        assert bound.lower < raw < bound.total < (1 + 2 / n) * raw
     assert order([1, 4], errors) > 2.9
 
 

@@ -104,8 +104,10 @@ def test_a_contrast_beyond_double_precision_tries_every_route_and_fails_aloud(ca
 def test_cells_that_cannot_be_eliminated():
     msh, tags = square(4)
     x = ufl.SpatialCoordinate(msh)
-    # −c is each cell's own eigenvalue, 144 / Σ edges², and none of the whole mesh.
-    data = {"source": x[0], "dirichlet": x[1], "diffusion": 1.0, "reaction": -144 / 0.25}
+    # −c is one cell's own eigenvalue, 144 / Σ edges², and none of the whole mesh.
+    chosen = tag_cells(msh, lambda x: np.hypot(x[0] - 5 / 12, x[1] - 1 / 3) < 0.01).values
+    reaction = plain_mixed.per_cell(msh, -144 / 0.25 * chosen)
+    data = {"source": x[0], "dirichlet": x[1], "diffusion": 1.0, "reaction": reaction}
     flux, _ = rtrecover.MixedProblem(msh, 1, **data).solve()
     assert norm(flux - plain_mixed.solve(msh, ("RT", 1), tags, **data).sub(0), 4) < 1e-10
 

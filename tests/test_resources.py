@@ -1,0 +1,83 @@
+"""Every public call with empty ranks, in a long loop, and after its mesh is dropped."""
+
+import gc
+import warnings
+import weakref
+
+import numpy as np
+import pytest
+from dolfinx import default_scalar_type, fem
+
+import rtrecover
+from communicators import few_communicators
+from meshes import from_arrays, tag_cells, tag_sides, tensor
+from problems import driven, square, with_inner
+
+
+def everything(problem, diffusion=1.0):
+    """The results of every call that takes a problem or its solution."""
+    flux, scalar = problem.solve()
+    return [
+        flux,
+        scalar,
+        problem.recover(),
+        problem.recover_scalar(),
+        problem.recover_conservative(),
+        problem.error_bound().indicators,
+        problem.error_bound(flux, scalar).indicators,
+        rtrecover.recover_conservative(flux, diffusion),
+        rtrecover.recover_scalar(flux, scalar, diffusion),
+        rtrecover.estimate(flux, diffusion).indicators,
+    ]
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative", "saddle-point"])
+def test_all_cells_on_one_rank_give_what_a_partition_gives(solver):
+    results = []
+    for ranks in (np.ones(72, int), None):
+        msh = from_arrays(*tensor(*2 * [np.linspace(0, 1, 7)]), ranks=ranks)
+        tags = with_inner(msh, tag_sides(msh), lambda x: (x[0] == 0.5) & (x[1] < 0.51), 9)
+        materials = tag_cells(msh, lambda x: x[1] > 0.5)
+        diffusion = 1 + 0.001 * materials.values
+        problem = driven(
+            msh,
+            tags,
+            2,
+            source={0: 1, 1: lambda x: np.sin(x[0])},
+            diffusion=diffusion,
+            dirichlet={1: lambda x: np.exp(x[1])},
+            neumann={(3, 9): 0, 2: lambda x: x[1]},
+            robin={4: (2, 1)},
+            wells=[((0.7, 0.7), 1, 0.2)],
+            body_force=[0, 1],
+            cell_tags=materials,
+            solver=solver,
+        )
+        fields = [*everything(problem, diffusion), problem.recover(1)]
+        values = [rtrecover.probe(each, [0.43, 0.6]) for each in fields]
+        [step] = rtrecover.adapt(lambda _, problem=problem: problem, msh, max_steps=1)
+        results.append(np.hstack([*values, problem.inflow(4), step.estimate.total]))
+    assert results[0] == pytest.approx(results[1], rel=1e-6)
+
+
+def test_kept_results_take_no_communicators():
+    msh, tags = square(4)
+    tags = with_inner(msh, tags, lambda x: (x[0] == 0.5) & (x[1] < 0.51), 9)
+    diffusion = fem.Constant(msh, default_scalar_type(1))
+    problem = driven(msh, tags, diffusion=diffusion)
+    kept = everything(problem)
+    with few_communicators(60), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* patches lie in a mesh or material too small")
+        for step in range(1, 25):
+            diffusion.value = step
+            kept += everything(problem) + everything(driven(msh, tags, neumann={(3, 4, 9): 0}))
+    assert rtrecover.probe(kept[-20], [0.3, 0.3]) == pytest.approx([-24, 0], abs=1e-10)
+
+
+def test_nothing_keeps_a_dropped_mesh_alive():
+    msh, tags = square(4)
+    results = everything(driven(msh, tags, source=lambda x: x[0], wells=[((0.5, 0.5), 1, 0.3)]))
+    watched = [weakref.ref(msh), *(weakref.ref(each.function_space) for each in results)]
+    del msh, tags, results
+    gc.collect()
+    assert [each() for each in watched] == len(watched) * [None]

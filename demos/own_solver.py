@@ -1,75 +1,94 @@
-"""Recovery and defect correction, added to a plain DOLFINx mixed Poisson script.
+"""Recovery, defect correction, a conservative flux and a bound, added to a plain DOLFINx script.
 
-(p, q) + (u, div q) = ⟨g, q·n⟩,    (div p, v) = −(f, v).
+Poisson's equation −div p = f, p = ∇u, with u = g on the boundary, in mixed form:
+
+    (p, q) + (u, div q) = ⟨g, q·n⟩,    (div p, v) = −(f, v).
 """
 
-from mpi4py import MPI  # noqa: F401  (the DOLFINx wheels need it first)
+import os
+from pathlib import Path
+
+from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
+import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from matplotlib.figure import Figure
 from petsc4py import PETSc
 
 import rtrecover
-from cases import grids, pictures
-from cases.exact import cell_count, norm, order, wave
+
+comm = MPI.COMM_WORLD
+results = Path(os.environ.get("RTRECOVER_RESULTS", "results"))
+results.mkdir(parents=True, exist_ok=True)
+
+# The script that you already have, here on a grid whose inner vertices are moved at random.
+size, degree = 32, 2
+msh = mesh.create_unit_square(comm, size, size, diagonal=mesh.DiagonalType.left_right)
+points = msh.geometry.x[:, :2]
+moves = np.random.default_rng(0).uniform(-0.25 / size, 0.25 / size, ((size + 1) ** 2, 2))
+points += moves[msh.geometry.input_global_indices] * (abs(points - 0.5) < 0.499)
+
+x, y = ufl.SpatialCoordinate(msh)
+g = ufl.exp(x) * ufl.sin(ufl.pi * (x + 2 * y))  # also the exact solution
+f, n = -ufl.div(ufl.grad(g)), ufl.FacetNormal(msh)
+
+RT, DG = (
+    basix.ufl.element("RT", "triangle", degree),
+    basix.ufl.element("DG", "triangle", degree - 1),
+)
+W = fem.functionspace(msh, basix.ufl.mixed_element([RT, DG]))
+(p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+a = (ufl.inner(p, q) + ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)) * ufl.dx
+L = ufl.inner(g * n, q) * ufl.ds - ufl.inner(f, v) * ufl.dx
+mumps = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+prefix = {} if dolfinx.__version__.startswith("0.9.") else {"petsc_options_prefix": "poisson_"}
+problem = petsc.LinearProblem(a, L, petsc_options=mumps, **prefix)
+w = problem.solve()
+flux, scalar = w.split()
+
+# 1. A continuous flux.
+recovered = rtrecover.recover(flux, name="recovered")
+
+# 2. Defect correction restores the extra order on an irregular mesh. A round is one more load for
+# the factorisation at hand. If the flux has essential conditions, zero their entries in the load.
+shifted, shift = w.copy(), fem.Function(W)
+for _ in range(2):
+    defect = rtrecover.flux_defect(shifted.sub(0))
+    load = petsc.assemble_vector(fem.form(-ufl.inner(defect, q) * ufl.dx))
+    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    problem.solver.solve(load, shift.x.petsc_vec)
+    shift.x.scatter_forward()
+    shifted.x.array[:] = w.x.array + shift.x.array
+corrected = rtrecover.recover(shifted.sub(0), name="corrected")
+
+# 3. A better flux with the same divergence, by local work.
+conservative = rtrecover.recover_conservative(flux, name="conservative")
+
+# 4. Guaranteed bounds of the error. They need to know the equation.
+bound = rtrecover.MixedProblem(msh, degree, source=f, dirichlet=g).error_bound(flux, scalar)
 
 
-def errors_on(msh, degree=2):
-    # The script that you already have.
-    parts = [
-        basix.ufl.element("RT", "triangle", degree),
-        basix.ufl.element("DG", "triangle", degree - 1),
-    ]
-    W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
-    (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    g, n = wave(ufl.SpatialCoordinate(msh)), ufl.FacetNormal(msh)
-    a = (ufl.inner(p, q) + ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)) * ufl.dx
-    L = ufl.inner(ufl.div(ufl.grad(g)), v) * ufl.dx + ufl.inner(g * n, q) * ufl.ds
-    mumps = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    problem = petsc.LinearProblem(a, L, petsc_options_prefix="poisson_", petsc_options=mumps)
-    w = problem.solve()
-
-    # Recovery is one line.
-    recovered = rtrecover.recover(w.sub(0))
-
-    # A round of correction is one more load, solved with the factorisation at hand. If the flux
-    # has essential boundary conditions, set their entries in the load to zero.
-    corrected, gap = w.copy(), fem.Function(W)
-    for _ in range(2):
-        defect = rtrecover.flux_defect(corrected.sub(0))
-        load = petsc.assemble_vector(fem.form(-ufl.inner(defect, q) * ufl.dx))
-        load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        problem.solver.solve(load, gap.x.petsc_vec)
-        gap.x.scatter_forward()
-        corrected.x.array[:] = w.x.array + gap.x.array
-
-    fluxes = {
-        "raw": w.sub(0),
-        "recovered": recovered,
-        "corrected": rtrecover.recover(corrected.sub(0)),
-    }
-    return {name: norm(ufl.grad(g) - flux) for name, flux in fluxes.items()}
+def norm(field):
+    square = fem.form(ufl.inner(field, field) * ufl.dx(degree=8))
+    return np.sqrt(comm.allreduce(fem.assemble_scalar(square)))
 
 
-def main(levels=(1, 2, 3, 4)):
-    cells, rows = [], []
-    for level in levels:
-        msh = grids.distribute(*grids.bisected(level))
-        cells.append(cell_count(msh))
-        rows.append(errors_on(msh))
-        pictures.say(
-            f"{cells[-1]:6} cells:", ", ".join(f"{k} {e:.3e}" for k, e in rows[-1].items())
-        )
-    curves = {name: [row[name] for row in rows] for name in rows[0]}
-    orders = {name: order(cells[-2:], errors[-2:]) for name, errors in curves.items()}
-    pictures.say("last orders:", ", ".join(f"{name} {value:.2f}" for name, value in orders.items()))
-    figure, axes = pictures.panels(1, width=5)
-    pictures.draw_curves(axes, cells, curves, "L² error under bisection, k = 2")
-    pictures.save(figure, "own_solver.png")
-    return orders
+fluxes = {"raw": flux, "recovered": recovered, "corrected": corrected, "conservative": conservative}
+errors = {name: norm(ufl.grad(g) - each) for name, each in fluxes.items()}
 
+rtrecover.write(results / "own_solver.vtu", recovered, corrected, conservative, bound.indicators)
+figure = Figure(figsize=(9.4, 3.8), layout="constrained")
+left, right = figure.subplots(1, 2)
+rtrecover.plot(conservative, left, title="The conservative flux")
+rtrecover.plot(bound.indicators, right, colors="magma", title="Each cell's part of the bound")
 
-if __name__ == "__main__":
-    main()
+if comm.rank == 0:
+    figure.savefig(results / "own_solver.png")
+    for name, error in errors.items():
+        print(f"L² error of the {name + ' flux':18} {error:.3e}")
+    print(f"The raw error is guaranteed to lie between {bound.lower:.3e} and {bound.total:.3e}")
+    print(f"Wrote own_solver.png and own_solver.vtu in {results}")

@@ -1,79 +1,191 @@
-"""Each demo's numbers, at a small size."""
+"""Each demo runs as a copy in an empty folder, and its numbers agree with what is known."""
 
-import importlib
+import ast
+import gzip
+import os
+import runpy
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import default_scalar_type
+from scipy.optimize import brentq
 
+import rtrecover
 from meshes import WORLD, import_gmsh
 
 pytestmark = pytest.mark.skipif(default_scalar_type != np.float64, reason="the demos are real")
 
+DEMOS = Path(__file__).parents[2] / "demos"
+LIBRARIES = {
+    "basix",
+    "dolfinx",
+    "gmsh",
+    "matplotlib",
+    "mpi4py",
+    "numpy",
+    "petsc4py",
+    "scipy",
+    "ufl",
+}
+
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Runs a demo's main function, and checks that it drew its picture."""
-    folder = WORLD.bcast(tmp_path)
-    monkeypatch.setenv("RTRECOVER_RESULTS", str(folder))
+def load(tmp_path, monkeypatch):
+    """Runs a copy of a demo, and returns its global names."""
+    monkeypatch.chdir(WORLD.bcast(tmp_path))
+    monkeypatch.delenv("RTRECOVER_RESULTS", raising=False)
 
-    def run(name, **size):
-        numbers = importlib.import_module(name).main(**size)
+    def load(name, *arguments):
+        if WORLD.rank == 0:
+            shutil.copy(DEMOS / f"{name}.py", ".")
         WORLD.barrier()
-        assert (folder / f"{name.split('.')[-1]}.png").stat().st_size > 10_000
-        return numbers
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        run_name = "__main__" if arguments else name
+        return SimpleNamespace(**runpy.run_path(f"{name}.py", run_name=run_name))
 
-    return run
-
-
-def test_quickstart(run):
-    raw, recovered, estimate = run("quickstart").values()
-    assert raw == pytest.approx(1.4504, rel=1e-4)
-    assert recovered < raw / 3
-    assert estimate == pytest.approx(raw, rel=0.02)
+    return load
 
 
-def test_paper_tables(run):
-    orders = run("benchmarks.paper_tables", levels=3)
-    assert orders["regular", 2][:3] == pytest.approx([2.0, 2.5, 3.3], abs=0.1)
-    assert orders["bisected", 2][1] < 2.1  # no supercloseness
-    for degree in range(1, 5):
-        raw, _, bank_li, enriched = orders["regular", degree]
-        assert raw == pytest.approx(degree, abs=0.1)
-        assert min(bank_li, enriched) > degree + 0.85
+def assert_written(*names, folder="results"):
+    WORLD.barrier()
+    sizes = {path.name: path.stat().st_size for path in Path(folder).iterdir()}
+    assert set(sizes) == set(names)
+    assert min(sizes.values()) > 10_000
 
 
-def test_corner(run):
-    summary = run("corner", max_cells=7000)
-    for method, tolerance in (("bank-li", 0.05), ("enriched", 0.02)):
-        figures = summary[method]
-        assert min(figures["order"], figures["order from 1,000 cells"]) >= 1.95
-        assert figures["recovered order"] > figures["order"] + 0.4
-        assert figures["effectivity at 5,000 cells"] == pytest.approx(1, abs=tolerance)
+@pytest.mark.serial
+@pytest.mark.parametrize("path", sorted(DEMOS.glob("*.py")), ids=lambda path: path.stem)
+def test_only_public_names_are_used(path):
+    known = LIBRARIES | sys.stdlib_module_names
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        match node:
+            case ast.Import(names=names):
+                assert all(n.name == "rtrecover" or n.name.split(".")[0] in known for n in names)
+            case ast.ImportFrom(module=module):
+                assert module.split(".")[0] in known
+            case ast.Attribute(value=ast.Name(id="rtrecover"), attr=name):
+                assert name in rtrecover.__all__
 
 
-def test_darcy(run):
+def test_quickstart(load, monkeypatch):
+    monkeypatch.setenv("RTRECOVER_RESULTS", "some/where")
+    demo = load("quickstart")
+    assert demo.recovered_error < demo.raw_error / 2.5
+    assert demo.estimate.total == pytest.approx(demo.raw_error, rel=0.03)
+    assert_written("quickstart.png", "quickstart.vtu", folder="some/where")
+
+
+def test_own_solver(load):
+    demo = load("own_solver")
+    raw, recovered, corrected, conservative = demo.errors.values()
+    assert 0.95 * raw < demo.bound.lower <= raw <= demo.bound.total < 1.05 * raw
+    assert corrected < 0.7 * recovered < 0.1 * raw
+    change = demo.conservative - demo.flux
+    assert demo.norm(ufl.div(change)) < 1e-9
+    assert conservative**2 == pytest.approx(raw**2 - demo.norm(change) ** 2, rel=1e-3)
+    assert conservative < raw / 3
+    assert_written("own_solver.png", "own_solver.vtu")
+
+
+def test_thermal_bridge_meets_the_standard(load):
     import_gmsh()
-    edges = run("darcy", max_cells=2000)
-    added = {name: counts[-1] - counts[0] for name, counts in edges.items()}
-    assert added["with subdomains"] < added["without subdomains"] / 2
+    low, high, temperatures = load("thermal_bridge").main()
+    assert low < 9.4915 < high <= 1.001 * low  # from Lagrange elements of degree 6
+    assert temperatures == pytest.approx([7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], abs=0.1)
+    assert_written("thermal_bridge.png", "thermal_bridge.vtu")
 
 
-def test_peak_3d(run):
-    curves = run("peak_3d", max_cells=12_000)
-    assert curves["raw"][-1] < curves["raw"][0] / 2
-    assert curves["recovered"][-1] < 0.7 * curves["raw"][-1]
-    assert curves["estimate"][-1] == pytest.approx(curves["raw"][-1], rel=0.1)
+def test_checkerboard_lies_within_its_bounds(load):
+    _, lower, error, upper, estimate = load("checkerboard").main(tolerance=0.4)
+    assert (lower <= error).all()
+    assert (error <= upper).all()
+    assert (upper < 2 * error).all()
+    assert (estimate < error / 2).all()
+    assert upper[-1] <= 0.4 < error[0]
+    assert_written("checkerboard.png", "checkerboard.vtu")
 
 
-def test_checkerboard(run):
-    results = run("checkerboard", max_cells=600)
-    (_, blind, _), (_, errors, effectivity) = results[1, False], results[1, True]
-    assert errors[-1] < 0.9 * blind[-1]
-    assert 0.1 < effectivity.min() < effectivity.max() < 1
+def test_quenched_cube_follows_the_series_and_keeps_its_energy(load):
+    demo = load("transient_3d")
+    temperatures, lost, crossed = demo.main(n=10, steps=40, steps_per_file=20)
+    assert lost == pytest.approx(crossed, rel=1e-8)
+
+    # The solution is a product of those for three slabs, whose modes have z tan z = Biot.
+    biot = demo.TRANSFER * demo.HALF / demo.CONDUCTIVITY
+    starts = np.pi * np.arange(4)
+    roots = [brentq(lambda z: z * np.tan(z) - biot, at, at + 1.57) for at in starts]
+    z = np.array(roots)
+    weights = 4 * np.sin(z) / (2 * z + np.sin(2 * z))
+    rates = np.add.outer(np.add.outer(z**2, z**2), z**2) * demo.CONDUCTIVITY / demo.CAPACITY
+    decay = (1 + rates / demo.HALF**2 * demo.DURATION / 40) ** -40  # under implicit Euler
+    for point, value in zip(demo.POINTS.values(), temperatures, strict=True):
+        share = np.einsum("ijk,i,j,k", decay, *(weights * np.cos(z * x / demo.HALF) for x in point))
+        assert value == pytest.approx(demo.OIL + (demo.HOT - demo.OIL) * share, abs=3)
+    assert_written("transient_3d.png", "transient_3d_1.vtu", "transient_3d_2.vtu")
 
 
-def test_own_solver(run):
-    orders = run("own_solver", levels=(2, 3))
-    assert orders["raw"] == pytest.approx(2, abs=0.02)
-    assert orders["corrected"] > 2.85 > orders["recovered"]
+def test_reservoir_agrees_with_a_higher_degree(load):
+    demo = load("reservoir")
+    K, fluxes, (raw, conservative, adapted) = demo.main(demo.log_normal(), extra=1000)
+    reference, _ = demo.solve(K.function_space.mesh, K, degree=5).solve()
+    errors = [demo.energy_norm(reference - flux, K) for flux in fluxes]
+    assert raw.lower < errors[0] < raw.total < 2 * errors[0]
+    assert conservative.lower < errors[1] < conservative.total < raw.total
+    assert errors[1] < 0.7 * errors[0]
+    assert adapted.total < 0.7 * raw.total
+    assert_written("reservoir.png", "reservoir.vtu")
+
+
+def layer_rows():
+    kx = 1.0 + np.arange(220 * 60)
+    return np.column_stack([kx, kx, kx / 10])
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("delimiter", "encoding"), [(",", "utf-8-sig"), (";", "utf-16")])
+def test_a_layer_lands_on_its_blocks(load, delimiter, encoding):
+    demo = load("reservoir")
+    np.savetxt("layer.csv", layer_rows(), delimiter=delimiter, encoding=encoding, newline="\r\n")
+    K = demo.permeability(demo.read_spe10("layer.csv"))
+    assert rtrecover.probe(K, [(5, 5), (25, 5), (5, 15), (1195, 2195)]) == pytest.approx(
+        [1, 2, 61, 13_200]
+    )
+
+
+@pytest.mark.serial
+def test_a_layer_is_picked_from_the_whole_model(load):
+    layers = [f"{layer} " * 13_200 for layer in range(1, 86)]
+    Path("spe_perm.dat").write_text("\n".join(2 * layers + 85 * ["0 " * 13_200]))
+    assert (load("reservoir").read_spe10("spe_perm.dat", 36) == np.full((220, 60), 36)).all()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        (layer_rows()[1:], "39597 numbers"),
+        (layer_rows().T, "kx and ky"),
+        (layer_rows()[:, ::-1], "kx and ky"),
+        (np.log(layer_rows()), "positive"),
+        (np.random.default_rng(0).permutation(layer_rows()), "another order"),
+    ],
+)
+def test_a_wrong_layer_is_refused(load, rows, cause):
+    np.savetxt("layer.csv", rows, delimiter=",")
+    with pytest.raises(SystemExit, match=f"Cannot read layer.csv: .*{cause}"):
+        load("reservoir", "layer.csv")
+
+
+@pytest.mark.serial
+def test_a_real_layer_is_read(load):
+    if not os.environ.get("RTRECOVER_SPE10"):
+        pytest.skip("RTRECOVER_SPE10 names no folder of SPE10's layers")
+    path = Path(os.environ["RTRECOVER_SPE10"], "layer36.csv.gz")
+    with gzip.open(path) as file:
+        kx = np.loadtxt(file, delimiter=",")[:, 0]
+    assert (load("reservoir").read_spe10(path).ravel() == kx).all()

@@ -3,8 +3,6 @@
 −Δu = 1,    u = r^γ sin(γθ) − r²/4,    γ = π / (2π − ω).
 """
 
-from mpi4py import MPI  # noqa: F401  (the DOLFINx wheels need it first)
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -97,7 +95,7 @@ def main(max_cells=20_000):
         right.semilogx(cells, effectivity, marker="o", markersize=3, label=method)
     for method, figures in summary.items():
         pictures.say(f"{method}:", ", ".join(f"{name} {x:.3f}" for name, x in figures.items()))
-    pictures.draw_mesh(left, msh, f"{int(cells[-1])} cells")
+    rtrecover.plot(msh, left, title=f"{int(cells[-1])} cells")
     right.axhline(1, color="grey", linewidth=0.5)
     right.set(xlabel="cells", title="Estimate / error")
     right.legend()

@@ -1,0 +1,141 @@
+"""Darcy flow between two wells in a closed reservoir of rough rock.
+
+    div v = wells,    v = −K ∇u,    v·n = 0 on the boundary.
+
+K differs from block to block, so `recover` has nothing smooth to fit. `recover_conservative` needs
+no smoothness, and keeps every cell's balance, as streamlines and transport require.
+
+The bound is pessimistic while a well is much smaller than its cell. So the wells here are at least
+as wide as a block. For a true bore, lower RADIUS and let `adapt` refine around it.
+
+Without a file, K is a log-normal field. A file holds the permeability of SPE10, model 2
+(M. A. Christie and M. J. Blunt, Tenth SPE Comparative Solution Project, 2001).
+"""
+
+import argparse
+import gzip
+import os
+import re
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+import rtrecover
+
+comm = MPI.COMM_WORLD
+results = Path(os.environ.get("RTRECOVER_RESULTS", "results"))
+
+SIZE, RADIUS = np.array([1200.0, 2200.0]), 50.0  # ft
+WELLS = [((150, 150), 1.0, RADIUS), ((1050, 2050), -1.0, RADIUS)]  # an injector and a producer
+
+
+def log_normal(shape=(22, 12)):
+    """blocks[y, x] in mD, with a median near 100."""
+    noise = gaussian_filter(np.random.default_rng(3).standard_normal(shape), sigma=0.7)
+    return 100 * np.exp(2 * noise / noise.std())
+
+
+def read_spe10(path, layer=None):
+    """blocks[y, x] in mD, from all of spe_perm.dat, or from one layer's rows of kx, ky, kz."""
+    with (gzip.open if Path(path).suffix == ".gz" else open)(path, "rb") as file:
+        content = file.read()
+    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    numbers = np.array(re.sub('[,;"]', " ", text).split(), dtype=float)
+    if numbers.size != (expected := 3 * 220 * 60 * (85 if layer else 1)):
+        raise ValueError(f"it has {numbers.size} numbers, not {expected}")
+    parts = numbers.reshape(3, 85, -1)[:, layer - 1] if layer else numbers.reshape(-1, 3).T
+    kx, ky, _ = parts.reshape(3, 220, 60)
+    if not (np.isfinite(kx).all() and kx.min() > 0 and np.allclose(kx, ky)):
+        raise ValueError("kx and ky are not finite, positive and equal, as they are in SPE10")
+    if not layer and np.diff(np.log(kx), axis=0).std() > np.log(kx).std():
+        raise ValueError("neighbouring blocks are unrelated, so the rows are in another order")
+    return kx
+
+
+def permeability(blocks):
+    """A piecewise constant on a mesh with two triangles for each block."""
+    msh = mesh.create_rectangle(comm, [[0, 0], SIZE], blocks.shape[::-1])
+    K = fem.Function(fem.functionspace(msh, ("DG", 0)), name="K, mD")
+    middles = K.function_space.tabulate_dof_coordinates()[:, :2]
+    column, row = (middles / SIZE * blocks.shape[::-1]).astype(int).T
+    K.x.array[:] = blocks[row, column]
+    return K
+
+
+def solve(msh, K, degree=1):
+    return rtrecover.MixedProblem(msh, degree, diffusion=K, wells=WELLS, neumann=0.0)
+
+
+def energy_norm(flux, K):
+    square = fem.form(ufl.inner(flux, flux) / K * ufl.dx)
+    return np.sqrt(comm.allreduce(fem.assemble_scalar(square)))
+
+
+def main(blocks, extra=10_000):
+    K = permeability(blocks)
+    msh, cells = K.function_space.mesh, 2 * blocks.size
+    problem = solve(msh, K)
+    raw, pressure = problem.solve()
+    conservative = problem.recover_conservative()
+    size = energy_norm(raw, K)
+
+    def report(name, bound):
+        say(f"{name:>28}: between {bound.lower / size:5.1%} and {bound.total / size:5.1%}")
+        return bound
+
+    say("Guaranteed errors, relative to the flux, in the energy norm")
+    bounds = [report(f"raw, {cells} cells", problem.error_bound())]
+    bounds.append(report("conservative", problem.error_bound(conservative)))
+    for step in rtrecover.adapt(solve, msh, fields={"K": K}, fraction=0.5, max_cells=cells + extra):
+        if step.stop:
+            bounds.append(report(f"raw, adapted to {step.num_cells} cells", step.estimate))
+
+    results.mkdir(parents=True, exist_ok=True)
+    rtrecover.write(results / "reservoir.vtu", K, pressure, raw, conservative)
+    adapted = step.solution.recover_conservative()
+    draw(K, {"Raw": raw, "Conservative": conservative, "Conservative, adapted mesh": adapted})
+    say(f"Wrote reservoir.png and reservoir.vtu in {results}")
+    return K, (raw, conservative), bounds
+
+
+def draw(K, fluxes):
+    figure = Figure(figsize=(10.5, 5.8), layout="constrained")
+    axes = figure.subplots(1, len(fluxes), sharey=True)
+    seeds = SIZE * [((i + 0.5) / 22, 0.52) for i in range(22)]  # the same in every panel
+    for ax, (title, flux) in zip(axes, fluxes.items(), strict=True):
+        rtrecover.plot(K, ax, log=True, colorbar=ax is axes[-1], title=title)
+        rtrecover.plot(flux, ax, colors=None, streamlines=seeds)
+        ax.scatter(*np.transpose([centre for centre, _, _ in WELLS]), s=150, c="tab:red", zorder=3)
+        ax.set_xlabel("ft")
+    if comm.rank == 0:
+        figure.savefig(results / "reservoir.png")
+
+
+def say(line):
+    if comm.rank == 0:
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    FILES = (
+        "text with decimal points and no header, perhaps gzipped: either one layer as 13,200 "
+        "rows of kx, ky, kz with x running fastest, or spe_perm.dat together with --layer"
+    )
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("file", nargs="?", help=FILES)
+    parser.add_argument("--layer", type=int, choices=range(1, 86), metavar="1..85")
+    given = parser.parse_args()
+    if given.layer and not given.file:
+        parser.error("--layer needs the path of spe_perm.dat")
+    try:
+        blocks = read_spe10(given.file, given.layer) if given.file else log_normal()
+    except (OSError, EOFError, ValueError) as error:
+        sys.exit(f"Cannot read {given.file}: {error}.\nGive {FILES}.")
+    main(blocks)

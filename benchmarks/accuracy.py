@@ -38,12 +38,13 @@ def meshes():
 
 def relative_errors(msh, degree, solution, squeeze):
     def scaled(x):
-        return solution(ufl.as_vector([x[0], squeeze * x[1]]))
+        return solution(ufl.as_vector([x[0], squeeze * x[1], *list(x)[2:]]))
 
     problem, p, _ = exact.manufacture(msh, degree, scaled)
     flux, _ = problem.solve()
     results = [nodal_average(flux), Projection(flux).from_scratch()]
     results += [rtrecover.recover(flux, method) for method in ("bank-li", "enriched")]
+    results += [problem.recover_conservative(), rtrecover.recover_conservative(flux)]
     return np.array([exact.norm(p - each) for each in results]) / exact.norm(p - flux)
 
 
@@ -60,12 +61,14 @@ def tabulate(cases):
         "Projection",
         "`bank-li`",
         "`enriched`",
+        "Conservative",
+        "The same, local",
         "Worst / raw",
         "Worst / `bank-li`",
     )
     table = []
     for name, msh, squeeze in cases:
-        for degree in range(1, 5):
+        for degree in range(1, 7 - msh.topology.dim):
             errors = np.array([relative_errors(msh, degree, u, squeeze) for u in SOLUTIONS])
             worst = errors[:, 3].max(), (errors[:, 3] / errors[:, 2]).max()
             row(name, degree, *(f"{value:.2f}" for value in (*geometric_mean(errors, 0), *worst)))
@@ -82,5 +85,10 @@ if __name__ == "__main__":
             f"{1 / gain.min():.2f} of bank-li's; {geometric_mean(gain):.2f} times more accurate "
             "than bank-li in the geometric mean."
         )
-    print("\nSlivers across which the solution barely varies:")
-    tabulate([("slivers", squeezed(grids.distribute(*grids.perturbed(32))), 1)])
+    print("\nSlivers across which the solution barely varies, and coarse tetrahedra:")
+    hard = tabulate([("slivers", squeezed(grids.distribute(*grids.perturbed(32))), 1)])
+    hard = np.vstack(
+        [hard, tabulate([("4³ cubes", mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4), 1)])]
+    )
+    worst = np.vstack([table, hard])[..., 4:].max(axis=(0, 1))
+    print(f"\nAt worst {worst[0]:.3f} of the raw error if conservative, {worst[1]:.3f} if local.")

@@ -97,9 +97,7 @@ def ngsolve_hybrid(msh, degree, source, bddc=False):
     a.Assemble()
     load, solution = ng.LinearForm(source * v * ng.dx).Assemble().vec, ng.GridFunction(W)
     if bddc:
-        inverse = ng.CGSolver(
-            a.mat, preconditioner.mat, precision=1e-10, maxsteps=1000, printrates=False
-        )
+        inverse = ng.CGSolver(a.mat, preconditioner.mat, tol=1e-10, maxiter=1000, printrates=False)
     else:
         inverse = a.mat.Inverse(W.FreeDofs(coupling=True), inverse="sparsecholesky")
     load.data += a.harmonic_extension_trans * load

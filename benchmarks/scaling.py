@@ -4,17 +4,23 @@ Each figure is measured in a fresh process: this script, called with the name of
 """
 
 import os
-import re
-import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 from mpi4py import MPI
 
-from .timing import best_times, grid, header, row, smooth_flux
+from .timing import (
+    answer_probe,
+    best_times,
+    grid,
+    header,
+    in_process,
+    peak_growth,
+    row,
+    smooth_flux,
+)
 
 WORLD = MPI.COMM_WORLD
 
@@ -66,23 +72,14 @@ def probe_size(n, degree):
 
 def probe_memory(n, degree, prepared):
     """The growth of the peak resident memory, in kB per triangle."""
-    import ctypes
-
     import rtrecover
 
     def run(flux):
         return rtrecover.Recovery(flux.function_space) if prepared else rtrecover.recover(flux)
 
-    def status(key):
-        return 1.024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
     run(smooth_flux(grid("structured", 8), degree))
     flux = smooth_flux(grid("structured", n), degree)
-    ctypes.CDLL(None).malloc_trim(0)  # or freed memory would be reused unseen
-    Path("/proc/self/clear_refs").write_text("5")
-    before = status("VmRSS")
-    run(flux)
-    return f"{(status('VmHWM') - before) / (2 * n * n):.2f}"
+    return f"{peak_growth(lambda: run(flux)) / 1e3 / (2 * n * n):.2f}"
 
 
 def probe_start(dim, degree):
@@ -95,18 +92,8 @@ def probe_start(dim, degree):
     return f"{time.perf_counter() - start:.1f}"
 
 
-def measure(probe, *arguments, ranks=1, **environment):
-    command = [
-        "mpiexec",
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        __spec__.name,
-        probe,
-        *map(str, arguments),
-    ]
-    return subprocess.check_output(command, env=os.environ | environment, text=True).strip()
+def measure(*arguments, **options):
+    return in_process(__spec__.name, *arguments, **options)
 
 
 def main():
@@ -137,6 +124,4 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         main()
     else:
-        figure = globals()[f"probe_{sys.argv[1]}"](*map(int, sys.argv[2:]))
-        if WORLD.rank == 0:
-            print(figure)
+        answer_probe(globals())

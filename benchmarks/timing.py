@@ -1,6 +1,12 @@
 """Fluxes to time, the stopwatch, and tables."""
 
+import ctypes
+import os
+import re
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -37,6 +43,41 @@ def best_times(tasks, repeats=5, comm=MPI.COMM_WORLD):
             task()
             best[name] = min(best[name], comm.allreduce(time.perf_counter() - start, MPI.MAX))
     return best
+
+
+def peak_growth(task):
+    """By how many bytes a task raises the peak resident memory."""
+
+    def status(key):
+        return 1024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    task()
+    return status("VmHWM") - before
+
+
+def in_process(module, probe, *arguments, ranks=1, **environment):
+    """What a benchmark prints when it is run afresh with the name of a probe."""
+    command = [
+        "mpiexec",
+        "-n",
+        str(ranks),
+        sys.executable,
+        "-m",
+        module,
+        probe,
+        *map(str, arguments),
+    ]
+    return subprocess.check_output(command, env=os.environ | environment, text=True).strip()
+
+
+def answer_probe(names):
+    """Run the function `probe_NAME` that the command line names, and print its result."""
+    figure = names[f"probe_{sys.argv[1]}"](*map(int, sys.argv[2:]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(figure)
 
 
 def row(*cells):

@@ -53,9 +53,12 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
     basis = lagrange(equation.cells.dim, degree)
     nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
     tight, robin = _tight_sides(solution, degree), equation.boundary.of_kind("robin")
-    data = [(part.region, part.value) for part in equation.boundary.of_kind("dirichlet")]
-    data += [(part.region[part.region.among(tight)], part.value) for part in robin]
-    lifting = lift([each for each in data if each[0].count()], nodes, degree, solution.scalar)
+    given = [(part.region, part.value) for part in equation.boundary.of_kind("dirichlet")]
+    ambients = [(part.region[part.region.among(tight)], part.value) for part in robin]
+    ambients = [each for each in ambients if each[0].count()]
+    lifting = lift(given + ambients, nodes, degree, solution.scalar)
+    if ambients and not lifting.resolved:  # an ambient may jump
+        tight, lifting = np.zeros_like(tight), lift(given, nodes, degree, solution.scalar)
 
     matrices, load, fitted = _fit_cells(solution, basis)
     weights = blocks.diagonals(matrices).copy()
@@ -158,7 +161,8 @@ class _TwoLevels:
             fixed[:, : dim + 1]
         )
 
-        table = np.kron(self._hats, self._hats)
+        self._scale = solution.solver.system.scale
+        table = self._scale * np.kron(self._hats, self._hats)
         coarse = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, dim + 1, dim + 1)
         blocks.diagonals(coarse)[:] *= 1 + 1e-10  # the constant may be free
         options = factorisations.for_diffusion(equation.mesh.comm, dim, symmetric=True)
@@ -175,7 +179,7 @@ class _TwoLevels:
         if self._coarse:
             load = linears.assemble(nodes.gather(self._shares * residual) @ self._hats)
             try:
-                x = linears.extend(self._coarse.solve(load[: linears.owned]))
+                x = linears.extend(self._coarse.solve(self._scale * load[: linears.owned]))
                 result += self._shares * nodes.assemble(linears.gather(x) @ self._hats.T)
             except Breakdown:
                 self._coarse = None  # the bound holds without it

@@ -38,7 +38,7 @@ class Hybrid:
     def __init__(self, system: System, factorisation: Options | None) -> None:
         from petsc4py import PETSc
 
-        self._system, self._sign = system, system.matrices.sign or 1
+        self._system, self._factor = system, (system.matrices.sign or 1) * system.scale
         definite, prepare = bool(system.matrices.sign), None
         chosen = PETSc.Options(PREFIX).getString("pc_type", "")
         if factorisation and factorisations.is_factorisation(chosen):
@@ -70,15 +70,16 @@ class Hybrid:
         return inverses
 
     def _condensed(self) -> Iterator[tuple[slice, np.ndarray]]:
+        sides = self._system.traces.width
         for chunk in self._chunks():
-            yield chunk, self._inverses[chunk] if self._sign > 0 else -self._inverses[chunk]
+            yield chunk, self._factor * self._inverses[chunk, :sides, :sides]
 
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
         """The solution for a load that is zero at the given unknowns. Collective."""
         traces = self._system.traces
         x = blocks.multiply(self._inverses, load)
         gaps = traces.assemble(x)[: traces.owned]
-        on_facets = traces.extend(self.linear.solve(-self._sign * gaps, rtol))
+        on_facets = traces.extend(self.linear.solve(-self._factor * gaps, rtol))
         x += blocks.multiply(self._inverses, traces.gather(on_facets))
         self._system.conform(x)
         return x

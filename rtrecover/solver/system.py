@@ -4,6 +4,8 @@ A solution or a load is an array (cell, unknown): the cell's flux, then its scal
 facet's flux may sit in either cell, or in both.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..core import blocks
@@ -27,6 +29,7 @@ class System:
         fluxes: How many of a cell's unknowns belong to the flux. Its sides come first.
         fixed: (cell, unknown) Whether the value is given, on a closed side or at a pin.
         floating: The parts that need a pin.
+        scale: Lifts the least conductance to about 1. PETSc takes tiny pivots for zero.
         unknowns: How many there are on the facets of all ranks.
     """
 
@@ -48,6 +51,9 @@ class System:
         self._yields = (1 - own / both).repeat(traces.block, axis=1)
         resistances[:, : traces.width] *= (both / own).repeat(traces.block, axis=1)
         self._roots, conductances = np.sqrt(resistances), (1 / both).sum(axis=1)
+
+        least = self.comm.allreduce(conductances.min(initial=np.inf), op=MPI.MIN)
+        self.scale = 2.0 ** -np.frexp(least)[1]
 
         anchored = boundary.marks(~conditions.closed).any(axis=1)
         self._conductances = conductances

@@ -33,7 +33,7 @@ x, y = ufl.SpatialCoordinate(msh)
 u = ufl.exp(x + y) * ufl.sin(2 * ufl.pi * x) * ufl.sin(ufl.pi * y)
 p = ufl.grad(u)
 
-problem = rtrecover.MixedProblem(msh, degree=1, source=-ufl.div(p), dirichlet=0.0)
+problem = rtrecover.MixedProblem(msh, degree=1, source=-ufl.div(p), dirichlet=u)
 flux, scalar = problem.solve()
 recovered = rtrecover.recover(flux, name="recovered")
 estimate = rtrecover.estimate(flux)

@@ -42,12 +42,14 @@ class Spread(NamedTuple):
     Attributes:
         cells: (cell)
         moments: (cell, function) The integrals of f times the orthonormal polynomials.
-        rest: (cell) The root mean square of what these miss of f times the volume's density.
+        sizes: (cell) The root mean square of f times the volume's density.
+        spans: (cell) The factor by which the cell can shrink, and still hold all of its part of f.
     """
 
     cells: np.ndarray
     moments: np.ndarray
-    rest: np.ndarray
+    sizes: np.ndarray
+    spans: np.ndarray
 
 
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
@@ -83,13 +85,12 @@ def spread_wells(msh: Mesh, wells: list[Well], degree: int) -> list[Spread]:
             raise ValueError(f"The radius of {place} is lost in rounding. Give a larger one.")
         with together(msh.comm):
             near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
-            moments, squares = _integrals(geometry, (nodes[near] - centre) / radius, degree)
+            moments, squares, spans = _integrals(geometry, (nodes[near] - centre) / radius, degree)
         total, wet = msh.comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
         if not total > 0:
             raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
-        rest = squares - (moments**2).sum(axis=1)
-        rest = np.sqrt(np.where(rest > 1e-12 * squares, rest, 0))
-        spreads.append(Spread(near[wet], moments[wet] / total, rest[wet] / total))
+        sizes = np.sqrt(squares[wet]) / total
+        spreads.append(Spread(near[wet], moments[wet] / total, sizes, spans[wet]))
     return spreads
 
 
@@ -99,11 +100,12 @@ def _bounding_balls(points: np.ndarray, curved: bool) -> tuple[np.ndarray, np.nd
     return middles, reaches * (1.2 if curved else 1.0)
 
 
-def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Moments of the unit ball on cells with nodes[cell, node, axis]; its means of det J²."""
+def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
+    """The unit ball's moments, squared sizes and spans, on cells with nodes[cell, node, axis]."""
     dim = geometry.dim
     rule, tests = gauss(dim, max(4, 2 * degree + 2 * geometry.curved)), legendre(dim, degree)
     moments, squares = np.zeros((len(nodes), len(tests))), np.zeros(len(nodes))
+    margins = np.ones((len(nodes), dim + 1))  # the least barycentric coordinates
     for cells, corners, share in _pieces(geometry, nodes):
         points = barycentric(rule.points) @ corners
         x, *tangents = _placed(geometry, nodes[cells], points, 1)
@@ -113,7 +115,9 @@ def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.n
         values = tests(points.reshape(-1, dim)).reshape(*weights.shape, len(tests))
         np.add.at(moments, cells, np.einsum("cq,cqm->cm", weights, values))
         np.add.at(squares, cells, (weights * volume).sum(axis=1))
-    return moments, squares
+        hats = barycentric(corners.reshape(-1, dim)).reshape(len(cells), dim + 1, dim + 1)
+        np.minimum.at(margins, cells, hats.min(axis=1))
+    return moments, squares, 1 - margins.sum(axis=1)
 
 
 def _placed(

@@ -14,6 +14,7 @@ from ..core import tensors
 from ..equation.boundary import Part
 from ..equation.conditions import normal_density
 from ..equation.law import implied_gradient, resistance
+from ..equation.wells import Spread
 from ..solver.discretisation import Solution
 from .potential import Potential
 
@@ -40,9 +41,8 @@ def squared_indicators(solution: Solution, repair: Solution | None, s: Potential
         np.add.at(misfit, part.region.cells, direct)
         np.add.at(exchanged, part.region.cells, by_repair)
     for well, spread in zip(equation.wells, equation.spreads, strict=True):
-        carried[spread.cells] += (
-            poincare * stiffness[spread.cells] * abs(well.rate.value()) * spread.rest
-        )
+        oscillation = abs(well.rate.value()) * _well_oscillation(spread, dim)
+        carried[spread.cells] += stiffness[spread.cells] * oscillation
 
     oscillation, level, absorbed = _balance_terms(balanced, s)
     lifted = np.sqrt(_lifting_energy(solution, s))
@@ -50,6 +50,20 @@ def squared_indicators(solution: Solution, repair: Solution | None, s: Potential
     by_diffusion += (carried + poincare * stiffness * oscillation) ** 2
     by_reaction = (np.sqrt(misfit + absorbed) + lifted) ** 2 + carried**2
     return np.minimum(by_diffusion, by_reaction) + exchanged
+
+
+def _well_oscillation(spread: Spread, dim: int) -> np.ndarray:
+    """(cell) What a well's moments miss, with its constant: the smaller of two bounds.
+
+    Poincaré's inequality on the whole cell is too large by its size over the well's. So for a small
+    well it serves on a shrunken cell only, whose mean is tied to the cell's by a radial flux.
+    """
+    (_, moments, sizes, spans), poincare = spread, _POINCARE[dim]
+    missed = sizes**2 - (moments**2).sum(axis=1)
+    on_the_cell = poincare * np.sqrt(np.where(missed > 1e-12 * sizes**2, missed, 0))
+    radial = spans ** (2 - dim) / (dim + 2) + (-np.log(spans) if dim == 2 else 1 / spans - 1)
+    shrunken = poincare * (spans * sizes + np.linalg.norm(moments[:, 1:], axis=1))
+    return np.minimum(on_the_cell, shrunken + moments[:, 0] * np.sqrt(radial / dim))
 
 
 def _law_terms(solution: Solution, repair: Solution | None, s: Potential) -> tuple:

@@ -1,4 +1,4 @@
-"""Precondition the facets' system: smooth it, and pass the rest to continuous linears.
+"""Precondition the facets' system: a sweep of Gauss–Seidel, plus a solve in continuous linears.
 
 Algebraic multigrid knows what to do with those, whatever the degree on the facets.
 """
@@ -29,8 +29,9 @@ def cycle() -> Options:
     return {
         "pc_type": "mg",
         "pc_mg_levels": 2,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
+        # Twice the steps at half the price; and definite, whatever the ranks' sweeps do together.
+        "pc_mg_type": "additive",
+        "mg_levels_ksp_type": "preonly",
         "mg_levels_pc_type": "sor",
         "mg_coarse_ksp_type": "preonly",
         "mg_coarse_pc_type": "gamg",

@@ -65,6 +65,17 @@ def test_a_pair_in_a_closed_reservoir_in_si_units():
     assert problem.inflow((1, 2, 3, 4)) == 0
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("centre", [(0.5, 0.5, 0.5), (0.43, 0.59, 0.52)])
+def test_the_bound_grows_as_the_error_does_when_a_well_shrinks(centre, dim):
+    msh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(WORLD, *dim * [4])
+    for radius in (1e-3, 1e-8):
+        bound = rtrecover.MixedProblem(msh, 1, wells=[(centre[:dim], 1, radius)]).error_bound()
+        # The radial flow's energy, out to a distance at which the mesh begins to see it.
+        square = np.log(0.05 / radius) / (2 * np.pi) if dim == 2 else 0.3 / (np.pi * radius)
+        assert square**0.5 < bound.total < (6 if dim == 2 else 15) * square**0.5
+
+
 def test_the_bound_holds_for_a_well_inside_one_cell_and_adapting_resolves_it():
     radius = 0.01
 

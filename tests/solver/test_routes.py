@@ -119,7 +119,7 @@ def test_multigrid_takes_as_many_steps_on_any_mesh(degree):
         problem = rtrecover.MixedProblem(square(n)[0], degree, 1.0, solver="iterative")
         problem.solve()
         counts.append(problem._solution.solver.iterations)
-    assert counts[1] <= 1.5 * counts[0] < 40
+    assert counts[1] <= 1.5 * counts[0] < 60
 
 
 def test_multigrid_on_a_rough_field_of_flat_blocks():

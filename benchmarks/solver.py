@@ -138,7 +138,7 @@ def peers_table():
         "Mesh", "Cells", "k", "rtrecover, s", "Saddle point", "NGSolve, Cholesky", "NGSolve, BDDC"
     )
     for degree in (1, 2, 3):
-        against_peers("structured", 224, 2, degree, 3 if degree == 1 else 2)
+        against_peers("structured", 224, 2, degree, 3)
     against_peers("structured", 24, 3, 1, 2)
     against_peers("structured", 14, 3, 2, 2)
 

@@ -37,6 +37,38 @@ def multiply(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
     return out
 
 
+class Stack:
+    """The matrices Σ factors[cell, w] tables[w], or without tables ``factors[cell]`` themselves.
+
+    With a coefficient that is constant on each cell, the first form takes far less memory.
+    """
+
+    def __init__(self, factors: np.ndarray, tables: np.ndarray | None = None) -> None:
+        self.factors, self._tables = factors, tables
+
+    def __getitem__(self, cells: slice) -> np.ndarray:
+        factors = self.factors[cells]
+        return factors if self._tables is None else np.tensordot(factors, self._tables, 1)
+
+    def diagonals(self) -> np.ndarray:
+        """(cell, i) A new array of the diagonals."""
+        if self._tables is None:
+            return diagonals(self.factors).copy()
+        return self.factors @ diagonals(self._tables)
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """See `multiply`."""
+        if self._tables is None:
+            return multiply(self.factors, x)
+        count, rows, columns = self._tables.shape
+        table = self._tables.transpose(2, 1, 0).reshape(columns, rows * count)
+        out = np.empty((len(x), rows), np.result_type(self.factors, x))
+        for cells in chunks(len(x), 4 * rows * count):
+            terms = (x[cells, :columns] @ table).reshape(-1, rows, count)
+            out[cells] = multiply(terms, self.factors[cells])
+        return out
+
+
 def diagonals(matrices: np.ndarray) -> np.ndarray:
     """(cell, i) A view of the diagonals, which can be written to."""
     return np.einsum("...ii->...i", matrices)

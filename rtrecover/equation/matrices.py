@@ -3,6 +3,8 @@
 With the orthonormal scalars, and B the reference cell's divergence, a cell's equations are
 
     mass p + (Bᵀ − drift) u = ⟨u, q·n⟩ − (body force, q),      B p − reaction u = −(source, v).
+
+On a leaky side, the u on the right is the ambient less the conditions' resistance times p·n.
 """
 
 from typing import NamedTuple
@@ -12,11 +14,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..cellwise.fields import Field
-from ..cellwise.fluxes import FluxBasis
 from ..cellwise.integration import exactness, integrate
 from ..cellwise.polynomials import Polynomials, pairings
 from ..cellwise.regions import Region, Sites
+from ..cellwise.rules import gauss
 from ..core import tensors
+from ..core.blocks import Stack
 from .conditions import Conditions
 from .equation import Equation
 from .law import resistance, work_done
@@ -27,14 +30,14 @@ class Matrices(NamedTuple):
     """Arrays with the axes (cell, test function, trial function); None for a term that is zero.
 
     Attributes:
-        mass: (K⁻¹ p, q), and ⟨p·n / α, q·n⟩ on leaky sides.
+        mass: (K⁻¹ p, q).
         drift: (K⁻¹ b u, q).
         reaction: (c u, v).
         diffusion_traits: Those of K, and whether α is complex.
         reaction_traits: Those of c.
     """
 
-    mass: np.ndarray
+    mass: Stack
     drift: np.ndarray | None
     reaction: np.ndarray | None
     diffusion_traits: Traits
@@ -58,7 +61,6 @@ def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
     """All terms, for the present values of the coefficients. Collective."""
     mass, traits = flux_mass(equation.cells, equation.law.diffusion, *2 * [equation.rt.functions])
     _check_robin_signs(conditions, traits.sign)
-    mass = _with_resistances(mass, conditions, equation.rt)
     if equation.mesh.comm.allreduce(np.iscomplexobj(conditions.transfer), op=MPI.LOR):
         traits |= Traits.COMPLEX
     reaction, reaction_traits = _reaction_mass(equation)
@@ -67,27 +69,24 @@ def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
 
 def flux_mass(
     cells: Region, diffusion: Field, tests: Polynomials, trials: Polynomials
-) -> tuple[np.ndarray, Traits]:
+) -> tuple[Stack, Traits]:
     """(K⁻¹ p, q), and the traits of K, which must have an inverse. Collective."""
+    dim, least = cells.dim, 2 * tests.degree
+    degree = exactness(cells, least + 6, least, diffusion.inverse_degree)
+    factored = degree == least and len(tests) * len(trials) > 8 * dim**2
 
     def work(sites: Sites, values: np.ndarray) -> tuple:
-        tables = tests(sites.points), trials(sites.points)
         with np.errstate(invalid="ignore"):
-            return pairings(resistance(sites, values), sites.rule, *tables), traits_of(values)
+            weights = resistance(sites, values)
+            if factored:
+                return weights.reshape(len(weights), dim**2), traits_of(values)
+            tables = tests(sites.points), trials(sites.points)
+            return pairings(weights, sites.rule, *tables), traits_of(values)
 
-    degree = 2 * tests.degree
-    degree = exactness(cells, degree + 6, degree, diffusion.inverse_degree)
-    mass, traits = integrate(cells, degree, work, diffusion)
-    return mass, judge_diffusion(cells, traits)
-
-
-def _with_resistances(mass: np.ndarray, conditions: Conditions, basis: FluxBasis) -> np.ndarray:
-    """Add the leaky sides' term to a mass matrix, in place if its type allows."""
-    resistances = conditions.resistances(basis)
-    mass = mass.astype(np.result_type(mass, resistances), copy=False)
-    cells, functions = conditions.places(basis, conditions.leaky)
-    mass[cells[:, None], functions[:, :, None], functions[:, None]] += resistances
-    return mass
+    factors, traits = integrate(cells, degree, work, diffusion)
+    rule, units = gauss(dim, degree), np.eye(dim**2).reshape(-1, 1, dim, dim)
+    tables = pairings(units, rule, tests(rule.points), trials(rule.points)) if factored else None
+    return Stack(factors, tables), judge_diffusion(cells, traits)
 
 
 def _drift_pairing(equation: Equation) -> np.ndarray | None:

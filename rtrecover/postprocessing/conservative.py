@@ -68,7 +68,7 @@ def recover_conservative(
     dim, cells, orientations = msh.topology.dim, Region.whole(msh), Orientations(msh)
     basis = brezzi_douglas_marini(dim, element.degree)
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
-    rows, _ = flux_mass(cells, coefficient, basis.functions[basis.bubbles], basis.functions)
+    rows = flux_mass(cells, coefficient, basis.functions[basis.bubbles], basis.functions)[0][:]
     local = read_flux(flux, basis, orientations)
 
     sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
@@ -128,7 +128,7 @@ def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarra
         equation.law.diffusion,
     )
     columns, _ = flux_mass(equation.cells, diffusion, equation.rt.functions, bdm.functions[n:])
-    load[:, :n] -= blocks.multiply(columns, flux[:, n:])
+    load[:, :n] -= columns.multiply(flux[:, n:])
     gain = _settle(solver, load[:, :n], flux[:, :n], solution.scalar)
     whole = solver.system.energy(flux[:, :n])
     solves = itertools.chain([solver.solve], itertools.repeat(solver.solve_alike))
@@ -138,7 +138,7 @@ def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarra
         """The bubbles, and after them their companion in RT_k."""
         step, energy = bubbles(residual, _SWEEPS_IN_A_STEP)
         push = solver.system.zeros()
-        push[:, :n] -= blocks.multiply(columns, step)
+        push[:, :n] -= columns.multiply(step)
         # The divergence need be small only beside the flux's own rounding.
         accuracy = min(1e-8, solver.route.goal * np.sqrt(whole / energy) / 30) if energy else 0.0
         newest[:, :n], newest[:, n:] = next(solves)(push, accuracy=accuracy)[:, :n], step
@@ -185,12 +185,12 @@ def _settle(solver: Solver, load: np.ndarray, flux: np.ndarray, scalar: np.ndarr
 def _bubble_rows(solution: Solution) -> np.ndarray:
     """(cell, bubble, function) Their rows of BDM_k's mass matrix, with the leaky sides' term."""
     equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.bdm
-    rows, _ = flux_mass(
+    mass, _ = flux_mass(
         equation.cells, equation.law.diffusion, bdm.functions[bdm.bubbles], bdm.functions
     )
     (cells, functions), top = given.places(bdm, given.leaky), equation.rt.on_sides.shape[1]
     resistances = given.resistances(bdm)[:, top:]
-    rows = rows.astype(np.result_type(rows, resistances), copy=False)
+    rows = mass[:].astype(np.result_type(mass.factors, resistances), copy=False)
     bubbles = functions[:, top:, None] - len(equation.rt)
     rows[cells[:, None], bubbles, functions[:, None]] += resistances
     return rows

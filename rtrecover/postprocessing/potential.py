@@ -98,7 +98,7 @@ def _tight_sides(solution: Solution, degree: int) -> np.ndarray:
         for exact in [exactness(part.region, degree + 1, part.value.degree) <= degree]
     ]
     cells, functions = given.places(equation.rt, given.leaky)
-    resistances = blocks.diagonals(solution.solver.system.matrices.mass)[cells, functions][:, 0]
+    resistances = solution.solver.system.matrices.mass.diagonals()[cells, functions][:, 0]
     biot = np.zeros(len(given.leaky))
     biot[given.leaky] = abs(resistances * given.transfer[given.leaky, 0, 0])
     return equation.boundary.marks((biot > np.concatenate(limits)) & given.extremes.all(axis=1))

@@ -77,7 +77,7 @@ class Discretisation:
         state = state_of(equation.law.diffusion, equation.law.drift, equation.reaction)
         if state is None:  # a Python function may return anything
             matrices = integrate_matrices(equation, given)
-            state = [each for each in matrices[:3] if each is not None]
+            state = [each for each in (matrices.mass.factors, *matrices[1:3]) if each is not None]
         coefficients = digest([*state, given.transfer])
         moved = not self._solver or self._solver.system.orientations is not equation.orientations
         if equation.mesh.comm.allreduce(moved or coefficients != self._coefficients, op=MPI.LOR):

@@ -64,7 +64,7 @@ class Hybrid:
 
     def _invert(self) -> np.ndarray:
         cells, size = self._system.fixed.shape
-        inverses = np.empty((cells, size, size), self._system.local(slice(0)).dtype)
+        inverses = np.empty((cells, size, size), self._system.local(slice(0, 0)).dtype)
         for chunk in self._chunks():
             inverses[chunk] = blocks.invert(self._system.local(chunk))
         return inverses

@@ -10,7 +10,7 @@ import numpy as np
 from ..bridge import topology
 from ..cellwise.gluing import Gluing
 from ..cellwise.polynomials import legendre
-from ..cellwise.rules import barycentric, gauss, side_corners
+from ..cellwise.rules import barycentric, gauss
 from ..equation.equation import Equation
 from .linear import Options
 
@@ -58,14 +58,9 @@ def _linears(equation: Equation, traces: Gluing) -> "PETSc.Mat":
 
     msh, facets, dim = equation.mesh, equation.boundary.facets, equation.mesh.topology.dim
     vertex_map, owned = topology.index_map(msh, 0), facets.index_map.size_local
-    corners = topology.to_global(vertex_map, topology.entities_of_cells(msh, 0))
+    vertices = topology.facet_vertices(msh)[equation.boundary.in_mesh[:owned]]
     # A facet's moments refer to its vertices in global order, so all facets share one table.
-    vertices = np.zeros((facets.size, dim))
-    for side, among in enumerate(side_corners(dim)):
-        vertices[facets.numbers[:, side]] = np.sort(corners[: len(facets.numbers), among], axis=1)
-    known = np.column_stack([vertices, vertices.any(axis=1)])
-    known = topology.sum_over_ranks(facets.index_map, known)[:owned]
-    columns = (known[:, :dim] / known[:, dim:]).astype(PETSc.IntType)
+    columns = np.sort(topology.to_global(vertex_map, vertices).astype(PETSc.IntType), axis=1)
     inner = facets.assemble(np.ones(facets.numbers.shape))[:owned] == 2
 
     rule = gauss(dim - 1, equation.degree)

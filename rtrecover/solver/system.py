@@ -45,7 +45,9 @@ class System:
         self.fixed[conditions.places(rt, conditions.closed)] = True
 
         # The diagonal, with both cells' shares on an inner facet, sets the units of each equation.
-        resistances = abs(blocks.diagonals(matrices.mass))
+        self._leaks = conditions.places(rt, conditions.leaky), conditions.resistances(rt)
+        resistances = abs(matrices.mass.diagonals())
+        resistances[self._leaks[0]] += abs(blocks.diagonals(self._leaks[1]))
         own, facets = resistances[:, rt.on_sides[:, 0]], boundary.facets
         both = facets.gather(facets.assemble(own))
         self._yields = (1 - own / both).repeat(traces.block, axis=1)
@@ -71,11 +73,17 @@ class System:
     def local(self, cells: slice) -> np.ndarray:
         """(cell, unknown, unknown) Some cells' matrices. Given unknowns are decoupled."""
         (mass, drift, reaction, *_), n, fixed = self.matrices, self.fluxes, self.fixed[cells]
-        dtype = np.result_type(*(each for each in (mass, drift, reaction) if each is not None))
+        (leaky, functions), leaks = self._leaks
+        dtype = np.result_type(
+            *(a for a in (mass.factors, drift, reaction, leaks) if a is not None)
+        )
         local = np.empty((*fixed.shape, fixed.shape[1]), dtype)
         local[:, :n, :n], local[:, n:, :n] = mass[cells], self._divergence
         local[:, :n, n:] = self._divergence.T - (0 if drift is None else drift[cells])
         local[:, n:, n:] = 0 if reaction is None else -reaction[cells]
+        here = (leaky[:, 0] >= cells.start) & (leaky[:, 0] < cells.stop)
+        rows, functions = leaky[here, None] - cells.start, functions[here]
+        local[rows, functions[:, :, None], functions[:, None]] += leaks[here]
         blocks.decouple(local, fixed)
         return local
 
@@ -84,7 +92,8 @@ class System:
         (mass, drift, *_), n, residual = self.matrices, self.fluxes, load.copy()
         if x is not None:
             self._subtract_gradient(residual, x[:, n:])
-            residual[:, :n] -= blocks.multiply(mass, x)
+            residual[:, :n] -= mass.multiply(x)
+            residual[self._leaks[0]] -= np.einsum("sij,sj->si", self._leaks[1], x[self._leaks[0]])
             if drift is not None:
                 residual[:, :n] += blocks.multiply(drift, x[:, n:])
             residual[:, n:] = self.imbalance(load, x)

@@ -7,11 +7,13 @@ import numpy as np
 
 TRIANGLE = basix.CellType.triangle
 
+from rtrecover.bridge import versions
+
 
 def plain_recovery(flux):
     """(cell, node, axis) The recovered values at each cell's Lagrange nodes."""
     msh, k = flux.function_space.mesh, flux.ufl_element().degree
-    x, cells = msh.geometry.x[:, :2], msh.geometry.dofmaps[0]
+    x, cells = msh.geometry.x[:, :2], versions.geometry_nodes(msh)
     edges = [list(itertools.combinations(sorted(cell), 2)) for cell in cells]
     cells_at = {}
     for cell, its_edges in enumerate(edges):

@@ -4,6 +4,8 @@ Those inside a cell are eliminated there. For those on the facets, the matrix is
 diagonal blocks on a mesh of any size, so a few steps of conjugate gradients do.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..bridge import topology
@@ -33,6 +35,8 @@ class Bubbles:
         facets: Gluing,
         closed: np.ndarray,
     ) -> None:
+        if facets.index_map.comm.allreduce(np.iscomplexobj(mass), op=MPI.LOR):
+            mass = mass.astype(complex, copy=False)  # all ranks must exchange one type
         top = slice(count(basis.functions.dim - 1, basis.functions.degree - 1), None)
         self._gluing = orientations.side_gluing(facets, basis, top, outward=True).without(closed)
         self._sides = sides = slice(self._gluing.width)

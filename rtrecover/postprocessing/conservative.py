@@ -7,6 +7,7 @@ data, although p is not. So the projection c of the error onto such fields can b
 """
 
 import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from dolfinx import fem
@@ -131,7 +132,9 @@ def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarra
     load[:, :n] -= columns.multiply(flux[:, n:])
     gain = _settle(solver, load[:, :n], flux[:, :n], solution.scalar)
     whole = solver.system.energy(flux[:, :n])
-    solves = itertools.chain([solver.solve], itertools.repeat(solver.solve_alike))
+    solves: Iterator[Callable] = itertools.chain(
+        [solver.solve], itertools.repeat(solver.solve_alike)
+    )
     size, newest = flux[:, n:].size, np.empty_like(flux)
 
     def precondition(residual: np.ndarray) -> np.ndarray:

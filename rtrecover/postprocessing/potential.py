@@ -119,7 +119,10 @@ def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]
 
     degrees = 2 * basis.degree - 2, diffusion.degree, force.degree if force else 0
     degree = exactness(equation.cells, equation.exactness, *degrees)
-    return integrate(equation.cells, degree, work, diffusion, force, *solution.fields())
+    matrices, *vectors = integrate(
+        equation.cells, degree, work, diffusion, force, *solution.fields()
+    )
+    return matrices, *(each.astype(equation.dtype, copy=False) for each in vectors)
 
 
 def _exchange(

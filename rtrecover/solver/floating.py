@@ -66,10 +66,11 @@ class Floating:
         if shares.max() <= _DOUBTFUL_IMBALANCE:
             return
         worst = shares.argmax()
+        imbalance = np.real_if_close(imbalances[worst])
         place = self._equation.cells[self._members[self._parts == worst]].describe()
         finding = (
             f"In a part of the mesh with {place}, the flux is given on all of the boundary. The "
-            f"source, the wells and that flux add up to {imbalances[worst]:.3g} there, not zero."
+            f"source, the wells and that flux add up to {imbalance:.3g} there, not zero."
         )
         if shares[worst] > _LARGEST_IMBALANCE:
             raise ValueError(

@@ -10,12 +10,13 @@ from cases.exact import norm, order
 from expectations import warns
 from fields import by_cell, interpolated, largest, mismatch, polynomial, wavy
 from meshes import WORLD, from_arrays, tag_cells, tensor
+from rtrecover.bridge import versions
 
 METHODS = ["enriched", "bank-li"]
 
 
 def midpoints(msh):
-    return msh.geometry.x[msh.geometry.dofmaps[0]].mean(axis=1).T
+    return msh.geometry.x[versions.geometry_nodes(msh)].mean(axis=1).T
 
 
 def assert_recovers_pieces(msh, degree, piece_at, field_of, tags, method="enriched"):

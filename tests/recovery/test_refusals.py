@@ -1,6 +1,7 @@
 """Bad input is refused on every rank, with its cause and its cure."""
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -10,6 +11,7 @@ import rtrecover
 from cases.grids import perturbed
 from fields import interpolated, wavy
 from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
+from rtrecover.bridge import versions
 
 
 @pytest.fixture
@@ -52,7 +54,7 @@ def test_triangles_in_space():
     points, cells = perturbed(3)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
     mine = slice(None if WORLD.rank == 0 else 0)
-    msh = mesh.create_mesh(WORLD, cells[mine], element, np.pad(points, ((0, 0), (0, 1)))[mine])
+    msh = mesh.create_mesh(WORLD, cells[mine], e=element, x=np.pad(points, ((0, 0), (0, 1)))[mine])
     with pytest.raises(ValueError, match="gdim=2"):
         rtrecover.recover(function(msh, ("RT", 1)))
     with pytest.raises(ValueError, match="gdim=2"):
@@ -112,6 +114,7 @@ def test_wrong_subdomains(flux):
         rtrecover.recover(flux, subdomains=np.zeros(3))
 
 
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="cannot build such a mesh")
 def test_periodic_topology():
     # A ring of six columns, whose last is then laid out flat, away from the first.
     points, cells = tensor(np.arange(7), np.arange(4))
@@ -120,7 +123,7 @@ def test_periodic_topology():
     nodes, numbers = cpp.common.IndexMap(WORLD, len(x)), np.arange(len(x), dtype=np.int32)
     inputs = nodes.local_to_global(numbers)
     geometry = mesh.create_geometry(
-        nodes, numbers.reshape(-1, 3), ring.geometry.cmaps[0], x, inputs
+        nodes, numbers.reshape(-1, 3), versions.coordinate_element(ring), x, inputs
     )
     flat = cpp.mesh.Mesh_float64(WORLD, ring.topology._cpp_object, geometry._cpp_object)
     periodic = mesh.Mesh(flat, ufl.Mesh(ring.ufl_domain().ufl_coordinate_element()))

@@ -5,13 +5,16 @@ PYTEST := -m pytest -q -x $(PYTEST_ARGS)
 # Waiting ranks of MPICH then sleep instead of spinning, which matters with more ranks than cores.
 THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
+# Correct input gives no warning.
+STRICT := PYTHONWARNINGS=error::RuntimeWarning
+
 .PHONY: demo demos test test-serial test-parallel test-debian lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
 
 demos:
-	@for demo in demos/*.py; do .ci/in-env demos python3 $$demo || exit; done
+	@for demo in demos/*.py; do $(STRICT) .ci/in-env demos python3 $$demo || exit; done
 
 test: test-serial test-parallel
 
@@ -32,7 +35,7 @@ lint:
 
 BENCH ?= solver conservative speed scaling halo cost accuracy orders paper_tables corner
 bench:
-	@for name in $(BENCH); do .ci/in-env bench python3 -m benchmarks.$$name || exit; done
+	@for name in $(BENCH); do $(STRICT) .ci/in-env bench python3 -m benchmarks.$$name || exit; done
 
 image:
 	docker/build-and-try

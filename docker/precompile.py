@@ -13,3 +13,6 @@ for msh, degree in ((square, 1), (square, 2), (cube, 1)):
     for method in ("enriched", "bank-li"):
         rtrecover.recover(flux, method)
         rtrecover.Recovery(flux.function_space, method)(flux)
+    problem = rtrecover.MixedProblem(msh, degree, source=1.0)
+    problem.error_bound()
+    rtrecover.estimate(problem.solve()[0])

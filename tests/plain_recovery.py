@@ -5,9 +5,9 @@ import itertools
 import basix
 import numpy as np
 
-TRIANGLE = basix.CellType.triangle
-
 from rtrecover.bridge import versions
+
+TRIANGLE = basix.CellType.triangle
 
 
 def plain_recovery(flux):

@@ -21,7 +21,7 @@ def test_examples(name, tmp_path, monkeypatch):
     names = {}
     exec(compile(script, name, "exec"), names)
     assert np.isfinite(names["recovered"].x.array).all()
-    assert Path("flux.bp").is_dir()
+    assert Path("flux.vtu").stat().st_size > 10_000
 
 
 @pytest.mark.serial

@@ -17,6 +17,7 @@ def square():
     return mesh.create_unit_square(WORLD, 6, 6)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_orders_with_variable_coefficients_and_mixed_conditions(degree):
     errors = []

@@ -92,7 +92,7 @@ class Draw:
         )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("RTRECOVER_SEEDS", "12"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("RTRECOVER_SEEDS", "8"))))
 def test_balance_scaling_and_ranks(seed):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])

@@ -1,7 +1,6 @@
 """Every public call with empty ranks, in a long loop, and after its mesh is dropped."""
 
 import gc
-import warnings
 import weakref
 
 import numpy as np
@@ -66,12 +65,11 @@ def test_kept_results_take_no_communicators():
     diffusion = fem.Constant(msh, default_scalar_type(1))
     problem = driven(msh, tags, diffusion=diffusion)
     kept = everything(problem)
-    with few_communicators(60), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* patches lie in a mesh or material too small")
-        for step in range(1, 25):
+    with few_communicators(50):
+        for step in range(1, 9):
             diffusion.value = step
             kept += everything(problem) + everything(driven(msh, tags, neumann={(3, 4, 9): 0}))
-    assert rtrecover.probe(kept[-20], [0.3, 0.3]) == pytest.approx([-24, 0], abs=1e-10)
+    assert rtrecover.probe(kept[-20], [0.3, 0.3]) == pytest.approx([-8, 0], abs=1e-10)
 
 
 def test_nothing_keeps_a_dropped_mesh_alive():

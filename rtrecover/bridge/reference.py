@@ -45,8 +45,9 @@ def _lagrange(dim: int, degree: int, variant: LagrangeVariant) -> FiniteElement:
     return basix.create_element(family, SIMPLICES[dim], degree, variant, discontinuous=not degree)
 
 
-def _barycentric(points: np.ndarray) -> np.ndarray:
-    return np.column_stack([1 - points.sum(axis=1), points])
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """(..., corner) The barycentric coordinates of reference points[..., axis]."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
 def orthonormal(dim: int, degree: int, points: np.ndarray) -> np.ndarray:
@@ -65,7 +66,7 @@ def entity_frame(
     corners = basix.geometry(SIMPLICES[dim])[basix.topology(SIMPLICES[dim])[entity_dim][entity]]
     tangents = corners[1:] - corners[0]
     normal = np.cross(*tangents) if dim == 3 else np.array([-tangents[0, 1], tangents[0, 0]])
-    return _barycentric(points) @ corners, normal[None]
+    return barycentric(points) @ corners, normal[None]
 
 
 def _test_functions(
@@ -139,7 +140,7 @@ def _facet_nodes(elements: Elements) -> np.ndarray:
         order = list(basix.topology(SIMPLICES[dim])[dim - 1][side])
         if reflected:
             order[-2], order[-1] = order[-1], order[-2]
-        places = _barycentric(on_facet) @ corners[np.roll(order, rotations)]
+        places = barycentric(on_facet) @ corners[np.roll(order, rotations)]
         nodes[side, code] = np.linalg.norm(places[:, None] - on_cell, axis=2).argmin(axis=1)
     return nodes
 
@@ -147,12 +148,12 @@ def _facet_nodes(elements: Elements) -> np.ndarray:
 def _layout(elements: Elements) -> Layout:
     dim = elements.dim
     nodes = _lagrange(dim, elements.degree, LagrangeVariant.gll_warped).points
-    barycentric = _barycentric(nodes).T.copy()
+    hats = barycentric(nodes).T.copy()
     return Layout(
         facet_nodes=_facet_nodes(elements),
         output_shapes=elements.geometry(dim).tabulate(0, nodes)[0, :, :, 0].copy(),
-        barycentric=barycentric,
-        supports=np.nonzero(barycentric > 1e-12)[1].reshape(dim + 1, -1).astype(np.uint16),
+        barycentric=hats,
+        supports=np.nonzero(hats > 1e-12)[1].reshape(dim + 1, -1).astype(np.uint16),
         facet_dofs=len(elements.flux().entity_dofs[dim - 1][0]),
     )
 

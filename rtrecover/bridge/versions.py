@@ -1,14 +1,12 @@
 """The calls that differ between DOLFINx 0.9, 0.10, 0.11 and what is known of its successor."""
 
 import inspect
-import itertools
 import logging
 from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import dolfinx
 import numpy as np
 from dolfinx import common, fem, graph
@@ -130,41 +128,11 @@ def refine(
     return dolfinx_mesh.refine(msh, edges, option=option, **placement)
 
 
-def evaluate(expression: fem.Expression, msh: Mesh, entities: np.ndarray) -> np.ndarray:
-    """(entity, point, *shape) The values on cells, or on rows (cell, local facet). Collective.
-
-    An expression with an argument has one more axis, for the cell's dofs. Points on a facet refer
-    to its vertices in global order, so both of its cells see the same points.
-    """
-    entities = np.ascontiguousarray(entities, np.int32)
-    if entities.ndim == 2:
-        cell_permutations(msh)
-        if _RELEASE < (0, 11):
-            return _in_global_order(expression, msh, entities)
-    return _values(expression, msh, entities)
-
-
-def _values(expression: fem.Expression, msh: Mesh, entities: np.ndarray) -> np.ndarray:
+def evaluate(expression: fem.Expression, msh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """(cell, point, *shape) The values. With an argument, one more axis holds the cell's dofs."""
+    values = expression.eval(msh, np.ascontiguousarray(cells, np.int32))
     if _RELEASE >= (0, 10):
-        return expression.eval(msh, entities)
+        return values
     formula = expression.ufl_expression
     dofs = [each.ufl_element().dim for each in extract_arguments(formula)]
-    shape = (len(entities), len(expression.X()), *formula.ufl_shape, *dofs)
-    return expression.eval(msh, entities.ravel()).reshape(shape)
-
-
-def _in_global_order(expression: fem.Expression, msh: Mesh, facets: np.ndarray) -> np.ndarray:
-    """Before 0.11, points refer to the cell's order of the vertices: try all orders, keep one."""
-    dim, points = msh.topology.dim, expression.X()
-    weights = np.column_stack([1 - points.sum(axis=1), points])
-    orders = np.array(list(itertools.permutations(range(dim))))
-    turned = np.vstack([weights[:, order[1:]] for order in orders])
-    everywhere = fem.Expression(expression.ufl_expression, turned, msh.comm, dtype=expression.dtype)
-    values = _values(everywhere, msh, facets)
-    values = values.reshape(len(facets), len(orders), len(points), *values.shape[2:])
-
-    corners = np.array(basix.topology(msh.basix_cell())[dim - 1])[facets[:, 1]]
-    vertices = msh.topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[facets[:, :1], corners]
-    numbers = msh.topology.index_map(0).local_to_global(vertices.ravel()).reshape(-1, dim)
-    places = numbers.argsort(axis=1).argsort(axis=1)
-    return values[np.nonzero((places[:, None] == orders).all(axis=2))]
+    return values.reshape(len(cells), len(expression.X()), *formula.ufl_shape, *dofs)

@@ -135,8 +135,8 @@ class Nodal(Field):
 
         def sample(sites: Sites) -> np.ndarray:
             values = nodes.take(dofmap.list.take(sites.cells, axis=0), axis=0)
-            if self.degree:
-                values = np.tensordot(values, self._basis(sites.points), (1, 1)).swapaxes(1, 2)
+            table = self._basis(sites.points) if self.degree else self._basis.coefficients
+            values = np.tensordot(values, table, (1, 1)).swapaxes(1, 2)
             return values.reshape(*values.shape[:2], *shape)
 
         return sample

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import basix
 import numpy as np
 
-from ..bridge.reference import SIMPLICES
-from .rules import barycentric, side_corners
+from ..bridge.reference import SIMPLICES, barycentric
+from .rules import side_corners
 
 
 class Hierarchy:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from ..bridge.reference import SIMPLICES
+from ..bridge.reference import SIMPLICES, barycentric
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +16,6 @@ class Rule:
 
     points: np.ndarray
     weights: np.ndarray
-
-
-def barycentric(points: np.ndarray) -> np.ndarray:
-    """(point, corner) The barycentric coordinates of reference points."""
-    return np.column_stack([1 - points.sum(axis=1), points])
 
 
 def side_corners(dim: int) -> np.ndarray:

@@ -11,7 +11,7 @@ _FLOATS_IN_A_CHUNK = 2**18
 
 def chunks(cells: int, floats: int) -> Iterator[slice]:
     """Ranges of cells whose arrays, of so many floats for each cell, stay in cache."""
-    step = max(lanes.LANES, _FLOATS_IN_A_CHUNK // max(floats, 1))
+    step = max(lanes.LANES, _FLOATS_IN_A_CHUNK // floats)
     return (slice(first, min(first + step, cells)) for first in range(0, cells, step))
 
 

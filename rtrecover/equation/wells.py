@@ -15,10 +15,11 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
+from ..bridge.reference import barycentric
 from ..cellwise.fields import Uniform
 from ..cellwise.geometry import Geometry
 from ..cellwise.polynomials import legendre
-from ..cellwise.rules import barycentric, gauss
+from ..cellwise.rules import gauss
 from ..core import tensors
 from ..parallel.errors import together
 from .data import Reader
@@ -115,7 +116,7 @@ def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.n
         values = tests(points.reshape(-1, dim)).reshape(*weights.shape, len(tests))
         np.add.at(moments, cells, np.einsum("cq,cqm->cm", weights, values))
         np.add.at(squares, cells, (weights * volume).sum(axis=1))
-        hats = barycentric(corners.reshape(-1, dim)).reshape(len(cells), dim + 1, dim + 1)
+        hats = barycentric(corners)
         np.minimum.at(margins, cells, hats.min(axis=1))
     return moments, squares, 1 - margins.sum(axis=1)
 

@@ -4,8 +4,9 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..bridge.reference import barycentric
 from .boxes import BoxTree
-from .sampling import CellMaps, barycentric, blocks
+from .sampling import CellMaps, blocks
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
 _SLACK = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 1e-5}

@@ -46,7 +46,7 @@ def plot(
     Args:
         field: A mesh, cell or facet tags, or a scalar or vector function of any element.
         ax: The axes to draw in; by default those of a new figure. Only rank 0's are used.
-        streamlines: True or a number, for lines that carry equal shares of what enters through
+        streamlines: True or a number, for lines that about evenly share what enters through
             sources and the boundary; or points (point, axis) for the lines to pass through.
         log: Whether the colours follow the logarithm.
         limits: The values at the ends of the colour scale, for pictures that share one.

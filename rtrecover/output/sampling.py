@@ -11,19 +11,12 @@ from dolfinx.mesh import Mesh
 from ..bridge import topology, versions
 from ..bridge.reference import SIMPLICES
 from ..bridge.spaces import check_mesh
-
-_POINTS_AT_ONCE = 2**15
+from ..core.blocks import chunks
 
 
 def blocks(count: int, points_each: int = 1) -> Iterator[slice]:
     """Split cells into blocks whose temporaries stay small."""
-    size = max(1, _POINTS_AT_ONCE // points_each)
-    return (slice(start, min(start + size, count)) for start in range(0, count, size))
-
-
-def barycentric(points: np.ndarray) -> np.ndarray:
-    """(..., corner) The barycentric coordinates of reference points[..., axis]."""
-    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+    return chunks(count, 8 * points_each)
 
 
 def _tabulate(

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..bridge.reference import barycentric
 from .location import Locator
-from .sampling import CellMaps, barycentric, blocks
+from .sampling import CellMaps, blocks
 
 _STEP = 0.1  # of a cell, where the field is fastest
 _GRAZING = 1e-9  # of a cell: a line that leaves by less runs along the edge

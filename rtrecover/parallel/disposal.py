@@ -19,12 +19,16 @@ _held: dict[tuple[int, ...], list[tuple[weakref.ref, tuple]]] = defaultdict(list
 
 
 def destroy_after(comm: MPI.Comm, owner: object, *objects: Any) -> None:
-    """Tie objects to an owner, and destroy those whose owner is gone on all ranks. Collective."""
-    if comm.size == 1:
-        return
-    held = _held[members(comm)]
-    users = comm.allreduce(np.array([alive() is not None for alive, _ in held], dtype=int))
-    for index in np.flatnonzero(users == 0)[::-1]:
-        for unused in held.pop(index)[1]:
-            unused.destroy()
-    held.append((weakref.ref(owner), objects))
+    """Tie objects to an owner, for `destroy_dropped`. Collective."""
+    if comm.size > 1:
+        destroy_dropped(comm)
+        _held[members(comm)].append((weakref.ref(owner), objects))
+
+
+def destroy_dropped(comm: MPI.Comm) -> None:
+    """Destroy the objects whose owner is gone on all ranks. Collective."""
+    if comm.size > 1 and (held := _held[members(comm)]):
+        users = comm.allreduce(np.array([alive() is not None for alive, _ in held], dtype=int))
+        for index in np.flatnonzero(users == 0)[::-1]:
+            for unused in held.pop(index)[1]:
+                unused.destroy()

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .disposal import destroy_dropped
 from .groups import members
 
 # Seconds for which a failed rank waits. The others may be stuck in a collective call of DOLFINx.
@@ -138,6 +139,7 @@ def collective[Call: Callable](call: Call) -> Call:
         comms = (_comm_of(each) for each in (*arguments, *keywords.values()))
         comm = next((each for each in comms if each is not None), MPI.COMM_SELF)
         meet(comm)  # some rank may have failed in a callback, before it got here
+        destroy_dropped(comm)
         with together(comm):
             return call(*arguments, **keywords)
 

@@ -15,7 +15,8 @@ from .indicators import as_indicators
 from .potential import find_potential
 from .residuals import squared_indicators
 
-_BALANCED = 1e-12  # an imbalance, relative to the flow, that is rounding
+_BALANCED = 3e-12  # an imbalance, relative to the flow, that is rounding
+_MOST_REPAIRS = 8
 _NEGLIGIBLE = 3e-3  # of the squared error
 
 
@@ -85,12 +86,17 @@ def _repair(solution: Solution) -> Solution | None:
     x, load = np.hstack([solution.flux[:, :n], solution.scalar]), system.zeros()
     repair, residual = system.zeros(), system.zeros()
     repair[:, :n] = (loads.imposed(solution.equation.rt) - x[:, :n]) * system.fixed[:, :n]
-    load[:, n:] = -loads.source
-    residual[:, n:] = system.imbalance(load, x + repair)
-    error = system.error(load, x + repair, residual)
-    if error > _BALANCED:
+    inflows = (x + repair)[
+        :, solution.equation.rt.on_sides[:, 0]
+    ] * system.equation.boundary.marks()
+    load[:, n:] = -system.floating.balanced(loads.source, inflows)
+    for _ in range(_MOST_REPAIRS):  # the user may have chosen a loose solver
+        residual[:, n:] = system.imbalance(load, x + repair)
+        error = system.error(load, x + repair, residual)
+        if error <= _BALANCED:
+            break
         repair += solution.solver.solve(residual, accuracy=min(1e-3, 0.1 * _BALANCED / error))
-    elif not system.comm.allreduce(np.count_nonzero(repair)):
+    if not system.comm.allreduce(np.count_nonzero(repair)):
         return None
     flux = np.pad(repair[:, :n], ((0, 0), (0, solution.flux.shape[1] - n)))
     return solution._replace(flux=flux, scalar=repair[:, n:])

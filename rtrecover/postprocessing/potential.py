@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..bridge.reference import barycentric
 from ..cellwise.gluing import Gluing
 from ..cellwise.integration import exactness, integrate
 from ..cellwise.polynomials import Polynomials, lagrange, lagrange_element, pairings
 from ..cellwise.regions import Region, Sites
-from ..cellwise.rules import barycentric
 from ..core import blocks, tensors
 from ..core.descent import descend
 from ..equation.boundary import Part

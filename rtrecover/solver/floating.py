@@ -81,6 +81,8 @@ class Floating:
 
     def balanced(self, source: np.ndarray, inflows: np.ndarray) -> np.ndarray:
         """The source, less the uniform one that has each part's imbalance."""
+        if not self.count:
+            return source
         imbalances = self._sums(source[self._members, 0] + inflows[self._members].sum(axis=1))
         source = source.copy()
         source[self._members] -= imbalances[self._parts, None] * self._shares

@@ -27,6 +27,13 @@ def chosen_tolerance() -> float:
     return PETSc.Options(PREFIX).getReal("ksp_rtol", 0.0)
 
 
+def chosen_preconditioner() -> str:
+    """The ``pc_type`` that the user has set under the prefix, if any."""
+    from petsc4py import PETSc
+
+    return PETSc.Options(PREFIX).getString("pc_type", "")
+
+
 class Hybrid:
     """The system's inverse by way of the facets. Collective.
 
@@ -40,7 +47,7 @@ class Hybrid:
 
         self._system, self._factor = system, (system.matrices.sign or 1) * system.scale
         definite, prepare = bool(system.matrices.sign), None
-        chosen = PETSc.Options(PREFIX).getString("pc_type", "")
+        chosen = chosen_preconditioner()
         if factorisation and factorisations.is_factorisation(chosen):
             options = factorisation
         elif chosen in ("", "mg"):

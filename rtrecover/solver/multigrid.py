@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..bridge import topology
+from ..bridge.reference import barycentric
 from ..cellwise.gluing import Gluing
 from ..cellwise.polynomials import legendre
-from ..cellwise.rules import barycentric, gauss
+from ..cellwise.rules import gauss
 from ..equation.equation import Equation
 from .linear import Options
 

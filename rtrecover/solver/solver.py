@@ -12,7 +12,7 @@ import numpy as np
 from ..equation.traits import Traits
 from ..parallel.doubts import warn
 from . import factorisations
-from .hybrid import Hybrid, chosen_tolerance
+from .hybrid import Hybrid, chosen_preconditioner, chosen_tolerance
 from .linear import Breakdown, Options
 from .saddle import SaddlePoint
 from .stages import stage
@@ -44,7 +44,7 @@ class Route(NamedTuple):
     make: Callable[[], Hybrid | SaddlePoint]
     goal: float
     enough: float
-    cheap: bool = True
+    cheap: bool
 
 
 def check_choice(choice: str, options: Options) -> None:
@@ -71,7 +71,10 @@ def routes(system: System, choice: str, options: Options) -> list[Route]:
     )
     if options or choice == "saddle-point":
         return [saddle]
-    direct = Route("the facets, directly", lambda: Hybrid(system, factorisation), 1e-12, 1e-10)
+    cheap = factorisations.is_factorisation(chosen_preconditioner())
+    direct = Route(
+        "the facets, directly", lambda: Hybrid(system, factorisation), 1e-12, 1e-10, cheap
+    )
     iterative = Route("the facets, by multigrid", lambda: Hybrid(system, None), 1e-10, 1e-9, False)
     if factorisation is None:
         return [iterative, saddle]
@@ -151,7 +154,7 @@ class Solver:
         return inverse(system.residual(load, None), accuracy)
 
     def _judged(self, load: np.ndarray, start: np.ndarray, accuracy: float) -> np.ndarray:
-        comm, accuracy = self.system.comm, max(accuracy, 0 if self._given else chosen_tolerance())
+        comm, accuracy = self.system.comm, accuracy or (0 if self._given else chosen_tolerance())
         while True:
             route, cause = self.route, None
             try:
@@ -173,7 +176,7 @@ class Solver:
             if self._given
             else "Check that the problem is well posed, and that contrasts stay below about 1e13."
         )
-        cure += "" if route.cheap else ' Or try solver="direct".'
+        cure += "" if route.cheap or self._given else ' Or try solver="direct".'
         if error > max(_WRONG, accuracy):
             self._inverse = None
             raise RuntimeError(f"The mixed solve failed: {cause or finding}. {cure}")

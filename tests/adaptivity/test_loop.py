@@ -72,6 +72,7 @@ def test_tags_reach_the_solver_and_no_form_is_compiled_after_the_first_step(squa
     assert last.estimate.total < first.estimate.total / 2
 
 
+@pytest.mark.serial
 @pytest.mark.skipif(default_scalar_type != np.float64, reason="the case is real")
 @pytest.mark.parametrize(("degree", "tolerance"), [(1, 0.3), (2, 0.15)])
 def test_with_a_problem_the_tolerance_is_guaranteed(degree, tolerance):
@@ -134,6 +135,7 @@ def test_patches_that_cannot_see_the_error_are_no_convergence(square):
     assert (first.stop, second.stop) == (None, "max_steps")
 
 
+@pytest.mark.serial
 def test_a_point_source_stalls_the_loop_and_says_so(square):
     def solve(msh):
         wells = [((0.31, 0.42), 1, 2e-12)]

@@ -28,13 +28,6 @@ def barycentric(points):
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
-def all_facets(msh):
-    """Rows (cell, local facet), and each one's corners within the cell."""
-    dim = msh.topology.dim
-    rows = np.argwhere(np.ones((len(topology.owned_cells(msh)), dim + 1)))
-    return rows, np.array(basix.topology(msh.basix_cell())[dim - 1])[rows[:, 1]]
-
-
 def test_values_on_cells_have_the_shape_of_the_expression(msh):
     dim, x = msh.topology.dim, ufl.SpatialCoordinate(msh)
     expression = fem.Expression(ufl.outer(x, ufl.as_vector([1, 2])), POINTS[:, :dim].copy())
@@ -54,31 +47,6 @@ def test_an_argument_adds_an_axis(msh):
     )
     combined = np.einsum("cpad,cd->cpa", basis, flux.x.array[V.dofmap.list[cells]])
     assert largest(combined - values) < 1e-12
-
-
-def test_points_on_facets_follow_the_global_order_of_vertices(msh):
-    dim, field = msh.topology.dim, polynomial(1, msh.topology.dim)
-    points, (rows, corners) = POINTS[:, : dim - 1].copy(), all_facets(msh)
-    flux = interpolated(msh, 2, field, np.float64)
-    values = versions.evaluate(fem.Expression(flux, points, dtype=np.float64), msh, rows)
-
-    vertices = topology.entities_of_cells(msh, 0)[rows[:, :1], corners]
-    order = topology.to_global(topology.index_map(msh, 0), vertices).argsort(axis=1)
-    x = (
-        barycentric(points)
-        @ topology.corners(msh)[rows[:, :1], np.take_along_axis(corners, order, 1)]
-    )
-    assert largest(values - field(x.reshape(-1, dim).T).T.reshape(x.shape)) < 1e-12
-
-
-def test_normals_point_out_of_the_cell(msh):
-    dim, (rows, _) = msh.topology.dim, all_facets(msh)
-    expression = fem.Expression(ufl.FacetNormal(msh), POINTS[:, : dim - 1].copy())
-    gradients = np.linalg.inv(np.insert(topology.corners(msh), 0, 1, axis=2))[:, 1:]
-    inward = gradients[rows[:, 0], :, rows[:, 1]]
-    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    assert largest(versions.evaluate(expression, msh, rows) + inward[:, None]) < 1e-13
-    assert versions.evaluate(expression, msh, rows[:0]).shape == (0, 2, dim)
 
 
 def test_a_collapsed_space_knows_its_dofs(msh):

@@ -30,6 +30,7 @@ def test_water_at_rest_in_layers(closed, dim, degree, solver):
     assert pressure == pytest.approx(9810 * 20 if closed else 1e5 + 9810 * 70, rel=1e-10)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("dim", "degree", "sizes"), [(2, 1, (12, 24)), (2, 2, (12, 24)), (3, 1, (6, 12))]
 )

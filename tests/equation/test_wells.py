@@ -76,6 +76,7 @@ def test_the_bound_grows_as_the_error_does_when_a_well_shrinks(centre, dim):
         assert square**0.5 < bound.total < (6 if dim == 2 else 15) * square**0.5
 
 
+@pytest.mark.serial
 def test_the_bound_holds_for_a_well_inside_one_cell_and_adapting_resolves_it():
     radius = 0.01
 
@@ -97,6 +98,7 @@ def test_the_bound_holds_for_a_well_inside_one_cell_and_adapting_resolves_it():
     assert ratios[-1] < 1.3
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_thiems_well_in_cylindrical_coordinates(degree):
     conductivity, thickness, rate, radii = 1e-4, 10.0, 0.01, (0.1, 100.0)
@@ -114,6 +116,7 @@ def test_thiems_well_in_cylindrical_coordinates(degree):
     assert velocity == pytest.approx([rate / (6 * np.pi * thickness), 0], abs=1e-12)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_conservative_flux_gains_on_the_axis_too(degree):
     msh, tags = square(12)

@@ -32,6 +32,7 @@ def random_problem(seed, comm=WORLD):
     return known, known.problem(1 + seed % 2, reaction, tags["neumann"], robin=robin)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("seed", range(24))
 def test_random_meshes_coefficients_and_conditions(seed):
     known, problem = random_problem(seed)
@@ -52,6 +53,7 @@ def test_one_rank_and_many_agree(seed):
     assert results[1] == pytest.approx(results[0], rel=1e-6)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "conditions", [{}, {"neumann": [1, 4]}, {"robin": {1: 2.0, 2: 1e9}}], ids=str
 )
@@ -65,6 +67,7 @@ def test_oscillating_data_on_the_coarsest_meshes(dim, frequency, conditions):
         assert bound.lower <= known.error(problem.solve()[0]) <= bound.total < np.inf
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "source"])
 @pytest.mark.parametrize("waves", [3, 12])
 def test_each_oscillation_alone(kind, waves):
@@ -81,6 +84,7 @@ def test_each_oscillation_alone(kind, waves):
     assert bound.lower <= energy**0.5 + size
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_it_is_sharp_for_a_smooth_solution(degree):
     problem, p, _ = manufacture(square(24)[0], degree)
@@ -106,6 +110,7 @@ def test_an_exact_solution_gives_zero(dim):
     assert problem.error_bound().total < 1e-10
 
 
+@pytest.mark.serial
 @real_only
 def test_kelloggs_checkerboard():
     msh = singular.checkerboard()

@@ -118,6 +118,7 @@ def test_with_robin_data_the_identity_has_a_term_on_the_boundary():
     assert bound.lower < norm(p - flux, 10) < raw**0.5 < bound.total < 1.2 * raw**0.5
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_order_k_plus_one_with_all_coefficients_variable(degree):
     errors = []
@@ -130,6 +131,7 @@ def test_order_k_plus_one_with_all_coefficients_variable(degree):
     assert order([1, 4], errors) > degree + 0.9
 
 
+@pytest.mark.serial
 def test_curved_cells():
     errors = []
     for n in (6, 12):

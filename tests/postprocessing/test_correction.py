@@ -14,6 +14,7 @@ from meshes import WORLD, tag_cells, tag_sides
 from rtrecover.postprocessing.correction import correct
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_two_rounds_restore_the_order_under_bisection(degree):
     errors = []
@@ -54,6 +55,7 @@ def test_materials():
     assert errors[1][1] < 0.7 * errors[1][0]
 
 
+@pytest.mark.serial
 def test_tetrahedra():
     problem, p, _ = manufacture(grids.distribute(*grids.perturbed(7, dim=3)), 1, front)
     assert norm(p - problem.recover(2), 8) < 0.8 * norm(p - problem.recover(), 8)

@@ -34,6 +34,7 @@ def test_the_flow_rate_of_a_whole_layer_is_enclosed(layer):
     assert iterative.inflow(1) == pytest.approx(rates[0], rel=5e-5)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("layer", [36, 85])
 def test_gains_and_sharpness_on_a_window(layer):
     msh, permeability, tags = reservoir = media.reservoir(blocks(layer)[:, :60])

@@ -80,6 +80,7 @@ def test_the_routes_agree_at_high_contrast_in_si_units_on_stretched_cells(seed):
     assert quadrature.energy(iterative - saddle, diffusion) < 1e-9 * size
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("route", ["direct", "saddle-point"])
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("contrast", [1e12, 1e-12])

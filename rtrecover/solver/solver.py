@@ -25,6 +25,7 @@ CHOICES = ("auto", "direct", "iterative", "saddle-point")
 # Unknowns on the facets, by dimension: up to which factorising is faster, and still feasible.
 _DIRECT_IS_FASTER = {2: 3_000_000, 3: 30_000}
 _DIRECT_IS_FEASIBLE = {2: 20_000_000, 3: 1_000_000}
+_FEW = 100_000
 _DOUBTFUL, _WRONG = 1e-6, 1e-3
 _MOST_PASSES = 20
 
@@ -62,10 +63,12 @@ def routes(system: System, choice: str, options: Options) -> list[Route]:
     """The routes to try, in order."""
     dim, size = system.equation.mesh.topology.dim, system.unknowns
     factorisation = factorisations.for_diffusion(system.comm, dim, system.matrices.symmetric)
+    # Where one more pass costs nothing, it brings even the whole mesh's balance down to rounding.
+    goal = 1e-14 if size < _FEW else 1e-12
     saddle = Route(
         "the saddle-point system",
         lambda: SaddlePoint(system, options),
-        1e-12,
+        goal,
         _DOUBTFUL,
         factorisations.is_factorisation(options.get("pc_type", "")),
     )
@@ -73,7 +76,7 @@ def routes(system: System, choice: str, options: Options) -> list[Route]:
         return [saddle]
     cheap = factorisations.is_factorisation(chosen_preconditioner())
     direct = Route(
-        "the facets, directly", lambda: Hybrid(system, factorisation), 1e-12, 1e-10, cheap
+        "the facets, directly", lambda: Hybrid(system, factorisation), goal, 1e-10, cheap
     )
     iterative = Route("the facets, by multigrid", lambda: Hybrid(system, None), 1e-10, 1e-9, False)
     if factorisation is None:

@@ -231,7 +231,7 @@ class MixedProblem:
                 symmetric and definite. No bound is proved for these.
 
         Warns:
-            RuntimeWarning: If the mesh does not resolve the data. The upper bound is then infinite.
+            RuntimeWarning: If the mesh does not resolve the data. The bounds are then 0 and ∞.
         """
         if flux is None and scalar is not None:
             raise TypeError("Pass the flux that goes with the scalar: error_bound(flux, scalar).")
@@ -246,8 +246,10 @@ class MixedProblem:
                     "The data has changed since the last solve, so this bounds the distance of the "
                     "old flux from the new solution. Call error_bound before changing the data.",
                 )
-            return bound_error(last._replace(solver=solver, loads=loads))
-        return bound_error(foreign_solution(solver, loads, flux, scalar or self._results()[1]))
+            return bound_error(last._replace(solver=solver, loads=loads), self._doubts)
+        return bound_error(
+            foreign_solution(solver, loads, flux, scalar or self._results()[1]), self._doubts
+        )
 
     def _solved(self) -> Solution:
         self._results()

@@ -80,7 +80,8 @@ def adapt(
     Args:
         solve: Called as ``solve(mesh)``, with ``cell_tags=``, ``facet_tags=`` and each of the
             fields added if they are given here. Returns the RT flux, or a tuple that begins with
-            it. Or it returns a `MixedProblem`, whose error bound then replaces the estimate.
+            it. Or it returns a `MixedProblem`, whose error bound then replaces the estimate;
+            ``weight``, ``method`` and ``subdomains`` are then not used.
         mesh: The first mesh.
         cell_tags: Carried from mesh to mesh.
         facet_tags: Carried from mesh to mesh.

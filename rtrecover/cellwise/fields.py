@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -63,9 +64,16 @@ class Field(ABC):
         return None
 
     @property
-    def conditions(self) -> list["Field"]:
-        """For each condition that switches a part of it on in some place: 1 there, else 0."""
+    def conditions(self) -> list["Condition"]:
+        """Those that switch a part of it on in some place."""
         return []
+
+
+class Condition(NamedTuple):
+    """A field that is 1 where the condition holds, else 0; and some that are negative there."""
+
+    holds: Field
+    levels: list[Field]
 
 
 class Unsolvable(ValueError, RuntimeError):
@@ -188,6 +196,11 @@ class ByMaterial(Field):
     def state(self) -> list[np.ndarray] | None:
         """That of all parts."""
         return state_of(*self._parts)
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """Those of all parts."""
+        return [condition for part in self._parts for condition in part.conditions]
 
 
 def alike(parts: list[np.ndarray], name: str) -> list[np.ndarray]:

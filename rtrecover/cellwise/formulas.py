@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from ..bridge import versions
 from ..parallel.errors import together
-from .fields import Field, Sampler
+from .fields import Condition, Field, Sampler
 from .geometry import is_curved
 from .regions import Sites
 from .rules import Rule, on_side, side_normal
@@ -42,7 +42,9 @@ class Expression(Field):
         varying = _varying(expanded, is_curved(msh))
         self.switches = any(isinstance(node, _SWITCHES) for node in varying)
         self.degree = estimate_total_polynomial_degree(expanded) if varying else 0
-        if not all(_keeps_polynomials(node, varying) for node in varying):
+        if (varying and is_curved(msh)) or not all(
+            _keeps_polynomials(node, varying) for node in varying
+        ):
             self.degree = None
         self._conditions = list(dict.fromkeys(_conditions(varying)))
         for element in (function.ufl_element() for function in self._functions):
@@ -94,10 +96,13 @@ class Expression(Field):
         return [each.value for each in self._constants] + [each.x.array for each in self._functions]
 
     @functools.cached_property
-    def conditions(self) -> list[Field]:
+    def conditions(self) -> list[Condition]:
         """See `Field`."""
-        indicators = (ufl.conditional(condition, 1.0, 0.0) for condition in self._conditions)
-        return [Expression(each, self._mesh, self._dtype) for each in indicators]
+        field = functools.partial(Expression, msh=self._mesh, dtype=self._dtype)
+        return [
+            Condition(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, _levels(each))])
+            for each in self._conditions
+        ]
 
 
 def _varying(formula: classes.Expr, curved: bool) -> dict[classes.Expr, None]:
@@ -148,6 +153,19 @@ def _conditions(varying: dict) -> Iterator[classes.Condition]:
                 yield from parts(condition)
             elif isinstance(if_true, classes.Zero) and on_place(condition):
                 yield ufl.Not(condition)
+
+
+def _levels(condition: classes.Condition) -> list[classes.Expr]:
+    """Expressions that are negative wherever the condition holds."""
+    if isinstance(condition, classes.AndCondition):
+        return [level for each in condition.ufl_operands for level in _levels(each)]
+    if isinstance(condition, classes.NotCondition):
+        [inner] = condition.ufl_operands
+        return [] if isinstance(inner, classes.AndCondition) else [-each for each in _levels(inner)]
+    left, right = condition.ufl_operands
+    if isinstance(condition, classes.LT | classes.LE):
+        return [left - right]
+    return [right - left] if isinstance(condition, classes.GT | classes.GE) else []
 
 
 class PythonFunction(Field):

@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from ..bridge import topology
 from ..bridge.reference import orthonormal
 from ..parallel.doubts import Doubts, warn
-from .fields import Field
+from .fields import Condition, Field
 from .geometry import is_curved
 from .regions import Region, Sites, written
 from .rules import Rule, composite, gauss
@@ -47,15 +47,15 @@ def rule_for(region: Region, degree: int, *fields: Field | None) -> Rule:
 
 
 def integrate(
-    region: Region, degree: int, work: Callable, *fields: Field | None, source: bool = False
+    region: Region, degree: int, work: Callable, *fields: Field | None, sources: int = 0
 ) -> Any:
     """Like ``region.map`` with a rule of this degree, but finer where needed. Collective.
 
-    With ``source``, the first field feeds the flow. It is searched for what the rule may have
-    missed altogether, and gets a warning if its integral stays uncertain.
+    The first ``sources`` fields feed the flow, and get a warning if their integral stays uncertain.
+    Any field gets one if a part of it may have been missed altogether.
     """
     rule, comm = rule_for(region, degree, *fields), region.mesh.comm
-    watched = [i for i, field in enumerate(fields) if field and field.degree is None]
+    watched = {i: field for i, field in enumerate(fields) if field and field.degree is None}
     if not watched or rule is not gauss(region.dim, degree):
         return region.map(rule, work, *fields)
 
@@ -69,16 +69,17 @@ def integrate(
     integrals, sizes, roughness = np.moveaxis(survey, 2, 0)
     floor = _NEGLIGIBLE * comm.allreduce(sizes.sum(axis=0))
     rough = roughness > _ROUGH * sizes + floor
-    for column, i in enumerate(watched):
-        if _is_noise(region[rough[:, column]], fields[i], rule):
+    for column, field in enumerate(watched.values()):
+        if _is_noise(region[rough[:, column]], field, rule):
             rough[:, column] = False
     again = _with_neighbours(region, rough.any(axis=1))
     changes = roughness * again[:, None] / len(rule.weights)
-    finer = _finer(rule)
-    if source and fields[0]:
-        affordable = _FEW_POINTS * fields[0].switches if floor[0] else _MANY_POINTS / 10
-        again |= region.count() * len(finer[0].weights) <= affordable
-    affordable = max(_MANY_POINTS, 3 * region.count() * len(rule.weights))
+    # On a small mesh, look everywhere for what lies between the points.
+    finer, count = _finer(rule), region.count()
+    switches = any(field.switches for field in watched.values())
+    search = _FEW_POINTS * switches if floor.all() else _MANY_POINTS / 10
+    again |= count * len(finer[0].weights) <= search
+    affordable = max(_MANY_POINTS, 3 * count * len(rule.weights))
     for fine in finer:
         rows = np.flatnonzero(again)
         if not 0 < comm.allreduce(len(rows)) * len(fine.weights) <= affordable:
@@ -89,8 +90,11 @@ def integrate(
         moved = abs(changes[rows]) + abs(survey[..., 1] - sizes[rows])
         again[rows] = (moved > 1e-5 * survey[..., 1] + floor).any(axis=1)
         integrals[rows], sizes[rows] = survey[..., 0], survey[..., 1]
-    if source and fields[0]:
-        _judge(region, fields[0], rule, changes[:, 0], sizes[:, 0])
+    for column, (i, field) in enumerate(watched.items()):
+        if not (
+            i < sources and _is_uncertain(region, field, rule, changes[:, column], sizes[:, column])
+        ):
+            _look_for_lost_parts(region, field, rule)
     return tuple(results) if len(results) > 1 else results[0]
 
 
@@ -117,7 +121,7 @@ def _wiggles(rule: Rule, degree: int) -> np.ndarray:
     return roots[:, None] * null_space(smooth * roots)
 
 
-def _is_noise(region: Region, field: Field | None, rule: Rule) -> bool:
+def _is_noise(region: Region, field: Field, rule: Rule) -> bool:
     """Whether a field changes under the slightest shift, as a formula for zero does by rounding."""
     if not region.count():
         return False
@@ -153,45 +157,71 @@ def _with_neighbours(region: Region, chosen: np.ndarray) -> np.ndarray:
     return topology.sum_over_ranks(index_map, near)[vertices[region.cells]].any(axis=1)
 
 
-def _judge(
+def _warn(region: Region, field: Field, finding: str) -> None:
+    cure = "Refine the mesh there, or let it follow the data's edges."
+    cure += " Give a small source as one of the wells." * field.name.startswith("source")
+    warn(region.mesh.comm, f"unresolved {field.name}", f"{finding} {cure}")
+
+
+def _is_uncertain(
     region: Region, field: Field, rule: Rule, changes: np.ndarray, sizes: np.ndarray
-) -> None:
-    """Warn if the integral is uncertain, or may lack a part that lies between all points."""
+) -> bool:
+    """Whether the last two rules disagree on the integral; if so, warn."""
     comm = region.mesh.comm
-    cure = "Refine the mesh there, or let it follow the data's edges"
-    cure += "." if region.sides is not None else ". Give a small source as one of the wells."
-    signed, squares, size = comm.allreduce(
-        np.array([changes.sum(), changes @ changes, sizes.sum()])
-    )
+    sums = np.array([changes.sum(), changes @ changes, sizes.sum()])
+    signed, squares, size = comm.allreduce(sums)
     uncertainty = max(abs(signed), np.sqrt(squares))
-    if uncertainty > _UNRESOLVED * size:
-        worst = region[abs(changes) > comm.allreduce(abs(changes).max(initial=0), op=MPI.MAX) / 2]
-        if _is_noise(worst, field, _finer(rule)[0]):
-            return
-        warn(
-            comm,
-            f"unresolved {field.name}",
-            f"The mesh does not resolve {field.name}: its integral is uncertain by about "
-            f"{100 * uncertainty / max(size, uncertainty):.1f} %, most in "
-            f"{worst.describe()}. {cure}",
-        )
-    elif any(_unseen(region, condition, rule) for condition in field.conditions):
-        warn(
-            comm,
-            f"unresolved {field.name}",
-            f"The mesh may not resolve {field.name}: one of its conditions holds at no "
-            f"quadrature point, so whatever it switches on between them is lost. {cure}",
-        )
+    if uncertainty <= _UNRESOLVED * size:
+        return False
+    worst = region[abs(changes) > comm.allreduce(abs(changes).max(initial=0), op=MPI.MAX) / 2]
+    if _is_noise(worst, field, _finer(rule)[0]):
+        return False
+    share = 100 * uncertainty / max(size, uncertainty)
+    _warn(
+        region,
+        field,
+        f"The mesh does not resolve {field.name}: its integral is uncertain by about "
+        f"{share:.1f} %, most in {worst.describe()}.",
+    )
+    return True
 
 
-def _unseen(region: Region, condition: Field, rule: Rule) -> bool:
+def _look_for_lost_parts(region: Region, field: Field, rule: Rule) -> None:
+    for condition in field.conditions:
+        if _is_unseen(region, condition.holds, rule) and (near := _near(region, condition)).count():
+            _warn(
+                region,
+                field,
+                f"The mesh may not resolve {field.name}: one of its conditions holds at no "
+                f"quadrature point, but may hold between them in {near.describe()}.",
+            )
+
+
+def _is_unseen(region: Region, holds: Field, rule: Rule) -> bool:
     """Whether a condition holds at no point that can be afforded, here or in any cell."""
     for each in (rule, *_finer(rule)):
         if each is not rule and region.count() * len(each.weights) > _MANY_POINTS / 10:
             break
-        holds = region.map(each, lambda _, values: values.any(axis=1), condition)
-        if region.mesh.comm.allreduce(holds.any(), op=MPI.LOR):
+        found = region.map(each, lambda _, values: values.any(axis=1), holds)
+        if region.mesh.comm.allreduce(found.any(), op=MPI.LOR):
             return False
     # One formula often serves several parts of the boundary.
     cells = Region.whole(region.mesh)
-    return region.sides is None or _unseen(cells, condition, gauss(cells.dim, 2))
+    return region.sides is None or _is_unseen(cells, holds, gauss(cells.dim, 2))
+
+
+def _near(region: Region, condition: Condition) -> Region:
+    """The members in which all of a condition's levels may be negative."""
+    corners = np.vstack([np.zeros(region.dim), np.eye(region.dim)])
+    points = np.vstack(
+        [corners + 1e-9 * (corners.mean(axis=0) - corners), gauss(region.dim, 3).points]
+    )
+    rule = Rule(points, np.full(len(points), 1 / len(points)))
+    for level in condition.levels:
+        slack = level.degree not in (0, 1)  # only a linear one is least at a corner
+
+        def work(_: Sites, values: np.ndarray, slack: bool = slack) -> np.ndarray:
+            return values.real.min(axis=1) < slack * np.ptp(values.real, axis=1)
+
+        region = region[region.map(rule, work, level)]
+    return region

@@ -18,6 +18,7 @@ from ..cellwise.fields import Field
 from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
 from ..parallel.doubts import warn
+from ..parallel.errors import refuse_if_unlike
 from .data import SCALAR_OR_VECTOR, Data, Reader
 from .tags import distinct, listed, tags_in
 
@@ -59,6 +60,7 @@ class Boundary:
         self._outer = topology.sum_over_ranks(self._facet_map, cells) == 1
 
         conditions = _conditions(given, dim - 1)
+        refuse_if_unlike(msh.comm, [each[:2] for each in conditions], "the conditions' tags")
         entry = np.where(self._outer, 0, -1)
         for index, (named, kind, _) in enumerate(conditions[1:], start=1):
             entry[self._tagged(named, kind)] = index

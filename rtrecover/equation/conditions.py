@@ -87,9 +87,9 @@ def _sample(part: Part, tests: Polynomials, most: int) -> tuple:
     if alpha is None:
         degree = exactness(region, most, tests.degree, value.degree)
         work = flow if part.kind == "neumann" else moments
-        data = integrate(region, degree, work, value, source=True)
+        data = integrate(region, degree, work, value, sources=1)
         nothing = np.zeros((count, len(tests), len(tests))), np.zeros((count, 2))
         return np.full(count, part.kind == "neumann"), data, *nothing
     degree = exactness(region, most, 2 * tests.degree, alpha.degree, value.degree)
-    data, transfer, extremes = integrate(region, degree, exchange, alpha, value, source=True)
+    data, transfer, extremes = integrate(region, degree, exchange, alpha, value, sources=2)
     return ~transfer.any(axis=(1, 2)), data, transfer, extremes

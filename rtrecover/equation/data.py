@@ -9,8 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
+from ufl import classes
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
 from ..bridge import topology
@@ -21,6 +22,11 @@ from .tags import materials_for
 
 Data = Any  # see `Reader`
 SCALAR, VECTOR, SCALAR_OR_VECTOR, SCALAR_OR_TENSOR = (0,), (1,), (0, 1), (0, 2)
+
+_ARITHMETIC = (
+    *(classes.ConstantValue, classes.Constant, classes.MultiIndex, classes.Indexed),
+    *(classes.Sum, classes.Product, classes.Division, classes.ListTensor, classes.ComponentTensor),
+)
 
 
 class Reader:
@@ -33,6 +39,7 @@ class Reader:
     def __init__(self, msh: Mesh, dtype: np.dtype, cell_tags: MeshTags | None = None) -> None:
         if cell_tags is not None:
             topology.check_tags(msh, cell_tags, msh.topology.dim, "cell_tags")
+        self.comm = msh.comm
         self._mesh, self._dtype, self._cell_tags = msh, np.dtype(dtype), cell_tags
 
     def __call__(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field:
@@ -41,7 +48,7 @@ class Reader:
         if isinstance(value, Mapping):
             field = self._by_material(value, name, ranks, shapes)
         elif _has_expression(value):
-            with together(self._mesh.comm):
+            with together(self.comm):
                 field = self._expression(_as_ufl(value, name), name, shapes)
         elif callable(value):
             field = PythonFunction(value, shapes, self._dtype)
@@ -53,6 +60,19 @@ class Reader:
     def optional(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field | None:
         """The same for data that may be None. Collective."""
         return None if value is None else self(value, name, ranks)
+
+    def number(self, value: Data, name: str) -> Uniform:
+        """Check a scalar that is the same everywhere. Collective."""
+        field = self(value, name)
+        if isinstance(field, Uniform):
+            return field
+        if not isinstance(value, Expr) or not all(
+            isinstance(each, _ARITHMETIC) for each in traverse_unique_terminals(value)
+        ):
+            raise TypeError(f"{name} must be a number or a Constant.")
+        field = _uniform(value)
+        field.name = name
+        return field
 
     def _by_material(self, data: Mapping, name: str, ranks: tuple, shapes: list) -> Field:
         materials = materials_for(data, name, self._mesh, self._cell_tags)
@@ -72,21 +92,19 @@ class Reader:
             raise ValueError(f"{name} is defined on another mesh. Build it on this one.")
         _check_shape(formula.ufl_shape, name, shapes)
         for terminal in terminals:
-            is_complex = isinstance(terminal, ufl.classes.ComplexValue)
+            is_complex = isinstance(terminal, classes.ComplexValue)
             self._check_type(getattr(terminal, "dtype", complex if is_complex else float), name)
         if isinstance(formula, fem.Constant):
             return Uniform(lambda: formula.value)
         if Nodal.takes(formula):
             return Nodal(formula)
-        on_mesh = (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
-        if any(isinstance(terminal, on_mesh) for terminal in terminals):
-            return Expression(formula, msh, self._dtype)
-        constants = [terminal for terminal in terminals if isinstance(terminal, fem.Constant)]
-        return Uniform(lambda: _evaluate(formula, constants))
+        if all(isinstance(node, _ARITHMETIC) for node in unique_pre_traversal(formula)):
+            return _uniform(formula)
+        return Expression(formula, msh, self._dtype)
 
     def _array(self, value: Data, name: str, shapes: list) -> Field:
         """A constant if it is one on all ranks. Otherwise it must have a row for each cell."""
-        comm, cells = self._mesh.comm, topology.index_map(self._mesh, self._mesh.topology.dim)
+        comm, cells = self.comm, topology.index_map(self._mesh, self._mesh.topology.dim)
         with together(comm):
             numbers = self._numbers(value, name)
         if comm.allreduce(numbers.shape in shapes, op=MPI.LAND):
@@ -143,14 +161,16 @@ def _as_ufl(value: Data, name: str) -> Expr:
     return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
 
 
-def _evaluate(formula: Expr, constants: list[fem.Constant]) -> np.ndarray:
-    """The present value of an expression of numbers and Constants."""
-    values = {
-        each: (each.value if each.value.imag.any() else each.value.real) for each in constants
-    }
-    mapping = {each: value.tolist() for each, value in values.items()}
-    entries = [formula((0.0,), mapping, index) for index in np.ndindex(formula.ufl_shape)]
-    return np.reshape(entries, formula.ufl_shape)
+def _uniform(formula: Expr) -> Uniform:
+    """An expression of numbers and Constants, which UFL evaluates without compiling."""
+    constants = [e for e in traverse_unique_terminals(formula) if isinstance(e, fem.Constant)]
+
+    def look_up() -> np.ndarray:
+        values = {each: np.real_if_close(each.value, 1e-300).tolist() for each in constants}
+        entries = [formula((0.0,), values, index) for index in np.ndindex(formula.ufl_shape)]
+        return np.reshape(entries, formula.ufl_shape)
+
+    return Uniform(look_up)
 
 
 def _check_shape(shape: tuple, name: str, shapes: list) -> None:

@@ -49,13 +49,13 @@ class Loads(NamedTuple):
 def integrate_loads(equation: Equation) -> Loads:
     """All loads, for the present values of the data. Collective."""
     conditions = sample_conditions(equation.boundary, equation.degree, equation.dtype)
-    source = scalar_moments(equation, equation.source, source=True).astype(equation.dtype)
+    source = scalar_moments(equation, equation.source).astype(equation.dtype)
     for well, spread in zip(equation.wells, equation.spreads, strict=True):
         source[spread.cells] += well.rate.value() * spread.moments
     return Loads(conditions, source, _body_force(equation))
 
 
-def scalar_moments(equation: Equation, field: Field, *, source: bool = False) -> np.ndarray:
+def scalar_moments(equation: Equation, field: Field) -> np.ndarray:
     """(cell, scalar) The integrals of a field times the equation's scalars. Collective."""
 
     def work(sites: Sites, values: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def scalar_moments(equation: Equation, field: Field, *, source: bool = False) ->
         return equation.scalars.moments(values * sites.volume, sites.rule)
 
     degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.degree)
-    return integrate(equation.cells, degree, work, field, source=source)
+    return integrate(equation.cells, degree, work, field, sources=1)
 
 
 def gross_flows(equation: Equation) -> np.ndarray:

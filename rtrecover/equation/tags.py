@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..bridge import topology
 from ..cellwise.regions import Region
 from ..parallel.doubts import warn
+from ..parallel.errors import refuse_if_unlike
 
 
 def tags_in(key: object, dim: int, name: str) -> list[float]:
@@ -50,6 +51,7 @@ def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | Non
         for tag in tags_in(key, msh.topology.dim, name):
             if entries.setdefault(tag, entry) != entry:
                 raise ValueError(f"{name} has two values for the material {tag}. Keep one.")
+    refuse_if_unlike(msh.comm, entries, f"the tags of {name}")
     cells = Region.whole(msh)
     tags = topology.materials(msh, cell_tags)[cells.cells]
     present = distinct(msh, tags)

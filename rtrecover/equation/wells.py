@@ -21,7 +21,7 @@ from ..cellwise.geometry import Geometry
 from ..cellwise.polynomials import legendre
 from ..cellwise.rules import gauss
 from ..core import tensors
-from ..parallel.errors import together
+from ..parallel.errors import refuse_if_unlike, together
 from .data import Reader
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the longest edge of a piece on the rim, in radii
@@ -55,18 +55,22 @@ class Spread(NamedTuple):
 
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     """Check the triples (centre, rate, radius). Collective."""
-    result = []
-    for index, well in enumerate(() if wells is None else wells):
+    result, wells = [], [] if wells is None else list(wells)
+    refuse_if_unlike(read.comm, len(wells), "the number of wells")
+    for index, well in enumerate(wells):
         name = f"wells[{index}]"
         if not (isinstance(well, list | tuple) and len(well) == 3 and np.ndim(well[0]) == 1):
             raise TypeError(f"{name} is {well!r}. Pass a list of triples (centre, rate, radius).")
-        centre, rate, radius = np.array(well[0], float), read(well[1], f"{name}'s rate"), well[2]
+        centre, rate, radius = (
+            np.array(well[0], float),
+            read.number(well[1], f"{name}'s rate"),
+            well[2],
+        )
         if len(centre) not in (dim, 3) or centre[dim:].any() or not np.isfinite(centre).all():
             raise ValueError(f"{name} has the centre {well[0]!r}. Give {dim} finite coordinates.")
-        if not isinstance(rate, Uniform):
-            raise TypeError(f"{name}'s rate must be a number or a Constant.")
         if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
             raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
+        refuse_if_unlike(read.comm, (tuple(centre), radius), name)
         result.append(Well(centre[:dim], rate, float(radius)))
     return result
 

@@ -131,6 +131,16 @@ def refuse_if_any(comm: MPI.Comm, found: object, message: str) -> None:
             raise ValueError(message)
 
 
+def refuse_if_unlike(comm: MPI.Comm, value: object, name: str) -> None:
+    """Refuse an argument that steers collective calls, if it differs between ranks. Collective."""
+    first = comm.bcast(value)
+    refuse_if_any(
+        comm,
+        value != first,
+        f"The ranks disagree on {name}. Pass the same on all, whatever their cells hold.",
+    )
+
+
 def collective[Call: Callable](call: Call) -> Call:
     """Run a public call `together`, on the mesh of its first argument that has one."""
 

@@ -35,32 +35,45 @@ class Bound:
     lower: float
 
 
-def bound_error(solution: Solution) -> Bound:
-    """Both bounds, for any conforming flux. Collective."""
+def bound_error(solution: Solution, doubts: Doubts) -> Bound:
+    """Both bounds, for any conforming flux. Collective.
+
+    ``doubts`` must have been open since before the solution's loads were integrated.
+    """
     equation, system = solution.equation, solution.solver.system
     _refuse_what_is_not_proved(solution)
     with stage(system.comm, system.unknowns, "bounding the error from below"):
         lower = least_error(solution)
-    with stage(system.comm, system.unknowns, "bounding the error from above"), (doubts := Doubts()):
-        rounding = 1e-28 * system.energy(solution.flux[:, : system.fluxes])
-        potential = find_potential(solution, _NEGLIGIBLE * lower**2 + rounding)
+    with stage(system.comm, system.unknowns, "bounding the error from above"):
+        whole = system.energy(solution.flux[:, : system.fluxes])
+        potential = find_potential(solution, _NEGLIGIBLE * lower**2 + 1e-28 * whole)
         squares = squared_indicators(solution, _repair(solution), potential)
-        if not potential.lifting.resolved:
-            warn(
-                system.comm,
-                "unresolved Dirichlet data",
-                "The error bound is infinite: the Dirichlet data jumps, or varies too fast for the "
-                "mesh. At a jump the exact flux has infinite energy; put a wall or a ramp between "
-                "the two values, or use rtrecover.estimate. Otherwise refine the boundary.",
-            )
     indicators, total = as_indicators(equation.mesh, squares)
+
+    finding = None
+    if not potential.lifting.resolved:
+        finding = (
+            "the Dirichlet data jumps, or varies too fast for the mesh. At a jump the exact flux "
+            "has infinite energy; put a wall or a ramp between the two values, or use "
+            "rtrecover.estimate. Otherwise refine the boundary."
+        )
+    elif lower > 1.01 * total + 1e-9 * np.sqrt(whole):
+        finding = "the two bounds cross, so quadrature misses a part of the data. Refine the mesh."
+    if finding and not found_unresolved(doubts):
+        warn(system.comm, "unresolved data", f"The error bound is infinite: {finding}")
     if found_unresolved(doubts):
-        total, lower = np.inf, lower * potential.lifting.resolved
+        return Bound(indicators, np.inf, 0.0)
     return Bound(indicators, total, min(float(lower), total))
 
 
 def _refuse_what_is_not_proved(solution: Solution) -> None:
-    matrices = solution.solver.system.matrices
+    equation, matrices = solution.equation, solution.solver.system.matrices
+    for field in (*equation.law, equation.reaction, equation.source):
+        if field and field.own_rule:
+            raise ValueError(
+                f"{field.name} is known at quadrature points only, so no error bound is proved. "
+                'Interpolate it into a ("DG", k) space.'
+            )
     traits = matrices.diffusion_traits | matrices.reaction_traits
     reasons = {
         "a drift": matrices.drift is not None,

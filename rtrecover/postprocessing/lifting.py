@@ -23,6 +23,14 @@ _RESOLVED, _HOPELESS = 0.01, 0.4  # the remainder
 _AFFORDABLE = 5e9  # sides times degree^(2 dim − 1)
 
 
+class Given(NamedTuple):
+    """Data on some sides, and its means (side) from finer rules; NaN where none are known."""
+
+    region: Region
+    field: Field
+    means: np.ndarray
+
+
 class Lifting(NamedTuple):
     """The data's expansion.
 
@@ -48,7 +56,7 @@ class Lifting(NamedTuple):
         return self.remainder < _HOPELESS
 
 
-def lift(data: list[tuple[Region, Field]], nodes: Gluing, degree: int, u: np.ndarray) -> Lifting:
+def lift(data: list[Given], nodes: Gluing, degree: int, u: np.ndarray) -> Lifting:
     """Expand data on sides, for a potential of this degree with these nodes. Collective.
 
     The solution's u[cell, scalar] gives the type, and the size beside which data is rounding.
@@ -58,20 +66,25 @@ def lift(data: list[tuple[Region, Field]], nodes: Gluing, degree: int, u: np.nda
         return Lifting(
             np.zeros(nodes.size, bool), np.zeros(nodes.size, u.dtype), None, *nowhere, 0.0
         )
-    region = Region.joined([where for where, _ in data])
+    region = Region.joined([each.region for each in data])
     dim, sides = region.dim + 1, region.count()
     tops = [degree + 6 - dim]
     tops += [top for top in _HIGHER_DEGREES[dim] if tops[0] < top]
+    tails = [np.inf]
     for top in tops:
         if top > tops[0] and sides * top ** (2 * dim - 1) > _AFFORDABLE:
             break
         expansion = _Expansion(region, data, nodes, degree, top, u)
+        tails.append(expansion.tail)
         if expansion.remainder < _RESOLVED:
             break
     fixed, values = expansion.nodal_values()
     if not expansion.rough:
         return Lifting(fixed, values, None, *nowhere, 0.0)
-    return Lifting(fixed, values, expansion.cell, *expansion.higher_terms(), expansion.remainder)
+    # At a jump the tail does not fall, however small it is beside the rest of the data.
+    stuck = expansion.remainder > _RESOLVED and tails[-1] > 0.8 * tails[-2]
+    remainder = 1.0 if stuck else expansion.remainder
+    return Lifting(fixed, values, expansion.cell, *expansion.higher_terms(), remainder)
 
 
 class _Expansion:
@@ -79,10 +92,12 @@ class _Expansion:
 
     Attributes:
         rough: Whether the data differs from its terms up to the potential's degree.
+        tail: What the fit misses, in about the norm of H^½.
+        remainder: See `Lifting`.
     """
 
     def __init__(
-        self, region: Region, data: list, nodes: Gluing, degree: int, top: int, u: np.ndarray
+        self, region: Region, data: list[Given], nodes: Gluing, degree: int, top: int, u: np.ndarray
     ) -> None:
         dim, rule = region.dim + 1, gauss(region.dim, 2 * top + 8)
         self._region, self._nodes, self._element = region, nodes, lagrange_element(dim, degree)
@@ -91,7 +106,7 @@ class _Expansion:
         self._low = facet.degrees <= degree
 
         roots = np.sqrt(rule.weights)
-        parts = [where.map(rule, lambda _, g: g * roots, field) for where, field in data]
+        parts = [where.map(rule, lambda _, g: g * roots, field) for where, field, _ in data]
         samples, table = np.concatenate(parts).astype(u.dtype), facet(rule.points) * roots[:, None]
         self._terms = terms = np.zeros((len(region), table.shape[1]), u.dtype)
         ends = np.cumsum([0, dim, len(facet.edges) * (top - 1), len(facet.labels)])
@@ -104,12 +119,17 @@ class _Expansion:
             terms[:, first:end] = agree(found) if agree else found
 
         missed = [samples - terms @ table.T, samples - (terms * self._low) @ table.T, samples]
+        missed.append(
+            np.nan_to_num(np.concatenate([each.means for each in data]) - samples @ roots)
+        )
         squares = region.mesh.comm.allreduce(np.array([np.vdot(e, e).real for e in missed]))
-        by_all, by_low, whole = np.sqrt(squares)
+        by_all, by_low, whole, between = np.sqrt(squares)
+        by_all, by_low = by_all + between, by_low + between  # what lies between these samples
         whole += region.count() ** 0.5 * region.mesh.comm.allreduce(abs(u).max(initial=0), op=max)
         noise = 1e3 * np.finfo(region.mesh.geometry.x.dtype).eps * whole
         self.rough = bool(by_low > noise)
-        self.remainder = top * by_all / (degree * by_low) if self.rough and by_all > noise else 0.0
+        self.tail = top * by_all * (by_all > noise)
+        self.remainder = self.tail / (degree * by_low) if self.rough else 0.0
 
     def _at_vertices(self, found: np.ndarray) -> np.ndarray:
         keys = self._nodes.numbers[

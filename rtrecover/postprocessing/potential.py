@@ -23,7 +23,7 @@ from ..solver import factorisations
 from ..solver.assembly import assemble_matrix
 from ..solver.discretisation import Solution
 from ..solver.linear import Breakdown, Linear
-from .lifting import Lifting, lift
+from .lifting import Given, Lifting, lift
 from .scalar import gradient_load, with_mean
 
 _MOST_STEPS = 150
@@ -53,9 +53,18 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
     basis = lagrange(equation.cells.dim, degree)
     nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
     tight, robin = _tight_sides(solution, degree), equation.boundary.of_kind("robin")
-    given = [(part.region, part.value) for part in equation.boundary.of_kind("dirichlet")]
-    ambients = [(part.region[part.region.among(tight)], part.value) for part in robin]
-    ambients = [each for each in ambients if each[0].count()]
+    parts, means = equation.boundary.parts, solution.loads.conditions.moments[:, 0]
+    by_part = zip(
+        parts, np.split(means, np.cumsum([len(part.region) for part in parts])), strict=False
+    )
+    given = [
+        Given(part.region, part.value, own) for part, own in by_part if part.kind == "dirichlet"
+    ]
+    ambients = [
+        Given(region, part.value, np.full(len(region), np.nan))
+        for part in robin
+        if (region := part.region[part.region.among(tight)]).count()
+    ]
     lifting = lift(given + ambients, nodes, degree, solution.scalar)
     if ambients and not lifting.resolved:  # an ambient may jump
         tight, lifting = np.zeros_like(tight), lift(given, nodes, degree, solution.scalar)

@@ -120,7 +120,7 @@ def _balance_terms(balanced: Solution, s: Potential) -> tuple:
     highest = None if None in degrees else 2 * max(each or 0 for each in degrees)
     degree = exactness(equation.cells, equation.exactness, highest)
     scalars = (scalar, Combination(s.basis, s.local)) if reaction else ()
-    return integrate(equation.cells, degree, work, source, reaction, *scalars, source=True)
+    return integrate(equation.cells, degree, work, source, reaction, *scalars, sources=1)
 
 
 def _side_terms(solution: Solution, balanced: Solution, s: Potential, part: Part) -> tuple:
@@ -144,9 +144,9 @@ def _side_terms(solution: Solution, balanced: Solution, s: Potential, part: Part
 
     fluxes, degree = (solution.fields()[0], balanced.fields()[0]), solution.equation.exactness
     if part.coefficient is None:
-        return integrate(part.region, degree, neumann, part.value, fluxes[1], source=True)
+        return integrate(part.region, degree, neumann, part.value, fluxes[1], sources=1)
     fields = part.coefficient, part.value, Combination(s.basis, s.local), *fluxes
-    return integrate(part.region, degree, robin, *fields, source=True)
+    return integrate(part.region, degree, robin, *fields, sources=2)
 
 
 def _lifting_energy(solution: Solution, s: Potential) -> np.ndarray:

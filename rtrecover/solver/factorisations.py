@@ -37,7 +37,7 @@ def for_saddle_point() -> Options:
     if linear.has_package("mumps"):
         return _by("mumps") | {"mat_mumps_icntl_14": 100}  # room for the pivoting
     if linear.has_package("superlu_dist"):
-        return _by("superlu_dist")
+        return _by("superlu_dist") | {"mat_superlu_dist_replacetinypivot": True}
     return {
         "ksp_type": "fgmres",
         "ksp_rtol": 1e-10,

@@ -9,9 +9,11 @@ from dolfinx import default_scalar_type, fem
 
 import rtrecover
 from expectations import warns
+from meshes import WORLD, tag_cells, tag_sides
 from problems import driven, square
 from rtrecover.cellwise.hierarchy import Hierarchy
 from rtrecover.cellwise.rules import composite, gauss
+from shapes import bent_square
 
 SIDES = (1, 2, 3, 4)
 
@@ -67,6 +69,41 @@ def test_a_disc_between_all_points_is_reported_against_a_background():
     msh, tags = square(8)
     with warns("holds at no quadrature point"):
         driven(msh, tags, source=1 + disc(msh, 1e-5)).solve()
+
+
+def test_lost_parts_of_any_data_are_reported_by_name():
+    msh, tags = square(4)
+    speck, materials = disc(msh, 1e-5), tag_cells(msh, lambda x: 0 * x[0])
+    strip = ufl.conditional(ufl.real(abs(ufl.SpatialCoordinate(msh)[0] - 0.41)) < 1e-7, 5e6, 0)
+    for name, data in {
+        "diffusion": {"diffusion": 1 + speck},
+        "reaction": {"source": 1, "reaction": speck},
+        "source": {"source": {0: speck}, "cell_tags": materials},
+        "the ambient": {"robin": {4: (1, strip)}},
+    }.items():
+        with warns(f"may not resolve {name}"):
+            assert driven(msh, tags, **data).error_bound().total == np.inf
+
+
+def test_a_thin_barrier_inside_the_cells_is_found():
+    problem = driven(*square(4), diffusion=lambda x: np.where(abs(x[0] - 0.4) < 0.005, 1e-4, 1))
+    assert problem.inflow(1) == pytest.approx(0.0099, rel=0.2)
+
+
+def test_conditions_that_hold_nowhere_are_no_cause_for_doubt():
+    msh, tags = square(4)
+    front = ufl.conditional(ufl.real(ufl.SpatialCoordinate(msh)[0]) < 0, 1, 0)
+    problem = driven(msh, tags, source=1 + front + disc(msh, 0.1, (3, 3)))
+    assert problem.inflow(SIDES) == pytest.approx(-1)
+
+
+def test_a_gradient_varies_on_a_curved_cell():
+    msh, _ = bent_square(2)
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    u.interpolate(lambda x: x[1])
+    exact = WORLD.allreduce(fem.assemble_scalar(fem.form(u.dx(0) ** 2 * ufl.dx(degree=12))))
+    problem = rtrecover.MixedProblem(msh, 1, u.dx(0) ** 2, facet_tags=tag_sides(msh))
+    assert problem.inflow(SIDES) == pytest.approx(-exact, rel=1e-9)
 
 
 def test_a_strip_of_flux_narrower_than_a_facet():

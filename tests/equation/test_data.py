@@ -96,6 +96,27 @@ def test_expressions_without_a_mesh():
     assert problem.inflow(1) == pytest.approx(0.5, rel=1e-12)
 
 
+def test_functions_of_constants():
+    msh, tags = square(3)
+    time, K = constant(msh, 2), constant(msh, 3 * np.eye(2))
+    data = {"diffusion": ufl.conditional(ufl.real(time) > 1, K, 2 * K)}
+    data["wells"] = [((0.5, 0.5), ufl.sin(time) - np.sin(2), 0.1)]
+    problem = driven(msh, tags, source=1 / (1 + ufl.exp(400 * ufl.real(time))), **data)
+    assert problem.inflow(1) == pytest.approx(3)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_keys_and_wells_that_differ_between_ranks():
+    msh, tags = square(4)
+    for data in (
+        {"dirichlet": dict.fromkeys([1, 2][: 1 + WORLD.rank], 0)},
+        {"diffusion": dict.fromkeys([1, 2][: 1 + WORLD.rank], 1), "cell_tags": halves(msh)},
+        {"wells": WORLD.rank * [((0.5, 0.5), 1, 0.1)]},
+    ):
+        with pytest.raises(ValueError, match="ranks disagree"):
+            driven(msh, tags, **data)
+
+
 def test_facet_geometry_in_boundary_data():
     msh, tags = square(4)
     n, area = ufl.FacetNormal(msh), ufl.FacetArea(msh)

@@ -4,6 +4,7 @@ import warnings
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -185,6 +186,28 @@ def test_a_jump_in_the_dirichlet_data_has_no_finite_bound():
         bound = driven(*square(4), dirichlet={1: 1, 3: 0}).error_bound()
     assert bound.total == np.inf
     assert 0 < largest(bound.indicators.x.array) < np.inf
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        lambda x: np.maximum(0, 1 - abs(x[0] - 0.45) / 0.005) * (x[1] < 1e-9),
+        lambda x: 1.0 * (abs(x[0] - 0.45) < 0.005) * (x[1] < 1e-9),
+        lambda x: np.sin(20 * x[0]) + 0.3 * (x[0] > 0.4),
+    ],
+    ids=["a narrow tent", "a narrow strip", "a jump among waves"],
+)
+def test_dirichlet_data_that_the_expansion_misses_has_no_finite_bound(data):
+    with warns("infinite|does not resolve dirichlet"):
+        bound = rtrecover.MixedProblem(square(4)[0], 1, dirichlet=data).error_bound()
+    assert (bound.lower, bound.total) == (0, np.inf)
+
+
+def test_data_at_quadrature_points_is_refused():
+    msh, tags = square(2)
+    element = basix.ufl.quadrature_element("triangle", (2,), degree=1)
+    with pytest.raises(ValueError, match="quadrature points only"):
+        driven(msh, tags, body_force=fem.Function(fem.functionspace(msh, element))).error_bound()
 
 
 def test_mistakes():

@@ -1,5 +1,6 @@
 """Orders and errors on solved problems: coarse, curved, three-dimensional and public meshes."""
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -79,6 +80,8 @@ def test_curved_cells_reproduce_polynomials_at_the_nodes(dim, geometry_degree):
     ],
 )
 def test_public_meshes(name, dim):
+    if name == "quadratic_tri.msh" and dolfinx.__version__.startswith("0.9."):
+        pytest.skip("DOLFINx 0.9 cannot read this file")
     data = outside(name, dim)
     data.mesh.geometry.x[:] /= WORLD.allreduce(abs(data.mesh.geometry.x).max(), op=max)
     raw, _, default = errors(data.mesh, 2, smooth, data.cell_tags)

@@ -67,10 +67,8 @@ def time_steps(degree):
         best = [float("inf")] * 2
         for n in (4, 224, 224, 224):
             msh = grid("structured", n)
-            old, factor = (
-                fem.Function(fem.functionspace(msh, ("DG", degree - 1))),
-                fem.Constant(msh, 1.0),
-            )
+            old = fem.Function(fem.functionspace(msh, ("DG", degree - 1)))
+            factor = fem.Constant(msh, 1.0)
             times = [time.perf_counter()]
             data = factor * source(msh) if formula else 100 * old + factor
             problem = rtrecover.MixedProblem(msh, degree, data, reaction=100)

@@ -36,10 +36,8 @@ x, y = ufl.SpatialCoordinate(msh)
 g = ufl.exp(x) * ufl.sin(ufl.pi * (x + 2 * y))  # also the exact solution
 f, n = -ufl.div(ufl.grad(g)), ufl.FacetNormal(msh)
 
-RT, DG = (
-    basix.ufl.element("RT", "triangle", degree),
-    basix.ufl.element("DG", "triangle", degree - 1),
-)
+RT = basix.ufl.element("RT", "triangle", degree)
+DG = basix.ufl.element("DG", "triangle", degree - 1)
 W = fem.functionspace(msh, basix.ufl.mixed_element([RT, DG]))
 (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
 a = (ufl.inner(p, q) + ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p), v)) * ufl.dx

@@ -185,10 +185,8 @@ class MixedProblem:
         """The scalar of the last solve, one degree higher; see `rtrecover.recover_scalar`."""
         equation, fields = self._equation, self._solved().fields()
         raised = raise_scalar(equation.cells, equation.law, *fields, equation.degree)
-        basis, name = (
-            legendre(equation.cells.dim, equation.degree),
-            name or f"{self._results()[1].name}_recovered",
-        )
+        basis = legendre(equation.cells.dim, equation.degree)
+        name = name or f"{self._results()[1].name}_recovered"
         return as_function(self._mesh, basis, raised, default_scalar_type, name)
 
     @_public
@@ -247,9 +245,8 @@ class MixedProblem:
                     "old flux from the new solution. Call error_bound before changing the data.",
                 )
             return bound_error(last._replace(solver=solver, loads=loads), self._doubts)
-        return bound_error(
-            foreign_solution(solver, loads, flux, scalar or self._results()[1]), self._doubts
-        )
+        scalar = self._results()[1] if scalar is None else scalar
+        return bound_error(foreign_solution(solver, loads, flux, scalar), self._doubts)
 
     def _solved(self) -> Solution:
         self._results()
@@ -257,7 +254,7 @@ class MixedProblem:
         return self._solution
 
     def _results(self) -> tuple[fem.Function, fem.Function]:
-        return (self._solution and self._last) or self.solve()
+        return self._last if self._solution and self._last else self.solve()
 
     def _writer(self, family: str, basis: FluxBasis) -> FluxWriter:
         """Into the same space each time. Moving the mesh may turn its cells over."""

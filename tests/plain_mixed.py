@@ -32,10 +32,8 @@ def solve(msh, element, tags, diffusion, source, dirichlet, walls=(), reaction=0
     )
     condition = fem.dirichletbc(fem.Function(W), dofs)
 
-    matrix, b = (
-        assemble_matrix(fem.form(a * dx), bcs=[condition]),
-        fem.assemble_vector(fem.form(load)),
-    )
+    matrix = assemble_matrix(fem.form(a * dx), bcs=[condition])
+    b = fem.assemble_vector(fem.form(load))
     matrix.assemble()
     b.scatter_reverse(InsertMode.add)
     b.array[dofs] = 0

@@ -68,10 +68,8 @@ class Quadrature:
 
     def __init__(self, msh, degree=14):
         dim = msh.topology.dim
-        self.comm, (self.points, weights) = (
-            msh.comm,
-            basix.make_quadrature(msh.basix_cell(), degree),
-        )
+        self.comm = msh.comm
+        self.points, weights = basix.make_quadrature(msh.basix_cell(), degree)
         corners = msh.geometry.x[
             versions.geometry_nodes(msh)[: msh.topology.index_map(dim).size_local]
         ]

@@ -21,10 +21,8 @@ class Draw:
     def __init__(self, seed, units=(1.0, 1.0, 1.0), comm=WORLD):
         rng, (length, conductivity, level) = np.random.default_rng(seed), units
         dim = int(rng.choice([2, 2, 3]))
-        degree, msh = (
-            int(rng.integers(1, 6 - dim)),
-            random_mesh(dim, rng.integers(1, 18 // dim - 1), seed, comm),
-        )
+        degree = int(rng.integers(1, 6 - dim))
+        msh = random_mesh(dim, rng.integers(1, 18 // dim - 1), seed, comm)
         tags, count = tag_sides(msh), msh.topology.index_map(dim).size_global
         extent = np.append(rng.choice([1, 1, 0.1, 1e-3], dim - 1), [1] * (4 - dim))
         msh.geometry.x[:] *= length * extent

@@ -127,11 +127,9 @@ def adapt(
     def steps(current: Refined) -> Iterator[Step]:
         doubts, progress = Doubts(), Progress(tolerance, fraction)
         for index in range(max_steps):
-            msh, tags, carried = (
-                current.mesh,
-                (current.cell_tags, current.facet_tags),
-                current.fields,
-            )
+            msh = current.mesh
+            tags = (current.cell_tags, current.facet_tags)
+            carried = current.fields
             with together(msh.comm), doubts:
                 solution, flux, error, blind = measure(current)
                 stop: Stop | None

@@ -90,10 +90,9 @@ def integrate(
         moved = abs(changes[rows]) + abs(survey[..., 1] - sizes[rows])
         again[rows] = (moved > 1e-5 * survey[..., 1] + floor).any(axis=1)
         integrals[rows], sizes[rows] = survey[..., 0], survey[..., 1]
+    measured = np.stack([changes.T, sizes.T], axis=1)
     for column, (i, field) in enumerate(watched.items()):
-        if not (
-            i < sources and _is_uncertain(region, field, rule, changes[:, column], sizes[:, column])
-        ):
+        if i >= sources or not _is_uncertain(region, field, rule, *measured[column]):
             _look_for_lost_parts(region, field, rule)
     return tuple(results) if len(results) > 1 else results[0]
 

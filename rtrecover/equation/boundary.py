@@ -3,7 +3,7 @@
 An inner facet with a condition is a slit: each of its two sides is a piece of boundary.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from mpi4py import MPI
@@ -65,10 +65,8 @@ class Boundary:
         for index, (named, kind, _) in enumerate(conditions[1:], start=1):
             entry[self._tagged(named, kind)] = index
         cells, sides = np.nonzero(entry[self._sides] >= 0)
-        everything, entries = (
-            Region(msh, cells.astype(np.int32), sides),
-            entry[self._sides[cells, sides]],
-        )
+        everything = Region(msh, cells.astype(np.int32), sides)
+        entries = entry[self._sides[cells, sides]]
         if len(conditions) > 1 and conditions[0] is _UNNAMED:
             self._warn_if_unnamed(everything[entries == 0])
         self._warn_if_tags_as_vector(given["neumann"])
@@ -76,7 +74,7 @@ class Boundary:
             _part(kind, everything[entries == index], value, named, read)
             for index, (named, kind, value) in enumerate(conditions)
         ]
-        self.parts = [part for part in parts if part.region.count()]
+        self.parts = [part for part in parts if part.region.count()] or parts[:1]
         self.region = everything[np.argsort(entries, kind="stable")]
 
         self.slits = np.flatnonzero((entry >= 0) & ~self._outer)
@@ -91,6 +89,11 @@ class Boundary:
     def of_kind(self, *kinds: Kind) -> list[Part]:
         """The parts with one of these conditions."""
         return [part for part in self.parts if part.kind in kinds]
+
+    def by_part(self, values: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:
+        """Each part, and a view of its rows in an array with one for each side of the region."""
+        ends = np.cumsum([len(part.region) for part in self.parts])
+        return zip(self.parts, np.split(values, ends[:-1]), strict=True)
 
     def space(self, family: str, degree: int) -> fem.FunctionSpace:
         """A conforming space, but for the slits. Collective."""

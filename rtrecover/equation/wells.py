@@ -61,11 +61,9 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
         name = f"wells[{index}]"
         if not (isinstance(well, list | tuple) and len(well) == 3 and np.ndim(well[0]) == 1):
             raise TypeError(f"{name} is {well!r}. Pass a list of triples (centre, rate, radius).")
-        centre, rate, radius = (
-            np.array(well[0], float),
-            read.number(well[1], f"{name}'s rate"),
-            well[2],
-        )
+        centre = np.array(well[0], float)
+        rate = read.number(well[1], f"{name}'s rate")
+        radius = well[2]
         if len(centre) not in (dim, 3) or centre[dim:].any() or not np.isfinite(centre).all():
             raise ValueError(f"{name} has the centre {well[0]!r}. Give {dim} finite coordinates.")
         if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):

@@ -123,11 +123,9 @@ def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarra
         flux[:, n:] += step
         return gain
 
-    solver, comm, diffusion = (
-        solver.for_diffusion or solver,
-        equation.mesh.comm,
-        equation.law.diffusion,
-    )
+    solver = solver.for_diffusion or solver
+    comm = equation.mesh.comm
+    diffusion = equation.law.diffusion
     columns, _ = flux_mass(equation.cells, diffusion, equation.rt.functions, bdm.functions[n:])
     load[:, :n] -= columns.multiply(flux[:, n:])
     gain = _settle(solver, load[:, :n], flux[:, :n], solution.scalar)

@@ -57,10 +57,8 @@ def warn_of_jumps(
         return fluxes, normals / np.linalg.norm(normals, axis=2, keepdims=True), sites.volume
 
     p, normals, volumes = cells.map(rule, geometry, flux_field(flux))
-    p, weights = (
-        p.astype(np.result_type(flux.dtype, np.float64)),
-        volumes / np.maximum(size, 1e-300),
-    )
+    p = p.astype(np.result_type(flux.dtype, np.float64))
+    weights = volumes / np.maximum(size, 1e-300)
     beyond = _across(facets, p)
 
     def energy(vectors: np.ndarray) -> np.ndarray:

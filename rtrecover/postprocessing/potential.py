@@ -52,22 +52,7 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
     degree = equation.degree + 1 + (solution.flux.shape[1] > system.fluxes)  # BDM is better
     basis = lagrange(equation.cells.dim, degree)
     nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
-    tight, robin = _tight_sides(solution, degree), equation.boundary.of_kind("robin")
-    parts, means = equation.boundary.parts, solution.loads.conditions.moments[:, 0]
-    by_part = zip(
-        parts, np.split(means, np.cumsum([len(part.region) for part in parts])), strict=False
-    )
-    given = [
-        Given(part.region, part.value, own) for part, own in by_part if part.kind == "dirichlet"
-    ]
-    ambients = [
-        Given(region, part.value, np.full(len(region), np.nan))
-        for part in robin
-        if (region := part.region[part.region.among(tight)]).count()
-    ]
-    lifting = lift(given + ambients, nodes, degree, solution.scalar)
-    if ambients and not lifting.resolved:  # an ambient may jump
-        tight, lifting = np.zeros_like(tight), lift(given, nodes, degree, solution.scalar)
+    lifting, tight = _boundary_values(solution, nodes, degree)
 
     matrices, load, fitted = _fit_cells(solution, basis)
     weights = blocks.diagonals(matrices).copy()
@@ -79,7 +64,7 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
         weighted = system.matrices.sign / 2 * system.matrices.reaction @ project
         matrices += project.T @ weighted
         load += blocks.multiply(weighted.swapaxes(1, 2), solution.scalar - local @ project.T)
-    for part in robin:
+    for part in equation.boundary.of_kind("robin"):
         loose = part.region[~part.region.among(tight)]
         exchange, flows = _exchange(solution, part, loose, basis, local)
         np.add.at(matrices, loose.cells, exchange)
@@ -98,19 +83,33 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
     return Potential(basis, free.gather(step, add_to=local), lifting, tight)
 
 
+def _boundary_values(solution: Solution, nodes: Gluing, degree: int) -> tuple[Lifting, np.ndarray]:
+    """The expansion of the Dirichlet data, and of the ambient on tight sides; and those sides."""
+    boundary, tight = solution.equation.boundary, _tight_sides(solution, degree)
+    given, ambients = [], []
+    for part, means in boundary.by_part(solution.loads.conditions.moments[:, 0]):
+        if part.kind == "dirichlet":
+            given.append(Given(part.region, part.value, means))
+        elif part.kind == "robin" and (region := part.region[part.region.among(tight)]).count():
+            ambients.append(Given(region, part.value, np.full(len(region), np.nan)))
+    lifting = lift(given + ambients, nodes, degree, solution.scalar)
+    if ambients and not lifting.resolved:  # an ambient may jump
+        return lift(given, nodes, degree, solution.scalar), np.zeros_like(tight)
+    return lifting, tight
+
+
 def _tight_sides(solution: Solution, degree: int) -> np.ndarray:
-    """Beyond these Biot numbers, the ambient's oscillation or rounding would spoil the bound."""
+    """Beyond these Biot numbers, the ambient's rounding or oscillation would spoil the bound."""
     equation, given = solution.equation, solution.loads.conditions
-    limits = [
-        np.full(len(part.region), 1e14 if exact else min(1e14, 100.0**degree))
-        for part in equation.boundary.parts
-        for exact in [exactness(part.region, degree + 1, part.value.degree) <= degree]
-    ]
+    limits = np.full(len(given.leaky), 1e14)
+    for part, own in equation.boundary.by_part(limits):
+        if exactness(part.region, degree + 1, part.value.degree) > degree:
+            own[:] = min(1e14, 100.0**degree)
     cells, functions = given.places(equation.rt, given.leaky)
     resistances = solution.solver.system.matrices.mass.diagonals()[cells, functions][:, 0]
     biot = np.zeros(len(given.leaky))
     biot[given.leaky] = abs(resistances * given.transfer[given.leaky, 0, 0])
-    return equation.boundary.marks((biot > np.concatenate(limits)) & given.extremes.all(axis=1))
+    return equation.boundary.marks((biot > limits) & given.extremes.all(axis=1))
 
 
 def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]:
@@ -163,10 +162,8 @@ class _TwoLevels:
         degree: int,
     ) -> None:
         equation, dim = solution.equation, solution.equation.cells.dim
-        self._nodes, self._hats = (
-            nodes.without(fixed),
-            barycentric(lagrange_element(dim, degree).points),
-        )
+        self._nodes = nodes.without(fixed)
+        self._hats = barycentric(lagrange_element(dim, degree).points)
         self._jacobi = 1 / nodes.assemble(blocks.diagonals(matrices))
         self._shares = 1 / nodes.assemble(np.ones(fixed.shape))
         self._linears = Gluing.of(equation.boundary.space("Lagrange", 1)).without(

@@ -13,6 +13,7 @@ from ..cellwise.rules import gauss
 from ..core import tensors
 from ..equation.boundary import Part
 from ..equation.conditions import normal_density
+from ..equation.equation import Equation
 from ..equation.law import implied_gradient, resistance
 from ..equation.wells import Spread
 from ..solver.discretisation import Solution
@@ -81,18 +82,20 @@ def _law_terms(solution: Solution, repair: Solution | None, s: Potential) -> tup
         misfit = implied_gradient(fluxes, None, diffusions, None, forces) - gradient
         regular = np.tensordot(resistance(sites, diffusions), to_regular)
         largest = tensors.largest_eigenvalue(regular * np.sign(regular[..., :1, :1])).max(axis=1)
-        repaired = np.zeros_like(sites.volume)
+        repaired = np.zeros(len(local))
         if repairs is not None:
-            repaired = tensors.energy(tensors.inverse(diffusions), repairs)
-        energies = (abs(sites.integral(e)) for e in (tensors.energy(diffusions, misfit), repaired))
-        return next(energies), np.sqrt(largest), next(energies)
+            repaired = abs(sites.integral(tensors.energy(tensors.inverse(diffusions), repairs)))
+        return abs(sites.integral(tensors.energy(diffusions, misfit))), np.sqrt(largest), repaired
 
-    highest = max(s.basis.degree - 1, force.degree or 0) if force else s.basis.degree - 1
-    degrees = 2 * highest, diffusion.inverse_degree, None if force and force.degree is None else 0
-    degree = exactness(equation.cells, equation.exactness, *degrees)
-    return integrate(
-        equation.cells, degree, work, diffusion, force, flux, repair and repair.fields()[0]
-    )
+    degree = _for_squares(equation, s.basis.degree - 1, force.degree if force else 0)
+    degree = exactness(equation.cells, equation.exactness, degree, diffusion.inverse_degree)
+    fields = diffusion, force, flux, repair.fields()[0] if repair else None
+    return integrate(equation.cells, degree, work, *fields)
+
+
+def _for_squares(equation: Equation, *degrees: int | None) -> int:
+    """The degree of the rule for the square of a sum of terms with these degrees."""
+    return max(exactness(equation.cells, equation.exactness, each, each) for each in degrees)
 
 
 def _balance_terms(balanced: Solution, s: Potential) -> tuple:
@@ -103,9 +106,8 @@ def _balance_terms(balanced: Solution, s: Potential) -> tuple:
         known[spread.cells] += well.rate.value() * spread.moments
 
     def work(sites: Sites, source: np.ndarray, reaction: np.ndarray, *scalars: np.ndarray) -> tuple:
-        residual = source * sites.volume + equation.scalars.combine(
-            known[sites.cells], sites.points
-        )
+        polynomial = equation.scalars.combine(known[sites.cells], sites.points)
+        residual = source * sites.volume + polynomial
         if reaction is None:
             return _spread(sites, residual), np.zeros(len(source)), np.full(len(source), np.inf)
         weights = reaction * sites.volume
@@ -117,8 +119,7 @@ def _balance_terms(balanced: Solution, s: Potential) -> tuple:
     degrees = [source.degree, equation.degree - 1]
     if reaction:
         degrees.append(None if reaction.inverse_degree is None else s.basis.degree)
-    highest = None if None in degrees else 2 * max(each or 0 for each in degrees)
-    degree = exactness(equation.cells, equation.exactness, highest)
+    degree = _for_squares(equation, *degrees)
     scalars = (scalar, Combination(s.basis, s.local)) if reaction else ()
     return integrate(equation.cells, degree, work, source, reaction, *scalars, sources=1)
 

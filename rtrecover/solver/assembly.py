@@ -29,12 +29,9 @@ def assemble_matrix(
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes(2 * [(block * owned, block * index_map.size_global)], block)
     matrix.setType(kind)
-    if owned:
-        matrix.setPreallocationNNZ(
-            [each.repeat(block) * block for each in room] if kind == "aij" else room
-        )
-    else:
-        matrix.setPreallocationNNZ((0, 0))
+    if kind == "aij":  # which counts single rows and columns
+        room = (block * room[0].repeat(block), block * room[1].repeat(block))
+    matrix.setPreallocationNNZ(room if owned else (0, 0))
     if kind == "sbaij":
         matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 

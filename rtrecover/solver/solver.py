@@ -149,10 +149,8 @@ class Solver:
     def solve_alike(self, load: np.ndarray, accuracy: float) -> np.ndarray:
         """`solve`, for a load like the last. If one direct pass did then, none is checked."""
         inverse, system = self._inverse, self.system
-        if (
-            not (inverse and inverse.linear.is_direct and self._passes == 1)
-            or system.floating.count
-        ):
+        sure = inverse and inverse.linear.is_direct and self._passes == 1
+        if not (inverse and sure) or system.floating.count:
             return self.solve(load, accuracy=accuracy)
         return inverse(system.residual(load, None), accuracy)
 

@@ -12,10 +12,8 @@ POINTS, CELLS = perturbed(5)
 def marked(values, fraction, ranks=None):
     """The input numbers of the marked cells, from all ranks."""
     msh = from_arrays(POINTS, CELLS, ghost_mode=mesh.GhostMode.shared_facet, ranks=ranks)
-    indicators, inputs = (
-        fem.Function(fem.functionspace(msh, ("DG", 0))),
-        msh.topology.original_cell_index,
-    )
+    indicators = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    inputs = msh.topology.original_cell_index
     indicators.x.array[indicators.function_space.dofmap.list[:, 0]] = np.asarray(values)[inputs]
     return sorted(
         np.concatenate(WORLD.allgather(inputs[rtrecover.mark_dorfler(indicators, fraction)]))

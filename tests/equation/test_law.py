@@ -86,9 +86,7 @@ def test_a_negative_diffusion_is_a_sign_convention(solver):
     for sign in (1, -1):
         data = {"source": sign, "diffusion": 2 * sign, "reaction": sign, "robin": {3: (sign, 2)}}
         problem = driven(*square(5), 2, solver=solver, **data)
-        bound, better = (
-            problem.error_bound(),
-            rtrecover.probe(problem.recover_conservative(), [0.3, 0.1]),
-        )
+        bound = problem.error_bound()
+        better = rtrecover.probe(problem.recover_conservative(), [0.3, 0.1])
         results.append([sign * problem.inflow(1), bound.lower, bound.total, *(sign * better)])
     assert results[1] == pytest.approx(results[0], rel=1e-8)

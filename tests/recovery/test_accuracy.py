@@ -60,10 +60,8 @@ def test_curved_cells_reproduce_polynomials_at_the_nodes(dim, geometry_degree):
     import_gmsh()
     from cases.generated import unit_ball
 
-    V, field = (
-        fem.functionspace(unit_ball(0.5, dim, geometry_degree), ("RT", 2)),
-        polynomial(2, dim),
-    )
+    V = fem.functionspace(unit_ball(0.5, dim, geometry_degree), ("RT", 2))
+    field = polynomial(2, dim)
     flux = rtrecover.canonical_interpolant(field, V)
     for method in ("enriched", "bank-li"):
         assert mismatch(rtrecover.recover(flux, method), field) < 1e-10

@@ -19,7 +19,7 @@ demos:
 test: test-serial test-parallel
 
 test-serial:
-	.ci/in-env test python3 $(PYTEST)
+	.ci/in-env test python3 $(PYTEST) -n 2 --dist loadfile
 
 test-parallel:
 	$(THROTTLE) .ci/in-env test mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)

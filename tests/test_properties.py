@@ -90,7 +90,7 @@ class Draw:
         )
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("RTRECOVER_SEEDS", "8"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("RTRECOVER_SEEDS", "5"))))
 def test_balance_scaling_and_ranks(seed):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])

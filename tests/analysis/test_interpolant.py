@@ -33,6 +33,7 @@ def test_it_is_dolfinxs_interpolant_where_that_is_exact(dim, degree):
     assert largest(found.x.array - expected.x.array) < 1e-12
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("degree", "expected"),
     [

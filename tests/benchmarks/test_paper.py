@@ -26,6 +26,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.serial
 def test_paper_tables(run):
     orders = run("paper_tables", levels=3)
     assert orders["regular", 2][:3] == pytest.approx([2.0, 2.5, 3.3], abs=0.1)
@@ -36,6 +37,7 @@ def test_paper_tables(run):
         assert min(bank_li, enriched) > degree + 0.85
 
 
+@pytest.mark.serial
 def test_corner(run):
     summary = run("corner", max_cells=7000)
     for method, tolerance in (("bank-li", 0.05), ("enriched", 0.02)):

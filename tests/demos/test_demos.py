@@ -100,6 +100,7 @@ def test_thermal_bridge_meets_the_standard(load):
     assert_written("thermal_bridge.png", "thermal_bridge.vtu")
 
 
+@pytest.mark.serial
 def test_checkerboard_lies_within_its_bounds(load):
     _, lower, error, upper, estimate = load("checkerboard").main(tolerance=0.4)
     assert (lower <= error).all()
@@ -129,6 +130,7 @@ def test_quenched_cube_follows_the_series_and_keeps_its_energy(load):
     assert_written("transient_3d.png", "transient_3d_1.vtu", "transient_3d_2.vtu")
 
 
+@pytest.mark.serial
 def test_reservoir_agrees_with_a_higher_degree(load):
     demo = load("reservoir")
     K, fluxes, (raw, conservative, adapted) = demo.main(demo.log_normal(), extra=1000)

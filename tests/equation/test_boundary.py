@@ -11,6 +11,7 @@ from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 from problems import Quadrature, driven, square, with_inner
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("solver", ["direct", "iterative", "saddle-point"])
 @pytest.mark.parametrize("alpha", [0, 1e-14, 0.3, 1e9, 1e30])
 def test_a_wall_behind_a_film(alpha, solver):

@@ -65,6 +65,7 @@ def test_a_pair_in_a_closed_reservoir_in_si_units():
     assert problem.inflow((1, 2, 3, 4)) == 0
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("centre", [(0.5, 0.5, 0.5), (0.43, 0.59, 0.52)])
 def test_the_bound_grows_as_the_error_does_when_a_well_shrinks(centre, dim):

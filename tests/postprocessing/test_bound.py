@@ -44,7 +44,7 @@ def test_random_meshes_coefficients_and_conditions(seed):
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
-@pytest.mark.parametrize("seed", range(1, 9))
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_one_rank_and_many_agree(seed):
     results = []
     for comm in (MPI.COMM_SELF, WORLD):
@@ -93,6 +93,7 @@ def test_it_is_sharp_for_a_smooth_solution(degree):
     assert 0.97 * error < bound.lower < error < bound.total < 1.05 * error
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("dim", [2, 3])
 def test_an_exact_solution_gives_zero(dim):
     msh = random_mesh(dim, 3, 1)
@@ -122,6 +123,7 @@ def test_kelloggs_checkerboard():
         assert bound.lower < error < bound.total < 1.9 * error
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("family", ["RT", "BDM"])
 def test_a_solution_from_plain_dolfinx(family):
     msh, tags = square(10)

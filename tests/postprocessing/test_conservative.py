@@ -42,6 +42,7 @@ def test_the_error_falls_by_exactly_the_correction(dim, degree):
     assert better.ufl_element() == basix.ufl.element("BDM", known.mesh.basix_cell(), degree)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_tensor_in_each_cell_against_a_solve_in_bdm(seed):
     dim, degree, contrast = 2 + seed % 4 // 3, 1 + seed // 4, 10.0 ** (12, 4, 8, 12)[seed % 4]

@@ -21,6 +21,7 @@ def errors(msh, degree, solution=paper, subdomains=None):
     return np.array([norm(p - each, 2 * degree + 6) for each in (flux, *recovered)])
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", range(1, 5))
 def test_the_default_beats_the_raw_flux_and_the_paper(degree):
     for arrays in (grids.square86(), grids.bisected(2), grids.perturbed(16)):
@@ -28,6 +29,7 @@ def test_the_default_beats_the_raw_flux_and_the_paper(degree):
         assert default < 0.75 * min(raw, bank_li)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
 def test_tetrahedra_superconverge(degree):
     sizes = np.array([4, 7])
@@ -38,6 +40,7 @@ def test_tetrahedra_superconverge(degree):
     assert found[-1, 2] < 0.7 * found[-1, 0]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("degree", "geometry_degree"), [(1, 2), (2, 2), (3, 2)])
 def test_curved_cells_keep_the_order_of_straight_ones(degree, geometry_degree):
     import_gmsh()

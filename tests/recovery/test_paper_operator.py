@@ -38,6 +38,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("refinement", "degree"), REFERENCE)
 def test_reference_values(refinement, degree):
     levels = 5 if MPI.COMM_WORLD.size == 1 else 3

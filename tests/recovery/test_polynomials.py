@@ -69,6 +69,7 @@ def awkward_meshes():
     }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", range(1, 5))
 @pytest.mark.parametrize("name", awkward_meshes())
 def test_scale_and_shape(name, degree):

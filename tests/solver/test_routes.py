@@ -113,6 +113,7 @@ def test_cells_that_cannot_be_eliminated():
     assert norm(flux - plain_mixed.solve(msh, ("RT", 1), tags, **data).sub(0), 4) < 1e-10
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_multigrid_takes_as_many_steps_on_any_mesh(degree):
     counts = []

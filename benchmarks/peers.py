@@ -7,7 +7,13 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from rtrecover.bridge import topology, versions
+from rtrecover.bridge import versions
+
+
+def boundary_facets(msh):
+    dim = msh.topology.dim
+    msh.topology.create_connectivity(dim - 1, dim)
+    return mesh.exterior_facet_indices(msh.topology)
 
 
 def lagrange_like(flux, family="Lagrange"):
@@ -63,7 +69,7 @@ def ngsolve_mesh(msh):
     copy = meshing.Mesh(dim=dim)
     copy.AddPoints(np.array(msh.geometry.x[:, :dim]))
     copy.AddElements(dim, copy.AddRegion("domain", dim), np.array(versions.geometry_nodes(msh)))
-    walls = mesh.entities_to_geometry(msh, dim - 1, topology.boundary_facets(msh))
+    walls = mesh.entities_to_geometry(msh, dim - 1, boundary_facets(msh))
     copy.AddElements(dim - 1, copy.AddRegion("wall", dim - 1), walls)
     return ngsolve.Mesh(copy)
 
@@ -125,7 +131,7 @@ def plain_lagrange(msh, degree, source, dirichlet):
     V = fem.functionspace(msh, ("Lagrange", degree))
     u, v, given = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     given.interpolate(fem.Expression(dirichlet, versions.interpolation_points(V)))
-    walls = fem.locate_dofs_topological(V, msh.topology.dim - 1, topology.boundary_facets(msh))
+    walls = fem.locate_dofs_topological(V, msh.topology.dim - 1, boundary_facets(msh))
     a, load = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(source, v) * ufl.dx
     conditions = [fem.dirichletbc(given, walls)]
     return ufl.grad(solve_with_mumps(a, load, conditions, "cholesky", mat_mumps_icntl_7=2))

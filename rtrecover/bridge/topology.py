@@ -5,7 +5,7 @@ import math
 import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh, MeshTags
 
 from . import versions
 
@@ -76,13 +76,6 @@ def materials(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
     tags.array[subdomains.indices] = subdomains.values
     tags.scatter_forward()
     return tags.array.copy()
-
-
-def boundary_facets(msh: Mesh) -> np.ndarray:
-    """The owned facets on the boundary. Collective."""
-    dim = msh.topology.dim
-    msh.topology.create_connectivity(dim - 1, dim)
-    return exterior_facet_indices(msh.topology)
 
 
 def corners(msh: Mesh) -> np.ndarray:

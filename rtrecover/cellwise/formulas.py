@@ -13,7 +13,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from ..bridge import versions
-from ..parallel.errors import together
+from ..parallel.errors import meet
 from .fields import Condition, Field, Sampler
 from .geometry import is_curved
 from .regions import Sites
@@ -86,8 +86,7 @@ class Expression(Field):
         # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
         trace = fem.Constant(msh, np.zeros(formula.ufl_shape, self._dtype))
         formula += trace * ufl.SpatialCoordinate(msh)[0]
-        with together(msh.comm):
-            pass  # compiling is collective
+        meet(msh.comm)  # compiling is collective
         points = np.ascontiguousarray(points, msh.geometry.x.dtype)
         return fem.Expression(formula, points, msh.comm, dtype=self._dtype)
 

@@ -32,9 +32,14 @@ def invert(matrices: np.ndarray) -> np.ndarray:
 
 def multiply(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(cell, i) Each matrix times its x[cell, j]. The wider of the two is cut to the other."""
-    out = np.empty(matrices.shape[:2], np.result_type(matrices, x))
-    blocks.multiply(np.ascontiguousarray(matrices), np.ascontiguousarray(x), out)
+    out = np.zeros(matrices.shape[:2], np.result_type(matrices, x))
+    add_product(matrices, x, out)
     return out
+
+
+def add_product(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
+    """Add a multiple of that product to the first columns of a contiguous out[cell, i]."""
+    blocks.add_product(np.ascontiguousarray(matrices), np.ascontiguousarray(x), factor, out)
 
 
 class Stack:
@@ -56,17 +61,16 @@ class Stack:
             return diagonals(self.factors).copy()
         return self.factors @ diagonals(self._tables)
 
-    def multiply(self, x: np.ndarray) -> np.ndarray:
-        """See `multiply`."""
+    def add_product(self, x: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
+        """See `add_product`."""
         if self._tables is None:
-            return multiply(self.factors, x)
+            add_product(self.factors, x, out, factor)
+            return
         count, rows, columns = self._tables.shape
         table = self._tables.transpose(2, 1, 0).reshape(columns, rows * count)
-        out = np.empty((len(x), rows), np.result_type(self.factors, x))
         for cells in chunks(len(x), 4 * rows * count):
             terms = (x[cells, :columns] @ table).reshape(-1, rows, count)
-            out[cells] = multiply(terms, self.factors[cells])
-        return out
+            add_product(terms, self.factors[cells], out[cells], factor)
 
 
 def diagonals(matrices: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarra
     comm = equation.mesh.comm
     diffusion = equation.law.diffusion
     columns, _ = flux_mass(equation.cells, diffusion, equation.rt.functions, bdm.functions[n:])
-    load[:, :n] -= columns.multiply(flux[:, n:])
+    columns.add_product(flux[:, n:], load, -1.0)
     gain = _settle(solver, load[:, :n], flux[:, :n], solution.scalar)
     whole = solver.system.energy(flux[:, :n])
     solves: Iterator[Callable] = itertools.chain(
@@ -139,7 +139,7 @@ def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarra
         """The bubbles, and after them their companion in RT_k."""
         step, energy = bubbles(residual, _SWEEPS_IN_A_STEP)
         push = solver.system.zeros()
-        push[:, :n] -= columns.multiply(step)
+        columns.add_product(step, push, -1.0)
         # The divergence need be small only beside the flux's own rounding.
         accuracy = min(1e-8, solver.route.goal * np.sqrt(whole / energy) / 30) if energy else 0.0
         newest[:, :n], newest[:, n:] = next(solves)(push, accuracy=accuracy)[:, :n], step

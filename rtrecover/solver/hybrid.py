@@ -87,6 +87,6 @@ class Hybrid:
         x = blocks.multiply(self._inverses, load)
         gaps = traces.assemble(x)[: traces.owned]
         on_facets = traces.extend(self.linear.solve(-self._factor * gaps, rtol))
-        x += blocks.multiply(self._inverses, traces.gather(on_facets))
+        blocks.add_product(self._inverses, traces.gather(on_facets), x)
         self._system.conform(x)
         return x

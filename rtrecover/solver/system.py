@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..core import blocks
+from ..core.kernels.sizes import Units, sum_squares
 from ..equation.conditions import Conditions
 from ..equation.equation import Equation
 from ..equation.matrices import Matrices
@@ -52,16 +53,17 @@ class System:
         both = facets.gather(facets.assemble(own))
         self._yields = (1 - own / both).repeat(traces.block, axis=1)
         resistances[:, : traces.width] *= (both / own).repeat(traces.block, axis=1)
-        self._roots, conductances = np.sqrt(resistances), (1 / both).sum(axis=1)
+        conductances = (1 / both).sum(axis=1)
 
         least = self.comm.allreduce(conductances.min(initial=np.inf), op=MPI.MIN)
         self.scale = 2.0 ** -np.frexp(least)[1]
 
         anchored = boundary.marks(~conditions.closed).any(axis=1)
-        self._conductances = conductances
+        reactions = np.zeros(len(conductances))
         if matrices.reaction is not None:
             anchored |= matrices.reaction.any(axis=(1, 2))
-            self._conductances = conductances + abs(matrices.reaction[:, 0, 0])
+            reactions = abs(matrices.reaction[:, 0, 0])
+        self._units = Units(resistances, conductances + reactions, reactions)
         self.floating = Floating(equation, anchored, conductances)
         self.fixed[self.floating.pins, self.fluxes] = True
         self._fixed = np.flatnonzero(self.fixed)
@@ -92,10 +94,10 @@ class System:
         (mass, drift, *_), n, residual = self.matrices, self.fluxes, load.copy()
         if x is not None:
             self._subtract_gradient(residual, x[:, n:])
-            residual[:, :n] -= mass.multiply(x)
+            mass.add_product(x, residual, -1.0)
             residual[self._leaks[0]] -= np.einsum("sij,sj->si", self._leaks[1], x[self._leaks[0]])
             if drift is not None:
-                residual[:, :n] += blocks.multiply(drift, x[:, n:])
+                blocks.add_product(drift, x[:, n:], residual)
             residual[:, n:] = self.imbalance(load, x)
         self._share(residual)
         residual.put(self._fixed, 0)
@@ -124,7 +126,7 @@ class System:
 
     def energy(self, flux: np.ndarray) -> float:
         """Roughly the squared energy norm of flux[cell, function]. Collective."""
-        return self.comm.allreduce(_squares(flux * self._roots).sum())
+        return self.comm.allreduce(np.vdot(flux, flux * self._units.resistances).real)
 
     def error(self, load: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
         """The residual's size, in no units. Collective.
@@ -133,25 +135,9 @@ class System:
         energy, and beyond what rounding the scalar explains. The others are the cells' imbalance
         over their throughput: as flows, and as the differences in u that drive those flows.
         """
-        n, reaction = self.fluxes, self.matrices.reaction
-        levels = _squares(x[:, n:])
-        through = _squares(x[:, :n]) + _squares(load[:, n:])
-        through += levels * (_ROUNDING * self._conductances) ** 2
-        if reaction is not None:
-            through += levels * abs(reaction[:, 0, 0]) ** 2
-        imbalance, to_drop = _squares(residual[:, n:]), self._conductances**-2.0
-        sums = [
-            _squares(residual[:, :n] / self._roots).sum(),
-            _squares(x[:, :n] * self._roots).sum(),
-            (levels + _squares(load[:, :n])) @ self._conductances * _ROUNDING**2,
-            *(imbalance.sum(), through.sum(), imbalance @ to_drop, through @ to_drop),
-        ]
+        sums = sum_squares(self._units, _ROUNDING, load, x, residual)
         law, flux, rounding, *balances = np.sqrt(self.comm.allreduce(np.array(sums)))
         errors = np.array([law - rounding, *balances[::2]])
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.where(errors <= 0, 0, errors / [flux + rounding, *balances[1::2]])
         return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
-
-
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ci,ci->c", rows, rows.conj()).real

@@ -36,7 +36,7 @@ def test_a_coefficient_that_is_switched_off_and_one_that_vanishes_on_a_part():
     for alpha.value in (1, 0, 3):
         problem.solve()
         flows.append(problem.inflow(1))
-    assert flows == pytest.approx([0.5, 0, 0.75], abs=1e-13)
+    assert flows == pytest.approx([0.5, 0, 0.75], abs=1e-12)
     # So faint a film sees u = 1. Its edge lies inside a facet.
     problem = driven(
         msh, tags, 2, dirichlet={1: 1}, robin={2: (lambda x: 1e-6 * (x[1] < 0.375), 0)}

@@ -38,9 +38,9 @@ def invert(matrices: ndarray, room: ndarray) -> None:
 
 
 @kernel
-def multiply(matrices: ndarray, x: ndarray, out: ndarray) -> None:
-    """Form out[cell, i] = Σ matrices[cell, i, j] x[cell, j] over the columns that both have."""
-    last, width = out.shape[1] - 1, min(matrices.shape[2], x.shape[1])
+def add_product(matrices: ndarray, x: ndarray, factor: float, out: ndarray) -> None:
+    """Add factor Σ matrices[cell, i, j] x[cell, j] to out[cell, i], over the j that both have."""
+    last, width = matrices.shape[1] - 1, min(matrices.shape[2], x.shape[1])
     for cell in range(len(out)):
         a, vector = matrices[cell], x[cell]
         for i0 in range(0, last + 1, 3):  # three sums at a time hide their latency
@@ -51,4 +51,6 @@ def multiply(matrices: ndarray, x: ndarray, out: ndarray) -> None:
                 s0 += a0[j] * vector[j]
                 s1 += a1[j] * vector[j]
                 s2 += a2[j] * vector[j]
-            out[cell, i0], out[cell, i1], out[cell, i2] = s0, s1, s2
+            sums = out[cell]  # the last row may come up to three times, and is added once
+            s0, s1, s2 = sums[i0] + factor * s0, sums[i1] + factor * s1, sums[i2] + factor * s2
+            sums[i0], sums[i1], sums[i2] = s0, s1, s2

@@ -48,7 +48,7 @@ class _WhileCompiling(event.Listener):
         if not self.explained:
             self.explained = True
             logger.warning(
-                "rtrecover is compiling its kernels for this CPU, which takes about 10 seconds. %s",
+                "rtrecover is compiling its kernels for this CPU, which takes about 20 seconds. %s",
                 f"Later runs load them from {cache.FOLDER}."
                 if cache.FOLDER
                 else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",

@@ -47,5 +47,11 @@ def collect_together():
     """Destructors can be collective, so all ranks collect garbage at the same point."""
     gc.disable()
     yield
-    gc.collect()
+    gc.collect(0)  # what this test made; a walk over everything takes longer than most tests
     MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def collect_the_rest():
+    yield
+    gc.collect()

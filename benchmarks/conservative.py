@@ -146,7 +146,7 @@ def alternatives():
             row(name, f"{points[-1][0]:.2f}", f"{points[-1][1]:.1e}")
         panel.set(xlabel="seconds", ylabel="L² error of the flux", title=f"k = {degree}")
         panel.grid(alpha=0.3)
-        panel.legend(fontsize="small")
+        pictures.legend_below(panel)
     pictures.save(figure, "alternatives.png")
 
 

@@ -98,7 +98,7 @@ def main(max_cells=20_000):
     rtrecover.plot(msh, left, title=f"{int(cells[-1])} cells")
     right.axhline(1, color="grey", linewidth=0.5)
     right.set(xlabel="cells", title="Estimate / error")
-    right.legend()
+    pictures.legend_below(right)
     pictures.save(figure, "corner.png")
     return summary
 

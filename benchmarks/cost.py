@@ -58,7 +58,7 @@ def error_against_time():
             )
         panel.set(xlabel="seconds", ylabel="L² error", title=f"k = {degree}")
         panel.grid(alpha=0.3)
-    axes[2].legend(loc="upper right", fontsize="small")
+    pictures.legend_below(axes[1])
     pictures.save(figure, "error_against_time.png")
 
 

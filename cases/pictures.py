@@ -23,7 +23,7 @@ def result(name):
     return folder / name
 
 
-def panels(count, width=4.2, height=3.9):
+def panels(count, width=4.2, height=4.4):
     """A figure, and a row of axes in it."""
     figure = Figure(figsize=(count * width, height), dpi=110, layout="constrained")
     return figure, figure.subplots(1, count)
@@ -43,4 +43,11 @@ def draw_curves(axes, cells, curves, title):
     axes.set(xlabel="cells", title=title)
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+    legend_below(axes)
+
+
+def legend_below(axes):
+    """A legend that hides no curve."""
+    axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, fontsize="small", frameon=False
+    )

@@ -57,20 +57,13 @@ class Family:
 
     def tags(self, tags: MeshTags, parts: np.ndarray) -> MeshTags:
         """Tag the new mesh. A child's entity i lies in its parent's entity parts[child, i]."""
-        # A tag that only one of the ranks sharing an entity knows must reach the others.
-        entities = topology.index_map(self._coarse, tags.dim)
-        known = np.zeros((topology.local_count(entities), 2))
-        known[tags.indices] = np.column_stack([np.ones(len(tags.values)), tags.values])
-        known = topology.sum_over_ranks(entities, known)
-
+        known, values = topology.all_tags(self._coarse, tags)
         origins = topology.entities_of_cells(self._coarse, tags.dim)[self._parents[:, None], parts]
-        inherited = self._deliver(known[origins] * (parts >= 0)[..., None])
-        tagged = inherited[..., 0] > 0
+        tagged = self._deliver(known[origins] & (parts >= 0))
         children = topology.entities_of_cells(self._fine, tags.dim)[tagged]
         children, first = np.unique(children, return_index=True)
-        votes, total = inherited[tagged][first].T
-        values = (total / votes).astype(tags.values.dtype)
-        result = dolfinx_mesh.meshtags(self._fine, tags.dim, children, values)
+        inherited = self._deliver(values[origins])[tagged][first]
+        result = dolfinx_mesh.meshtags(self._fine, tags.dim, children, inherited)
         result.name = tags.name
         return result
 

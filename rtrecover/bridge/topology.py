@@ -78,6 +78,15 @@ def materials(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
     return tags.array.copy()
 
 
+def all_tags(msh: Mesh, tags: MeshTags) -> tuple[np.ndarray, np.ndarray]:
+    """(entity) Whether any of the ranks that share it knows a tag, and which. Collective."""
+    entities = index_map(msh, tags.dim)
+    known = np.zeros((local_count(entities), 2))
+    known[tags.indices] = np.column_stack([np.ones(len(tags.values)), tags.values])
+    votes, total = sum_over_ranks(entities, known).T
+    return votes > 0, (total / votes.clip(min=1)).astype(tags.values.dtype)
+
+
 def corners(msh: Mesh) -> np.ndarray:
     """(cell, corner, axis) The coordinates of the owned cells' vertices."""
     dim = msh.topology.dim

@@ -174,12 +174,9 @@ def _gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 
 def _tags_by_cell(msh: Mesh, tags: MeshTags) -> tuple[np.ndarray, np.ndarray]:
     """(cell, entity) Whether the owned cells, or their edges, have a tag, and which. Collective."""
-    entities = topology.index_map(msh, tags.dim)
-    known = np.zeros((topology.local_count(entities), 2))
-    known[tags.indices] = np.column_stack([np.ones(len(tags.values)), tags.values])
+    tagged, values = topology.all_tags(msh, tags)
     of_cells = topology.entities_of_cells(msh, tags.dim)[topology.owned_cells(msh)]
-    votes, total = np.moveaxis(topology.sum_over_ranks(entities, known)[of_cells], -1, 0)
-    return votes > 0, (total / votes.clip(min=1)).astype(tags.values.dtype)
+    return tagged[of_cells], values[of_cells]
 
 
 def _check_signs(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> None:

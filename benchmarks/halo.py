@@ -18,14 +18,11 @@ WORLD = MPI.COMM_WORLD
 
 def sent_during(call):
     """The result, and the ranks, messages and bytes that were sent to others."""
-    with patch.object(messages, "send", wraps=messages.send) as send:
+    with patch.object(messages, "_send", wraps=messages._send) as send:
         result = call()
-    sent = [call.args[1:3] for call in send.call_args_list if call.args[2] != WORLD.rank]
-    return result, [
-        len({rank for _, rank in sent}),
-        len(sent),
-        sum(array.nbytes for array, _ in sent),
-    ]
+    outgoing = (each for call in send.call_args_list for each in call.args[1].items())
+    sent = [(rank, array.nbytes) for rank, array in outgoing if rank != WORLD.rank]
+    return result, [len({rank for rank, _ in sent}), len(sent), sum(size for _, size in sent)]
 
 
 def count(n):
@@ -46,24 +43,13 @@ def count(n):
         len(topology.interprocess_facets()),
     )
     figures = [end - first, cut, foreign, foreign / cut, *set_up, *again[1:]]
-    (
-        owned,
-        cut,
-        foreign,
-        ratio,
-        neighbours,
-        first_messages,
-        first_bytes,
-        later_messages,
-        later_bytes,
-    ) = np.max(WORLD.allgather(figures), axis=0)
+    most = np.max(WORLD.allgather(figures), axis=0)
     row(
         WORLD.size,
-        *(f"{figure:,.0f}" for figure in (owned, cut, foreign)),
-        f"{ratio:.1f}",
-        f"{neighbours:.0f}",
-        f"{first_messages:.0f}, {first_bytes / 1e3:,.0f} kB",
-        f"{later_messages:.0f}, {later_bytes / 1e3:,.0f} kB",
+        *(f"{figure:,.0f}" for figure in most[:3]),
+        f"{most[3]:.1f}",
+        f"{most[4]:.0f}",
+        *(f"{number:.0f}, {size / 1e3:,.0f} kB" for number, size in most[5:].reshape(2, 2)),
     )
 
 

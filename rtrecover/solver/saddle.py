@@ -30,24 +30,33 @@ class SaddlePoint:
         V = equation.boundary.space("RT", equation.degree)
         fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
         self._unknowns = fluxes.with_own(size - system.fluxes)
-        self._fixed = system.fixed
-        with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
-            pieces = ((chunk, system.local(chunk)) for chunk in blocks.chunks(cells, size**2))
-            matrix = assemble_matrix(self._unknowns, pieces)
         given = {name.lstrip("-"): value for name, value in given.items()}
         direct = factorisations.is_factorisation(given.get("pc_type", ""))
+        # Pivots must not depend on the units. A user's own preconditioner gets the plain system.
+        root = 2.0 ** (np.frexp(system.largest_conductance)[1] // 2) if direct else 1.0
+        self._system, self._scales = (
+            system,
+            np.where(np.arange(size) < system.fluxes, root, 1 / root),
+        )
+        with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
+            pieces = ((chunk, self._scaled(chunk)) for chunk in blocks.chunks(cells, size**2))
+            matrix = assemble_matrix(self._unknowns, pieces)
         options = {**(factorisations.for_saddle_point() if direct else {}), **given}
         detected = options.get("pc_fieldsplit_detect_saddle_point", False) is not False
         split = None if detected else partial(_split, fluxes.owned)
         self.linear = Linear(matrix, f"rtrecover_{next(_numbers)}_", options, split, tuple(given))
 
+    def _scaled(self, cells: slice) -> np.ndarray:
+        local = self._system.local(cells) * np.outer(self._scales, self._scales)
+        blocks.decouple(local, self._system.fixed[cells])
+        return local
+
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
         """The solution for a load that is zero at the given unknowns. Collective."""
         unknowns = self._unknowns
-        x = unknowns.gather(
-            unknowns.extend(self.linear.solve(unknowns.assemble(load)[: unknowns.owned]))
-        )
-        x[self._fixed] = 0
+        owned = self.linear.solve(unknowns.assemble(load * self._scales)[: unknowns.owned])
+        x = unknowns.gather(unknowns.extend(owned)) * self._scales
+        x[self._system.fixed] = 0
         return x
 
 

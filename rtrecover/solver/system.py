@@ -30,6 +30,7 @@ class System:
         fluxes: How many of a cell's unknowns belong to the flux. Its sides come first.
         fixed: (cell, unknown) Whether the value is given, on a closed side or at a pin.
         floating: The parts that need a pin.
+        largest_conductance: Of any cell.
         scale: Lifts the least conductance to about 1. PETSc takes tiny pivots for zero.
         unknowns: How many there are on the facets of all ranks.
     """
@@ -56,6 +57,7 @@ class System:
         conductances = (1 / both).sum(axis=1)
 
         least = self.comm.allreduce(conductances.min(initial=np.inf), op=MPI.MIN)
+        self.largest_conductance = self.comm.allreduce(conductances.max(initial=0), op=MPI.MAX)
         self.scale = 2.0 ** -np.frexp(least)[1]
 
         anchored = boundary.marks(~conditions.closed).any(axis=1)

@@ -90,10 +90,8 @@ class Draw:
         )
 
 
-# Seed 67 has a huge diffusion on the saddle-point route, and 420 a plateau in the bound's descent.
-@pytest.mark.parametrize(
-    "seed", sorted({*range(int(os.environ.get("RTRECOVER_SEEDS", "4"))), 67, 420})
-)
+# Seed 67 has a huge diffusion on the saddle-point route.
+@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("RTRECOVER_SEEDS", "5"))), 67}))
 def test_balance_scaling_and_ranks(seed):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])

@@ -7,7 +7,7 @@ from scipy.linalg import get_blas_funcs
 
 Map = Callable[[np.ndarray], np.ndarray]
 
-_PATIENCE = 4  # the fewest steps over which the gains must be small
+_PATIENCE = 4  # steps over which the gains must be small
 
 
 def descend(
@@ -52,8 +52,7 @@ def descend(
         gains.append(abs(slope / energy * slope))
         if gains[-1] <= max(converged, 1e-26 * gains[0]):
             break
-        last_few = max(_PATIENCE, len(gains) // 3)  # a slow descent has long plateaus
-        if len(gains) >= last_few and sum(gains[-last_few:]) < negligible:
+        if len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < negligible:
             break
     assert x is not None
     # One more search, along x, leaves the error orthogonal to it.

@@ -29,15 +29,12 @@ class SaddlePoint:
         equation, (cells, size) = system.equation, system.fixed.shape
         V = equation.boundary.space("RT", equation.degree)
         fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
-        self._unknowns = fluxes.with_own(size - system.fluxes)
+        self._system, self._unknowns = system, fluxes.with_own(size - system.fluxes)
         given = {name.lstrip("-"): value for name, value in given.items()}
         direct = factorisations.is_factorisation(given.get("pc_type", ""))
         # Pivots must not depend on the units. A user's own preconditioner gets the plain system.
         root = 2.0 ** (np.frexp(system.largest_conductance)[1] // 2) if direct else 1.0
-        self._system, self._scales = (
-            system,
-            np.where(np.arange(size) < system.fluxes, root, 1 / root),
-        )
+        self._scales = np.where(np.arange(size) < system.fluxes, root, 1 / root)
         with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
             pieces = ((chunk, self._scaled(chunk)) for chunk in blocks.chunks(cells, size**2))
             matrix = assemble_matrix(self._unknowns, pieces)

@@ -30,11 +30,12 @@ def test_the_flow_rate_of_a_whole_layer_is_enclosed(layer):
     quadrature = Quadrature(reservoir[0], 4)
     for degree, rate in enumerate(rates, start=1):
         problem = media.driven(*reservoir, degree)
+        flux, _ = problem.solve()
         flow, bound = problem.inflow(1).real, problem.error_bound()
         assert flow == pytest.approx(rate, rel=5e-5)
         assert flow < flow + bound.lower**2 < least < most < flow + bound.total**2 < 1.25 * flow
         # The flow rate falls short by the squared error, of which the recovery removes a part.
-        step = quadrature(problem.recover_conservative()) - quadrature(problem.solve()[0])
+        step = quadrature(problem.recover_conservative()) - quadrature(flux)
         assert bound.lower < quadrature.energy(step, reservoir[1]) < (most - flow) ** 0.5
     iterative = media.driven(*reservoir, 1, solver="iterative")
     assert iterative.inflow(1) == pytest.approx(rates[0], rel=5e-5)

@@ -72,14 +72,15 @@ def test_the_routes_agree_at_high_contrast_in_si_units_on_stretched_cells(seed):
     msh.geometry.x[:] *= [300, 300 / stretch, 300]
     diffusion = 1e-20 * by_input(msh, random_tensors(rng, count, dim, 1e12))
     quadrature, data = Quadrature(msh, 4), {"diffusion": diffusion, "dirichlet": {1: 2e7, 2: 1e7}}
-    direct, saddle = (
+    direct, default, saddle = (
         quadrature(driven(msh, tags, degree, solver=route, **data).solve()[0])
-        for route in ("direct", "saddle-point")
+        for route in ("direct", "auto", "saddle-point")
     )
     # A cell's mass matrix has a condition of about stretch², which multiplies any route's rounding.
     tolerance = 1e-11 + 1e-13 * stretch**2
     size = quadrature.energy(saddle, diffusion)
     assert quadrature.energy(direct - saddle, diffusion) < tolerance * size
+    assert quadrature.energy(default - saddle, diffusion) < tolerance * size
 
 
 @pytest.mark.serial

@@ -4,9 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
+
+from rtrecover.core.kernels import compiler
+from rtrecover.core.kernels.blend import add_terms
 
 pytestmark = pytest.mark.serial
 
@@ -14,10 +18,12 @@ PACKAGE = Path(__file__).parents[2] / "rtrecover"
 
 # The package's own __init__ would load DOLFINx, which takes longer than the test.
 SCRIPT = """
-import os, sys, types
+import logging, os, sys, types
 import numpy as np
 sys.modules["rtrecover"] = types.ModuleType("rtrecover")
 sys.modules["rtrecover"].__path__ = [os.environ["PACKAGE"]]
+logging.basicConfig(format="%(levelname)s %(message)s")
+logging.getLogger("rtrecover").setLevel(logging.DEBUG)
 from rtrecover.core.kernels.blend import add_terms
 out = np.zeros((1, 1, 1))
 add_terms(np.ones((1, 1, 1, 8)), np.zeros((1, 1, 8), np.int32), out)
@@ -35,10 +41,28 @@ def test_processes_fill_the_cache_together_and_a_later_one_compiles_nothing(tmp_
     first = [start(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]
     printed, logged = zip(*(process.communicate() for process in first), strict=True)
     assert list(map(float, printed)) == [8, 8, 8]
-    assert "is compiling its kernels" in "".join(logged)
+    assert "is compiling the kernel add_terms" in "".join(logged)
     printed, logged = start(NUMBA_CACHE_DIR=str(tmp_path)).communicate()
     assert float(printed) == 8
     assert "compiling" not in logged
+
+
+def test_only_a_long_wait_is_explained_and_only_once(monkeypatch, caplog):
+    listener, now = compiler._WhileCompiling(), [0.0]
+    monkeypatch.setattr(compiler, "monotonic", lambda: now[0])
+
+    def compile_for(seconds, dispatcher=add_terms):
+        now[0] += 100  # the program's own work does not count
+        listener.on_start(types.SimpleNamespace(data={"dispatcher": dispatcher}))
+        now[0] += seconds
+        listener.on_end(None)
+        return [each.getMessage() for each in caplog.records if each.levelname == "WARNING"]
+
+    assert not compile_for(60, dispatcher=start)  # not one of ours
+    assert not compile_for(2)
+    [message] = compile_for(2)
+    assert "has spent 4 s" in message
+    assert compile_for(60) == [message]
 
 
 def test_kernels_run_where_no_folder_is_writable():

@@ -4,6 +4,7 @@ import gc
 import logging
 from collections.abc import Callable
 from functools import partial
+from time import monotonic
 from typing import Any
 
 import numba
@@ -24,31 +25,44 @@ logger = logging.getLogger(__name__)
 # Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
+_LONG_WAIT = 3.0  # seconds of compiling, added up over all kernels
+
 
 class _WhileCompiling(event.Listener):
-    """Explains the wait, once, and pauses the garbage collector, which would add to it."""
+    """Explains a long wait, once, and pauses the garbage collector, which would add to it.
+
+    Numba reports each routine that a kernel calls too, so the clock is read many times a second.
+    """
 
     explained = was_collecting = False
     depth = 0
+    waited = last_read = 0.0
 
     def on_start(self, started: event.Event) -> None:
-        if not self.depth and f"{started.data['dispatcher'].__module__}".startswith(__package__):
-            self._explain()
-            self.was_collecting, self.depth = gc.isenabled(), 1
-            gc.disable()
-        elif self.depth:
+        dispatcher = started.data["dispatcher"]
+        if self.depth:
             self.depth += 1
+            self._count_wait()
+        elif f"{dispatcher.__module__}".startswith(__package__):
+            logger.debug("rtrecover is compiling the kernel %s.", dispatcher.__name__)
+            self.was_collecting, self.depth, self.last_read = gc.isenabled(), 1, monotonic()
+            gc.disable()
 
     def on_end(self, ended: event.Event) -> None:
-        if self.depth == 1 and self.was_collecting:
-            gc.enable()
-        self.depth = max(0, self.depth - 1)
+        if self.depth:
+            self.depth -= 1
+            self._count_wait()
+            if not self.depth and self.was_collecting:
+                gc.enable()
 
-    def _explain(self) -> None:
-        if not self.explained:
+    def _count_wait(self) -> None:
+        now = monotonic()
+        self.waited, self.last_read = self.waited + now - self.last_read, now
+        if self.waited >= _LONG_WAIT and not self.explained:
             self.explained = True
             logger.warning(
-                "rtrecover is compiling its kernels for this CPU, which takes about 20 seconds. %s",
+                "rtrecover is compiling its kernels for this CPU, and has spent %.0f s on it. %s",
+                self.waited,
                 f"Later runs load them from {cache.FOLDER}."
                 if cache.FOLDER
                 else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",

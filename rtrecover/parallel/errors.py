@@ -6,11 +6,14 @@ they reach next, however deep inside a user's callback that is.
 """
 
 import functools
+import math
+import os
 import pickle
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -20,8 +23,24 @@ import numpy as np
 from .disposal import destroy_dropped
 from .groups import members
 
-# Seconds for which a failed rank waits. The others may be stuck in a collective call of DOLFINx.
-PATIENCE = 120.0
+_VARIABLE = "RTRECOVER_ABORT_AFTER"
+
+
+def _patience() -> float:
+    """The user's choice, or half an hour."""
+    setting = os.environ.get(_VARIABLE) or "1800"
+    with suppress(ValueError):
+        if float(setting) > 0:
+            return float(setting)
+    raise ValueError(
+        f"{_VARIABLE} is {setting!r}. Set it to a positive number of seconds, or to inf for a "
+        "failed rank never to abort the job."
+    )
+
+
+# Seconds for which a failed rank waits: in silence, and in all. It cannot tell whether the others
+# are only slow, or stuck in a collective call of DOLFINx.
+SILENCE, PATIENCE = 10.0, _patience()
 
 
 class _Channel:
@@ -36,8 +55,8 @@ class _Channel:
         comm, self.announced = self.comm, error
         first = np.array([comm.size if error is None else comm.rank])
         request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
-        if error is not None and not _completes(request):
-            _abort(error)
+        if error is not None:
+            _wait_alone(request, error)
         request.Wait()
         if first[0] < comm.size:
             pickled, words = comm.bcast(_pack(error), root=int(first[0]))
@@ -83,8 +102,26 @@ def meet(comm: MPI.Comm) -> None:
         pass
 
 
-def _completes(request: MPI.Request) -> bool:
-    deadline = time.monotonic() + PATIENCE
+def _wait_alone(request: MPI.Request, error: Exception) -> None:
+    """Wait for the other ranks. If they are late, show the error, and in the end abort the job."""
+    rank, silence = MPI.COMM_WORLD.rank, min(SILENCE, PATIENCE)
+    if _completes(request, silence):
+        return
+    deadline = f"It aborts the job after {PATIENCE:g} s; set {_VARIABLE} to other seconds, or inf."
+    _tell(
+        f"Rank {rank} has failed, and waits to raise its error on the other ranks too.",
+        deadline if math.isfinite(PATIENCE) else f"It waits for ever, as {_VARIABLE} says.",
+        "".join(["It is here:\n", *traceback.format_stack(), *traceback.format_exception(error)]),
+    )
+    if not _completes(request, PATIENCE - silence):
+        _tell(f"Rank {rank} failed alone, and aborts the job. Its error is shown above.")
+        time.sleep(0.2)  # for mpiexec to pass the text on
+        # An orderly exit would wait for the other ranks, when PETSc finalises.
+        MPI.COMM_WORLD.Abort(1)
+
+
+def _completes(request: MPI.Request, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
     while not request.Test():
         if time.monotonic() > deadline:
             return False
@@ -92,16 +129,9 @@ def _completes(request: MPI.Request) -> bool:
     return True
 
 
-def _abort(error: Exception) -> None:
-    """End the job now. An orderly exit would wait for the other ranks, when PETSc finalises."""
-    rank = MPI.COMM_WORLD.rank
-    print(f"Rank {rank} failed alone, and aborts the job. It was here:", file=sys.stderr)
-    traceback.print_stack()
-    traceback.print_exception(error)
+def _tell(*lines: str) -> None:
     sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(0.2)  # for mpiexec to pass the text on
-    MPI.COMM_WORLD.Abort(1)
+    print("\n".join(lines), file=sys.stderr, flush=True)
 
 
 def _pack(error: Exception | None) -> tuple[bytes, str]:
@@ -157,6 +187,9 @@ def collective[Call: Callable](call: Call) -> Call:
 
 
 def _comm_of(thing: object) -> MPI.Comm | None:
-    for step in ("function_space", "mesh", "_mesh", "comm"):
+    """That of a function, a space, a problem or a mesh; or of tags, which know only a topology."""
+    for step in ("function_space", "mesh", "_mesh", "comm", "topology", "comm"):
         thing = getattr(thing, step, thing)
-    return thing if isinstance(thing, MPI.Comm) else None
+        if isinstance(thing, MPI.Comm):
+            return thing
+    return None

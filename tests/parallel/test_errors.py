@@ -1,6 +1,7 @@
 """An exception on one rank reaches all, whatever it is and wherever it is raised."""
 
 import dataclasses
+import math
 import os
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ from mpi4py import MPI
 
 import pytest
 
+from rtrecover.parallel import errors
 from rtrecover.parallel.errors import collective, meet, together
 
 WORLD = MPI.COMM_WORLD
@@ -109,10 +111,41 @@ def test_a_public_call_does_not_start_once_a_rank_has_failed():
     assert not started
 
 
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize(("patience", "words"), [(600, "after 600 s"), (math.inf, "for ever")])
+def test_a_failed_rank_shows_its_error_and_waits_for_slow_ones(patience, words, monkeypatch):
+    told = []
+
+    def tell(*lines):
+        told.extend(lines)
+        for rank in range(WORLD.size - 1):
+            WORLD.send("go on", rank)
+
+    for name, value in {"SILENCE": 0, "PATIENCE": patience, "_tell": tell}.items():
+        monkeypatch.setattr(errors, name, value)
+    with pytest.raises(KeyError, match="early"), together(WORLD):
+        fail_on_last(KeyError("early"))
+        WORLD.recv(source=WORLD.size - 1)  # so the others are slower than any silence
+    text = WORLD.bcast("\n".join(told), root=WORLD.size - 1)
+    assert all(each in text for each in (words, "KeyError: 'early'", "in fail_on_last"))
+
+
+@pytest.mark.parametrize(("setting", "seconds"), [("", 1800), ("2.5", 2.5), ("inf", math.inf)])
+def test_the_wait_can_be_set(setting, seconds, monkeypatch):
+    monkeypatch.setenv("RTRECOVER_ABORT_AFTER", setting)
+    assert errors._patience() == seconds
+
+
+@pytest.mark.parametrize("setting", ["0", "-1", "nan", "soon"])
+def test_a_wait_that_makes_no_sense(setting, monkeypatch):
+    monkeypatch.setenv("RTRECOVER_ABORT_AFTER", setting)
+    with pytest.raises(ValueError, match="positive number of seconds, or to inf"):
+        errors._patience()
+
+
 ALONE = """
 from mpi4py import MPI
 from rtrecover.parallel import errors
-errors.PATIENCE = 0.2
 world = MPI.COMM_WORLD
 with errors.together(world), errors.together(world):
     if world.rank == 1:
@@ -131,8 +164,9 @@ def test_a_rank_that_fails_alone_ends_the_job():
         for name, value in os.environ.items()
         if not name.startswith(outside) or "ALLOW" in name or "rmaps" in name
     }
+    environment["RTRECOVER_ABORT_AFTER"] = "0.2"
     command = ["mpiexec", "-n", "2", sys.executable, "-c", ALONE]
     job = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)
     assert job.returncode != 0
     assert job.stderr.count("Rank 1 failed alone") == 1
-    assert "ValueError: only here" in job.stderr
+    assert job.stderr.index("ValueError: only here") < job.stderr.index("Rank 1 failed alone")

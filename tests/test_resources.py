@@ -1,6 +1,7 @@
 """Every public call with empty ranks, in a long loop, and after its mesh is dropped."""
 
 import gc
+import itertools
 import weakref
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from dolfinx import default_scalar_type, fem
 
 import rtrecover
-from communicators import few_communicators
+from communicators import communicators_left, few_communicators, needs_mpich
 from meshes import from_arrays, tag_cells, tag_sides, tensor
 from problems import driven, square, with_inner
 
@@ -70,6 +71,62 @@ def test_kept_results_take_no_communicators():
             diffusion.value = step
             kept += everything(problem) + everything(driven(msh, tags, neumann={(3, 4, 9): 0}))
     assert rtrecover.probe(kept[-20], [0.3, 0.3]) == pytest.approx([-8, 0], abs=1e-10)
+
+
+@needs_mpich
+def test_a_problem_holds_no_communicators_but_those_of_its_factorisation():
+    msh, tags = square(4)
+    kept = []
+
+    def left_after_a_solve():
+        kept.append(driven(msh, tags, 2, solver="iterative"))
+        everything(kept[-1])
+        gc.collect()
+        kept[-1].solve()  # a public call destroys what the last ones have dropped
+        return communicators_left()
+
+    assert left_after_a_solve() == left_after_a_solve()
+
+
+def kept_problems():
+    msh, tags = square(3)
+    while True:
+        problem = driven(msh, tags)
+        problem.solve()
+        yield problem
+
+
+def kept_meshes():
+    while True:
+        problem = driven(*square(3), solver="iterative")
+        problem.solve()
+        yield problem
+
+
+def kept_steps():
+    msh, tags = square(3)
+    return rtrecover.adapt(
+        lambda m, facet_tags: driven(m, facet_tags, source=1), msh, facet_tags=tags
+    )
+
+
+def kept_refinements():
+    msh, _ = square(3)
+    while True:
+        yield rtrecover.refine(msh, [])
+
+
+@needs_mpich
+@pytest.mark.parametrize("results", [kept_problems, kept_meshes, kept_steps, kept_refinements])
+def test_keeping_too_much_is_an_error_and_dropping_it_the_cure(results):
+    kept = []
+    with few_communicators(50):
+        with pytest.raises(RuntimeError, match=r"communicators left.* drop the problems"):
+            kept.extend(itertools.islice(results(), 40))
+        assert len(kept) >= 2
+        kept.append(kept)  # garbage in a cycle holds communicators too
+        del kept
+        assert driven(*square(3)).inflow(1) == pytest.approx(1)
 
 
 def test_nothing_keeps_a_dropped_mesh_alive():

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology, versions
 from ..bridge.spaces import check_mesh
+from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
 from .balance import upsets_balance
 from .inheritance import Family, check_inheritable
@@ -47,6 +48,7 @@ def refine(
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
     dim, cells = mesh.topology.dim, _checked(mesh, cells)
+    require_communicators(mesh.comm)
     edges = np.unique(topology.entities_of_cells(mesh, 1)[cells])
     ghosted = mesh.comm.allreduce(topology.index_map(mesh, dim).num_ghosts) > 0
     fine, parents, parent_facets = versions.refine(

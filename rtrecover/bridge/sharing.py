@@ -13,6 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
+from ..parallel.disposal import require_communicators
 from .slits import slit_space
 
 _serials = itertools.count()
@@ -39,6 +40,7 @@ def shared_space(
     # One rank's garbage collector may have run before another's.
     serial = -1 if space is None else space._rtrecover_serial
     if msh.comm.allreduce({serial}, op=set.union) != {serial} or space is None:
+        require_communicators(msh.comm)
         element = basix.ufl.element(
             family,
             msh.basix_cell(),

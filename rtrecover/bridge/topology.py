@@ -7,6 +7,7 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 
+from ..parallel.messages import Ghosts
 from . import versions
 
 
@@ -98,10 +99,13 @@ def input_numbers(msh: Mesh) -> np.ndarray:
     return msh.topology.original_cell_index
 
 
+def ghosts(entities: IndexMap) -> Ghosts:
+    """The exchange of an index map's ghosts, for as long as the map lives. Collective."""
+    return Ghosts(entities.comm, range(*entities.local_range), entities.ghosts, entities.owners)
+
+
 def sum_over_ranks(entities: IndexMap, values: np.ndarray) -> np.ndarray:
     """Add up values[entity, ...] over all ranks that have the entity. Collective."""
-    vector = la.vector(entities, math.prod(values.shape[1:]), dtype=np.float64)
-    vector.array[:] = values.ravel()
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return vector.array.reshape(values.shape).copy()
+    sums = np.array(values, np.float64, order="C")
+    ghosts(entities).combine(sums)
+    return sums

@@ -1,10 +1,11 @@
 """Glue the cells' coefficients into global vectors, and take them apart again."""
 
 import copy
+import functools
 from collections.abc import Callable
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.common import IndexMap
 
 from ..bridge import topology, versions
@@ -35,7 +36,7 @@ class Gluing:
         self.index_map, self.block, self.numbers = index_map, block, numbers
         self.owned = block * index_map.size_local
         self.size = block * topology.local_count(index_map)
-        self._vectors: dict[np.dtype, la.Vector] = {}
+        self._ghosts = functools.cache(functools.partial(topology.ghosts, index_map))
         width = numbers.shape[1] * block
         if tables is None or kinds is None:
             tables, kinds = np.eye(width)[None], np.zeros(len(numbers), np.uint16)
@@ -99,14 +100,8 @@ class Gluing:
 
     def _exchanged(self, x: np.ndarray, add: bool) -> np.ndarray:
         if self.index_map.comm.size > 1:
-            if x.dtype not in self._vectors:
-                self._vectors[x.dtype] = la.vector(self.index_map, self.block, dtype=x.dtype)
-            vector = self._vectors[x.dtype]
-            vector.array[:] = x
-            if add:
-                vector.scatter_reverse(la.InsertMode.add)
-            vector.scatter_forward()
-            x[:] = vector.array
+            exchange = self._ghosts().combine if add else self._ghosts().update
+            exchange(x.reshape(-1, self.block))
         return x
 
     def operator(self, matrices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -30,6 +30,25 @@ def _send(comm: MPI.Comm, outgoing: dict[int, np.ndarray], tag: int) -> list[MPI
     ]
 
 
+def _transfer(
+    comm: MPI.Comm, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]
+) -> None:
+    """Send arrays to ranks that expect them, and fill those that this rank expects."""
+    requests = [
+        comm.Irecv([message, MPI.BYTE], rank, _VALUES_TAG)
+        for rank, array in incoming.items()
+        for message in _messages(array)
+    ]
+    MPI.Request.Waitall(requests + _send(comm, outgoing, _VALUES_TAG))
+
+
+def _places_by_rank(ranks: np.ndarray) -> dict[int, np.ndarray]:
+    """Where each rank occurs in a list of ranks."""
+    order = np.argsort(ranks, kind="stable")
+    distinct, starts = np.unique(ranks[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
+
+
 def _give_way() -> None:
     """Let another process have this core: it may be the rank that we wait for."""
     if hasattr(os, "sched_yield"):
@@ -97,14 +116,52 @@ class Fetch:
             fetched = np.empty((self._count, *owned.shape[1:]), owned.dtype)
             offered = {rank: owned[rows] for rank, rows in self._offered.items()}
         parts = np.split(fetched, np.cumsum(list(self._wanted.values()), dtype=int))
-        requests = [
-            self._comm.Irecv([message, MPI.BYTE], rank, _VALUES_TAG)
-            for rank, part in zip(self._wanted, parts, strict=False)
-            for message in _messages(part)
-        ]
-        requests += _send(self._comm, offered, _VALUES_TAG)
-        MPI.Request.Waitall(requests)
+        _transfer(self._comm, offered, dict(zip(self._wanted, parts, strict=False)))
         return fetched
+
+
+class Ghosts:
+    """Keeps the ghost rows of distributed arrays in step with their owners. Collective.
+
+    An array holds the owned rows and then the ghosts, and has one dtype on all ranks. DOLFINx's
+    vectors do the same, but each of them takes two communicators.
+
+    Args:
+        comm: The ranks.
+        owned: The global numbers of this rank's own rows.
+        numbers: (ghost) The global number.
+        owners: (ghost) The rank.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, owned: range, numbers: np.ndarray, owners: np.ndarray
+    ) -> None:
+        self._comm, places = comm, _places_by_rank(owners)
+        self._ghosts = {rank: len(owned) + each for rank, each in places.items()}
+        wanted = {rank: numbers[each] for rank, each in places.items()}
+        asked = _exchange_rows(comm, wanted, ()) if comm.size > 1 else {}
+        self._shared = {rank: each - owned.start for rank, each in asked.items()}
+
+    def update(self, values: np.ndarray) -> None:
+        """Overwrite the ghosts with their owners' rows. Collective."""
+        for rank, received in self._swap(values, self._shared, self._ghosts).items():
+            values[self._ghosts[rank]] = received
+
+    def combine(self, values: np.ndarray, operation: np.ufunc = np.add) -> None:
+        """Give every copy of a row the sum of all copies, or another reduction. Collective."""
+        for rank, received in self._swap(values, self._ghosts, self._shared).items():
+            rows = self._shared[rank]
+            values[rows] = operation(values[rows], received)
+        self.update(values)
+
+    def _swap(self, values: np.ndarray, sent: dict, expected: dict) -> dict[int, np.ndarray]:
+        incoming = {
+            rank: np.empty((len(rows), *values.shape[1:]), values.dtype)
+            for rank, rows in expected.items()
+        }
+        outgoing = {rank: values.take(rows, axis=0) for rank, rows in sent.items()}
+        _transfer(self._comm, outgoing, incoming)
+        return incoming
 
 
 def ask(
@@ -117,15 +174,15 @@ def ask(
 
     Questions and answers are integers. Each rank calls ``answer`` once, with all that it was asked.
     """
-    order = np.argsort(ranks, kind="stable")
-    asked, starts = np.unique(ranks[order], return_index=True)
-    outgoing = zip(asked.tolist(), np.split(questions[order], starts[1:]), strict=False)
-    incoming = _exchange_rows(comm, dict(outgoing), questions.shape[1:])
+    places = _places_by_rank(ranks)
+    outgoing = {rank: questions[each] for rank, each in places.items()}
+    incoming = _exchange_rows(comm, outgoing, questions.shape[1:])
     replies = answer(np.concatenate([questions[:0], *incoming.values()]))
     parts = np.split(replies, np.cumsum([len(part) for part in incoming.values()], dtype=int))
     returned = _exchange_rows(comm, dict(zip(incoming, parts, strict=False)), replies.shape[1:])
-    answers = np.empty((len(order), *replies.shape[1:]), np.int64)
-    answers[order] = np.concatenate([replies[:0], *returned.values()])
+    answers = np.empty((len(ranks), *replies.shape[1:]), np.int64)
+    for rank, each in places.items():
+        answers[each] = returned[rank]
     return answers
 
 

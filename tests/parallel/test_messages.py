@@ -10,7 +10,7 @@ import pytest
 
 from rtrecover.parallel.disposal import destroy_after
 from rtrecover.parallel.errors import refuse_if_any
-from rtrecover.parallel.messages import Fetch, Ownership, ask
+from rtrecover.parallel.messages import Fetch, Ghosts, Ownership, ask
 from rtrecover.parallel.quantiles import weighted_quantile
 from rtrecover.parallel.threads import spare_cores
 
@@ -26,6 +26,25 @@ def test_fetch_returns_the_wanted_rows(seed):
     fetch = Fetch(Ownership(WORLD, len(owned)), wanted)
     np.testing.assert_array_equal(fetch(owned), table[wanted])
     np.testing.assert_array_equal(fetch(2 * owned), 2 * table[wanted])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ghosts_get_their_owners_rows_or_the_reduction_of_all_copies(seed):
+    rng = np.random.default_rng(seed)
+    owners = np.sort(rng.choice(rng.integers(WORLD.size, size=4), 30))  # some ranks own nothing
+    has = (rng.random((WORLD.size, 30)) < 0.2 * seed) | (owners == np.arange(WORLD.size)[:, None])
+    copies = rng.integers(1, 99, (WORLD.size, 30, 2)) * (1 + 1j) * has[..., None]
+    owned = range(*owners.searchsorted([WORLD.rank, WORLD.rank + 1]))
+    numbers = rng.permutation(np.flatnonzero(has[WORLD.rank] & (owners != WORLD.rank)))
+    ghosts, rows = Ghosts(WORLD, owned, numbers, owners[numbers]), [*owned, *numbers]
+    for exchange, expected in [
+        (ghosts.update, copies[owners, np.arange(30)]),
+        (ghosts.combine, copies.sum(axis=0)),
+        (lambda values: ghosts.combine(values, np.maximum), copies.max(axis=0)),
+    ]:
+        values = copies[WORLD.rank, rows]
+        exchange(values)
+        np.testing.assert_array_equal(values, expected[rows])
 
 
 @pytest.mark.parametrize("share", [0.0, 0.3, 0.5, 1.0])

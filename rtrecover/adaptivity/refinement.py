@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology, versions
+from ..bridge.seams import seam_facets
 from ..bridge.spaces import check_mesh
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
@@ -40,7 +41,7 @@ def refine(
     hold over 1.2 times the mean number of cells.
 
     Args:
-        mesh: Straight triangles or tetrahedra.
+        mesh: Straight triangles or tetrahedra, not periodic.
         cells: Local numbers of the cells to refine.
         cell_tags: Tags for the children to inherit.
         facet_tags: Tags for the pieces of facets to inherit, inside the domain too.
@@ -72,13 +73,19 @@ def check_refinable(
     facet_tags: MeshTags | None,
     fields: Mapping[str, fem.Function] | None = None,
 ) -> None:
-    """Refuse what `refine` cannot take."""
+    """Refuse what `refine` cannot take. Collective."""
     check_mesh(msh)
     if versions.coordinate_element(msh).degree > 1:
         raise ValueError(
             "DOLFINx cannot refine a curved mesh. Use first-order geometry, or remesh in your "
             "mesh generator with sizes taken from the indicators."
         )
+    refuse_if_any(
+        msh.comm,
+        len(seam_facets(msh)),
+        "The mesh has periodic topology, and DOLFINx would refine it into overlapping cells. "
+        "Refine the mesh before you make it periodic.",
+    )
     if cell_tags is not None:
         topology.check_tags(msh, cell_tags, msh.topology.dim, "cell_tags")
     if facet_tags is not None:

@@ -16,12 +16,13 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..bridge.reference import barycentric
+from ..bridge.seams import seam_facets
 from ..cellwise.fields import Uniform
 from ..cellwise.geometry import Geometry
 from ..cellwise.polynomials import legendre
 from ..cellwise.rules import gauss
 from ..core import tensors
-from ..parallel.errors import refuse_if_unlike, together
+from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
 from .data import Reader
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the longest edge of a piece on the rim, in radii
@@ -81,11 +82,17 @@ def spread_wells(msh: Mesh, wells: list[Well], degree: int) -> list[Spread]:
     nodes = geometry.nodes(cells)[..., : geometry.dim]
     middles, reaches = _bounding_balls(nodes, geometry.curved)
     extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
-    spreads = []
+    spreads, seam = [], seam_facets(msh)
     for index, (centre, _, radius) in enumerate(wells):
         place = f"wells[{index}] at ({', '.join(f'{x:g}' for x in centre)})"
         if radius < _SMALLEST * extent:
             raise ValueError(f"The radius of {place} is lost in rounding. Give a larger one.")
+        refuse_if_any(
+            msh.comm,
+            _distance(centre, seam) < (1 - 1e-9) * radius,
+            f"{place} reaches across the seam of the periodic mesh, which would cut it off. Shift "
+            "the seam or the well, or give its rate as a source on both sides.",
+        )
         with together(msh.comm):
             near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
             moments, squares, spans = _integrals(geometry, (nodes[near] - centre) / radius, degree)
@@ -95,6 +102,20 @@ def spread_wells(msh: Mesh, wells: list[Well], degree: int) -> list[Spread]:
         sizes = np.sqrt(squares[wet]) / total
         spreads.append(Spread(near[wet], moments[wet] / total, sizes, spans[wet]))
     return spreads
+
+
+def _distance(point: np.ndarray, simplices: np.ndarray) -> float:
+    """From a point to the nearest of simplices[simplex, corner, axis]."""
+    count = simplices.shape[1]
+    if count == 1 or not len(simplices):
+        return np.linalg.norm(simplices - point, axis=2).min(initial=np.inf)
+    # The nearest point is the projection onto a simplex's line or plane, or else lies on its rim.
+    edges, offsets = simplices[:, 1:] - simplices[:, :1], point - simplices[:, :1]
+    shares = offsets @ np.linalg.pinv(edges)
+    inside = (barycentric(shares[:, 0]) >= 0).all(axis=1)
+    heights = np.linalg.norm(offsets - shares @ edges, axis=2)[inside]
+    rim = simplices[:, list(itertools.combinations(range(count), count - 1))]
+    return min(heights.min(initial=np.inf), _distance(point, np.concatenate(rim.swapaxes(0, 1))))
 
 
 def _bounding_balls(points: np.ndarray, curved: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,16 @@
 """Bad input is refused on every rank, with its cause and its cure."""
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import ufl
-from dolfinx import cpp, fem, mesh
+from dolfinx import fem, mesh
 
 import rtrecover
 from cases.grids import perturbed
 from fields import interpolated, wavy
-from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
-from rtrecover.bridge import versions
+from meshes import WORLD, from_arrays, tag_cells, tag_sides
+from periodic import periodic
 
 
 @pytest.fixture
@@ -114,18 +113,7 @@ def test_wrong_subdomains(flux):
         rtrecover.recover(flux, subdomains=np.zeros(3))
 
 
-@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="cannot build such a mesh")
-def test_periodic_topology():
-    # A ring of six columns, whose last is then laid out flat, away from the first.
-    points, cells = tensor(np.arange(7), np.arange(4))
-    ring = from_arrays(points[:24], cells % 24, ranks=np.arange(len(cells)) // 12)
-    x = points[cells[ring.topology.original_cell_index]].reshape(-1, 2)
-    nodes, numbers = cpp.common.IndexMap(WORLD, len(x)), np.arange(len(x), dtype=np.int32)
-    inputs = nodes.local_to_global(numbers)
-    geometry = mesh.create_geometry(
-        nodes, numbers.reshape(-1, 3), versions.coordinate_element(ring), x, inputs
-    )
-    flat = cpp.mesh.Mesh_float64(WORLD, ring.topology._cpp_object, geometry._cpp_object)
-    periodic = mesh.Mesh(flat, ufl.Mesh(ring.ufl_domain().ufl_coordinate_element()))
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_periodic_topology(ranks):
     with pytest.raises(ValueError, match="periodic"):
-        rtrecover.recover(function(periodic, ("RT", 1)))
+        rtrecover.recover(function(periodic(2, 6, ranks), ("RT", 1)))

@@ -1,0 +1,32 @@
+"""Find where a periodic topology joins cells that lie apart."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from . import topology
+
+_ROUNDINGS = 100  # by which two copies of a node may differ, after the user has moved them
+
+
+def seam_facets(msh: Mesh) -> np.ndarray:
+    """(facet, corner, axis) The sides that a neighbouring cell has elsewhere. Collective."""
+    dim, x = msh.topology.dim, msh.geometry.x
+    if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
+        return np.empty((0, dim, dim))  # no vertex has a second node
+    corners = topology.corners(msh).astype(np.float64)
+    of_sides = np.array(basix.topology(msh.basix_cell())[dim - 1])
+    middles = (corners.sum(axis=1, keepdims=True) - corners) / dim  # side i is opposite corner i
+
+    facet_map = topology.index_map(msh, dim - 1)
+    facets = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]
+    count = topology.local_count(facet_map)
+    weights = [None, *middles.reshape(-1, dim).T]
+    sums = np.column_stack([np.bincount(facets.ravel(), each, count) for each in weights])
+    sums = topology.sum_over_ranks(facet_map, sums)[facets]
+    gaps = abs(sums[..., 1:] - sums[..., :1] * middles).max(axis=2)
+    extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
+    cells, sides = np.nonzero(gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent)
+    return corners[cells[:, None], of_sides[sides]]

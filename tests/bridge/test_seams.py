@@ -1,0 +1,67 @@
+"""A mesh that is periodic in x: what is right there stays, and the rest is refused."""
+
+import numpy as np
+import pytest
+
+import rtrecover
+from meshes import WORLD
+from periodic import periodic
+from problems import Quadrature
+from rtrecover.bridge.seams import seam_facets
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_seam_is_the_two_joined_walls(dim, ranks):
+    found = np.concatenate(WORLD.allgather(seam_facets(periodic(dim, 3, ranks))))
+    per_wall = 3 if dim == 2 else 18
+    assert sorted(found[..., 0].tolist()) == per_wall * [dim * [0]] + per_wall * [dim * [1]]
+
+
+def test_the_solve_and_its_bound_hold():
+    # u = sin(2πx + 1) sin πy is periodic, but neither it nor its flux vanishes on the seam.
+    def source(x):
+        return 5 * np.pi**2 * np.sin(2 * np.pi * x[0] + 1) * np.sin(np.pi * x[1])
+
+    msh = periodic(2, 8)
+    problem = rtrecover.MixedProblem(msh, 2, source)
+    rule = Quadrature(msh)
+    a, b = 2 * np.pi * rule.x[0] + 1, np.pi * rule.x[1]
+    exact = np.pi * np.stack([2 * np.cos(a) * np.sin(b), np.sin(a) * np.cos(b)], axis=-1)
+    squares = (abs(rule(problem.solve()[0]) - exact) ** 2).sum(axis=2)
+    error, bound = WORLD.allreduce((squares * rule.dx).sum()) ** 0.5, problem.error_bound()
+    assert bound.lower <= error <= bound.total < 0.05 * np.pi * 1.25**0.5  # of the flux's norm
+
+
+def test_refinement_is_refused():
+    msh = periodic(2, 3)
+    with pytest.raises(ValueError, match="periodic"):
+        rtrecover.refine(msh, [])
+    with pytest.raises(ValueError, match="periodic"):
+        rtrecover.adapt(lambda msh: rtrecover.MixedProblem(msh, 1, 1), msh)
+
+
+def test_nodes_of_their_own_make_no_seam():
+    msh = periodic(2, 3, joined=False)
+    msh.geometry.x[::2] *= 1 + np.finfo(float).eps
+    assert not WORLD.allreduce(len(seam_facets(msh)))
+
+
+@pytest.mark.parametrize(
+    ("centre", "distance"),
+    [
+        ((0.1, 0.5), 0.1),
+        ((0.88, 1.05), 0.13),  # to the end of the seam
+        ((0.9, 0.4, 0.45), 0.1),
+        ((0.12, 0.5, -0.05), 0.13),  # to its edge
+    ],
+)
+def test_a_well_may_come_close_to_the_seam_but_not_cross_it(centre, distance):
+    msh = periodic(len(centre), 3)
+    with pytest.raises(ValueError, match=r"wells\[0\] .* across the seam"):
+        rtrecover.MixedProblem(msh, 1, wells=[(centre, 1, 1.01 * distance)])
+    problem = rtrecover.MixedProblem(
+        msh, 1, reaction=1, neumann=0, wells=[(centre, 1, 0.99 * distance)]
+    )
+    rule = Quadrature(msh, 1)
+    assert WORLD.allreduce((rule(problem.solve()[1]) * rule.dx).sum()) == pytest.approx(1)

@@ -6,6 +6,7 @@ data that follows it, so each rank can tell where its rows go.
 
 import itertools
 import os
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -22,13 +23,14 @@ from ..bridge import topology
 from ..bridge.spaces import same_mesh
 from ..parallel.errors import collective, together
 from ..parallel.messages import Ownership
-from .sampling import CellMaps, Sampler, blocks, check_field
+from .sampling import CellMaps, Sampler, blocks, check_field, refuse_macro_element
 
 # VTK's numbers for straight and for Lagrange cells, and its order of edges and faces.
 _CELL_TYPES = {2: (5, 69), 3: (10, 71)}
 _EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
 _FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
 _FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 class _Array(NamedTuple):
@@ -55,7 +57,7 @@ def write(path: str | os.PathLike, *fields: fem.Function) -> None:
 
     Args:
         path: Ends in ``.vtu``. ParaView opens ``flow_0.vtu``, ``flow_1.vtu``, … as a time series.
-        *fields: Functions of any elements on one mesh, or parts ``w.sub(i)`` of mixed ones.
+        *fields: Functions on one mesh, or parts ``w.sub(i)`` of mixed ones. No macro elements.
     """
     _check_fields(fields)
     msh = fields[0].function_space.mesh
@@ -112,6 +114,12 @@ def _check_fields(fields: tuple[fem.Function, ...]) -> None:
         raise TypeError('Pass a path and at least one Function, as in write("flow.vtu", flux).')
     for field in fields:
         check_field(field)
+        refuse_macro_element(field)
+        if _NOT_IN_XML.search(field.name):
+            raise ValueError(
+                f"The name {field.name!r} has a control character, which a VTU file cannot hold. "
+                "Rename the field. If you typed a backslash, use a raw string."
+            )
         if not same_mesh(field.function_space.mesh, fields[0].function_space.mesh):
             raise ValueError(f"{field.name!r} is on another mesh. Write a file for each mesh.")
     for name, count in Counter(name for field in fields for name in _parts(field)).items():

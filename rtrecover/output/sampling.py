@@ -93,6 +93,15 @@ def check_field(field: fem.Function) -> None:
         )
 
 
+def refuse_macro_element(field: fem.Function) -> None:
+    """Refuse what is no single polynomial on a cell, and so cannot be drawn as one."""
+    if field.function_space.element.basix_element.polyset_type != basix.PolysetType.standard:
+        raise ValueError(
+            f'{field.name!r} is in a macro element such as "iso", which has kinks inside the '
+            "cells. Interpolate it into a Lagrange space of twice its degree, or use probe."
+        )
+
+
 class Sampler:
     """A function on some owned cells, whatever the state of its ghost values. Collective.
 

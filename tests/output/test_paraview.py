@@ -35,7 +35,7 @@ def test_fields_come_back_under_their_names(dim, path):
     kinds = {
         "raw": (("RT", 2), polynomials(1, dim, (dim,))),
         'a <"σ"> & more': (("BDM", 2), polynomials(2, dim, (dim,))),
-        "u": (("Lagrange", 3), polynomials(3, dim)),
+        "u\tin\n'K'": (("Lagrange", 3), polynomials(3, dim)),
         "K": (("DG", 1, (dim, dim)), polynomials(1, dim, (dim, dim))),
     }
     wave = polynomials(1, dim, dtype=complex)
@@ -118,10 +118,13 @@ def test_refusals(path):
         fem.Function(fem.functionspace(mesh.create_unit_square(WORLD, 2, 2), ("DG", 0)), name=name)
         for name in "uv"
     )
+    iso = fem.Function(fem.functionspace(u.function_space.mesh, ("iso", 1)))
     for arguments, error, message in [
         ((path.with_suffix(".xdmf"), u), ValueError, r"fields\.vtu', not"),
         ((path, u, u), ValueError, "2 of the fields would be called 'u"),
         ((path, u, v), ValueError, "'v' is on another mesh"),
+        ((path, fem.Function(u.function_space, name="\beta")), ValueError, "control character"),
+        ((path, iso), ValueError, "macro element"),
         ((path,), TypeError, "at least one"),
         ((u, u), TypeError, "path comes first"),
         ((path, 2 * u), TypeError, "interpolate an expression"),

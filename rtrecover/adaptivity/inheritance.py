@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..bridge import topology, versions
 from ..bridge.sharing import new_function
 from ..bridge.spaces import same_mesh
+from ..bridge.tags import NO_TAG, background, tag_table
 from ..parallel.messages import Fetch, Ownership
 
 
@@ -56,14 +57,21 @@ class Family:
         return self._fetch(listed)[self._order]
 
     def tags(self, tags: MeshTags, parts: np.ndarray) -> MeshTags:
-        """Tag the new mesh. A child's entity i lies in its parent's entity parts[child, i]."""
-        known, values = topology.all_tags(self._coarse, tags)
-        origins = topology.entities_of_cells(self._coarse, tags.dim)[self._parents[:, None], parts]
-        tagged = self._deliver(known[origins] & (parts >= 0))
-        children = topology.entities_of_cells(self._fine, tags.dim)[tagged]
-        children, first = np.unique(children, return_index=True)
-        inherited = self._deliver(values[origins])[tagged][first]
-        result = dolfinx_mesh.meshtags(self._fine, tags.dim, children, inherited)
+        """Tag the new mesh. A child's entity i lies in its parent's entity parts[child, i].
+
+        That is -1 for a facet inside the parent, which gets only the tags' background, if any.
+        """
+        coarse, fine, dim = self._coarse, self._fine, tags.dim
+        on_cells = dim == coarse.topology.dim
+        table = tag_table(coarse, tags, dim, "cell_tags" if on_cells else "facet_tags")
+        rows = table[topology.entities_of_cells(coarse, dim)[self._parents[:, None], parts]]
+        if not on_cells:
+            rows[parts < 0] = [background(coarse, table), *[NO_TAG] * (table.shape[1] - 1)]
+        inherited = np.empty((topology.local_count(topology.index_map(fine, dim)), table.shape[1]))
+        inherited[topology.entities_of_cells(fine, dim)] = self._deliver(rows)
+        children, layers = np.nonzero(inherited < NO_TAG)
+        values = inherited[children, layers].astype(tags.values.dtype)
+        result = dolfinx_mesh.meshtags(fine, dim, children.astype(np.int32), values)
         result.name = tags.name
         return result
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from dolfinx import la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -69,23 +68,11 @@ def check_tags(msh: Mesh, tags: MeshTags, dim: int, name: str) -> None:
         raise ValueError(f"{name} tags entities of dimension {tags.dim}. Pass {kind} tags.")
 
 
-def materials(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
-    """(cell) Each cell's tag, as its owner knows it. Untagged cells share one. Collective."""
-    check_tags(msh, subdomains, msh.topology.dim, "subdomains")
-    tags = la.vector(index_map(msh, msh.topology.dim), dtype=np.float64)
-    tags.array[:] = -np.inf
-    tags.array[subdomains.indices] = subdomains.values
-    tags.scatter_forward()
-    return tags.array.copy()
-
-
-def all_tags(msh: Mesh, tags: MeshTags) -> tuple[np.ndarray, np.ndarray]:
-    """(entity) Whether any of the ranks that share it knows a tag, and which. Collective."""
-    entities = index_map(msh, tags.dim)
-    known = np.zeros((local_count(entities), 2))
-    known[tags.indices] = np.column_stack([np.ones(len(tags.values)), tags.values])
-    votes, total = sum_over_ranks(entities, known).T
-    return votes > 0, (total / votes.clip(min=1)).astype(tags.values.dtype)
+def outer_facets(msh: Mesh) -> np.ndarray:
+    """(facet) Whether it has only one cell, on all ranks together. Collective."""
+    dim = msh.topology.dim
+    facets, sides = index_map(msh, dim - 1), entities_of_cells(msh, dim - 1)[owned_cells(msh)]
+    return sum_over_ranks(facets, np.bincount(sides.ravel(), minlength=local_count(facets))) == 1
 
 
 def corners(msh: Mesh) -> np.ndarray:

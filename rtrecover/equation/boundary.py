@@ -14,13 +14,14 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology
 from ..bridge.sharing import shared_space
+from ..bridge.tags import NO_TAG, background, distinct, tag_table
 from ..cellwise.fields import Field
 from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
 from ..parallel.doubts import warn
 from ..parallel.errors import refuse_if_unlike
 from .data import SCALAR_OR_VECTOR, Data, Reader
-from .tags import distinct, listed, tags_in
+from .tags import Entry, entries_at, listed, tags_in
 
 Kind = Literal["dirichlet", "neumann", "robin"]
 Condition = tuple[list[float], Kind, Data]  # the tags; none for the rest of the boundary
@@ -51,19 +52,17 @@ class Boundary:
     def __init__(
         self, msh: Mesh, given: Mapping[Kind, Data], tags: MeshTags | None, read: Reader
     ) -> None:
-        self._mesh, self._tags, dim = msh, tags, msh.topology.dim
-        if tags is not None:
-            topology.check_tags(msh, tags, dim - 1, "facet_tags")
-        self._facet_map = topology.index_map(msh, dim - 1)
+        self._mesh, dim = msh, msh.topology.dim
         self._sides = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]
-        cells = np.bincount(self._sides.ravel(), minlength=topology.local_count(self._facet_map))
-        self._outer = topology.sum_over_ranks(self._facet_map, cells) == 1
+        outer = topology.outer_facets(msh)
+        self._tags = None if tags is None else _facet_tags(msh, tags, outer)
+        self._present = set() if self._tags is None else distinct(msh, self._tags)
 
         conditions = _conditions(given, dim - 1)
         refuse_if_unlike(msh.comm, [each[:2] for each in conditions], "the conditions' tags")
-        entry = np.where(self._outer, 0, -1)
-        for index, (named, kind, _) in enumerate(conditions[1:], start=1):
-            entry[self._tagged(named, kind)] = index
+        entry = np.where(outer, 0, -1)
+        if len(conditions) > 1:
+            entry = np.maximum(entry, self._named_by(conditions))
         cells, sides = np.nonzero(entry[self._sides] >= 0)
         everything = Region(msh, cells.astype(np.int32), sides)
         entries = entry[self._sides[cells, sides]]
@@ -77,8 +76,8 @@ class Boundary:
         self.parts = [part for part in parts if part.region.count()] or parts[:1]
         self.region = everything[np.argsort(entries, kind="stable")]
 
-        self.slits = np.flatnonzero((entry >= 0) & ~self._outer)
-        self.facets = Gluing(self._facet_map, 1, self._sides)
+        self.slits = np.flatnonzero((entry >= 0) & ~outer)
+        self.facets = Gluing(topology.index_map(msh, dim - 1), 1, self._sides)
         self.in_mesh = np.arange(self.facets.size, dtype=np.int32)
         if msh.comm.allreduce(len(self.slits)):
             lowest = self.space("RT", 1)
@@ -107,7 +106,8 @@ class Boundary:
 
     def sides_of(self, key: object, name: str) -> np.ndarray:
         """(cell, side) Whether the side has this tag. It must have a condition. Collective."""
-        sides = self._tagged(tags_in(key, self._mesh.topology.dim - 1, name), name)[self._sides]
+        named = tags_in(key, self._mesh.topology.dim - 1, name)
+        sides = np.isin(self._tags_with(named, name), named).any(axis=1)[self._sides]
         if self._mesh.comm.allreduce((sides & ~self.marks()).any(), op=MPI.LOR):
             raise ValueError(
                 f"{name} names inner facets without a condition, where what leaves one cell enters "
@@ -115,25 +115,32 @@ class Boundary:
             )
         return sides
 
-    def _tagged(self, named: list[float], name: str) -> np.ndarray:
-        """(facet) Whether any rank knows it to have one of these tags."""
+    def _named_by(self, conditions: list[Condition]) -> np.ndarray:
+        """(facet) The number of the condition that names one of its tags; -1 if none does."""
+        for named, kind, _ in conditions[1:]:
+            table = self._tags_with(named, kind)
+
+        def describe(facets: np.ndarray) -> str:
+            cells, sides = np.nonzero(facets[self._sides])
+            return Region(self._mesh, cells.astype(np.int32), sides).describe()
+
+        return entries_at(self._mesh, table, [Entry(*each) for each in conditions], describe)
+
+    def _tags_with(self, named: list[float], name: str) -> np.ndarray:
+        """(facet, layer) The tags, among which these must be."""
         if self._tags is None:
             raise ValueError(f"{name} is given by tag. Pass the facet_tags that it refers to.")
-        present = distinct(self._mesh, self._tags.values)
-        if missing := set(named) - present:
+        if missing := set(named) - self._present:
             raise ValueError(
                 f"{name} names the tag {listed(missing)}, but no facet in facet_tags has it. "
-                f"They have {listed(present) or 'none'}."
+                f"They have {listed(self._present) or 'none'}."
             )
-        found = np.zeros(len(self._outer))
-        found[self._tags.indices[np.isin(self._tags.values, named)]] = 1
-        return topology.sum_over_ranks(self._facet_map, found) > 0
+        return self._tags
 
     def _warn_if_unnamed(self, rest: Region) -> None:
         assert self._tags is not None
         if rest.count():
-            there = np.isin(self._tags.indices, self._sides[rest.cells, rest.sides])
-            tags = distinct(self._mesh, self._tags.values[there])
+            tags = distinct(self._mesh, self._tags[rest.among(self._sides)])
             warn(
                 self._mesh.comm,
                 "unnamed boundary",
@@ -147,8 +154,7 @@ class Boundary:
         if self._tags is None or not isinstance(neumann, list | tuple | np.ndarray):
             return
         whole = len(neumann) <= 6 and all(isinstance(each, int | np.integer) for each in neumann)
-        present = distinct(self._mesh, self._tags.values)
-        if self._mesh.comm.allreduce(whole and set(neumann) <= present, op=MPI.LAND):
+        if self._mesh.comm.allreduce(whole and set(neumann) <= self._present, op=MPI.LAND):
             tags = tuple(map(int, neumann))
             warn(
                 self._mesh.comm,
@@ -156,6 +162,14 @@ class Boundary:
                 f"neumann={list(tags)} is read as a flux vector, but its entries are facet tags. "
                 f"For walls, pass neumann={{{tags}: 0}}. For a vector, write floats.",
             )
+
+
+def _facet_tags(msh: Mesh, tags: MeshTags, outer: np.ndarray) -> np.ndarray:
+    """(facet, layer) The tags. One that merely fills the array is not meant to make slits."""
+    table = tag_table(msh, tags, msh.topology.dim - 1, "facet_tags")
+    if (filler := background(msh, table)) != NO_TAG:
+        table[(table == filler) & ~outer[:, None]] = NO_TAG
+    return table
 
 
 def _conditions(given: Mapping[Kind, Data], dim: int) -> list[Condition]:

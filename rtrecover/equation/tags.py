@@ -1,12 +1,16 @@
 """The keys of ``{tag: value}``, and the cells and facets that they name."""
 
-from collections.abc import Mapping
-from numbers import Real
+from collections.abc import Callable, Mapping
+from numbers import Number, Real
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
+from ufl.core.expr import Expr
 
-from ..bridge import topology
+from ..bridge.tags import NO_TAG, distinct, tag_table
 from ..cellwise.regions import Region
 from ..parallel.doubts import warn
 from ..parallel.errors import refuse_if_unlike
@@ -33,37 +37,89 @@ def tags_in(key: object, dim: int, name: str) -> list[float]:
 
 def listed(tags: object) -> str:
     """A few tags, for a message."""
-    words = [f"{tag:g}" for tag in sorted(tags)]  # type: ignore[call-overload]
+    words = [f"{tag:.15g}" for tag in sorted(tags)]  # type: ignore[call-overload]
     return ", ".join(words[:8]) + (", …" if len(words) > 8 else "")
 
 
-def distinct(msh: Mesh, tags: np.ndarray) -> set[float]:
-    """The tags that occur on any rank. Collective."""
-    return msh.comm.allreduce(set(np.unique(tags).tolist()), op=set.union)
+class Entry(NamedTuple):
+    """One item of ``{tag: value}``, and the argument that it is from."""
+
+    tags: list[float]
+    name: str
+    value: Any
+
+
+def entries_at(
+    msh: Mesh, table: np.ndarray, entries: list[Entry], describe: Callable[[np.ndarray], str]
+) -> np.ndarray:
+    """(entity) The number of the entry that names one of its tags; -1 if none does. Collective.
+
+    Args:
+        msh: The mesh.
+        table: (entity, layer) The tags.
+        entries: No two name the same tag.
+        describe: Says where the entities are that a mask picks. Collective.
+
+    Raises:
+        ValueError: If the tags of one entity have different data.
+    """
+    numbers = {tag: number for number, entry in enumerate(entries) for tag in entry.tags}
+    named = np.array([*sorted(numbers), NO_TAG])
+    places = named.searchsorted(table)
+    found = np.array([numbers.get(tag, -1) for tag in named.tolist()])[places]
+    found[named[places] != table] = -1
+    chosen = found.max(axis=1)
+    if table.shape[1] == 1:
+        return chosen
+
+    rows, layers = np.nonzero((found >= 0) & (found != chosen[:, None]))
+    winners = table[rows, found.argmax(axis=1)[rows]]
+    pairs = np.unique(np.sort(np.column_stack([table[rows, layers], winners])), axis=0)
+    for pair in sorted(msh.comm.allreduce(set(map(tuple, pairs.tolist())), op=set.union)):
+        a, b = (entries[numbers[tag]] for tag in pair)
+        if not msh.comm.allreduce(a.name == b.name and _same(a.value, b.value), op=MPI.LAND):
+            first, second = (listed([tag]) for tag in pair)
+            place = describe(np.isin(table, pair).sum(axis=1) == 2)
+            raise ValueError(
+                f"The tags {first} and {second} are both on {place}, and {a.name}[{first}] "
+                f"conflicts with {b.name}[{second}] there. Take one of the two tags off, or name "
+                "only one."
+            )
+    return chosen
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether two data are equal and stay so. Two arrays or Constants may be changed apart."""
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if all(isinstance(each, Number) for each in (a, b)) or all(
+        isinstance(each, Expr) for each in (a, b)
+    ):
+        return bool(a == b)
+    return a is b
 
 
 def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | None) -> np.ndarray:
     """(cell) Which entry of ``data`` is each owned cell's. Collective."""
     if cell_tags is None:
         raise ValueError(f"{name} is given by tag. Pass the cell_tags that it refers to.")
-    entries: dict[float, int] = {}
-    for entry, key in enumerate(data):
-        for tag in tags_in(key, msh.topology.dim, name):
-            if entries.setdefault(tag, entry) != entry:
+    dim, cells = msh.topology.dim, Region.whole(msh)
+    entries = [Entry(tags_in(key, dim, name), name, value) for key, value in data.items()]
+    named: dict[float, int] = {}
+    for number, entry in enumerate(entries):
+        for tag in entry.tags:
+            if named.setdefault(tag, number) != number:
                 raise ValueError(f"{name} has two values for the material {tag}. Keep one.")
-    refuse_if_unlike(msh.comm, entries, f"the tags of {name}")
-    cells = Region.whole(msh)
-    tags = topology.materials(msh, cell_tags)[cells.cells]
-    present = distinct(msh, tags)
-    if -np.inf in present:
+    refuse_if_unlike(msh.comm, named, f"the tags of {name}")
+    table = tag_table(msh, cell_tags, dim, "cell_tags")[: len(cells)]
+    if (untagged := cells[table[:, 0] == NO_TAG]).count():
         raise ValueError(
-            f"{name} is given by tag, but there is no tag on {cells[tags == -np.inf].describe()}. "
-            "Tag every cell."
+            f"{name} is given by tag, but there is no tag on {untagged.describe()}. Tag every cell."
         )
-    if missing := present - set(entries):
+    chosen = entries_at(msh, table, entries, lambda mask: cells[mask].describe())
+    if missing := distinct(msh, table[chosen < 0]):
         raise ValueError(f"{name} has no value for the material {listed(missing)}. Add one.")
-    if spare := set(entries) - present:
+    if spare := set(named) - distinct(msh, table):
         message = f"{name} names the tag {listed(spare)}, which no cell has. Check or remove it."
         warn(msh.comm, f"spare tag in {name}", message)
-    known = sorted(entries)
-    return np.array([entries[tag] for tag in known])[np.searchsorted(known, tags)]
+    return chosen

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
+from ..bridge.tags import NO_TAG
 from .location import Locator
 from .sampling import CellMaps
 
@@ -53,30 +54,32 @@ def edges(ax: Axes, maps: CellMaps, color: str = "black") -> None:
     ax.add_collection(PolyCollection(list(outlines), facecolors="none", edgecolors=color, lw=width))
 
 
-def tags(ax: Axes, maps: CellMaps, tagged: np.ndarray, values: np.ndarray, legend: bool) -> None:
-    """Colour the cells or edges for which tagged[cell, entity] is set, by values[cell, entity]."""
-    outlines = _outlines(maps)
+def tags(ax: Axes, maps: CellMaps, values: np.ndarray, legend: bool) -> None:
+    """Colour cells or edges by values[cell, entity, layer]. Stacked tags get their own colour."""
+    outlines, tagged = _outlines(maps), values[..., 0] < NO_TAG
     drawn: Collection
     if tagged.shape[1] == 1:
         shapes = outlines.reshape(len(outlines), -1, 2)[tagged[:, 0]]
-        drawn = PolyCollection(shapes, edgecolors="face", linewidths=0.5)
+        drawn = PolyCollection(list(shapes), edgecolors="face", linewidths=0.5)
     else:
         if not ax.collections:
             edges(ax, maps, "0.8")
-        drawn = LineCollection(outlines[tagged], linewidths=3, capstyle="round", clip_on=False)
+        lines = list(outlines[tagged])
+        drawn = LineCollection(lines, linewidths=3, capstyle="round", clip_on=False)
         drawn.set_zorder(3)  # above the frame, on which a boundary often lies
     ax.add_collection(drawn)
-    distinct, kinds = np.unique(values[tagged], return_inverse=True)
+    distinct, kinds = np.unique(values[tagged], axis=0, return_inverse=True)
     if len(distinct) > _LONGEST_LEGEND:
-        drawn.set_array(values[tagged])
+        drawn.set_array(values[tagged][:, 0])
         if legend:
             _colorbar(ax, drawn, "tag")
         return
     palette = colormaps["Set3" if tagged.shape[1] == 1 else "tab10"]
-    drawn.set_color(palette(kinds).tolist())
+    drawn.set_color(palette(kinds.ravel()).tolist())
     if legend and len(distinct):
         keys = [Line2D([], [], color=palette(i), linewidth=6) for i in range(len(distinct))]
-        ax.legend(keys, list(map(str, distinct)), loc="upper left", bbox_to_anchor=(1.02, 1))
+        labels = [", ".join(f"{tag:.15g}" for tag in each[each < NO_TAG]) for each in distinct]
+        ax.legend(keys, labels, loc="upper left", bbox_to_anchor=(1.02, 1))
 
 
 def _subdivision(cuts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +136,8 @@ def _range(heights: np.ndarray, log: bool) -> tuple[float, float]:
 
 def _colorbar(ax: Axes, drawn: Collection, label: str) -> None:
     """Add a bar as tall as the picture, whatever the domain's shape."""
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar.set_label(label, parse_math=False, usetex=False)  # a name is plain text
 
 
 def curves(ax: Axes, lines: list[np.ndarray]) -> None:

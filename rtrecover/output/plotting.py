@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from ..bridge import topology, versions
 from ..bridge.spaces import check_mesh
+from ..bridge.tags import tag_table
 from ..parallel.doubts import warn
 from ..parallel.errors import collective, refuse_if_any, together
-from .sampling import CellMaps, Sampler, check_field
+from .sampling import CellMaps, Sampler, check_field, refuse_macro_element
 from .streamlines import Flow, nodal_element
 
 if TYPE_CHECKING:
@@ -70,12 +71,15 @@ def plot(
     maps = CellMaps(nodes.reshape(-1, 2), numbers, local.degree, local.variant)
 
     if isinstance(field, MeshTags):
-        tagged, values = (_gather(comm, each) for each in _tags_by_cell(msh, field))
+        of_cells = topology.entities_of_cells(msh, field.dim)[topology.owned_cells(msh)]
+        values = _gather(comm, tag_table(msh, field, field.dim, "field")[of_cells])
     elif isinstance(field, fem.Function):
-        sample = Sampler(field, local, topology.owned_cells(msh))
-        # A flux on a curved cell is a polynomial only after it has been pulled back.
-        degree = max(sample.degree, 1) + local.degree - 1
-        values = _gather(comm, sample.everywhere(nodal_element(degree).points).real)
+        with np.errstate(invalid="ignore"):  # infinite values turn into NaN
+            sample = Sampler(field, local, topology.owned_cells(msh))
+            # A flux on a curved cell is a polynomial only after it has been pulled back.
+            degree = max(sample.degree, 1) + local.degree - 1
+            values = _gather(comm, sample.everywhere(nodal_element(degree).points).real)
+        _make_holes(comm, field, values)
         if streamlines is not False:
             corners = topology.entities_of_cells(msh, 0)[: len(local.nodes)]
             vertices = _gather(comm, topology.to_global(topology.index_map(msh, 0), corners))
@@ -90,7 +94,7 @@ def plot(
     if isinstance(field, Mesh):
         drawing.edges(ax, maps)
     elif isinstance(field, MeshTags):
-        drawing.tags(ax, maps, tagged, values, legend=colorbar)
+        drawing.tags(ax, maps, values, legend=colorbar)
     else:
         element = nodal_element(degree)
         if colors is not None:
@@ -110,6 +114,7 @@ def plot(
 def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
     if isinstance(field, fem.Function):
         check_field(field)
+        refuse_macro_element(field)
         msh = field.function_space.mesh
     elif isinstance(field, MeshTags):
         msh = _find_mesh(field) if given is None else given
@@ -172,11 +177,14 @@ def _gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.gather(rows) or [rows[:0]])
 
 
-def _tags_by_cell(msh: Mesh, tags: MeshTags) -> tuple[np.ndarray, np.ndarray]:
-    """(cell, entity) Whether the owned cells, or their edges, have a tag, and which. Collective."""
-    tagged, values = topology.all_tags(msh, tags)
-    of_cells = topology.entities_of_cells(msh, tags.dim)[topology.owned_cells(msh)]
-    return tagged[of_cells], values[of_cells]
+def _make_holes(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> None:
+    """Fill the cells that are not finite with NaN, which is not drawn. Collective."""
+    values[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))] = np.nan
+    if comm.bcast(np.isnan(values).all()):
+        raise ValueError(
+            f"{field.name!r} is NaN or infinite in every cell, so there is nothing to draw. Check "
+            "the computation that made it."
+        )
 
 
 def _check_signs(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> None:
@@ -195,7 +203,9 @@ def _check_signs(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> Non
 
 
 def _label(field: fem.Function) -> str:
-    name = f"Re {field.name}" if np.iscomplexobj(field.x.array) else field.name
+    # Fonts have no control characters, and an SVG file cannot hold them.
+    name = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in field.name)
+    name = f"Re {name}" if np.iscomplexobj(field.x.array) else name
     return f"|{name}|" if field.ufl_shape else name
 
 

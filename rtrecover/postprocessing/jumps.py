@@ -5,13 +5,15 @@ makes that of p continuous instead. It is spoiled if the difference outweighs th
 the discretisation has anyway.
 """
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..bridge import topology
+from ..bridge.tags import materials
 from ..cellwise.fields import Field, Uniform
 from ..cellwise.fluxes import facets_of, flux_field
 from ..cellwise.gluing import Gluing
@@ -36,14 +38,10 @@ def warn_of_jumps(
     msh, facets = flux.function_space.mesh, facets_of(flux.function_space)
     cells, dim, joined = Region.whole(msh), msh.topology.dim, facets.shared()
     if subdomains is not None:
-        materials = np.nan_to_num(topology.materials(msh, subdomains)[cells.cells], neginf=0.5)
-        materials = materials[:, None].repeat(dim + 1, axis=1)
-        joined &= _across(facets, materials) == materials
-    # Just inside the middle of each side, where a formula still takes this cell's branch.
-    inset = max(1e-5, 1e3 * np.finfo(msh.geometry.x.dtype).eps)
-    points = (1 - inset) * (1 - np.eye(dim + 1)[:, 1:]) / dim + inset / (dim + 1)
-    rule = Rule(points, np.full(dim + 1, 1 / (dim + 1)))
+        material = materials(msh, subdomains)[cells.cells, None].repeat(dim + 1, axis=1)
+        joined &= _across(facets, material) == material
 
+    rule = _inside_sides(dim, msh.geometry.x.dtype)
     own = _on_sides(cells, rule, coefficient, inverted)
     other = _across(facets, own)
     size = np.maximum(tensors.size(own), tensors.size(other))
@@ -78,6 +76,17 @@ def warn_of_jumps(
             "one; an estimate takes them for errors. Pass the materials as subdomains, or use "
             "recover_conservative and error_bound, which need none.",
         )
+
+
+@functools.cache
+def _inside_sides(dim: int, dtype: np.dtype) -> Rule:
+    """Points just inside the middle of each side, where a formula still takes this cell's branch.
+
+    There is only one such rule, because a formula is compiled and kept for each.
+    """
+    inset = max(1e-5, 1e3 * float(np.finfo(dtype).eps))
+    points = (1 - inset) * (1 - np.eye(dim + 1)[:, 1:]) / dim + inset / (dim + 1)
+    return Rule(points, np.full(dim + 1, 1 / (dim + 1)))
 
 
 def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> np.ndarray:

@@ -22,6 +22,7 @@ from ..bridge.reference import Elements
 from ..bridge.sharing import shared_space
 from ..bridge.slits import count_slits
 from ..bridge.spaces import check_geometry
+from ..bridge.tags import materials
 from ..core.cells import Cells
 from ..core.materials import Cut
 from ..parallel.errors import refuse_if_any, together
@@ -85,7 +86,7 @@ class Pieces:
     ) -> None:
         check_geometry(V.mesh)
         self._V, self._comm = V, V.mesh.comm
-        self._materials = None if subdomains is None else topology.materials(V.mesh, subdomains)
+        self._materials = None if subdomains is None else materials(V.mesh, subdomains)
         continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True)
         self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous)
         self._refuse_periodic(self._uncut)

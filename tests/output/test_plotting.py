@@ -1,10 +1,12 @@
+import io
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -137,6 +139,48 @@ def test_closed_streamlines_end_after_one_turn_each_way():
         assert np.ptp(np.unwrap(np.angle(z))) / (2 * np.pi) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("P", {}), ("P", {"log": True}), ("RT", {}), ("RT", {"streamlines": True})],
+)
+def test_cells_without_finite_values_are_holes(family, options, value):
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    axes = slice(2) if family == "RT" else 0
+    with np.errstate(invalid="ignore"):
+        u = function(msh, (family, 1), lambda x: np.where(x[0] > 0.8, value, 1 + x[axes]))
+    left, right = greys(u, [[0.06, 0.51], [0.9, 0.51]], limits=(1, 9), **options)
+    assert left < 0.5
+    assert right == 1  # the white background
+    u.x.array[:] = value
+    with pytest.raises(ValueError, match="'f' is NaN or infinite in every cell"):
+        drawn(u, None, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), [("cost_$_in_$", "cost_$_in_$"), ("$x^2$", "$x^2$"), ("\beta", r"\x08eta")]
+)
+def test_a_name_stays_text(name, label):
+    def texts(ax):
+        with rc_context({"svg.fonttype": "none"}):
+            ax.figure.savefig(picture := io.BytesIO(), format="svg")
+        return list(ElementTree.fromstring(picture.getvalue()).itertext())
+
+    u = function(mesh.create_unit_square(WORLD, 2, 2), ("P", 1), lambda x: x[0], name=name)
+    assert label in drawn(u, texts)
+
+
+def test_stacked_tags_have_a_colour_of_their_own():
+    def legend(ax):
+        return [each.get_text() for each in ax.get_legend().get_texts()]
+
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    sides = tag_sides(msh)
+    left = sides.indices[sides.values == 1]
+    facets, values = np.append(sides.indices, left), np.append(sides.values, 0 * left + 7)
+    assert drawn(mesh.meshtags(msh, 1, facets, values), legend) == ["1, 7", "2", "3", "4"]
+
+
 def test_refusals(monkeypatch):
     msh = mesh.create_unit_square(WORLD, 2, 2)
     u, flux = (fem.Function(fem.functionspace(msh, (name, 1))) for name in ("DG", "RT"))
@@ -154,6 +198,10 @@ def test_refusals(monkeypatch):
             drawn(field, None, **options)
     with pytest.raises(TypeError, match="one Matplotlib Axes"):
         rtrecover.plot(u, Figure())
+    with pytest.raises(TypeError, match="one Matplotlib Axes"):
+        rtrecover.plot(tag_sides(msh), "bad")
+    with pytest.raises(ValueError, match="macro element"):
+        rtrecover.plot(fem.Function(fem.functionspace(msh, ("iso", 1))))
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         rtrecover.plot(u)

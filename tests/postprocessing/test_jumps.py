@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import rtrecover
 from expectations import warns
@@ -47,6 +49,14 @@ def test_subdomains_that_cover_the_jumps_or_miss_them():
 def test_no_warning(diffusion, degree):
     with warns():
         driven(*square(4), degree, diffusion=diffusion).recover()
+
+
+def test_a_formula_is_compiled_once_however_often_it_is_checked(monkeypatch):
+    msh, tags = square(4)
+    problem = driven(msh, tags, diffusion=1 + ufl.SpatialCoordinate(msh)[0])
+    first = problem.recover()
+    monkeypatch.delattr(fem, "Expression")
+    assert largest(problem.recover().x.array - first.x.array) == 0
 
 
 def test_adapt_warns_once():

@@ -99,17 +99,24 @@ class Uniform(Field):
 
     def state(self) -> list[np.ndarray]:
         """The value."""
-        return [self.value()]
+        return [np.asarray(self._look_up())]
 
 
 class PerCell(Field):
-    """A value for each cell, in values[cell, ...]. It follows later changes of the array."""
+    """A value for each cell, in values[cell, ...]. It follows later changes of the array.
 
-    def __init__(self, values: np.ndarray) -> None:
-        self._values = values
+    With ``diagonal``, each value is the diagonal of a tensor.
+    """
+
+    def __init__(self, values: np.ndarray, diagonal: bool = False) -> None:
+        self._values, self._diagonal = values, diagonal
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        return lambda sites: self._values[sites.cells][:, None]
+        def sample(sites: Sites) -> np.ndarray:
+            values = self._values[sites.cells][:, None]
+            return values[..., None] * np.eye(sites.dim) if self._diagonal else values
+
+        return sample
 
     def state(self) -> list[np.ndarray]:
         """The values."""
@@ -179,12 +186,16 @@ class ByMaterial(Field):
         self.own_rule = next((part.own_rule for part in parts if part.own_rule), None)
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        uniform = [part for part in self._parts if isinstance(part, Uniform)]
+        if len(uniform) == len(self._parts):  # one table serves any number of materials
+            table = tabulate([part.value() for part in uniform], self.name)
+            return lambda sites: table[self._materials[sites.cells], None]
         samplers = [part.sampler(rule, on_sides) for part in self._parts]
 
         def sample(sites: Sites) -> np.ndarray:
             materials = self._materials[sites.cells]
             rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
-            parts = alike([samplers[each](sites.only(rows[each])) for each in rows], self.name)
+            parts = _alike([samplers[each](sites.only(rows[each])) for each in rows], self.name)
             shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
             values = np.empty((len(materials), *shape), np.result_type(*parts))
             for chosen, part in zip(rows.values(), parts, strict=True):
@@ -203,7 +214,12 @@ class ByMaterial(Field):
         return [condition for part in self._parts for condition in part.conditions]
 
 
-def alike(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
+def tabulate(values: list[np.ndarray], name: str) -> np.ndarray:
+    """(material, ...) One value for each material, in one shape."""
+    return np.concatenate(_alike([value[None, None] for value in values], name))[:, 0]
+
+
+def _alike(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
     """Give values[cell, point, ...] one shape: beside tensors, scalars become isotropic ones."""
     shape = max((part.shape[2:] for part in parts), key=len)
     if len(shape) == 2:

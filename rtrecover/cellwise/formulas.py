@@ -24,14 +24,15 @@ _KEEP_POLYNOMIALS = (
     *(classes.Sum, classes.Product, classes.IndexSum, classes.Indexed, classes.ComponentTensor),
     *(classes.ListTensor, classes.Grad, classes.Variable, classes.Conj, classes.Real, classes.Imag),
 )
+_own_rules: dict[tuple[bytes, bytes], Rule] = {}
 
 
 class Expression(Field):
-    """A UFL expression. FFCx compiles it once for each rule."""
+    """A UFL expression. FFCx compiles it once for each set of points."""
 
     def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype) -> None:
         self._formula, self._mesh = formula, msh
-        self._compiled: dict[tuple[Rule, bool], fem.Expression] = {}
+        self._compiled: dict[tuple[bytes, bool], fem.Expression] = {}
         terminals = list(traverse_unique_terminals(formula))
         self._functions = [each for each in terminals if isinstance(each, fem.Function)]
         self._constants = [each for each in terminals if isinstance(each, fem.Constant)]
@@ -49,8 +50,7 @@ class Expression(Field):
         self._conditions = list(dict.fromkeys(_conditions(varying)))
         for element in (function.ufl_element() for function in self._functions):
             if element.is_quadrature:
-                points, weights = element.custom_quadrature()
-                self.own_rule, self.degree = Rule(points, weights / weights.sum()), None
+                self.own_rule, self.degree = _rule_of(*element.custom_quadrature()), None
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         if self.own_rule and rule is not self.own_rule:
@@ -61,9 +61,10 @@ class Expression(Field):
         points, dim = rule.points[: 1 if self.degree == 0 else None], self._mesh.topology.dim
         if on_sides:  # on the cell, whose facets' orientation is the same in all versions
             points = np.vstack([on_side(points, side) for side in range(dim + 1)])
-        if (rule, on_sides) not in self._compiled:
-            self._compiled[rule, on_sides] = self._compile(points, on_sides)
-        compiled = self._compiled[rule, on_sides]
+        key = points.tobytes(), on_sides
+        if key not in self._compiled:
+            self._compiled[key] = self._compile(points, on_sides)
+        compiled = self._compiled[key]
 
         def sample(sites: Sites) -> np.ndarray:
             if sites.side is None:
@@ -102,6 +103,12 @@ class Expression(Field):
             Condition(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, _levels(each))])
             for each in self._conditions
         ]
+
+
+def _rule_of(points: np.ndarray, weights: np.ndarray) -> Rule:
+    """The rule of a quadrature element. Equal ones are one object, as rules compare by identity."""
+    key = points.tobytes(), weights.tobytes()
+    return _own_rules.setdefault(key, Rule(points, weights / weights.sum()))
 
 
 def _varying(formula: classes.Expr, curved: bool) -> dict[classes.Expr, None]:

@@ -1,6 +1,7 @@
 """Turn coefficients and data, in every form that users have them, into fields."""
 
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any
 
 from mpi4py import MPI
@@ -15,9 +16,10 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ufl.domain import extract_domains
 
 from ..bridge import topology
-from ..cellwise.fields import ByMaterial, Field, Nodal, PerCell, Uniform, alike
+from ..cellwise.fields import ByMaterial, Field, Nodal, PerCell, Uniform, tabulate
 from ..cellwise.formulas import Expression, PythonFunction
 from ..parallel.errors import together
+from .containers import Containers
 from .tags import materials_for
 
 Data = Any  # see `Reader`
@@ -34,12 +36,16 @@ class Reader:
 
     Data is a number, a Constant, a Function or a UFL expression; a list of these; an array with a
     value for each local cell; a Python function of x; or ``{tag: data}`` for the cell tags.
+    Fields follow the values of Constants, Functions and arrays. Dicts and lists are read once.
+
+    Attributes:
+        containers: The dicts and lists that were read.
     """
 
     def __init__(self, msh: Mesh, dtype: np.dtype, cell_tags: MeshTags | None = None) -> None:
         if cell_tags is not None:
             topology.check_tags(msh, cell_tags, msh.topology.dim, "cell_tags")
-        self.comm = msh.comm
+        self.comm, self.containers = msh.comm, Containers(msh.comm)
         self._mesh, self._dtype, self._cell_tags = msh, np.dtype(dtype), cell_tags
 
     def __call__(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field:
@@ -47,9 +53,10 @@ class Reader:
         shapes = [rank * (self._mesh.geometry.dim,) for rank in ranks]
         if isinstance(value, Mapping):
             field = self._by_material(value, name, ranks, shapes)
+            self.containers.watch_entries(value, name)
         elif _has_expression(value):
             with together(self.comm):
-                field = self._expression(_as_ufl(value, name), name, shapes)
+                field = self._expression(self._as_ufl(value, name), name, shapes)
         elif callable(value):
             field = PythonFunction(value, shapes, self._dtype)
         else:
@@ -77,14 +84,26 @@ class Reader:
     def _by_material(self, data: Mapping, name: str, ranks: tuple, shapes: list) -> Field:
         materials = materials_for(data, name, self._mesh, self._cell_tags)
         parts = {f"{name}[{key!r}]": value for key, value in data.items()}
-        if any(callable(value) or _has_expression(value) for value in parts.values()):
-            return ByMaterial(
-                [self(value, part, ranks) for part, value in parts.items()], materials
-            )
-        rows = [self._numbers(value, part) for part, value in parts.items()]
-        for part, row in zip(parts, rows, strict=True):
-            _check_shape(row.shape, part, shapes)
-        return PerCell(np.concatenate(alike([row[None, None] for row in rows], name))[materials, 0])
+        if self.comm.allreduce(all(map(_is_number, parts.values())), op=MPI.LAND):
+            with together(self.comm):
+                values = [self._numbers(value, part) for part, value in parts.items()]
+                _check_shape((), next(iter(parts), name), shapes)
+            return PerCell(tabulate(values, name)[materials])
+        return ByMaterial([self(value, part, ranks) for part, value in parts.items()], materials)
+
+    def _as_ufl(self, value: Data, name: str) -> Expr:
+        if isinstance(value, Expr):
+            return value
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            self.containers.watch_numbers(value, name)  # the formula takes a copy
+            return ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(value.item())
+        if isinstance(value, list | tuple | np.ndarray) and len(value):
+            self.containers.watch_entries(value, name)
+            parts = [self._as_ufl(each, name) for each in value]
+            if len({part.ufl_shape for part in parts}) > 1:
+                raise ValueError(f"The entries of {name} have different shapes. Make them alike.")
+            return ufl.as_tensor(parts)
+        return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
 
     def _expression(self, formula: Expr, name: str, shapes: list) -> Field:
         msh, terminals = self._mesh, list(traverse_unique_terminals(formula))
@@ -107,25 +126,34 @@ class Reader:
         comm, cells = self.comm, topology.index_map(self._mesh, self._mesh.topology.dim)
         with together(comm):
             numbers = self._numbers(value, name)
+        if isinstance(value, list | tuple):
+            self.containers.watch_numbers(value, name)
         if comm.allreduce(numbers.shape in shapes, op=MPI.LAND):
-            constant = numbers.copy()
-            return Uniform(lambda: constant)
+            return Uniform(lambda: numbers)
         # A rank without cells cannot know the shape of a value.
         shape = comm.allreduce(numbers.shape[1:] if numbers.size else (), op=MPI.MAX)
         counts = dict.fromkeys([cells.size_local, topology.local_count(cells)])
+        vector = (self._mesh.geometry.dim,)
+        diagonals = [vector] * (2 * vector in shapes and vector not in shapes)
         with together(comm):
             fits = numbers.shape in [(count, *shape) for count in counts]
-            if shape not in shapes or not (fits or numbers.size == cells.size_local == 0):
+            if shape not in shapes + diagonals or not (
+                fits or numbers.size == cells.size_local == 0
+            ):
+                cure = " For a diagonal tensor pass np.diag(values), or a row for each cell."
                 raise ValueError(
                     f"{name} has the shape {numbers.shape}; it must have "
                     f"{' or '.join(map(str, shapes))}, or hold one such value for each of this "
                     f"rank's {' or '.join(map(str, counts))} cells."
+                    + cure
+                    * (numbers.shape[-1:] in diagonals)
                 )
-        return PerCell(numbers if fits else np.empty((0, *shape)))
+        return PerCell(numbers if fits else np.empty((0, *shape)), shape in diagonals)
 
     def _numbers(self, value: Data, name: str) -> np.ndarray:
-        numbers = np.asarray(value)
-        if numbers.dtype.kind not in "iufc":
+        """A view, if the value is an array. A lone True is more likely a switch than a 1."""
+        numbers = np.asarray(value).view()
+        if numbers.dtype.kind not in ("biufc" if numbers.ndim else "iufc"):
             raise TypeError(
                 f"{name} must be numbers, a Constant, a Function, a UFL expression, a function of "
                 f"x or {{tag: value}}, not {type(value).__name__}."
@@ -152,13 +180,9 @@ def _has_expression(value: Data) -> bool:
     return isinstance(value, Expr)
 
 
-def _as_ufl(value: Data, name: str) -> Expr:
-    if isinstance(value, list | tuple | np.ndarray) and not (np.isscalar(value) or not len(value)):
-        parts = [_as_ufl(each, name) for each in value]
-        if len({part.ufl_shape for part in parts}) > 1:
-            raise ValueError(f"The entries of {name} have different shapes. Make them alike.")
-        return ufl.as_tensor(parts)
-    return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
+def _is_number(value: Data) -> bool:
+    """Whether it is a plain scalar, which cannot change."""
+    return isinstance(value, Number)
 
 
 def _uniform(formula: Expr) -> Uniform:

@@ -51,6 +51,9 @@ FORMS = {
     "cells with ghosts": with_ghosts,
     "a list of cells": lambda msh: with_ghosts(msh).tolist(),
     "a tensor for each cell": lambda msh: np.multiply.outer(with_ghosts(msh), np.diag([1, 7])),
+    "a diagonal for each cell": lambda msh: np.outer(with_ghosts(msh), [1, 7]),
+    "cells by tag": lambda msh: {1: 1.0, 2: with_ghosts(msh)},
+    "diagonals by tag": lambda msh: {1: np.eye(2), 2: np.outer(with_ghosts(msh), [1, 7])},
     "a Function": lambda msh: per_cell(msh, 3.0 * halves(msh).values - 2),
     "at quadrature points": at_points,
     "a function of x": lambda msh: lambda x: np.where(x[0] > 0.5, 4, 1),
@@ -64,6 +67,45 @@ def test_two_layers_in_series(form):
     msh, tags = square(4)
     problem = driven(msh, tags, 2, diffusion=FORMS[form](msh), cell_tags=halves(msh))
     assert problem.inflow(1) == pytest.approx(1 / (0.5 + 0.5 / 4), rel=1e-12)
+
+
+def test_a_boolean_array_is_one_or_zero():
+    msh, tags = square(4)
+    problem = driven(msh, tags, source=halves(msh).values == 2, dirichlet={1: 0})
+    assert problem.inflow(1) == pytest.approx(-0.5, rel=1e-12)
+
+
+def test_a_diagonal_for_each_tetrahedron_in_si_units():
+    msh = mesh.create_unit_cube(WORLD, 2, 2, 2)
+    tags, upper = tag_sides(msh), tag_cells(msh, lambda x: x[2] > 0.5).values[:, None]
+    permeability = np.where(upper, [2e-13, 5e-13, 1e-15], [4e-13, 1e-13, 3e-15])
+    for axis, mean in enumerate([3e-13, 3e-13, 1.5e-15]):  # side by side, and then in series
+        ends = {2 * axis + 1: 1e7, 2 * axis + 2: 0}
+        problem = driven(msh, tags, diffusion=permeability, dirichlet=ends)
+        assert problem.inflow(2 * axis + 1) == pytest.approx(1e7 * mean, rel=1e-11, abs=0)
+
+
+def test_several_functions_on_one_quadrature_rule():
+    msh, tags = square(4)
+    first, second, none = at_points(msh), at_points(msh), at_points(msh)
+    none.x.array[:] = 0
+    for data in (
+        {"diffusion": {1: first, 2: second}, "cell_tags": halves(msh)},
+        {"diffusion": first, "drift": [none, none]},
+    ):
+        problem = driven(msh, tags, 2, **data)
+        assert problem.inflow(1) == pytest.approx(1.6, rel=1e-12)
+        assert rtrecover.probe(problem.recover_scalar(), [0.5, 0.3]) == pytest.approx(0.2)
+
+
+def test_a_formula_is_compiled_once_however_often_it_is_recovered_with():
+    msh, tags = square(4)
+    problem = driven(msh, tags, 2, diffusion=FORMS["a list with expressions"](msh))
+    counts = []
+    for _ in range(3):
+        problem.recover(subdomains=halves(msh))
+        counts.append(len(problem._equation.law.diffusion._compiled))
+    assert counts == 3 * counts[:1]
 
 
 def test_the_other_calls_take_the_same_forms():
@@ -155,7 +197,10 @@ def test_changes_to_an_array_or_a_function_of_x_are_seen_and_the_data_stays_unto
         ({"diffusion": {1: 1, (1, 2): 1}}, "two values"),
         ({"diffusion": {"rock": 1}}, "physical_groups"),
         ({"diffusion": {Group(1, 1): 1}}, "dimension 1"),
-        ({"diffusion": {1: 1, 2: [1, 2]}}, r"diffusion\[2\] has the shape"),
+        ({"diffusion": {1: 1, 2: [1, 2]}}, r"diffusion\[2\] has the shape.*np.diag"),
+        ({"diffusion": {1: 1, 2: np.ones(999)}}, r"diffusion\[2\] has the shape.*this rank's"),
+        ({"drift": {1: 1, 2: 1}}, r"drift\[1\] has the shape"),
+        ({"neumann": True}, "must be numbers"),
         ({"diffusion": {1: 1, 2: 0}}, "zero or singular in 16 cells.*create_submesh"),
         ({"diffusion": np.ones(1000)}, "for each of this rank's"),
         ({"source": "one"}, "must be numbers"),

@@ -38,7 +38,7 @@ def plain(msh, degree):
 
 
 def iterations(problem):
-    return problem._solution.solver.iterations
+    return problem._solved().solver.iterations
 
 
 def against_peers(kind, n, dim, degree, repeats):

@@ -1,11 +1,10 @@
 """The Raviart–Thomas method for a general second-order equation."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
-from typing import Any
-
-from mpi4py import MPI
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import default_real_type, default_scalar_type, fem
@@ -30,7 +29,15 @@ from .postprocessing.jumps import warn_of_jumps
 from .postprocessing.scalar import as_function, raise_scalar
 from .recovery.operator import choices, recover
 from .solver.discretisation import Discretisation, Solution
-from .solver.solver import check_choice
+from .solver.options import read_choice
+
+
+class _Returned(NamedTuple):
+    """What a solve has handed out. The user may change the functions, so only names are read."""
+
+    flux: fem.Function
+    scalar: fem.Function
+    write_flux: FluxWriter
 
 
 def _public[Method: Callable](method: Method) -> Method:
@@ -56,6 +63,10 @@ class MixedProblem:
     condition names. Where none applies, u = 0. A key may be a tuple of tags, or a physical group of
     gmsh. On an inner facet, a condition holds for each of the two sides.
 
+    Each solve reads the present values of all Constants, Functions and arrays, and of the mesh's
+    coordinates. The other methods answer for the last solve. One that would mix that solution with
+    data that has changed since raises a ``ValueError``.
+
     Args:
         mesh: Triangles or tetrahedra.
         degree: k, from 1.
@@ -67,14 +78,14 @@ class MixedProblem:
         neumann: The outward flux p·n, or a vector whose normal component it is. In a part of the
             mesh where nothing fixes its level, u has mean zero.
         facet_tags: The tags that the conditions refer to.
-        petsc_options: Options without a prefix, for a solve of the saddle-point system.
+        petsc_options: PETSc's options for the route that ``solver`` names, without a prefix. With
+            ``"auto"`` they choose the saddle-point system.
         robin: Pairs (coefficient, ambient), for p·n = coefficient (ambient − u).
         wells: Triples (centre, rate, radius). A positive rate injects; it may be a Constant.
         body_force: A vector.
         cell_tags: The tags that data of the form ``{tag: data}`` refers to.
         solver: ``"direct"`` or ``"iterative"`` for the hybridised system, ``"saddle-point"``, or
-            ``"auto"`` for the fastest. PETSc's options with the prefix ``rtrecover_`` tune the
-            first two.
+            ``"auto"`` for the fastest that succeeds.
     """
 
     @collective
@@ -98,7 +109,7 @@ class MixedProblem:
         solver: str = "auto",
     ) -> None:
         _check_space(mesh, degree)
-        check_choice(solver, options := dict(petsc_options or {}))
+        choice = read_choice(mesh.comm, solver, petsc_options)
         read = Reader(mesh, default_scalar_type, cell_tags)
         conditions: Any = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
         self._mesh, self._doubts = mesh, Doubts()
@@ -112,10 +123,28 @@ class MixedProblem:
             read_wells(wells, mesh.topology.dim, read),
             Boundary(mesh, conditions, facet_tags, read),
         )
-        self._discretisation = Discretisation(self._equation, solver, options)
-        self._solution: Solution | None = None
-        self._last: tuple[fem.Function, fem.Function] | None = None
+        self._discretisation = Discretisation(self._equation, choice)
+        self._returned: _Returned | None = None
         self._writers: dict[str, FluxWriter] = {}
+
+        # The reader watches each datum. These are the containers around the data.
+        self._containers = read.containers
+        self._containers.watch_entries(petsc_options, "petsc_options")
+        self._containers.watch_entries(wells, "wells", depth=2)
+        for well in wells if isinstance(wells, list | tuple) else ():
+            self._containers.watch_numbers(well[0], "wells")
+        for name, condition in conditions.items():
+            depth = isinstance(condition, Mapping) + (name == "robin")  # a dict, and then a pair
+            self._containers.watch_entries(condition, name, depth)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass may keep data of its own under these names.
+        if name in _ARGUMENTS and type(self) is MixedProblem:
+            raise AttributeError(
+                f"The {name} of a MixedProblem cannot be set. State a new problem. Or give data as "
+                "a Constant, a Function or an array, change its values, and solve again."
+            )
+        super().__setattr__(name, value)
 
     @_public
     def solve(self) -> tuple[fem.Function, fem.Function]:
@@ -126,14 +155,13 @@ class MixedProblem:
         Raises:
             RuntimeError: If the solver fails.
         """
-        self._solution = None  # frees an outdated factorisation first
-        equation, dtype = self._equation, default_scalar_type
-        solution = self._solution = self._discretisation.solve()
-        self._last = (
-            self._writer("RT", equation.rt)(solution.flux, dtype, "flux"),
-            as_function(self._mesh, equation.scalars, solution.scalar, dtype, "scalar"),
-        )
-        return self._last
+        self._containers.report()
+        self._returned = None
+        solution = self._discretisation.solve()
+        write = self._writer("RT", self._equation.rt)
+        flux, scalar = write(solution.flux, default_scalar_type, "flux"), self._scalar(solution)
+        self._returned = _Returned(flux, scalar, write)
+        return flux, scalar
 
     @_public
     def inflow(self, tag: Any) -> Any:
@@ -167,26 +195,38 @@ class MixedProblem:
             name: See `rtrecover.recover`.
             bad_vertices: See `rtrecover.recover`.
 
+        Raises:
+            ValueError: If the mesh has changed since the solve, or for corrections a coefficient.
+
         Warns:
             RuntimeWarning: If the diffusion has jumps that spoil the fit. Also if the rounds stop
                 contracting; the best one is then returned.
         """
         _check_count(corrections, "corrections")
         choices(method, bad_vertices)
-        solution, (flux, _) = self._solved(), self._results()
-        warn_of_jumps(flux, self._equation.law.diffusion, subdomains, inverted=True)
+        solution = self._solved("recover with corrections" if corrections else "recover")
+        flux, diffusion = last_flux(self), self._equation.law.diffusion
+        # A new diffusion says nothing about the old flux. To check a Python function for a
+        # change would cost more than the recovery, and a warning is not worth that.
+        if diffusion.state() is None or not self._discretisation.changed(["diffusion"]):
+            warn_of_jumps(flux, diffusion, subdomains, inverted=True)
         name = name or f"{flux.name}_recovered"
         if corrections:
-            flux = corrected_flux(solution, flux, self._writers["RT"], corrections, subdomains)
+            write = self._last().write_flux
+            flux = corrected_flux(solution, flux, write, corrections, subdomains)
         return recover(flux, method, subdomains, name, bad_vertices=bad_vertices)
 
     @_public
     def recover_scalar(self, name: str | None = None) -> fem.Function:
-        """The scalar of the last solve, one degree higher; see `rtrecover.recover_scalar`."""
-        equation, fields = self._equation, self._solved().fields()
+        """The scalar of the last solve, one degree higher; see `rtrecover.recover_scalar`.
+
+        Raises:
+            ValueError: If the mesh, diffusion, drift or body force has changed since the solve.
+        """
+        equation, fields = self._equation, self._solved("recover_scalar").fields()
         raised = raise_scalar(equation.cells, equation.law, *fields, equation.degree)
         basis = legendre(equation.cells.dim, equation.degree)
-        name = name or f"{self._results()[1].name}_recovered"
+        name = name or f"{self._last().scalar.name}_recovered"
         return as_function(self._mesh, basis, raised, default_scalar_type, name)
 
     @_public
@@ -202,15 +242,14 @@ class MixedProblem:
 
         Returns:
             A function in ``("BDM", k)``.
+
+        Raises:
+            ValueError: If the mesh or a coefficient that it needs has changed since the solve.
         """
         _check_count(rounds, "rounds")
-        solution = self._solved()
-        if self._discretisation.solver_for(solution.loads.conditions) is not solution.solver:
-            raise ValueError(
-                "A coefficient or the mesh has changed since the last solve. Solve again first."
-            )
+        solution = self._solved("recover_conservative")
         local = conservative_flux(solution, rounds)
-        name = name or f"{self._results()[0].name}_conservative"
+        name = name or f"{self._last().flux.name}_conservative"
         return self._writer("BDM", self._equation.bdm)(local, default_scalar_type, name)
 
     @_public
@@ -230,31 +269,47 @@ class MixedProblem:
 
         Warns:
             RuntimeWarning: If the mesh does not resolve the data. The bounds are then 0 and ∞.
+                Also if the data has changed since the solve. The bounds are then those of the old
+                flux's distance from the exact solution for the new data.
         """
         if flux is None and scalar is not None:
             raise TypeError("Pass the flux that goes with the scalar: error_bound(flux, scalar).")
+        self._containers.report()
         last = self._solved() if scalar is None else None
-        solver, loads = self._discretisation.present()
+        solver, present = self._discretisation.present()
         if last and flux is None:
-            changed = solver is not last.solver or not loads.equals(last.loads)
-            if self._mesh.comm.allreduce(changed, op=MPI.LOR):
-                warn(
-                    self._mesh.comm,
-                    "changed",
-                    "The data has changed since the last solve, so this bounds the distance of the "
-                    "old flux from the new solution. Call error_bound before changing the data.",
-                )
-            return bound_error(last._replace(solver=solver, loads=loads), self._doubts)
-        scalar = self._results()[1] if scalar is None else scalar
-        return bound_error(foreign_solution(solver, loads, flux, scalar), self._doubts)
+            if not self._discretisation.is_outdated(present):
+                return bound_error(last._replace(solver=solver, loads=present.loads), self._doubts)
+            warn(
+                self._mesh.comm,
+                "changed",
+                "The data has changed since the last solve, so this bounds the distance of the "
+                "old flux from the new solution. Solve again first, or call error_bound before "
+                "changing the data.",
+            )
+            flux = last_flux(self)
+        scalar = self._scalar(last) if last else scalar
+        return bound_error(foreign_solution(solver, present.loads, flux, scalar), self._doubts)
 
-    def _solved(self) -> Solution:
-        self._results()
-        assert self._solution is not None
-        return self._solution
+    def _last(self) -> _Returned:
+        """What the last solve returned, solving first if there was none."""
+        if self._returned is None:
+            self.solve()
+        assert self._returned is not None
+        return self._returned
 
-    def _results(self) -> tuple[fem.Function, fem.Function]:
-        return self._last if self._solution and self._last else self.solve()
+    def _solved(self, method: str | None = None) -> Solution:
+        """The last solution. A method that reads data beside it must give its name."""
+        is_new = self._returned is None
+        self._last()
+        if method and not is_new:
+            return self._discretisation.solution_for(method)
+        assert self._discretisation.solution is not None
+        return self._discretisation.solution
+
+    def _scalar(self, solution: Solution) -> fem.Function:
+        basis = self._equation.scalars
+        return as_function(self._mesh, basis, solution.scalar, default_scalar_type, "scalar")
 
     def _writer(self, family: str, basis: FluxBasis) -> FluxWriter:
         """Into the same space each time. Moving the mesh may turn its cells over."""
@@ -265,9 +320,13 @@ class MixedProblem:
         return self._writers[family]
 
 
+_ARGUMENTS = frozenset(inspect.signature(MixedProblem).parameters)
+
+
 def last_flux(problem: MixedProblem) -> fem.Function:
-    """The flux of the last solve, solving first if there was none. Collective."""
-    return problem._results()[0]
+    """A new function with the last solve's flux, solving first if there was none. Collective."""
+    returned = problem._last()
+    return returned.write_flux(problem._solved().flux, default_scalar_type, returned.flux.name)
 
 
 def _check_space(msh: Mesh, degree: int) -> None:

@@ -27,6 +27,7 @@ class Equation:
         mesh: Triangles or tetrahedra.
         degree: k.
         dtype: The scalar type of the arithmetic, which is in double precision.
+        geometry: A fingerprint of this rank's coordinates.
         orientations: Of the cells. A new object whenever the mesh has moved.
         spreads: Each well's source for a unit rate.
     """
@@ -46,7 +47,7 @@ class Equation:
         self.rt: FluxBasis = raviart_thomas(dim, self.degree)
         self.scalars: Polynomials = legendre(dim, self.degree - 1)
         self.exactness = 2 * self.degree + 6  # of the rule for data that is no polynomial
-        self._geometry = b""
+        self.geometry = b""
         self.follow_mesh()
 
     @property
@@ -57,10 +58,10 @@ class Equation:
     def follow_mesh(self) -> None:
         """Make ``orientations`` and ``spreads`` anew if the mesh has moved. Collective."""
         geometry = digest([self.mesh.geometry.x])
-        if self.mesh.comm.allreduce(geometry != self._geometry, op=MPI.LOR):
+        if self.mesh.comm.allreduce(geometry != self.geometry, op=MPI.LOR):
             check_geometry(self.mesh)
             self.spreads: list[Spread] = spread_wells(self.mesh, self.wells, self.degree - 1)
-            self.orientations, self._geometry = Orientations(self.mesh), geometry
+            self.orientations, self.geometry = Orientations(self.mesh), geometry
 
 
 def digest(arrays: Iterable[np.ndarray]) -> bytes:

@@ -6,12 +6,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..cellwise.fields import Combination, state_of
-from ..equation.conditions import Conditions
-from ..equation.equation import Equation, digest
-from ..equation.loads import Loads, integrate_loads
-from ..equation.matrices import integrate_matrices
-from .linear import Options
+from ..cellwise.fields import Combination
+from ..equation.equation import Equation
+from ..equation.loads import Loads
+from . import changes
+from .changes import Fingerprints, Present
+from .options import Choice
+from .peclet import warn_of_dominant_drift
 from .solver import Solver
 from .stages import stage
 from .system import System
@@ -45,44 +46,63 @@ class Solution(NamedTuple):
 
 
 class Discretisation:
-    """An equation, and the solver for its coefficients as they last were."""
+    """An equation, its last solution, and a solver for its coefficients. All calls are collective.
 
-    def __init__(self, equation: Equation, choice: str, options: Options) -> None:
-        self.equation, self._choice = equation, (choice, options)
+    Attributes:
+        solution: That of the last solve; None if there was none, or if it failed.
+    """
+
+    def __init__(self, equation: Equation, choice: Choice) -> None:
+        self._equation, self._choice, self._comm = equation, choice, equation.mesh.comm
+        self.solution: Solution | None = None
         self._solver: Solver | None = None
-        self._coefficients = b""
+        self._of_solution: Fingerprints = {}
+        self._of_solver: Fingerprints = {}
         self._size = equation.cells.count() * len(equation.rt) // 2
 
     def solve(self) -> Solution:
-        """Solve for the present values of all data. Collective."""
-        solver, loads = self.present()
-        rt, floating = self.equation.rt, solver.system.floating
+        """Solve for the present values of all data."""
+        self.solution = None  # frees an outdated factorisation first
+        solver, present = self.present()
+        rt, floating, loads = self._equation.rt, solver.system.floating, present.loads
         imposed = loads.imposed(rt)
         if floating.count:
             floating.check(loads.source, imposed[:, rt.on_sides[:, 0]])
         x = solver.solve(np.hstack([loads.driving(rt), -loads.source]), imposed)
-        return Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])
+        self._of_solution = present.fingerprints()
+        self.solution = Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])
+        return self.solution
 
-    def present(self) -> tuple[Solver, Loads]:
-        """The solver and the loads for the present values. Collective."""
-        self.equation.follow_mesh()
-        with stage(self.equation.mesh.comm, self._size, "integrating the data"):
-            loads = integrate_loads(self.equation)
-            return self.solver_for(loads.conditions), loads
+    def present(self) -> tuple[Solver, Present]:
+        """The present data, and a solver for it: the last one, if that still holds."""
+        present, choice = Present(self._equation), self._choice.updated()
+        with stage(self._comm, self._size, "integrating the data"):
+            conditions = present.loads.conditions
+            if not self._solver or present.changed(self._of_solver, changes.IN_MATRICES):
+                self._solver = None  # frees the old factorisation first
+                warn_of_dominant_drift(self._equation, present.matrices.drift)
+                system = System(self._equation, present.matrices, conditions)
+                self._of_solver, self._solver = present.fingerprints(), Solver(system, choice)
+            elif self._comm.allreduce(choice.prefixed != self._solver.choice.prefixed, op=MPI.LOR):
+                self._solver = Solver(self._solver.system, choice)
+        return self._solver, present
 
-    def solver_for(self, given: Conditions) -> Solver:
-        """The solver for the present mesh and coefficients: the last one, if it holds."""
-        equation, matrices = self.equation, None
-        equation.follow_mesh()
-        state = state_of(equation.law.diffusion, equation.law.drift, equation.reaction)
-        if state is None:  # a Python function may return anything
-            matrices = integrate_matrices(equation, given)
-            state = [each for each in (matrices.mass.factors, *matrices[1:3]) if each is not None]
-        coefficients = digest([*state, given.transfer])
-        moved = not self._solver or self._solver.system.orientations is not equation.orientations
-        if equation.mesh.comm.allreduce(moved or coefficients != self._coefficients, op=MPI.LOR):
-            self._solver = None  # frees the old factorisation first
-            system = System(equation, matrices or integrate_matrices(equation, given), given)
-            self._coefficients, self._solver = coefficients, Solver(system, *self._choice)
-        assert self._solver is not None
-        return self._solver
+    def solution_for(self, method: str) -> Solution:
+        """The last solution, unless this method of the problem would mix it with changed data."""
+        assert self.solution is not None
+        names = changes.read_again(method, self.solution.solver.system.matrices)
+        if name := self.changed(names):
+            raise changes.refusal(method, name)
+        return self.solution
+
+    def changed(self, names: list[str]) -> str | None:
+        """The first of these data that is not as it was in the last solve, if any."""
+        assert self.solution is not None
+        present = Present(self._equation, self.solution.loads.conditions)
+        return present.changed(self._of_solution, names)
+
+    def is_outdated(self, present: Present) -> bool:
+        """Whether a solve for the present data would differ from the last."""
+        assert self.solution is not None
+        same_loads = self._comm.allreduce(present.loads.equals(self.solution.loads), op=MPI.LAND)
+        return not same_loads or bool(present.changed(self._of_solution, changes.ALL))

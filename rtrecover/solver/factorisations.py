@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 from . import linear
-from .linear import Options
+from .options import Options
 
 _AMF, _METIS = 2, 5  # MUMPS's orderings: the first is faster in 2D, the second in 3D
 
@@ -12,19 +12,22 @@ def _by(package: str, kind: str = "lu") -> dict:
     return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
 
 
-def for_diffusion(comm: MPI.Comm, dim: int, symmetric: bool) -> Options | None:
-    """For a matrix without a zero block. None if there is no solver for this many ranks."""
+def for_diffusion(
+    comm: MPI.Comm, dim: int, symmetric: bool, package: str | None = None
+) -> Options | None:
+    """For a matrix without a zero block, by the user's package or else by the best one.
+
+    Returns:
+        None if there is no solver for this many ranks.
+    """
     kind = "cholesky" if symmetric else "lu"
-    if linear.has_package("mumps"):
-        return _by("mumps", kind) | {"mat_mumps_icntl_7": _AMF if dim == 2 else _METIS}
-    if linear.has_package("superlu_dist"):
-        return _by("superlu_dist")
-    return _by("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"} if comm.size == 1 else None
-
-
-def is_factorisation(pc_type: str) -> bool:
-    """Whether the user's choice of a preconditioner, if any, leaves the solve direct."""
-    return pc_type in ("", "lu", "cholesky")
+    package = package or next(filter(linear.has_package, ["mumps", "superlu_dist"]), None)
+    if package == "mumps":
+        return _by(package, kind) | {"mat_mumps_icntl_7": _AMF if dim == 2 else _METIS}
+    if package == "petsc" or (package is None and comm.size == 1):
+        return _by("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"}
+    # CHOLMOD has only Cholesky's factorisation, and most others have only LU.
+    return _by(package, kind if package == "cholmod" else "lu") if package else None
 
 
 def storage(options: Options) -> str:

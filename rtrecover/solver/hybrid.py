@@ -13,25 +13,10 @@ from ..core import blocks
 from ..parallel.errors import together
 from . import factorisations, multigrid
 from .assembly import assemble_matrix
-from .linear import Linear, Options
+from .linear import Linear
+from .options import Options
 from .stages import stage
 from .system import System
-
-PREFIX = "rtrecover_"
-
-
-def chosen_tolerance() -> float:
-    """The ``ksp_rtol`` that the user has set under the prefix; 0 if none."""
-    from petsc4py import PETSc
-
-    return PETSc.Options(PREFIX).getReal("ksp_rtol", 0.0)
-
-
-def chosen_preconditioner() -> str:
-    """The ``pc_type`` that the user has set under the prefix, if any."""
-    from petsc4py import PETSc
-
-    return PETSc.Options(PREFIX).getString("pc_type", "")
 
 
 class Hybrid:
@@ -39,31 +24,26 @@ class Hybrid:
 
     Args:
         system: What to invert.
-        factorisation: The options of a direct solver; None for multigrid.
+        options: All of PETSc's options. With the ``pc_type`` "mg" it gets our coarse level.
+        spelled: See `Linear`.
     """
 
-    def __init__(self, system: System, factorisation: Options | None) -> None:
+    def __init__(self, system: System, options: Options, spelled: tuple[str, ...]) -> None:
         from petsc4py import PETSc
 
         self._system, self._factor = system, (system.matrices.sign or 1) * system.scale
-        definite, prepare = bool(system.matrices.sign), None
-        chosen = chosen_preconditioner()
-        if factorisation and factorisations.is_factorisation(chosen):
-            options = factorisation
-        elif chosen in ("", "mg"):
-            options = {**multigrid.krylov(definite), **multigrid.cycle()}
+        symmetric, prepare = system.matrices.symmetric, None
+        if options["pc_type"] == "mg":
             prepare = partial(multigrid.prepare, system.equation, system.traces)
-        else:
-            options = multigrid.krylov(definite)
         with stage(system.comm, system.unknowns, "eliminating the cells' unknowns"):
             with together(system.comm):
                 self._inverses = self._invert()
-            kind = "aij" if chosen else factorisations.storage(options)
+            kind = factorisations.storage(options) if symmetric else "aij"
             matrix = assemble_matrix(system.traces, self._condensed(), kind)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.matrices.symmetric)
-        if definite and not np.iscomplexobj(PETSc.ScalarType()):
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        if system.matrices.sign and not np.iscomplexobj(PETSc.ScalarType()):
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.linear = Linear(matrix, PREFIX, options, prepare)
+        self.linear = Linear(matrix, "rtrecover_facets_", options, prepare, spelled)
 
     def _chunks(self) -> Iterator[slice]:
         cells, size = self._system.fixed.shape
@@ -72,8 +52,15 @@ class Hybrid:
     def _invert(self) -> np.ndarray:
         cells, size = self._system.fixed.shape
         inverses = np.empty((cells, size, size), self._system.local(slice(0, 0)).dtype)
+        sides = self._system.traces.width
         for chunk in self._chunks():
             inverses[chunk] = blocks.invert(self._system.local(chunk))
+            if self._system.matrices.symmetric:
+                # Cholesky reads one triangle. On a flat cell, rounding makes the other differ so
+                # much that the facets' solution would not fit these inverses.
+                block = inverses[chunk, :sides, :sides]
+                with np.errstate(invalid="ignore"):
+                    block[:] = (block + block.swapaxes(1, 2)) / 2
         return inverses
 
     def _condensed(self) -> Iterator[tuple[slice, np.ndarray]]:

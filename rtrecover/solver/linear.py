@@ -1,18 +1,21 @@
 """A PETSc matrix with its factorisation or preconditioner."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..parallel.disposal import destroy_after
 from ..parallel.doubts import warn
+from .options import Options, in_database
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-Options = Mapping[str, Any]
+logger = logging.getLogger(__name__)
 
 _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)  # MUMPS's codes that more room cures
 _RETRIES = 4
@@ -20,6 +23,10 @@ _RETRIES = 4
 
 class Breakdown(RuntimeError):
     """PETSc could not solve."""
+
+
+class Refusal(Breakdown):
+    """PETSc raised an error, as it does for an option that it cannot obey."""
 
 
 class _Objects(list):
@@ -42,8 +49,9 @@ class Linear:
 
     Args:
         matrix: Is destroyed with this.
-        prefix: Of the options. What the user has set under it in PETSc's database goes first.
-        options: The other options.
+        prefix: Under which PETSc reads the options. It must not end in ``_<number>_``, which PETSc
+            takes for optional, and would then read the options of the shorter prefix too.
+        options: They are in PETSc's database only during a solve, when inner solvers read theirs.
         prepare: Completes the preconditioner once it has read its options. It returns the PETSc
             objects that it made.
         spelled: The keys that the user typed, and that therefore should not go unused.
@@ -83,11 +91,11 @@ class Linear:
         x, b = self._vectors
         for retries_left in range(_RETRIES, -1, -1):
             x.array[:], b.array[:] = 0, load
-            with self._options_set() as database:
+            with in_database(self._prefix, self._options):
                 ksp, error = None, None
                 try:
                     ksp = self._ksp = self._ksp or self._create()
-                    if rtol is not None and not database.hasName("ksp_rtol"):
+                    if rtol is not None and "ksp_rtol" not in self._options:
                         ksp.setTolerances(rtol=rtol)
                     ksp.solve(b, x)
                 except PETSc.Error as caught:
@@ -100,7 +108,7 @@ class Linear:
             if status not in _OUT_OF_WORKSPACE or not retries_left:
                 break
             self._make_room()
-        raise Breakdown(self._cause(status, error))
+        raise (Refusal if error and not status else Breakdown)(self._cause(status, error))
 
     def _create(self) -> "PETSc.KSP":
         from petsc4py import PETSc
@@ -114,21 +122,6 @@ class Linear:
             self._objects += self._prepare(ksp.getPC())
             self._prepare = None  # it may hold large arrays
         return ksp
-
-    @contextmanager
-    def _options_set(self) -> Iterator["PETSc.Options"]:
-        """Inner solvers read their options during the solve, so these stay set until it ends."""
-        from petsc4py import PETSc
-
-        database = PETSc.Options(self._prefix)
-        ours = [name for name in self._options if not database.hasName(name)]
-        try:
-            for name in ours:
-                database[name] = self._options[name]
-            yield database
-        finally:
-            for name in ours:
-                del database[name]
 
     def _warn_of_unused(self) -> None:
         from petsc4py import PETSc
@@ -161,7 +154,9 @@ class Linear:
     def _make_room(self) -> None:
         assert self._ksp is not None
         room = self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14)
-        self._options["mat_mumps_icntl_14"] = 3 * max(room, 30)
+        self._options["mat_mumps_icntl_14"] = more = 3 * max(room, 30)
+        if self._comm.rank == 0:
+            logger.info("MUMPS ran out of workspace; retrying with mat_mumps_icntl_14 = %d", more)
         self._ksp.destroy()
         self._ksp = None
 
@@ -176,7 +171,14 @@ class Linear:
             return f"MUMPS stopped with INFOG(1) = {status}{meaning}"
         if error or self._ksp is None:
             return f"PETSc raised an error:\n{error}\n"
-        names = {
-            code: name for name, code in vars(self._ksp.ConvergedReason).items() if name.isupper()
-        }
-        return names[self._ksp.getConvergedReason()]
+        cause = _name(self._ksp.ConvergedReason, self._ksp.getConvergedReason())
+        pc = self._ksp.getPC()
+        if failure := self._comm.allreduce(pc.getFailedReason(), op=MPI.MAX):
+            cause += f", {_name(pc.FailedReason, failure)}"
+        return f"PETSc stopped with {cause} after {self._ksp.getIterationNumber()} iterations"
+
+
+def _name(constants: type, code: int) -> str:
+    """What one of PETSc's enumerations calls a code."""
+    names = {value: name for name, value in vars(constants).items() if name.isupper()}
+    return names.get(code, str(code))

@@ -13,7 +13,7 @@ from ..cellwise.gluing import Gluing
 from ..cellwise.polynomials import legendre
 from ..cellwise.rules import gauss
 from ..equation.equation import Equation
-from .linear import Options
+from .options import Options
 
 if TYPE_CHECKING:
     from petsc4py import PETSc

@@ -1,6 +1,5 @@
 """The system as it stands, in flux and scalar: for the user's own options, and as a last resort."""
 
-import itertools
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,14 +8,15 @@ import numpy as np
 from ..core import blocks
 from . import factorisations
 from .assembly import assemble_matrix
-from .linear import Linear, Options
+from .linear import Linear
+from .options import Options, factorises
 from .stages import stage
 from .system import System
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-_numbers = itertools.count()
+_DETECT = "pc_fieldsplit_detect_saddle_point"
 
 
 class SaddlePoint:
@@ -30,8 +30,7 @@ class SaddlePoint:
         V = equation.boundary.space("RT", equation.degree)
         fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
         self._system, self._unknowns = system, fluxes.with_own(size - system.fluxes)
-        given = {name.lstrip("-"): value for name, value in given.items()}
-        direct = factorisations.is_factorisation(given.get("pc_type", ""))
+        direct = factorises(given)
         # Pivots must not depend on the units. A user's own preconditioner gets the plain system.
         root = 2.0 ** (np.frexp(system.largest_conductance)[1] // 2) if direct else 1.0
         self._scales = np.where(np.arange(size) < system.fluxes, root, 1 / root)
@@ -39,9 +38,8 @@ class SaddlePoint:
             pieces = ((chunk, self._scaled(chunk)) for chunk in blocks.chunks(cells, size**2))
             matrix = assemble_matrix(self._unknowns, pieces)
         options = {**(factorisations.for_saddle_point() if direct else {}), **given}
-        detected = options.get("pc_fieldsplit_detect_saddle_point", False) is not False
-        split = None if detected else partial(_split, fluxes.owned)
-        self.linear = Linear(matrix, f"rtrecover_{next(_numbers)}_", options, split, tuple(given))
+        split = partial(_split, fluxes.owned)
+        self.linear = Linear(matrix, "rtrecover_saddle_", options, split, tuple(given))
 
     def _scaled(self, cells: slice) -> np.ndarray:
         local = self._system.local(cells) * np.outer(self._scales, self._scales)
@@ -58,9 +56,11 @@ class SaddlePoint:
 
 
 def _split(fluxes: int, pc: "PETSc.PC") -> list:
+    """Tell a fieldsplit preconditioner its splits, unless it is to find them itself."""
     from petsc4py import PETSc
 
-    if pc.getType() != "fieldsplit":
+    detects = PETSc.Options(pc.getOptionsPrefix()).getBool(_DETECT, False)
+    if pc.getType() != "fieldsplit" or detects:
         return []
     first, end = pc.getOperators()[0].getOwnershipRange()
     ranges = ((fluxes, first), (end - first - fluxes, first + fluxes))

@@ -8,6 +8,7 @@ import rtrecover
 from expectations import warns
 from meshes import from_arrays, tensor
 from problems import driven, square, with_inner
+from solving import ROUTES, by
 
 
 def blocks(source, **more):
@@ -22,9 +23,10 @@ def blocks(source, **more):
     return driven(msh, mesh.meshtags(msh, 1, left, 1), 3, source=source, dirichlet={1: 7}, **more)
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative", "saddle-point"])
+@pytest.mark.parametrize("solver", ROUTES)
 def test_each_balanced_block_has_mean_zero(solver):
     problem = blocks(lambda x: (x[0] > 1.5) * (x[0] // 2) * (x[0] % 2 - 0.5), solver=solver)
+    by(solver, problem)
     at = np.array([0.2, 2.2, 4.2])
     found = rtrecover.probe(problem.recover_scalar(), np.column_stack([at, at % 2]))
     wave = 0.3**3 / 6 - 0.3 / 8
@@ -54,4 +56,4 @@ def test_a_room_that_inner_walls_seal_off():
 def test_rates_that_almost_balance():
     wells = [((0.2, 0.2), 100, 0.1), ((0.8, 0.8), -99, 0.1)]
     with warns("add up to 1.* taken out evenly"):
-        rtrecover.MixedProblem(square(4)[0], 1, neumann=0, wells=wells).solve()
+        by("direct", rtrecover.MixedProblem(square(4)[0], 1, neumann=0, wells=wells))

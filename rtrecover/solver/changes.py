@@ -1,0 +1,102 @@
+"""The rule for data that changes after a solve.
+
+A solution keeps its own loads, matrices and solver. But some methods read the mesh again, or sample
+a coefficient again. Such a method refuses if what it reads differs from what the solve read. Any
+other change leaves its answer as it was.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ..equation.conditions import Conditions
+from ..equation.equation import Equation, digest
+from ..equation.loads import Loads, integrate_loads
+from ..equation.matrices import Matrices, integrate_matrices
+
+Fingerprints = Mapping[str, bytes]
+
+IN_MATRICES = ("mesh", "diffusion", "drift", "reaction", "robin")
+ALL = (*IN_MATRICES, "body_force")
+
+
+def read_again(method: str, matrices: Matrices) -> list[str]:
+    """The data that a method of the problem reads beside the solution with these matrices."""
+    has_drift = matrices.drift is not None
+    has_lower_terms = has_drift or matrices.reaction is not None
+    law = ["drift", "body_force"]  # what the postprocessed scalar needs beside the diffusion
+    return {
+        "recover": ["mesh"],
+        "recover with corrections": ["mesh", "diffusion", *has_lower_terms * [*law, "reaction"]],
+        "recover_scalar": ["mesh", "diffusion", *law],
+        "recover_conservative": ["mesh", "diffusion", *has_drift * law],
+    }[method]
+
+
+class Present:
+    """The data as it is during one call. Nothing is integrated twice, or unasked. Collective.
+
+    Args:
+        equation: Is brought up to date with its mesh.
+        conditions: Those of an earlier solve, if the present ones are of no interest.
+    """
+
+    def __init__(self, equation: Equation, conditions: Conditions | None = None) -> None:
+        equation.follow_mesh()
+        self._equation, self._conditions = equation, conditions
+        self._fields = equation.law._asdict() | {"reaction": equation.reaction}
+        self._fingerprints: dict[str, bytes] = {"mesh": equation.geometry}
+        # cached_property would put a foreign frame between a warning and the user's line.
+        self._loads: Loads | None = None
+        self._matrices: Matrices | None = None
+
+    @property
+    def loads(self) -> Loads:
+        """The integrals of the right-hand sides."""
+        self._loads = self._loads or integrate_loads(self._equation)
+        return self._loads
+
+    @property
+    def matrices(self) -> Matrices:
+        """The integrals of the coefficients."""
+        conditions = self._conditions or self.loads.conditions
+        self._matrices = self._matrices or integrate_matrices(self._equation, conditions)
+        return self._matrices
+
+    def fingerprints(self) -> Fingerprints:
+        """Those of all data but the loads."""
+        return {name: self._fingerprint(name) for name in ALL}
+
+    def changed(self, before: Fingerprints, names: Collection[str]) -> str | None:
+        """The first of these data that differs on some rank, if any does."""
+        comm = self._equation.mesh.comm
+        for name in names:
+            if comm.allreduce(self._fingerprint(name) != before.get(name)):
+                return name
+        return None
+
+    def _fingerprint(self, name: str) -> bytes:
+        if name not in self._fingerprints:
+            self._fingerprints[name] = digest(self._arrays(name))
+        return self._fingerprints[name]
+
+    def _arrays(self, name: str) -> list[np.ndarray]:
+        if name == "robin":
+            return [self.loads.conditions.transfer]
+        field = self._fields[name]
+        state = field.state() if field else []
+        if state is not None:
+            return state
+        # A Python function may return anything at any time, so only its integrals can tell.
+        if name == "diffusion":
+            return [self.matrices.mass.factors]
+        integrals = getattr(self.loads if name == "body_force" else self.matrices, name)
+        return [] if integrals is None else [integrals]
+
+
+def refusal(method: str, name: str) -> ValueError:
+    """The error for a method that would read changed data."""
+    return ValueError(
+        f"The {name} has changed since the last solve, and {method} would mix it with the old "
+        f"solution. Solve again first, or call it before the {name} is changed."
+    )

@@ -1,0 +1,99 @@
+"""What the user asks of the solver: a route, and PETSc's options for it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+from ..parallel.errors import refuse_if_unlike
+
+Options = Mapping[str, Any]
+
+SOLVERS = ("auto", "direct", "iterative", "saddle-point")
+_PREFIX = "rtrecover_"
+
+
+class Choice(NamedTuple):
+    """The user's settings.
+
+    Attributes:
+        solver: One of `SOLVERS`.
+        given: The ``petsc_options``. There are none if the solver is "auto".
+        prefixed: What PETSc's database held under our prefix, when it was last read.
+    """
+
+    solver: str
+    given: Options
+    prefixed: Options
+
+    def updated(self) -> "Choice":
+        """The same, with what PETSc's database holds now."""
+        return self._replace(prefixed={} if self.solver == "saddle-point" else _under(_PREFIX))
+
+    def options_for(self, route: str) -> Options:
+        """The user's options that reach a route.
+
+        The prefix is for the hybridised routes. If it names a preconditioner that needs a Krylov
+        method, it is for the iterative one alone.
+        """
+        if route == "saddle-point" or (route == "direct" and not factorises(self.prefixed)):
+            return self.given
+        return {**self.prefixed, **self.given}
+
+
+def read_choice(comm: MPI.Comm, solver: str, petsc_options: Options | None) -> Choice:
+    """Check the arguments of `MixedProblem`. Collective."""
+    if solver not in SOLVERS:
+        raise ValueError(f"Unknown solver {solver!r}. Use {' or '.join(map(repr, SOLVERS))}.")
+    try:
+        given = {_plain(name): value for name, value in dict(petsc_options or {}).items()}
+    except (AttributeError, TypeError, ValueError):
+        raise TypeError(
+            f'petsc_options is {petsc_options!r}. Pass a dict such as {{"ksp_rtol": 1e-8}}.'
+        ) from None
+    refuse_if_unlike(comm, (solver, sorted(given)), "solver and the names in petsc_options")
+    if solver == "direct" and not factorises(given):
+        raise ValueError(
+            f'solver="direct" factorises, but petsc_options has the pc_type {given["pc_type"]!r}. '
+            'Pass solver="iterative" with it.'
+        )
+    return Choice("saddle-point" if given and solver == "auto" else solver, given, {})
+
+
+def factorises(options: Options) -> bool:
+    """Whether the preconditioner that these options name, if any, is an exact factorisation."""
+    return options.get("pc_type") in (None, "lu", "cholesky")
+
+
+@contextmanager
+def in_database(prefix: str, options: Options) -> Iterator[None]:
+    """A block in which PETSc's database holds these options. Afterwards it is as it was."""
+    from petsc4py import PETSc  # recovery itself needs no PETSc
+
+    database = PETSc.Options(prefix)
+    before = {name: database.getString(name, "") for name in options if database.hasName(name)}
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield
+    finally:
+        for name in options:
+            del database[name]
+        for name, value in before.items():
+            database[name] = value or None
+
+
+def _under(prefix: str) -> Options:
+    """What PETSc's database holds under a prefix. A flag without a value has None."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options(prefix)
+    # getAll cuts values at a space, and does not mark them as used.
+    names = [name for name in database.getAll() if database.hasName(name)]
+    return {_plain(name): database.getString(name, "") or None for name in names}
+
+
+def _plain(name: str) -> str:
+    """PETSc ignores a leading dash and the case of an option's name."""
+    return name.lstrip("-").lower()

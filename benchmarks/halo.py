@@ -26,6 +26,7 @@ def sent_during(call):
 
 
 def count(n):
+    """The figures of the table, each the largest on any rank."""
     flux, fetched, around = smooth_flux(grid("unstructured", n), 2), [], halo.Halo.around
 
     def recording(*arguments):
@@ -43,7 +44,10 @@ def count(n):
         len(topology.interprocess_facets()),
     )
     figures = [end - first, cut, foreign, foreign / cut, *set_up, *again[1:]]
-    most = np.max(WORLD.allgather(figures), axis=0)
+    return np.max(WORLD.allgather(figures), axis=0)
+
+
+def report(most):
     row(
         WORLD.size,
         *(f"{figure:,.0f}" for figure in most[:3]),
@@ -56,7 +60,7 @@ def count(n):
 if __name__ == "__main__":
     if WORLD.size > 1:
         for n in (100, 400):
-            count(n)
+            report(count(n))
     else:
         header(
             "Ranks",

@@ -13,9 +13,11 @@ from rtrecover.bridge.seams import seam_facets
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_seam_is_the_two_joined_walls(dim, ranks):
-    found = np.concatenate(WORLD.allgather(seam_facets(periodic(dim, 3, ranks))))
+    msh = periodic(dim, 3, ranks)
+    msh.geometry.x[:, :dim] = msh.geometry.x[:, dim - 1 :: -1].copy()  # periodic in the last axis
+    found = np.concatenate(WORLD.allgather(seam_facets(msh)))
     per_wall = 3 if dim == 2 else 18
-    assert sorted(found[..., 0].tolist()) == per_wall * [dim * [0]] + per_wall * [dim * [1]]
+    assert sorted(found[..., -1].tolist()) == per_wall * [dim * [0]] + per_wall * [dim * [1]]
 
 
 def test_the_solve_and_its_bound_hold():

@@ -6,6 +6,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
 from expectations import warns
+from fields import largest
 from meshes import WORLD, from_arrays, tensor
 from problems import driven
 from rtrecover.bridge import topology
@@ -66,6 +67,16 @@ def test_the_owners_tags_hold_on_every_route(ghost_mode, on_ghosts):
         )
         assert [problem.inflow(1), problem.inflow(2)] == pytest.approx([1.5, -1.5])
     np.testing.assert_array_equal(facet_tags.values, before)
+
+
+@pytest.mark.parametrize("on_ghosts", [np.nan, -1, 99])
+@pytest.mark.parametrize("ghost_mode", GHOST_MODES)
+@pytest.mark.parametrize("dim", [1, 2])
+def test_every_copy_of_an_entity_gets_its_owners_stack(dim, ghost_mode, on_ghosts):
+    msh = scattered(ghost_mode)
+    layers = [lambda x: np.rint(24 * x[0]), lambda x: np.rint(30 + 24 * x[1])]
+    table = tag_table(msh, tagged(msh, dim, layers[::-1], on_ghosts), dim, "tags")
+    assert not largest(table.T - [layer(middles(msh, dim)) for layer in layers])
 
 
 def test_a_ghost_cannot_tag_what_its_rank_has_no_cell_beside():

@@ -8,9 +8,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from rtrecover.parallel.disposal import destroy_after
-from rtrecover.parallel.errors import refuse_if_any
-from rtrecover.parallel.messages import Fetch, Ghosts, Ownership, ask
+from rtrecover.parallel.disposal import destroy_after, require_communicators
+from rtrecover.parallel.errors import refuse_if_any, refuse_if_unlike
+from rtrecover.parallel.groups import members
+from rtrecover.parallel.messages import Fetch, Ghosts, Ownership, ask, exchange
 from rtrecover.parallel.quantiles import weighted_quantile
 from rtrecover.parallel.threads import spare_cores
 
@@ -37,13 +38,13 @@ def test_ghosts_get_their_owners_rows_or_the_reduction_of_all_copies(seed):
     owned = range(*owners.searchsorted([WORLD.rank, WORLD.rank + 1]))
     numbers = rng.permutation(np.flatnonzero(has[WORLD.rank] & (owners != WORLD.rank)))
     ghosts, rows = Ghosts(WORLD, owned, numbers, owners[numbers]), [*owned, *numbers]
-    for exchange, expected in [
+    for swap, expected in [
         (ghosts.update, copies[owners, np.arange(30)]),
         (ghosts.combine, copies.sum(axis=0)),
         (lambda values: ghosts.combine(values, np.maximum), copies.max(axis=0)),
     ]:
         values = copies[WORLD.rank, rows]
-        exchange(values)
+        swap(values)
         np.testing.assert_array_equal(values, expected[rows])
 
 
@@ -61,6 +62,28 @@ def test_one_ranks_complaint_is_raised_on_all():
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+@pytest.mark.parametrize("odd", range(3))
+def test_any_one_rank_that_disagrees_is_noticed(odd):
+    refuse_if_unlike(WORLD, {"same": 1}, "nothing")
+    with pytest.raises(ValueError, match="disagree on the count"):
+        refuse_if_unlike(WORLD, WORLD.rank == odd % WORLD.size, "the count")
+
+
+def test_messages_are_listed_by_sender_so_that_sums_do_not_depend_on_timing():
+    outgoing = {rank: np.full(rank, WORLD.rank) for rank in range(WORLD.size)}
+    incoming = exchange(WORLD, outgoing, np.dtype(int))
+    expected = [(rank, WORLD.rank * [rank]) for rank in range(WORLD.size)]
+    assert [(rank, each.tolist()) for rank, each in incoming.items()] == expected
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_the_same_ranks_in_another_order_are_another_group():
+    backwards = WORLD.Split(0, -WORLD.rank)
+    assert members(backwards) == tuple(range(WORLD.size))[::-1]
+    backwards.Free()
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_objects_are_destroyed_only_when_every_rank_has_dropped_their_owner():
     owners, thing = [{1}], Mock()
     destroy_after(WORLD, owners[0], thing)
@@ -69,6 +92,21 @@ def test_objects_are_destroyed_only_when_every_rank_has_dropped_their_owner():
             owners.clear()
         destroy_after(WORLD, set())
         assert thing.destroy.call_count == dropped_on_all
+
+
+def test_a_shortage_of_communicators_on_one_rank_is_raised_on_all(monkeypatch):
+    monkeypatch.setattr("rtrecover.parallel.disposal._has_reserve", lambda: WORLD.rank > 0)
+    with pytest.raises(RuntimeError, match="communicators left"):
+        require_communicators(WORLD)
+
+
+def test_ranks_on_the_same_cores_divide_them(monkeypatch):
+    monkeypatch.setattr("rtrecover.parallel.threads._my_cores", lambda: set(range(60)))
+    monkeypatch.setattr("rtrecover.parallel.threads._share_of_node", None)
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    neighbours = WORLD.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    assert spare_cores(WORLD) == 60 // neighbours
 
 
 def test_ranks_never_share_a_core_with_each_others_threads(monkeypatch):

@@ -8,6 +8,8 @@ import rtrecover
 from cases.grids import perturbed
 from fields import by_cell, interpolated, largest, mismatch, polynomial, wavy
 from meshes import WORLD, crossed, fan, from_arrays, outside, shuffled, tensor
+from rtrecover.core.methods import enriched
+from rtrecover.recovery.operator import recover_by
 
 METHODS = ["enriched", "bank-li"]
 TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])
@@ -75,6 +77,22 @@ def awkward_meshes():
 def test_scale_and_shape(name, degree):
     points, cells, to_unit = awkward_meshes()[name]
     assert_reproduced(from_arrays(points, cells), degree, 1e-7, to_unit)
+
+
+@pytest.mark.serial
+def test_on_very_stretched_cells_the_ridge_takes_the_extra_degree_away():
+    def rigid(dim, degree):
+        return enriched(dim, degree)._replace(ridge=1e6)
+
+    gaps = []
+    for height in (1, 1e-8):
+        points, cells = perturbed(5)
+        flux = interpolated(from_arrays(points * [1, height], cells), 3, wavy(2))
+        gaps.append(
+            largest(rtrecover.recover(flux).x.array - recover_by(rigid, flux, None).x.array)
+        )
+    assert gaps[0] > 1e-4
+    assert gaps[1] < 1e-8
 
 
 @pytest.mark.parametrize("degree", [1, 3])

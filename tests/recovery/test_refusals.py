@@ -90,8 +90,10 @@ def test_a_non_finite_value_on_one_rank_leaves_out_untouched(flux, value):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_a_flat_cell(dim):
+@pytest.mark.parametrize("origin", [0, 1e6])  # out there, rounding leaves it a volume of 1e-11
+def test_a_flat_cell(dim, origin):
     points, cells = perturbed(3, dim=dim)
+    points += origin
     points[cells[4, 0]] = points[cells[4, 1:]].mean(axis=0)
     with pytest.raises(ValueError, match="zero area"):
         rtrecover.recover(function(from_arrays(points, cells), ("RT", 1)))
@@ -114,6 +116,9 @@ def test_wrong_subdomains(flux):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_periodic_topology(ranks):
+@pytest.mark.parametrize("axes", [[0, 1], [1, 0]])
+def test_periodic_topology(axes, ranks):
+    msh = periodic(2, 6, ranks)
+    msh.geometry.x[:, :2] = msh.geometry.x[:, axes]
     with pytest.raises(ValueError, match="periodic"):
-        rtrecover.recover(function(periodic(2, 6, ranks), ("RT", 1)))
+        rtrecover.recover(function(msh, ("RT", 1)))

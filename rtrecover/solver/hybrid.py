@@ -32,15 +32,15 @@ class Hybrid:
         from petsc4py import PETSc
 
         self._system, self._factor = system, (system.matrices.sign or 1) * system.scale
-        symmetric, prepare = system.matrices.symmetric, None
+        prepare = None
         if options["pc_type"] == "mg":
             prepare = partial(multigrid.prepare, system.equation, system.traces)
         with stage(system.comm, system.unknowns, "eliminating the cells' unknowns"):
             with together(system.comm):
                 self._inverses = self._invert()
-            kind = factorisations.storage(options) if symmetric else "aij"
+            kind = factorisations.storage(options)
             matrix = assemble_matrix(system.traces, self._condensed(), kind)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.matrices.symmetric)
         if system.matrices.sign and not np.iscomplexobj(PETSc.ScalarType()):
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.linear = Linear(matrix, "rtrecover_facets_", options, prepare, spelled)

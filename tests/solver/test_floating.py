@@ -6,7 +6,7 @@ from dolfinx import mesh
 
 import rtrecover
 from expectations import warns
-from meshes import from_arrays, tensor
+from meshes import from_arrays, tag_cells, tensor
 from problems import driven, square, with_inner
 from solving import ROUTES, by
 
@@ -51,6 +51,30 @@ def test_a_room_that_inner_walls_seal_off():
     tags = with_inner(msh, tags, lambda x: np.isclose(x[0], 0.5), 9)
     with pytest.raises(ValueError, match=r"no solution.*16 cells"):
         driven(msh, tags, source=1, dirichlet={1: 0}, neumann={(2, 3, 4, 9): 0}).solve()
+
+
+@pytest.mark.serial
+def test_a_small_imbalance_is_taken_out_evenly():
+    msh, _ = square(4)
+    msh.geometry.x[:, 1] **= 2  # so that equal shares for all cells would not do
+    problem = rtrecover.MixedProblem(msh, 3, lambda x: x[0] - 0.5 + 0.002, neumann=0)
+    with warns("add up to 0.002 .* taken out evenly"):
+        flux, _ = by("direct", problem)
+    x = np.array([0.1, 0.5, 0.8])
+    exact = np.column_stack([x * (1 - x) / 2, 0 * x])
+    assert rtrecover.probe(flux, np.column_stack([x, 1 - x])) == pytest.approx(exact, abs=1e-12)
+
+
+def test_the_level_is_held_in_the_aquifer_and_not_in_its_seal():
+    msh, _ = square(6)
+    diffusion = np.where(tag_cells(msh, lambda x: x[1] > 0.5).values, 1e-21, 1e-9)
+    along = np.outer(diffusion, [1, 0])
+    problem = rtrecover.MixedProblem(msh, 1, diffusion=diffusion, neumann=along, solver="direct")
+    flux, _ = by("direct", problem)
+    found = rtrecover.probe(flux, [[0.1, 0.05], [0.6, 0.45]])
+    assert 1e9 * found == pytest.approx(np.array(2 * [[1, 0]]), abs=1e-11)
+    pins = problem._solved().solver.system.floating.pins
+    assert msh.comm.allreduce(diffusion[pins].tolist()) == [1e-9]
 
 
 def test_rates_that_almost_balance():

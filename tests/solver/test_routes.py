@@ -78,10 +78,13 @@ def test_cells_that_cannot_be_eliminated(logged):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
-def test_multigrid_takes_as_many_steps_on_any_mesh(degree):
+@pytest.mark.parametrize("walls", [None, {(2, 3, 4): 0}], ids=["open", "walls"])
+def test_multigrid_takes_as_many_steps_on_any_mesh(degree, walls):
     counts = []
     for n in (16, 64):
-        problem = rtrecover.MixedProblem(square(n)[0], degree, 1.0, solver="iterative")
+        problem = driven(
+            *square(n), degree, source=1, dirichlet=0, neumann=walls, solver="iterative"
+        )
         by("iterative", problem)
         counts.append(iterations(problem))
     assert counts[1] <= 1.5 * counts[0] < 60

@@ -5,8 +5,6 @@ makes that of p continuous instead. It is spoiled if the difference outweighs th
 the discretisation has anyway.
 """
 
-import functools
-
 from mpi4py import MPI
 
 import numpy as np
@@ -78,12 +76,8 @@ def warn_of_jumps(
         )
 
 
-@functools.cache
 def _inside_sides(dim: int, dtype: np.dtype) -> Rule:
-    """Points just inside the middle of each side, where a formula still takes this cell's branch.
-
-    There is only one such rule, because a formula is compiled and kept for each.
-    """
+    """Just inside the middle of each side, where a formula still takes this cell's branch."""
     inset = max(1e-5, 1e3 * float(np.finfo(dtype).eps))
     points = (1 - inset) * (1 - np.eye(dim + 1)[:, 1:]) / dim + inset / (dim + 1)
     return Rule(points, np.full(dim + 1, 1 / (dim + 1)))

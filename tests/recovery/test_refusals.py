@@ -93,7 +93,8 @@ def test_a_non_finite_value_on_one_rank_leaves_out_untouched(flux, value):
 @pytest.mark.parametrize("origin", [0, 1e6])  # out there, rounding leaves it a volume of 1e-11
 def test_a_flat_cell(dim, origin):
     points, cells = perturbed(3, dim=dim)
-    points += origin
+    if origin:
+        points = origin + points @ np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
     points[cells[4, 0]] = points[cells[4, 1:]].mean(axis=0)
     with pytest.raises(ValueError, match="zero area"):
         rtrecover.recover(function(from_arrays(points, cells), ("RT", 1)))

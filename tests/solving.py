@@ -1,9 +1,22 @@
 """Which route a solve took. A fallback gives the right answer too, and so would hide a fault."""
 
+import logging
+
+from mpi4py import MPI
+
 import pytest
 from petsc4py import PETSc
 
 ROUTES = ["direct", "iterative", "saddle-point"]
+
+
+@pytest.fixture(autouse=True)
+def first_route_answers(caplog):
+    """In a module that imports this, a test fails if "auto" had to leave a route."""
+    caplog.set_level(logging.INFO, "rtrecover.solver.solver")
+    yield
+    left = [each.message for each in caplog.get_records("call") if "was left" in each.message]
+    assert MPI.COMM_WORLD.bcast(left) == []
 
 
 def serial(*values):

@@ -10,6 +10,7 @@ from cases import grids
 from cases.exact import manufacture, norm, order, wave
 from expectations import warns
 from meshes import WORLD, from_arrays, import_gmsh, tag_sides
+from solving import first_route_answers  # noqa: F401
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 from plain_mixed import per_cell
 from problems import driven, square
+from solving import first_route_answers  # noqa: F401
 
 Group = namedtuple("Group", ["dim", "tag"])  # as DOLFINx gives gmsh's physical groups
 

@@ -11,6 +11,7 @@ from expectations import warns
 from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
 from problems import Known, driven, square
+from solving import first_route_answers  # noqa: F401
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -75,9 +76,9 @@ def test_a_diffusion_that_is_not_definite():
         for _ in range(2):
             problem.solve()
     with warns("not positive definite in 128 cells"):
-        assert driven(msh, tags, diffusion=[[1, 2], [2, 1]]).inflow(1) == pytest.approx(
-            51.3, abs=0.05
-        )
+        # These cells cannot be eliminated without pivoting.
+        problem = driven(msh, tags, diffusion=[[1, 2], [2, 1]], solver="saddle-point")
+        assert problem.inflow(1) == pytest.approx(51.3, abs=0.05)
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])

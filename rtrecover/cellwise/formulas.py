@@ -2,8 +2,11 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,12 +17,15 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from ..bridge import versions
 from ..parallel.errors import meet
-from .fields import Condition, Field, Sampler
+from .fields import Condition, Field, Nodal, Sampler
 from .geometry import is_curved
+from .interpreter import Program, inputs_of
 from .regions import Sites
 from .rules import Rule, on_side, side_normal
 
 _SWITCHES = (classes.Conditional, classes.MinValue, classes.MaxValue)
+# By default FFCx moves a point that is within 1e-6 of a corner onto it, and perhaps across a jump.
+_EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-14}
 _KEEP_POLYNOMIALS = (
     *(classes.Sum, classes.Product, classes.IndexSum, classes.Indexed, classes.ComponentTensor),
     *(classes.ListTensor, classes.Grad, classes.Variable, classes.Conj, classes.Real, classes.Imag),
@@ -28,7 +34,11 @@ _own_rules: dict[tuple[bytes, bytes], Rule] = {}
 
 
 class Expression(Field):
-    """A UFL expression. FFCx compiles it once for each set of points."""
+    """A UFL expression.
+
+    NumPy evaluates it if it has no other inputs than x, the normal, Constants and Lagrange or DG
+    functions. Otherwise FFCx compiles it, once for each set of points.
+    """
 
     def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype) -> None:
         self._formula, self._mesh = formula, msh
@@ -47,10 +57,14 @@ class Expression(Field):
             _keeps_polynomials(node, varying) for node in varying
         ):
             self.degree = None
+        self._inputs = inputs_of(expanded)
+        self._program = Program(expanded) if all(map(_needs_no_compiling, self._inputs)) else None
         self._conditions = list(dict.fromkeys(_conditions(varying)))
         for element in (function.ufl_element() for function in self._functions):
             if element.is_quadrature:
                 self.own_rule, self.degree = _rule_of(*element.custom_quadrature()), None
+            elif _is_macro(element):  # it has kinks inside the cells
+                self.degree, self.switches = None, True
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         if self.own_rule and rule is not self.own_rule:
@@ -58,6 +72,8 @@ class Expression(Field):
                 f"{self.name} is known at quadrature points only, and is needed at others. "
                 'Interpolate it into a ("DG", k) space.'
             )
+        if self._program:
+            return self._interpreter(self._program, rule, on_sides)
         points, dim = rule.points[: 1 if self.degree == 0 else None], self._mesh.topology.dim
         if on_sides:  # on the cell, whose facets' orientation is the same in all versions
             points = np.vstack([on_side(points, side) for side in range(dim + 1)])
@@ -75,6 +91,26 @@ class Expression(Field):
 
         return sample
 
+    def _interpreter(self, program: Program, rule: Rule, on_sides: bool) -> Sampler:
+        if not on_sides and any(isinstance(node, classes.FacetNormal) for node in self._inputs):
+            raise ValueError(f"{self.name} has a FacetNormal, but is needed inside the cells.")
+        functions = {
+            node: Nodal(node)._sampler(rule, on_sides) for node in self._inputs if Nodal.takes(node)
+        }
+
+        def look_up(node: classes.Expr, sites: Sites) -> np.ndarray:
+            if isinstance(node, classes.SpatialCoordinate):
+                return np.moveaxis(sites.x[: sites.dim], 0, 2)
+            if isinstance(node, classes.FacetNormal):
+                return sites.area_normal / sites.measure[..., None]
+            return functions[node](sites) if node in functions else node.value
+
+        def sample(sites: Sites) -> np.ndarray:
+            size = len(sites.cells), 1 if self.degree == 0 else len(sites.points)
+            return program({node: look_up(node, sites) for node in self._inputs}, size)
+
+        return sample
+
     def _compile(self, points: np.ndarray, on_sides: bool) -> fem.Expression:
         msh, formula = self._mesh, self._formula
         if on_sides:
@@ -89,7 +125,9 @@ class Expression(Field):
         formula += trace * ufl.SpatialCoordinate(msh)[0]
         meet(msh.comm)  # compiling is collective
         points = np.ascontiguousarray(points, msh.geometry.x.dtype)
-        return fem.Expression(formula, points, msh.comm, dtype=self._dtype)
+        # FFCx looks for compiled code under the printed points, which NumPy would round and cut.
+        with np.printoptions(threshold=sys.maxsize, formatter={"float": lambda x: float(x).hex()}):
+            return fem.Expression(formula, points, msh.comm, _EXACT_TABLES, dtype=self._dtype)
 
     def state(self) -> list[np.ndarray]:
         """The values of its Constants and Functions."""
@@ -103,6 +141,17 @@ class Expression(Field):
             Condition(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, _levels(each))])
             for each in self._conditions
         ]
+
+
+def _is_macro(element: Any) -> bool:
+    if element.is_mixed:
+        return any(map(_is_macro, element.sub_elements))
+    return element.polyset_type != basix.PolysetType.standard
+
+
+def _needs_no_compiling(node: classes.Expr) -> bool:
+    plain = classes.SpatialCoordinate | classes.FacetNormal | fem.Constant
+    return isinstance(node, plain) or Nodal.takes(node)
 
 
 def _rule_of(points: np.ndarray, weights: np.ndarray) -> Rule:

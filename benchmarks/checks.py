@@ -23,7 +23,8 @@ CHECKS = {
     "Mesh": [(equation, "check_geometry"), (system, "Floating")],
     "Data": [
         (matrices, "traits_of"),
-        (integration, "_survey"),
+        (integration, "survey_data"),
+        (discretisation, "warn_of_flat_cells"),
         (discretisation, "warn_of_dominant_drift"),
     ],
     "True residual": [(system.System, "residual"), (system.System, "error")],

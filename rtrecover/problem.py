@@ -18,7 +18,7 @@ from .equation.boundary import Boundary
 from .equation.data import Data, Reader
 from .equation.equation import Equation
 from .equation.law import read_law
-from .equation.wells import read_wells
+from .equation.wells import Well, read_wells
 from .parallel.doubts import Doubts, warn
 from .parallel.errors import collective
 from .postprocessing.bound import Bound, bound_error
@@ -233,7 +233,8 @@ class MixedProblem:
     def recover_conservative(self, rounds: int = 3, name: str | None = None) -> fem.Function:
         """A flux with the divergence of the last solve's, and a smaller error. Collective.
 
-        It needs no tags, however rough the diffusion is. It meets Neumann data to degree k.
+        It needs no tags, however rough the diffusion is. It meets Neumann data to degree k if a
+        bound shows that the error still falls, and otherwise to degree k − 1, as the solve does.
 
         Args:
             rounds: Each comes closer to the solution in BDM_k, by two solves with the
@@ -248,7 +249,7 @@ class MixedProblem:
         """
         _check_count(rounds, "rounds")
         solution = self._solved("recover_conservative")
-        local = conservative_flux(solution, rounds)
+        local = conservative_flux(solution, rounds, self._discretisation.is_current)
         name = name or f"{self._last().flux.name}_conservative"
         return self._writer("BDM", self._equation.bdm)(local, default_scalar_type, name)
 
@@ -268,7 +269,7 @@ class MixedProblem:
                 symmetric and definite. No bound is proved for these.
 
         Warns:
-            RuntimeWarning: If the mesh does not resolve the data. The bounds are then 0 and ∞.
+            RuntimeWarning: If no finite bound can be proved. The bounds are then 0 and ∞.
                 Also if the data has changed since the solve. The bounds are then those of the old
                 flux's distance from the exact solution for the new data.
         """
@@ -279,7 +280,7 @@ class MixedProblem:
         solver, present = self._discretisation.present()
         if last and flux is None:
             if not self._discretisation.is_outdated(present):
-                return bound_error(last._replace(solver=solver, loads=present.loads), self._doubts)
+                return bound_error(last._replace(solver=solver, loads=present.loads))
             warn(
                 self._mesh.comm,
                 "changed",
@@ -289,7 +290,7 @@ class MixedProblem:
             )
             flux = last_flux(self)
         scalar = self._scalar(last) if last else scalar
-        return bound_error(foreign_solution(solver, present.loads, flux, scalar), self._doubts)
+        return bound_error(foreign_solution(solver, present.loads, flux, scalar))
 
     def _last(self) -> _Returned:
         """What the last solve returned, solving first if there was none."""
@@ -327,6 +328,11 @@ def last_flux(problem: MixedProblem) -> fem.Function:
     """A new function with the last solve's flux, solving first if there was none. Collective."""
     returned = problem._last()
     return returned.write_flux(problem._solved().flux, default_scalar_type, returned.flux.name)
+
+
+def wells_of(problem: MixedProblem) -> list[Well]:
+    """The wells, as the problem has read them."""
+    return problem._equation.wells
 
 
 def _check_space(msh: Mesh, degree: int) -> None:

@@ -23,11 +23,11 @@ from ..bridge.sharing import new_function
 from ..bridge.spaces import flux_element
 from ..core import tensors
 from ..parallel.errors import refuse_if_any
-from .fields import Combination
+from .fields import Combination, Field, Sampler
 from .gluing import Gluing
 from .polynomials import Polynomials, cleaned, count, legendre, of_element
-from .regions import Region
-from .rules import gauss, on_side, side_normal
+from .regions import Region, Sites
+from .rules import Rule, gauss, on_side, side_normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +107,25 @@ def basis_for(element: FiniteElement) -> FluxBasis:
     """The basis that spans an RT or BDM element of any variant."""
     make = raviart_thomas if element.family == basix.ElementFamily.RT else brezzi_douglas_marini
     return make(element.points.shape[1], element.degree)
+
+
+class Outflow(Field):
+    """For a flux[cell, function], the outward normal component times the density of the area.
+
+    It is read from a side's own coefficients, so it keeps its digits where it is tiny.
+    """
+
+    def __init__(self, basis: FluxBasis, flux: np.ndarray) -> None:
+        self._on_sides, self._flux = basis.on_sides, flux
+        self.degree = basis.functions.degree
+        self._basis = legendre(basis.functions.dim - 1, self.degree)[: basis.on_sides.shape[1]]
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        def sample(sites: Sites) -> np.ndarray:
+            moments = self._flux[sites.cells[:, None], self._on_sides[sites.side]]
+            return self._basis.combine(moments, rule.points)
+
+        return sample
 
 
 class Orientations:

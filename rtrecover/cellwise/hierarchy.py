@@ -48,7 +48,7 @@ class Hierarchy:
             for i, along in enumerate(self._on_edge(hats[a], hats[b], self.degree - 2)):
                 across = _jacobi(2 * i + 5, 2, hats[c] - base, hats[c] + base, self.degree - 2 - i)
                 values += [along * hats[c] * each for each in across]
-        return np.column_stack(values)
+        return np.array(values).T
 
     @staticmethod
     def _on_edge(a: np.ndarray, b: np.ndarray, count: int) -> list[np.ndarray]:

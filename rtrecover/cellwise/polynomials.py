@@ -133,10 +133,12 @@ def pairings(weights: np.ndarray, rule: Rule, left: np.ndarray, right: np.ndarra
     left, shape = left * rule.weights[:, None, None], (len(weights), left.shape[2], right.shape[2])
     if weights.shape[1] == 1:
         table = np.tensordot(left, right, (0, 0)).swapaxes(1, 2)
-    elif len(weights) >= left.shape[2]:  # enough cells to pay for a table of all products
+    elif len(weights) >= 4 * left.shape[2]:  # enough cells to pay for a table of all products
         table = left[:, :, None, :, None] * right[:, None, :, None, :]
     else:
-        rows = left.reshape(-1, left.shape[2])
-        return rows.T @ (weights @ right).reshape(len(weights), len(rows), shape[2])
+        by_point = weights.transpose(1, 2, 0, 3).reshape(len(left), -1, right.shape[1]) @ right
+        rows = left.reshape(-1, shape[1])
+        products = rows.T @ by_point.reshape(len(rows), shape[0] * shape[2])
+        return products.reshape(shape[1], shape[0], shape[2]).swapaxes(0, 1)
     table = table.reshape(-1, shape[1] * shape[2])
     return (weights.reshape(len(weights), len(table)) @ table).reshape(shape)

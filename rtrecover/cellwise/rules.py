@@ -9,6 +9,9 @@ import numpy as np
 
 from ..bridge.reference import SIMPLICES, barycentric
 
+# How far the two probes of a corner lie from it, as shares of the way to the centroid.
+PROBE_INSETS = (1e-7, 0.05)
+
 
 @dataclass(frozen=True, eq=False)
 class Rule:
@@ -56,3 +59,71 @@ def composite(rule: Rule, splits: int) -> Rule:
     corners = corners[(corners >= 0).all(axis=(1, 2))]
     points = (barycentric(rule.points) @ corners).reshape(-1, dim)
     return Rule(points, np.tile(rule.weights, len(corners)) / len(corners))
+
+
+def drawn_in(points: np.ndarray, *insets: float) -> Rule:
+    """Points of equal weight: these, moved by each of some shares of the way to the centroid."""
+    centroid = 1 / (points.shape[1] + 1)
+    moved = np.vstack([points + inset * (centroid - points) for inset in insets])
+    return Rule(moved, np.full(len(moved), 1 / len(moved)))
+
+
+@functools.cache
+def with_probes(rule: Rule) -> Rule:
+    """The rule, and after its points some of weight zero: one at each corner for each inset.
+
+    Gauss points keep away from the corners, where a coefficient usually has its extremes.
+    """
+    probes = drawn_in(basix.geometry(SIMPLICES[rule.points.shape[1]]), *PROBE_INSETS).points
+    return Rule(np.vstack([rule.points, probes]), np.pad(rule.weights, (0, len(probes))))
+
+
+@functools.cache
+def graded(levels: tuple[int, ...], exactness: int, finest: float) -> Rule:
+    """A rule for the inverse of a function that is far smaller at some corners than at others.
+
+    The simplex is swept by segments from the corners of the lower levels to those of the highest.
+    Along each segment the points crowd towards its start, in geometric progression. The same is
+    done again among the lower levels.
+
+    Args:
+        levels: For each corner, the rank of the function's order of magnitude there. Between
+            ranks that differ by one, the points crowd only half as deep.
+        exactness: The degree of the polynomials to integrate beside the inverse.
+        finest: The share of a segment down to which the points crowd.
+    """
+    highest = np.array(levels) == max(levels)
+    if highest.all():
+        return gauss(len(levels) - 1, exactness) if len(levels) > 1 else _POINT
+    low = graded(tuple(np.array(levels)[~highest].tolist()), exactness, finest)
+    high = graded(int(highest.sum()) * (0,), exactness, finest)
+    gap = max(levels) - max(np.array(levels)[~highest])
+    t, along = _crowded_segment(exactness, finest if gap > 1 else finest**0.5)
+    hats = np.empty((len(t), len(low.weights), len(high.weights), len(levels)))
+    hats[..., ~highest] = np.multiply.outer(1 - t, barycentric(low.points))[:, :, None]
+    hats[..., highest] = np.multiply.outer(t, barycentric(high.points))[:, None]
+    along = along * (1 - t) ** low.points.shape[1] * t ** high.points.shape[1]
+    weights = np.einsum("t,l,h->tlh", along, low.weights, high.weights).ravel()
+    return Rule(hats.reshape(-1, len(levels))[:, 1:].copy(), weights / weights.sum())
+
+
+_POINT = Rule(np.empty((1, 0)), np.ones(1))
+
+
+def _crowded_segment(exactness: int, finest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on [0, 1]. Below 0.02 they are Gauss's in the logarithm."""
+    span = np.log(0.02 / finest)
+    # Deeper rules are also more accurate, so that a pair of them shows the error of the first.
+    logarithmic, plain = gauss(1, int(span**2 / 4.5)), gauss(1, exactness + int(span**2 / 30))
+    near = finest * np.exp(span * logarithmic.points[:, 0])
+    points, weights = [[finest / 2], near], [[finest], span * near * logarithmic.weights]
+    for start, end in ((0.02, 0.15), (0.15, 1)):
+        points.append(start + (end - start) * plain.points[:, 0])
+        weights.append((end - start) * plain.weights)
+    return np.concatenate(points), np.concatenate(weights)
+
+
+def from_regular(dim: int) -> np.ndarray:
+    """The Jacobian of the map from a regular simplex with unit edges to the reference simplex."""
+    # The edges from one corner of a regular simplex have these inner products.
+    return np.linalg.inv(np.linalg.cholesky((np.eye(dim) + 1) / 2).T)

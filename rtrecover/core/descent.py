@@ -27,7 +27,8 @@ def descend(
 
     Args:
         apply: A.
-        precondition: Returns a new array. What it appends to a direction is summed along with it.
+        precondition: Returns a new array. It may hold more than the residual does, if ``apply``
+            and ``dot`` take that.
         dot: Conjugates its first argument.
         residual: Is overwritten.
         steps: The most steps, from 1.

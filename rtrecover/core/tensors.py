@@ -97,8 +97,9 @@ def is_skew(a: np.ndarray) -> np.ndarray:
 
 
 def largest_eigenvalue(a: np.ndarray) -> np.ndarray:
-    """(cell, point) That of a symmetric tensor in 2D; in 3D an upper bound, from two traces."""
+    """For tensors whose eigenvalues are real: the largest in 2D, and an upper bound in 3D."""
     dim = a.shape[-1]
     mean = np.einsum("...ii->...", a) / dim
-    spread = ((a - mean[..., None, None] * np.eye(dim)) ** 2).sum(axis=(2, 3))
+    deviator = a - mean[..., None, None] * np.eye(dim)
+    spread = abs(np.einsum("...ij,...ji->...", deviator, deviator))
     return mean + np.sqrt((dim - 1) / dim * spread)

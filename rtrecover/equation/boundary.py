@@ -153,7 +153,8 @@ class Boundary:
     def _warn_if_tags_as_vector(self, neumann: Data) -> None:
         if self._tags is None or not isinstance(neumann, list | tuple | np.ndarray):
             return
-        whole = len(neumann) <= 6 and all(isinstance(each, int | np.integer) for each in neumann)
+        is_short = getattr(neumann, "ndim", 1) == 1 and len(neumann) <= 6
+        whole = is_short and all(isinstance(each, int | np.integer) for each in neumann)
         if self._mesh.comm.allreduce(whole and set(neumann) <= self._present, op=MPI.LAND):
             tags = tuple(map(int, neumann))
             warn(

@@ -4,34 +4,62 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cellwise.fields import Field
 from ..cellwise.fluxes import FluxBasis
 from ..cellwise.integration import exactness, integrate
 from ..cellwise.polynomials import Polynomials, legendre, pairings
-from ..cellwise.regions import Region, Sites
+from ..cellwise.regions import Region, Sites, written
+from ..cellwise.resolution import report_unresolved
+from ..cellwise.rules import with_probes
 from ..core import tensors
 from .boundary import Boundary, Part
 
-_FAINTEST = 1e-8  # of a Robin coefficient's largest value on a facet, so that it has an inverse
+_WIDEST_RANGE = 100  # of a Robin coefficient on one side; beyond it, the coefficient fades there
+_FAINTEST = 1e-8  # of its largest value on a side, so that its mass matrix has an inverse
+_NO_EXCHANGE = 1e-150  # a coefficient times an area, below which the inverse would overflow
+_ROUNDING = 1e-13  # of its largest value on a part of the boundary
 
 
 class Conditions(NamedTuple):
     """One row for each side of the boundary's region. The moments go up to degree k.
 
+    A Robin condition is tested in the form u = ambient − p·n / α, which makes the flux the best one
+    in the energy norm. Where α fades on a side, that form would shut the whole side. There the
+    condition is tested as p·n = α (ambient − u), and the norm has no term.
+
     Attributes:
         region: The sides.
         closed: Whether the flow is given. So it is under a Robin coefficient of zero.
         leaky: Whether a Robin coefficient α acts.
-        moments: (side, moment) The means of u, or the integrals of p·n or of α · ambient.
+        fading: Whether it acts, but varies by more than a factor 100 on the side.
+        moments: (side, moment) The integrals of p·n, or the means of u or of the ambient. Where α
+            fades, the integrals of α · ambient.
         transfer: (side, moment, moment) The mass matrix with the weight α.
+        resistance: (side, moment, moment) That with the weight 1/α, unless α fades.
         extremes: (side, 2) The least and the largest real part of α.
+        errors: An estimate of the quadrature's error in the given flow, u or ambient.
+        coefficient_errors: The same for α or 1/α, relative to its size.
+        unresolved: Whether the mesh does not resolve the data there.
+        rough: Whether the data jumps there, or has a narrow part.
     """
 
     region: Region
     closed: np.ndarray
     leaky: np.ndarray
+    fading: np.ndarray
     moments: np.ndarray
     transfer: np.ndarray
+    resistance: np.ndarray
     extremes: np.ndarray
+    errors: np.ndarray
+    coefficient_errors: np.ndarray
+    unresolved: np.ndarray
+    rough: np.ndarray
+
+    @property
+    def in_norm(self) -> np.ndarray:
+        """Whether the side has the term ∫ (e·n)² / α in the energy norm."""
+        return self.leaky & ~self.fading
 
     def places(self, basis: FluxBasis, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Index an array (cell, function) at the (side, moment) of the chosen sides."""
@@ -41,12 +69,14 @@ class Conditions(NamedTuple):
     def resistances(self, basis: FluxBasis) -> np.ndarray:
         """(leaky side, moment, moment) The drop from the ambient to u, for a unit of flow."""
         count = basis.on_sides.shape[1]
-        return np.linalg.inv(self.transfer[self.leaky, :count, :count])
+        faded = np.linalg.inv(self.transfer[self.fading, :count, :count])
+        return written(self.resistance[self.leaky, :count, :count], self.fading[self.leaky], faded)
 
     def potentials(self, basis: FluxBasis) -> np.ndarray:
         """(open side, moment) The given u, or the ambient."""
         values = self.moments[:, : basis.on_sides.shape[1]].copy()
-        values[self.leaky] = np.einsum("sij,sj->si", self.resistances(basis), values[self.leaky])
+        faded = self.resistances(basis)[self.fading[self.leaky]]
+        values[self.fading] = np.einsum("sij,sj->si", faded, values[self.fading])
         return values[~self.closed]
 
     def flows(self, basis: FluxBasis) -> np.ndarray:
@@ -62,34 +92,104 @@ def normal_density(sites: Sites, flux: np.ndarray) -> np.ndarray:
 def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> Conditions:
     """Integrate all parts' data. Collective."""
     tests = legendre(boundary.region.dim, degree)
-    rows = [_sample(part, tests, 2 * degree + 6) for part in boundary.parts]
-    closed, moments, transfer, extremes = map(np.concatenate, zip(*rows, strict=True))
-    leaky = transfer.any(axis=(1, 2))
-    return Conditions(boundary.region, closed, leaky, moments.astype(dtype), transfer, extremes)
+    parts = [
+        _robin(part, part.coefficient, tests) if part.coefficient else _given(part, tests)
+        for part in boundary.parts
+    ]
+    columns = zip(*(part[1:] for part in parts), strict=True)
+    conditions = Conditions(boundary.region, *map(np.concatenate, columns))
+    return conditions._replace(moments=conditions.moments.astype(dtype))
 
 
-def _sample(part: Part, tests: Polynomials, most: int) -> tuple:
-    def moments(sites: Sites, values: np.ndarray) -> np.ndarray:
-        return tests.moments(values, sites.rule)
+def _blank(region: Region, tests: Polynomials) -> Conditions:
+    count, size = len(region), len(tests)
+    flags, matrices = np.zeros((5, count), bool), np.zeros((2, count, size, size))
+    moments, extremes, errors = np.zeros((count, size)), np.zeros((count, 2)), np.zeros((2, count))
+    return Conditions._make([region, *flags[:3], moments, *matrices, extremes, *errors, *flags[3:]])
 
-    def flow(sites: Sites, flux: np.ndarray) -> np.ndarray:
-        return moments(sites, normal_density(sites, flux))
 
-    def exchange(sites: Sites, alpha: np.ndarray, ambient: np.ndarray) -> tuple:
-        extremes = np.column_stack([alpha.real.min(axis=1), alpha.real.max(axis=1)])
-        faint = _FAINTEST * np.take_along_axis(alpha, abs(alpha).argmax(axis=1)[:, None], axis=1)
-        weights = np.where(abs(alpha) < abs(faint), faint, alpha) * sites.measure
-        table = tests(sites.rule.points)[:, None]
-        transfer = pairings(weights[..., None, None], sites.rule, table, table)
-        return moments(sites, weights * ambient), transfer, extremes
+def _given(part: Part, tests: Polynomials) -> Conditions:
+    """Dirichlet or Neumann data."""
+    region, closed = part.region, part.kind == "neumann"
 
-    region, value, alpha, count = part.region, part.value, part.coefficient, len(part.region)
-    if alpha is None:
-        degree = exactness(region, most, tests.degree, value.degree)
-        work = flow if part.kind == "neumann" else moments
-        data = integrate(region, degree, work, value, sources=1)
-        nothing = np.zeros((count, len(tests), len(tests))), np.zeros((count, 2))
-        return np.full(count, part.kind == "neumann"), data, *nothing
-    degree = exactness(region, most, 2 * tests.degree, alpha.degree, value.degree)
-    data, transfer, extremes = integrate(region, degree, exchange, alpha, value, sources=2)
-    return ~transfer.any(axis=(1, 2)), data, transfer, extremes
+    def work(sites: Sites, values: np.ndarray) -> tuple:
+        density = normal_density(sites, values) if closed else values
+        return tests.moments(density, sites.rule), sites.mean(sites.measure)
+
+    degree = exactness(region, 2 * tests.degree + 6, tests.degree, part.value.degree)
+    integrals = integrate(region, degree, work, part.value)
+    moments, areas = integrals.values
+    return _blank(region, tests)._replace(
+        closed=np.full(len(region), closed),
+        moments=moments,
+        errors=integrals.errors(part.value) / (1 if closed else areas),
+        unresolved=report_unresolved(integrals, part.value),
+        rough=integrals.rough,
+    )
+
+
+def _mass(sites: Sites, tests: Polynomials, weights: np.ndarray) -> np.ndarray:
+    table = tests(sites.rule.points)[:, None]
+    return pairings(weights[..., None, None], sites.rule, table, table)
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    """(side, 4) The least and the largest real part, and the same of the magnitude."""
+    parts = (values.real, abs(values))
+    return np.column_stack([each(part, axis=1) for part in parts for each in (np.min, np.max)])
+
+
+def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
+    """Both forms of the Robin condition. The range of α on each side decides between them."""
+    region, ambient, most = part.region, part.value, 2 * tests.degree + 6
+
+    def exchange(sites: Sites, alphas: np.ndarray, ambients: np.ndarray) -> tuple:
+        faint = _FAINTEST * np.take_along_axis(alphas, abs(alphas).argmax(axis=1)[:, None], axis=1)
+        weights = np.where(abs(alphas) < abs(faint), faint, alphas) * sites.measure
+        moments = (tests.moments(each, sites.rule) for each in (weights * ambients, ambients))
+        return *moments, _mass(sites, tests, weights), _extremes(alphas), sites.mean(sites.measure)
+
+    degree = exactness(region, most, 2 * tests.degree, alpha.degree, ambient.degree)
+    integrals = integrate(region, degree, exchange, alpha, ambient)
+    weighted, means, transfer, inside, areas = integrals.values
+    outside = region.map(with_probes(integrals.rule), lambda _, alphas: _extremes(alphas), alpha)
+    extremes = np.minimum(inside, outside)
+    extremes[:, 1::2] = np.maximum(inside, outside)[:, 1::2]
+    least, largest = extremes[:, 2:].T  # of the magnitude
+
+    # A formula such as v·n leaves rounding on a wall, of either sign.
+    rounding = _ROUNDING * region.mesh.comm.allreduce(largest.max(initial=0), op=max)
+    is_rounding = (largest < rounding) & _has_other_sign(region, extremes)
+    closed = is_rounding | (abs(transfer[:, 0, 0]) < _NO_EXCHANGE)
+    fading = ~closed & (largest > _WIDEST_RANGE * least)
+    steady = ~closed & ~fading
+
+    def drop(sites: Sites, alphas: np.ndarray) -> np.ndarray:
+        return _mass(sites, tests, 1 / (alphas * sites.measure))
+
+    degree = exactness(region, most, 2 * tests.degree, alpha.inverse_degree)
+    inverses = integrate(region[steady], degree, drop, alpha, inverted=alpha)
+    of_alpha, of_inverse = (each.errors(alpha, relative=True) for each in (integrals, inverses))
+    return Conditions(
+        region=region,
+        closed=closed,
+        leaky=~closed,
+        fading=fading,
+        moments=np.where(steady[:, None], means, weighted) * ~closed[:, None],
+        transfer=transfer * ~closed[:, None, None],
+        resistance=written(np.zeros(transfer.shape), steady, inverses.values),
+        extremes=np.where(abs(extremes[:, :2]) < rounding, 0, extremes[:, :2]),
+        errors=integrals.errors(ambient) / areas * ~closed,
+        coefficient_errors=written(of_alpha, steady, of_inverse),
+        unresolved=report_unresolved(integrals, alpha, ambient),
+        rough=integrals.rough,
+    )
+
+
+def _has_other_sign(region: Region, extremes: np.ndarray) -> np.ndarray:
+    """(side) Whether α has there, somewhere, the other sign than where it is largest."""
+    least, largest = (
+        region.mesh.comm.allreduce(extremes[:, 0].min(initial=0), op=min),
+        region.mesh.comm.allreduce(extremes[:, 1].max(initial=0), op=max),
+    )
+    return extremes[:, 0] < 0 if largest > -least else extremes[:, 1] > 0

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..cellwise.fields import Field
 from ..cellwise.fluxes import FluxBasis
-from ..cellwise.integration import exactness, integrate, rule_for
+from ..cellwise.integration import Integrals, exactness, integrate, rule_for
 from ..cellwise.regions import Region, Sites
+from ..cellwise.resolution import report_unresolved
 from .conditions import Conditions, normal_density, sample_conditions
 from .equation import Equation
 from .law import work_done
@@ -20,11 +21,19 @@ class Loads(NamedTuple):
         conditions: On the boundary.
         source: (cell, scalar) The integrals of the source and the wells times each scalar.
         body_force: (cell, function) Its integrals against the basis of BDM_k, if there is one.
+        source_errors: (cell) An estimate of the quadrature's error in the source's integral.
+        force_errors: (cell) The same for the body force.
+        unresolved: (cell) Where the mesh does not resolve one of these two.
+        rough: (cell) Where one of them jumps, or has a narrow part.
     """
 
     conditions: Conditions
     source: np.ndarray
     body_force: np.ndarray | None
+    source_errors: np.ndarray
+    force_errors: np.ndarray
+    unresolved: np.ndarray
+    rough: np.ndarray
 
     def equals(self, other: "Loads") -> bool:
         """Whether the values on this rank are the same."""
@@ -49,22 +58,36 @@ class Loads(NamedTuple):
 def integrate_loads(equation: Equation) -> Loads:
     """All loads, for the present values of the data. Collective."""
     conditions = sample_conditions(equation.boundary, equation.degree, equation.dtype)
-    source = scalar_moments(equation, equation.source).astype(equation.dtype)
+    integrals = _against_scalars(equation, equation.source)
+    source, source_errors = (
+        integrals.values.astype(equation.dtype),
+        integrals.errors(equation.source),
+    )
+    unresolved, rough = report_unresolved(integrals, equation.source), integrals.rough
     for well, spread in zip(equation.wells, equation.spreads, strict=True):
         source[spread.cells] += well.rate.value() * spread.moments
-    return Loads(conditions, source, _body_force(equation))
+    force, force_errors = None, np.zeros(len(source))
+    if equation.law.body_force:
+        integrals = _against_fluxes(equation, equation.law.body_force)
+        force, force_errors = integrals.values, integrals.errors(equation.law.body_force)
+        unresolved |= report_unresolved(integrals)
+        rough |= integrals.rough
+    return Loads(conditions, source, force, source_errors, force_errors, unresolved, rough)
 
 
 def scalar_moments(equation: Equation, field: Field) -> np.ndarray:
     """(cell, scalar) The integrals of a field times the equation's scalars. Collective."""
+    return _against_scalars(equation, field).values
 
+
+def _against_scalars(equation: Equation, field: Field) -> Integrals:
     def work(sites: Sites, values: np.ndarray) -> np.ndarray:
         if sites.volume.shape[1] == 1:
             return equation.scalars.moments(values, sites.rule) * sites.volume
         return equation.scalars.moments(values * sites.volume, sites.rule)
 
     degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.degree)
-    return integrate(equation.cells, degree, work, field, sources=1)
+    return integrate(equation.cells, degree, work, field)
 
 
 def gross_flows(equation: Equation) -> np.ndarray:
@@ -74,7 +97,8 @@ def gross_flows(equation: Equation) -> np.ndarray:
         return sites.mean(abs(normal_density(sites, values)))
 
     def integrals(region: Region, field: Field) -> np.ndarray:
-        return region.map(rule_for(region, equation.exactness, field), work, field)
+        rule = rule_for(region, exactness(region, equation.exactness, None), field)
+        return region.map(rule, work, field)
 
     flows = integrals(equation.cells, equation.source)
     for part in equation.boundary.of_kind("neumann"):
@@ -82,11 +106,7 @@ def gross_flows(equation: Equation) -> np.ndarray:
     return flows
 
 
-def _body_force(equation: Equation) -> np.ndarray | None:
-    force = equation.law.body_force
-    if force is None:
-        return None
-
+def _against_fluxes(equation: Equation, force: Field) -> Integrals:
     def work(sites: Sites, values: np.ndarray) -> np.ndarray:
         return equation.bdm.functions.moments(work_done(sites, values), sites.rule)
 

@@ -14,10 +14,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ..cellwise.fields import Field
-from ..cellwise.integration import exactness, integrate
+from ..cellwise.integration import Integrals, exactness, integrate
 from ..cellwise.polynomials import Polynomials, pairings
 from ..cellwise.regions import Region, Sites
-from ..cellwise.rules import gauss
+from ..cellwise.resolution import report_unresolved
 from ..core import tensors
 from ..core.blocks import Stack
 from .conditions import Conditions
@@ -35,6 +35,12 @@ class Matrices(NamedTuple):
         reaction: (c u, v).
         diffusion_traits: Those of K, and whether α is complex.
         reaction_traits: Those of c.
+        diffusion_errors: (cell) An estimate of the quadrature's relative error in ``mass``, with
+            its sign.
+        reaction_errors: (cell) An estimate of its error in the integral of c.
+        vanishing: (cell) Where K vanishes on a side, so that K⁻¹ has no integral.
+        unresolved: (cell) Where the mesh does not resolve a coefficient.
+        rough: (cell) Where one jumps, or has a narrow part.
     """
 
     mass: Stack
@@ -42,6 +48,11 @@ class Matrices(NamedTuple):
     reaction: np.ndarray | None
     diffusion_traits: Traits
     reaction_traits: Traits
+    diffusion_errors: np.ndarray
+    reaction_errors: np.ndarray
+    vanishing: np.ndarray
+    unresolved: np.ndarray
+    rough: np.ndarray
 
     @property
     def symmetric(self) -> bool:
@@ -57,23 +68,55 @@ class Matrices(NamedTuple):
         return sign if self.symmetric and agrees else 0
 
 
+class FluxMass(NamedTuple):
+    """(K⁻¹ p, q) on each cell, the traits of K, and how the integration went."""
+
+    matrices: Stack
+    traits: Traits
+    integrals: Integrals
+
+
 def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
     """All terms, for the present values of the coefficients. Collective."""
-    mass, traits = flux_mass(equation.cells, equation.law.diffusion, *2 * [equation.rt.functions])
-    _check_robin_signs(conditions, traits.sign)
+    diffusion, fluxes = equation.law.diffusion, equation.rt.functions
+    mass, traits, integrals = flux_mass(equation.cells, diffusion, fluxes, fluxes)
+    _check_robin_signs(equation, conditions, mass, traits.sign)
     if equation.mesh.comm.allreduce(np.iscomplexobj(conditions.transfer), op=MPI.LOR):
         traits |= Traits.COMPLEX
-    reaction, reaction_traits = _reaction_mass(equation)
-    return Matrices(mass, _drift_pairing(equation), reaction, traits, reaction_traits)
+    unresolved, vanishing = report_unresolved(integrals), np.zeros(len(equation.cells), bool)
+    rough, diffusion_errors = integrals.rough, np.zeros(len(equation.cells))
+    if diffusion in integrals.accuracies:
+        accuracy = integrals.accuracies[diffusion]
+        vanishing = accuracy.singular
+        diffusion_errors = np.sign(accuracy.changes[:, 0]) * accuracy.relative_errors
+
+    reaction, reaction_traits, reaction_errors = None, Traits(0), np.zeros(len(equation.cells))
+    if equation.reaction:
+        absorbed = _reaction_mass(equation, equation.reaction)
+        reaction_traits = overall(equation.mesh.comm, absorbed.values[1]) & ~Traits.SINGULAR
+        reaction = absorbed.values[0] if reaction_traits else None
+        reaction_errors = absorbed.errors(equation.reaction)
+        unresolved |= report_unresolved(absorbed)
+        rough = rough | absorbed.rough
+    return Matrices(
+        mass,
+        _drift_pairing(equation),
+        reaction,
+        traits,
+        reaction_traits,
+        diffusion_errors,
+        reaction_errors,
+        vanishing,
+        unresolved,
+        rough,
+    )
 
 
-def flux_mass(
-    cells: Region, diffusion: Field, tests: Polynomials, trials: Polynomials
-) -> tuple[Stack, Traits]:
-    """(K⁻¹ p, q), and the traits of K, which must have an inverse. Collective."""
+def flux_mass(cells: Region, diffusion: Field, tests: Polynomials, trials: Polynomials) -> FluxMass:
+    """(K⁻¹ p, q), for a K that must have an inverse. Collective."""
     dim, least = cells.dim, 2 * tests.degree
     degree = exactness(cells, least + 6, least, diffusion.inverse_degree)
-    factored = degree == least and len(tests) * len(trials) > 8 * dim**2
+    factored = degree.exact and len(tests) * len(trials) > 8 * dim**2
 
     def work(sites: Sites, values: np.ndarray) -> tuple:
         with np.errstate(invalid="ignore"):
@@ -83,10 +126,11 @@ def flux_mass(
             tables = tests(sites.points), trials(sites.points)
             return pairings(weights, sites.rule, *tables), traits_of(values)
 
-    factors, traits = integrate(cells, degree, work, diffusion)
-    rule, units = gauss(dim, degree), np.eye(dim**2).reshape(-1, 1, dim, dim)
+    integrals = integrate(cells, degree, work, diffusion, inverted=diffusion)
+    (factors, traits), rule = integrals.values, integrals.rule
+    units = np.eye(dim**2).reshape(-1, 1, dim, dim)
     tables = pairings(units, rule, tests(rule.points), trials(rule.points)) if factored else None
-    return Stack(factors, tables), judge_diffusion(cells, traits)
+    return FluxMass(Stack(factors, tables), judge_diffusion(cells, traits), integrals)
 
 
 def _drift_pairing(equation: Equation) -> np.ndarray | None:
@@ -101,28 +145,31 @@ def _drift_pairing(equation: Equation) -> np.ndarray | None:
 
     degrees = equation.degree, scalars.degree, diffusion.inverse_degree, drift.degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
-    pairing = integrate(equation.cells, degree, work, diffusion, drift)
+    integrals = integrate(equation.cells, degree, work, diffusion, drift, inverted=diffusion)
+    report_unresolved(integrals)
+    pairing = integrals.values
     return pairing if equation.mesh.comm.allreduce(pairing.any(), op=MPI.LOR) else None
 
 
-def _reaction_mass(equation: Equation) -> tuple[np.ndarray | None, Traits]:
-    if equation.reaction is None:
-        return None, Traits(0)
+def _reaction_mass(equation: Equation, reaction: Field) -> Integrals:
+    """(c u, v), and the traits of c on each cell."""
 
     def work(sites: Sites, values: np.ndarray) -> tuple:
         table = equation.scalars(sites.points)[:, None]
         weights = (values * sites.volume)[..., None, None]
         return pairings(weights, sites.rule, table, table), traits_of(values)
 
-    degrees = 2 * equation.scalars.degree, equation.reaction.degree
+    degrees = 2 * equation.scalars.degree, reaction.degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
-    mass, by_cell = integrate(equation.cells, degree, work, equation.reaction)
-    traits = overall(equation.mesh.comm, by_cell) & ~Traits.SINGULAR
-    return mass if traits else None, traits
+    return integrate(equation.cells, degree, work, reaction)
 
 
-def _check_robin_signs(conditions: Conditions, sign: int) -> None:
-    wrong = conditions.region[(sign * conditions.extremes < 0).any(axis=1)]
+def _check_robin_signs(equation: Equation, conditions: Conditions, mass: Stack, sign: int) -> None:
+    suspects = (sign * conditions.extremes < 0).any(axis=1)
+    if suspects.any():  # beside the cell's conductance, α may be no more than rounding
+        resistances = conditions.region.among(mass.diagonals()[:, equation.rt.on_sides[:, 0]])
+        suspects &= abs(conditions.transfer[:, 0, 0] * resistances) > 1e-14
+    wrong = conditions.region[suspects]
     if wrong.count():
         raise ValueError(
             f"The Robin coefficient does not have the diffusion's sign on {wrong.describe()}. The "

@@ -46,12 +46,14 @@ class Spread(NamedTuple):
         moments: (cell, function) The integrals of f times the orthonormal polynomials.
         sizes: (cell) The root mean square of f times the volume's density.
         spans: (cell) The factor by which the cell can shrink, and still hold all of its part of f.
+        centres: (cell, axis) The reference point towards which it shrinks.
     """
 
     cells: np.ndarray
     moments: np.ndarray
     sizes: np.ndarray
     spans: np.ndarray
+    centres: np.ndarray
 
 
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
@@ -95,12 +97,16 @@ def spread_wells(msh: Mesh, wells: list[Well], degree: int) -> list[Spread]:
         )
         with together(msh.comm):
             near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
-            moments, squares, spans = _integrals(geometry, (nodes[near] - centre) / radius, degree)
+            moments, squares, margins = _integrals(
+                geometry, (nodes[near] - centre) / radius, degree
+            )
         total, wet = msh.comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
         if not total > 0:
             raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
         sizes = np.sqrt(squares[wet]) / total
-        spreads.append(Spread(near[wet], moments[wet] / total, sizes, spans[wet]))
+        shrinkage = margins[wet].sum(axis=1, keepdims=True)
+        centres = margins[wet, 1:] / np.maximum(shrinkage, 1e-300)
+        spreads.append(Spread(near[wet], moments[wet] / total, sizes, 1 - shrinkage[:, 0], centres))
     return spreads
 
 
@@ -125,7 +131,7 @@ def _bounding_balls(points: np.ndarray, curved: bool) -> tuple[np.ndarray, np.nd
 
 
 def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
-    """The unit ball's moments, squared sizes and spans, on cells with nodes[cell, node, axis]."""
+    """The unit ball's moments, squared sizes and margins, on cells with nodes[cell, node, axis]."""
     dim = geometry.dim
     rule, tests = gauss(dim, max(4, 2 * degree + 2 * geometry.curved)), legendre(dim, degree)
     moments, squares = np.zeros((len(nodes), len(tests))), np.zeros(len(nodes))
@@ -141,7 +147,7 @@ def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.n
         np.add.at(squares, cells, (weights * volume).sum(axis=1))
         hats = barycentric(corners)
         np.minimum.at(margins, cells, hats.min(axis=1))
-    return moments, squares, 1 - margins.sum(axis=1)
+    return moments, squares, margins
 
 
 def _placed(

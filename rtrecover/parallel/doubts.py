@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from .errors import together
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _open: ContextVar[tuple["Doubts", ...]] = ContextVar("doubts", default=())
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 class Doubts:
@@ -34,8 +37,20 @@ class Doubts:
         _open.set(_open.get()[:-1])
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """A block without warnings, for work that the user has not asked for and will not see."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(comm: MPI.Comm, kind: str, message: str) -> None:
     """Give a ``RuntimeWarning``. Collective, since a filter may turn it into an error."""
+    if _muted.get():
+        return
     blocks = _open.get()
     with together(comm):
         if comm.rank == 0 and not any(kind in block.given for block in blocks):

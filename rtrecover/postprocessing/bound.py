@@ -1,22 +1,19 @@
-"""Guaranteed bounds of the flux's error, after Prager and Synge."""
+"""Guaranteed bounds of the flux's error, from both sides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
 
-from ..cellwise.integration import found_unresolved
-from ..equation.traits import Traits
-from ..parallel.doubts import Doubts, warn
+from ..parallel.doubts import warn
 from ..solver.discretisation import Solution
 from ..solver.stages import stage
-from .conservative import least_error
 from .indicators import as_indicators
-from .potential import find_potential
-from .residuals import squared_indicators
+from .projection import least_error
+from .sharpening import sharpen
+from .uncertainty import warn_if_quadrature_dominates
+from .upper.total import Obstacle, upper_bound, why_unproved
 
-_BALANCED = 3e-12  # an imbalance, relative to the flow, that is rounding
-_MOST_REPAIRS = 8
 _NEGLIGIBLE = 3e-3  # of the squared error
 
 
@@ -26,90 +23,49 @@ class Bound:
 
     Attributes:
         indicators: η_T, not squared, as a real function in ``("DG", 0)``.
-        total: (Σ η_T²)^½ over all ranks. It is infinite if the mesh does not resolve the data.
+        total: (Σ η_T²)^½ over all ranks. It is infinite if no finite bound can be proved.
         lower: The lower bound.
     """
 
     indicators: fem.Function
     total: float
     lower: float
+    # The owned cells that make the bound infinite, for `adapt` to refine.
+    _at_fault: np.ndarray = field(
+        default_factory=lambda: np.empty(0, np.int32), repr=False, compare=False
+    )
+
+    @property
+    def upper(self) -> float:
+        """The same as ``total``."""
+        return self.total
 
 
-def bound_error(solution: Solution, doubts: Doubts) -> Bound:
-    """Both bounds, for any conforming flux. Collective.
-
-    ``doubts`` must have been open since before the solution's loads were integrated.
-    """
+def bound_error(solution: Solution) -> Bound:
+    """Both bounds, for any conforming flux. Collective."""
     equation, system = solution.equation, solution.solver.system
-    _refuse_what_is_not_proved(solution)
+    if reason := why_unproved(solution):
+        raise ValueError(reason)
+    if system.floating.count:
+        inflows = solution.loads.imposed(equation.rt)[:, equation.rt.on_sides[:, 0]]
+        system.floating.check(solution.loads.source, inflows)
     with stage(system.comm, system.unknowns, "bounding the error from below"):
         lower = least_error(solution)
     with stage(system.comm, system.unknowns, "bounding the error from above"):
-        whole = system.energy(solution.flux[:, : system.fluxes])
-        potential = find_potential(solution, _NEGLIGIBLE * lower**2 + 1e-28 * whole)
-        squares = squared_indicators(solution, _repair(solution), potential)
-    indicators, total = as_indicators(equation.mesh, squares)
+        is_bdm = solution.flux.shape[1] > system.fluxes  # which is an order more accurate
+        upper = upper_bound(solution, equation.degree + 1 + is_bdm, _NEGLIGIBLE * lower**2)
+    if not upper.obstacle:
+        lower, upper = sharpen(solution, lower, upper)
+    indicators, total = as_indicators(equation.mesh, upper.squares)
 
-    finding = None
-    if not potential.lifting.resolved:
-        finding = (
-            "the Dirichlet data jumps, or varies too fast for the mesh. At a jump the exact flux "
-            "has infinite energy; put a wall or a ramp between the two values, or use "
-            "rtrecover.estimate. Otherwise refine the boundary."
-        )
-    elif lower > 1.01 * total + 1e-9 * np.sqrt(whole):
-        finding = "the two bounds cross, so quadrature misses a part of the data. Refine the mesh."
-    if finding and not found_unresolved(doubts):
-        warn(system.comm, "unresolved data", f"The error bound is infinite: {finding}")
-    if found_unresolved(doubts):
-        return Bound(indicators, np.inf, 0.0)
-    return Bound(indicators, total, min(float(lower), total))
-
-
-def _refuse_what_is_not_proved(solution: Solution) -> None:
-    equation, matrices = solution.equation, solution.solver.system.matrices
-    for field in (*equation.law, equation.reaction, equation.source):
-        if field and field.own_rule:
-            raise ValueError(
-                f"{field.name} is known at quadrature points only, so no error bound is proved. "
-                'Interpolate it into a ("DG", k) space.'
-            )
-    traits = matrices.diffusion_traits | matrices.reaction_traits
-    reasons = {
-        "a drift": matrices.drift is not None,
-        "complex coefficients": traits & Traits.COMPLEX,
-        "a diffusion that is not symmetric": traits & Traits.SKEW,
-        "a diffusion that is not definite": not matrices.diffusion_traits.sign,
-        "a negative reaction": not matrices.sign,
-    }
-    for reason, found in reasons.items():
-        if found:
-            raise ValueError(
-                f"No error bound is proved for a problem with {reason}, which minimises no energy. "
-                "Use rtrecover.estimate(flux), and let adapt's solve return the flux."
-            )
-
-
-def _repair(solution: Solution) -> Solution | None:
-    """What to add, so that each cell and each closed side has its flow; None if nothing.
-
-    This turns whatever a solver has left undone into a flux, whose energy can be measured.
-    """
-    system, loads, n = solution.solver.system, solution.loads, solution.solver.system.fluxes
-    x, load = np.hstack([solution.flux[:, :n], solution.scalar]), system.zeros()
-    repair, residual = system.zeros(), system.zeros()
-    repair[:, :n] = (loads.imposed(solution.equation.rt) - x[:, :n]) * system.fixed[:, :n]
-    inflows = (x + repair)[
-        :, solution.equation.rt.on_sides[:, 0]
-    ] * system.equation.boundary.marks()
-    load[:, n:] = -system.floating.balanced(loads.source, inflows)
-    for _ in range(_MOST_REPAIRS):  # the user may have chosen a loose solver
-        residual[:, n:] = system.imbalance(load, x + repair)
-        error = system.error(load, x + repair, residual)
-        if error <= _BALANCED:
-            break
-        repair += solution.solver.solve(residual, accuracy=min(1e-3, 0.1 * _BALANCED / error))
-    if not system.comm.allreduce(np.count_nonzero(repair)):
-        return None
-    flux = np.pad(repair[:, :n], ((0, 0), (0, solution.flux.shape[1] - n)))
-    return solution._replace(flux=flux, scalar=repair[:, n:])
+    obstacle = upper.obstacle
+    rounding = 1e-9 * np.sqrt(system.energy(solution.flux[:, : system.fluxes]))
+    if not obstacle and lower > 1.01 * total + rounding:
+        cause = "the two bounds cross, so quadrature misses a part of the data. Refine the mesh."
+        obstacle = Obstacle(np.ones(len(equation.cells), bool), cause)
+    if not obstacle:
+        warn_if_quadrature_dominates(solution, lower)
+        return Bound(indicators, total, min(float(lower), total))
+    if obstacle.cause:
+        warn(system.comm, "unresolved data", f"The error bound is infinite: {obstacle.cause}")
+    return Bound(indicators, np.inf, 0.0, equation.cells.cells[obstacle.cells])

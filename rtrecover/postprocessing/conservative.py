@@ -1,13 +1,6 @@
-"""A flux in BDM_k with the raw flux's divergence, and a smaller error.
+"""A flux in BDM_k with the raw flux's divergence, and an error that is never larger."""
 
-Let c be free of divergence, with c·n = 0 where the flow is given. Then (K⁻¹ p, c) is known from the
-data, although p is not. So the projection c of the error onto such fields can be computed, and
-
-    ‖p − (p_h + c)‖² = ‖p − p_h‖² − ‖c‖².
-"""
-
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem
@@ -25,21 +18,18 @@ from ..cellwise.fluxes import (
     read_flux,
 )
 from ..cellwise.gluing import Gluing
-from ..cellwise.polynomials import legendre
 from ..cellwise.regions import Region
+from ..cellwise.resolution import report_unresolved
 from ..core import blocks
-from ..core.descent import descend
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..equation.matrices import flux_mass
+from ..parallel.doubts import muted, warn
 from ..parallel.errors import collective
 from ..solver.discretisation import Solution
-from ..solver.solver import Solver
 from .bubbles import Bubbles
-from .correction import coefficient_terms
-from .scalar import raise_scalar
-
-_SWEEPS_ALONE, _SWEEPS_IN_A_STEP = 10, 5  # of conjugate gradients on the bubbles
-_CONVERGED = 1e-13  # a step, relative to the flux
+from .projection import ROUNDING, SWEEPS_ALONE, Projection, in_bdm
+from .uncertainty import mass_margin
+from .upper.total import upper_bound, why_unproved
 
 
 @collective
@@ -69,14 +59,21 @@ def recover_conservative(
     dim, cells, orientations = msh.topology.dim, Region.whole(msh), Orientations(msh)
     basis = brezzi_douglas_marini(dim, element.degree)
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
-    rows = flux_mass(cells, coefficient, basis.functions[basis.bubbles], basis.functions)[0][:]
-    local = read_flux(flux, basis, orientations)
+    mass, _, integrals = flux_mass(
+        cells, coefficient, basis.functions[basis.bubbles], basis.functions
+    )
+    report_unresolved(integrals)
+    rows, local = mass[:], read_flux(flux, basis, orientations)
+    errors = integrals.errors(coefficient, relative=True)
+    margins = mass_margin(cells, coefficient, Combination(basis.functions, local), errors)
 
     sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
     facets = Gluing(topology.index_map(msh, dim - 1), 1, sides)
     closed = ~facets_of(flux.function_space).shared()
     bubbles = Bubbles(rows[:, :, basis.bubbles], basis, orientations, facets, closed)
-    local[:, basis.bubbles] += bubbles(-blocks.multiply(rows, local), _SWEEPS_ALONE)[0]
+    step, gain = bubbles(-blocks.multiply(rows, local), SWEEPS_ALONE)
+    margin = np.sqrt(msh.comm.allreduce(margins @ margins))
+    local[:, basis.bubbles] += _safe_share(gain, margin) * step
 
     slits = np.flatnonzero(facets.assemble(closed.astype(float)) == 2)
     V = shared_space(msh, "BDM", element.degree, slits=slits)
@@ -85,113 +82,76 @@ def recover_conservative(
     )
 
 
-def conservative_flux(solution: Solution, rounds: int) -> np.ndarray:
-    """(cell, function) The solution's flux, improved in BDM_k. Collective."""
-    given, bdm, flux = solution.loads.conditions, solution.equation.bdm, _in_bdm(solution)
-    flux[given.places(bdm, given.closed)] = given.flows(bdm)
-    # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
-    _improve(solution, flux, max(0, 2 * rounds - 1), given.closed)
-    return flux
+def conservative_flux(
+    solution: Solution, rounds: int, is_current: Callable[[], bool]
+) -> np.ndarray:
+    """(cell, function) The solution's flux, improved in BDM_k. Collective.
 
-
-def least_error(solution: Solution) -> float:
-    """A lower bound of ‖p − p_h‖: the norm of its projection onto some such fields. Collective."""
-    solver, given = solution.solver, solution.loads.conditions
-    # With these, a step would need a second factorisation, or a whole iterative solve.
-    leaky = solver.system.comm.allreduce(given.leaky.sum())
-    steps = int(solver.route.cheap and not leaky and solver.system.matrices.reaction is None)
-    return _improve(solution, _in_bdm(solution), steps, given.closed | given.leaky) ** 0.5
-
-
-def _in_bdm(solution: Solution) -> np.ndarray:
-    return np.pad(solution.flux, ((0, 0), (0, len(solution.equation.bdm) - solution.flux.shape[1])))
-
-
-def _improve(solution: Solution, flux: np.ndarray, steps: int, closed: np.ndarray) -> float:
-    """Add the projection of p − flux, with no flow through the closed sides; return its energy.
-
-    These are conjugate gradients for the bubbles. In each step, one solve gives the field of RT_k
-    that goes with them. With no step, the bubbles go alone.
+    Args:
+        solution: What to improve.
+        rounds: See `MixedProblem.recover_conservative`.
+        is_current: Says whether all data is still that of the solution, as a bound needs it to be.
     """
-    equation, solver = solution.equation, solution.solver
-    bdm, boundary, n = equation.bdm, equation.boundary, len(equation.rt)
-    rows, load = _bubble_rows(solution), _known_load(solution)
-    orientations, marks = equation.orientations, boundary.marks(closed)
-    bubbles = Bubbles(rows[:, :, n:], bdm, orientations, boundary.facets, marks)
-    if not steps:
-        step, gain = bubbles(load[:, n:] - blocks.multiply(rows, flux), _SWEEPS_ALONE)
-        flux[:, n:] += step
-        return gain
-
-    solver = solver.for_diffusion or solver
-    comm = equation.mesh.comm
-    diffusion = equation.law.diffusion
-    columns, _ = flux_mass(equation.cells, diffusion, equation.rt.functions, bdm.functions[n:])
-    columns.add_product(flux[:, n:], load, -1.0)
-    gain = _settle(solver, load[:, :n], flux[:, :n], solution.scalar)
-    whole = solver.system.energy(flux[:, :n])
-    solves: Iterator[Callable] = itertools.chain(
-        [solver.solve], itertools.repeat(solver.solve_alike)
-    )
-    size, newest = flux[:, n:].size, np.empty_like(flux)
-
-    def precondition(residual: np.ndarray) -> np.ndarray:
-        """The bubbles, and after them their companion in RT_k."""
-        step, energy = bubbles(residual, _SWEEPS_IN_A_STEP)
-        push = solver.system.zeros()
-        columns.add_product(step, push, -1.0)
-        # The divergence need be small only beside the flux's own rounding.
-        accuracy = min(1e-8, solver.route.goal * np.sqrt(whole / energy) / 30) if energy else 0.0
-        newest[:, :n], newest[:, n:] = next(solves)(push, accuracy=accuracy)[:, :n], step
-        return np.concatenate([step, newest[:, :n]], axis=None)
-
-    step, more = descend(
-        lambda _: blocks.multiply(rows, newest),
-        precondition,
-        lambda direction, image: comm.allreduce(np.vdot(direction[:size], image)),
-        load[:, n:] - blocks.multiply(rows, flux),
-        steps,
-        converged=_CONVERGED**2 * whole,
-    )
-    flux[:, n:] += step[:size].reshape(len(flux), len(bdm) - n)
-    flux[:, :n] += step[size:].reshape(len(flux), n)
-    return gain + more
+    given, raw, top = solution.loads.conditions, in_bdm(solution), _top_moments(solution)
+    projection = Projection(solution, given.closed | given.fading)
+    # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
+    steps = max(0, 2 * rounds - 1)
+    if top is not None:
+        flux = raw + top
+        gain = projection.improve(flux, steps)
+        if _is_no_worse(solution, projection, flux, top, gain, is_current):
+            return flux
+    flux = raw.copy()
+    share = _safe_share(projection.improve(flux, steps), projection.margin)
+    return flux if share == 1 else raw + share * (flux - raw)
 
 
-def _known_load(solution: Solution) -> np.ndarray:
-    """(cell, function) (K⁻¹ p, c) for c without divergence. A drift needs a guess of u."""
-    equation = solution.equation
-    load = solution.loads.driving(equation.bdm)
-    load[:, : len(equation.rt)] = solution.loads.driving(equation.rt)
-    if solution.solver.system.matrices.drift is not None:
-        raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-        scalar = Combination(legendre(equation.cells.dim, equation.degree), raised)
-        load -= coefficient_terms(equation, equation.bdm, None, scalar)[0]
-    return load
+def _safe_share(gain: float, margin: float) -> float:
+    """The share of a step q that cannot raise the error, if quadrature has this margin."""
+    return 1.0 if gain >= 4 * margin**2 else max(0.0, 2 - 2 * margin / max(gain, 1e-300) ** 0.5)
 
 
-def _settle(solver: Solver, load: np.ndarray, flux: np.ndarray, scalar: np.ndarray) -> float:
-    """Make a flux in RT_k the best of its divergence, unless it is; return the energy gained."""
-    system, n = solver.system, flux.shape[1]
-    x, load = np.hstack([flux, scalar]), np.hstack([load, 0 * scalar])
-    residual = system.residual(load, x)
-    residual[:, n:] = 0
-    if system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
-        return 0.0
-    step = solver.solve(residual)[:, :n]
-    flux += step
-    return abs(system.comm.allreduce(np.vdot(step, residual[:, :n])))
+def _top_moments(solution: Solution) -> np.ndarray | None:
+    """(cell, function) The bubbles with the Neumann data's moments of degree k; None if zero."""
+    given, equation = solution.loads.conditions, solution.equation
+    flows, lower = given.flows(equation.bdm), equation.rt.on_sides.shape[1]
+    is_present = abs(flows[:, lower:]) > ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
+    if not equation.mesh.comm.allreduce(np.count_nonzero(is_present)):
+        return None
+    top = solution.loads.imposed(equation.bdm)
+    top[:, : len(equation.rt)] = 0
+    return top
 
 
-def _bubble_rows(solution: Solution) -> np.ndarray:
-    """(cell, bubble, function) Their rows of BDM_k's mass matrix, with the leaky sides' term."""
-    equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.bdm
-    mass, _ = flux_mass(
-        equation.cells, equation.law.diffusion, bdm.functions[bdm.bubbles], bdm.functions
-    )
-    (cells, functions), top = given.places(bdm, given.leaky), equation.rt.on_sides.shape[1]
-    resistances = given.resistances(bdm)[:, top:]
-    rows = mass[:].astype(np.result_type(mass.factors, resistances), copy=False)
-    bubbles = functions[:, top:, None] - len(equation.rt)
-    rows[cells[:, None], bubbles, functions[:, None]] += resistances
-    return rows
+def _is_no_worse(
+    solution: Solution,
+    projection: Projection,
+    flux: np.ndarray,
+    top: np.ndarray,
+    gain: float,
+    is_current: Callable[[], bool],
+) -> bool:
+    """Whether σ = p_h + top + q is shown to be no further from p than p_h is.
+
+    The squared error has fallen by ‖σ − p_h‖² + 2 (p − σ, σ − p_h). The error of σ is orthogonal
+    to q. So with an upper bound B of that error, the second term is at least −2 B ‖top‖.
+    """
+    size, change = projection.norm(top), projection.norm(flux - in_bdm(solution))
+    if not why_unproved(solution):
+        if not is_current():
+            warn(
+                solution.equation.mesh.comm,
+                "changed before recover_conservative",
+                "The data has changed since the last solve, so the conservative flux meets the "
+                "Neumann data only as well as the raw flux does. To gain more, call "
+                "recover_conservative before changing the data.",
+            )
+            return False
+        allowed = (change**2 - 2 * projection.margin * gain**0.5) / (2 * min(size, change))
+        with muted():
+            better, degree = solution._replace(flux=flux), solution.equation.degree + 1
+            upper = upper_bound(better, degree, 0.1 * allowed**2)
+        if not upper.obstacle:
+            return upper.total <= allowed
+    # Nothing can be proved of this problem. On a fine mesh, the boundary has the smaller share.
+    return size**2 <= gain

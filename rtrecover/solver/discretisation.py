@@ -1,5 +1,7 @@
 """Follow the data as it changes, and keep the factorisation for as long as it holds."""
 
+import weakref
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -7,10 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..cellwise.fields import Combination
+from ..cellwise.fluxes import FluxBasis, Outflow
 from ..equation.equation import Equation
 from ..equation.loads import Loads
 from . import changes
 from .changes import Fingerprints, Present
+from .conditioning import warn_of_flat_cells
 from .options import Choice
 from .peclet import warn_of_dominant_drift
 from .solver import Solver
@@ -38,11 +42,20 @@ class Solution(NamedTuple):
         """What was solved."""
         return self.solver.system.equation
 
+    @property
+    def basis(self) -> FluxBasis:
+        """That of the flux."""
+        equation = self.equation
+        return equation.rt if self.flux.shape[1] == len(equation.rt) else equation.bdm
+
     def fields(self) -> tuple[Combination, Combination]:
         """The flux and the scalar, to be sampled."""
-        equation = self.equation
-        basis = equation.rt if self.flux.shape[1] == len(equation.rt) else equation.bdm
-        return Combination(basis.functions, self.flux), Combination(equation.scalars, self.scalar)
+        scalar = Combination(self.equation.scalars, self.scalar)
+        return Combination(self.basis.functions, self.flux), scalar
+
+    def outflow(self) -> Outflow:
+        """The flux's normal component times the density of the area, to be sampled on sides."""
+        return Outflow(self.basis, self.flux)
 
 
 class Discretisation:
@@ -58,6 +71,7 @@ class Discretisation:
         self._solver: Solver | None = None
         self._of_solution: Fingerprints = {}
         self._of_solver: Fingerprints = {}
+        self._examined: Callable[[], Solver | None] = lambda: None
         self._size = equation.cells.count() * len(equation.rt) // 2
 
     def solve(self) -> Solution:
@@ -69,7 +83,9 @@ class Discretisation:
         if floating.count:
             floating.check(loads.source, imposed[:, rt.on_sides[:, 0]])
         x = solver.solve(np.hstack([loads.driving(rt), -loads.source]), imposed)
-        self._of_solution = present.fingerprints()
+        if solver is not self._examined():  # one solution shows what the matrices are like
+            warn_of_flat_cells(solver.system, x[:, : len(rt)])
+        self._of_solution, self._examined = present.fingerprints(), weakref.ref(solver)
         self.solution = Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])
         return self.solution
 
@@ -101,8 +117,13 @@ class Discretisation:
         present = Present(self._equation, self.solution.loads.conditions)
         return present.changed(self._of_solution, names)
 
-    def is_outdated(self, present: Present) -> bool:
+    def is_current(self) -> bool:
+        """Whether all data is as in the last solve, given that the mesh and the diffusion are."""
+        others = [name for name in changes.ALL if name not in ("mesh", "diffusion")]
+        return not self.is_outdated(Present(self._equation), others)
+
+    def is_outdated(self, present: Present, names: Collection[str] = changes.ALL) -> bool:
         """Whether a solve for the present data would differ from the last."""
         assert self.solution is not None
         same_loads = self._comm.allreduce(present.loads.equals(self.solution.loads), op=MPI.LAND)
-        return not same_loads or bool(present.changed(self._of_solution, changes.ALL))
+        return not same_loads or bool(present.changed(self._of_solution, names))

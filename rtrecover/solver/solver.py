@@ -47,12 +47,19 @@ class Solver:
 
     @functools.cached_property
     def for_diffusion(self) -> "Solver | None":
-        """A solver for the same system without drift and reaction; None if it has neither."""
-        system, matrices = self.system, self.system.matrices
-        if matrices.drift is None and matrices.reaction is None:
+        """A solver for the fields that are free of divergence; None if this one will do.
+
+        Its system has no drift and no reaction. Sides on which α fades are closed, since the
+        energy norm knows nothing of the flow through them.
+        """
+        system, matrices, given = self.system, self.system.matrices, self.system.conditions
+        fades = system.comm.allreduce(given.fading.any(), op=MPI.LOR)
+        if matrices.drift is None and matrices.reaction is None and not fades:
             return None
         matrices = matrices._replace(drift=None, reaction=None, reaction_traits=Traits(0))
-        return Solver(System(system.equation, matrices, system.conditions), self.choice)
+        closed, nowhere = given.closed | given.fading, np.zeros_like(given.fading)
+        given = given._replace(closed=closed, leaky=given.in_norm, fading=nowhere)
+        return Solver(System(system.equation, matrices, given), self.choice)
 
     def solve(
         self, load: np.ndarray, imposed: np.ndarray | None = None, accuracy: float = 0.0

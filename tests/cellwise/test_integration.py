@@ -2,6 +2,7 @@
 
 import math
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -11,8 +12,9 @@ import rtrecover
 from expectations import warns
 from meshes import WORLD, tag_cells, tag_sides
 from problems import driven, square
+from rtrecover.bridge.reference import barycentric
 from rtrecover.cellwise.hierarchy import Hierarchy
-from rtrecover.cellwise.rules import composite, gauss
+from rtrecover.cellwise.rules import composite, gauss, graded
 from shapes import bent_square
 
 SIDES = (1, 2, 3, 4)
@@ -132,3 +134,25 @@ def test_switches_in_time_and_guards_against_zero_are_no_cause_for_doubt():
     guarded = ufl.conditional(ufl.real(x[0]) > 1e-14, ufl.sin(x[0]) / x[0], 1)
     problem = rtrecover.MixedProblem(msh, 1, later + guarded, facet_tags=tags)
     assert problem.inflow(SIDES) == pytest.approx(-0.946083070367183, rel=1e-12)  # Si(1)
+
+
+def test_a_function_with_kinks_inside_the_cells():
+    msh, tags = square(2)
+    source = fem.Function(fem.functionspace(msh, basix.ufl.element("iso", "triangle", 1)))
+    source.interpolate(lambda x: np.cos(4 * np.pi * x[0]) + 2)  # a zigzag between 1 and 3
+    assert driven(msh, tags, source=source).inflow(SIDES) == pytest.approx(-2, rel=1e-4)
+
+
+@pytest.mark.parametrize("levels", [(0, 2), (2, 0, 0), (3, 0, 2), (0, 2, 2, 0), (0, 0, 0, 2)])
+def test_graded_rules_integrate_the_inverse_of_a_linear_function(levels):
+    # By the formula of Hermite and Genocchi, its mean is a divided difference of x^(d−1) log x.
+    dim, values = (
+        len(levels) - 1,
+        1e-2 ** (max(levels) - np.array(levels)) * (1 + np.arange(len(levels)) / 4),
+    )
+    products = [np.prod(np.delete(value - values, i)) for i, value in enumerate(values)]
+    exact = dim * (values ** (dim - 1) * np.log(values) / products).sum()
+    rule = graded(levels, 12, 1e-10)
+    assert rule.weights @ (1 / (barycentric(rule.points) @ values)) == pytest.approx(
+        exact, rel=1e-3 if 3 in levels else 1e-8
+    )

@@ -199,3 +199,7 @@ def test_robin_data_on_a_curved_boundary():
 def test_bad_conditions(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         driven(*square(4), **data).solve()
+
+
+def test_neumann_data_in_an_array_without_axes():
+    assert driven(*square(2), neumann=np.array(0.5)).inflow((3, 4)) == pytest.approx(1)

@@ -94,7 +94,7 @@ def test_the_bound_holds_for_a_well_inside_one_cell_and_adapting_resolves_it():
         return quadrature.energy(quadrature(flux) - exact, np.ones(len(exact)))
 
     steps = list(rtrecover.adapt(solve, square(4)[0], tolerance=0.08, fraction=0.5))
-    ratios = [step.estimate.total / error(step.flux) for step in (steps[0], steps[5], steps[-1])]
+    ratios = [step.estimate.total / error(step.flux) for step in (steps[0], steps[1], steps[-1])]
     assert min(ratios) > 1
     assert ratios[-1] < 1.3
 

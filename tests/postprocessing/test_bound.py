@@ -193,13 +193,12 @@ def test_a_jump_in_the_dirichlet_data_has_no_finite_bound():
 @pytest.mark.parametrize(
     "data",
     [
-        lambda x: np.maximum(0, 1 - abs(x[0] - 0.45) / 0.005) * (x[1] < 1e-9),
         lambda x: 1.0 * (abs(x[0] - 0.45) < 0.005) * (x[1] < 1e-9),
         lambda x: np.sin(20 * x[0]) + 0.3 * (x[0] > 0.4),
     ],
-    ids=["a narrow tent", "a narrow strip", "a jump among waves"],
+    ids=["a narrow strip", "a jump among waves"],
 )
-def test_dirichlet_data_that_the_expansion_misses_has_no_finite_bound(data):
+def test_dirichlet_data_with_a_jump_inside_a_facet_has_no_finite_bound(data):
     with warns("infinite|does not resolve dirichlet"):
         bound = rtrecover.MixedProblem(square(4)[0], 1, dirichlet=data).error_bound()
     assert (bound.lower, bound.total) == (0, np.inf)

@@ -21,8 +21,10 @@ ON_WALLS = np.array([[0.13, 0, 0.4], [0.58, 0, 0.8], [0.31, 1, 0.2], [0.9, 1, 0.
 
 def same_divergence(a, b):
     quadrature = Quadrature(a.function_space.mesh, 4)
-    sizes = abs(quadrature(a)).max(axis=(1, 2), initial=0) + largest(quadrature(a)) * 1e-3
-    return largest((quadrature(ufl.div(a)) - quadrature(ufl.div(b))) / sizes[:, None]) < 1e-8
+    # In a good conductor one flux may be far larger than the other, and its rounding with it.
+    values = np.maximum(abs(quadrature(a)), abs(quadrature(b)))
+    sizes = values.max(axis=(1, 2), initial=0) + largest(quadrature(a)) * 1e-3
+    return largest((quadrature(ufl.div(a)) - quadrature(ufl.div(b))) / sizes[:, None]) < 1e-9
 
 
 @pytest.mark.parametrize(("dim", "degree"), ELEMENTS)

@@ -91,7 +91,9 @@ class Case:
             datum = fem.Constant(self.mesh, value.copy())
             held = datum.value
         elif form == "function of x":
-            datum = lambda x: np.multiply.outer(held, 1 + x[0] / 100)  # noqa: E731
+            # Neumann data that varies along a facet makes the conservative flux read all data.
+            slope = 0.01 * (name != "neumann")
+            datum = lambda x: np.multiply.outer(held, 1 + slope * x[0])  # noqa: E731
         elif form == "by tag":
             datum = {0: held, 1: VALUES[name]}
         elif form == "cells":

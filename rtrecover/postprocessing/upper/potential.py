@@ -10,21 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bridge.reference import barycentric
-from ..cellwise.gluing import Gluing
-from ..cellwise.integration import exactness, integrate
-from ..cellwise.polynomials import Polynomials, lagrange, lagrange_element, pairings
-from ..cellwise.regions import Region, Sites
-from ..core import blocks, tensors
-from ..core.descent import descend
-from ..equation.boundary import Part
-from ..equation.law import conductance
-from ..solver import factorisations
-from ..solver.assembly import assemble_matrix
-from ..solver.discretisation import Solution
-from ..solver.linear import Breakdown, Linear
-from .lifting import Given, Lifting, lift
-from .scalar import gradient_load, with_mean
+from ...bridge.reference import barycentric
+from ...cellwise.gluing import Gluing
+from ...cellwise.integration import exactness, rule_for
+from ...cellwise.polynomials import Polynomials, lagrange, lagrange_element, pairings
+from ...cellwise.regions import Region, Sites
+from ...core import blocks, tensors
+from ...core.descent import descend
+from ...equation.boundary import Part
+from ...equation.law import conductance
+from ...solver import factorisations
+from ...solver.assembly import assemble_matrix
+from ...solver.discretisation import Solution
+from ...solver.linear import Breakdown, Linear
+from ..scalar import gradient_load, with_mean
+from .layers import Layer, find_layer
+from .lifting import Lifting, lift
+from .rims import Given
 
 _MOST_STEPS = 150
 _DIRECT_IS_FASTER = {2: 1_500_000, 3: 30_000}  # vertices
@@ -38,26 +40,33 @@ class Potential(NamedTuple):
         local: (cell, node) The values.
         lifting: The Dirichlet data's expansion.
         tight: (cell, side) Robin sides with so large a coefficient that s takes the ambient.
+        biot: (side of the boundary) α over the cell's conductance; zero without a Robin condition.
+        layer: What s has beyond its polynomials, where a Robin side meets other Dirichlet data.
     """
 
     basis: Polynomials
     local: np.ndarray
     lifting: Lifting
     tight: np.ndarray
+    biot: np.ndarray
+    layer: Layer | None
 
 
-def find_potential(solution: Solution, negligible: float) -> Potential:
+def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
     equation, system = solution.equation, solution.solver.system
-    degree = equation.degree + 1 + (solution.flux.shape[1] > system.fluxes)  # BDM is better
     basis = lagrange(equation.cells.dim, degree)
     nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
-    lifting, tight = _boundary_values(solution, nodes, degree)
+    conductances, biot = _conductances(solution)
+    tight = _tight_sides(solution, degree, biot)
+    lifting, tight = _boundary_values(solution, nodes, degree, tight, conductances)
+    layer = find_layer(solution, nodes, degree, lifting, tight, biot)
+    is_fixed, values = (layer.fixed, layer.values) if layer else (lifting.fixed, lifting.values)
 
     matrices, load, fitted = _fit_cells(solution, basis)
     weights = blocks.diagonals(matrices).copy()
     start = nodes.assemble(weights * fitted) / nodes.assemble(weights)
-    local = nodes.gather(np.where(lifting.fixed, lifting.values, start))
+    local = nodes.gather(np.where(is_fixed, values, start))
     load -= blocks.multiply(matrices, local - local[:, :1])
     if system.matrices.reaction is not None:
         project = basis.coefficients[: len(equation.scalars)]
@@ -65,12 +74,12 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
         matrices += project.T @ weighted
         load += blocks.multiply(weighted.swapaxes(1, 2), solution.scalar - local @ project.T)
     for part in equation.boundary.of_kind("robin"):
-        loose = part.region[~part.region.among(tight)]
+        loose = part.region[~part.region.among(tight | layer.sides if layer else tight)]
         exchange, flows = _exchange(solution, part, loose, basis, local)
         np.add.at(matrices, loose.cells, exchange)
         np.add.at(load, loose.cells, flows)
 
-    fixed = lifting.fixed[nodes.numbers]
+    fixed = is_fixed[nodes.numbers]
     free, two_levels = nodes.without(fixed), _TwoLevels(solution, nodes, fixed, matrices, degree)
     step, _ = descend(
         free.operator(matrices),
@@ -80,36 +89,45 @@ def find_potential(solution: Solution, negligible: float) -> Potential:
         _MOST_STEPS,
         negligible=negligible,
     )
-    return Potential(basis, free.gather(step, add_to=local), lifting, tight)
+    return Potential(basis, free.gather(step, add_to=local), lifting, tight, biot, layer)
 
 
-def _boundary_values(solution: Solution, nodes: Gluing, degree: int) -> tuple[Lifting, np.ndarray]:
-    """The expansion of the Dirichlet data, and of the ambient on tight sides; and those sides."""
-    boundary, tight = solution.equation.boundary, _tight_sides(solution, degree)
-    given, ambients = [], []
-    for part, means in boundary.by_part(solution.loads.conditions.moments[:, 0]):
-        if part.kind == "dirichlet":
-            given.append(Given(part.region, part.value, means))
-        elif part.kind == "robin" and (region := part.region[part.region.among(tight)]).count():
-            ambients.append(Given(region, part.value, np.full(len(region), np.nan)))
-    lifting = lift(given + ambients, nodes, degree, solution.scalar)
-    if ambients and not lifting.resolved:  # an ambient may jump
-        return lift(given, nodes, degree, solution.scalar), np.zeros_like(tight)
-    return lifting, tight
+def _conductances(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's conductance, and the Biot number of each side of the boundary."""
+    given, on_sides = solution.loads.conditions, solution.equation.rt.on_sides[:, 0]
+    resistances = abs(solution.solver.system.matrices.mass.diagonals()[:, on_sides])
+    biot = given.region.among(resistances) * abs(given.transfer[:, 0, 0])
+    return 1 / resistances.min(axis=1), biot
 
 
-def _tight_sides(solution: Solution, degree: int) -> np.ndarray:
+def _tight_sides(solution: Solution, degree: int, biot: np.ndarray) -> np.ndarray:
     """Beyond these Biot numbers, the ambient's rounding or oscillation would spoil the bound."""
-    equation, given = solution.equation, solution.loads.conditions
-    limits = np.full(len(given.leaky), 1e14)
-    for part, own in equation.boundary.by_part(limits):
-        if exactness(part.region, degree + 1, part.value.degree) > degree:
+    boundary, limits = solution.equation.boundary, np.full(len(biot), 1e14)
+    for part, own in boundary.by_part(limits):
+        polynomial = exactness(part.region, degree, part.value.degree)
+        if not polynomial.exact or polynomial.degree > degree:
             own[:] = min(1e14, 100.0**degree)
-    cells, functions = given.places(equation.rt, given.leaky)
-    resistances = solution.solver.system.matrices.mass.diagonals()[cells, functions][:, 0]
-    biot = np.zeros(len(given.leaky))
-    biot[given.leaky] = abs(resistances * given.transfer[given.leaky, 0, 0])
-    return equation.boundary.marks((biot > limits) & given.extremes.all(axis=1))
+    return boundary.marks(biot > limits)
+
+
+def _boundary_values(
+    solution: Solution, nodes: Gluing, degree: int, tight: np.ndarray, conductances: np.ndarray
+) -> tuple[Lifting, np.ndarray]:
+    """The expansion of the Dirichlet data and of the ambient on tight sides; and those sides.
+
+    No side is tight if that would make the values jump.
+    """
+    conditions, given, ambients = solution.loads.conditions, [], []
+    for part, own in solution.equation.boundary.by_part(conditions.rough):
+        chosen = part.region.among(tight)
+        if part.kind == "dirichlet":
+            given.append(Given(part.region, part.value, own))
+        elif part.kind == "robin" and part.region[chosen].count():
+            ambients.append(Given(part.region[chosen], part.value, own[chosen]))
+    lifting = lift(given + ambients, nodes, degree, solution.scalar, conductances)
+    if ambients and solution.equation.mesh.comm.allreduce(len(lifting.jumps)):
+        return lift(given, nodes, degree, solution.scalar, conductances), np.zeros_like(tight)
+    return lifting, tight
 
 
 def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]:
@@ -127,9 +145,8 @@ def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]
 
     degrees = 2 * basis.degree - 2, diffusion.degree, force.degree if force else 0
     degree = exactness(equation.cells, equation.exactness, *degrees)
-    matrices, *vectors = integrate(
-        equation.cells, degree, work, diffusion, force, *solution.fields()
-    )
+    rule = rule_for(equation.cells, degree)
+    matrices, *vectors = equation.cells.map(rule, work, diffusion, force, *solution.fields())
     return matrices, *(each.astype(equation.dtype, copy=False) for each in vectors)
 
 
@@ -147,7 +164,8 @@ def _exchange(
         return matrix, (misfit * sites.rule.weights) @ table
 
     fields = part.coefficient, part.value, solution.fields()[0]
-    return integrate(region, solution.equation.exactness, work, *fields)
+    rule = rule_for(region, exactness(region, solution.equation.exactness, None))
+    return region.map(rule, work, *fields)
 
 
 class _TwoLevels:

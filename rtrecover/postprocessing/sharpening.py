@@ -1,0 +1,89 @@
+"""Narrow loose bounds by solving the problem again at a higher degree.
+
+The inequalities behind the upper bound work cell by cell. On thin cells, at high contrast or under
+a strong reaction, they can overstate by orders of magnitude what the data's oscillation does. That
+oscillation falls fast with the degree. So take the solution σ of a higher degree, with its own
+upper bound B. By the triangle inequality,
+
+    ‖σ − p_h‖ − B  ≤  ‖p − p_h‖  ≤  ‖σ − p_h‖ + B.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import suppress
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..cellwise.fluxes import raviart_thomas
+from ..core.methods import HIGHEST_DEGREE
+from ..parallel.doubts import muted
+from ..parallel.errors import together
+from ..solver.discretisation import Discretisation, Solution
+from ..solver.options import Choice
+from ..solver.stages import stage
+from .energy import squared_norms, sum_of_norms
+from .upper.total import Upper, upper_bound
+
+_AUTO = Choice("auto", {}, {})
+_LOOSE = 2.5  # the upper bound, over what the error is known to reach
+_SHARP = 0.3  # B over ‖σ − p_h‖
+_PROGRESS = 0.7  # the factor by which B must fall, or a singularity is what holds it up
+_EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}
+# Entries of all cells' matrices: up to which a solve takes no time to speak of, and is feasible.
+_FEW_ENTRIES, _MOST_ENTRIES = 1e6, 5e7
+
+
+def sharpen(solution: Solution, lower: float, upper: Upper) -> tuple[float, Upper]:
+    """The bounds as they are if they are close; otherwise the best that are found. Collective."""
+    system, previous = solution.solver.system, upper.total
+    rounding = 1e-10 * np.sqrt(system.energy(solution.flux[:, : system.fluxes]))
+    if upper.total <= _LOOSE * np.hypot(lower, upper.attained) + rounding:
+        return lower, upper
+    # A higher degree may fail where the user's own has not. The bounds hold without it.
+    with muted(), suppress(RuntimeError, ValueError), together(system.comm):
+        for finer, entries in _finer_solutions(solution):
+            inside, on_robin = squared_norms(finer, solution)
+            sums = np.array([inside.sum(), (inside + on_robin).sum()])
+            distance_inside, distance = np.sqrt(system.comm.allreduce(sums))
+            own = upper_bound(finer, finer.equation.degree + 1, 1e-3 * distance**2)
+            if own.obstacle:
+                break
+            lower = max(lower, distance_inside - own.total)
+            if distance + own.total < upper.total:
+                squares = sum_of_norms(system.comm, inside + on_robin, own.squares)
+                upper = upper._replace(squares=squares, total=distance + own.total)
+            stalls = own.total > _PROGRESS * previous and entries > _FEW_ENTRIES
+            if own.total <= _SHARP * distance + rounding or stalls:
+                break
+            previous = own.total
+    return lower, upper
+
+
+def _finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:
+    """Those of rising degree that can be afforded and see the same data, with their sizes."""
+    equation, comm = solution.equation, solution.equation.mesh.comm
+    dim, cells = equation.cells.dim, equation.cells.count()
+    for degree in (equation.degree + extra for extra in _EXTRA_DEGREES[dim]):
+        if degree > HIGHEST_DEGREE[dim]:
+            return
+        entries = cells * len(raviart_thomas(dim, degree)) ** 2
+        if entries > _MOST_ENTRIES:
+            return
+        with stage(comm, entries // 10, f"narrowing the bounds at degree {degree}"):
+            finer = Discretisation(dataclasses.replace(equation, degree=degree), _AUTO).solve()
+        if comm.allreduce(_sees_other_data(solution, finer), op=MPI.LOR):
+            return
+        yield finer, entries
+
+
+def _sees_other_data(solution: Solution, finer: Solution) -> bool:
+    """Whether the finer solution's rules, which have other points, have missed some feature."""
+
+    def rough(each: Solution) -> np.ndarray:
+        loads, matrices = each.loads, each.solver.system.matrices
+        return np.concatenate([loads.rough, loads.conditions.rough, matrices.rough])
+
+    in_norm = (each.loads.conditions.in_norm for each in (solution, finer))
+    return bool((rough(solution) & ~rough(finer)).any() or np.not_equal(*in_norm).any())

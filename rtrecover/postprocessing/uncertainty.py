@@ -1,0 +1,121 @@
+"""Turn the estimated errors of quadrature into margins in the energy norm.
+
+The margins matter where the discretisation is nearly exact, or where contrasts are high. A small
+error in a source's integral can then outweigh all others.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..cellwise.fields import Field
+from ..cellwise.regions import Region, Sites
+from ..cellwise.rules import gauss
+from ..core import tensors
+from ..parallel.doubts import warn
+from ..solver.discretisation import Solution
+
+_NEGLIGIBLE = 1e-4  # of the bound
+_DOUBTFUL = 1e-5  # a relative error of K⁻¹ that a flow rate may show
+
+
+def mass_margin(cells: Region, diffusion: Field, flux: Field, errors: np.ndarray) -> np.ndarray:
+    """(cell) How far (K⁻¹ flux, q) may be off for ‖q‖ = 1, if K⁻¹ has these relative errors."""
+
+    def work(sites: Sites, diffusions: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+        return np.sqrt(abs(sites.integral(tensors.energy(tensors.inverse(diffusions), fluxes))))
+
+    margins, inexact = errors.copy(), errors > 0
+    if cells[inexact].count():
+        rule = gauss(cells.dim, 2 * (flux.degree or 0) + 6)
+        margins[inexact] *= cells[inexact].map(rule, work, diffusion, flux)
+    return margins
+
+
+def projection_margin(solution: Solution, closed: np.ndarray) -> float:
+    """How far the computed (p − p_h, q) may be off. Collective.
+
+    Here q has the norm 1, no divergence, and no flow through the ``closed`` sides of the boundary.
+    """
+    equation, loads, matrices = solution.equation, solution.loads, solution.solver.system.matrices
+    cells, given, diffusion = equation.cells, loads.conditions, equation.law.diffusion
+    if diffusion.own_rule:
+        return 0.0  # it has no other values than those at its own points
+    margins = mass_margin(cells, diffusion, solution.fields()[0], abs(matrices.diffusion_errors))
+
+    def flow_inside(sites: Sites, diffusions: np.ndarray) -> np.ndarray:
+        """The largest mean of |q| on the cell."""
+        return np.sqrt(sites.mean(tensors.size(diffusions) / sites.volume))
+
+    def flow_across(sites: Sites, diffusions: np.ndarray) -> np.ndarray:
+        """The largest integral of |q·n| on the side, by an inverse inequality."""
+        across = abs(tensors.energy(diffusions, sites.area_normal))
+        return (equation.degree + 1) * np.sqrt(sites.mean(across / sites.volume))
+
+    def add(region: Region, errors: np.ndarray, flow: Callable, most: np.ndarray) -> None:
+        if (inexact := region[errors > 0]).count():
+            flows = np.minimum(inexact.map(gauss(region.dim, 2), flow, diffusion), most[errors > 0])
+            np.add.at(margins, inexact.cells, errors[errors > 0] * flows)
+
+    # On an open side, u is off by the error of the data, and by that of the drop p·n / α.
+    drops = abs(given.resistance[:, 0, 0] * _flows(solution))
+    errors = (given.errors + given.coefficient_errors * drops) * ~closed
+    by_robin_term = np.where(given.leaky, np.sqrt(abs(given.transfer[:, 0, 0])), np.inf)
+    add(given.region, errors, flow_across, by_robin_term)
+    add(cells, loads.force_errors, flow_inside, np.full(len(cells), np.inf))
+    return float(np.sqrt(equation.mesh.comm.allreduce(margins @ margins)))
+
+
+def warn_if_quadrature_dominates(solution: Solution, lower: float) -> None:
+    """Warn if a flow rate owes more of its error to the integrals of K⁻¹ than to the method."""
+    system = solution.solver.system
+    if not system.comm.allreduce(abs(system.matrices.diffusion_errors).max(initial=0) > _DOUBTFUL):
+        return
+    flux, image = solution.flux[:, : system.fluxes], system.zeros()[:, : system.fluxes].copy()
+    system.matrices.mass.add_product(flux, image)
+    energies = abs(np.einsum("ci,ci->c", flux.conj(), image))
+    errors = system.matrices.diffusion_errors * energies
+    sums = np.array([errors.sum(), errors @ errors, energies.sum()])
+    signed, squares, energy = system.comm.allreduce(sums)
+    error, errors = max(abs(signed), np.sqrt(squares)), abs(errors)
+    if error > max(lower**2, _DOUBTFUL * energy):
+        worst = errors > system.comm.allreduce(errors.max(initial=0), op=max) / 10
+        warn(
+            system.comm,
+            "quadrature",
+            f"The inverse of the diffusion is integrated only to about {error / energy:.0e}, worst "
+            f"in {solution.equation.cells[worst].describe()}. The bounds allow for that, but flow "
+            "rates may be off by as much. Let the mesh follow the diffusion's jumps.",
+        )
+
+
+def _flows(solution: Solution) -> np.ndarray:
+    """(side of the boundary) The outward flow."""
+    flows = solution.flux[:, solution.equation.rt.on_sides[:, 0]]
+    return solution.loads.conditions.region.among(flows)
+
+
+def balance_margin(solution: Solution, bound: float) -> np.ndarray:
+    """(cell) The energy of the flux that carries the errors of the sources' integrals away.
+
+    All errors are given one sign, which is the worst case.
+    """
+    system, given, rt = solution.solver.system, solution.loads.conditions, solution.equation.rt
+    errors = solution.loads.source_errors + system.matrices.reaction_errors * abs(
+        solution.scalar[:, 0]
+    )
+    by_exchange = given.coefficient_errors * abs(_flows(solution))
+    by_exchange += given.errors * abs(given.transfer[:, 0, 0])
+    np.add.at(errors, given.region.cells, given.closed * given.errors + given.fading * by_exchange)
+    total = system.comm.allreduce(errors.sum())
+    if not total:
+        return errors
+
+    # No facet need carry more than all errors together. That usually saves the solve.
+    inside = len(rt.on_sides) * abs(system.matrices.mass.diagonals()[:, rt.on_sides[:, 0]]).sum()
+    resistance = system.comm.allreduce(inside + abs(given.resistances(rt)[:, 0, 0]).sum())
+    if resistance * total**2 <= (_NEGLIGIBLE * bound) ** 2:
+        return resistance * total * errors
+    load = system.zeros()
+    load[:, system.fluxes] = -errors
+    return errors * abs(solution.solver.solve(load, accuracy=1e-3)[:, system.fluxes])

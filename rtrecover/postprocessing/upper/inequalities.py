@@ -1,0 +1,147 @@
+"""Poincaré's and the trace inequality on each cell, in the metric of the diffusion.
+
+Both bound the mean of v w by a constant times ‖∇w‖_K, for a v of mean zero on the reference cell
+or on one of its sides. They are applied on a regular simplex with unit edges, so the constants hold
+for stretched and curved cells, and for tensors.
+
+Each comes in two forms. The one in L² needs v's root mean square and the largest K⁻¹. The one in L¹
+needs the largest |v| and only the mean of K⁻¹, which serves where K nearly vanishes.
+"""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from ...bridge.reference import SIMPLICES, barycentric
+from ...cellwise.regions import Region, Sites
+from ...cellwise.rules import from_regular
+from ...core import tensors
+from ...equation.law import resistance
+from ...equation.wells import Spread
+
+# In L², Lamé's exact value and Payne and Weinberger's bound. In L¹, Acosta and Durán's bound.
+POINCARE, _POINCARE_IN_L1 = {2: 3 / (4 * np.pi), 3: 1 / np.pi}, 1 / 2
+_HEIGHTS = 4.0 ** -np.arange(8)  # of the flatter simplices on a side, relative to the cell's
+_PEAKED = 20  # the ratio of the largest K⁻¹ to its mean, from which the form in L¹ may be better
+
+
+class Oscillation(NamedTuple):
+    """The root mean square and the largest magnitude of a function of mean zero, on each member."""
+
+    rms: np.ndarray
+    largest: np.ndarray
+
+    @classmethod
+    def of(cls, sites: Sites, values: np.ndarray) -> "Oscillation":
+        """That of values[member, point] about their mean."""
+        squares = abs(values - sites.mean(values)[:, None]) ** 2
+        return cls(np.sqrt(sites.mean(squares)), np.sqrt(squares.max(axis=1)))
+
+
+class Resistances(NamedTuple):
+    """K⁻¹ as it acts on fluxes on the reference cell.
+
+    Attributes:
+        mean: (cell, a, b) Its mean, with the sign that makes it positive.
+        peak: (cell) A factor such that it is nowhere larger than that multiple of the mean.
+    """
+
+    mean: np.ndarray
+    peak: np.ndarray
+
+    @classmethod
+    def of(cls, sites: Sites, diffusion: np.ndarray) -> "Resistances":
+        """From the diffusion's samples."""
+        if diffusion.ndim == 2 and sites.volume.shape[1] == 1:  # only a factor varies
+            inverses = 1 / abs(diffusion)
+            mean = sites.mean(inverses)
+            return cls(resistance(sites, 1 / mean[:, None])[:, 0], inverses.max(axis=1) / mean)
+        values = resistance(sites, diffusion).real
+        values *= np.sign(values[..., :1, :1])
+        if values.shape[1] == 1:
+            return cls(values[:, 0], np.ones(len(values)))
+        mean = np.tensordot(values, sites.rule.weights, (1, 0))
+        relative = tensors.inverse(mean[:, None]) @ values
+        return cls(mean, tensors.largest_eigenvalue(relative).max(axis=1))
+
+    @property
+    def is_peaked(self) -> np.ndarray:
+        """(cell) Whether an oscillation's largest magnitude is needed there."""
+        return self.peak > _PEAKED
+
+    def _factors(self, cells: np.ndarray | slice, frame: np.ndarray) -> tuple[np.ndarray, ...]:
+        """By how much |∇w| can exceed ‖∇w‖_K on the regular simplex: in L², and in L¹."""
+        regular = np.tensordot(self.mean[cells], np.einsum("ai,bj->abij", frame, frame))
+        in_l1 = np.where(self.is_peaked[cells], np.einsum("cii->c", regular), np.nan)
+        return np.sqrt(self.peak[cells] * tensors.largest_eigenvalue(regular)), np.sqrt(in_l1)
+
+    def poincare(self, oscillation: Oscillation) -> np.ndarray:
+        """(cell) The constant for a function on the cell."""
+        dim = self.mean.shape[1]
+        in_l2, in_l1 = self._factors(slice(None), from_regular(dim))
+        return np.fmin(
+            POINCARE[dim] * in_l2 * oscillation.rms, _POINCARE_IN_L1 * in_l1 * oscillation.largest
+        )
+
+    def trace(self, region: Region, oscillation: Oscillation) -> np.ndarray:
+        """(side) The constant for a function on a side.
+
+        Any simplex that stands on the side inside the cell will do. At the short end of a long
+        cell, a flatter one gives a far smaller constant.
+        """
+        dim, result = self.mean.shape[1], np.empty(len(region))
+        constant, constant_in_l1 = POINCARE[dim], _POINCARE_IN_L1 + 1 / dim
+        constant = np.sqrt(constant**2 + 2 * constant / dim)
+        for side in range(dim + 1):
+            chosen, (rms, largest) = region.sides == side, oscillation
+            frames = (_flattened(dim, side, height) @ from_regular(dim) for height in _HEIGHTS)
+            in_l2, in_l1 = np.min([self._factors(region.cells[chosen], f) for f in frames], axis=0)
+            result[chosen] = np.fmin(
+                constant * in_l2 * rms[chosen], constant_in_l1 * in_l1 * largest[chosen]
+            )
+        return result
+
+    def well(self, spread: Spread) -> np.ndarray:
+        """(cell that it reaches) The constant for what the moments of a unit well miss.
+
+        Poincaré's inequality on the whole cell is too large by its size over the well's. So for a
+        small well it serves on a shrunken cell only, whose mean is tied to the cell's by a radial
+        flux from the centre of the shrinking.
+        """
+        (cells, moments, sizes, spans, centres), dim = spread, self.mean.shape[1]
+        poincare = POINCARE[dim] * self._factors(cells, from_regular(dim))[0]
+        missed = sizes**2 - (moments**2).sum(axis=1)
+        on_the_cell = poincare * np.sqrt(np.where(missed > 1e-12 * sizes**2, missed, 0))
+
+        shrunken = poincare * (spans * sizes + np.linalg.norm(moments[:, 1:], axis=1))
+        radial = np.sqrt(self._radial_energy(cells, centres, spans))
+        return np.minimum(on_the_cell, shrunken + moments[:, 0] * radial)
+
+    def _radial_energy(self, cells: np.ndarray, centres: np.ndarray, s: np.ndarray) -> np.ndarray:
+        """That of the flux which spreads a unit source from the cell shrunk by s to all of it.
+
+        On the rim of the cell shrunk by t, it is (x − centre) (max(s, t)^−d − 1) / d.
+        """
+        d, offsets = centres.shape[1], centres - 1 / (centres.shape[1] + 1)
+        covariance = ((d + 1) * np.eye(d) - 1) / ((d + 1) ** 2 * (d + 2))
+        moments = covariance + offsets[..., None] * offsets[:, None]
+        inertia = self.peak[cells] * np.einsum("cab,cab->c", self.mean[cells], moments)
+        outside = (-np.log(s) if d == 2 else 1 / s - 1) - (1 - s**2) + (1 - s ** (d + 2)) / (d + 2)
+        inside = (1 - s**d) ** 2 * s ** (2 - d) / (d + 2)
+        return inertia * abs(outside + inside) * (d + 2) / d**2
+
+    def roundness(self) -> np.ndarray:
+        """(cell) 1 for a regular simplex in the metric of K; near 0 for a flat or a peaked cell."""
+        dim = self.mean.shape[1]
+        frame = from_regular(dim)
+        product = tensors.determinant(self.mean[:, None])[:, 0] * np.linalg.det(frame) ** 2
+        return abs(product) ** (1 / dim) / self._factors(slice(None), frame)[0] ** 2
+
+
+def _flattened(dim: int, side: int, height: float) -> np.ndarray:
+    """The Jacobian that keeps a side and lowers the cell, over the root of its determinant."""
+    corners = basix.geometry(SIMPLICES[dim])
+    upwards = corners[side] - np.delete(corners, side, axis=0).mean(axis=0)
+    slope = (barycentric(corners[1:]) - barycentric(corners[:1]))[:, side]
+    return (np.eye(dim) - (1 - height) * np.outer(upwards, slope)) / np.sqrt(height)

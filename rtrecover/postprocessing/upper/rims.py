@@ -1,0 +1,152 @@
+"""The vertices and edges around sides of cells, and whether data agrees where the sides meet.
+
+A vertex or an edge is named by one of the potential's nodes on it. Unlike the mesh's own entities,
+those tell the two sides of a slit apart.
+"""
+
+import functools
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from ...bridge import topology, versions
+from ...bridge.reference import SIMPLICES, barycentric
+from ...cellwise.fields import Field
+from ...cellwise.gluing import Gluing
+from ...cellwise.polynomials import lagrange_element
+from ...cellwise.regions import Region, Sites
+from ...cellwise.rules import Rule, drawn_in, gauss, side_corners
+
+_ON_AN_EDGE = gauss(1, 17).points  # where two faces' data is compared; they lie symmetrically
+
+
+class Given(NamedTuple):
+    """Data on some sides, and (side) whether quadrature has found it rough there."""
+
+    region: Region
+    field: Field
+    rough: np.ndarray
+
+
+class Shared(NamedTuple):
+    """Rows that belong to some of the nodes: node i has ``rows[places[i]]``, or none for −1."""
+
+    places: np.ndarray
+    rows: np.ndarray
+
+    def at(self, nodes: np.ndarray) -> np.ndarray:
+        """The rows of these nodes; zero for those without one."""
+        return np.pad(self.rows, ((0, 1), (0, 0)))[self.places[nodes]]
+
+
+class Rims:
+    """The rims of all sides that have data. Collective.
+
+    Attributes:
+        region: The sides of all data, in order.
+        vertices: (side, corner) The nodes at the corners.
+        edges: (side, edge) The nodes that name the edges. In 2D, a side is its own edge.
+        backwards: (side, edge) Whether the edge runs against its global direction.
+        rounding: (side) The size of the noise in the data.
+    """
+
+    def __init__(self, data: list[Given], nodes: Gluing, degree: int, u: np.ndarray) -> None:
+        self.data, self.nodes, self._dtype = data, nodes, u.dtype
+        self.region = region = Region.joined([each.region for each in data])
+        dim = region.dim + 1
+        self.element = lagrange_element(dim, degree)
+        self.vertices = nodes.numbers[region.cells[:, None], side_corners(dim)[region.sides]]
+
+        of_cell, of_side = (basix.topology(SIMPLICES[each])[1] for each in (dim, dim - 1))
+        edges = [[of_cell.index(c[e].tolist()) for e in of_side] for c in side_corners(dim)]
+        self.edges, self.backwards = (
+            np.take_along_axis(each, np.array(edges)[region.sides], axis=1)
+            for each in self.edges_of(region.cells)
+        )
+        self.rounding = self._rounding(u)
+
+    def _rounding(self, u: np.ndarray) -> np.ndarray:
+        """Thin cells far from the origin add the rounding of the coordinates to that of u."""
+        msh, rule = self.region.mesh, gauss(self.region.dim, 4)
+        size = max(abs(u).max(initial=0), abs(self.sample(rule)).max(initial=0))
+
+        def distance_in_heights(sites: Sites) -> np.ndarray:
+            return abs(sites.x).max(axis=(0, 2)) * abs(sites.inverse_jacobian).max(axis=(1, 2, 3))
+
+        units = 1e3 + 10 * self.region.map(rule, distance_in_heights)
+        return units * np.finfo(msh.geometry.x.dtype).eps * msh.comm.allreduce(size, op=max)
+
+    def edges_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(cell, edge) The node that names it, and whether it runs against its direction."""
+        local, on_edges = self.nodes.numbers[cells], np.array(self.element.entity_dofs[1])
+        ends = np.array(basix.topology(self.element.cell_type)[1])
+        numbers = topology.to_global(self.nodes.index_map, local)
+        first = numbers[:, on_edges].argmin(axis=2)[..., None]
+        names = np.take_along_axis(local[:, on_edges], first, axis=2)[..., 0]
+        return names, numbers[:, ends[:, 0]] > numbers[:, ends[:, 1]]
+
+    def sample(self, rule: Rule) -> np.ndarray:
+        """(side, point) The data."""
+        ones = np.ones(len(rule.weights))
+        parts = [where.map(rule, lambda _, g: g * ones, field) for where, field, _ in self.data]
+        return np.concatenate(parts).astype(self._dtype)
+
+    def means(self, names: np.ndarray, values: np.ndarray) -> Shared:
+        """Average values[side, i, ...] over all uses of the node names[side, i], on all ranks."""
+        nodes, comm = self.nodes, self.region.mesh.comm
+        names, values = (
+            names.ravel(),
+            values.reshape(names.size, np.prod(values.shape[2:], dtype=int)),
+        )
+        uses = topology.sum_over_ranks(nodes.index_map, np.bincount(names, minlength=nodes.size))
+        named, ghosts = uses > 0, slice(nodes.owned, None)
+        places, count = np.where(named, np.cumsum(named) - 1, -1), int(named[: nodes.owned].sum())
+        numbers = nodes.extend(places[: nodes.owned] + float(comm.exscan(count) or 0))
+        owners = np.asarray(nodes.index_map.owners)[named[ghosts]]
+        only_named = versions.new_index_map(comm, count, numbers[ghosts][named[ghosts]], owners)
+        sums = Gluing(only_named, values.shape[1], places[names][:, None]).assemble(values)
+        return Shared(places, sums.reshape(-1, values.shape[1]) / uses[named, None])
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data (side, corner) at the vertices, and (side) whether it jumps at the side's rim.
+
+        Each side takes its limits from the inside, by extrapolating from two insets. It jumps if
+        they differ from its neighbours' by more than the data changes between those insets.
+        """
+        near, corners = inset(self.region), self.vertices.shape[1]
+        samples = self.sample(_beside_the_rim(self.region.dim, near))
+        nearer, further = np.split(samples, 2, axis=1)
+        limits, slack = (
+            nearer + (nearer - further) / 99,
+            abs(nearer - further) + self.rounding[:, None],
+        )
+        both = np.stack([limits, slack], axis=2)
+
+        at_vertices, jumps = self._agree(self.vertices, both[:, :corners, None])
+        if self.region.dim == 2:
+            along = both[:, corners:].reshape(len(both), 3, len(_ON_AN_EDGE), 2)
+            along = np.where(self.backwards[..., None, None], along[:, :, ::-1], along)
+            jumps |= self._agree(self.edges, along)[1]
+        return at_vertices[..., 0], jumps
+
+    def _agree(self, names: np.ndarray, both: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From limits and slack in both[side, i, point, 2]: the mean limits, and who differs."""
+        means = self.means(names, both).at(names).reshape(both.shape)
+        differs = abs(both[..., 0] - means[..., 0]) > 2 * means[..., 1].real
+        return means[..., 0], differs.any(axis=(1, 2))
+
+
+def inset(region: Region) -> float:
+    """How far inside a side its rim is sampled, so that rounding puts no point beyond it."""
+    return max(1e-8, 1e3 * float(np.finfo(region.mesh.geometry.x.dtype).eps))
+
+
+@functools.cache
+def _beside_the_rim(dim: int, near: float) -> Rule:
+    """A side's corners and points on its edges, drawn in by this share and by 100 times as much."""
+    points = corners = basix.geometry(SIMPLICES[dim])
+    if dim == 2:
+        ends = corners[basix.topology(SIMPLICES[dim])[1]]
+        points = np.vstack([corners, *(barycentric(np.sort(_ON_AN_EDGE, axis=0)) @ ends)])
+    return drawn_in(points, near, 100 * near)

@@ -1,0 +1,105 @@
+"""The terms of the upper bound on Neumann and Robin sides."""
+
+import numpy as np
+
+from ...cellwise.fields import Combination
+from ...cellwise.integration import exactness
+from ...cellwise.polynomials import legendre
+from ...cellwise.regions import Region, Sites
+from ...equation.boundary import Part
+from ...equation.conditions import normal_density
+from ...solver.discretisation import Solution
+from ..energy import integrate_square
+from .inequalities import Oscillation, Resistances
+from .oscillation import split_level, with_oscillation
+from .potential import Potential
+
+
+def side_terms(
+    solution: Solution, balanced: Solution, s: Potential, resistances: Resistances
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add up the sides' terms on their cells. Collective.
+
+    Returns:
+        Arrays (cell): the squares with the weight α or 1/α; the factor of ‖∇w‖_K; and the part of
+        the squares that hardly depends on s, so that the error has it too.
+    """
+    boundary, in_norm = solution.equation.boundary, solution.loads.conditions.in_norm
+    squares, carried = np.zeros((2, len(boundary.region)))
+    for part, rows in boundary.by_part(np.arange(len(boundary.region))):
+        if part.kind == "neumann":
+            oscillation = _neumann_oscillation(balanced, part, resistances)
+            carried[rows] = resistances.trace(part.region, oscillation)
+        if part.kind != "robin":
+            continue
+        steady, fading = rows[in_norm[rows]], rows[~in_norm[rows]]
+        squares[steady] = _exchange_terms(solution, s, part, boundary.region[steady])
+        if s.layer:
+            layered = rows[part.region.among(s.layer.sides)]
+            squares[layered] = s.layer.exchange(solution, part, boundary.region[layered], s.local)
+        if boundary.region[fading].count():
+            oscillation, squares[fading] = _fading_terms(balanced, s, part, fading, resistances)
+            carried[fading] = resistances.trace(boundary.region[fading], oscillation)
+
+    def on_cells(values: np.ndarray) -> np.ndarray:
+        return np.bincount(boundary.region.cells, values, len(solution.flux))
+
+    return on_cells(squares), on_cells(carried), on_cells(squares * in_norm * (s.biot < 1))
+
+
+def _exchange_terms(solution: Solution, s: Potential, part: Part, region: Region) -> np.ndarray:
+    """(side) ∫ t²/α for t = α (ambient − s) − p_h·n, on Robin sides with a term in the norm."""
+
+    def work(
+        sites: Sites, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
+    ) -> np.ndarray:
+        weights, (potential, outflow) = alpha * sites.measure, values
+        given = weights * (ambient - potential) * ~s.tight[sites.cells, sites.side, None]
+        return sites.mean(abs(given - outflow) ** 2 / abs(weights))
+
+    alpha, degree = part.coefficient, exactness(region, solution.equation.exactness, None)
+    fields = alpha, part.value, Combination(s.basis, s.local), solution.outflow()
+    integrals = integrate_square(solution, region, degree, work, *fields, inverted=alpha)
+    return integrals.values * (1 + integrals.errors(alpha, relative=True))
+
+
+def _neumann_oscillation(balanced: Solution, part: Part, resistances: Resistances) -> Oscillation:
+    """That of j = g_N − p_h·n."""
+
+    def work(sites: Sites, given: np.ndarray, outflow: np.ndarray) -> Oscillation:
+        return Oscillation.of(sites, normal_density(sites, given) - outflow)
+
+    equation, fields = balanced.equation, (part.value, balanced.outflow())
+    highest = None if part.value.degree is None else max(part.value.degree, equation.degree)
+    degree = exactness(part.region, equation.exactness, highest, highest)
+    return with_oscillation(balanced, part.region, degree, work, fields, resistances)[0]
+
+
+def _fading_terms(
+    balanced: Solution, s: Potential, part: Part, rows: np.ndarray, resistances: Resistances
+) -> tuple[Oscillation, np.ndarray]:
+    """On these Robin sides of the boundary, which have no term in the norm: split t = α z + j.
+
+    The polynomial drop from the ambient to u that p_h implies leaves a small j of mean zero.
+
+    Returns:
+        The oscillation of j, and ½ ∫ α z².
+    """
+    equation, given, basis = balanced.equation, balanced.loads.conditions, balanced.equation.rt
+    region = given.region[rows]
+    drops = np.zeros((*s.tight.shape, basis.on_sides.shape[1]), equation.dtype)
+    leaky, flows = given.region[given.leaky], balanced.flux[given.places(basis, given.leaky)]
+    drops[leaky.cells, leaky.sides] = np.einsum("sij,sj->si", given.resistances(basis), flows)
+    on_side = legendre(region.dim, equation.degree - 1)
+
+    def work(sites: Sites, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray) -> tuple:
+        weights, (potential, outflow) = alpha * sites.measure, values
+        drop = on_side.combine(drops[sites.cells, sites.side], sites.rule.points)
+        misfit = weights * drop - outflow
+        oscillation, level = split_level(sites, misfit, weights, misfit)
+        gap = (ambient - potential) * ~s.tight[sites.cells, sites.side, None]
+        return *oscillation, sites.mean(abs(weights * (gap - drop + level[:, None]) ** 2)) / 2
+
+    fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
+    degree = exactness(region, equation.exactness, None)
+    return with_oscillation(balanced, region, degree, work, fields, resistances)

@@ -56,7 +56,6 @@ def sharpness():
             lambda msh, degree=degree: singular.kellogg(msh, degree),
             singular.checkerboard(),
             max_cells=7000,
-            max_steps=300,
         )
         for step in steps:
             if step.index == 0 or step.stop:

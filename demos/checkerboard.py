@@ -63,14 +63,11 @@ def main(tolerance=0.08):
 
     rows = []
     say(" cells   lower   error   upper  estimate")
-    for step in rtrecover.adapt(
-        solve, msh, cell_tags=materials, tolerance=tolerance, max_steps=200
-    ):
+    for step in rtrecover.adapt(solve, msh, cell_tags=materials, tolerance=tolerance):
         bound, weight = step.estimate, 1 / diffusion(step.mesh)
         estimate = rtrecover.estimate(step.flux, weight, subdomains=step.cell_tags).total
         rows.append((step.num_cells, bound.lower, energy_error(step.flux), bound.total, estimate))
-        if step.index % 10 == 0 or step.stop:
-            say("{:6} {:7.4f} {:7.4f} {:7.4f} {:9.4f}".format(*rows[-1]))
+        say("{:6} {:7.4f} {:7.4f} {:7.4f} {:9.4f}".format(*rows[-1]))
 
     scalar = step.solution.recover_scalar(name="u")
     results.mkdir(parents=True, exist_ok=True)

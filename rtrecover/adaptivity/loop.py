@@ -12,16 +12,17 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
-from ..cellwise.integration import found_unresolved
+from ..cellwise.resolution import found_unresolved
 from ..equation.data import Data
 from ..parallel.doubts import Doubts
 from ..parallel.errors import collective, together
 from ..postprocessing.bound import Bound
-from ..problem import MixedProblem, last_flux
+from ..problem import MixedProblem, last_flux, wells_of
 from .estimator import Estimate, estimate_and_survey
 from .marking import check_fraction
 from .progress import Progress
-from .refinement import Refined, check_refinable, refine
+from .refinement import Refined, check_refinable
+from .zooming import Zoom
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +76,8 @@ def adapt(
 ) -> Iterator[Step]:
     """Solve, estimate, mark and refine, yielding each step. Collective.
 
-    Rank 0 logs a line for each step, at the level INFO.
+    Cells at a well or at a strong point singularity may be refined several times in a step. Rank 0
+    logs a line for each step, at the level INFO.
 
     Args:
         solve: Called as ``solve(mesh)``, with ``cell_tags=``, ``facet_tags=`` and each of the
@@ -125,7 +127,7 @@ def adapt(
         )
 
     def steps(current: Refined) -> Iterator[Step]:
-        doubts, progress = Doubts(), Progress(tolerance, fraction)
+        doubts, progress, zoom = Doubts(), Progress(tolerance, fraction), Zoom(max_cells)
         for index in range(max_steps):
             msh = current.mesh
             tags = (current.cell_tags, current.facet_tags)
@@ -137,7 +139,8 @@ def adapt(
                 if not stop and index + 1 == max_steps:
                     stop = "max_steps"
                 if not stop:
-                    current = refine(msh, cells, *tags, fields=carried)
+                    wells = wells_of(solution) if isinstance(solution, MixedProblem) else []
+                    current = zoom.refine(current, cells, error.indicators, wells)
                     if max_cells is not None and _size(current.mesh) > max_cells:
                         stop = "max_cells"
             if msh.comm.rank == 0:

@@ -16,7 +16,8 @@ from .marking import mark_dorfler
 
 _PATIENCE = 25  # steps: in so many, the cells reach any real well's radius
 _FINEST = 1e3  # the shortest edge, in roundings of its coordinates
-_LONGEST_SEARCH = 250_000  # cells, up to which to refine everywhere for data that is not seen
+_NEAREST = 1e-40  # to the origin: below this, powers of a cell's size would underflow
+_LONGEST_SEARCH = 250_000  # new cells in a step, up to which to refine for unresolved data
 
 
 class Progress:
@@ -24,6 +25,7 @@ class Progress:
 
     def __init__(self, tolerance: float, fraction: float) -> None:
         self._tolerance, self._fraction, self._totals = tolerance, fraction, list[float]()
+        self._unresolved_steps = 0
 
     def judge(
         self, error: Estimate | Bound, blind: np.ndarray, unresolved: bool
@@ -41,12 +43,18 @@ class Progress:
         squares = error.indicators.x.array[: len(everything)].astype(float) ** 2
         seen = min(error.total, float(np.sqrt(msh.comm.allreduce(squares.sum()))))
         self._totals.append(seen)
+        at_fault = everything.cells
+        if isinstance(error, Bound):  # which knows for itself
+            at_fault, unresolved = error._at_fault, error.total == np.inf
+        self._unresolved_steps = (self._unresolved_steps + 1) * unresolved
         if seen > self._tolerance and error.total > self._tolerance:
             cells = mark_dorfler(error.indicators, self._fraction)
             trouble = self._stagnation(everything[cells]) or _exhaustion(msh, cells)
+            if isinstance(error, Bound) and self._may_resolve(everything[at_fault]):
+                cells = np.union1d(cells, at_fault)
         elif unresolved:
-            cells, trouble = everything.cells, None
-            if everything.count() * 2**everything.dim > _LONGEST_SEARCH:
+            cells, trouble = at_fault, _exhaustion(msh, at_fault)
+            if not self._may_resolve(everything[at_fault]):
                 trouble = "the data is still not resolved, so the error cannot be measured"
         elif msh.comm.allreduce(len(blind)):
             cells, trouble = blind, _exhaustion(msh, blind)
@@ -55,6 +63,11 @@ class Progress:
         if trouble:
             warn(msh.comm, "stalled", f"The adaptive loop stops short of its tolerance: {trouble}.")
         return "stalled" if trouble else None, cells
+
+    def _may_resolve(self, at_fault: Region) -> bool:
+        """Whether it is worth refining these cells once more, for data that they do not resolve."""
+        children = at_fault.count() * 2**at_fault.dim
+        return 0 < children <= _LONGEST_SEARCH and self._unresolved_steps <= _PATIENCE
 
     def _stagnation(self, marked: Region) -> str | None:
         totals = self._totals[-1 - _PATIENCE :]
@@ -67,10 +80,16 @@ class Progress:
         )
 
 
-def _exhaustion(msh: Mesh, cells: np.ndarray) -> str | None:
+def lost_in_rounding(msh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Whether each of these cells is too small to be halved, beside its coordinates."""
     corners = topology.corners(msh)[cells]
     edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
-    tiny = edges < _FINEST * np.finfo(corners.dtype).eps * abs(corners).max(axis=(1, 2), initial=0)
+    extents = np.maximum(abs(corners).max(axis=(1, 2), initial=0), _NEAREST)
+    return edges < _FINEST * np.finfo(corners.dtype).eps * extents
+
+
+def _exhaustion(msh: Mesh, cells: np.ndarray) -> str | None:
+    tiny = lost_in_rounding(msh, cells)
     if not msh.comm.allreduce(tiny.any(), op=MPI.LOR):
         return None
     return (

@@ -1,0 +1,113 @@
+"""Refine several times in one step, towards wells and strong point singularities.
+
+Around a point where u behaves like r^γ, halving the cells lowers the squared error only by 4^−γ.
+At one halving a step, the loop would need hundreds of solves. So each vertex remembers the error
+and the volume of its star. Where the last halvings gained little, the next step takes several.
+"""
+
+import dataclasses
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..bridge import topology
+from ..bridge.sharing import new_function, shared_space
+from ..cellwise.gluing import Gluing
+from ..cellwise.regions import Region
+from ..cellwise.rules import gauss
+from ..equation.wells import Well
+from .progress import lost_in_rounding
+from .refinement import Refined, refine
+
+_DEEPEST = 10  # halvings in one step
+_GAIN = 3.0  # the factor by which a step should lower the squared error of a marked star
+# These linear functions travel with the user's fields. No keyword argument can have their names.
+_ENERGY, _VOLUME, _FOCUS, _DEPTH = "log energy", "log volume", "is a focus", "halvings there"
+
+
+class Zoom:
+    """Refines the meshes of one adaptive loop, one after another."""
+
+    def __init__(self, max_cells: int | None) -> None:
+        self._max_cells, self._memory = max_cells or np.inf, dict[str, fem.Function]()
+
+    def refine(
+        self, current: Refined, cells: np.ndarray, indicators: fem.Function, wells: list[Well]
+    ) -> Refined:
+        """Refine the marked cells once, and some of their children again. Collective."""
+        msh, users = current.mesh, list(current.fields)
+        wells = [well for well in wells if Region(msh, cells[_at_well(msh, well)[cells]]).count()]
+        fields = current.fields | self._plan(msh, cells, indicators)
+        current = refine(msh, cells, current.cell_tags, current.facet_tags, fields=fields)
+        for done in range(1, _DEEPEST):
+            msh, cells = current.mesh, _next_cells(current, done, wells)
+            if not Region(msh, cells).count():
+                break
+            finer = refine(msh, cells, current.cell_tags, current.facet_tags, fields=current.fields)
+            if Region.whole(finer.mesh).count() > self._max_cells:
+                break
+            current = finer
+        self._memory = {name: current.fields[name] for name in (_ENERGY, _VOLUME)}
+        return dataclasses.replace(current, fields={name: current.fields[name] for name in users})
+
+    def _plan(
+        self, msh: Mesh, cells: np.ndarray, indicators: fem.Function
+    ) -> dict[str, fem.Function]:
+        """What each vertex is to remember, and how often to halve the cells around it."""
+        V, everything = shared_space(msh, "Lagrange", 1), Region.whole(msh)
+        vertices, corners = Gluing.of(V), np.ones(everything.dim + 1)
+        squares = indicators.x.array[: len(everything)].astype(float) ** 2
+        volumes = everything.map(gauss(everything.dim, 0), lambda sites: sites.volume[:, 0])
+        energy, volume = (
+            np.log(vertices.assemble(np.outer(each, corners)) + 1e-300)
+            for each in (squares, volumes)
+        )
+        depth = np.zeros(len(energy))
+        if self._memory:
+            # Both spaces number the vertices alike, as they have one element and one mesh.
+            before = {name: each.x.array for name, each in self._memory.items()}
+            halvings = np.rint((before[_VOLUME] - volume) / np.log(2**everything.dim))
+            gain = (before[_ENERGY] - energy) / np.maximum(halvings, 1)
+            needed = np.log(_GAIN) / np.maximum(gain, np.log(_GAIN) / _DEEPEST)
+            # If the trouble lies beside the vertex, doubling the last depth wastes little.
+            depth = np.minimum(np.floor(needed), 2 * halvings) * _is_focus(vertices, squares, cells)
+        planned = {_ENERGY: energy, _VOLUME: volume, _FOCUS: depth > 1, _DEPTH: depth}
+        fields = {name: new_function(V, msh.geometry.x.dtype) for name in planned}
+        for name, values in planned.items():
+            fields[name].x.array[:] = values
+        return fields
+
+
+def _is_focus(vertices: Gluing, squares: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """(vertex) Whether its star has a marked cell, and an error that stands out. Collective."""
+    ones, marked = np.ones(vertices.numbers.shape), np.zeros(vertices.numbers.shape)
+    marked[cells] = 1
+    stars = vertices.assemble(ones * squares[:, None])
+    total, count = vertices.index_map.comm.allreduce(np.array([squares.sum(), len(squares)]))
+    is_large = stars > _GAIN * total / count * vertices.assemble(ones)
+
+    around = stars[vertices.numbers]
+    beaten = around < (1 - 1e-6) * around.max(axis=1, keepdims=True)  # rounding breaks no ties
+    return is_large & (vertices.assemble(ones * beaten) == 0) & (vertices.assemble(marked) > 0)
+
+
+def _next_cells(current: Refined, done: int, wells: list[Well]) -> np.ndarray:
+    """The owned cells at a focus that is not deep enough, or at a well that is smaller."""
+    msh, focus, depth = current.mesh, current.fields[_FOCUS], current.fields[_DEPTH]
+    # New vertices inherit values below 1, down to the deepest level.
+    is_due = (focus.x.array > 1 - 2.0 ** -(_DEEPEST + 2)) & (depth.x.array > done + 0.5)
+    chosen = is_due[focus.function_space.dofmap.list[topology.owned_cells(msh)]].any(axis=1)
+    for well in wells:
+        chosen |= _at_well(msh, well)
+    cells = np.flatnonzero(chosen).astype(np.int32)
+    return cells[~lost_in_rounding(msh, cells)]
+
+
+def _at_well(msh: Mesh, well: Well) -> np.ndarray:
+    """(cell) Whether it is larger than the well, and may touch it."""
+    corners = topology.corners(msh)
+    middles = corners.mean(axis=1)
+    reaches = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
+    distances = np.linalg.norm(middles - well.centre, axis=1)
+    return (reaches > well.radius) & (distances < reaches + well.radius)

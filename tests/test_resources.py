@@ -85,6 +85,7 @@ def test_a_problem_holds_no_communicators_but_those_of_its_factorisation():
         kept[-1].solve()  # a public call destroys what the last ones have dropped
         return communicators_left()
 
+    left_after_a_solve()  # the first problem of a process sets up what all later ones share
     assert left_after_a_solve() == left_after_a_solve()
 
 

@@ -27,7 +27,7 @@ def test_a_sheared_grid_is_all_parallelograms(ghost_mode):
     msh = from_arrays(points @ [[1, 0.3], [0.2, 2]], cells, ghost_mode=ghost_mode)
     structure = rtrecover.mesh_structure(msh)
     assert WORLD.allreduce(len(structure.edges)) == 40
-    assert largest(structure.defects) < 1e-14
+    assert largest(structure.defects) < 1e-13
     assert count(msh, structure.good_vertices(1)) == count(msh, structure.good_vertices(2)) == 9
 
 

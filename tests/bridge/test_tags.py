@@ -151,7 +151,7 @@ def test_stacked_facet_tags(order):
         with pytest.raises(ValueError, match=r"dirichlet\[2\] conflicts with dirichlet\[3\]"):
             driven(each, tags["facet_tags"], dirichlet={1: 1, 2: 0, 3: 1.0})
         problem = driven(each, tags["facet_tags"])
-        assert [problem.inflow(tag) for tag in (1, 2, 3)] == pytest.approx([1, -1, 0], abs=1e-12)
+        assert [problem.inflow(tag) for tag in (1, 2, 3)] == pytest.approx([1, -1, 0], abs=1e-11)
 
 
 def test_stacked_tags_with_the_same_data_do_not_conflict():

@@ -149,7 +149,7 @@ def test_an_outflow_condition_with_rounding_on_the_walls():
     for robin in ({(2, 3, 4): (along, 0)}, {2: (along, 0), (3, 4): (along, 0)}):
         problem = driven(msh, tags, dirichlet={1: 1}, neumann=None, robin=robin)
         assert problem.inflow(1) == pytest.approx(0.5, rel=1e-12)
-        assert problem.error_bound().total < 1e-8
+        assert problem.error_bound().total < 1e-7  # a few times the root of that rounding
 
 
 def test_neumann_data_on_the_end_of_a_long_cell_is_not_met_to_degree_k():

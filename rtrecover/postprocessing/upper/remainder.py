@@ -178,7 +178,7 @@ class _Lattice:
         terms = terms.reshape(len(values), self._halvings + 1, self.entities + 1)
         # Unlike the surpluses, all second differences together hardly depend on where a kink lies.
         before, last = terms[:, -2, -1], terms[:, -1, -1]
-        rates = last / np.maximum(before, 1e-300) * (last > 10 * rounding)
+        rates = last / np.maximum(before, 1e-300) * (last > 100 * rounding)  # noise adds up too
         assumed = np.clip(rates, _SLOWEST_KINK, _JUMP)
         amplitudes = terms[..., :-1].sum(axis=1) + (last * assumed / (1 - assumed))[:, None]
         amplitudes[:, -1] *= self._dim > 1

@@ -38,8 +38,7 @@ def side_terms(
             layered = rows[part.region.among(s.layer.sides)]
             squares[layered] = s.layer.exchange(solution, part, boundary.region[layered], s.local)
         if boundary.region[fading].count():
-            oscillation, squares[fading] = _fading_terms(balanced, s, part, fading, resistances)
-            carried[fading] = resistances.trace(boundary.region[fading], oscillation)
+            carried[fading], squares[fading] = _fading_terms(balanced, s, part, fading, resistances)
 
     def on_cells(values: np.ndarray) -> np.ndarray:
         return np.bincount(boundary.region.cells, values, len(solution.flux))
@@ -77,13 +76,14 @@ def _neumann_oscillation(balanced: Solution, part: Part, resistances: Resistance
 
 def _fading_terms(
     balanced: Solution, s: Potential, part: Part, rows: np.ndarray, resistances: Resistances
-) -> tuple[Oscillation, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     """On these Robin sides of the boundary, which have no term in the norm: split t = α z + j.
 
-    The polynomial drop from the ambient to u that p_h implies leaves a small j of mean zero.
+    Any z will do that leaves a j of mean zero. Where α is large, it is best to leave in j only what
+    the polynomial drop from the ambient to u misses. Elsewhere a constant z may be better.
 
     Returns:
-        The oscillation of j, and ½ ∫ α z².
+        The factor of ‖∇w‖_K for j, and ½ ∫ α z².
     """
     equation, given, basis = balanced.equation, balanced.loads.conditions, balanced.equation.rt
     region = given.region[rows]
@@ -92,14 +92,25 @@ def _fading_terms(
     drops[leaky.cells, leaky.sides] = np.einsum("sij,sj->si", given.resistances(basis), flows)
     on_side = legendre(region.dim, equation.degree - 1)
 
-    def work(sites: Sites, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray) -> tuple:
-        weights, (potential, outflow) = alpha * sites.measure, values
-        drop = on_side.combine(drops[sites.cells, sites.side], sites.rule.points)
-        misfit = weights * drop - outflow
-        oscillation, level = split_level(sites, misfit, weights, misfit)
-        gap = (ambient - potential) * ~s.tight[sites.cells, sites.side, None]
-        return *oscillation, sites.mean(abs(weights * (gap - drop + level[:, None]) ** 2)) / 2
+    def terms(by_polynomial: bool) -> np.ndarray:
+        def work(
+            sites: Sites, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
+        ) -> tuple:
+            weights, (potential, outflow) = alpha * sites.measure, values
+            drop = gap = (ambient - potential) * ~s.tight[sites.cells, sites.side, None]
+            if by_polynomial:
+                drop = on_side.combine(drops[sites.cells, sites.side], sites.rule.points)
+            misfit = weights * drop - outflow
+            oscillation, level = split_level(sites, misfit, weights, misfit)
+            return *oscillation, sites.mean(abs(weights * (gap - drop + level[:, None]) ** 2)) / 2
 
-    fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
-    degree = exactness(region, equation.exactness, None)
-    return with_oscillation(balanced, region, degree, work, fields, resistances)
+        fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
+        degree = exactness(region, equation.exactness, None)
+        oscillation, square = with_oscillation(balanced, region, degree, work, fields, resistances)
+        return np.array([resistances.trace(region, oscillation), square])
+
+    first, second = terms(True), terms(False)
+    carried, squares = np.where(
+        first[0] ** 2 + first[1] < second[0] ** 2 + second[1], first, second
+    )
+    return carried, squares

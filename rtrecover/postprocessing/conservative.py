@@ -29,7 +29,7 @@ from ..solver.discretisation import Solution
 from .bubbles import Bubbles
 from .projection import ROUNDING, SWEEPS_ALONE, Projection, in_bdm
 from .uncertainty import mass_margin
-from .upper.total import upper_bound, why_unproved
+from .upper.total import upper_bound, why_no_energy_norm, why_unproved
 
 
 @collective
@@ -137,21 +137,22 @@ def _is_no_worse(
     to q. So with an upper bound B of that error, the second term is at least −2 B ‖top‖.
     """
     size, change = projection.norm(top), projection.norm(flux - in_bdm(solution))
-    if not why_unproved(solution):
-        if not is_current():
-            warn(
-                solution.equation.mesh.comm,
-                "changed before recover_conservative",
-                "The data has changed since the last solve, so the conservative flux meets the "
-                "Neumann data only as well as the raw flux does. To gain more, call "
-                "recover_conservative before changing the data.",
-            )
-            return False
-        allowed = (change**2 - 2 * projection.margin * gain**0.5) / (2 * min(size, change))
-        with muted():
-            better, degree = solution._replace(flux=flux), solution.equation.degree + 1
-            upper = upper_bound(better, degree, 0.1 * allowed**2)
-        if not upper.obstacle:
-            return upper.total <= allowed
-    # Nothing can be proved of this problem. On a fine mesh, the boundary has the smaller share.
-    return size**2 <= gain
+    if why_no_energy_norm(solution):
+        # Nothing is promised for this problem. On a fine mesh, the boundary has the smaller share.
+        return size**2 <= gain
+    if why_unproved(solution):
+        return False
+    if not is_current():
+        warn(
+            solution.equation.mesh.comm,
+            "changed before recover_conservative",
+            "The data has changed since the last solve, so the conservative flux meets the "
+            "Neumann data only as well as the raw flux does. To gain more, call "
+            "recover_conservative before changing the data.",
+        )
+        return False
+    allowed = (change**2 - 2 * projection.margin * gain**0.5) / (2 * min(size, change))
+    with muted():
+        better, degree = solution._replace(flux=flux), solution.equation.degree + 1
+        upper = upper_bound(better, degree, 0.1 * allowed**2)
+    return not upper.obstacle and upper.total <= allowed

@@ -1,5 +1,6 @@
 """Problems at the edge of the proof's assumptions get a true bound, or an infinite one aloud."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -174,6 +175,19 @@ def test_with_smooth_neumann_data_the_order_is_k_plus_one(degree):
         better = rtrecover.MixedProblem(msh, degree, neumann=p).recover_conservative(5)
         errors.append(quadrature.energy(quadrature(better - p), np.ones(2 * n * n)))
     assert order([1, 16], errors) > degree + 0.93
+
+
+@pytest.mark.parametrize("cause", ["negative reaction", "source at points"])
+def test_without_a_bound_neumann_data_is_met_as_the_raw_flux_meets_it(cause):
+    msh, tags = square(4)
+    data = {"source": 100.0, "reaction": -1.0}
+    if cause == "source at points":
+        element = basix.ufl.quadrature_element("triangle", degree=2)
+        data = {"source": fem.Function(fem.functionspace(msh, element))}
+        data["source"].x.array[:] = 100
+    problem = driven(msh, tags, neumann={3: 0, 4: lambda x: x[0]}, **data)
+    found = rtrecover.probe(problem.recover_conservative(), [[0.05, 1], [0.2, 1]])[:, 1]
+    assert found == pytest.approx([1 / 8, 1 / 8])
 
 
 def test_changed_loads_do_not_reach_the_test_of_the_neumann_data():

@@ -52,21 +52,25 @@ def why_unproved(solution: Solution) -> str | None:
                 f"{field.name} is known at quadrature points only, so no error bound is proved. "
                 'Interpolate it into a ("DG", k) space.'
             )
+    if reason := why_no_energy_norm(solution) or (not matrices.sign and "a negative reaction"):
+        return (
+            f"No error bound is proved for a problem with {reason}, which minimises no energy. "
+            "Use rtrecover.estimate(flux), and let adapt's solve return the flux."
+        )
+    return None
+
+
+def why_no_energy_norm(solution: Solution) -> str | None:
+    """What the problem has, if anything, that no argument in the flux's energy norm covers."""
+    matrices = solution.solver.system.matrices
     traits = matrices.diffusion_traits | matrices.reaction_traits
     reasons = {
         "a drift": matrices.drift is not None,
         "complex coefficients": traits & Traits.COMPLEX,
         "a diffusion that is not symmetric": traits & Traits.SKEW,
         "a diffusion that is not definite": not matrices.diffusion_traits.sign,
-        "a negative reaction": not matrices.sign,
     }
-    for reason, found in reasons.items():
-        if found:
-            return (
-                f"No error bound is proved for a problem with {reason}, which minimises no energy. "
-                "Use rtrecover.estimate(flux), and let adapt's solve return the flux."
-            )
-    return None
+    return next((reason for reason, found in reasons.items() if found), None)
 
 
 def upper_bound(solution: Solution, degree: int, negligible: float) -> Upper:

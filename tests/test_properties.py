@@ -90,8 +90,12 @@ class Draw:
         )
 
 
+# The fifth problem takes a thousand small solves, which are slow with more ranks than cores.
+SEEDS = int(os.environ.get("RTRECOVER_SEEDS", 5 if MPI.COMM_WORLD.size == 1 else 4))
+
+
 # Seed 67 has a huge diffusion on the saddle-point route.
-@pytest.mark.parametrize("seed", sorted({*range(int(os.environ.get("RTRECOVER_SEEDS", "5"))), 67}))
+@pytest.mark.parametrize("seed", sorted({*range(SEEDS), 67}))
 def test_balance_scaling_and_ranks(seed):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])

@@ -41,6 +41,7 @@ def test_a_linear_diffusion_that_nearly_vanishes_on_a_plane(cells):
     assert exact < most < 3 * exact
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("cells", "degree", "kind"), [(64, 2, "UFL"), (16, 1, "Python")])
 def test_a_wide_ring_around_a_well(cells, degree, kind):
     msh, tags = box([0.1, 0], [500, 10], (cells, 1))

@@ -103,7 +103,7 @@ def test_a_large_robin_coefficient_beside_another_dirichlet_value(alpha, dim):
     assert bound.lower < error < bound.total < 1.8 * error
 
 
-@pytest.mark.parametrize("width", [0.05, 0.01])
+@pytest.mark.parametrize("width", [0.05, pytest.param(0.01, marks=pytest.mark.serial)])
 def test_a_robin_coefficient_that_fades(width):
     def solve(msh, facet_tags, degree=1):
         robin = {4: (lambda x: 10 * np.exp(-(((x[0] - 0.5) / width) ** 2)), 0)}

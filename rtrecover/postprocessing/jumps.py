@@ -16,7 +16,7 @@ from ..cellwise.fields import Field, Uniform
 from ..cellwise.fluxes import facets_of, flux_field
 from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region, Sites
-from ..cellwise.rules import Rule, gauss, side_normal
+from ..cellwise.rules import Rule, drawn_in, gauss, side_normal
 from ..core import tensors
 from ..parallel.doubts import warn
 
@@ -79,8 +79,7 @@ def warn_of_jumps(
 def _inside_sides(dim: int, dtype: np.dtype) -> Rule:
     """Just inside the middle of each side, where a formula still takes this cell's branch."""
     inset = max(1e-5, 1e3 * float(np.finfo(dtype).eps))
-    points = (1 - inset) * (1 - np.eye(dim + 1)[:, 1:]) / dim + inset / (dim + 1)
-    return Rule(points, np.full(dim + 1, 1 / (dim + 1)))
+    return drawn_in((1 - np.eye(dim + 1)[:, 1:]) / dim, inset)
 
 
 def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> np.ndarray:

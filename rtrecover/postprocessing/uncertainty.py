@@ -71,9 +71,7 @@ def warn_if_quadrature_dominates(solution: Solution, lower: float) -> None:
     system = solution.solver.system
     if not system.comm.allreduce(abs(system.matrices.diffusion_errors).max(initial=0) > _DOUBTFUL):
         return
-    flux, image = solution.flux[:, : system.fluxes], system.zeros()[:, : system.fluxes].copy()
-    system.matrices.mass.add_product(flux, image)
-    energies = abs(np.einsum("ci,ci->c", flux.conj(), image))
+    energies = system.cell_energies(solution.flux[:, : system.fluxes])
     errors = system.matrices.diffusion_errors * energies
     sums = np.array([errors.sum(), errors @ errors, energies.sum()])
     signed, squares, energy = system.comm.allreduce(sums)

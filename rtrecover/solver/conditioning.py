@@ -17,10 +17,8 @@ _DOUBTFUL = 1e-7  # the rounding of the flux's energy, relative to that energy
 
 def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
     """Warn if the rounding of the mass matrices matters for flux[cell, function]. Collective."""
-    mass, comm, image = system.matrices.mass, system.comm, np.zeros_like(flux, order="C")
-    mass.add_product(flux, image)
+    mass, comm, energies = system.matrices.mass, system.comm, system.cell_energies(flux)
     roundings = np.finfo(float).eps * np.einsum("ci,ci->c", abs(mass.diagonals()), abs(flux) ** 2)
-    energies = abs(np.einsum("ci,ci->c", flux.conj(), image))
     rounding, energy = comm.allreduce(np.array([roundings.sum(), energies.sum()]))
     if rounding > _DOUBTFUL * energy:
         worst = system.equation.cells[

@@ -130,6 +130,12 @@ class System:
         """Roughly the squared energy norm of flux[cell, function]. Collective."""
         return self.comm.allreduce(np.vdot(flux, flux * self._units.resistances).real)
 
+    def cell_energies(self, flux: np.ndarray) -> np.ndarray:
+        """(cell) |(K⁻¹ p, p)| for p = flux[cell, function], by the mass matrices."""
+        image = np.zeros(flux.shape, self.equation.dtype)
+        self.matrices.mass.add_product(flux, image)
+        return abs(np.einsum("ci,ci->c", flux.conj(), image))
+
     def error(self, load: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
         """The residual's size, in no units. Collective.
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 import rtrecover
 from rtrecover.cellwise import integration
-from rtrecover.cellwise.regions import Sites
+from rtrecover.cellwise.regions import QuadraturePoints
 from rtrecover.equation import containers, equation, matrices
 from rtrecover.solver import changes, discretisation, options, system
 
@@ -39,7 +39,7 @@ CHECKS = {
 
 def timed(function, seconds):
     def wrapper(*arguments):
-        if isinstance(arguments[0], Sites):
+        if isinstance(arguments[0], QuadraturePoints):
             _ = arguments[0].volume  # is cached, and the integral needs it anyway
         start = time.process_time()
         result = function(*arguments)

@@ -11,16 +11,16 @@ from dolfinx import default_real_type, default_scalar_type, fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from .bridge.spaces import check_mesh
-from .cellwise.fluxes import FluxBasis, FluxWriter
-from .cellwise.polynomials import legendre
-from .core.methods import HIGHEST_DEGREE
+from .bridge.topology import reference_of
+from .cellwise.fluxes import FluxWriter
+from .cellwise.regions import Region
 from .equation.boundary import Boundary
 from .equation.data import Data, Reader
 from .equation.equation import Equation
 from .equation.law import read_law
 from .equation.wells import Well, read_wells
-from .parallel.doubts import Doubts, warn
 from .parallel.errors import collective
+from .parallel.warning import WarningScope, warn
 from .postprocessing.bound import Bound, bound_error
 from .postprocessing.conservative import conservative_flux
 from .postprocessing.correction import corrected_flux
@@ -28,6 +28,8 @@ from .postprocessing.foreign import foreign_solution
 from .postprocessing.jumps import warn_of_jumps
 from .postprocessing.scalar import as_function, raise_scalar
 from .recovery.operator import choices, recover
+from .reference.fluxes import FluxBasis
+from .reference.polynomials import legendre
 from .solver.discretisation import Discretisation, Solution
 from .solver.options import read_choice
 
@@ -45,7 +47,7 @@ def _public[Method: Callable](method: Method) -> Method:
 
     @functools.wraps(method)
     def doubting(problem: "MixedProblem", *arguments: Any, **keywords: Any) -> Any:
-        with problem._doubts:
+        with problem._warnings:
             return method(problem, *arguments, **keywords)
 
     return collective(doubting)  # type: ignore[return-value]
@@ -112,16 +114,17 @@ class MixedProblem:
         choice = read_choice(mesh.comm, solver, petsc_options)
         read = Reader(mesh, default_scalar_type, cell_tags)
         conditions: Any = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
-        self._mesh, self._doubts = mesh, Doubts()
+        self._mesh, self._warnings = mesh, WarningScope()
+        cells = Region.whole(mesh)
         self._equation = Equation(
-            mesh,
+            cells,
             int(degree),
             np.result_type(default_scalar_type, np.float64),
             read_law(read, diffusion, drift, body_force),
             read.optional(reaction, "reaction"),
             read(source, "source"),
             read_wells(wells, mesh.topology.dim, read),
-            Boundary(mesh, conditions, facet_tags, read),
+            Boundary(cells, conditions, facet_tags, read),
         )
         self._discretisation = Discretisation(self._equation, choice)
         self._returned: _Returned | None = None
@@ -225,7 +228,7 @@ class MixedProblem:
         """
         equation, fields = self._equation, self._solved("recover_scalar").fields()
         raised = raise_scalar(equation.cells, equation.law, *fields, equation.degree)
-        basis = legendre(equation.cells.dim, equation.degree)
+        basis = legendre(equation.reference, equation.degree)
         name = name or f"{self._last().scalar.name}_recovered"
         return as_function(self._mesh, basis, raised, default_scalar_type, name)
 
@@ -251,7 +254,7 @@ class MixedProblem:
         solution = self._solved("recover_conservative")
         local = conservative_flux(solution, rounds, self._discretisation.is_current)
         name = name or f"{self._last().flux.name}_conservative"
-        return self._writer("BDM", self._equation.bdm)(local, default_scalar_type, name)
+        return self._writer("BDM", self._equation.extended)(local, default_scalar_type, name)
 
     @_public
     def error_bound(
@@ -342,7 +345,7 @@ def _check_space(msh: Mesh, degree: int) -> None:
             f"degree must be a whole number from 1, not {degree!r}. As in DOLFINx, the lowest "
             "Raviart–Thomas element has degree 1."
         )
-    if degree > (highest := HIGHEST_DEGREE[msh.topology.dim]):
+    if degree > (highest := reference_of(msh).highest_degree):
         raise ValueError(
             f"The degree is {degree}, but {msh.topology.cell_name()} meshes are supported up to "
             f"degree {highest}. Use a lower degree on a finer mesh."

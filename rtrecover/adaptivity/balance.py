@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
-from ..bridge.reference import SIMPLICES
 
 _LARGEST_SHARE = 1.2  # of the mean number of cells, before the mesh is partitioned anew
 
@@ -29,13 +28,13 @@ def count_children(msh: Mesh, edges: np.ndarray) -> np.ndarray:
     """
     dim, owned = msh.topology.dim, topology.owned_cells(msh)
     edge_map, of_cells = topology.index_map(msh, 1), topology.entities_of_cells(msh, 1)[owned]
-    ends = np.array(basix.topology(SIMPLICES[dim])[1])
+    ends = topology.reference_of(msh).edges
     corners = topology.corners(msh)
     lengths = np.linalg.norm(corners[:, ends[:, 0]] - corners[:, ends[:, 1]], axis=2)
 
     # Among equally long edges of a face, DOLFINx takes that opposite the highest vertex.
-    faces = np.array(basix.topology(SIMPLICES[dim])[2])
-    sides = np.array([each[1] for each in basix.cell.sub_entity_connectivity(SIMPLICES[dim])[2]])
+    faces = np.array(basix.topology(msh.basix_cell())[2])
+    sides = np.array([each[1] for each in basix.cell.sub_entity_connectivity(msh.basix_cell())[2]])
     opposite = faces.sum(axis=1, keepdims=True) - ends[sides].sum(axis=2)
     vertices = topology.entities_of_cells(msh, 0)[owned]
     numbers = topology.to_global(topology.index_map(msh, 0), vertices)[:, opposite]

@@ -7,12 +7,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..algebra import tensors
 from ..bridge.spaces import flux_element
 from ..cellwise.fields import Nodal
 from ..cellwise.fluxes import flux_field
 from ..cellwise.integration import exactness, rule_for
-from ..cellwise.regions import Region, Sites
-from ..core import tensors
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..parallel.errors import collective, refuse_if_any
 from ..postprocessing.indicators import as_indicators
@@ -78,12 +79,14 @@ def estimate_and_survey(
         1 if weight is None else weight, "weight", SCALAR_OR_TENSOR
     )
 
-    def work(sites: Sites, w: np.ndarray, smooth: np.ndarray, raw: np.ndarray) -> np.ndarray:
-        return sites.integral(tensors.energy(w, smooth - raw))
+    def work(
+        qp: QuadraturePoints, w: np.ndarray, smooth: np.ndarray, raw: np.ndarray
+    ) -> np.ndarray:
+        return qp.integral(tensors.energy(w, smooth - raw))
 
     cells, degree = Region.whole(msh), 2 * element.degree
     rule = rule_for(cells, exactness(cells, degree + 4, degree, weights.degree), weights)
-    squares = cells.map(rule, work, weights, Nodal(recovered), flux_field(flux))
+    squares = cells.map(rule, work, weights, Nodal(recovered), flux_field(flux, cells))
     refuse_if_any(
         msh.comm,
         not (np.isfinite(squares) & (squares >= 0)).all(),

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology, versions
 from ..bridge.sharing import new_function
-from ..bridge.spaces import same_mesh
+from ..bridge.spaces import is_macro, same_mesh
 from ..bridge.tags import NO_TAG, background, tag_table
 from ..parallel.messages import Fetch, Ownership
 
@@ -27,10 +27,7 @@ def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
     element = field.ufl_element()
     if element.is_mixed:
         raise ValueError(f"{name} is a mixed function. Pass its parts, such as w.sub(1).")
-    if (
-        element.element_family != basix.ElementFamily.P
-        or element.polyset_type != basix.PolysetType.standard
-    ):
+    if element.element_family != basix.ElementFamily.P or is_macro(element):
         raise ValueError(
             f"{name} is not a Lagrange or DG function. Interpolate it into a DG space first: "
             'a flux of degree k fits exactly into ("DG", k, (gdim,)).'

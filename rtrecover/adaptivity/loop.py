@@ -14,8 +14,8 @@ from ..bridge import topology
 from ..bridge.spaces import same_mesh
 from ..cellwise.resolution import found_unresolved
 from ..equation.data import Data
-from ..parallel.doubts import Doubts
 from ..parallel.errors import collective, together
+from ..parallel.warning import WarningScope
 from ..postprocessing.bound import Bound
 from ..problem import MixedProblem, last_flux, wells_of
 from .estimator import Estimate, estimate_and_survey
@@ -127,15 +127,15 @@ def adapt(
         )
 
     def steps(current: Refined) -> Iterator[Step]:
-        doubts, progress, zoom = Doubts(), Progress(tolerance, fraction), Zoom(max_cells)
+        scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
         for index in range(max_steps):
             msh = current.mesh
             tags = (current.cell_tags, current.facet_tags)
             carried = current.fields
-            with together(msh.comm), doubts:
+            with together(msh.comm), scope:
                 solution, flux, error, blind = measure(current)
                 stop: Stop | None
-                stop, cells = progress.judge(error, blind, found_unresolved(doubts))
+                stop, cells = progress.judge(error, blind, found_unresolved(scope))
                 if not stop and index + 1 == max_steps:
                     stop = "max_steps"
                 if not stop:

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..cellwise.regions import Region
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 from ..postprocessing.bound import Bound
 from .estimator import Estimate
 from .marking import mark_dorfler
@@ -93,7 +93,7 @@ def _exhaustion(msh: Mesh, cells: np.ndarray) -> str | None:
     if not msh.comm.allreduce(tiny.any(), op=MPI.LOR):
         return None
     return (
-        f"the estimate does not fall far enough before {Region(msh, cells[tiny]).describe()} "
+        f"the estimate does not fall far enough before {Region.whole(msh)[cells[tiny]].describe()} "
         "would be lost in the rounding of the coordinates. Give a point source as one of the "
         "wells, with its radius, or move the origin to the singularity"
     )

@@ -62,7 +62,9 @@ def refine(
     if cell_tags is not None:
         cell_tags = family.tags(cell_tags, np.zeros((len(parents), 1), int))
     if facet_tags is not None:
-        facet_tags = family.tags(facet_tags, parent_facets.reshape(-1, dim + 1))
+        facet_tags = family.tags(
+            facet_tags, parent_facets.reshape(-1, len(topology.reference_of(mesh).sides))
+        )
     carried = {name: family.function(each) for name, each in (fields or {}).items()}
     return Refined(fine, cell_tags, facet_tags, carried)
 

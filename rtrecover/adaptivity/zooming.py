@@ -15,8 +15,8 @@ from ..bridge import topology
 from ..bridge.sharing import new_function, shared_space
 from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
-from ..cellwise.rules import gauss
 from ..equation.wells import Well
+from ..reference.rules import gauss
 from .progress import lost_in_rounding
 from .refinement import Refined, refine
 
@@ -37,15 +37,15 @@ class Zoom:
     ) -> Refined:
         """Refine the marked cells once, and some of their children again. Collective."""
         msh, users = current.mesh, list(current.fields)
-        wells = [well for well in wells if Region(msh, cells[_at_well(msh, well)[cells]]).count()]
+        wells = [well for well in wells if msh.comm.allreduce(_at_well(msh, well)[cells].sum())]
         fields = current.fields | self._plan(msh, cells, indicators)
         current = refine(msh, cells, current.cell_tags, current.facet_tags, fields=fields)
         for done in range(1, _DEEPEST):
             msh, cells = current.mesh, _next_cells(current, done, wells)
-            if not Region(msh, cells).count():
+            if not msh.comm.allreduce(len(cells)):
                 break
             finer = refine(msh, cells, current.cell_tags, current.facet_tags, fields=current.fields)
-            if Region.whole(finer.mesh).count() > self._max_cells:
+            if topology.index_map(finer.mesh, msh.topology.dim).size_global > self._max_cells:
                 break
             current = finer
         self._memory = {name: current.fields[name] for name in (_ENERGY, _VOLUME)}
@@ -56,9 +56,9 @@ class Zoom:
     ) -> dict[str, fem.Function]:
         """What each vertex is to remember, and how often to halve the cells around it."""
         V, everything = shared_space(msh, "Lagrange", 1), Region.whole(msh)
-        vertices, corners = Gluing.of(V), np.ones(everything.dim + 1)
+        vertices, corners = Gluing.of(V), np.ones(len(everything.reference.corners))
         squares = indicators.x.array[: len(everything)].astype(float) ** 2
-        volumes = everything.map(gauss(everything.dim, 0), lambda sites: sites.volume[:, 0])
+        volumes = everything.map(gauss(everything.reference, 0), lambda qp: qp.volume[:, 0])
         energy, volume = (
             np.log(vertices.assemble(np.outer(each, corners)) + 1e-300)
             for each in (squares, volumes)

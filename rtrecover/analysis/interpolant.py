@@ -13,12 +13,11 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
-from ufl.domain import extract_domains
 
 from ..bridge import topology, versions
-from ..bridge.reference import SIMPLICES, Elements, entity_frame, orthonormal
 from ..bridge.sharing import new_function
 from ..bridge.spaces import elements_of
+from ..bridge.tables import Elements, entity_frame
 from ..parallel.errors import collective, together
 
 _CELLS_AT_ONCE = 4096  # each has hundreds of quadrature points
@@ -88,7 +87,7 @@ def _as_vector(
         if not np.isfinite(numbers).all():
             raise ValueError("expression contains NaN or infinity. Pass finite numbers.")
         value = fem.Constant(msh, numbers.astype(dtype))
-    if not all(domain.ufl_cargo() is msh._cpp_object for domain in extract_domains(value)):
+    if not versions.formula_belongs_to(value, msh):
         raise ValueError("expression is defined on another mesh. Build it on this one.")
     x = ufl.SpatialCoordinate(msh)
     if value.ufl_shape != x.ufl_shape:
@@ -104,13 +103,13 @@ def _collapsed(V: fem.FunctionSpace) -> fem.FunctionSpace:
     space = _collapses.get(key)
     if V.mesh.comm.allreduce(space is None, op=MPI.LOR):
         space = _collapses[key] = versions.collapse(V)[0]
-        vars(space)["_rtrecover_whole"] = whole  # keeps the id in use
+        versions.kept_with(space)["whole"] = whole  # keeps the id in use
     return space
 
 
 def _accurate_space(V: fem.FunctionSpace, exactness: int) -> fem.FunctionSpace:
     """V with its own dofmap, but the element of `_accurate_twin`. Collective."""
-    twins = vars(V).setdefault("_rtrecover_twins", {})
+    twins = versions.kept_with(V).setdefault("accurate twins", {})
     if exactness not in twins:
         element = _accurate_twin(elements_of(V), exactness, V.mesh.geometry.x.dtype)
         twins[exactness] = versions.with_dofmap(fem.functionspace(V.mesh, element), V.dofmap)
@@ -125,10 +124,11 @@ def _accurate_twin(elements: Elements, exactness: int, dtype: np.dtype) -> basix
     for entity_dim, test_degree in ((dim - 1, elements.degree - 1), (dim, elements.degree - 2)):
         if test_degree < 0:
             continue
-        at, weights = basix.make_quadrature(SIMPLICES[entity_dim], exactness)
-        tests = orthonormal(entity_dim, test_degree, at) * weights
+        reference = elements.cell.entity(entity_dim)
+        at, weights = basix.make_quadrature(reference.kind, exactness)
+        tests = reference.orthonormal(test_degree, at)[0] * weights
         for entity, dofs in enumerate(flux.entity_dofs[entity_dim]):
-            on_cell, directions = entity_frame(dim, entity_dim, entity, at)
+            on_cell, directions = entity_frame(elements.cell, entity_dim, entity, at)
             moments = np.einsum("jq,ab->jabq", tests, directions).reshape(len(dofs), dim, -1)
             of_basis = np.einsum("rbq,qib->ri", moments, flux.tabulate(0, on_cell)[0][:, dofs])
             functionals = np.einsum("ir,rbq->ibq", np.linalg.inv(of_basis), moments)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from .reference import Elements
+from .tables import Elements
 
 
 def rt_dofs(V: fem.FunctionSpace, elements: Elements) -> np.ndarray:

@@ -3,8 +3,8 @@
 import numpy as np
 from dolfinx import fem
 
-from ..core.cells import Cells
-from ..core.kernels.incidence import CellArrays
+from ..fit.cells import Cells
+from ..fit.kernels.incidence import CellArrays
 from . import topology, versions
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from ..core.cells import read_only
-from ..core.kernels.parts import CUT, UNSEEN, join_cells
+from ..algebra.kernels.parts import CUT, UNSEEN, join_cells
+from ..jit.compiler import read_only
 from ..parallel.components import join_across_ranks
 from ..parallel.errors import together
 from ..parallel.messages import Ownership

@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
@@ -13,12 +12,11 @@ _ROUNDINGS = 100  # by which two copies of a node may differ, after the user has
 
 def seam_facets(msh: Mesh) -> np.ndarray:
     """(facet, corner, axis) The sides that a neighbouring cell has elsewhere. Collective."""
-    dim, x = msh.topology.dim, msh.geometry.x
+    dim, x, of_sides = msh.topology.dim, msh.geometry.x, topology.reference_of(msh).sides
     if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
-        return np.empty((0, dim, dim))  # no vertex has a second node
+        return np.empty((0, of_sides.shape[1], dim))  # no vertex has a second node
     corners = topology.corners(msh).astype(np.float64)
-    of_sides = np.array(basix.topology(msh.basix_cell())[dim - 1])
-    middles = (corners.sum(axis=1, keepdims=True) - corners) / dim  # side i is opposite corner i
+    middles = corners[:, of_sides].mean(axis=2)
 
     facet_map = topology.index_map(msh, dim - 1)
     facets = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]

@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..parallel.disposal import require_communicators
+from . import versions
 from .slits import slit_space
 
 _serials = itertools.count()
@@ -38,7 +39,7 @@ def shared_space(
     key = (id(msh), family, degree, vector, discontinuous, slit and np.asarray(slits).tobytes())
     space = _spaces.get(key)
     # One rank's garbage collector may have run before another's.
-    serial = -1 if space is None else space._rtrecover_serial
+    serial = -1 if space is None else versions.kept_with(space)["serial"]
     if msh.comm.allreduce({serial}, op=set.union) != {serial} or space is None:
         require_communicators(msh.comm)
         element = basix.ufl.element(
@@ -52,18 +53,17 @@ def shared_space(
         space = fem.functionspace(msh, element)
         space = _spaces[key] = slit_space(space, slits) if slit else space
         # Different slits may look alike to one rank, so all must find the same space.
-        space._rtrecover_serial = msh.comm.bcast(next(_serials))
+        versions.kept_with(space)["serial"] = msh.comm.bcast(next(_serials))
     return space
 
 
 def new_vector(V: fem.FunctionSpace, dtype: DTypeLike) -> la.Vector:
     """A vector of zeros that shares its communicators with all others of V. Collective."""
-    patterns = vars(V).setdefault("_rtrecover_vectors", {})
+    patterns = versions.kept_with(V).setdefault("zero vectors", {})
     dtype = np.dtype(dtype)
     if dtype not in patterns:
         patterns[dtype] = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=dtype)
-    pattern = patterns[dtype]._cpp_object
-    return la.Vector(type(pattern)(pattern))
+    return versions.copy_vector(patterns[dtype])
 
 
 def new_function(V: fem.FunctionSpace, dtype: DTypeLike, name: str | None = None) -> fem.Function:

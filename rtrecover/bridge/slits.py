@@ -9,11 +9,11 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import fem
 from dolfinx.common import IndexMap
 from numpy.typing import ArrayLike
 
-from ..core.graphs import components
+from ..algebra.graphs import components
 from ..parallel.errors import together
 from ..parallel.messages import Ownership, ask
 from . import topology, versions
@@ -45,9 +45,7 @@ def slit_space(V: fem.FunctionSpace, facets: ArrayLike) -> fem.FunctionSpace:
         cell_dofs = (np.cumsum(~on_slit) - 1)[dofmap.list]
         cell_dofs[slots] = len(kept) + copy_of_use.ravel()
     index_map, places = _distribute(comm, names, owners)
-    cell_lists = cpp.graph.AdjacencyList_int32(places[cell_dofs])
-    slit = cpp.fem.DofMap(dofmap.dof_layout, index_map, dofmap.index_map_bs, cell_lists, dofmap.bs)
-    return versions.with_dofmap(V, slit)
+    return versions.renumbered(V, index_map, places[cell_dofs])
 
 
 def count_slits(V: fem.FunctionSpace) -> int:
@@ -59,7 +57,8 @@ def count_slits(V: fem.FunctionSpace) -> int:
         return (dofmap.index_map.size_global - cells * inside) // on_facet - facets
     # The index map of a subspace counts the other parts too.
     used = np.zeros(topology.local_count(dofmap.index_map), dtype=bool)
-    used.put(dofmap.list[:, : (dim + 1) * on_facet : on_facet], True)
+    sides = len(topology.reference_of(V.mesh).sides)
+    used.put(dofmap.list[:, : sides * on_facet : on_facet], True)
     return V.mesh.comm.allreduce(np.count_nonzero(used[: dofmap.index_map.size_local])) - facets
 
 
@@ -75,8 +74,8 @@ def _uses(V: fem.FunctionSpace, slits: np.ndarray) -> tuple[np.ndarray, tuple, n
     facet_map, cell_map = (topology.index_map(msh, d) for d in (dim - 1, dim))
     facets = topology.entities_of_cells(msh, dim - 1)
     with together(msh.comm):
-        touches = np.zeros((dofs.shape[1], dim + 1), dtype=bool)
-        for side in range(dim + 1):
+        touches = np.zeros((dofs.shape[1], facets.shape[1]), dtype=bool)
+        for side in range(facets.shape[1]):
             touches[V.dofmap.dof_layout.entity_closure_dofs(dim - 1, side), side] = True
         is_slit = np.zeros(topology.local_count(facet_map), dtype=bool)
         is_slit[slits] = True

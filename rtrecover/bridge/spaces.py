@@ -1,18 +1,20 @@
 """Recognise H(div) spaces and functions, and refuse everything else."""
 
+from typing import Any
+
 import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import CellType, Mesh
 
-from ..core.cells import read_only
-from ..core.kernels.flaws import has_flat_cell
+from ..algebra.kernels.flaws import has_flat_cell
+from ..jit.compiler import read_only
 from ..parallel.errors import refuse_if_any
 from . import versions
-from .reference import Elements
 from .slits import count_slits
-from .topology import local_count
+from .tables import Elements
+from .topology import local_count, reference_of
 
 
 def check_mesh(msh: Mesh) -> None:
@@ -72,7 +74,7 @@ def elements_of(V: fem.FunctionSpace, *, bdm: bool = False) -> Elements:
     geometry = versions.coordinate_element(V.mesh)
     variant = basix.LagrangeVariant(geometry.variant)
     return Elements(
-        V.mesh.topology.dim,
+        reference_of(V.mesh),
         element.degree,
         element.lagrange_variant,
         geometry.degree,
@@ -97,9 +99,16 @@ def flux_element(flux: fem.Function) -> FiniteElement:
     return elements_of(space_of(flux), bdm=True).flux()
 
 
+def is_macro(element: Any) -> bool:
+    """Whether a UFL element, or a part of it, has several polynomial pieces in a cell."""
+    if element.is_mixed:
+        return any(map(is_macro, element.sub_elements))
+    return element.polyset_type != basix.PolysetType.standard
+
+
 def same_mesh(a: Mesh, b: Mesh) -> bool:
     """Whether two Python objects wrap one mesh."""
-    return a._cpp_object is b._cpp_object
+    return versions.same(a, b)
 
 
 def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
@@ -116,7 +125,7 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
             "Create a Recovery(flux.function_space) for it."
         )
     array = flux.x.array
-    if twin.dofmap._cpp_object is not V.dofmap._cpp_object:
+    if not versions.same(twin.dofmap, V.dofmap):
         array = array[_places_in(twin, V)]
     owned = array[: V.dofmap.index_map.size_local]
     refuse_if_any(

@@ -1,13 +1,17 @@
 """Read DOLFINx's topology as arrays."""
 
-import math
-
 import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..parallel.messages import Ghosts
+from ..reference.cell import ReferenceCell, reference_cell
 from . import versions
+
+
+def reference_of(msh: Mesh) -> ReferenceCell:
+    """The reference cell of the mesh's cells."""
+    return reference_cell(msh.basix_cell())
 
 
 def index_map(msh: Mesh, dim: int) -> IndexMap:
@@ -31,7 +35,7 @@ def entities_of_cells(msh: Mesh, dim: int) -> np.ndarray:
     topology = msh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
-    width = math.comb(topology.dim + 1, dim + 1)
+    width = len(reference_of(msh).entities[dim])
     return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
 
 
@@ -39,7 +43,7 @@ def facet_vertices(msh: Mesh) -> np.ndarray:
     """(facet, i) The vertices of the owned and ghost facets. Collective."""
     dim = msh.topology.dim
     msh.topology.create_entities(dim - 1)
-    return msh.topology.connectivity(dim - 1, 0).array.reshape(-1, dim)
+    return msh.topology.connectivity(dim - 1, 0).array.reshape(-1, reference_of(msh).sides.shape[1])
 
 
 def orientations(msh: Mesh) -> np.ndarray:
@@ -77,8 +81,8 @@ def outer_facets(msh: Mesh) -> np.ndarray:
 
 def corners(msh: Mesh) -> np.ndarray:
     """(cell, corner, axis) The coordinates of the owned cells' vertices."""
-    dim = msh.topology.dim
-    return msh.geometry.x[versions.geometry_nodes(msh)[owned_cells(msh), : dim + 1], :dim]
+    count, dim = reference_of(msh).corners.shape
+    return msh.geometry.x[versions.geometry_nodes(msh)[owned_cells(msh), :count], :dim]
 
 
 def input_numbers(msh: Mesh) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The calls that differ between DOLFINx 0.9, 0.10, 0.11 and what is known of its successor."""
+"""The only file that knows DOLFINx's versions, or touches its private parts.
+
+It serves DOLFINx 0.9, 0.10 and 0.11, and what is known of their successor.
+"""
 
 import inspect
 import logging
@@ -9,10 +12,12 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from dolfinx import common, fem, graph
+from dolfinx import common, cpp, fem, graph, la
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
 from ufl.algorithms import extract_arguments
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from ..requirements import release
 
@@ -70,6 +75,36 @@ def with_dofmap(V: fem.FunctionSpace, dofmap: fem.DofMap) -> fem.FunctionSpace:
     shape = [compiled.value_shape] if _RELEASE < (0, 10) else []
     joined = type(compiled)(compiled.mesh, compiled.element, dofmap, *shape)
     return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
+
+
+def renumbered(
+    V: fem.FunctionSpace, index_map: common.IndexMap, cell_dofs: np.ndarray
+) -> fem.FunctionSpace:
+    """V's element on V's mesh, with the degrees of freedom cell_dofs[cell, i] of a new map."""
+    old, lists = V.dofmap, cpp.graph.AdjacencyList_int32(cell_dofs)
+    return with_dofmap(
+        V, cpp.fem.DofMap(old.dof_layout, index_map, old.index_map_bs, lists, old.bs)
+    )
+
+
+def copy_vector(vector: la.Vector) -> la.Vector:
+    """A copy that shares the original's communicators, where a new vector would take its own."""
+    return la.Vector(type(vector._cpp_object)(vector._cpp_object))
+
+
+def kept_with(owner: Mesh | fem.FunctionSpace) -> dict:
+    """A place for what should live exactly as long as one of DOLFINx's objects."""
+    return vars(owner).setdefault("_rtrecover", {})
+
+
+def same(a: Mesh | fem.DofMap, b: Mesh | fem.DofMap) -> bool:
+    """Whether two Python objects wrap one mesh, or one dofmap."""
+    return a._cpp_object is b._cpp_object
+
+
+def formula_belongs_to(formula: Expr, msh: Mesh) -> bool:
+    """Whether a UFL expression refers to no other mesh."""
+    return all(domain.ufl_cargo() is msh._cpp_object for domain in extract_domains(formula))
 
 
 def tags_belong_to(tags: MeshTags, msh: Mesh) -> bool:

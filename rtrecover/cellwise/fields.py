@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from .polynomials import Polynomials, of_element
-from .regions import Sites
-from .rules import Rule
+from ..reference.polynomials import Polynomials, of_element
+from ..reference.rules import Rule
+from .points import QuadraturePoints
 
-Sampler = Callable[[Sites], np.ndarray]
+Sampler = Callable[[QuadraturePoints], np.ndarray]
 
 
 class Field(ABC):
@@ -42,13 +42,13 @@ class Field(ABC):
         """
         sample = self._sampler(rule, on_sides)
 
-        def checked(sites: Sites) -> np.ndarray:
-            values = sample(sites)
+        def checked(qp: QuadraturePoints) -> np.ndarray:
+            values = sample(qp)
             if np.iscomplexobj(values) and not values.imag.any():
                 values = values.real
             if not np.isfinite(values).all():
                 cell, point = np.argwhere(~np.isfinite(values))[0, :2]
-                place = ", ".join(f"{x:.6g}" for x in sites.x[: sites.dim, cell, point])
+                place = ", ".join(f"{x:.6g}" for x in qp.x[: qp.dim, cell, point])
                 raise Unsolvable(
                     f"{self.name} is NaN or infinite near ({place}). Pass data that is finite."
                 )
@@ -95,7 +95,7 @@ class Uniform(Field):
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         value = self.value()
-        return lambda sites: np.broadcast_to(value, (len(sites.cells), 1, *value.shape))
+        return lambda qp: np.broadcast_to(value, (len(qp.cells), 1, *value.shape))
 
     def state(self) -> list[np.ndarray]:
         """The value."""
@@ -112,9 +112,9 @@ class PerCell(Field):
         self._values, self._diagonal = values, diagonal
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        def sample(sites: Sites) -> np.ndarray:
-            values = self._values[sites.cells][:, None]
-            return values[..., None] * np.eye(sites.dim) if self._diagonal else values
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            values = self._values[qp.cells][:, None]
+            return values[..., None] * np.eye(qp.dim) if self._diagonal else values
 
         return sample
 
@@ -148,9 +148,9 @@ class Nodal(Field):
         dofmap, shape = self._function.function_space.dofmap, self._function.ufl_shape
         nodes = self._function.x.array.reshape(-1, dofmap.bs)
 
-        def sample(sites: Sites) -> np.ndarray:
-            values = nodes.take(dofmap.list.take(sites.cells, axis=0), axis=0)
-            table = self._basis(sites.points) if self.degree else self._basis.coefficients
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            values = nodes.take(dofmap.list.take(qp.cells, axis=0), axis=0)
+            table = self._basis(qp.points) if self.degree else self._basis.coefficients
             values = np.tensordot(values, table, (1, 1)).swapaxes(1, 2)
             return values.reshape(*values.shape[:2], *shape)
 
@@ -168,9 +168,9 @@ class Combination(Field):
         self._polynomials, self._local, self.degree = polynomials, local, polynomials.degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        def sample(sites: Sites) -> np.ndarray:
-            values = self._polynomials.combine(self._local[sites.cells], sites.points)
-            return values if values.ndim == 2 else sites.flux(values)
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            values = self._polynomials.combine(self._local[qp.cells], qp.points)
+            return values if values.ndim == 2 else qp.flux(values)
 
         return sample
 
@@ -189,13 +189,13 @@ class ByMaterial(Field):
         uniform = [part for part in self._parts if isinstance(part, Uniform)]
         if len(uniform) == len(self._parts):  # one table serves any number of materials
             table = tabulate([part.value() for part in uniform], self.name)
-            return lambda sites: table[self._materials[sites.cells], None]
+            return lambda qp: table[self._materials[qp.cells], None]
         samplers = [part.sampler(rule, on_sides) for part in self._parts]
 
-        def sample(sites: Sites) -> np.ndarray:
-            materials = self._materials[sites.cells]
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            materials = self._materials[qp.cells]
             rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
-            parts = _alike([samplers[each](sites.only(rows[each])) for each in rows], self.name)
+            parts = _alike([samplers[each](qp.only(rows[each])) for each in rows], self.name)
             shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
             values = np.empty((len(materials), *shape), np.result_type(*parts))
             for chosen, part in zip(rows.values(), parts, strict=True):

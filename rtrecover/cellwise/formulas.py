@@ -4,9 +4,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,13 +13,14 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from ..bridge import versions
+from ..bridge import topology, versions
+from ..bridge.spaces import is_macro
 from ..parallel.errors import meet
+from ..reference.cell import ReferenceCell
+from ..reference.rules import Rule
 from .fields import Condition, Field, Nodal, Sampler
-from .geometry import is_curved
 from .interpreter import Program, inputs_of
-from .regions import Sites
-from .rules import Rule, on_side, side_normal
+from .points import QuadraturePoints
 
 _SWITCHES = (classes.Conditional, classes.MinValue, classes.MaxValue)
 # By default FFCx moves a point that is within 1e-6 of a corner onto it, and perhaps across a jump.
@@ -30,7 +29,7 @@ _KEEP_POLYNOMIALS = (
     *(classes.Sum, classes.Product, classes.IndexSum, classes.Indexed, classes.ComponentTensor),
     *(classes.ListTensor, classes.Grad, classes.Variable, classes.Conj, classes.Real, classes.Imag),
 )
-_own_rules: dict[tuple[bytes, bytes], Rule] = {}
+_own_rules: dict[tuple[ReferenceCell, bytes, bytes], Rule] = {}
 
 
 class Expression(Field):
@@ -41,7 +40,7 @@ class Expression(Field):
     """
 
     def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype) -> None:
-        self._formula, self._mesh = formula, msh
+        self._formula, self._mesh, self._reference = formula, msh, topology.reference_of(msh)
         self._compiled: dict[tuple[bytes, bool], fem.Expression] = {}
         terminals = list(traverse_unique_terminals(formula))
         self._functions = [each for each in terminals if isinstance(each, fem.Function)]
@@ -50,20 +49,22 @@ class Expression(Field):
         self._side_normal = fem.Constant(msh, np.zeros(msh.topology.dim, self._dtype))
 
         expanded = expand_derivatives(formula)
-        varying = _varying(expanded, is_curved(msh))
+        curved = versions.coordinate_element(msh).degree > 1
+        varying = _varying(expanded, curved)
         self.switches = any(isinstance(node, _SWITCHES) for node in varying)
         self.degree = estimate_total_polynomial_degree(expanded) if varying else 0
-        if (varying and is_curved(msh)) or not all(
-            _keeps_polynomials(node, varying) for node in varying
-        ):
+        if (varying and curved) or not all(_keeps_polynomials(node, varying) for node in varying):
             self.degree = None
         self._inputs = inputs_of(expanded)
         self._program = Program(expanded) if all(map(_needs_no_compiling, self._inputs)) else None
         self._conditions = list(dict.fromkeys(_conditions(varying)))
         for element in (function.ufl_element() for function in self._functions):
             if element.is_quadrature:
-                self.own_rule, self.degree = _rule_of(*element.custom_quadrature()), None
-            elif _is_macro(element):  # it has kinks inside the cells
+                self.own_rule, self.degree = (
+                    _rule_of(self._reference, *element.custom_quadrature()),
+                    None,
+                )
+            elif is_macro(element):  # it has kinks inside the cells
                 self.degree, self.switches = None, True
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
@@ -74,20 +75,20 @@ class Expression(Field):
             )
         if self._program:
             return self._interpreter(self._program, rule, on_sides)
-        points, dim = rule.points[: 1 if self.degree == 0 else None], self._mesh.topology.dim
+        points, cell = rule.points[: 1 if self.degree == 0 else None], self._reference
         if on_sides:  # on the cell, whose facets' orientation is the same in all versions
-            points = np.vstack([on_side(points, side) for side in range(dim + 1)])
+            points = np.vstack([cell.on_side(points, side) for side in range(len(cell.sides))])
         key = points.tobytes(), on_sides
         if key not in self._compiled:
             self._compiled[key] = self._compile(points, on_sides)
         compiled = self._compiled[key]
 
-        def sample(sites: Sites) -> np.ndarray:
-            if sites.side is None:
-                return versions.evaluate(compiled, self._mesh, sites.cells)
-            self._side_normal.value = side_normal(dim, sites.side)
-            values = versions.evaluate(compiled, self._mesh, sites.cells)
-            return np.split(values, dim + 1, axis=1)[sites.side]
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            if qp.side is None:
+                return versions.evaluate(compiled, self._mesh, qp.cells)
+            self._side_normal.value = cell.normals[qp.side]
+            values = versions.evaluate(compiled, self._mesh, qp.cells)
+            return np.split(values, len(cell.sides), axis=1)[qp.side]
 
         return sample
 
@@ -98,16 +99,16 @@ class Expression(Field):
             node: Nodal(node)._sampler(rule, on_sides) for node in self._inputs if Nodal.takes(node)
         }
 
-        def look_up(node: classes.Expr, sites: Sites) -> np.ndarray:
+        def look_up(node: classes.Expr, qp: QuadraturePoints) -> np.ndarray:
             if isinstance(node, classes.SpatialCoordinate):
-                return np.moveaxis(sites.x[: sites.dim], 0, 2)
+                return np.moveaxis(qp.x[: qp.dim], 0, 2)
             if isinstance(node, classes.FacetNormal):
-                return sites.area_normal / sites.measure[..., None]
-            return functions[node](sites) if node in functions else node.value
+                return qp.area_normal / qp.measure[..., None]
+            return functions[node](qp) if node in functions else node.value
 
-        def sample(sites: Sites) -> np.ndarray:
-            size = len(sites.cells), 1 if self.degree == 0 else len(sites.points)
-            return program({node: look_up(node, sites) for node in self._inputs}, size)
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            size = len(qp.cells), 1 if self.degree == 0 else len(qp.points)
+            return program({node: look_up(node, qp) for node in self._inputs}, size)
 
         return sample
 
@@ -117,7 +118,7 @@ class Expression(Field):
             jacobian = ufl.Jacobian(msh)
             normal = ufl.inv(jacobian).T * self._side_normal
             length = ufl.sqrt(ufl.dot(normal, normal))
-            area = abs(ufl.det(jacobian)) / math.factorial(msh.topology.dim) * length
+            area = abs(ufl.det(jacobian)) * self._reference.volume * length
             facet = {ufl.FacetNormal(msh): normal / length, ufl.FacetArea(msh): area}
             formula = ufl.replace(expand_derivatives(formula), facet)
         # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
@@ -143,21 +144,15 @@ class Expression(Field):
         ]
 
 
-def _is_macro(element: Any) -> bool:
-    if element.is_mixed:
-        return any(map(_is_macro, element.sub_elements))
-    return element.polyset_type != basix.PolysetType.standard
-
-
 def _needs_no_compiling(node: classes.Expr) -> bool:
     plain = classes.SpatialCoordinate | classes.FacetNormal | fem.Constant
     return isinstance(node, plain) or Nodal.takes(node)
 
 
-def _rule_of(points: np.ndarray, weights: np.ndarray) -> Rule:
+def _rule_of(cell: ReferenceCell, points: np.ndarray, weights: np.ndarray) -> Rule:
     """The rule of a quadrature element. Equal ones are one object, as rules compare by identity."""
-    key = points.tobytes(), weights.tobytes()
-    return _own_rules.setdefault(key, Rule(points, weights / weights.sum()))
+    key = cell, points.tobytes(), weights.tobytes()
+    return _own_rules.setdefault(key, Rule(cell, points, weights / weights.sum()))
 
 
 def _varying(formula: classes.Expr, curved: bool) -> dict[classes.Expr, None]:
@@ -233,12 +228,12 @@ class PythonFunction(Field):
         self._function, self._shapes, self._dtype = function, shapes, dtype
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        def sample(sites: Sites) -> np.ndarray:
-            if not len(sites.cells):
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            if not len(qp.cells):
                 return np.empty((0, 1, *self._shapes[0]))
-            x = sites.x.reshape(3, -1)
+            x = qp.x.reshape(3, -1)
             values = self._checked(_stacked(self._function(x.copy()), x.shape[1]))
-            return np.moveaxis(values, -1, 0).reshape(*sites.x.shape[1:], *values.shape[:-1])
+            return np.moveaxis(values, -1, 0).reshape(*qp.x.shape[1:], *values.shape[:-1])
 
         return sample
 

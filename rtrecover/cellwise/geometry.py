@@ -1,36 +1,33 @@
 """The map from the reference cell to the mesh's cells."""
 
-import functools
-
-import basix
 import numpy as np
-from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
-from ..bridge import versions
-from ..core.cells import read_only
-from ..core.kernels import pointwise
-
-
-def is_curved(msh: Mesh) -> bool:
-    """Whether the Jacobian may vary within a cell."""
-    return versions.coordinate_element(msh).degree > 1
-
-
-@functools.cache
-def _element(cell: basix.CellType, degree: int, variant: int) -> FiniteElement:
-    return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant(variant))
+from ..algebra.kernels import pointwise
+from ..bridge import topology, versions
+from ..jit.compiler import read_only
 
 
 class Geometry:
-    """The mesh's nodes as they now lie."""
+    """The maps of a mesh's cells.
+
+    Attributes:
+        reference: The cell that they map from.
+        degree: Their degree.
+        is_affine: Whether the Jacobian is constant in every cell.
+    """
 
     def __init__(self, msh: Mesh) -> None:
-        element = versions.coordinate_element(msh)
-        self._element = _element(msh.basix_cell(), element.degree, int(element.variant))
-        self._x = read_only(msh.geometry.x, np.float64)
+        element, self.reference = versions.coordinate_element(msh), topology.reference_of(msh)
+        self.dim, self.degree = self.reference.dim, element.degree
+        self._element = self.reference.lagrange(element.degree, int(element.variant))
         self._nodes = read_only(versions.geometry_nodes(msh), np.uint32)
-        self.dim, self.curved = msh.topology.dim, is_curved(msh)
+        self.follow(msh)
+
+    def follow(self, msh: Mesh) -> None:
+        """Take the mesh's nodes as they now lie."""
+        self._x = read_only(msh.geometry.x, np.float64)
+        self.is_affine = self.degree == 1
 
     def shape_functions(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """(derivative, point, node) The geometry's basis at reference points."""
@@ -46,8 +43,8 @@ class Geometry:
         return nodes @ self.shape_functions(points)[0].T
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(cell, point, axis, reference axis) With one point on straight cells."""
-        slopes = self.shape_functions(points if self.curved else points[:1], 1)[1:]
+        """(cell, point, axis, reference axis) With one point on affine cells."""
+        slopes = self.shape_functions(points[:1] if self.is_affine else points, 1)[1:]
         out = np.empty((len(cells), slopes.shape[1], self.dim, self.dim))
         tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
         pointwise.jacobians(self._x, self._nodes, *tables, tuple(range(self.dim)), out)

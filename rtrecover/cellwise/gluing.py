@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import IndexMap
 
+from ..algebra.kernels import gather as kernels
 from ..bridge import topology, versions
-from ..core.kernels import gather as kernels
 
 
 class Gluing:
@@ -22,7 +22,7 @@ class Gluing:
         block: The size of a block.
         numbers: (cell, i) The cell's blocks; negative where it has none.
         tables: (kind, row, entry) Take a cell's entries to its coefficients; None for a copy.
-        kinds: (cell) Which table is the cell's.
+        kinds: (cell, entry) The table from which the cell takes that column.
     """
 
     def __init__(
@@ -39,21 +39,21 @@ class Gluing:
         self._ghosts = functools.cache(functools.partial(topology.ghosts, index_map))
         width = numbers.shape[1] * block
         if tables is None or kinds is None:
-            tables, kinds = np.eye(width)[None], np.zeros(len(numbers), np.uint16)
+            tables, kinds = np.eye(width)[None], np.zeros((len(numbers), width), np.uint8)
         self.width = tables.shape[1]
         rows, columns = np.nonzero(tables.any(axis=0))
-        self._turns = kernels.Turns(
+        self._transformations = kernels.Transformations(
             self._entries(numbers),
-            np.array(kinds, np.uint16),
+            np.ascontiguousarray(kinds, np.uint8),
             rows.astype(np.uint16),
             columns.astype(np.uint16),
             np.array(tables[:, rows, columns], np.float64, order="C"),
         )
 
     @classmethod
-    def of(cls, V: fem.FunctionSpace, *turns: np.ndarray) -> "Gluing":
+    def of(cls, V: fem.FunctionSpace, *tables: np.ndarray) -> "Gluing":
         """For the degrees of freedom of a space, with tables and kinds if it needs them."""
-        return cls(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)], *turns)
+        return cls(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)], *tables)
 
     def _entries(self, numbers: np.ndarray) -> np.ndarray:
         entries = self.block * numbers[:, :, None] + np.arange(self.block, dtype=np.int32)
@@ -63,7 +63,7 @@ class Gluing:
         """The same, but cells neither read nor write the blocks where ``absent[cell, i]``."""
         result = copy.copy(self)
         result.numbers = np.where(absent, -1, self.numbers)
-        result._turns = self._turns._replace(dofs=self._entries(result.numbers))
+        result._transformations = self._transformations._replace(dofs=self._entries(result.numbers))
         return result
 
     def with_own(self, count: int) -> "Gluing":
@@ -77,21 +77,24 @@ class Gluing:
         )
         shared = self.numbers + added * (self.numbers >= self.owned)
         numbers = np.hstack([shared, self.owned + np.arange(added).reshape(cells, count)])
-        tables = np.zeros((len(self._turns.values), self.width + count, size + count))
-        tables[:, self._turns.rows, self._turns.columns] = self._turns.values
+        tables = np.zeros((len(self._transformations.values), self.width + count, size + count))
+        tables[:, self._transformations.rows, self._transformations.columns] = (
+            self._transformations.values
+        )
         tables[:, self.width :, size:] = np.eye(count)
-        return Gluing(index_map, 1, numbers, tables, self._turns.kinds)
+        kinds = np.pad(self._transformations.kinds, ((0, 0), (0, count)))
+        return Gluing(index_map, 1, numbers, tables, kinds)
 
     def gather(self, x: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
         """(cell, row) Q x, or that added to the first columns of an array."""
         local = np.zeros((len(self.numbers), self.width), x.dtype) if add_to is None else add_to
-        kernels.gather(self._turns, x.astype(local.dtype, copy=False), local)
+        kernels.gather(self._transformations, x.astype(local.dtype, copy=False), local)
         return local
 
     def assemble(self, local: np.ndarray) -> np.ndarray:
         """Qᵀ of the first columns of local[cell, row], summed over all ranks. Collective."""
         x = np.zeros(self.size, local.dtype)
-        kernels.scatter(self._turns, np.ascontiguousarray(local), x)
+        kernels.scatter(self._transformations, np.ascontiguousarray(local), x)
         return self._exchanged(x, add=True)
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
@@ -105,11 +108,11 @@ class Gluing:
         return x
 
     def operator(self, matrices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The assembled action of matrices[cell, entry, entry] that are `turned`. Collective."""
+        """The assembled action of `transformed` matrices[cell, entry, entry]. Collective."""
 
         def apply(x: np.ndarray) -> np.ndarray:
             own, out = np.empty(matrices.shape[1], x.dtype), np.zeros_like(x)
-            kernels.multiply_assembled(self._turns.dofs, matrices, x, own, out)
+            kernels.multiply_assembled(self._transformations.dofs, matrices, x, own, out)
             return self._exchanged(out, add=True)
 
         return apply
@@ -122,11 +125,13 @@ class Gluing:
         """Σ ā b over all ranks. Collective."""
         return self.index_map.comm.allreduce(np.vdot(a[: self.owned], b[: self.owned]))
 
-    def turned(self, matrices: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
+    def transformed(self, matrices: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
         """(cell, entry, entry) Qᵀ A Q on each of these cells, from the first rows and columns."""
-        q = self._turns._replace(dofs=self._turns.dofs[cells], kinds=self._turns.kinds[cells])
+        q = self._transformations._replace(
+            dofs=self._transformations.dofs[cells], kinds=self._transformations.kinds[cells]
+        )
         out = np.zeros((len(matrices), *2 * q.dofs.shape[1:]), matrices.dtype)
-        kernels.turn(q, np.ascontiguousarray(matrices), out)
+        kernels.transform(q, np.ascontiguousarray(matrices), np.empty(len(q.rows)), out)
         return out
 
     def global_numbers(self) -> np.ndarray:

@@ -15,12 +15,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra import tensors
 from ..bridge import topology
-from ..core import tensors
+from ..parallel.groups import equal_rows
+from ..reference.rules import Rule, composite, gauss, graded, with_probes
 from .fields import Field
-from .geometry import is_curved
-from .regions import Region, Sites, written
-from .rules import Rule, composite, gauss, graded, with_probes
+from .points import QuadraturePoints
+from .regions import Region, with_rows
 from .survey import Survey, is_noise, survey_data, survey_inverse
 
 _TOLERANCE, _INVERSE_TOLERANCE = 1e-5, 1e-6  # of data's variation on a cell, and of an inverse
@@ -100,7 +101,7 @@ def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
     The degree is ``most`` if no rule is exact, or if an exact one has far more points than that.
     """
     most *= 2 if region.dim == 1 else 1  # on edges, points are cheap and a survey needs more
-    if is_curved(region.mesh) or None in degrees:
+    if not region.geometry.is_affine or None in degrees:
         return Exactness(most, False)
     degree = sum(each or 0 for each in degrees)
     affordable = (degree + 2) ** region.dim <= 3 * (most + 2) ** region.dim
@@ -110,7 +111,7 @@ def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
 def rule_for(region: Region, exactness: Exactness, *fields: Field | None) -> Rule:
     """A rule of this degree, unless a field insists on its own."""
     own = (field.own_rule for field in fields if field and field.own_rule)
-    return next(own, gauss(region.dim, exactness.degree))
+    return next(own, gauss(region.reference, exactness.degree))
 
 
 def integrate(
@@ -139,9 +140,9 @@ def integrate(
         for field in dict.fromkeys(filter(None, fields))
         if field.degree is None
         or 2 * field.degree >= exactness.degree
-        or (field is inverted and (field.degree or is_curved(region.mesh)))
+        or (field is inverted and (field.degree or not region.geometry.is_affine))
     ]
-    if exactness.exact or not watched or rule is not gauss(region.dim, exactness.degree):
+    if exactness.exact or not watched or rule is not gauss(region.reference, exactness.degree):
         return Integrals(
             region.map(rule, work, *fields), region, rule, {}, np.zeros(len(region), bool)
         )
@@ -152,7 +153,7 @@ def integrate(
 
 def composite_rules(rule: Rule) -> list[Rule]:
     """Two composites of a rule. The second has about four times the resolution of the first."""
-    dim = rule.points.shape[1]
+    dim = rule.reference.dim
     most = int(np.clip((_POINTS_ON_A_CELL / len(rule.weights)) ** (1 / dim), 3, _MOST_SPLITS))
     return [composite(rule, max(2, most // 4)), composite(rule, most)]
 
@@ -171,11 +172,11 @@ class _Refinement:
     ) -> None:
         self._region, self._degree, self._work, self._fields = region, degree, work, fields
         self._watched, self._inverted = watched, inverted
-        self._rule, self._count = gauss(region.dim, degree), region.count()
+        self._rule, self._count = gauss(region.reference, degree), region.count()
         # The work at each point grows with the degree, about as the first rule's size does.
         points = len(self._rule.weights)
         self._budget = max(MANY_POINTS * min(1, 50 / points) ** 1.5, 3 * self._count * points)
-        self._doubled = gauss(region.dim, 2 * degree + 2)
+        self._doubled = gauss(region.reference, 2 * degree + 2)
         self._tolerances = _TOLERANCE, _INVERSE_TOLERANCE
 
         self._results, self._singular, self._surveys = self._attempt(region, self._rule)
@@ -223,15 +224,15 @@ class _Refinement:
         """The work's results; where the inverted field is singular; and the surveys."""
         degree = self._degree if rule is self._rule else None
 
-        def surveyed(sites: Sites, *samples: np.ndarray) -> tuple:
+        def surveyed(qp: QuadraturePoints, *samples: np.ndarray) -> tuple:
             values, singular = dict(zip(self._fields, samples, strict=True)), None
             if self._inverted:
                 first = 1 if is_graded else len(rule.weights)
                 values[self._inverted], singular = _kept_regular(values[self._inverted], first)
-            surveys = [self._survey(field, sites, values[field], degree) for field in self._watched]
-            result = self._work(sites, *(values[field] for field in self._fields))
+            surveys = [self._survey(field, qp, values[field], degree) for field in self._watched]
+            result = self._work(qp, *(values[field] for field in self._fields))
             return (
-                np.zeros(len(sites.cells), bool) if singular is None else singular,
+                np.zeros(len(qp.cells), bool) if singular is None else singular,
                 *(entry for survey in surveys for entry in survey),
                 *(result if isinstance(result, tuple) else [result]),
             )
@@ -244,8 +245,10 @@ class _Refinement:
         }
         return list(entries), singular, surveys
 
-    def _survey(self, field: Field, sites: Sites, values: np.ndarray, degree: int | None) -> Survey:
-        return (survey_inverse if field is self._inverted else survey_data)(sites, values, degree)
+    def _survey(
+        self, field: Field, qp: QuadraturePoints, values: np.ndarray, degree: int | None
+    ) -> Survey:
+        return (survey_inverse if field is self._inverted else survey_data)(qp, values, degree)
 
     def _is_inaccurate(self, field: Field, errors: np.ndarray | None = None) -> np.ndarray:
         """(member) Whether these errors, or else the present ones, are beyond the tolerance."""
@@ -290,8 +293,8 @@ class _Refinement:
             if self._count * len(rule.weights) > affordable:
                 continue
 
-            def work(sites: Sites, values: np.ndarray, field: Field = field) -> np.ndarray:
-                return self._survey(field, sites, values, None).integrals
+            def work(qp: QuadraturePoints, values: np.ndarray, field: Field = field) -> np.ndarray:
+                return self._survey(field, qp, values, None).integrals
 
             points, moved = with_probes(rule) if field is self._inverted else rule, 0 * first.size
             integrals = self._region[chosen].map(points, work, field)
@@ -328,7 +331,7 @@ class _Refinement:
 
     def _keep(self, rows: np.ndarray, results: list[np.ndarray]) -> None:
         pairs = zip(self._results, results, strict=True)
-        self._results = [written(old, rows, new) for old, new in pairs]
+        self._results = [with_rows(old, rows, new) for old, new in pairs]
 
     def _grade(self) -> tuple[np.ndarray, np.ndarray]:
         """Try graded rules where the inverse rises steeply into a corner.
@@ -341,11 +344,13 @@ class _Refinement:
         at_corners, further_in = self._surveys[self._inverted].probes.swapaxes(0, 1)
         steep = (at_corners > _STEEP * further_in).any(axis=1) & ~self._singular
         levels, done = _levels(at_corners[steep]), self._singular.copy()
-        patterns = {*map(tuple, np.unique(levels, axis=0).tolist())}
-        for pattern in sorted(self._region.mesh.comm.allreduce(patterns, op=set.union)):
-            rows = np.flatnonzero(steep)[(levels == pattern).all(axis=1)]
+        for pattern, chosen in equal_rows(self._region.mesh.comm, levels):
+            rows = np.flatnonzero(steep)[chosen]
             degrees = self._degree, self._degree + 4
-            rules = [graded(pattern, *each) for each in zip(degrees, _FINEST, strict=True)]
+            rules = [
+                graded(self._region.reference, pattern, *each)
+                for each in zip(degrees, _FINEST, strict=True)
+            ]
             if any(pattern) and self._affords(rows, rules[1], 10):  # no other rule would do
                 done[self._try_graded(rows, rules)] = True
         return steep, done

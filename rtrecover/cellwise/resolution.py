@@ -4,19 +4,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel.doubts import Doubts, warn
+from ..parallel.warning import WarningScope, warn
+from ..reference.rules import Rule, gauss, with_probes
 from .fields import Condition, Field
 from .integration import MANY_POINTS, Accuracy, Integrals, composite_rules
-from .regions import Region, Sites
-from .rules import Rule, gauss, with_probes
+from .points import QuadraturePoints
+from .regions import Region
 from .survey import is_noise
 
 _UNRESOLVED = 3e-3  # of a field's integral, as the uncertainty that gets a warning
 
 
-def found_unresolved(doubts: Doubts) -> bool:
+def found_unresolved(scope: WarningScope) -> bool:
     """Whether any data was found to be unresolved in that block."""
-    return any(kind.startswith("unresolved") for kind in doubts.raised)
+    return any(kind.startswith("unresolved") for kind in scope.raised)
 
 
 def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
@@ -103,7 +104,7 @@ def _is_seen(integrals: Integrals, holds: Field) -> bool:
     ]
     if region.sides is not None:  # one formula often serves several parts of the boundary
         cells = Region.whole(region.mesh)
-        samples.append((cells, gauss(cells.dim, 8)))
+        samples.append((cells, gauss(cells.reference, 8)))
     for members, points in samples:
         if points is rule or members.count() * len(points.weights) <= MANY_POINTS:
             found = members.map(points, lambda _, values: values.any(axis=1), holds)
@@ -114,11 +115,11 @@ def _is_seen(integrals: Integrals, holds: Field) -> bool:
 
 def _may_hold(region: Region, condition: Condition) -> np.ndarray:
     """(member) Whether all of a condition's levels may be negative there."""
-    rule, possible = with_probes(gauss(region.dim, 3)), np.ones(len(region), bool)
+    rule, possible = with_probes(gauss(region.reference, 3)), np.ones(len(region), bool)
     for level in condition.levels:
         slack = level.degree not in (0, 1)  # only a linear one is least at a corner
 
-        def work(_: Sites, values: np.ndarray, slack: bool = slack) -> np.ndarray:
+        def work(_: QuadraturePoints, values: np.ndarray, slack: bool = slack) -> np.ndarray:
             return values.real.min(axis=1) < slack * np.ptp(values.real, axis=1)
 
         possible[possible] = region[possible].map(rule, work, level)

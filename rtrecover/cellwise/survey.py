@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bridge.reference import orthonormal
-from ..core import tensors
+from ..algebra import tensors
+from ..reference.rules import PROBE_INSETS, Rule
 from .fields import Field
-from .polynomials import count
-from .regions import Region, Sites
-from .rules import PROBE_INSETS, Rule
+from .points import QuadraturePoints
+from .regions import Region
 
 _ROUNDING = 1e-14  # of the samples, relative to their size
 
@@ -37,23 +36,23 @@ class Survey(NamedTuple):
     probes: np.ndarray
 
 
-def survey_data(sites: Sites, values: np.ndarray, exactness: int | None) -> Survey:
+def survey_data(qp: QuadraturePoints, values: np.ndarray, exactness: int | None) -> Survey:
     """Survey values[member, point, ...]. Given the rule's degree, estimate its error too."""
-    measure = sites.measure
+    measure = qp.measure
     if measure.shape[1] > 1:
         values = values * measure.reshape(*measure.shape, *(values.ndim - 2) * [1])
         measure = np.ones((1, 1))
     no_peak, no_probes = np.zeros(len(values)), np.zeros((len(values), 0, 0))
-    return Survey._make([*_summary(sites.rule, values, measure, exactness), no_peak, no_probes])
+    return Survey._make([*_summary(qp.rule, values, measure, exactness), no_peak, no_probes])
 
 
-def survey_inverse(sites: Sites, values: np.ndarray, exactness: int | None) -> Survey:
-    """Survey the inverse of a coefficient, at sites that have probes.
+def survey_inverse(qp: QuadraturePoints, values: np.ndarray, exactness: int | None) -> Survey:
+    """Survey the inverse of a coefficient, at points that include probes.
 
     The inverse is taken relative to the coefficient's mean on the member. So every member and every
     direction of a tensor counts alike. The inverse of a curved cell's volume is a part of it.
     """
-    weights, corners = sites.rule.weights, sites.rule.points.shape[1] + 1
+    weights, corners = qp.rule.weights, len(qp.rule.reference.corners)
     values = np.broadcast_to(values, (len(values), len(weights), *values.shape[2:]))
     inverses, means = tensors.inverse(values), np.tensordot(values, weights, (1, 0))
     if not np.isfinite(inverses).all():  # a singular coefficient is refused later
@@ -63,8 +62,8 @@ def survey_inverse(sites: Sites, values: np.ndarray, exactness: int | None) -> S
         if values.ndim == 2
         else np.einsum("cij,cqji->cq", means, inverses)
     )
-    if sites.measure.shape[1] > 1:
-        relative *= sites.mean(sites.measure)[:, None] / sites.measure
+    if qp.measure.shape[1] > 1:
+        relative *= qp.mean(qp.measure)[:, None] / qp.measure
 
     # The peaks of different members are compared, so they are not relative.
     weighted, scale = (
@@ -73,7 +72,7 @@ def survey_inverse(sites: Sites, values: np.ndarray, exactness: int | None) -> S
     )
     peak = scale[:, 0] * relative[:, :weighted].max(axis=1)
     probes = (scale * relative[:, weighted:]).reshape(len(values), len(PROBE_INSETS), corners)
-    return Survey._make([*_summary(sites.rule, relative, 1.0, exactness), peak, probes])
+    return Survey._make([*_summary(qp.rule, relative, 1.0, exactness), peak, probes])
 
 
 def _summary(
@@ -109,13 +108,14 @@ def _spectrum(rule: Rule, exactness: int) -> tuple[np.ndarray, np.ndarray]:
 
     The bands are the mean; the low degrees; the next two degrees; and all that is left.
     """
-    dim, weighted = rule.points.shape[1], rule.weights > 0
-    highest = exactness // 2 - (2 if dim == 1 else 1)  # a single term might vanish by symmetry
+    cell, weighted = rule.reference, rule.weights > 0
+    highest = exactness // 2 - (2 if cell.dim == 1 else 1)  # a single term might vanish by symmetry
     roots = np.sqrt(rule.weights[weighted])[:, None]
-    basis = np.linalg.qr(orthonormal(dim, highest, rule.points[weighted]).T * roots, "complete")[0]
+    [polynomials] = cell.orthonormal(highest, rule.points[weighted])
+    basis = np.linalg.qr(polynomials.T * roots, "complete")[0]
     transform = np.zeros((len(weighted), len(basis)))
     transform[weighted] = roots * basis * np.sign(basis[0, 0])
-    starts = [1, count(dim, highest - 2), count(dim, highest)]
+    starts = [1, cell.polynomial_count(highest - 2), cell.polynomial_count(highest)]
     return transform, np.eye(4)[np.searchsorted(starts, np.arange(len(basis)), "right")]
 
 
@@ -124,7 +124,7 @@ def is_noise(region: Region, field: Field, rule: Rule) -> bool:
     if not region.count():
         return False
 
-    def differences(_: Sites, values: np.ndarray) -> np.ndarray:
+    def differences(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         before, here, after = np.split(values, 3, axis=1) if values.shape[1] > 1 else 3 * [values]
         # A point that lies on a jump sees a change to one side only.
         changes, axes = (
@@ -140,4 +140,4 @@ def is_noise(region: Region, field: Field, rule: Rule) -> bool:
 @functools.cache
 def _shifted(rule: Rule) -> Rule:
     points = np.vstack([rule.points * (1 + shift) for shift in (-1e-6, 0, 1e-6)])
-    return Rule(points, np.tile(rule.weights, 3) / 3)
+    return Rule(rule.reference, points, np.tile(rule.weights, 3) / 3)

@@ -18,8 +18,8 @@ from ..bridge.tags import NO_TAG, background, distinct, tag_table
 from ..cellwise.fields import Field
 from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
-from ..parallel.doubts import warn
 from ..parallel.errors import refuse_if_unlike
+from ..parallel.warning import warn
 from .data import SCALAR_OR_VECTOR, Data, Reader
 from .tags import Entry, entries_at, listed, tags_in
 
@@ -50,10 +50,11 @@ class Boundary:
     """
 
     def __init__(
-        self, msh: Mesh, given: Mapping[Kind, Data], tags: MeshTags | None, read: Reader
+        self, cells: Region, given: Mapping[Kind, Data], tags: MeshTags | None, read: Reader
     ) -> None:
-        self._mesh, dim = msh, msh.topology.dim
-        self._sides = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]
+        msh, dim = cells.mesh, cells.dim
+        self._mesh, self._cells = msh, cells
+        self._sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
         outer = topology.outer_facets(msh)
         self._tags = None if tags is None else _facet_tags(msh, tags, outer)
         self._present = set() if self._tags is None else distinct(msh, self._tags)
@@ -63,9 +64,8 @@ class Boundary:
         entry = np.where(outer, 0, -1)
         if len(conditions) > 1:
             entry = np.maximum(entry, self._named_by(conditions))
-        cells, sides = np.nonzero(entry[self._sides] >= 0)
-        everything = Region(msh, cells.astype(np.int32), sides)
-        entries = entry[self._sides[cells, sides]]
+        everything = cells.sides_where(entry[self._sides] >= 0)
+        entries = entry[everything.among(self._sides)]
         if len(conditions) > 1 and conditions[0] is _UNNAMED:
             self._warn_if_unnamed(everything[entries == 0])
         self._warn_if_tags_as_vector(given["neumann"])
@@ -121,8 +121,7 @@ class Boundary:
             table = self._tags_with(named, kind)
 
         def describe(facets: np.ndarray) -> str:
-            cells, sides = np.nonzero(facets[self._sides])
-            return Region(self._mesh, cells.astype(np.int32), sides).describe()
+            return self._cells.sides_where(facets[self._sides]).describe()
 
         return entries_at(self._mesh, table, [Entry(*each) for each in conditions], describe)
 

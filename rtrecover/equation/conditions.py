@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..algebra import tensors
 from ..cellwise.fields import Field
-from ..cellwise.fluxes import FluxBasis
 from ..cellwise.integration import exactness, integrate
-from ..cellwise.polynomials import Polynomials, legendre, pairings
-from ..cellwise.regions import Region, Sites, written
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region, with_rows
 from ..cellwise.resolution import report_unresolved
-from ..cellwise.rules import with_probes
-from ..core import tensors
+from ..reference.fluxes import FluxBasis
+from ..reference.polynomials import Polynomials, legendre, pairings
+from ..reference.rules import with_probes
 from .boundary import Boundary, Part
 
 _WIDEST_RANGE = 100  # of a Robin coefficient on one side; beyond it, the coefficient fades there
@@ -30,7 +31,7 @@ class Conditions(NamedTuple):
     Attributes:
         region: The sides.
         closed: Whether the flow is given. So it is under a Robin coefficient of zero.
-        leaky: Whether a Robin coefficient α acts.
+        robin: Whether a Robin coefficient α acts.
         fading: Whether it acts, but varies by more than a factor 100 on the side.
         moments: (side, moment) The integrals of p·n, or the means of u or of the ambient. Where α
             fades, the integrals of α · ambient.
@@ -45,7 +46,7 @@ class Conditions(NamedTuple):
 
     region: Region
     closed: np.ndarray
-    leaky: np.ndarray
+    robin: np.ndarray
     fading: np.ndarray
     moments: np.ndarray
     transfer: np.ndarray
@@ -59,7 +60,7 @@ class Conditions(NamedTuple):
     @property
     def in_norm(self) -> np.ndarray:
         """Whether the side has the term ∫ (e·n)² / α in the energy norm."""
-        return self.leaky & ~self.fading
+        return self.robin & ~self.fading
 
     def places(self, basis: FluxBasis, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Index an array (cell, function) at the (side, moment) of the chosen sides."""
@@ -67,15 +68,17 @@ class Conditions(NamedTuple):
         return region.cells[:, None], basis.on_sides[region.sides]
 
     def resistances(self, basis: FluxBasis) -> np.ndarray:
-        """(leaky side, moment, moment) The drop from the ambient to u, for a unit of flow."""
+        """(Robin side, moment, moment) The drop from the ambient to u, for a unit of flow."""
         count = basis.on_sides.shape[1]
         faded = np.linalg.inv(self.transfer[self.fading, :count, :count])
-        return written(self.resistance[self.leaky, :count, :count], self.fading[self.leaky], faded)
+        return with_rows(
+            self.resistance[self.robin, :count, :count], self.fading[self.robin], faded
+        )
 
     def potentials(self, basis: FluxBasis) -> np.ndarray:
         """(open side, moment) The given u, or the ambient."""
         values = self.moments[:, : basis.on_sides.shape[1]].copy()
-        faded = self.resistances(basis)[self.fading[self.leaky]]
+        faded = self.resistances(basis)[self.fading[self.robin]]
         values[self.fading] = np.einsum("sij,sj->si", faded, values[self.fading])
         return values[~self.closed]
 
@@ -84,14 +87,14 @@ class Conditions(NamedTuple):
         return self.moments[self.closed, : basis.on_sides.shape[1]]
 
 
-def normal_density(sites: Sites, flux: np.ndarray) -> np.ndarray:
+def normal_density(qp: QuadraturePoints, flux: np.ndarray) -> np.ndarray:
     """(side, point) Neumann data, as a scalar or a vector, times the density of the area."""
-    return flux * sites.measure if flux.ndim == 2 else tensors.dot(flux, sites.area_normal)
+    return flux * qp.measure if flux.ndim == 2 else tensors.dot(flux, qp.area_normal)
 
 
 def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> Conditions:
     """Integrate all parts' data. Collective."""
-    tests = legendre(boundary.region.dim, degree)
+    tests = legendre(boundary.region.reference, degree)
     parts = [
         _robin(part, part.coefficient, tests) if part.coefficient else _given(part, tests)
         for part in boundary.parts
@@ -112,9 +115,9 @@ def _given(part: Part, tests: Polynomials) -> Conditions:
     """Dirichlet or Neumann data."""
     region, closed = part.region, part.kind == "neumann"
 
-    def work(sites: Sites, values: np.ndarray) -> tuple:
-        density = normal_density(sites, values) if closed else values
-        return tests.moments(density, sites.rule), sites.mean(sites.measure)
+    def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+        density = normal_density(qp, values) if closed else values
+        return tests.moments(density, qp.rule), qp.mean(qp.measure)
 
     degree = exactness(region, 2 * tests.degree + 6, tests.degree, part.value.degree)
     integrals = integrate(region, degree, work, part.value)
@@ -128,9 +131,9 @@ def _given(part: Part, tests: Polynomials) -> Conditions:
     )
 
 
-def _mass(sites: Sites, tests: Polynomials, weights: np.ndarray) -> np.ndarray:
-    table = tests(sites.rule.points)[:, None]
-    return pairings(weights[..., None, None], sites.rule, table, table)
+def _mass(qp: QuadraturePoints, tests: Polynomials, weights: np.ndarray) -> np.ndarray:
+    table = tests(qp.rule.points)[:, None]
+    return pairings(weights[..., None, None], qp.rule, table, table)
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
@@ -143,11 +146,11 @@ def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
     """Both forms of the Robin condition. The range of α on each side decides between them."""
     region, ambient, most = part.region, part.value, 2 * tests.degree + 6
 
-    def exchange(sites: Sites, alphas: np.ndarray, ambients: np.ndarray) -> tuple:
+    def exchange(qp: QuadraturePoints, alphas: np.ndarray, ambients: np.ndarray) -> tuple:
         faint = _FAINTEST * np.take_along_axis(alphas, abs(alphas).argmax(axis=1)[:, None], axis=1)
-        weights = np.where(abs(alphas) < abs(faint), faint, alphas) * sites.measure
-        moments = (tests.moments(each, sites.rule) for each in (weights * ambients, ambients))
-        return *moments, _mass(sites, tests, weights), _extremes(alphas), sites.mean(sites.measure)
+        weights = np.where(abs(alphas) < abs(faint), faint, alphas) * qp.measure
+        moments = (tests.moments(each, qp.rule) for each in (weights * ambients, ambients))
+        return *moments, _mass(qp, tests, weights), _extremes(alphas), qp.mean(qp.measure)
 
     degree = exactness(region, most, 2 * tests.degree, alpha.degree, ambient.degree)
     integrals = integrate(region, degree, exchange, alpha, ambient)
@@ -164,8 +167,8 @@ def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
     fading = ~closed & (largest > _WIDEST_RANGE * least)
     steady = ~closed & ~fading
 
-    def drop(sites: Sites, alphas: np.ndarray) -> np.ndarray:
-        return _mass(sites, tests, 1 / (alphas * sites.measure))
+    def drop(qp: QuadraturePoints, alphas: np.ndarray) -> np.ndarray:
+        return _mass(qp, tests, 1 / (alphas * qp.measure))
 
     degree = exactness(region, most, 2 * tests.degree, alpha.inverse_degree)
     inverses = integrate(region[steady], degree, drop, alpha, inverted=alpha)
@@ -173,14 +176,14 @@ def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
     return Conditions(
         region=region,
         closed=closed,
-        leaky=~closed,
+        robin=~closed,
         fading=fading,
         moments=np.where(steady[:, None], means, weighted) * ~closed[:, None],
         transfer=transfer * ~closed[:, None, None],
-        resistance=written(np.zeros(transfer.shape), steady, inverses.values),
+        resistance=with_rows(np.zeros(transfer.shape), steady, inverses.values),
         extremes=np.where(abs(extremes[:, :2]) < rounding, 0, extremes[:, :2]),
         errors=integrals.errors(ambient) / areas * ~closed,
-        coefficient_errors=written(of_alpha, steady, of_inverse),
+        coefficient_errors=with_rows(of_alpha, steady, of_inverse),
         unresolved=report_unresolved(integrals, alpha, ambient),
         rough=integrals.rough,
     )

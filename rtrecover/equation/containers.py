@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 
 
 class Containers:

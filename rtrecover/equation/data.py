@@ -13,9 +13,8 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
-from ufl.domain import extract_domains
 
-from ..bridge import topology
+from ..bridge import topology, versions
 from ..cellwise.fields import ByMaterial, Field, Nodal, PerCell, Uniform, tabulate
 from ..cellwise.formulas import Expression, PythonFunction
 from ..parallel.errors import together
@@ -107,7 +106,7 @@ class Reader:
 
     def _expression(self, formula: Expr, name: str, shapes: list) -> Field:
         msh, terminals = self._mesh, list(traverse_unique_terminals(formula))
-        if not all(domain.ufl_cargo() is msh._cpp_object for domain in extract_domains(formula)):
+        if not versions.formula_belongs_to(formula, msh):
             raise ValueError(f"{name} is defined on another mesh. Build it on this one.")
         _check_shape(formula.ufl_shape, name, shapes)
         for terminal in terminals:

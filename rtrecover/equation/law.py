@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..algebra import tensors
 from ..cellwise.fields import Field
-from ..cellwise.regions import Sites
-from ..core import tensors
+from ..cellwise.points import QuadraturePoints
 from .data import SCALAR_OR_TENSOR, VECTOR, Data, Reader
 
 
@@ -41,18 +41,18 @@ def implied_gradient(
     return gradient if body_force is None else gradient + body_force
 
 
-def resistance(sites: Sites, diffusion: np.ndarray) -> np.ndarray:
+def resistance(qp: QuadraturePoints, diffusion: np.ndarray) -> np.ndarray:
     """(cell, point, a, b) The weight that gives (K⁻¹ p, q) from fluxes on the reference cell."""
-    frame = sites.jacobian / np.sqrt(sites.volume)[..., None, None]
+    frame = qp.jacobian / np.sqrt(qp.volume)[..., None, None]
     return tensors.congruent(tensors.inverse(diffusion), frame)
 
 
-def conductance(sites: Sites, diffusion: np.ndarray) -> np.ndarray:
+def conductance(qp: QuadraturePoints, diffusion: np.ndarray) -> np.ndarray:
     """(cell, point, a, b) The weight that gives (K ∇u, ∇v) from reference gradients."""
-    frame = sites.inverse_jacobian.swapaxes(2, 3) * np.sqrt(sites.volume)[..., None, None]
+    frame = qp.inverse_jacobian.swapaxes(2, 3) * np.sqrt(qp.volume)[..., None, None]
     return tensors.congruent(diffusion, frame)
 
 
-def work_done(sites: Sites, gradient: np.ndarray) -> np.ndarray:
+def work_done(qp: QuadraturePoints, gradient: np.ndarray) -> np.ndarray:
     """(cell, point, a) The vector that gives (gradient, q) from a flux on the reference cell."""
-    return tensors.apply(sites.jacobian.swapaxes(2, 3), gradient)
+    return tensors.apply(qp.jacobian.swapaxes(2, 3), gradient)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cellwise.fields import Field
-from ..cellwise.fluxes import FluxBasis
 from ..cellwise.integration import Integrals, exactness, integrate, rule_for
-from ..cellwise.regions import Region, Sites
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
+from ..reference.fluxes import FluxBasis
 from .conditions import Conditions, normal_density, sample_conditions
 from .equation import Equation
 from .law import work_done
@@ -81,10 +82,10 @@ def scalar_moments(equation: Equation, field: Field) -> np.ndarray:
 
 
 def _against_scalars(equation: Equation, field: Field) -> Integrals:
-    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
-        if sites.volume.shape[1] == 1:
-            return equation.scalars.moments(values, sites.rule) * sites.volume
-        return equation.scalars.moments(values * sites.volume, sites.rule)
+    def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        if qp.volume.shape[1] == 1:
+            return equation.scalars.moments(values, qp.rule) * qp.volume
+        return equation.scalars.moments(values * qp.volume, qp.rule)
 
     degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.degree)
     return integrate(equation.cells, degree, work, field)
@@ -93,8 +94,8 @@ def _against_scalars(equation: Equation, field: Field) -> Integrals:
 def gross_flows(equation: Equation) -> np.ndarray:
     """(cell) Roughly the integrals of the source's and the Neumann data's magnitude. Collective."""
 
-    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
-        return sites.mean(abs(normal_density(sites, values)))
+    def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        return qp.mean(abs(normal_density(qp, values)))
 
     def integrals(region: Region, field: Field) -> np.ndarray:
         rule = rule_for(region, exactness(region, equation.exactness, None), field)
@@ -107,8 +108,8 @@ def gross_flows(equation: Equation) -> np.ndarray:
 
 
 def _against_fluxes(equation: Equation, force: Field) -> Integrals:
-    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
-        return equation.bdm.functions.moments(work_done(sites, values), sites.rule)
+    def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        return equation.extended.functions.moments(work_done(qp, values), qp.rule)
 
     degree = exactness(equation.cells, equation.exactness, equation.degree, force.degree)
     return integrate(equation.cells, degree, work, force)

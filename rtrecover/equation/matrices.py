@@ -4,7 +4,7 @@ With the orthonormal scalars, and B the reference cell's divergence, a cell's eq
 
     mass p + (Bᵀ − drift) u = ⟨u, q·n⟩ − (body force, q),      B p − reaction u = −(source, v).
 
-On a leaky side, the u on the right is the ambient less the conditions' resistance times p·n.
+On a Robin side, the u on the right is the ambient less the conditions' resistance times p·n.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra import tensors
+from ..algebra.batched import CellMatrices
 from ..cellwise.fields import Field
 from ..cellwise.integration import Integrals, exactness, integrate
-from ..cellwise.polynomials import Polynomials, pairings
-from ..cellwise.regions import Region, Sites
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
-from ..core import tensors
-from ..core.blocks import Stack
+from ..reference.polynomials import Polynomials, pairings
 from .conditions import Conditions
 from .equation import Equation
 from .law import resistance, work_done
@@ -43,7 +44,7 @@ class Matrices(NamedTuple):
         rough: (cell) Where one jumps, or has a narrow part.
     """
 
-    mass: Stack
+    mass: CellMatrices
     drift: np.ndarray | None
     reaction: np.ndarray | None
     diffusion_traits: Traits
@@ -71,7 +72,7 @@ class Matrices(NamedTuple):
 class FluxMass(NamedTuple):
     """(K⁻¹ p, q) on each cell, the traits of K, and how the integration went."""
 
-    matrices: Stack
+    matrices: CellMatrices
     traits: Traits
     integrals: Integrals
 
@@ -118,19 +119,19 @@ def flux_mass(cells: Region, diffusion: Field, tests: Polynomials, trials: Polyn
     degree = exactness(cells, least + 6, least, diffusion.inverse_degree)
     factored = degree.exact and len(tests) * len(trials) > 8 * dim**2
 
-    def work(sites: Sites, values: np.ndarray) -> tuple:
+    def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
         with np.errstate(invalid="ignore"):
-            weights = resistance(sites, values)
+            weights = resistance(qp, values)
             if factored:
                 return weights.reshape(len(weights), dim**2), traits_of(values)
-            tables = tests(sites.points), trials(sites.points)
-            return pairings(weights, sites.rule, *tables), traits_of(values)
+            tables = tests(qp.points), trials(qp.points)
+            return pairings(weights, qp.rule, *tables), traits_of(values)
 
     integrals = integrate(cells, degree, work, diffusion, inverted=diffusion)
     (factors, traits), rule = integrals.values, integrals.rule
     units = np.eye(dim**2).reshape(-1, 1, dim, dim)
     tables = pairings(units, rule, tests(rule.points), trials(rule.points)) if factored else None
-    return FluxMass(Stack(factors, tables), judge_diffusion(cells, traits), integrals)
+    return FluxMass(CellMatrices(factors, tables), judge_diffusion(cells, traits), integrals)
 
 
 def _drift_pairing(equation: Equation) -> np.ndarray | None:
@@ -138,10 +139,10 @@ def _drift_pairing(equation: Equation) -> np.ndarray | None:
     if drift is None:
         return None
 
-    def work(sites: Sites, diffusions: np.ndarray, drifts: np.ndarray) -> np.ndarray:
-        weights = work_done(sites, tensors.apply(tensors.inverse(diffusions), drifts))
-        tables = equation.rt.functions(sites.points), scalars(sites.points)[:, None]
-        return pairings(weights[..., None], sites.rule, *tables)
+    def work(qp: QuadraturePoints, diffusions: np.ndarray, drifts: np.ndarray) -> np.ndarray:
+        weights = work_done(qp, tensors.apply(tensors.inverse(diffusions), drifts))
+        tables = equation.rt.functions(qp.points), scalars(qp.points)[:, None]
+        return pairings(weights[..., None], qp.rule, *tables)
 
     degrees = equation.degree, scalars.degree, diffusion.inverse_degree, drift.degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
@@ -154,17 +155,19 @@ def _drift_pairing(equation: Equation) -> np.ndarray | None:
 def _reaction_mass(equation: Equation, reaction: Field) -> Integrals:
     """(c u, v), and the traits of c on each cell."""
 
-    def work(sites: Sites, values: np.ndarray) -> tuple:
-        table = equation.scalars(sites.points)[:, None]
-        weights = (values * sites.volume)[..., None, None]
-        return pairings(weights, sites.rule, table, table), traits_of(values)
+    def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+        table = equation.scalars(qp.points)[:, None]
+        weights = (values * qp.volume)[..., None, None]
+        return pairings(weights, qp.rule, table, table), traits_of(values)
 
     degrees = 2 * equation.scalars.degree, reaction.degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
     return integrate(equation.cells, degree, work, reaction)
 
 
-def _check_robin_signs(equation: Equation, conditions: Conditions, mass: Stack, sign: int) -> None:
+def _check_robin_signs(
+    equation: Equation, conditions: Conditions, mass: CellMatrices, sign: int
+) -> None:
     suspects = (sign * conditions.extremes < 0).any(axis=1)
     if suspects.any():  # beside the cell's conductance, α may be no more than rounding
         resistances = conditions.region.among(mass.diagonals()[:, equation.rt.on_sides[:, 0]])

@@ -12,8 +12,8 @@ from ufl.core.expr import Expr
 
 from ..bridge.tags import NO_TAG, distinct, tag_table
 from ..cellwise.regions import Region
-from ..parallel.doubts import warn
 from ..parallel.errors import refuse_if_unlike
+from ..parallel.warning import warn
 
 
 def tags_in(key: object, dim: int, name: str) -> list[float]:

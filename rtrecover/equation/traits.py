@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra import tensors
 from ..cellwise.fields import Unsolvable
 from ..cellwise.regions import Region
-from ..core import tensors
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 
 
 class Traits(IntFlag):

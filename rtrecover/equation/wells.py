@@ -12,17 +12,16 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
 
-from ..bridge import topology
-from ..bridge.reference import barycentric
+from ..algebra import tensors
 from ..bridge.seams import seam_facets
 from ..cellwise.fields import Uniform
 from ..cellwise.geometry import Geometry
-from ..cellwise.polynomials import legendre
-from ..cellwise.rules import gauss
-from ..core import tensors
+from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
+from ..reference.cell import barycentric
+from ..reference.polynomials import legendre
+from ..reference.rules import gauss
 from .data import Reader
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the longest edge of a piece on the rim, in radii
@@ -76,13 +75,13 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     return result
 
 
-def spread_wells(msh: Mesh, wells: list[Well], degree: int) -> list[Spread]:
+def spread_wells(region: Region, wells: list[Well], degree: int) -> list[Spread]:
     """Each well's moments up to this degree. Collective."""
     if not wells:
         return []
-    geometry, cells = Geometry(msh), topology.owned_cells(msh)
+    msh, geometry, cells = region.mesh, region.geometry, region.cells
     nodes = geometry.nodes(cells)[..., : geometry.dim]
-    middles, reaches = _bounding_balls(nodes, geometry.curved)
+    middles, reaches = _bounding_balls(nodes, geometry)
     extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
     spreads, seam = [], seam_facets(msh)
     for index, (centre, _, radius) in enumerate(wells):
@@ -124,20 +123,21 @@ def _distance(point: np.ndarray, simplices: np.ndarray) -> float:
     return min(heights.min(initial=np.inf), _distance(point, np.concatenate(rim.swapaxes(0, 1))))
 
 
-def _bounding_balls(points: np.ndarray, curved: bool) -> tuple[np.ndarray, np.ndarray]:
+def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     middles = points.mean(axis=1)
     reaches = np.linalg.norm(points - middles[:, None], axis=2).max(axis=1)
-    return middles, reaches * (1.2 if curved else 1.0)
+    return middles, reaches * (1.0 if geometry.is_affine else 1.2)
 
 
 def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
     """The unit ball's moments, squared sizes and margins, on cells with nodes[cell, node, axis]."""
-    dim = geometry.dim
-    rule, tests = gauss(dim, max(4, 2 * degree + 2 * geometry.curved)), legendre(dim, degree)
+    cell, dim = geometry.reference, geometry.dim
+    rule = gauss(cell, max(4, 2 * degree + (0 if geometry.is_affine else 2)))
+    tests = legendre(cell, degree)
     moments, squares = np.zeros((len(nodes), len(tests))), np.zeros(len(nodes))
-    margins = np.ones((len(nodes), dim + 1))  # the least barycentric coordinates
+    margins = np.ones((len(nodes), len(cell.sides)))  # the least heights above the sides
     for cells, corners, share in _pieces(geometry, nodes):
-        points = barycentric(rule.points) @ corners
+        points = cell.hats(rule.points) @ corners
         x, *tangents = _placed(geometry, nodes[cells], points, 1)
         inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
         volume = abs(tensors.determinant(np.stack(tangents, axis=-1)))
@@ -145,8 +145,7 @@ def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.n
         values = tests(points.reshape(-1, dim)).reshape(*weights.shape, len(tests))
         np.add.at(moments, cells, np.einsum("cq,cqm->cm", weights, values))
         np.add.at(squares, cells, (weights * volume).sum(axis=1))
-        hats = barycentric(corners)
-        np.minimum.at(margins, cells, hats.min(axis=1))
+        np.minimum.at(margins, cells, cell.heights(corners).min(axis=1))
     return moments, squares, margins
 
 
@@ -163,11 +162,11 @@ def _pieces(
 ) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
     """Simplices inside the unit ball, or small and on its rim: their cells, corners and volume."""
     dim, cells, share = geometry.dim, np.arange(len(nodes)), 1.0
-    corners = np.tile(np.vstack([np.zeros(dim), np.eye(dim)]), (len(nodes), 1, 1))
+    corners = np.tile(geometry.reference.corners, (len(nodes), 1, 1))
     ends, ramp = np.array(list(itertools.combinations(range(dim + 1), 2))), _RAMP * _PIECE[dim]
     while len(cells):
         [x] = _placed(geometry, nodes[cells], corners, 0)
-        middles, reaches = _bounding_balls(x, geometry.curved)
+        middles, reaches = _bounding_balls(x, geometry)
         lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=2)
         distances = np.linalg.norm(middles, axis=1)
         touching = distances - reaches < 1 + ramp / 2

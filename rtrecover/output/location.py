@@ -4,7 +4,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..bridge.reference import barycentric
+from ..bridge import versions
+from ..reference.cell import barycentric
 from .boxes import BoxTree
 from .sampling import CellMaps, blocks
 
@@ -30,9 +31,9 @@ class Locator:
     @classmethod
     def of(cls, msh: Mesh) -> "Locator":
         """The locator of the owned cells. The mesh keeps it, until its nodes move."""
-        kept = vars(msh).get("_rtrecover_locator")
+        kept = versions.kept_with(msh).get("locator")
         if kept is None or not all(map(np.array_equal, kept.maps.points.T, msh.geometry.x.T)):
-            kept = vars(msh)["_rtrecover_locator"] = cls(CellMaps.of(msh))
+            kept = versions.kept_with(msh)["locator"] = cls(CellMaps.of(msh))
         return kept
 
     def _boxes(self, cells: slice) -> tuple[np.ndarray, np.ndarray]:

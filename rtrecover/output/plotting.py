@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from ..bridge import topology, versions
 from ..bridge.spaces import check_mesh
 from ..bridge.tags import tag_table
-from ..parallel.doubts import warn
 from ..parallel.errors import collective, refuse_if_any, together
+from ..parallel.warning import warn
 from .sampling import CellMaps, Sampler, check_field, refuse_macro_element
 from .streamlines import Flow, nodal_element
 
@@ -136,11 +136,12 @@ def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
 def _find_mesh(tags: MeshTags) -> Mesh:
     """Tags know their topology but not its geometry, so look among the living meshes."""
     meshes = (each for each in gc.get_objects() if issubclass(type(each), Mesh))
-    found = {id(each._cpp_object): each for each in meshes if versions.tags_belong_to(tags, each)}
+    found = [each for each in meshes if versions.tags_belong_to(tags, each)]
+    is_clear = found and all(versions.same(each, found[0]) for each in found)
     refuse_if_any(
-        tags.topology.comm, len(found) != 1, "Name the mesh of these tags: plot(tags, mesh=mesh)."
+        tags.topology.comm, not is_clear, "Name the mesh of these tags: plot(tags, mesh=mesh)."
     )
-    return found.popitem()[1]
+    return found[0]
 
 
 def _check_options(

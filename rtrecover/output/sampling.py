@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..algebra.batched import chunks
 from ..bridge import topology, versions
-from ..bridge.reference import SIMPLICES
-from ..bridge.spaces import check_mesh
-from ..core.blocks import chunks
+from ..bridge.spaces import check_mesh, is_macro
+from ..reference.cell import SIMPLICES
 
 
 def blocks(count: int, points_each: int = 1) -> Iterator[slice]:
@@ -45,7 +45,7 @@ class CellMaps:
         self.points, self.nodes = points, nodes
         self.dim, self.degree, self.variant = points.shape[1], degree, variant
         self.element = basix.create_element(
-            basix.ElementFamily.P, SIMPLICES[self.dim], degree, basix.LagrangeVariant(variant)
+            basix.ElementFamily.P, SIMPLICES[self.dim].kind, degree, basix.LagrangeVariant(variant)
         )
 
     @classmethod
@@ -95,7 +95,7 @@ def check_field(field: fem.Function) -> None:
 
 def refuse_macro_element(field: fem.Function) -> None:
     """Refuse what is no single polynomial on a cell, and so cannot be drawn as one."""
-    if field.function_space.element.basix_element.polyset_type != basix.PolysetType.standard:
+    if is_macro(field.ufl_element()):
         raise ValueError(
             f'{field.name!r} is in a macro element such as "iso", which has kinks inside the '
             "cells. Interpolate it into a Lagrange space of twice its degree, or use probe."

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..bridge.reference import barycentric
+from ..reference.cell import barycentric
 from .location import Locator
 from .sampling import CellMaps, blocks
 

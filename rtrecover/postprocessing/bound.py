@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 from ..solver.discretisation import Solution
 from ..solver.stages import stage
 from .indicators import as_indicators

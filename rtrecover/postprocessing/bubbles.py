@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra import batched
+from ..algebra.descent import descend
 from ..bridge import topology
-from ..cellwise.fluxes import FluxBasis, Orientations
 from ..cellwise.gluing import Gluing
-from ..cellwise.polynomials import count
-from ..core import blocks
-from ..core.descent import descend
+from ..cellwise.orientations import Orientations
+from ..reference.fluxes import FluxBasis
 
 
 class Bubbles:
@@ -37,19 +37,19 @@ class Bubbles:
     ) -> None:
         if facets.index_map.comm.allreduce(np.iscomplexobj(mass), op=MPI.LOR):
             mass = mass.astype(complex, copy=False)  # all ranks must exchange one type
-        top = slice(count(basis.functions.dim - 1, basis.functions.degree - 1), None)
+        top = slice(basis.reference.facet.polynomial_count(basis.degree - 1), None)
         self._gluing = orientations.side_gluing(facets, basis, top, outward=True).without(closed)
         self._sides = sides = slice(self._gluing.width)
         self._inside = inside = slice(sides.stop, None)
-        self._inverses = blocks.invert(mass[:, inside, inside].copy())
+        self._inverses = batched.invert(mass[:, inside, inside].copy())
         self._inwards = self._inverses @ mass[:, inside, sides]
         self._outwards = mass[:, sides, inside].copy()
         matrices = np.empty((len(mass), *2 * [self._gluing.width]), mass.dtype)
-        for chunk in blocks.chunks(len(mass), self._gluing.width**2):
+        for chunk in batched.chunks(len(mass), self._gluing.width**2):
             condensed = mass[chunk, sides, sides] - self._outwards[chunk] @ self._inwards[chunk]
-            matrices[chunk] = self._gluing.turned(condensed, chunk)
+            matrices[chunk] = self._gluing.transformed(condensed, chunk)
         self._apply = self._gluing.operator(matrices)
-        self._jacobi = blocks.invert(self._diagonal_blocks(matrices))
+        self._jacobi = batched.invert(self._diagonal_blocks(matrices))
 
     def _diagonal_blocks(self, matrices: np.ndarray) -> np.ndarray:
         """(facet, i, j) Unlike the plain diagonal, these do not depend on a facet's orientation."""
@@ -64,14 +64,14 @@ class Bubbles:
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         if self._gluing.block == 1:
             return self._jacobi.ravel() * residual
-        return blocks.multiply(self._jacobi, residual.reshape(-1, self._gluing.block)).ravel()
+        return batched.multiply(self._jacobi, residual.reshape(-1, self._gluing.block)).ravel()
 
     def __call__(self, load: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
         """(cell, bubble) The solution for a load[cell, bubble], and their energy. Collective."""
         gluing, result, on_sides = self._gluing, np.empty_like(load), load[:, self._sides]
-        inside, energy = blocks.multiply(self._inverses, load[:, self._inside]), 0.0
+        inside, energy = batched.multiply(self._inverses, load[:, self._inside]), 0.0
         if inside.shape[1]:
-            on_sides = on_sides - blocks.multiply(self._outwards, inside)
+            on_sides = on_sides - batched.multiply(self._outwards, inside)
             energy = abs(gluing.index_map.comm.allreduce(np.vdot(inside, load[:, self._inside])))
         x, gain = descend(
             self._apply,
@@ -82,7 +82,7 @@ class Bubbles:
         )
         result[:, self._sides] = gluing.gather(x)
         if inside.shape[1]:
-            result[:, self._inside] = inside - blocks.multiply(
+            result[:, self._inside] = inside - batched.multiply(
                 self._inwards, result[:, self._sides]
             )
         return result, energy + gain

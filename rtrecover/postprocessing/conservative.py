@@ -6,28 +6,24 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..algebra import batched
 from ..bridge import topology
 from ..bridge.sharing import shared_space
 from ..bridge.spaces import check_geometry, flux_element
 from ..cellwise.fields import Combination
-from ..cellwise.fluxes import (
-    FluxWriter,
-    Orientations,
-    brezzi_douglas_marini,
-    facets_of,
-    read_flux,
-)
+from ..cellwise.fluxes import FluxWriter, facets_of, read_flux
 from ..cellwise.gluing import Gluing
+from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
-from ..core import blocks
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..equation.matrices import flux_mass
-from ..parallel.doubts import muted, warn
 from ..parallel.errors import collective
+from ..parallel.warning import muted, warn
+from ..reference.fluxes import extended_basis
 from ..solver.discretisation import Solution
 from .bubbles import Bubbles
-from .projection import ROUNDING, SWEEPS_ALONE, Projection, in_bdm
+from .projection import ROUNDING, SWEEPS_ALONE, Projection, extended_flux
 from .uncertainty import mass_margin
 from .upper.total import upper_bound, why_no_energy_norm, why_unproved
 
@@ -56,8 +52,8 @@ def recover_conservative(
     """
     element, msh = flux_element(flux), flux.function_space.mesh
     check_geometry(msh)
-    dim, cells, orientations = msh.topology.dim, Region.whole(msh), Orientations(msh)
-    basis = brezzi_douglas_marini(dim, element.degree)
+    dim, cells = msh.topology.dim, Region.whole(msh)
+    orientations, basis = Orientations(cells), extended_basis(cells.reference, element.degree)
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
     mass, _, integrals = flux_mass(
         cells, coefficient, basis.functions[basis.bubbles], basis.functions
@@ -71,7 +67,7 @@ def recover_conservative(
     facets = Gluing(topology.index_map(msh, dim - 1), 1, sides)
     closed = ~facets_of(flux.function_space).shared()
     bubbles = Bubbles(rows[:, :, basis.bubbles], basis, orientations, facets, closed)
-    step, gain = bubbles(-blocks.multiply(rows, local), SWEEPS_ALONE)
+    step, gain = bubbles(-batched.multiply(rows, local), SWEEPS_ALONE)
     margin = np.sqrt(msh.comm.allreduce(margins @ margins))
     local[:, basis.bubbles] += _safe_share(gain, margin) * step
 
@@ -92,7 +88,7 @@ def conservative_flux(
         rounds: See `MixedProblem.recover_conservative`.
         is_current: Says whether all data is still that of the solution, as a bound needs it to be.
     """
-    given, raw, top = solution.loads.conditions, in_bdm(solution), _top_moments(solution)
+    given, raw, top = solution.loads.conditions, extended_flux(solution), _top_moments(solution)
     projection = Projection(solution, given.closed | given.fading)
     # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
     steps = max(0, 2 * rounds - 1)
@@ -114,11 +110,11 @@ def _safe_share(gain: float, margin: float) -> float:
 def _top_moments(solution: Solution) -> np.ndarray | None:
     """(cell, function) The bubbles with the Neumann data's moments of degree k; None if zero."""
     given, equation = solution.loads.conditions, solution.equation
-    flows, lower = given.flows(equation.bdm), equation.rt.on_sides.shape[1]
+    flows, lower = given.flows(equation.extended), equation.rt.on_sides.shape[1]
     is_present = abs(flows[:, lower:]) > ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
     if not equation.mesh.comm.allreduce(np.count_nonzero(is_present)):
         return None
-    top = solution.loads.imposed(equation.bdm)
+    top = solution.loads.imposed(equation.extended)
     top[:, : len(equation.rt)] = 0
     return top
 
@@ -136,7 +132,7 @@ def _is_no_worse(
     The squared error has fallen by ‖σ − p_h‖² + 2 (p − σ, σ − p_h). The error of σ is orthogonal
     to q. So with an upper bound B of that error, the second term is at least −2 B ‖top‖.
     """
-    size, change = projection.norm(top), projection.norm(flux - in_bdm(solution))
+    size, change = projection.norm(top), projection.norm(flux - extended_flux(solution))
     if why_no_energy_norm(solution):
         # Nothing is promised for this problem. On a fine mesh, the boundary has the smaller share.
         return size**2 <= gain

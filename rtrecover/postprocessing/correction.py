@@ -9,17 +9,18 @@ from dolfinx.mesh import MeshTags
 
 from ..bridge.sharing import new_function, shared_space
 from ..cellwise.fields import Combination, Field
-from ..cellwise.fluxes import FluxBasis, FluxWriter
+from ..cellwise.fluxes import FluxWriter
 from ..cellwise.formulas import Expression
 from ..cellwise.integration import exactness, rule_for
-from ..cellwise.polynomials import legendre
-from ..cellwise.regions import Sites
-from ..core.methods import wide
+from ..cellwise.points import QuadraturePoints
 from ..equation.equation import Equation
 from ..equation.law import implied_gradient, work_done
-from ..parallel.doubts import warn
+from ..fit.methods import wide
 from ..parallel.errors import collective
+from ..parallel.warning import warn
 from ..recovery.operator import recover_by
+from ..reference.fluxes import FluxBasis
+from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from .scalar import raise_scalar
 
@@ -61,7 +62,7 @@ def corrected_flux(
     if matrices.drift is not None or matrices.reaction is not None:
         raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
         raised[:, : len(equation.scalars)] = 0  # this leaves u − P_h u
-        scalar_defect = Combination(legendre(equation.cells.dim, equation.degree), raised)
+        scalar_defect = Combination(legendre(equation.reference, equation.degree), raised)
 
     def gap(corrected: fem.Function) -> np.ndarray:
         defect = Expression(flux_defect(corrected, subdomains), equation.mesh, flux.dtype)
@@ -78,13 +79,15 @@ def coefficient_terms(
     """(K⁻¹ (p − b u), q) and −(c u, v): the terms that do not commute with interpolation."""
     (diffusion, drift, _), reaction = equation.law, equation.reaction
 
-    def work(sites: Sites, p: np.ndarray, u: np.ndarray, *coefficients: np.ndarray) -> tuple:
+    def work(
+        qp: QuadraturePoints, p: np.ndarray, u: np.ndarray, *coefficients: np.ndarray
+    ) -> tuple:
         diffusions, drifts, reactions = coefficients
-        p = np.zeros((len(sites.cells), 1, sites.dim)) if p is None else p
+        p = np.zeros((len(qp.cells), 1, qp.dim)) if p is None else p
         gradient = implied_gradient(p, u, diffusions, drifts, None)
-        absorbed = sites.volume * (0 if u is None or reactions is None else reactions * u)
-        on_fluxes = basis.functions.moments(work_done(sites, gradient), sites.rule)
-        return on_fluxes, -equation.scalars.moments(absorbed, sites.rule)
+        absorbed = qp.volume * (0 if u is None or reactions is None else reactions * u)
+        on_fluxes = basis.functions.moments(work_done(qp, gradient), qp.rule)
+        return on_fluxes, -equation.scalars.moments(absorbed, qp.rule)
 
     degrees = [2 * equation.degree, diffusion.inverse_degree]
     degrees += [field.degree for field in (drift, reaction) if field]

@@ -6,10 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra import tensors
 from ..cellwise.fields import Field
 from ..cellwise.integration import Exactness, Integrals, exactness, integrate
-from ..cellwise.regions import Region, Sites
-from ..core import tensors
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
 from ..solver.discretisation import Solution
 
 
@@ -36,13 +37,17 @@ def squared_norms(
     """(cell) ∫ K⁻¹ e·e and ∫ (e·n)²/α, for e a solution's flux less another's. Collective."""
     equation, given = solution.equation, solution.loads.conditions
 
-    def inside(sites: Sites, diffusion: np.ndarray, e: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def inside(
+        qp: QuadraturePoints, diffusion: np.ndarray, e: np.ndarray, other: np.ndarray
+    ) -> np.ndarray:
         e = e if other is None else e - other
-        return abs(sites.integral(tensors.energy(tensors.inverse(diffusion), e)))
+        return abs(qp.integral(tensors.energy(tensors.inverse(diffusion), e)))
 
-    def on_side(sites: Sites, alpha: np.ndarray, e: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def on_side(
+        qp: QuadraturePoints, alpha: np.ndarray, e: np.ndarray, other: np.ndarray
+    ) -> np.ndarray:
         e = e if other is None else e - other
-        return sites.mean(abs(e) ** 2 / abs(alpha * sites.measure))
+        return qp.mean(abs(e) ** 2 / abs(alpha * qp.measure))
 
     def integral(
         region: Region, work: Callable, weight: Field, *fluxes: Field | None

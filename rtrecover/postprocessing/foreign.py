@@ -4,11 +4,12 @@ import numpy as np
 from dolfinx import fem
 
 from ..bridge.spaces import flux_element, same_mesh
-from ..cellwise.fluxes import basis_for, facets_of, read_flux
+from ..cellwise.fluxes import facets_of, read_flux
 from ..cellwise.integration import exactness, rule_for
 from ..equation.data import Reader
 from ..equation.loads import Loads
 from ..parallel.errors import refuse_if_any
+from ..reference.fluxes import basis_for
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
 from .scalar import check_scalar

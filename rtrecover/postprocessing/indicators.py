@@ -4,12 +4,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..cellwise.polynomials import legendre
+from ..bridge.topology import reference_of
+from ..reference.polynomials import legendre
 from .scalar import as_function
 
 
 def as_indicators(msh: Mesh, squares: np.ndarray) -> tuple[fem.Function, float]:
     """From η_T² on the owned cells: η_T as a real function in DG_0, and the total. Collective."""
-    constants, roots = legendre(msh.topology.dim, 0), np.sqrt(squares)[:, None]
+    constants, roots = legendre(reference_of(msh), 0), np.sqrt(squares)[:, None]
     indicators = as_function(msh, constants, roots, msh.geometry.x.dtype, "indicators")
     return indicators, float(np.sqrt(msh.comm.allreduce(squares.sum())))

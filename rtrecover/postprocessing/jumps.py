@@ -11,14 +11,16 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..algebra import tensors
 from ..bridge.tags import materials
 from ..cellwise.fields import Field, Uniform
 from ..cellwise.fluxes import facets_of, flux_field
 from ..cellwise.gluing import Gluing
-from ..cellwise.regions import Region, Sites
-from ..cellwise.rules import Rule, drawn_in, gauss, side_normal
-from ..core import tensors
-from ..parallel.doubts import warn
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
+from ..parallel.warning import warn
+from ..reference.cell import ReferenceCell
+from ..reference.rules import Rule, drawn_in, gauss
 
 _JUMP = 0.02  # relative; less is none
 _SPOILED = 1.0  # the energy of the jumps that a fit smears, over that of the discretisation's
@@ -34,12 +36,12 @@ def warn_of_jumps(
     if isinstance(coefficient, Uniform) or coefficient.own_rule:
         return
     msh, facets = flux.function_space.mesh, facets_of(flux.function_space)
-    cells, dim, joined = Region.whole(msh), msh.topology.dim, facets.shared()
+    cells, joined = Region.whole(msh), facets.shared()
     if subdomains is not None:
-        material = materials(msh, subdomains)[cells.cells, None].repeat(dim + 1, axis=1)
+        material = materials(msh, subdomains)[cells.cells, None].repeat(joined.shape[1], axis=1)
         joined &= _across(facets, material) == material
 
-    rule = _inside_sides(dim, msh.geometry.x.dtype)
+    rule = _inside_sides(cells.reference, msh.geometry.x.dtype)
     own = _on_sides(cells, rule, coefficient, inverted)
     other = _across(facets, own)
     size = np.maximum(tensors.size(own), tensors.size(other))
@@ -47,12 +49,11 @@ def warn_of_jumps(
     if not msh.comm.allreduce(jumps.any(), op=MPI.LOR):
         return
 
-    def geometry(sites: Sites, fluxes: np.ndarray) -> tuple:
-        normals = np.array([side_normal(dim, side) for side in range(dim + 1)])
-        normals = sites.gradient(np.broadcast_to(normals, fluxes.shape))
-        return fluxes, normals / np.linalg.norm(normals, axis=2, keepdims=True), sites.volume
+    def geometry(qp: QuadraturePoints, fluxes: np.ndarray) -> tuple:
+        normals = qp.gradient(np.broadcast_to(cells.reference.normals, fluxes.shape))
+        return fluxes, normals / np.linalg.norm(normals, axis=2, keepdims=True), qp.volume
 
-    p, normals, volumes = cells.map(rule, geometry, flux_field(flux))
+    p, normals, volumes = cells.map(rule, geometry, flux_field(flux, cells))
     p = p.astype(np.result_type(flux.dtype, np.float64))
     weights = volumes / np.maximum(size, 1e-300)
     beyond = _across(facets, p)
@@ -76,28 +77,28 @@ def warn_of_jumps(
         )
 
 
-def _inside_sides(dim: int, dtype: np.dtype) -> Rule:
+def _inside_sides(cell: ReferenceCell, dtype: np.dtype) -> Rule:
     """Just inside the middle of each side, where a formula still takes this cell's branch."""
     inset = max(1e-5, 1e3 * float(np.finfo(dtype).eps))
-    return drawn_in((1 - np.eye(dim + 1)[:, 1:]) / dim, inset)
+    return drawn_in(cell, cell.corners[cell.sides].mean(axis=1), inset)
 
 
 def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> np.ndarray:
     """(cell, side, i, j) w. A jump inside a cell is moved to its sides."""
     dim = cells.dim
 
-    def as_tensor(_: Sites, values: np.ndarray) -> np.ndarray:
+    def as_tensor(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         values = (tensors.inverse(values) if inverted else values).real
         values = np.multiply.outer(values, np.eye(dim)) if values.ndim == 2 else values
-        return np.broadcast_to(values, (len(values), dim + 1, dim, dim))
+        return np.broadcast_to(values, (len(values), len(rule.weights), dim, dim))
 
-    def has_gap(_: Sites, values: np.ndarray) -> np.ndarray:
+    def has_gap(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         steps = np.diff(np.sort(np.log(tensors.size(values) + 1e-300), axis=1), axis=1)
         return steps.max(axis=1, initial=0) > np.maximum(np.log(2), 0.8 * steps.sum(axis=1))
 
     values = cells.map(rule, as_tensor, coefficient)
     if coefficient.switches:
-        cut = cells.map(gauss(dim, 8), has_gap, coefficient)
+        cut = cells.map(gauss(cells.reference, 8), has_gap, coefficient)
         values[cut] = values[cut].mean(axis=1, keepdims=True)
     return values
 

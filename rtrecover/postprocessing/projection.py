@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..algebra import batched
+from ..algebra.descent import descend
 from ..cellwise.fields import Combination
-from ..cellwise.polynomials import legendre
-from ..core import blocks
-from ..core.descent import descend
 from ..equation.matrices import flux_mass
 from ..equation.traits import Traits
+from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
 from .bubbles import Bubbles
@@ -31,19 +31,21 @@ SWEEPS_ALONE, _SWEEPS_IN_A_STEP = 10, 5  # of conjugate gradients on the bubbles
 ROUNDING = 1e-13  # a step, relative to the flux
 
 
-def in_bdm(solution: Solution) -> np.ndarray:
+def extended_flux(solution: Solution) -> np.ndarray:
     """(cell, function) A new array with the solution's flux, in the basis of BDM_k."""
-    return np.pad(solution.flux, ((0, 0), (0, len(solution.equation.bdm) - solution.flux.shape[1])))
+    return np.pad(
+        solution.flux, ((0, 0), (0, len(solution.equation.extended) - solution.flux.shape[1]))
+    )
 
 
 def least_error(solution: Solution) -> float:
     """A lower bound of ‖p − p_h‖: the norm of its projection onto some such fields. Collective."""
     solver, given = solution.solver, solution.loads.conditions
     # With these, a step would need a second factorisation, or a whole iterative solve.
-    leaky = solver.system.comm.allreduce(given.leaky.sum())
-    steps = int(solver.route.cheap and not leaky and solver.system.matrices.reaction is None)
-    projection = Projection(solution, given.closed | given.leaky)
-    return max(0.0, projection.improve(in_bdm(solution), steps) ** 0.5 - projection.margin)
+    robin = solver.system.comm.allreduce(given.robin.sum())
+    steps = int(solver.route.cheap and not robin and solver.system.matrices.reaction is None)
+    projection = Projection(solution, given.closed | given.robin)
+    return max(0.0, projection.improve(extended_flux(solution), steps) ** 0.5 - projection.margin)
 
 
 class Projection:
@@ -62,7 +64,9 @@ class Projection:
         self._solution, self._equation, self._n = solution, equation, len(equation.rt)
         self._rows, self._load = _bubble_rows(solution), _known_load(solution)
         mass, marks = self._rows[:, :, self._n :], boundary.marks(closed)
-        self._bubbles = Bubbles(mass, equation.bdm, equation.orientations, boundary.facets, marks)
+        self._bubbles = Bubbles(
+            mass, equation.extended, equation.orientations, boundary.facets, marks
+        )
         self.margin = projection_margin(solution, closed)
 
     def improve(self, flux: np.ndarray, steps: int) -> float:
@@ -85,7 +89,7 @@ class Projection:
         def direction(residual: np.ndarray) -> np.ndarray:
             bubbles, energy = self._bubbles(residual, _SWEEPS_IN_A_STEP)
             load = self._solver.system.zeros()
-            blocks.add_product(self._columns, bubbles, load, -1.0)
+            batched.add_product(self._columns, bubbles, load, -1.0)
             # The divergence need be small only beside the flux's own rounding.
             goal = self._solver.route.goal
             accuracy = min(1e-8, goal * np.sqrt(whole / energy) / 30) if energy else 0.0
@@ -93,7 +97,7 @@ class Projection:
 
         # A companion is orthogonal to RT_k's fields, so only the bubbles' rows count.
         step, more = descend(
-            lambda field: blocks.multiply(self._rows, field),
+            lambda field: batched.multiply(self._rows, field),
             direction,
             lambda field, image: comm.allreduce(np.einsum("ci,ci", field[:, n:].conj(), image)),
             self._residual(flux),
@@ -109,12 +113,12 @@ class Projection:
         given, n = self._solution.loads.conditions, self._n
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
-        blocks.add_product(self._columns, field[:, n:], image)
-        on_sides = given.places(self._equation.rt, given.leaky)
+        batched.add_product(self._columns, field[:, n:], image)
+        on_sides = given.places(self._equation.rt, given.robin)
         image[on_sides] += np.einsum(
             "sij,sj->si", given.resistances(self._equation.rt), field[on_sides]
         )
-        image[:, n:] = blocks.multiply(self._rows, field)
+        image[:, n:] = batched.multiply(self._rows, field)
         return abs(self._equation.mesh.comm.allreduce(np.vdot(field, image))) ** 0.5
 
     @property
@@ -126,7 +130,7 @@ class Projection:
         """(cell, function of RT_k, bubble) The bubbles' columns of the mass matrix."""
         equation, columns = self._equation, self._rows[:, :, : self._n].swapaxes(1, 2).copy()
         if self._solution.solver.system.matrices.diffusion_traits & Traits.SKEW:
-            rt, bubbles = equation.rt.functions, equation.bdm.functions[self._n :]
+            rt, bubbles = equation.rt.functions, equation.extended.functions[self._n :]
             upper, lower = (
                 flux_mass(equation.cells, equation.law.diffusion, *pair).matrices[:]
                 for pair in ((rt, bubbles), (bubbles, rt))
@@ -136,13 +140,13 @@ class Projection:
 
     def _residual(self, flux: np.ndarray) -> np.ndarray:
         """(cell, bubble) The energy products of p − flux with the bubbles."""
-        return self._load[:, self._n :] - blocks.multiply(self._rows, flux)
+        return self._load[:, self._n :] - batched.multiply(self._rows, flux)
 
     def _settle(self, flux: np.ndarray) -> float:
         """Make a flux's part in RT_k the best of its divergence, and return the energy gained."""
         solver, n, scalar = self._solver, self._n, self._solution.scalar
         x, load = np.hstack([flux[:, :n], scalar]), np.hstack([self._load[:, :n], 0 * scalar])
-        blocks.add_product(self._columns, flux[:, n:], load, -1.0)
+        batched.add_product(self._columns, flux[:, n:], load, -1.0)
         residual = solver.system.residual(load, x)
         residual[:, n:] = 0
         if solver.system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
@@ -166,21 +170,21 @@ class Projection:
 def _known_load(solution: Solution) -> np.ndarray:
     """(cell, function) (K⁻¹ p, c) for c without divergence. A drift needs a guess of u."""
     equation = solution.equation
-    load = solution.loads.driving(equation.bdm)
+    load = solution.loads.driving(equation.extended)
     load[:, : len(equation.rt)] = solution.loads.driving(equation.rt)
     if solution.solver.system.matrices.drift is not None:
         raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-        scalar = Combination(legendre(equation.cells.dim, equation.degree), raised)
-        load -= coefficient_terms(equation, equation.bdm, None, scalar)[0]
+        scalar = Combination(legendre(equation.reference, equation.degree), raised)
+        load -= coefficient_terms(equation, equation.extended, None, scalar)[0]
     return load
 
 
 def _bubble_rows(solution: Solution) -> np.ndarray:
-    """(cell, bubble, function) Their rows of BDM_k's mass matrix, with the leaky sides' term."""
-    equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.bdm
+    """(cell, bubble, function) Their rows of BDM_k's mass matrix, with the Robin sides' term."""
+    equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.extended
     bubbles, diffusion = bdm.functions[bdm.bubbles], equation.law.diffusion
     mass = flux_mass(equation.cells, diffusion, bubbles, bdm.functions).matrices
-    (cells, functions), top = given.places(bdm, given.leaky), equation.rt.on_sides.shape[1]
+    (cells, functions), top = given.places(bdm, given.robin), equation.rt.on_sides.shape[1]
     resistances = given.resistances(bdm)[:, top:]
     rows = mass[:].astype(np.result_type(mass.factors, resistances), copy=False)
     on_sides = functions[:, top:, None] - len(equation.rt)

@@ -5,18 +5,19 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import DTypeLike
 
+from ..algebra import batched, tensors
 from ..bridge import versions
 from ..bridge.sharing import new_function, shared_space
 from ..bridge.spaces import flux_element, same_mesh
 from ..cellwise.fields import Field
 from ..cellwise.fluxes import flux_field
 from ..cellwise.integration import exactness, rule_for
-from ..cellwise.polynomials import Polynomials, legendre, pairings
-from ..cellwise.regions import Region, Sites
-from ..core import blocks, tensors
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
 from ..equation.data import Data, Reader
 from ..equation.law import Law, conductance, implied_gradient, read_law
 from ..parallel.errors import collective, refuse_if_any
+from ..reference.polynomials import Polynomials, legendre, pairings
 
 
 @collective
@@ -51,9 +52,10 @@ def recover_scalar(
     check_scalar(scalar, msh)
     read = Reader(msh, flux.dtype, cell_tags)
     law = read_law(read, diffusion, drift, body_force)
-    raised = raise_scalar(Region.whole(msh), law, flux_field(flux), read(scalar, "scalar"), degree)
+    cells = Region.whole(msh)
+    raised = raise_scalar(cells, law, flux_field(flux, cells), read(scalar, "scalar"), degree)
     name = name or f"{scalar.name}_recovered"
-    return as_function(msh, legendre(msh.topology.dim, degree), raised, flux.dtype, name)
+    return as_function(msh, legendre(cells.reference, degree), raised, flux.dtype, name)
 
 
 def check_scalar(scalar: fem.Function, msh: Mesh) -> None:
@@ -66,14 +68,16 @@ def check_scalar(scalar: fem.Function, msh: Mesh) -> None:
 
 def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: int) -> np.ndarray:
     """(cell, function) The postprocessed scalar, in orthonormal polynomials. Collective."""
-    basis = legendre(cells.dim, degree)
+    basis = legendre(cells.reference, degree)
 
-    def work(sites: Sites, fluxes: np.ndarray, scalars: np.ndarray, *law: np.ndarray) -> np.ndarray:
-        slopes, ones = basis.gradient(sites.points), np.ones((len(fluxes), 1))
-        stiffness = pairings(conductance(sites, ones), sites.rule, slopes, slopes)
+    def work(
+        qp: QuadraturePoints, fluxes: np.ndarray, scalars: np.ndarray, *law: np.ndarray
+    ) -> np.ndarray:
+        slopes, ones = basis.gradient(qp.points), np.ones((len(fluxes), 1))
+        stiffness = pairings(conductance(qp, ones), qp.rule, slopes, slopes)
         with np.errstate(invalid="ignore"):
-            load = gradient_load(sites, basis, implied_gradient(fluxes, scalars, *law))
-            return with_mean(sites, basis, stiffness, load, scalars)
+            load = gradient_load(qp, basis, implied_gradient(fluxes, scalars, *law))
+            return with_mean(qp, basis, stiffness, load, scalars)
 
     others = [field.degree for field in law[1:] if field]
     exact = exactness(cells, 2 * degree + 2, 2 * degree, law.diffusion.inverse_degree, *others)
@@ -86,23 +90,27 @@ def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: in
     return raised
 
 
-def gradient_load(sites: Sites, basis: Polynomials, vectors: np.ndarray) -> np.ndarray:
+def gradient_load(qp: QuadraturePoints, basis: Polynomials, vectors: np.ndarray) -> np.ndarray:
     """(cell, function) The integrals of vectors[cell, point, axis] against the gradients."""
-    pull = sites.inverse_jacobian * sites.volume[..., None, None]
-    return basis.gradient.moments(tensors.apply(pull, vectors), sites.rule)
+    pull = qp.inverse_jacobian * qp.volume[..., None, None]
+    return basis.gradient.moments(tensors.apply(pull, vectors), qp.rule)
 
 
 def with_mean(
-    sites: Sites, basis: Polynomials, stiffness: np.ndarray, load: np.ndarray, scalar: np.ndarray
+    qp: QuadraturePoints,
+    basis: Polynomials,
+    stiffness: np.ndarray,
+    load: np.ndarray,
+    scalar: np.ndarray,
 ) -> np.ndarray:
     """(cell, function) Solve each cell's Neumann problem, with the mean of scalar[cell, point]."""
-    volume = sites.mean(sites.volume)[:, None]
-    means = basis.moments(sites.volume, sites.rule) / volume
+    volume = qp.mean(qp.volume)[:, None]
+    means = basis.moments(qp.volume, qp.rule) / volume
     # The stiffness leaves the constant free. A multiple of the equation for the mean fixes it.
-    size = blocks.diagonals(stiffness).sum(axis=1, keepdims=True)
-    inverses = blocks.invert(stiffness + (size * means)[:, :, None] * means[:, None, :])
-    one = legendre(sites.dim, basis.degree).coefficients[0] @ np.linalg.inv(basis.coefficients).T
-    return blocks.multiply(inverses, load) + sites.integral(scalar)[:, None] / volume * one
+    size = batched.diagonals(stiffness).sum(axis=1, keepdims=True)
+    inverses = batched.invert(stiffness + (size * means)[:, :, None] * means[:, None, :])
+    one = legendre(qp.reference, basis.degree).coefficients[0] @ np.linalg.inv(basis.coefficients).T
+    return batched.multiply(inverses, load) + qp.integral(scalar)[:, None] / volume * one
 
 
 def as_function(

@@ -16,10 +16,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..cellwise.fluxes import raviart_thomas
-from ..core.methods import HIGHEST_DEGREE
-from ..parallel.doubts import muted
 from ..parallel.errors import together
+from ..parallel.warning import muted
+from ..reference.fluxes import raviart_thomas
 from ..solver.discretisation import Discretisation, Solution
 from ..solver.options import Choice
 from ..solver.stages import stage
@@ -64,11 +63,11 @@ def sharpen(solution: Solution, lower: float, upper: Upper) -> tuple[float, Uppe
 def _finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:
     """Those of rising degree that can be afforded and see the same data, with their sizes."""
     equation, comm = solution.equation, solution.equation.mesh.comm
-    dim, cells = equation.cells.dim, equation.cells.count()
-    for degree in (equation.degree + extra for extra in _EXTRA_DEGREES[dim]):
-        if degree > HIGHEST_DEGREE[dim]:
+    reference, cells = equation.reference, equation.cells.count()
+    for degree in (equation.degree + extra for extra in _EXTRA_DEGREES[reference.dim]):
+        if degree > reference.highest_degree:
             return
-        entries = cells * len(raviart_thomas(dim, degree)) ** 2
+        entries = cells * len(raviart_thomas(reference, degree)) ** 2
         if entries > _MOST_ENTRIES:
             return
         with stage(comm, entries // 10, f"narrowing the bounds at degree {degree}"):

@@ -8,11 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..algebra import tensors
 from ..cellwise.fields import Field
-from ..cellwise.regions import Region, Sites
-from ..cellwise.rules import gauss
-from ..core import tensors
-from ..parallel.doubts import warn
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
+from ..parallel.warning import warn
+from ..reference.rules import gauss
 from ..solver.discretisation import Solution
 
 _NEGLIGIBLE = 1e-4  # of the bound
@@ -22,12 +23,12 @@ _DOUBTFUL = 1e-5  # a relative error of K⁻¹ that a flow rate may show
 def mass_margin(cells: Region, diffusion: Field, flux: Field, errors: np.ndarray) -> np.ndarray:
     """(cell) How far (K⁻¹ flux, q) may be off for ‖q‖ = 1, if K⁻¹ has these relative errors."""
 
-    def work(sites: Sites, diffusions: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
-        return np.sqrt(abs(sites.integral(tensors.energy(tensors.inverse(diffusions), fluxes))))
+    def work(qp: QuadraturePoints, diffusions: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+        return np.sqrt(abs(qp.integral(tensors.energy(tensors.inverse(diffusions), fluxes))))
 
     margins, inexact = errors.copy(), errors > 0
     if cells[inexact].count():
-        rule = gauss(cells.dim, 2 * (flux.degree or 0) + 6)
+        rule = gauss(cells.reference, 2 * (flux.degree or 0) + 6)
         margins[inexact] *= cells[inexact].map(rule, work, diffusion, flux)
     return margins
 
@@ -43,24 +44,26 @@ def projection_margin(solution: Solution, closed: np.ndarray) -> float:
         return 0.0  # it has no other values than those at its own points
     margins = mass_margin(cells, diffusion, solution.fields()[0], abs(matrices.diffusion_errors))
 
-    def flow_inside(sites: Sites, diffusions: np.ndarray) -> np.ndarray:
+    def flow_inside(qp: QuadraturePoints, diffusions: np.ndarray) -> np.ndarray:
         """The largest mean of |q| on the cell."""
-        return np.sqrt(sites.mean(tensors.size(diffusions) / sites.volume))
+        return np.sqrt(qp.mean(tensors.size(diffusions) / qp.volume))
 
-    def flow_across(sites: Sites, diffusions: np.ndarray) -> np.ndarray:
+    def flow_across(qp: QuadraturePoints, diffusions: np.ndarray) -> np.ndarray:
         """The largest integral of |q·n| on the side, by an inverse inequality."""
-        across = abs(tensors.energy(diffusions, sites.area_normal))
-        return (equation.degree + 1) * np.sqrt(sites.mean(across / sites.volume))
+        across = abs(tensors.energy(diffusions, qp.area_normal))
+        return (equation.degree + 1) * np.sqrt(qp.mean(across / qp.volume))
 
     def add(region: Region, errors: np.ndarray, flow: Callable, most: np.ndarray) -> None:
         if (inexact := region[errors > 0]).count():
-            flows = np.minimum(inexact.map(gauss(region.dim, 2), flow, diffusion), most[errors > 0])
+            flows = np.minimum(
+                inexact.map(gauss(region.reference, 2), flow, diffusion), most[errors > 0]
+            )
             np.add.at(margins, inexact.cells, errors[errors > 0] * flows)
 
     # On an open side, u is off by the error of the data, and by that of the drop p·n / α.
     drops = abs(given.resistance[:, 0, 0] * _flows(solution))
     errors = (given.errors + given.coefficient_errors * drops) * ~closed
-    by_robin_term = np.where(given.leaky, np.sqrt(abs(given.transfer[:, 0, 0])), np.inf)
+    by_robin_term = np.where(given.robin, np.sqrt(abs(given.transfer[:, 0, 0])), np.inf)
     add(given.region, errors, flow_across, by_robin_term)
     add(cells, loads.force_errors, flow_inside, np.full(len(cells), np.inf))
     return float(np.sqrt(equation.mesh.comm.allreduce(margins @ margins)))

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
-from ..core.stencils import as_matrix
+from ..fit.stencils import as_matrix
 from ..parallel.errors import together
 from .pipeline import Fits
 

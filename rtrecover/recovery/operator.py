@@ -12,8 +12,8 @@ from dolfinx.mesh import MeshTags
 
 from ..bridge.sharing import new_function
 from ..bridge.spaces import space_of, values_in
-from ..core.methods import METHODS, Family
-from ..core.stencils import Terms
+from ..fit.methods import METHODS, Family
+from ..fit.stencils import Terms
 from ..parallel.errors import collective, together
 from . import matrix
 from .pipeline import Fits, fit_everywhere

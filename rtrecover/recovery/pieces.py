@@ -18,13 +18,13 @@ from ..bridge import topology
 from ..bridge.bdm import rt_dofs
 from ..bridge.cells import from_records, local_cells, owned_records_at
 from ..bridge.output import Output
-from ..bridge.reference import Elements
 from ..bridge.sharing import shared_space
 from ..bridge.slits import count_slits
 from ..bridge.spaces import check_geometry
+from ..bridge.tables import Elements
 from ..bridge.tags import materials
-from ..core.cells import Cells
-from ..core.materials import Cut
+from ..fit.cells import Cells
+from ..fit.materials import Cut
 from ..parallel.errors import refuse_if_any, together
 from ..parallel.halo import Halo
 from ..parallel.messages import Fetch, Ownership

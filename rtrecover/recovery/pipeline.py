@@ -13,16 +13,16 @@ from scipy.sparse import csr_array
 
 from ..bridge.bdm import restriction
 from ..bridge.output import Output
-from ..bridge.reference import Elements, tabulate_scheme
 from ..bridge.spaces import elements_of
-from ..core.fitter import Fitter
-from ..core.kernels import compiler
-from ..core.methods import HIGHEST_ACCURATE_DEGREE, HIGHEST_DEGREE, Family
-from ..core.stencils import Terms
-from ..core.sweep import Outcome, Sweep
-from ..parallel.doubts import warn
+from ..bridge.tables import Elements, tabulate_scheme
+from ..fit.fitter import Fitter
+from ..fit.methods import HIGHEST_ACCURATE_DEGREE, Family
+from ..fit.stencils import Terms
+from ..fit.sweep import Outcome, Sweep
+from ..jit import compiler
 from ..parallel.errors import together
 from ..parallel.threads import map_in_threads, spare_cores
+from ..parallel.warning import warn
 from .pieces import Pieces, Source
 from .report import Report, Tally
 
@@ -116,7 +116,7 @@ def fit_everywhere(
 
 
 def _check_degree(comm: MPI.Comm, elements: Elements) -> None:
-    highest = HIGHEST_DEGREE[elements.dim]
+    highest = elements.cell.highest_degree
     if elements.degree > highest:
         cells = "triangles" if elements.dim == 2 else "tetrahedra"
         raise ValueError(

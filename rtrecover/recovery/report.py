@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..core.sweep import Outcome
+from ..fit.sweep import Outcome
 
 
 @dataclass(frozen=True)

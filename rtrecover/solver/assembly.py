@@ -44,7 +44,7 @@ def assemble_matrix(
     with together(comm):
         numbers = gluing.global_numbers()
         for rows, matrices in pieces:
-            add(numbers[rows], gluing.turned(matrices, rows))
+            add(numbers[rows], gluing.transformed(matrices, rows))
         unused = index_map.local_range[0] + np.flatnonzero(cells == 0)
         add(unused[:, None], np.tile(np.eye(block), (len(unused), 1, 1)))
     matrix.assemble()

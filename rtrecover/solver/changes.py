@@ -45,7 +45,7 @@ class Present:
         equation.follow_mesh()
         self._equation, self._conditions = equation, conditions
         self._fields = equation.law._asdict() | {"reaction": equation.reaction}
-        self._fingerprints: dict[str, bytes] = {"mesh": equation.geometry}
+        self._fingerprints: dict[str, bytes] = {"mesh": equation.fingerprint}
         # cached_property would put a foreign frame between a warning and the user's line.
         self._loads: Loads | None = None
         self._matrices: Matrices | None = None

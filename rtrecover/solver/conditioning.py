@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 from .system import System
 
 _DOUBTFUL = 1e-7  # the rounding of the flux's energy, relative to that energy

@@ -9,9 +9,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ..cellwise.fields import Combination
-from ..cellwise.fluxes import FluxBasis, Outflow
+from ..cellwise.fluxes import Outflow
 from ..equation.equation import Equation
 from ..equation.loads import Loads
+from ..reference.fluxes import FluxBasis
 from . import changes
 from .changes import Fingerprints, Present
 from .conditioning import warn_of_flat_cells
@@ -46,7 +47,7 @@ class Solution(NamedTuple):
     def basis(self) -> FluxBasis:
         """That of the flux."""
         equation = self.equation
-        return equation.rt if self.flux.shape[1] == len(equation.rt) else equation.bdm
+        return equation.rt if self.flux.shape[1] == len(equation.rt) else equation.extended
 
     def fields(self) -> tuple[Combination, Combination]:
         """The flux and the scalar, to be sampled."""

@@ -8,7 +8,7 @@ from ..bridge.parts import connected_parts
 from ..cellwise.fields import Uniform
 from ..equation.equation import Equation
 from ..equation.loads import gross_flows, scalar_moments
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 
 _LARGEST_IMBALANCE = 0.01  # more than quadrature or a polygonal boundary would explain
 _DOUBTFUL_IMBALANCE = 0.002

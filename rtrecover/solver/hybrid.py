@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core import blocks
+from ..algebra import batched
 from ..parallel.errors import together
 from . import factorisations, multigrid
 from .assembly import assemble_matrix
@@ -47,14 +47,14 @@ class Hybrid:
 
     def _chunks(self) -> Iterator[slice]:
         cells, size = self._system.fixed.shape
-        return blocks.chunks(cells, size**2)
+        return batched.chunks(cells, size**2)
 
     def _invert(self) -> np.ndarray:
         cells, size = self._system.fixed.shape
         inverses = np.empty((cells, size, size), self._system.local(slice(0, 0)).dtype)
         sides = self._system.traces.width
         for chunk in self._chunks():
-            inverses[chunk] = blocks.invert(self._system.local(chunk))
+            inverses[chunk] = batched.invert(self._system.local(chunk))
             if self._system.matrices.symmetric:
                 # Cholesky reads one triangle. On a flat cell, rounding makes the other differ so
                 # much that the facets' solution would not fit these inverses.
@@ -71,9 +71,9 @@ class Hybrid:
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
         """The solution for a load that is zero at the given unknowns. Collective."""
         traces = self._system.traces
-        x = blocks.multiply(self._inverses, load)
+        x = batched.multiply(self._inverses, load)
         gaps = traces.assemble(x)[: traces.owned]
         on_facets = traces.extend(self.linear.solve(-self._factor * gaps, rtol))
-        blocks.add_product(self._inverses, traces.gather(on_facets), x)
+        batched.add_product(self._inverses, traces.gather(on_facets), x)
         self._system.conform(x)
         return x

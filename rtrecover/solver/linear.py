@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..parallel.disposal import destroy_after
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 from .options import Options, in_database
 
 if TYPE_CHECKING:

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..bridge import topology
-from ..bridge.reference import barycentric
 from ..cellwise.gluing import Gluing
-from ..cellwise.polynomials import legendre
-from ..cellwise.rules import gauss
 from ..equation.equation import Equation
+from ..reference.polynomials import legendre
+from ..reference.rules import gauss
 from .options import Options
 
 if TYPE_CHECKING:
@@ -64,8 +63,9 @@ def _linears(equation: Equation, traces: Gluing) -> "PETSc.Mat":
     columns = np.sort(topology.to_global(vertex_map, vertices).astype(PETSc.IntType), axis=1)
     inner = facets.assemble(np.ones(facets.numbers.shape))[:owned] == 2
 
-    rule = gauss(dim - 1, equation.degree)
-    table = legendre(dim - 1, equation.degree - 1).moments(barycentric(rule.points).T, rule).T
+    side = equation.reference.facet
+    rule = gauss(side, equation.degree)
+    table = legendre(side, equation.degree - 1).moments(side.hats(rule.points).T, rule).T
     lengths = np.where(np.arange(traces.block) < dim, dim, 0)  # higher moments of linears vanish
     rows = (
         np.concatenate([[0], np.tile(lengths, owned).cumsum()]).astype(PETSc.IntType),

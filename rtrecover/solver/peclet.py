@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..equation.equation import Equation
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 
 _LARGEST = 1.01  # layers begin to oscillate at 1, where a uniform grid may lie up to rounding
 

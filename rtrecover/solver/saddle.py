@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core import blocks
+from ..algebra import batched
 from . import factorisations
 from .assembly import assemble_matrix
 from .linear import Linear
@@ -35,7 +35,7 @@ class SaddlePoint:
         root = 2.0 ** (np.frexp(system.largest_conductance)[1] // 2) if direct else 1.0
         self._scales = np.where(np.arange(size) < system.fluxes, root, 1 / root)
         with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
-            pieces = ((chunk, self._scaled(chunk)) for chunk in blocks.chunks(cells, size**2))
+            pieces = ((chunk, self._scaled(chunk)) for chunk in batched.chunks(cells, size**2))
             matrix = assemble_matrix(self._unknowns, pieces)
         options = {**(factorisations.for_saddle_point() if direct else {}), **given}
         split = partial(_split, fluxes.owned)
@@ -43,7 +43,7 @@ class SaddlePoint:
 
     def _scaled(self, cells: slice) -> np.ndarray:
         local = self._system.local(cells) * np.outer(self._scales, self._scales)
-        blocks.decouple(local, self._system.fixed[cells])
+        batched.decouple(local, self._system.fixed[cells])
         return local
 
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..equation.traits import Traits
-from ..parallel.doubts import warn
+from ..parallel.warning import warn
 from .hybrid import Hybrid
 from .linear import Breakdown, Refusal
 from .options import Choice
@@ -58,7 +58,7 @@ class Solver:
             return None
         matrices = matrices._replace(drift=None, reaction=None, reaction_traits=Traits(0))
         closed, nowhere = given.closed | given.fading, np.zeros_like(given.fading)
-        given = given._replace(closed=closed, leaky=given.in_norm, fading=nowhere)
+        given = given._replace(closed=closed, robin=given.in_norm, fading=nowhere)
         return Solver(System(system.equation, matrices, given), self.choice)
 
     def solve(

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..core import blocks
-from ..core.kernels.sizes import Units, sum_squares
+from ..algebra import batched
+from ..algebra.kernels.sizes import Units, sum_squares
 from ..equation.conditions import Conditions
 from ..equation.equation import Equation
 from ..equation.matrices import Matrices
@@ -25,7 +25,7 @@ class System:
         equation: What it discretises.
         matrices: The coefficients' integrals.
         orientations: Of the cells.
-        conditions: Say which sides are closed and leaky. Their data may be out of date.
+        conditions: Say which sides are closed and robin. Their data may be out of date.
         traces: Glues the scalar's moments on the inner facets.
         fluxes: How many of a cell's unknowns belong to the flux. Its sides come first.
         fixed: (cell, unknown) Whether the value is given, on a closed side or at a pin.
@@ -47,9 +47,9 @@ class System:
         self.fixed[conditions.places(rt, conditions.closed)] = True
 
         # The diagonal, with both cells' shares on an inner facet, sets the units of each equation.
-        self._leaks = conditions.places(rt, conditions.leaky), conditions.resistances(rt)
+        self._leaks = conditions.places(rt, conditions.robin), conditions.resistances(rt)
         resistances = abs(matrices.mass.diagonals())
-        resistances[self._leaks[0]] += abs(blocks.diagonals(self._leaks[1]))
+        resistances[self._leaks[0]] += abs(batched.diagonals(self._leaks[1]))
         own, facets = resistances[:, rt.on_sides[:, 0]], boundary.facets
         both = facets.gather(facets.assemble(own))
         self._yields = (1 - own / both).repeat(traces.block, axis=1)
@@ -77,7 +77,7 @@ class System:
     def local(self, cells: slice) -> np.ndarray:
         """(cell, unknown, unknown) Some cells' matrices. Given unknowns are decoupled."""
         (mass, drift, reaction, *_), n, fixed = self.matrices, self.fluxes, self.fixed[cells]
-        (leaky, functions), leaks = self._leaks
+        (robin, functions), leaks = self._leaks
         dtype = np.result_type(
             *(a for a in (mass.factors, drift, reaction, leaks) if a is not None)
         )
@@ -85,10 +85,10 @@ class System:
         local[:, :n, :n], local[:, n:, :n] = mass[cells], self._divergence
         local[:, :n, n:] = self._divergence.T - (0 if drift is None else drift[cells])
         local[:, n:, n:] = 0 if reaction is None else -reaction[cells]
-        here = (leaky[:, 0] >= cells.start) & (leaky[:, 0] < cells.stop)
-        rows, functions = leaky[here, None] - cells.start, functions[here]
+        here = (robin[:, 0] >= cells.start) & (robin[:, 0] < cells.stop)
+        rows, functions = robin[here, None] - cells.start, functions[here]
         local[rows, functions[:, :, None], functions[:, None]] += leaks[here]
-        blocks.decouple(local, fixed)
+        batched.decouple(local, fixed)
         return local
 
     def residual(self, load: np.ndarray, x: np.ndarray | None) -> np.ndarray:
@@ -99,7 +99,7 @@ class System:
             mass.add_product(x, residual, -1.0)
             residual[self._leaks[0]] -= np.einsum("sij,sj->si", self._leaks[1], x[self._leaks[0]])
             if drift is not None:
-                blocks.add_product(drift, x[:, n:], residual)
+                batched.add_product(drift, x[:, n:], residual)
             residual[:, n:] = self.imbalance(load, x)
         self._share(residual)
         residual.put(self._fixed, 0)
@@ -116,7 +116,7 @@ class System:
         """(cell, scalar) The residual of the balance of mass."""
         n, reaction = self.fluxes, self.matrices.reaction
         imbalance = load[:, n:] - x[:, :n] @ self._divergence.T
-        return imbalance if reaction is None else imbalance + blocks.multiply(reaction, x[:, n:])
+        return imbalance if reaction is None else imbalance + batched.multiply(reaction, x[:, n:])
 
     def _share(self, load: np.ndarray) -> None:
         """Take out what a facet's two cells have in common, which no conforming flux feels."""

@@ -12,9 +12,9 @@ import rtrecover
 from expectations import warns
 from meshes import WORLD, tag_cells, tag_sides
 from problems import driven, square
-from rtrecover.bridge.reference import barycentric
-from rtrecover.cellwise.hierarchy import Hierarchy
-from rtrecover.cellwise.rules import composite, gauss, graded
+from rtrecover.reference.cell import SIMPLICES, TRIANGLE, barycentric
+from rtrecover.reference.hierarchy import Hierarchy
+from rtrecover.reference.rules import composite, gauss, graded
 from shapes import bent_square
 
 SIDES = (1, 2, 3, 4)
@@ -31,14 +31,14 @@ def disc(msh, radius, centre=(0.43, 0.57)):
 
 @pytest.mark.parametrize(("dim", "splits"), [(1, 5), (2, 4), (3, 3)])
 def test_composite_rules_keep_their_degree(dim, splits):
-    rule, powers = composite(gauss(dim, 5), splits), (2, 1, 2)[:dim]
+    rule, powers = composite(gauss(SIMPLICES[dim], 5), splits), (2, 1, 2)[:dim]
     exact = math.prod(map(math.factorial, (dim, *powers))) / math.factorial(sum(powers) + dim)
     assert np.prod(rule.points**powers, axis=1) @ rule.weights == pytest.approx(exact, rel=1e-13)
-    assert len(rule.weights) == splits**dim * len(gauss(dim, 5).weights)
+    assert len(rule.weights) == splits**dim * len(gauss(SIMPLICES[dim], 5).weights)
 
 
 def test_the_hierarchy_spans_the_polynomials_and_knows_its_gradients():
-    basis, points = Hierarchy(2, 9, faces=True), gauss(2, 24).points
+    basis, points = Hierarchy(TRIANGLE, 9, faces=True), gauss(TRIANGLE, 24).points
     factors = np.linalg.lstsq(basis(points), (1 + points @ [1, -2]) ** 9, rcond=None)[0]
     expected = 9 * np.outer((1 + points @ [1, -2]) ** 8, [1, -2])
     assert basis.gradients(points) @ factors == pytest.approx(expected, abs=1e-7)
@@ -152,7 +152,7 @@ def test_graded_rules_integrate_the_inverse_of_a_linear_function(levels):
     )
     products = [np.prod(np.delete(value - values, i)) for i, value in enumerate(values)]
     exact = dim * (values ** (dim - 1) * np.log(values) / products).sum()
-    rule = graded(levels, 12, 1e-10)
+    rule = graded(SIMPLICES[dim], levels, 12, 1e-10)
     assert rule.weights @ (1 / (barycentric(rule.points) @ values)) == pytest.approx(
         exact, rel=1e-3 if 3 in levels else 1e-8
     )

@@ -10,7 +10,7 @@ from fields import largest
 from meshes import from_arrays
 from rtrecover.cellwise.formulas import Expression
 from rtrecover.cellwise.regions import Region
-from rtrecover.cellwise.rules import Rule, gauss
+from rtrecover.reference.rules import Rule, gauss
 
 
 def sampled(formula, region, rule, compiled=False):
@@ -57,8 +57,9 @@ def test_every_operation_against_ffcx(dim):
             *([ufl.erf(t), ufl.atan2(s, t)] if default_scalar_type == np.float64 else []),
         ]
     )
-    cells = Region.whole(msh).cells
-    sides, rule = Region(msh, cells, cells % (dim + 1)), gauss(dim - 1, 3)
+    cells = Region.whole(msh)
+    sides = cells.sides_where(np.eye(dim + 1)[cells.cells % (dim + 1)])
+    rule = gauss(sides.reference, 3)
     ours, theirs = (sampled(formula, sides, rule, compiled) for compiled in (False, True))
     assert largest(ours - theirs) < 1e-12 * largest(theirs)
 
@@ -66,7 +67,11 @@ def test_every_operation_against_ffcx(dim):
 def test_ffcx_keeps_apart_points_that_print_alike_and_lie_beside_a_corner():
     cells = Region.whole(msh := from_arrays(*grids.perturbed(2)))
     for inset in (1e-10, 3e-10):
-        rule = Rule(np.array([[0.25, 0.5 + inset], [inset, 1 - 2 * inset]]), np.full(2, 0.5))
+        rule = Rule(
+            cells.reference,
+            np.array([[0.25, 0.5 + inset], [inset, 1 - 2 * inset]]),
+            np.full(2, 0.5),
+        )
         found = sampled(ufl.SpatialCoordinate(msh), cells, rule, compiled=True)
-        exact = cells.map(rule, lambda sites: np.moveaxis(sites.x[:2], 0, 2))
+        exact = cells.map(rule, lambda qp: np.moveaxis(qp.x[:2], 0, 2))
         assert largest(found - exact) < 1e-14

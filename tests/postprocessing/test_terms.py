@@ -10,9 +10,10 @@ import rtrecover
 from cases.exact import norm
 from problems import driven, square
 from rtrecover.cellwise.regions import Region
-from rtrecover.cellwise.rules import gauss, with_probes
 from rtrecover.postprocessing import bound
 from rtrecover.postprocessing.upper.inequalities import Oscillation, Resistances
+from rtrecover.reference.cell import TRIANGLE
+from rtrecover.reference.rules import gauss, with_probes
 
 pytestmark = pytest.mark.serial
 W = 4 * np.pi
@@ -77,12 +78,13 @@ def test_a_source_where_the_diffusion_nearly_vanishes():
 @pytest.mark.parametrize("shape", [1.0, np.diag([1.0, 50.0])], ids=["scalar", "tensor"])
 def test_poincares_constant_is_that_of_the_least_diffusion(shape):
     def constants(profile):
-        def work(sites):
-            diffusion = np.multiply.outer(profile(sites.x[0]), shape)
+        def work(qp):
+            diffusion = np.multiply.outer(profile(qp.x[0]), shape)
             ones = np.ones(len(diffusion))
-            return Resistances.of(sites, diffusion).poincare(Oscillation(ones, np.inf * ones))
+            resistances = Resistances(TRIANGLE, *Resistances.summarise(qp, diffusion))
+            return resistances.poincare(Oscillation(ones, np.inf * ones))
 
-        return Region.whole(square(1)[0]).map(with_probes(gauss(2, 8)), work)
+        return Region.whole(square(1)[0]).map(with_probes(gauss(TRIANGLE, 8)), work)
 
     # The probes lie 1e-7 inside the corners.
     assert constants(lambda x: 1 + 9 * x) == pytest.approx(constants(np.ones_like), rel=1e-5)

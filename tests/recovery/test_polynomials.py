@@ -8,7 +8,7 @@ import rtrecover
 from cases.grids import perturbed
 from fields import by_cell, interpolated, largest, mismatch, polynomial, wavy
 from meshes import WORLD, crossed, fan, from_arrays, outside, shuffled, tensor
-from rtrecover.core.methods import enriched
+from rtrecover.fit.methods import enriched
 from rtrecover.recovery.operator import recover_by
 
 METHODS = ["enriched", "bank-li"]

@@ -15,9 +15,9 @@ from expectations import warns
 from fields import interpolated, mismatch, polynomial, wavy
 from meshes import WORLD, fan, from_arrays, tag_cells
 from rtrecover.bridge.versions import geometry_nodes
-from rtrecover.core.batches import Packer
-from rtrecover.core.methods import HIGHEST_DEGREE
+from rtrecover.fit.batches import Packer
 from rtrecover.recovery.operator import recover_and_survey
+from rtrecover.reference.cell import ReferenceCell
 
 
 def through_matrix(recovery, flux):
@@ -91,7 +91,7 @@ def test_memory_grows_like_the_star():
 
 @pytest.mark.parametrize("limit", [500.0, 1e-9])  # this leaves every fit to the singular values
 def test_a_large_star_gives_the_polynomial_by_every_route(limit, monkeypatch):
-    monkeypatch.setattr("rtrecover.core.methods._limit", lambda _: limit)
+    monkeypatch.setattr("rtrecover.fit.methods._limit", lambda _: limit)
     field = polynomial(2, 2)
     flux = interpolated(from_arrays(*fan(60)), 2, field)
     recovery = rtrecover.Recovery(flux.function_space, "bank-li")
@@ -117,7 +117,7 @@ def test_a_degree_that_loses_digits_is_named_as_the_cause(monkeypatch):
 
 
 def test_too_high_a_degree_is_refused(monkeypatch):
-    monkeypatch.setitem(HIGHEST_DEGREE, 3, 1)  # Basix itself takes long to make degree 9
+    monkeypatch.setattr(ReferenceCell, "highest_degree", 1)  # Basix is slow to make degree 9
     V = fem.functionspace(mesh.create_unit_cube(WORLD, 1, 1, 1), ("RT", 2))
     for call in (lambda: rtrecover.Recovery(V), lambda: rtrecover.recover(fem.Function(V))):
         with pytest.raises(ValueError, match=r"degree 2, but on tetrahedra .* up to degree 1"):

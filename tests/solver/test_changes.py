@@ -215,7 +215,7 @@ def test_a_change_that_is_undone_leaves_no_trace(name):
     with warns("changed since the last solve"):
         case.problem.error_bound()
     case.put(name, 0)
-    case.problem._doubts.given.clear()  # so that a second warning would show
+    case.problem._warnings.given.clear()  # so that a second warning would show
     for method, expected in zip(methods, before, strict=True):
         assert_same(numbers(method(case.problem)), expected)
 

@@ -10,18 +10,16 @@ needs the largest |v| and only the mean of K⁻¹, which serves where K nearly v
 
 from typing import NamedTuple
 
-import basix
 import numpy as np
 
-from ...bridge.reference import SIMPLICES, barycentric
-from ...cellwise.regions import Region, Sites
-from ...cellwise.rules import from_regular
-from ...core import tensors
+from ...algebra import tensors
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
 from ...equation.law import resistance
 from ...equation.wells import Spread
+from ...reference.cell import ReferenceCell
+from ...reference.rules import gauss
 
-# In L², Lamé's exact value and Payne and Weinberger's bound. In L¹, Acosta and Durán's bound.
-POINCARE, _POINCARE_IN_L1 = {2: 3 / (4 * np.pi), 3: 1 / np.pi}, 1 / 2
 _HEIGHTS = 4.0 ** -np.arange(8)  # of the flatter simplices on a side, relative to the cell's
 _PEAKED = 20  # the ratio of the largest K⁻¹ to its mean, from which the form in L¹ may be better
 
@@ -33,37 +31,39 @@ class Oscillation(NamedTuple):
     largest: np.ndarray
 
     @classmethod
-    def of(cls, sites: Sites, values: np.ndarray) -> "Oscillation":
+    def of(cls, qp: QuadraturePoints, values: np.ndarray) -> "Oscillation":
         """That of values[member, point] about their mean."""
-        squares = abs(values - sites.mean(values)[:, None]) ** 2
-        return cls(np.sqrt(sites.mean(squares)), np.sqrt(squares.max(axis=1)))
+        squares = abs(values - qp.mean(values)[:, None]) ** 2
+        return cls(np.sqrt(qp.mean(squares)), np.sqrt(squares.max(axis=1)))
 
 
 class Resistances(NamedTuple):
     """K⁻¹ as it acts on fluxes on the reference cell.
 
     Attributes:
+        reference: The reference cell.
         mean: (cell, a, b) Its mean, with the sign that makes it positive.
         peak: (cell) A factor such that it is nowhere larger than that multiple of the mean.
     """
 
+    reference: ReferenceCell
     mean: np.ndarray
     peak: np.ndarray
 
-    @classmethod
-    def of(cls, sites: Sites, diffusion: np.ndarray) -> "Resistances":
-        """From the diffusion's samples."""
-        if diffusion.ndim == 2 and sites.volume.shape[1] == 1:  # only a factor varies
+    @staticmethod
+    def summarise(qp: QuadraturePoints, diffusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``mean`` and ``peak``, from the diffusion's samples."""
+        if diffusion.ndim == 2 and qp.volume.shape[1] == 1:  # only a factor varies
             inverses = 1 / abs(diffusion)
-            mean = sites.mean(inverses)
-            return cls(resistance(sites, 1 / mean[:, None])[:, 0], inverses.max(axis=1) / mean)
-        values = resistance(sites, diffusion).real
+            mean = qp.mean(inverses)
+            return resistance(qp, 1 / mean[:, None])[:, 0], inverses.max(axis=1) / mean
+        values = resistance(qp, diffusion).real
         values *= np.sign(values[..., :1, :1])
         if values.shape[1] == 1:
-            return cls(values[:, 0], np.ones(len(values)))
-        mean = np.tensordot(values, sites.rule.weights, (1, 0))
+            return values[:, 0], np.ones(len(values))
+        mean = np.tensordot(values, qp.rule.weights, (1, 0))
         relative = tensors.inverse(mean[:, None]) @ values
-        return cls(mean, tensors.largest_eigenvalue(relative).max(axis=1))
+        return mean, tensors.largest_eigenvalue(relative).max(axis=1)
 
     @property
     def is_peaked(self) -> np.ndarray:
@@ -78,10 +78,10 @@ class Resistances(NamedTuple):
 
     def poincare(self, oscillation: Oscillation) -> np.ndarray:
         """(cell) The constant for a function on the cell."""
-        dim = self.mean.shape[1]
-        in_l2, in_l1 = self._factors(slice(None), from_regular(dim))
+        constant, constant_in_l1 = self.reference.poincare_constants
+        in_l2, in_l1 = self._factors(slice(None), self.reference.from_regular)
         return np.fmin(
-            POINCARE[dim] * in_l2 * oscillation.rms, _POINCARE_IN_L1 * in_l1 * oscillation.largest
+            constant * in_l2 * oscillation.rms, constant_in_l1 * in_l1 * oscillation.largest
         )
 
     def trace(self, region: Region, oscillation: Oscillation) -> np.ndarray:
@@ -90,12 +90,11 @@ class Resistances(NamedTuple):
         Any simplex that stands on the side inside the cell will do. At the short end of a long
         cell, a flatter one gives a far smaller constant.
         """
-        dim, result = self.mean.shape[1], np.empty(len(region))
-        constant, constant_in_l1 = POINCARE[dim], _POINCARE_IN_L1 + 1 / dim
-        constant = np.sqrt(constant**2 + 2 * constant / dim)
-        for side in range(dim + 1):
+        cell, result = self.reference, np.empty(len(region))
+        constant, constant_in_l1 = cell.trace_constants
+        for side in range(len(cell.sides)):
             chosen, (rms, largest) = region.sides == side, oscillation
-            frames = (_flattened(dim, side, height) @ from_regular(dim) for height in _HEIGHTS)
+            frames = (_flattened(cell, side, height) @ cell.from_regular for height in _HEIGHTS)
             in_l2, in_l1 = np.min([self._factors(region.cells[chosen], f) for f in frames], axis=0)
             result[chosen] = np.fmin(
                 constant * in_l2 * rms[chosen], constant_in_l1 * in_l1 * largest[chosen]
@@ -109,8 +108,8 @@ class Resistances(NamedTuple):
         small well it serves on a shrunken cell only, whose mean is tied to the cell's by a radial
         flux from the centre of the shrinking.
         """
-        (cells, moments, sizes, spans, centres), dim = spread, self.mean.shape[1]
-        poincare = POINCARE[dim] * self._factors(cells, from_regular(dim))[0]
+        (cells, moments, sizes, spans, centres), cell = spread, self.reference
+        poincare = cell.poincare_constants[0] * self._factors(cells, cell.from_regular)[0]
         missed = sizes**2 - (moments**2).sum(axis=1)
         on_the_cell = poincare * np.sqrt(np.where(missed > 1e-12 * sizes**2, missed, 0))
 
@@ -123,9 +122,9 @@ class Resistances(NamedTuple):
 
         On the rim of the cell shrunk by t, it is (x − centre) (max(s, t)^−d − 1) / d.
         """
-        d, offsets = centres.shape[1], centres - 1 / (centres.shape[1] + 1)
-        covariance = ((d + 1) * np.eye(d) - 1) / ((d + 1) ** 2 * (d + 2))
-        moments = covariance + offsets[..., None] * offsets[:, None]
+        d, rule = self.reference.dim, gauss(self.reference, 2)
+        offsets = rule.points - centres[:, None]
+        moments = np.einsum("q,cqa,cqb->cab", rule.weights, offsets, offsets)
         inertia = self.peak[cells] * np.einsum("cab,cab->c", self.mean[cells], moments)
         outside = (-np.log(s) if d == 2 else 1 / s - 1) - (1 - s**2) + (1 - s ** (d + 2)) / (d + 2)
         inside = (1 - s**d) ** 2 * s ** (2 - d) / (d + 2)
@@ -133,15 +132,13 @@ class Resistances(NamedTuple):
 
     def roundness(self) -> np.ndarray:
         """(cell) 1 for a regular simplex in the metric of K; near 0 for a flat or a peaked cell."""
-        dim = self.mean.shape[1]
-        frame = from_regular(dim)
+        dim, frame = self.reference.dim, self.reference.from_regular
         product = tensors.determinant(self.mean[:, None])[:, 0] * np.linalg.det(frame) ** 2
         return abs(product) ** (1 / dim) / self._factors(slice(None), frame)[0] ** 2
 
 
-def _flattened(dim: int, side: int, height: float) -> np.ndarray:
+def _flattened(cell: ReferenceCell, side: int, height: float) -> np.ndarray:
     """The Jacobian that keeps a side and lowers the cell, over the root of its determinant."""
-    corners = basix.geometry(SIMPLICES[dim])
-    upwards = corners[side] - np.delete(corners, side, axis=0).mean(axis=0)
-    slope = (barycentric(corners[1:]) - barycentric(corners[:1]))[:, side]
-    return (np.eye(dim) - (1 - height) * np.outer(upwards, slope)) / np.sqrt(height)
+    top, base = np.delete(cell.corners, cell.sides[side], axis=0), cell.corners[cell.sides[side]]
+    lowering = np.outer(top.mean(axis=0) - base.mean(axis=0), cell.height_gradients[side])
+    return (np.eye(cell.dim) - (1 - height) * lowering) / np.sqrt(height)

@@ -17,14 +17,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...bridge.reference import barycentric
+from ...algebra import tensors
 from ...cellwise.fields import Field
 from ...cellwise.gluing import Gluing
-from ...cellwise.polynomials import Polynomials, lagrange, lagrange_element
-from ...cellwise.regions import Region, Sites
-from ...cellwise.rules import Rule, drawn_in, graded, side_corners
-from ...core import tensors
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
 from ...equation.boundary import Part
+from ...parallel.groups import equal_rows
+from ...reference.cell import ReferenceCell
+from ...reference.polynomials import Polynomials, lagrange
+from ...reference.rules import Rule, drawn_in, graded
 from ...solver.discretisation import Solution
 from .lifting import Lifting
 from .rims import inset
@@ -57,29 +59,27 @@ class Layer:
     off_robin: np.ndarray
     width: float
 
-    def _sample(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    def _sample(self, qp: QuadraturePoints) -> tuple[np.ndarray, np.ndarray]:
         """The values (cell, point) of z, and its gradient."""
-        d, gap = self.off_dirichlet[sites.cells], self.gap[sites.cells]
-        both = d + self.off_robin[sites.cells]
-        hats = barycentric(sites.points).T
-        slopes = np.vstack([-np.ones(sites.dim), np.eye(sites.dim)])
+        d, gap = self.off_dirichlet[qp.cells], self.gap[qp.cells]
+        both = d + self.off_robin[qp.cells]
+        hats, slopes = qp.reference.hats(qp.points).T, qp.reference.hat_gradients(qp.points).T
         denominator = both @ hats + self.width
         share = d @ hats / denominator
-        slope = (d @ slopes)[:, None] - share[..., None] * (both @ slopes)[:, None]
+        slope = np.tensordot(d, slopes, 1) - share[..., None] * np.tensordot(both, slopes, 1)
         slope /= denominator[..., None]
-        polynomial = self.basis.combine(gap, sites.points)
-        gradient = share[..., None] * self.basis.gradient.combine(gap, sites.points)
-        return share * polynomial, sites.gradient(gradient + polynomial[..., None] * slope)
+        polynomial = self.basis.combine(gap, qp.points)
+        gradient = share[..., None] * self.basis.gradient.combine(gap, qp.points)
+        return share * polynomial, qp.gradient(gradient + polynomial[..., None] * slope)
 
     def _integrate(self, region: Region, work: Callable, *fields: Field | None) -> np.ndarray:
         """(member) The work's result, by rules that are graded towards the junction."""
         levels = 2 * ((self.off_dirichlet + self.off_robin)[region.cells] > 0)
         if region.sides is not None:
-            levels = np.take_along_axis(levels, side_corners(region.dim + 1)[region.sides], axis=1)
-        result, patterns = np.zeros(len(region)), {*map(tuple, levels.tolist())}
-        for pattern in sorted(region.mesh.comm.allreduce(patterns, op=set.union)):
-            chosen = (levels == pattern).all(axis=1)
-            rule = graded(pattern, 2 * self.basis.degree + 8, _THINNEST / 100)
+            levels = np.take_along_axis(levels, self.basis.reference.sides[region.sides], axis=1)
+        result = np.zeros(len(region))
+        for pattern, chosen in equal_rows(region.mesh.comm, levels):
+            rule = graded(region.reference, pattern, 2 * self.basis.degree + 8, _THINNEST / 100)
             result[chosen] = region[chosen].map(rule, work, *fields)
         return result
 
@@ -87,13 +87,15 @@ class Layer:
         """(cell) ‖∇z‖²_K + ½ ‖z‖²_c, and ‖z‖²_α on the other Robin sides. Collective."""
         equation, reached = solution.equation, self.gap.any(axis=1)
 
-        def inside(sites: Sites, diffusion: np.ndarray, reaction: np.ndarray | None) -> np.ndarray:
-            z, gradient = self._sample(sites)
+        def inside(
+            qp: QuadraturePoints, diffusion: np.ndarray, reaction: np.ndarray | None
+        ) -> np.ndarray:
+            z, gradient = self._sample(qp)
             absorbed = 0 if reaction is None else abs(reaction * z**2) / 2
-            return sites.integral(abs(tensors.energy(diffusion, gradient)) + absorbed)
+            return qp.integral(abs(tensors.energy(diffusion, gradient)) + absorbed)
 
-        def on_side(sites: Sites, alpha: np.ndarray) -> np.ndarray:
-            return sites.integral(abs(alpha * self._sample(sites)[0] ** 2))
+        def on_side(qp: QuadraturePoints, alpha: np.ndarray) -> np.ndarray:
+            return qp.integral(abs(alpha * self._sample(qp)[0] ** 2))
 
         energies, fields = np.zeros(len(reached)), (equation.law.diffusion, equation.reaction)
         energies[reached] = self._integrate(equation.cells[reached], inside, *fields)
@@ -108,11 +110,11 @@ class Layer:
         """(side) ∫ t²/α on sides with the layer, for s = potential[cell, node] + z. Collective."""
 
         def work(
-            sites: Sites, alpha: np.ndarray, ambient: np.ndarray, outflow: np.ndarray
+            qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, outflow: np.ndarray
         ) -> np.ndarray:
-            s = self.basis.combine(potential[sites.cells], sites.points) + self._sample(sites)[0]
-            weights = alpha * sites.measure
-            return sites.mean(abs(weights * (ambient - s) - outflow) ** 2 / abs(weights))
+            s = self.basis.combine(potential[qp.cells], qp.points) + self._sample(qp)[0]
+            weights = alpha * qp.measure
+            return qp.mean(abs(weights * (ambient - s) - outflow) ** 2 / abs(weights))
 
         return self._integrate(region, work, part.coefficient, part.value, solution.outflow())
 
@@ -122,16 +124,16 @@ def find_layer(
     nodes: Gluing,
     degree: int,
     lifting: Lifting,
-    tight: np.ndarray,
+    stiff: np.ndarray,
     biot: np.ndarray,
 ) -> Layer | None:
     """The layer, if any side needs one. Collective. See `Potential` for the arguments."""
-    equation, given, dim = solution.equation, solution.loads.conditions, solution.equation.cells.dim
-    region = given.region
-    on_side = np.array(lagrange_element(dim, degree).entity_closure_dofs[dim - 1])[region.sides]
+    equation, given = solution.equation, solution.loads.conditions
+    cell, region = equation.reference, given.region
+    on_side = np.array(cell.lagrange(degree).entity_closure_dofs[region.dim])[region.sides]
     numbers = nodes.numbers[region.cells[:, None], on_side]
     at_junction = lifting.fixed[numbers]
-    chosen = given.in_norm & ~region.among(tight) & (biot > _STEEP) & at_junction.any(axis=1)
+    chosen = given.in_norm & ~region.among(stiff) & (biot > _STEEP) & at_junction.any(axis=1)
     if not region[chosen].count():
         return None
 
@@ -147,12 +149,12 @@ def find_layer(
     uses = sides.assemble(np.ones(sides.numbers.shape))
     ambient = sides.assemble(ambients[chosen]) / np.maximum(uses, 1)
     gap = np.where(lifting.fixed & (uses > 0), ambient - lifting.values, 0)
-    corners, steepest = nodes.numbers[:, : dim + 1], biot[chosen].max(initial=0)
+    corners, steepest = nodes.numbers[:, : len(cell.corners)], biot[chosen].max(initial=0)
     return Layer(
         equation.boundary.marks(chosen),
         lifting.fixed | (uses > 0),
         np.where(lifting.fixed, lifting.values, ambient),
-        lagrange(dim, degree),
+        lagrange(cell, degree),
         gap[nodes.numbers],
         1.0 * ~lifting.fixed[corners],
         1.0 * (uses[corners] == 0),
@@ -162,8 +164,8 @@ def find_layer(
 
 def _ambients_at_nodes(solution: Solution, chosen: np.ndarray, degree: int) -> np.ndarray:
     """(side of the boundary, node) The ambient just inside the chosen sides; zero on the others."""
-    boundary, dim = solution.equation.boundary, solution.equation.cells.dim
-    rule = _at_nodes(dim - 1, degree, inset(boundary.region))
+    boundary = solution.equation.boundary
+    rule = _at_nodes(boundary.region.reference, degree, inset(boundary.region))
     ones = np.ones(len(rule.weights))
     ambients = np.zeros((len(chosen), len(ones)), solution.equation.dtype)
     for part, rows in boundary.by_part(np.arange(len(chosen))):
@@ -174,6 +176,6 @@ def _ambients_at_nodes(solution: Solution, chosen: np.ndarray, degree: int) -> n
 
 
 @functools.cache
-def _at_nodes(dim: int, degree: int, inset: float) -> Rule:
+def _at_nodes(side: ReferenceCell, degree: int, inset: float) -> Rule:
     """A side's Lagrange nodes, drawn in a little. They come in the order of the cell's closure."""
-    return drawn_in(lagrange_element(dim, degree).points, inset)
+    return drawn_in(side, side.lagrange(degree).points, inset)

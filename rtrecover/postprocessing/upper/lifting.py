@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cellwise.gluing import Gluing
-from ...cellwise.hierarchy import Hierarchy
-from ...cellwise.rules import gauss
+from ...reference.hierarchy import Hierarchy
+from ...reference.rules import gauss
 from .remainder import Remainder, measure_remainder
 from .rims import Given, Rims
 
@@ -80,7 +80,7 @@ def lift(
 
 def _expand(rims: Rims, at_vertices: np.ndarray, conductances: np.ndarray) -> "_Expansion":
     """Raise the degree until the remainder is small beside the higher terms, if that is cheap."""
-    region, degree, dim = rims.region, rims.element.degree, rims.region.dim + 1
+    region, degree, dim = rims.region, rims.element.degree, rims.reference.dim
     first = degree + 6 - dim
     for top in (first, *(each for each in _HIGHER_DEGREES[dim] if each > first)):
         if top > first and region.count() * top ** (2 * dim - 1) > _AFFORDABLE:
@@ -115,12 +115,12 @@ class _Expansion:
     """
 
     def __init__(self, rims: Rims, at_vertices: np.ndarray, top: int) -> None:
-        region, dim = rims.region, rims.region.dim + 1
-        self.on_cell, self.on_side = (Hierarchy(each, top, dim == 3) for each in (dim, dim - 1))
+        region, cell = rims.region, rims.reference
+        self.on_cell, self.on_side = (Hierarchy(c, top, cell.dim == 3) for c in (cell, cell.facet))
         self._rims, self._functions = rims, self.on_cell.on_sides(self.on_side)[region.sides]
         self._low = self.on_side.degrees <= rims.element.degree
 
-        rule = gauss(region.dim, 2 * top + 8)
+        rule = gauss(region.reference, 2 * top + 8)
         roots = np.sqrt(rule.weights)
         samples = rims.sample(rule) * roots
         table = self.on_side(rule.points) * roots[:, None]
@@ -131,9 +131,10 @@ class _Expansion:
             norms = np.linalg.norm(table[:, first:], axis=0)
             return (samples - terms @ table.T) @ np.linalg.pinv(table[:, first:] / norms).T / norms
 
-        faces = dim + len(self.on_side.edges) * (top - 1)
-        terms[:, :dim] = at_vertices
-        terms[:, dim:faces] = self._agreed_on_edges(fit(dim)[:, : faces - dim])
+        edges = len(cell.facet.corners)
+        faces = edges + len(cell.facet.edges) * (top - 1)
+        terms[:, :edges] = at_vertices
+        terms[:, edges:faces] = self._agreed_on_edges(fit(edges)[:, : faces - edges])
         terms[:, faces:] = fit(faces)
         self.missed = [
             np.linalg.norm(samples - (terms * (self.on_side.degrees <= each)) @ table.T, axis=1)
@@ -172,6 +173,6 @@ class _Expansion:
         terms = np.zeros((len(cells), len(basis.labels)), self.terms.dtype)
         terms[cells.searchsorted(rims.region.cells)[:, None], self._functions] = self.terms
         edge_terms = self._signs(backwards) * self._edge_terms.at(edges)
-        first, count = basis.dim + 1, math.prod(edge_terms.shape[1:])
+        first, count = len(rims.reference.corners), math.prod(edge_terms.shape[1:])
         terms[:, first : first + count] = edge_terms.reshape(len(cells), count)
         return cells, terms * (basis.degrees > rims.element.degree)

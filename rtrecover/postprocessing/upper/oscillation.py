@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...cellwise.integration import Exactness
-from ...cellwise.regions import Region, Sites
-from ...cellwise.rules import with_probes
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
+from ...reference.rules import with_probes
 from ...solver.discretisation import Solution
 from ..energy import integrate_square
 from .inequalities import Oscillation, Resistances
@@ -30,13 +31,13 @@ def with_oscillation(
 
 
 def split_level(
-    sites: Sites, values: np.ndarray, weights: np.ndarray, carrier: np.ndarray
+    qp: QuadraturePoints, values: np.ndarray, weights: np.ndarray, carrier: np.ndarray
 ) -> tuple[Oscillation, np.ndarray]:
     """Take the multiple κ of the weights that has the carrier's mean out of the values.
 
     Returns:
         The oscillation of what is left, and κ.
     """
-    total = sites.mean(weights)
-    level = sites.mean(carrier) / np.where(abs(total) < 1e-150, np.inf, total)
-    return Oscillation.of(sites, values - level[:, None] * weights), level
+    total = qp.mean(weights)
+    level = qp.mean(carrier) / np.where(abs(total) < 1e-150, np.inf, total)
+    return Oscillation.of(qp, values - level[:, None] * weights), level

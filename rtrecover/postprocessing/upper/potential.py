@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...bridge.reference import barycentric
+from ...algebra import batched, tensors
+from ...algebra.descent import descend
 from ...cellwise.gluing import Gluing
 from ...cellwise.integration import exactness, rule_for
-from ...cellwise.polynomials import Polynomials, lagrange, lagrange_element, pairings
-from ...cellwise.regions import Region, Sites
-from ...core import blocks, tensors
-from ...core.descent import descend
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
 from ...equation.boundary import Part
 from ...equation.law import conductance
+from ...reference.polynomials import Polynomials, lagrange, pairings
 from ...solver import factorisations
 from ...solver.assembly import assemble_matrix
 from ...solver.discretisation import Solution
@@ -39,7 +39,7 @@ class Potential(NamedTuple):
         basis: Lagrange's.
         local: (cell, node) The values.
         lifting: The Dirichlet data's expansion.
-        tight: (cell, side) Robin sides with so large a coefficient that s takes the ambient.
+        stiff: (cell, side) Robin sides with so large a coefficient that s takes the ambient.
         biot: (side of the boundary) α over the cell's conductance; zero without a Robin condition.
         layer: What s has beyond its polynomials, where a Robin side meets other Dirichlet data.
     """
@@ -47,7 +47,7 @@ class Potential(NamedTuple):
     basis: Polynomials
     local: np.ndarray
     lifting: Lifting
-    tight: np.ndarray
+    stiff: np.ndarray
     biot: np.ndarray
     layer: Layer | None
 
@@ -55,26 +55,26 @@ class Potential(NamedTuple):
 def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
     equation, system = solution.equation, solution.solver.system
-    basis = lagrange(equation.cells.dim, degree)
+    basis = lagrange(equation.reference, degree)
     nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
     conductances, biot = _conductances(solution)
-    tight = _tight_sides(solution, degree, biot)
-    lifting, tight = _boundary_values(solution, nodes, degree, tight, conductances)
-    layer = find_layer(solution, nodes, degree, lifting, tight, biot)
+    stiff = _stiff_sides(solution, degree, biot)
+    lifting, stiff = _boundary_values(solution, nodes, degree, stiff, conductances)
+    layer = find_layer(solution, nodes, degree, lifting, stiff, biot)
     is_fixed, values = (layer.fixed, layer.values) if layer else (lifting.fixed, lifting.values)
 
     matrices, load, fitted = _fit_cells(solution, basis)
-    weights = blocks.diagonals(matrices).copy()
+    weights = batched.diagonals(matrices).copy()
     start = nodes.assemble(weights * fitted) / nodes.assemble(weights)
     local = nodes.gather(np.where(is_fixed, values, start))
-    load -= blocks.multiply(matrices, local - local[:, :1])
+    load -= batched.multiply(matrices, local - local[:, :1])
     if system.matrices.reaction is not None:
         project = basis.coefficients[: len(equation.scalars)]
         weighted = system.matrices.sign / 2 * system.matrices.reaction @ project
         matrices += project.T @ weighted
-        load += blocks.multiply(weighted.swapaxes(1, 2), solution.scalar - local @ project.T)
+        load += batched.multiply(weighted.swapaxes(1, 2), solution.scalar - local @ project.T)
     for part in equation.boundary.of_kind("robin"):
-        loose = part.region[~part.region.among(tight | layer.sides if layer else tight)]
+        loose = part.region[~part.region.among(stiff | layer.sides if layer else stiff)]
         exchange, flows = _exchange(solution, part, loose, basis, local)
         np.add.at(matrices, loose.cells, exchange)
         np.add.at(load, loose.cells, flows)
@@ -89,7 +89,7 @@ def find_potential(solution: Solution, degree: int, negligible: float) -> Potent
         _MOST_STEPS,
         negligible=negligible,
     )
-    return Potential(basis, free.gather(step, add_to=local), lifting, tight, biot, layer)
+    return Potential(basis, free.gather(step, add_to=local), lifting, stiff, biot, layer)
 
 
 def _conductances(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +100,7 @@ def _conductances(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     return 1 / resistances.min(axis=1), biot
 
 
-def _tight_sides(solution: Solution, degree: int, biot: np.ndarray) -> np.ndarray:
+def _stiff_sides(solution: Solution, degree: int, biot: np.ndarray) -> np.ndarray:
     """Beyond these Biot numbers, the ambient's rounding or oscillation would spoil the bound."""
     boundary, limits = solution.equation.boundary, np.full(len(biot), 1e14)
     for part, own in boundary.by_part(limits):
@@ -111,23 +111,23 @@ def _tight_sides(solution: Solution, degree: int, biot: np.ndarray) -> np.ndarra
 
 
 def _boundary_values(
-    solution: Solution, nodes: Gluing, degree: int, tight: np.ndarray, conductances: np.ndarray
+    solution: Solution, nodes: Gluing, degree: int, stiff: np.ndarray, conductances: np.ndarray
 ) -> tuple[Lifting, np.ndarray]:
-    """The expansion of the Dirichlet data and of the ambient on tight sides; and those sides.
+    """The expansion of the Dirichlet data and of the ambient on stiff sides; and those sides.
 
-    No side is tight if that would make the values jump.
+    No side is stiff if that would make the values jump.
     """
     conditions, given, ambients = solution.loads.conditions, [], []
     for part, own in solution.equation.boundary.by_part(conditions.rough):
-        chosen = part.region.among(tight)
+        chosen = part.region.among(stiff)
         if part.kind == "dirichlet":
             given.append(Given(part.region, part.value, own))
         elif part.kind == "robin" and part.region[chosen].count():
             ambients.append(Given(part.region[chosen], part.value, own[chosen]))
     lifting = lift(given + ambients, nodes, degree, solution.scalar, conductances)
     if ambients and solution.equation.mesh.comm.allreduce(len(lifting.jumps)):
-        return lift(given, nodes, degree, solution.scalar, conductances), np.zeros_like(tight)
-    return lifting, tight
+        return lift(given, nodes, degree, solution.scalar, conductances), np.zeros_like(stiff)
+    return lifting, stiff
 
 
 def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]:
@@ -135,13 +135,13 @@ def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]
     equation, sign = solution.equation, solution.solver.system.matrices.sign
     diffusion, _, force = equation.law
 
-    def work(sites: Sites, *values: np.ndarray) -> tuple:
+    def work(qp: QuadraturePoints, *values: np.ndarray) -> tuple:
         diffusions, forces, fluxes, scalars = values
-        slopes = basis.gradient(sites.points)
-        stiffness = pairings(sign * conductance(sites, diffusions), sites.rule, slopes, slopes)
+        slopes = basis.gradient(qp.points)
+        stiffness = pairings(sign * conductance(qp, diffusions), qp.rule, slopes, slopes)
         driven = fluxes if forces is None else fluxes + tensors.apply(diffusions, forces)
-        load = sign * gradient_load(sites, basis, driven)
-        return stiffness, load, with_mean(sites, basis, stiffness, load, scalars)
+        load = sign * gradient_load(qp, basis, driven)
+        return stiffness, load, with_mean(qp, basis, stiffness, load, scalars)
 
     degrees = 2 * basis.degree - 2, diffusion.degree, force.degree if force else 0
     degree = exactness(equation.cells, equation.exactness, *degrees)
@@ -156,12 +156,14 @@ def _exchange(
     """On Robin sides: the matrix of α, and the load α (ambient − s) − p_h·n."""
     sign = solution.solver.system.matrices.sign
 
-    def work(sites: Sites, alpha: np.ndarray, ambient: np.ndarray, flux: np.ndarray) -> tuple:
-        weights, table = sign * alpha * sites.measure, basis(sites.points)
-        misfit = weights * (ambient - local[sites.cells] @ table.T)
-        misfit = misfit - sign * tensors.dot(flux, sites.area_normal) * (alpha != 0)
-        matrix = pairings(weights[..., None, None], sites.rule, table[:, None], table[:, None])
-        return matrix, (misfit * sites.rule.weights) @ table
+    def work(
+        qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, flux: np.ndarray
+    ) -> tuple:
+        weights, table = sign * alpha * qp.measure, basis(qp.points)
+        misfit = weights * (ambient - local[qp.cells] @ table.T)
+        misfit = misfit - sign * tensors.dot(flux, qp.area_normal) * (alpha != 0)
+        matrix = pairings(weights[..., None, None], qp.rule, table[:, None], table[:, None])
+        return matrix, (misfit * qp.rule.weights) @ table
 
     fields = part.coefficient, part.value, solution.fields()[0]
     rule = rule_for(region, exactness(region, solution.equation.exactness, None))
@@ -179,19 +181,20 @@ class _TwoLevels:
         matrices: np.ndarray,
         degree: int,
     ) -> None:
-        equation, dim = solution.equation, solution.equation.cells.dim
+        equation, cell = solution.equation, solution.equation.reference
+        corners, dim = cell.corners.shape
         self._nodes = nodes.without(fixed)
-        self._hats = barycentric(lagrange_element(dim, degree).points)
-        self._jacobi = 1 / nodes.assemble(blocks.diagonals(matrices))
+        self._hats = cell.hats(cell.lagrange(degree).points)
+        self._jacobi = 1 / nodes.assemble(batched.diagonals(matrices))
         self._shares = 1 / nodes.assemble(np.ones(fixed.shape))
         self._linears = Gluing.of(equation.boundary.space("Lagrange", 1)).without(
-            fixed[:, : dim + 1]
+            fixed[:, :corners]
         )
 
         self._scale = solution.solver.system.scale
         table = self._scale * np.kron(self._hats, self._hats)
-        coarse = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, dim + 1, dim + 1)
-        blocks.diagonals(coarse)[:] *= 1 + 1e-10  # the constant may be free
+        coarse = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, corners, corners)
+        batched.diagonals(coarse)[:] *= 1 + 1e-10  # the constant may be free
         options = factorisations.for_diffusion(equation.mesh.comm, dim, symmetric=True)
         if options is None or self._linears.index_map.size_global > _DIRECT_IS_FASTER[dim]:
             options = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100, "pc_type": "gamg"}

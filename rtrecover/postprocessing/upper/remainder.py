@@ -15,16 +15,15 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ...bridge.reference import SIMPLICES
 from ...cellwise.fields import Field
-from ...cellwise.hierarchy import Hierarchy
 from ...cellwise.integration import FEW_POINTS
-from ...cellwise.regions import Sites
-from ...cellwise.rules import drawn_in, from_regular
+from ...cellwise.points import QuadraturePoints
+from ...reference.cell import ReferenceCell
+from ...reference.hierarchy import Hierarchy
+from ...reference.rules import drawn_in
 from .rims import Rims, inset
 
 # By the side's dimension: the coarsest lattice's intervals, and two numbers of halvings. An odd
@@ -61,14 +60,15 @@ def measure_remainder(
         missed: (side) The remainder's root mean square at other points, to check a lattice by.
         is_slow: (side) Whether the expansion converges too slowly for the data to be smooth.
     """
-    coarse, fine = (_lattice(basis.dim, each, inset(rims.region)) for each in _HALVINGS[basis.dim])
+    side, near = basis.reference, inset(rims.region)
+    coarse, fine = (_lattice(side, halvings, near) for halvings in _HALVINGS[side.dim])
     amplitudes, diverges = np.zeros((len(terms), coarse.entities)), np.zeros(len(terms), bool)
 
     def series(lattice: _Lattice, field: Field, rows: np.ndarray) -> tuple:
         table, rounding = basis(lattice.rule.points).T, rims.rounding[rows]
 
-        def work(sites: Sites, values: np.ndarray) -> tuple:
-            return lattice.series(values - terms[rows[sites.rows]] @ table, rounding[sites.rows])
+        def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+            return lattice.series(values - terms[rows[qp.rows]] @ table, rounding[qp.rows])
 
         return rims.region[rows].map(lattice.rule, work, field)
 
@@ -94,36 +94,38 @@ def measure_remainder(
 
 
 @functools.cache
-def gradient_constant(dim: int) -> float:
+def gradient_constant(cell: ReferenceCell) -> float:
     """The constant above, for a regular simplex with unit edges.
 
     It is the number of small simplices at a point of a side, times the largest eigenvalue of any
     one's stiffness matrix.
     """
+    dim = cell.dim
     # In the partial sums of the coordinates, the small simplices are paths along the axes.
     paths = np.eye(dim)[list(itertools.permutations(range(dim)))].cumsum(axis=1)
-    edges = -np.diff(paths, axis=2, append=0) @ np.linalg.inv(from_regular(dim)).T
+    edges = -np.diff(paths, axis=2, append=0) @ np.linalg.inv(cell.from_regular).T
     slopes = np.linalg.inv(edges) @ np.column_stack([-np.ones(dim), np.eye(dim)])
-    return hats_at_a_point(dim) * float(np.linalg.norm(slopes, 2, axis=(1, 2)).max() ** 2)
+    return hats_at_a_point(cell) * float(np.linalg.norm(slopes, 2, axis=(1, 2)).max() ** 2)
 
 
-def hats_at_a_point(dim: int) -> int:
+def hats_at_a_point(cell: ReferenceCell) -> int:
     """How many small simplices of a cell touch a lattice point of its side, at most."""
-    return 3 if dim == 2 else 12
+    return 3 if cell.dim == 2 else 12
 
 
 class _Lattice:
     """Nested lattices on a side, and the sums that turn samples on the finest into the series."""
 
-    def __init__(self, dim: int, halvings: int, inset: float) -> None:
+    def __init__(self, side: ReferenceCell, halvings: int, inset: float) -> None:
+        dim = side.dim
         self._dim, self._halvings, intervals = dim, halvings, _COARSEST[dim] * 2**halvings
         index = np.indices(dim * [intervals + 1]).reshape(dim, -1).T
         index = index[index.sum(axis=1) <= intervals]
-        self.rule = drawn_in(index / intervals, inset)
+        self.rule = drawn_in(side, index / intervals, inset)
         self._hats = np.column_stack([intervals - index.sum(axis=1), index])
         self._numbers = np.zeros(dim * [intervals + 1], int)
         self._numbers[tuple(index.T)] = np.arange(len(index))
-        self._edges = basix.topology(SIMPLICES[dim])[1]
+        self._edges = side.edges
         self.entities = len(self._edges) + 1
         self._differences, self._sums = self._tabulate()
 

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra import tensors
 from ...cellwise.fields import Combination, Field
 from ...cellwise.integration import Exactness, exactness
-from ...cellwise.regions import Region, Sites
-from ...cellwise.rules import gauss, with_probes
-from ...core import tensors
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
 from ...equation.equation import Equation
 from ...equation.law import implied_gradient
+from ...reference.rules import gauss, with_probes
 from ...solver.discretisation import Solution
 from ..energy import integrate_square, squared_norms
 from .inequalities import Oscillation, Resistances
@@ -86,20 +87,23 @@ def _law_terms(solution: Solution, s: Potential) -> tuple[np.ndarray, Resistance
     equation = solution.equation
     (diffusion, _, force), flux = equation.law, solution.fields()[0]
 
-    def work(sites: Sites, diffusions: np.ndarray, forces: np.ndarray, fluxes: np.ndarray) -> tuple:
-        local = s.local[sites.cells]
-        gradient = sites.gradient(s.basis.gradient.combine(local - local[:, :1], sites.points))
+    def work(
+        qp: QuadraturePoints, diffusions: np.ndarray, forces: np.ndarray, fluxes: np.ndarray
+    ) -> tuple:
+        local = s.local[qp.cells]
+        gradient = qp.gradient(s.basis.gradient.combine(local - local[:, :1], qp.points))
         misfit = implied_gradient(fluxes, None, diffusions, None, forces) - gradient
-        energy = abs(sites.integral(tensors.energy(diffusions, misfit)))
-        return energy, *Resistances.of(sites, diffusions)
+        energy = abs(qp.integral(tensors.energy(diffusions, misfit)))
+        return energy, *Resistances.summarise(qp, diffusions)
 
     degrees = s.basis.degree - 1, force.degree if force else 0
     degree = _for_squares(equation, *degrees, weight=diffusion.inverse_degree)
     integrals = integrate_square(
         solution, equation.cells, degree, work, diffusion, force, flux, inverted=diffusion
     )
-    misfit, *resistances = integrals.values
-    return misfit * (1 + integrals.errors(diffusion, relative=True)), Resistances(*resistances)
+    misfit, mean, peak = integrals.values
+    misfit *= 1 + integrals.errors(diffusion, relative=True)
+    return misfit, Resistances(equation.reference, mean, peak)
 
 
 def _balance_terms(balanced: Solution, s: Potential, resistances: Resistances) -> tuple:
@@ -110,16 +114,16 @@ def _balance_terms(balanced: Solution, s: Potential, resistances: Resistances) -
     for well, spread in zip(equation.wells, equation.spreads, strict=True):
         known[spread.cells] += well.rate.value() * spread.moments
 
-    def work(sites: Sites, sources: np.ndarray, *others: np.ndarray) -> tuple:
-        polynomial = equation.scalars.combine(known[sites.cells], sites.points)
-        residual = sources * sites.volume + polynomial
+    def work(qp: QuadraturePoints, sources: np.ndarray, *others: np.ndarray) -> tuple:
+        polynomial = equation.scalars.combine(known[qp.cells], qp.points)
+        residual = sources * qp.volume + polynomial
         if not others:
-            return Oscillation.of(sites, residual)
-        weights, (scalars, potentials) = others[0] * sites.volume, others[1:]
+            return Oscillation.of(qp, residual)
+        weights, (scalars, potentials) = others[0] * qp.volume, others[1:]
         residual = residual - weights * potentials
-        oscillation, level = split_level(sites, residual, weights, weights * (scalars - potentials))
-        level = abs(level**2 * sites.mean(weights)) / 2
-        return *oscillation, level, sites.mean(abs(residual) ** 2), abs(weights).min(axis=1)
+        oscillation, level = split_level(qp, residual, weights, weights * (scalars - potentials))
+        level = abs(level**2 * qp.mean(weights)) / 2
+        return *oscillation, level, qp.mean(abs(residual) ** 2), abs(weights).min(axis=1)
 
     degrees = [source.degree, equation.degree - 1]
     if not reaction:
@@ -144,8 +148,8 @@ def _balance_terms(balanced: Solution, s: Potential, resistances: Resistances) -
 def _least_at_corners(cells: Region, reaction: Field) -> np.ndarray:
     """(cell) The least c times the volume's density; zero if c may reach zero at a corner."""
 
-    def work(sites: Sites, values: np.ndarray) -> np.ndarray:
-        weights = abs(values * sites.volume)
+    def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        weights = abs(values * qp.volume)
         return np.maximum(weights.min(axis=1) - 1e-6 * np.ptp(weights, axis=1), 0)
 
-    return cells.map(with_probes(gauss(cells.dim, 0)), work, reaction)
+    return cells.map(with_probes(gauss(cells.reference, 0)), work, reaction)

@@ -7,18 +7,19 @@ those tell the two sides of a slit apart.
 import functools
 from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from ...bridge import topology, versions
-from ...bridge.reference import SIMPLICES, barycentric
 from ...cellwise.fields import Field
 from ...cellwise.gluing import Gluing
-from ...cellwise.polynomials import lagrange_element
-from ...cellwise.regions import Region, Sites
-from ...cellwise.rules import Rule, drawn_in, gauss, side_corners
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
+from ...reference.cell import INTERVAL, ReferenceCell
+from ...reference.rules import Rule, drawn_in, gauss
 
-_ON_AN_EDGE = gauss(1, 17).points  # where two faces' data is compared; they lie symmetrically
+_ON_AN_EDGE = gauss(
+    INTERVAL, 17
+).points  # where two faces' data is compared; they lie symmetrically
 
 
 class Given(NamedTuple):
@@ -54,12 +55,11 @@ class Rims:
     def __init__(self, data: list[Given], nodes: Gluing, degree: int, u: np.ndarray) -> None:
         self.data, self.nodes, self._dtype = data, nodes, u.dtype
         self.region = region = Region.joined([each.region for each in data])
-        dim = region.dim + 1
-        self.element = lagrange_element(dim, degree)
-        self.vertices = nodes.numbers[region.cells[:, None], side_corners(dim)[region.sides]]
+        self.reference = cell = region.geometry.reference
+        self.element = cell.lagrange(degree)
+        self.vertices = nodes.numbers[region.cells[:, None], cell.sides[region.sides]]
 
-        of_cell, of_side = (basix.topology(SIMPLICES[each])[1] for each in (dim, dim - 1))
-        edges = [[of_cell.index(c[e].tolist()) for e in of_side] for c in side_corners(dim)]
+        edges = [[*map(cell.entities[1].index, c[cell.facet.edges].tolist())] for c in cell.sides]
         self.edges, self.backwards = (
             np.take_along_axis(each, np.array(edges)[region.sides], axis=1)
             for each in self.edges_of(region.cells)
@@ -68,11 +68,11 @@ class Rims:
 
     def _rounding(self, u: np.ndarray) -> np.ndarray:
         """Thin cells far from the origin add the rounding of the coordinates to that of u."""
-        msh, rule = self.region.mesh, gauss(self.region.dim, 4)
+        msh, rule = self.region.mesh, gauss(self.region.reference, 4)
         size = max(abs(u).max(initial=0), abs(self.sample(rule)).max(initial=0))
 
-        def distance_in_heights(sites: Sites) -> np.ndarray:
-            return abs(sites.x).max(axis=(0, 2)) * abs(sites.inverse_jacobian).max(axis=(1, 2, 3))
+        def distance_in_heights(qp: QuadraturePoints) -> np.ndarray:
+            return abs(qp.x).max(axis=(0, 2)) * abs(qp.inverse_jacobian).max(axis=(1, 2, 3))
 
         units = 1e3 + 10 * self.region.map(rule, distance_in_heights)
         return units * np.finfo(msh.geometry.x.dtype).eps * msh.comm.allreduce(size, op=max)
@@ -80,7 +80,7 @@ class Rims:
     def edges_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(cell, edge) The node that names it, and whether it runs against its direction."""
         local, on_edges = self.nodes.numbers[cells], np.array(self.element.entity_dofs[1])
-        ends = np.array(basix.topology(self.element.cell_type)[1])
+        ends = self.reference.edges
         numbers = topology.to_global(self.nodes.index_map, local)
         first = numbers[:, on_edges].argmin(axis=2)[..., None]
         names = np.take_along_axis(local[:, on_edges], first, axis=2)[..., 0]
@@ -115,7 +115,7 @@ class Rims:
         they differ from its neighbours' by more than the data changes between those insets.
         """
         near, corners = inset(self.region), self.vertices.shape[1]
-        samples = self.sample(_beside_the_rim(self.region.dim, near))
+        samples = self.sample(_beside_the_rim(self.region.reference, near))
         nearer, further = np.split(samples, 2, axis=1)
         limits, slack = (
             nearer + (nearer - further) / 99,
@@ -125,7 +125,7 @@ class Rims:
 
         at_vertices, jumps = self._agree(self.vertices, both[:, :corners, None])
         if self.region.dim == 2:
-            along = both[:, corners:].reshape(len(both), 3, len(_ON_AN_EDGE), 2)
+            along = both[:, corners:].reshape(*self.edges.shape, len(_ON_AN_EDGE), 2)
             along = np.where(self.backwards[..., None, None], along[:, :, ::-1], along)
             jumps |= self._agree(self.edges, along)[1]
         return at_vertices[..., 0], jumps
@@ -143,10 +143,10 @@ def inset(region: Region) -> float:
 
 
 @functools.cache
-def _beside_the_rim(dim: int, near: float) -> Rule:
+def _beside_the_rim(side: ReferenceCell, near: float) -> Rule:
     """A side's corners and points on its edges, drawn in by this share and by 100 times as much."""
-    points = corners = basix.geometry(SIMPLICES[dim])
-    if dim == 2:
-        ends = corners[basix.topology(SIMPLICES[dim])[1]]
-        points = np.vstack([corners, *(barycentric(np.sort(_ON_AN_EDGE, axis=0)) @ ends)])
-    return drawn_in(points, near, 100 * near)
+    points = side.corners
+    if side.dim == 2:
+        along = INTERVAL.hats(np.sort(_ON_AN_EDGE, axis=0))
+        points = np.vstack([points, *(along @ side.corners[side.edges])])
+    return drawn_in(side, points, near, 100 * near)

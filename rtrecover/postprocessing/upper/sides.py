@@ -4,10 +4,11 @@ import numpy as np
 
 from ...cellwise.fields import Combination
 from ...cellwise.integration import exactness
-from ...cellwise.polynomials import legendre
-from ...cellwise.regions import Region, Sites
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
 from ...equation.boundary import Part
 from ...equation.conditions import normal_density
+from ...reference.polynomials import legendre
 from ...solver.discretisation import Solution
 from ..energy import integrate_square
 from .inequalities import Oscillation, Resistances
@@ -50,11 +51,11 @@ def _exchange_terms(solution: Solution, s: Potential, part: Part, region: Region
     """(side) ∫ t²/α for t = α (ambient − s) − p_h·n, on Robin sides with a term in the norm."""
 
     def work(
-        sites: Sites, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
+        qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
     ) -> np.ndarray:
-        weights, (potential, outflow) = alpha * sites.measure, values
-        given = weights * (ambient - potential) * ~s.tight[sites.cells, sites.side, None]
-        return sites.mean(abs(given - outflow) ** 2 / abs(weights))
+        weights, (potential, outflow) = alpha * qp.measure, values
+        given = weights * (ambient - potential) * ~s.stiff[qp.cells, qp.side, None]
+        return qp.mean(abs(given - outflow) ** 2 / abs(weights))
 
     alpha, degree = part.coefficient, exactness(region, solution.equation.exactness, None)
     fields = alpha, part.value, Combination(s.basis, s.local), solution.outflow()
@@ -65,8 +66,8 @@ def _exchange_terms(solution: Solution, s: Potential, part: Part, region: Region
 def _neumann_oscillation(balanced: Solution, part: Part, resistances: Resistances) -> Oscillation:
     """That of j = g_N − p_h·n."""
 
-    def work(sites: Sites, given: np.ndarray, outflow: np.ndarray) -> Oscillation:
-        return Oscillation.of(sites, normal_density(sites, given) - outflow)
+    def work(qp: QuadraturePoints, given: np.ndarray, outflow: np.ndarray) -> Oscillation:
+        return Oscillation.of(qp, normal_density(qp, given) - outflow)
 
     equation, fields = balanced.equation, (part.value, balanced.outflow())
     highest = None if part.value.degree is None else max(part.value.degree, equation.degree)
@@ -87,22 +88,22 @@ def _fading_terms(
     """
     equation, given, basis = balanced.equation, balanced.loads.conditions, balanced.equation.rt
     region = given.region[rows]
-    drops = np.zeros((*s.tight.shape, basis.on_sides.shape[1]), equation.dtype)
-    leaky, flows = given.region[given.leaky], balanced.flux[given.places(basis, given.leaky)]
-    drops[leaky.cells, leaky.sides] = np.einsum("sij,sj->si", given.resistances(basis), flows)
-    on_side = legendre(region.dim, equation.degree - 1)
+    drops = np.zeros((*s.stiff.shape, basis.on_sides.shape[1]), equation.dtype)
+    robin, flows = given.region[given.robin], balanced.flux[given.places(basis, given.robin)]
+    drops[robin.cells, robin.sides] = np.einsum("sij,sj->si", given.resistances(basis), flows)
+    on_side = legendre(region.reference, equation.degree - 1)
 
     def terms(by_polynomial: bool) -> np.ndarray:
         def work(
-            sites: Sites, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
+            qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
         ) -> tuple:
-            weights, (potential, outflow) = alpha * sites.measure, values
-            drop = gap = (ambient - potential) * ~s.tight[sites.cells, sites.side, None]
+            weights, (potential, outflow) = alpha * qp.measure, values
+            drop = gap = (ambient - potential) * ~s.stiff[qp.cells, qp.side, None]
             if by_polynomial:
-                drop = on_side.combine(drops[sites.cells, sites.side], sites.rule.points)
+                drop = on_side.combine(drops[qp.cells, qp.side], qp.rule.points)
             misfit = weights * drop - outflow
-            oscillation, level = split_level(sites, misfit, weights, misfit)
-            return *oscillation, sites.mean(abs(weights * (gap - drop + level[:, None]) ** 2)) / 2
+            oscillation, level = split_level(qp, misfit, weights, misfit)
+            return *oscillation, qp.mean(abs(weights * (gap - drop + level[:, None]) ** 2)) / 2
 
         fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
         degree = exactness(region, equation.exactness, None)

@@ -1,0 +1,56 @@
+"""Dense algebra on one small matrix for each cell."""
+
+from numpy import ndarray
+
+from ...jit.compiler import kernel
+from ...jit.lanes import LANES, as_lanes, everywhere
+
+
+@kernel
+def invert(matrices: ndarray, room: ndarray) -> None:
+    """Invert matrices[cell, i, j] in place, eight at once in room[i, j, lane].
+
+    This is Gauss–Jordan elimination in the given order. A zero pivot gives NaN or ∞.
+    """
+    a, n, last = as_lanes(room), len(room), len(matrices) - 1
+    for first in range(0, last + 1, LANES):
+        for lane in range(LANES):
+            matrix = matrices[min(first + lane, last)]
+            for i in range(n):
+                for j in range(n):
+                    room[i, j, lane] = matrix[i, j]
+        for pivot in range(n):
+            row, reciprocal = a[pivot], 1.0 / a[pivot, pivot]
+            row[pivot] = everywhere(1.0)
+            for j in range(n):
+                row[j] *= reciprocal
+            for i in range(n):
+                if i != pivot:
+                    other, factor = a[i], a[i, pivot]
+                    other[pivot] = everywhere(0.0)
+                    for j in range(n):
+                        other[j] -= factor * row[j]
+        for lane in range(LANES):
+            matrix = matrices[min(first + lane, last)]
+            for i in range(n):
+                for j in range(n):
+                    matrix[i, j] = room[i, j, lane]
+
+
+@kernel
+def add_product(matrices: ndarray, x: ndarray, factor: float, out: ndarray) -> None:
+    """Add factor Σ matrices[cell, i, j] x[cell, j] to out[cell, i], over the j that both have."""
+    last, width = matrices.shape[1] - 1, min(matrices.shape[2], x.shape[1])
+    for cell in range(len(out)):
+        a, vector = matrices[cell], x[cell]
+        for i0 in range(0, last + 1, 3):  # three sums at a time hide their latency
+            i1, i2 = min(i0 + 1, last), min(i0 + 2, last)
+            a0, a1, a2 = a[i0], a[i1], a[i2]
+            s0 = s1 = s2 = 0.0
+            for j in range(width):
+                s0 += a0[j] * vector[j]
+                s1 += a1[j] * vector[j]
+                s2 += a2[j] * vector[j]
+            sums = out[cell]  # the last row may come up to three times, and is added once
+            s0, s1, s2 = sums[i0] + factor * s0, sums[i1] + factor * s1, sums[i2] + factor * s2
+            sums[i0], sums[i1], sums[i2] = s0, s1, s2

@@ -1,0 +1,73 @@
+"""Pass between a global vector and each cell's coefficients in its own orientation."""
+
+from typing import NamedTuple
+
+from numpy import ndarray, uint32
+
+from ...jit.compiler import kernel
+
+
+class Transformations(NamedTuple):
+    """For each cell the sparse matrix Q in local = Q x[dofs]. All have the same pattern.
+
+    Attributes:
+        dofs: (cell, column) Negative where the cell has no such degree of freedom.
+        kinds: (cell, column) Which of the values the cell has in that column.
+        rows: (entry)
+        columns: (entry)
+        values: (kind, entry)
+    """
+
+    dofs: ndarray
+    kinds: ndarray
+    rows: ndarray
+    columns: ndarray
+    values: ndarray
+
+
+@kernel
+def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
+    """Add Q x to local[cell, row]."""
+    for cell in range(len(local)):
+        dofs, kinds, out = q.dofs[cell], q.kinds[cell], local[cell]
+        for entry, column in enumerate(q.columns):
+            if dofs[column] >= 0:
+                out[q.rows[entry]] += q.values[kinds[column], entry] * x[uint32(dofs[column])]
+
+
+@kernel
+def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
+    """Add Qᵀ local[cell, row] to x."""
+    for cell in range(len(local)):
+        dofs, kinds, own = q.dofs[cell], q.kinds[cell], local[cell]
+        for entry, column in enumerate(q.columns):
+            if dofs[column] >= 0:
+                x[uint32(dofs[column])] += q.values[kinds[column], entry] * own[q.rows[entry]]
+
+
+@kernel
+def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarray) -> None:
+    """Add Qᵀ matrices[cell] Q to out[cell]. ``values`` is room for the entries of one Q."""
+    for cell in range(len(out)):
+        for entry, column in enumerate(q.columns):
+            values[entry] = q.values[q.kinds[cell, column], entry]
+        for left in range(len(values)):
+            row, target = matrices[cell, q.rows[left]], out[cell, q.columns[left]]
+            for right in range(len(values)):
+                target[q.columns[right]] += values[left] * values[right] * row[q.rows[right]]
+
+
+@kernel
+def multiply_assembled(
+    dofs: ndarray, matrices: ndarray, x: ndarray, own: ndarray, out: ndarray
+) -> None:
+    """Add each matrices[cell] times x[dofs[cell]] to out[dofs[cell]]. ``own`` is room for one."""
+    for cell in range(len(matrices)):
+        for j, dof in enumerate(dofs[cell]):
+            own[j] = x[uint32(dof)] if dof >= 0 else 0.0
+        for i, dof in enumerate(dofs[cell]):
+            if dof >= 0:
+                row, total = matrices[cell, i], 0.0
+                for j in range(len(own)):
+                    total += row[j] * own[j]
+                out[uint32(dof)] += total

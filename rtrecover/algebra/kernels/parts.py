@@ -1,0 +1,38 @@
+"""Find the sets of cells that facets join, by merging trees of cells."""
+
+from numpy import ndarray
+
+from ...jit.compiler import kernel
+
+UNSEEN, CUT, INNER = -1, -2, -3
+
+
+@kernel
+def join_cells(facets: ndarray, cell_at: ndarray, parts: ndarray) -> int:
+    """Write parts[cell], given facets[cell, side]; return the number of parts.
+
+    ``cell_at[facet]`` starts as `UNSEEN` or `CUT`. Where it was unseen, it ends as the facet's only
+    cell, or as `INNER`.
+    """
+    for cell in range(len(facets)):
+        parts[cell] = root = cell  # for now, each cell's parent: itself, or an earlier cell
+        for side in range(facets.shape[1]):
+            facet = facets[cell, side]
+            other = cell_at[facet]
+            if other == UNSEEN:
+                cell_at[facet] = cell
+            elif other >= 0:
+                cell_at[facet] = INNER
+                while parts[other] != other:
+                    parts[other] = parts[parts[other]]
+                    other = parts[other]
+                if other < root:
+                    parts[root], root = other, other
+                else:
+                    parts[other] = root
+    count = 0
+    for cell in range(len(facets)):
+        is_root = parts[cell] == cell
+        parts[cell] = count if is_root else parts[parts[cell]]
+        count += is_root
+    return count

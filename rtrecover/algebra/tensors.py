@@ -1,0 +1,105 @@
+"""Coefficients at points: scalars with the axes (cell, point), or tensors with two more.
+
+An axis of points has length one where the value is the same on the whole cell. The formulas are
+written out, since LAPACK's overhead would dwarf the work on matrices of order two and three.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..jit.compiler import read_only
+from .kernels import pointwise
+
+_SKEW = 1e-12  # of a tensor's size: less is rounding
+
+
+def _cofactor(a: np.ndarray, i: int, j: int) -> np.ndarray:
+    if a.shape[-1] == 2:
+        return a[..., 1 - i, 1 - j] if i == j else -a[..., 1 - i, 1 - j]
+    i1, i2, j1, j2 = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+    return a[..., i1, j1] * a[..., i2, j2] - a[..., i1, j2] * a[..., i2, j1]
+
+
+def determinant(a: np.ndarray) -> np.ndarray:
+    """(cell, point) The determinant."""
+    if a.ndim == 2:
+        return a
+    return sum(a[..., 0, j] * _cofactor(a, 0, j) for j in range(a.shape[-1]))  # type: ignore[return-value]
+
+
+def inverse(a: np.ndarray) -> np.ndarray:
+    """The inverse; not finite where there is none."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        reciprocal = 1 / determinant(a)
+        if a.ndim == 2:
+            return reciprocal
+        result = np.empty(a.shape, reciprocal.dtype)
+        for i, j in np.ndindex(a.shape[2:]):
+            result[..., j, i] = _cofactor(a, i, j) * reciprocal
+        return result
+
+
+def apply(a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(cell, point, axis) a v."""
+    if a.ndim == 2:
+        return a[..., None] * vectors
+    return _pointwise(pointwise.apply, a, vectors)
+
+
+def congruent(a: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """(cell, point, i, j) frameᵀ a frame."""
+    if a.ndim == 2:
+        return a[..., None, None] * _pointwise(pointwise.product, frame, frame)
+    return _pointwise(pointwise.product, _pointwise(pointwise.product, a, frame), frame)
+
+
+def _pointwise(kernel: Callable, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    out = np.empty((len(a), max(a.shape[1], b.shape[1]), *b.shape[2:]), np.result_type(a, b))
+    kernel(read_only(a, a.dtype.type), read_only(b, b.dtype.type), tuple(range(a.shape[2])), out)
+    return out
+
+
+def dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """(cell, point) u · v, without conjugation."""
+    return np.einsum("...a,...a->...", u, v)
+
+
+def energy(a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """(cell, point) The real part of a v · v̄."""
+    if a.ndim == 2:
+        return a.real * dot(vectors, vectors.conj()).real
+    return dot(apply(a, vectors), vectors.conj()).real
+
+
+def size(a: np.ndarray) -> np.ndarray:
+    """(cell, point) The magnitude of a scalar, or the root mean square of a tensor's rows."""
+    return abs(a) if a.ndim == 2 else np.sqrt((abs(a) ** 2).sum(axis=(2, 3)) / a.shape[-1])
+
+
+def sign(a: np.ndarray) -> np.ndarray:
+    """(cell, point) 1 where the real part is positive definite, −1 where negative, else 0."""
+    if a.ndim == 2:
+        return np.sign(a.real)
+    a = (a + a.swapaxes(2, 3)).real
+    first = np.sign(a[..., 0, 0])
+    definite = determinant(a[..., :2, :2]) > 0
+    if a.shape[-1] == 3:
+        definite &= np.sign(determinant(a)) == first
+    return first * definite
+
+
+def is_skew(a: np.ndarray) -> np.ndarray:
+    """(cell, point) Whether a tensor differs from its transpose."""
+    if a.ndim == 2:
+        return np.zeros(a.shape, dtype=bool)
+    return size(a - a.swapaxes(2, 3)) > _SKEW * size(a)
+
+
+def largest_eigenvalue(a: np.ndarray) -> np.ndarray:
+    """For tensors whose eigenvalues are real: the largest in 2D, and an upper bound in 3D."""
+    dim = a.shape[-1]
+    mean = np.einsum("...ii->...", a) / dim
+    deviator = a - mean[..., None, None] * np.eye(dim)
+    spread = abs(np.einsum("...ij,...ji->...", deviator, deviator))
+    return mean + np.sqrt((dim - 1) / dim * spread)

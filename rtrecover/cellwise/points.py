@@ -1,0 +1,84 @@
+"""Quadrature points on some cells, with the cells' maps there."""
+
+import functools
+
+import numpy as np
+
+from ..algebra import tensors
+from ..reference.rules import Rule
+from .geometry import Geometry
+
+
+class QuadraturePoints:
+    """A rule's points on a few cells, or on the same side of each.
+
+    Arrays have the axes (cell, point, ...), with one point for what is constant on a cell.
+
+    Attributes:
+        rows: The cells' places in their region.
+        reference: The reference cell.
+        points: (point, axis) In the reference cell.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        rule: Rule,
+        cells: np.ndarray,
+        side: int | None,
+        rows: np.ndarray | slice,
+    ) -> None:
+        self._geometry, self.reference, self.dim = geometry, geometry.reference, geometry.dim
+        self.rule, self.cells, self.side, self.rows = rule, cells, side, rows
+        self.points = rule.points if side is None else self.reference.on_side(rule.points, side)
+
+    def only(self, chosen: np.ndarray) -> "QuadraturePoints":
+        """The points on some of the cells."""
+        return QuadraturePoints(self._geometry, self.rule, self.cells[chosen], self.side, slice(0))
+
+    @functools.cached_property
+    def x(self) -> np.ndarray:
+        """(3, cell, point) The coordinates."""
+        return self._geometry.coordinates(self.cells, self.points)
+
+    @functools.cached_property
+    def jacobian(self) -> np.ndarray:
+        """(cell, point, axis, reference axis) J."""
+        return self._geometry.jacobians(self.cells, self.points)
+
+    @functools.cached_property
+    def inverse_jacobian(self) -> np.ndarray:
+        """(cell, point, reference axis, axis) J⁻¹."""
+        return tensors.inverse(self.jacobian)
+
+    @functools.cached_property
+    def volume(self) -> np.ndarray:
+        """The density of the volume: its mean is the cell's."""
+        return abs(tensors.determinant(self.jacobian)) * self.reference.volume
+
+    @functools.cached_property
+    def area_normal(self) -> np.ndarray:
+        """(cell, point, axis) The outward normal of the side, times the density of its area."""
+        assert self.side is not None
+        return self.volume[..., None] * (self.reference.normals[self.side] @ self.inverse_jacobian)
+
+    @functools.cached_property
+    def measure(self) -> np.ndarray:
+        """The density of the volume, or of the side's area."""
+        return self.volume if self.side is None else np.linalg.norm(self.area_normal, axis=2)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """(cell) The mean of values[cell, point] over the reference cell or facet."""
+        return values[:, 0] if values.shape[1] == 1 else values @ self.rule.weights
+
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        """(cell) The integral of values[cell, point]."""
+        return self.mean(values * self.measure)
+
+    def flux(self, reference: np.ndarray) -> np.ndarray:
+        """Piola's map, which keeps the flow through every surface and its outward sense."""
+        return tensors.apply(self.jacobian / self.volume[..., None, None], reference)
+
+    def gradient(self, reference: np.ndarray) -> np.ndarray:
+        """The gradient that goes with one in reference coordinates."""
+        return tensors.apply(self.inverse_jacobian.swapaxes(2, 3), reference)

@@ -1,0 +1,43 @@
+"""Add up the patches' weighted values at the Lagrange nodes."""
+
+from numpy import ndarray
+
+from ...jit.compiler import kernel
+from ...jit.lanes import LANES, as_lanes, everywhere, gather, prefetch
+
+_AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
+
+
+@kernel
+def apply_stencils(
+    stencils: ndarray, dofs: ndarray, values: ndarray, room: ndarray, out: ndarray
+) -> None:
+    """Apply stencils[block, output, row, lane] to values[dofs[block, row, lane], part].
+
+    ``room[row, lane]`` is overwritten. For a large patch it would not fit on the stack.
+    """
+    local = as_lanes(room)
+    for block in range(len(dofs)):
+        for part in range(values.shape[1]):
+            for row in range(len(local)):
+                local[row] = gather(values, dofs[block, row], part)
+            for output in range(stencils.shape[1]):
+                stencil, total = as_lanes(stencils[block, output]), everywhere(0.0)
+                for row in range(len(local)):
+                    prefetch(stencil, row + _AHEAD)
+                    total += stencil[row] * local[row]
+                as_lanes(out[block, part])[output] = total
+
+
+@kernel
+def add_terms(terms: ndarray, targets: ndarray, out: ndarray) -> None:
+    """Add terms[block, part, dim · node + axis, lane] to out[target, axis, part]."""
+    _, dim, parts = out.shape
+    for block in range(len(targets)):
+        for part in range(parts):
+            for node in range(targets.shape[1]):
+                for lane in range(LANES):
+                    target = targets[block, node, lane]
+                    if target >= 0:
+                        for axis in range(dim):
+                            out[target, axis, part] += terms[block, part, dim * node + axis, lane]

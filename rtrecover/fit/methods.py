@@ -1,0 +1,113 @@
+"""The recovery methods. Each is a set of constants for the same pipeline."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+# Beyond this, monomials are so nearly dependent that a fit keeps only about six digits.
+HIGHEST_ACCURATE_DEGREE = 10
+
+
+class Weights(NamedTuple):
+    """Row weights, by where the facet or cell lies in the patch."""
+
+    facet_at_vertex: float = 1.0
+    facet_of_star: float = 1.0
+    facet_beyond: float = 1.0
+    cell_of_star: float = 1.0
+    cell_beyond: float = 1.0
+
+
+class Method(NamedTuple):
+    """The constants of a method, for one dimension and degree.
+
+    Attributes:
+        extra_degree: How far the fitted polynomials go beyond the flux's degree.
+        ridge: The penalty on their coefficients beyond that degree.
+        stretched: The aspect ratio from which the penalty grows: such cells magnify noise.
+        weights: The weights of the rows.
+        facet_mean: The weight of a facet's mean flux, relative to its higher moments.
+        nodal_moments: Whether to take moments against nodal bases rather than orthonormal ones.
+        interior_cells: The fewest cells in the patch of an interior vertex.
+        boundary_cells: The fewest cells in the patch of a vertex on a boundary or an interface.
+        amplification_limit: A fit that amplifies noise by more counts as singular.
+    """
+
+    extra_degree: int
+    ridge: float
+    stretched: float
+    weights: Weights
+    facet_mean: float
+    nodal_moments: bool
+    interior_cells: int
+    boundary_cells: int
+    amplification_limit: float
+
+
+def _limit(degree: int) -> float:
+    """About thirty times the amplification of the paper's worst patch on a good mesh."""
+    lower_for_rounding = {9: 1e6, 10: 1e5}  # or the refinements would not converge
+    return lower_for_rounding.get(degree, 100.0 * 5 ** (degree - 1))
+
+
+def refinements(degree: int) -> int:
+    """How often a delicate fit is solved again, to win back the digits that rounding takes."""
+    return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
+
+
+def bank_li(dim: int, degree: int) -> Method:
+    """The operator of the paper's section 4, with the patches of its section 6."""
+    return Method(
+        extra_degree=0,
+        ridge=0.0,
+        stretched=math.inf,
+        weights=Weights(),
+        facet_mean=1.0,
+        nodal_moments=True,
+        interior_cells=5 if (dim, degree) == (2, 1) else 1,  # smaller stars are always singular
+        boundary_cells=8 if dim == 2 else 20,
+        amplification_limit=_limit(degree),
+    )
+
+
+# Found by a pattern search on the errors of smooth solutions; see docs/method.md.
+_ENRICHED = {
+    # (dim, degree): extra degree, ridge, weights, facet mean, fewest cells inside and at a boundary
+    (2, 1): (1, 0.6, Weights(1.0, 0.15, 0.18), 1.0, 5, 12),
+    (2, 2): (1, 0.014, Weights(1.0, 1.2, 0.7, 2.0, 1.5), 0.9, 6, 8),
+    (2, 3): (1, 0.08, Weights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
+    (2, 4): (2, 0.015, Weights(1.0, 0.8, 0.05, 7.0, 0.2), 1.0, 6, 8),
+    (3, 1): (1, 0.15, Weights(1.0, 0.02, 0.38), 1.0, 1, 30),
+    (3, 2): (1, 0.03, Weights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
+    (3, 3): (1, 0.018, Weights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
+}
+
+
+def enriched(dim: int, degree: int) -> Method:
+    """A weighted fit of higher degree. Degrees beyond the table take its last constants."""
+    constants = _ENRICHED[dim, min(degree, 4 if dim == 2 else 3)]
+    extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells = constants
+    return Method(
+        extra_degree=extra_degree,
+        ridge=ridge,
+        stretched=200.0 if degree > 2 else math.inf,
+        weights=weights,
+        facet_mean=facet_mean,
+        nodal_moments=False,
+        interior_cells=interior_cells,
+        boundary_cells=boundary_cells,
+        # Stretched stars barely determine this one fit, and are better enlarged.
+        amplification_limit=130.0 if (dim, degree) == (2, 2) else _limit(degree),
+    )
+
+
+def wide(dim: int, degree: int) -> Method:
+    """The paper's fit on larger patches: less accurate values, but calmer highest derivatives."""
+    interior_cells, boundary_cells = (9, 12) if dim == 2 else (36, 36)
+    return bank_li(dim, degree)._replace(
+        interior_cells=interior_cells, boundary_cells=boundary_cells
+    )
+
+
+Family = Callable[[int, int], Method]
+METHODS: dict[str, Family] = {"enriched": enriched, "bank-li": bank_li}

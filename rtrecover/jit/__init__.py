@@ -1,0 +1,1 @@
+"""Compile kernels with Numba, keep them on disk, and give them a number type with SIMD lanes."""

@@ -1,0 +1,135 @@
+"""How the kernels are compiled."""
+
+import gc
+import logging
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, event
+from numba.core.compiler import Compiler
+from numba.extending import intrinsic
+from numpy.typing import ArrayLike
+
+from . import cache
+
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "NUMBA_DISABLE_JIT is set, but rtrecover's kernels exist only in compiled form. Unset it. "
+        "To step through a Numba function of your own, call its py_func."
+    )
+
+logger = logging.getLogger(__name__)
+
+# Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+_LONG_WAIT = 3.0  # seconds of compiling, added up over all kernels
+
+
+class _WhileCompiling(event.Listener):
+    """Explains a long wait, once, and pauses the garbage collector, which would add to it.
+
+    Numba reports each routine that a kernel calls too, so the clock is read many times a second.
+    """
+
+    explained = was_collecting = False
+    depth = 0
+    waited = last_read = 0.0
+
+    def on_start(self, started: event.Event) -> None:
+        dispatcher = started.data["dispatcher"]
+        if self.depth:
+            self.depth += 1
+            self._count_wait()
+        elif f"{dispatcher.__module__}".startswith(__package__.rpartition(".")[0]):
+            logger.debug("rtrecover is compiling the kernel %s.", dispatcher.__name__)
+            self.was_collecting, self.depth, self.last_read = gc.isenabled(), 1, monotonic()
+            gc.disable()
+
+    def on_end(self, ended: event.Event) -> None:
+        if self.depth:
+            self.depth -= 1
+            self._count_wait()
+            if not self.depth and self.was_collecting:
+                gc.enable()
+
+    def _count_wait(self) -> None:
+        now = monotonic()
+        self.waited, self.last_read = self.waited + now - self.last_read, now
+        if self.waited >= _LONG_WAIT and not self.explained:
+            self.explained = True
+            logger.warning(
+                "rtrecover is compiling its kernels for this CPU, and has spent %.0f s on it. %s",
+                self.waited,
+                f"Later runs load them from {cache.FOLDER}."
+                if cache.FOLDER
+                else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",
+            )
+
+
+event.register("numba:compile", _WhileCompiling())
+
+
+class _ForLinking(Compiler):
+    """Stops at LLVM's intermediate code, which a calling kernel links in and optimises anyway.
+
+    Numba would optimise a routine and make machine code of it, and again at every level of callers.
+    """
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        library = self.state.library = self.state.targetctx.codegen().create_library("routine")
+        library._optimize_final_module = partial(_set_aside, library)
+
+
+def _set_aside(library: Any) -> None:
+    library._shared_module = library._final_module.clone()
+    for module, linkage in (
+        (library._shared_module, "linkonce_odr"),
+        (library._final_module, "available_externally"),
+    ):
+        for function in module.functions:
+            if not function.is_declaration:
+                function.linkage = linkage
+
+
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _ForLinking}
+
+
+def kernel(function: Callable) -> Callable:
+    """Compile a function that Python calls, and keep it on disk if any folder is writable."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    cache.keep_on_disk(dispatcher)
+    return dispatcher
+
+
+def routine(function: Callable) -> Callable:
+    """Compile a function that only kernels call."""
+    return numba.njit(**_INNER)(function)
+
+
+def inlined(function: Callable) -> Callable:
+    """Compile a few lines that belong inside their caller's loop."""
+    return numba.njit(forceinline=True, **_INNER)(function)
+
+
+def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
+    """A contiguous view that cannot be written: Numba would compile again for another kind."""
+    array = np.asarray(array)
+    if array.dtype == np.int32 and dtype == np.uint32:
+        array = array.view(dtype)
+    view: np.ndarray = np.ascontiguousarray(array, dtype=dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+@intrinsic
+def known(_: Any, size: Any) -> Any:
+    """The value of a `Size`: for a tuple, a constant that lets loops be unrolled."""
+    if isinstance(size, numba.types.BaseTuple):
+        return numba.intp(size), lambda *_: cgutils.intp_t(len(size))
+    return numba.intp(numba.intp), lambda _, __, ___, arguments: arguments[0]

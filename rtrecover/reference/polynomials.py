@@ -1,0 +1,136 @@
+"""Bases of polynomials on the reference cell."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from .cell import ReferenceCell, reference_cell
+from .rules import Rule, gauss
+
+_ROUNDING = 1e-13
+
+
+def chop(table: np.ndarray) -> np.ndarray:
+    """A table whose entries of 0 and ±1 are exact, so that what should cancel does."""
+    table = np.where(abs(table) < _ROUNDING * abs(table).max(initial=0), 0.0, table)
+    return np.where(abs(abs(table) - 1) < _ROUNDING, np.sign(table), table)
+
+
+class Polynomials:
+    """Scalar or vector polynomials, by their coefficients in an orthonormal basis.
+
+    Attributes:
+        reference: The cell.
+        degree: The highest degree.
+        coefficients: (orthonormal function, [axis], function)
+    """
+
+    def __init__(self, reference: ReferenceCell, degree: int, coefficients: np.ndarray) -> None:
+        self.reference, self.degree, self.coefficients = reference, degree, coefficients
+
+    def __len__(self) -> int:
+        return self.coefficients.shape[-1]
+
+    def __getitem__(self, chosen: slice) -> "Polynomials":
+        return Polynomials(self.reference, self.degree, self.coefficients[..., chosen])
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """(point, [axis], function) The values at reference points."""
+        return np.tensordot(
+            self.reference.orthonormal(self.degree, points)[0].T, self.coefficients, 1
+        )
+
+    def combine(self, local: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(cell, point, [axis]) The values of the sums with the factors local[cell, function]."""
+        table = self(points)
+        return (local @ table.reshape(-1, len(self)).T).reshape(len(local), *table.shape[:-1])
+
+    def moments(self, values: np.ndarray, rule: Rule) -> np.ndarray:
+        """(cell, function) The means of values[cell, point, [axis]] times each function."""
+        table = np.einsum("q,q...->q...", rule.weights, self(rule.points))
+        if values.shape[1] == 1:
+            table = chop(table.sum(axis=0))
+        table = table.reshape(-1, len(self))
+        return values.reshape(len(values), len(table)) @ table
+
+    @functools.cached_property
+    def gradient(self) -> "Polynomials":
+        """The gradients of scalar polynomials, in reference coordinates."""
+        slopes = np.einsum(
+            "amn,nf->maf", _derivatives(self.reference, self.degree), self.coefficients
+        )
+        return Polynomials(self.reference, self.degree, slopes)
+
+    @functools.cached_property
+    def divergence(self) -> np.ndarray:
+        """(orthonormal function, function) The divergences of vector polynomials."""
+        slopes = np.einsum(
+            "amn,naf->mf", _derivatives(self.reference, self.degree), self.coefficients
+        )
+        return chop(slopes[: self.reference.polynomial_count(self.degree - 1)])
+
+
+def projected(
+    cell: ReferenceCell, degree: int, values: Callable[[np.ndarray], np.ndarray]
+) -> Polynomials:
+    """The polynomials with ``values(points)[point, [axis], function]``."""
+    rule = gauss(cell, 2 * degree)
+    tests = cell.orthonormal(degree, rule.points)[0] * rule.weights
+    return Polynomials(cell, degree, chop(np.tensordot(tests, values(rule.points), 1)))
+
+
+def of_element(element: FiniteElement) -> Polynomials:
+    """The basis of a Basix element on the reference cell."""
+
+    def values(points: np.ndarray) -> np.ndarray:
+        table = element.tabulate(0, points.astype(element.dtype))[0].swapaxes(1, 2)
+        return table if element.value_shape else table[:, 0]
+
+    return projected(reference_cell(element.cell_type), element.embedded_superdegree, values)
+
+
+@functools.cache
+def legendre(cell: ReferenceCell, degree: int) -> Polynomials:
+    """Orthonormal in the mean, by rising degree. The first is 1."""
+    return Polynomials(cell, degree, np.eye(cell.polynomial_count(degree)))
+
+
+@functools.cache
+def lagrange(cell: ReferenceCell, degree: int) -> Polynomials:
+    """The basis of DOLFINx's Lagrange space."""
+    return of_element(cell.lagrange(degree))
+
+
+@functools.cache
+def _derivatives(cell: ReferenceCell, degree: int) -> np.ndarray:
+    """(axis, m, n) The coefficient of the m-th orthonormal function in a derivative of the n-th."""
+
+    def values(points: np.ndarray) -> np.ndarray:
+        return cell.orthonormal(degree, points, 1)[1:].transpose(2, 0, 1)
+
+    return projected(cell, degree, values).coefficients.swapaxes(0, 1)
+
+
+def pairings(weights: np.ndarray, rule: Rule, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(cell, i, j) The means of left_i · weights right_j.
+
+    Args:
+        weights: (cell, point, a, b) With one point if they are the same on the whole cell.
+        rule: The points' rule.
+        left: (point, a, i)
+        right: (point, b, j)
+    """
+    left, shape = left * rule.weights[:, None, None], (len(weights), left.shape[2], right.shape[2])
+    if weights.shape[1] == 1:
+        table = np.tensordot(left, right, (0, 0)).swapaxes(1, 2)
+    elif len(weights) >= 4 * left.shape[2]:  # enough cells to pay for a table of all products
+        table = left[:, :, None, :, None] * right[:, None, :, None, :]
+    else:
+        by_point = weights.transpose(1, 2, 0, 3).reshape(len(left), -1, right.shape[1]) @ right
+        rows = left.reshape(-1, shape[1])
+        products = rows.T @ by_point.reshape(len(rows), shape[0] * shape[2])
+        return products.reshape(shape[1], shape[0], shape[2]).swapaxes(0, 1)
+    table = table.reshape(-1, shape[1] * shape[2])
+    return (weights.reshape(len(weights), len(table)) @ table).reshape(shape)

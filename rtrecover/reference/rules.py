@@ -1,0 +1,115 @@
+"""Quadrature rules on a reference cell, with weights that add up to one."""
+
+import functools
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from .cell import INTERVAL, SIMPLICES, ReferenceCell, barycentric
+
+# How far the two probes of a corner lie from it, as shares of the way to the centroid.
+PROBE_INSETS = (1e-7, 0.05)
+# Up to these degrees, Basix has the symmetric rules of Xiao and Gimbutas.
+_TABULATED = {basix.CellType.triangle: 30, basix.CellType.tetrahedron: 15}
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Points (point, axis) inside a reference cell, and their weights (point)."""
+
+    reference: ReferenceCell
+    points: np.ndarray
+    weights: np.ndarray
+
+
+@functools.cache
+def gauss(cell: ReferenceCell, exactness: int) -> Rule:
+    """A rule with positive weights that is exact up to this degree."""
+    tabulated = exactness <= _TABULATED.get(cell.kind, -1)
+    kind = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(cell.kind, max(exactness, 1), kind)
+    return Rule(cell, points, weights / weights.sum())
+
+
+@functools.cache
+def composite(rule: Rule, splits: int) -> Rule:
+    """The rule on each piece of the cell, whose edges are split into so many parts."""
+    cell = rule.reference
+    pieces = cell.subdivision(splits)
+    points = (cell.hats(rule.points) @ pieces).reshape(-1, cell.dim)
+    return Rule(cell, points, np.tile(rule.weights, len(pieces)) / len(pieces))
+
+
+def drawn_in(cell: ReferenceCell, points: np.ndarray, *insets: float) -> Rule:
+    """Points of equal weight: these, moved by each of some shares of the way to the centroid."""
+    moved = np.vstack([points + inset * (cell.centroid - points) for inset in insets])
+    return Rule(cell, moved, np.full(len(moved), 1 / len(moved)))
+
+
+@functools.cache
+def with_probes(rule: Rule) -> Rule:
+    """The rule, and after its points some of weight zero: one at each corner for each inset.
+
+    Gauss points keep away from the corners, where a coefficient usually has its extremes.
+    """
+    cell = rule.reference
+    probes = drawn_in(cell, cell.corners, *PROBE_INSETS).points
+    return Rule(cell, np.vstack([rule.points, probes]), np.pad(rule.weights, (0, len(probes))))
+
+
+@functools.cache
+def graded(cell: ReferenceCell, levels: tuple[int, ...], exactness: int, finest: float) -> Rule:
+    """A rule for the inverse of a function that is far smaller at some corners than at others.
+
+    Args:
+        cell: Where to integrate.
+        levels: For each corner, the rank of the function's order of magnitude there. Between
+            ranks that differ by one, the points crowd only half as deep.
+        exactness: The degree of the polynomials to integrate beside the inverse.
+        finest: The share of the cell's size down to which the points crowd.
+    """
+    hats, weights = _graded_simplex(np.array(levels), exactness, finest)
+    return Rule(cell, hats @ cell.corners, weights)
+
+
+def _graded_simplex(
+    levels: np.ndarray, exactness: int, finest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points and their weights.
+
+    The simplex is swept by segments from the corners of the lower levels to those of the highest.
+    Along each segment the points crowd towards its start, in geometric progression. The same is
+    done again among the lower levels.
+    """
+    is_high = levels == levels.max()
+    if len(levels) == 1:
+        return np.ones((1, 1)), np.ones(1)
+    if is_high.all():
+        rule = gauss(SIMPLICES[len(levels) - 1], exactness)
+        return barycentric(rule.points), rule.weights
+    starts, start_weights = _graded_simplex(levels[~is_high], exactness, finest)
+    ends, end_weights = _graded_simplex(levels[is_high], exactness, finest)
+    gap = levels.max() - levels[~is_high].max()
+    t, along = _crowded_segment(exactness, finest if gap > 1 else finest**0.5)
+
+    hats = np.empty((len(t), len(starts), len(ends), len(levels)))
+    hats[..., ~is_high] = np.multiply.outer(1 - t, starts)[:, :, None]
+    hats[..., is_high] = np.multiply.outer(t, ends)[:, None]
+    along = along * (1 - t) ** (starts.shape[1] - 1) * t ** (ends.shape[1] - 1)
+    weights = np.einsum("t,l,h->tlh", along, start_weights, end_weights).ravel()
+    return hats.reshape(-1, len(levels)), weights / weights.sum()
+
+
+def _crowded_segment(exactness: int, finest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on [0, 1]. Below 0.02 they are Gauss's in the logarithm."""
+    span = np.log(0.02 / finest)
+    # Deeper rules are also more accurate, so that a pair of them shows the error of the first.
+    logarithmic = gauss(INTERVAL, int(span**2 / 4.5))
+    plain = gauss(INTERVAL, exactness + int(span**2 / 30))
+    near = finest * np.exp(span * logarithmic.points[:, 0])
+    points, weights = [[finest / 2], near], [[finest], span * near * logarithmic.weights]
+    for start, end in ((0.02, 0.15), (0.15, 1)):
+        points.append(start + (end - start) * plain.points[:, 0])
+        weights.append((end - start) * plain.weights)
+    return np.concatenate(points), np.concatenate(weights)

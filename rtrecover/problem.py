@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import default_real_type, default_scalar_type, fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from .bridge.spaces import check_mesh
+from .bridge.meshes import check_mesh
 from .bridge.topology import reference_of
 from .cellwise.fluxes import FluxWriter
 from .cellwise.regions import Region

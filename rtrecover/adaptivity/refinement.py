@@ -8,8 +8,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology, versions
+from ..bridge.meshes import check_mesh
 from ..bridge.seams import seam_facets
-from ..bridge.spaces import check_mesh
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
 from .balance import upsets_balance

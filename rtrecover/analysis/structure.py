@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
-from ..bridge.spaces import check_mesh
+from ..bridge.meshes import check_mesh
 from ..parallel.errors import collective
 
 _ROUNDING = 1e-6  # of an angle

@@ -5,11 +5,12 @@ from dolfinx.mesh import Mesh
 
 from ..algebra.kernels import pointwise
 from ..bridge import topology, versions
+from ..bridge.meshes import is_affine
 from ..jit.compiler import read_only
 
 
 class Geometry:
-    """The maps of a mesh's cells.
+    """The maps of a mesh's cells. Collective.
 
     Attributes:
         reference: The cell that they map from.
@@ -25,9 +26,9 @@ class Geometry:
         self.follow(msh)
 
     def follow(self, msh: Mesh) -> None:
-        """Take the mesh's nodes as they now lie."""
+        """Take the mesh's nodes as they now lie. Collective."""
         self._x = read_only(msh.geometry.x, np.float64)
-        self.is_affine = self.degree == 1
+        self.is_affine = is_affine(msh)
 
     def shape_functions(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """(derivative, point, node) The geometry's basis at reference points."""

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..bridge.spaces import check_geometry
+from ..bridge.meshes import check_geometry
 from ..cellwise.fields import Field
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region

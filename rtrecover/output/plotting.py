@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from ..bridge import topology, versions
-from ..bridge.spaces import check_mesh
+from ..bridge.meshes import check_mesh
 from ..bridge.tags import tag_table
 from ..parallel.errors import collective, refuse_if_any, together
 from ..parallel.warning import warn

@@ -10,7 +10,8 @@ from dolfinx.mesh import Mesh
 
 from ..algebra.batched import chunks
 from ..bridge import topology, versions
-from ..bridge.spaces import check_mesh, is_macro
+from ..bridge.meshes import check_mesh
+from ..bridge.spaces import is_macro
 from ..reference.cell import SIMPLICES
 
 

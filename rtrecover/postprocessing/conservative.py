@@ -8,8 +8,9 @@ from dolfinx.mesh import MeshTags
 
 from ..algebra import batched
 from ..bridge import topology
+from ..bridge.meshes import check_geometry
 from ..bridge.sharing import shared_space
-from ..bridge.spaces import check_geometry, flux_element
+from ..bridge.spaces import flux_element
 from ..cellwise.fields import Combination
 from ..cellwise.fluxes import FluxWriter, facets_of, read_flux
 from ..cellwise.gluing import Gluing

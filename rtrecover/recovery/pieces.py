@@ -17,10 +17,10 @@ from dolfinx.mesh import MeshTags
 from ..bridge import topology
 from ..bridge.bdm import rt_dofs
 from ..bridge.cells import from_records, local_cells, owned_records_at
+from ..bridge.meshes import check_geometry
 from ..bridge.output import Output
 from ..bridge.sharing import shared_space
 from ..bridge.slits import count_slits
-from ..bridge.spaces import check_geometry
 from ..bridge.tables import Elements
 from ..bridge.tags import materials
 from ..fit.cells import Cells

@@ -22,7 +22,7 @@ from .timing import grid, header, row
 CHECKS = {
     "Mesh": [(equation, "check_geometry"), (system, "Floating")],
     "Data": [
-        (matrices, "traits_of"),
+        (matrices, "properties_of"),
         (integration, "survey_data"),
         (discretisation, "warn_of_flat_cells"),
         (discretisation, "warn_of_dominant_drift"),

@@ -21,7 +21,7 @@ from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_unlike
 from ..parallel.warning import warn
 from .data import SCALAR_OR_VECTOR, Data, Reader
-from .tags import Entry, entries_at, listed, tags_in
+from .tags import TaggedValue, entries_at, listed, tags_in
 
 Kind = Literal["dirichlet", "neumann", "robin"]
 Condition = tuple[list[float], Kind, Data]  # the tags; none for the rest of the boundary
@@ -29,7 +29,7 @@ Condition = tuple[list[float], Kind, Data]  # the tags; none for the rest of the
 _UNNAMED: Condition = ([], "dirichlet", 0.0)
 
 
-class Part(NamedTuple):
+class BoundaryPart(NamedTuple):
     """Sides with one condition: u = value, p·n = value, or p·n = coefficient (value − u)."""
 
     kind: Kind
@@ -85,11 +85,11 @@ class Boundary:
             self.in_mesh = np.empty(self.facets.size, dtype=np.int32)
             self.in_mesh[lowest.dofmap.list] = topology.entities_of_cells(msh, dim - 1)
 
-    def of_kind(self, *kinds: Kind) -> list[Part]:
+    def of_kind(self, *kinds: Kind) -> list[BoundaryPart]:
         """The parts with one of these conditions."""
         return [part for part in self.parts if part.kind in kinds]
 
-    def by_part(self, values: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:
+    def by_part(self, values: np.ndarray) -> Iterator[tuple[BoundaryPart, np.ndarray]]:
         """Each part, and a view of its rows in an array with one for each side of the region."""
         ends = np.cumsum([len(part.region) for part in self.parts])
         return zip(self.parts, np.split(values, ends[:-1]), strict=True)
@@ -123,7 +123,7 @@ class Boundary:
         def describe(facets: np.ndarray) -> str:
             return self._cells.sides_where(facets[self._sides]).describe()
 
-        return entries_at(self._mesh, table, [Entry(*each) for each in conditions], describe)
+        return entries_at(self._mesh, table, [TaggedValue(*each) for each in conditions], describe)
 
     def _tags_with(self, named: list[float], name: str) -> np.ndarray:
         """(facet, layer) The tags, among which these must be."""
@@ -195,13 +195,13 @@ def _conditions(given: Mapping[Kind, Data], dim: int) -> list[Condition]:
     return [rest, *named]
 
 
-def _part(kind: Kind, region: Region, value: Data, tags: list[float], read: Reader) -> Part:
+def _part(kind: Kind, region: Region, value: Data, tags: list[float], read: Reader) -> BoundaryPart:
     name = f"{kind}[{listed(tags)}]" if tags else kind
     if kind == "dirichlet":
-        return Part(kind, region, read(value, name), None)
+        return BoundaryPart(kind, region, read(value, name), None)
     if kind == "neumann":
-        return Part(kind, region, read(value, name, SCALAR_OR_VECTOR), None)
+        return BoundaryPart(kind, region, read(value, name, SCALAR_OR_VECTOR), None)
     if not (isinstance(value, list | tuple) and len(value) == 2):
         raise TypeError(f"{name} must be a pair (coefficient, ambient), not {value!r}.")
     coefficient = read(value[0], f"the coefficient of {name}")
-    return Part(kind, region, read(value[1], f"the ambient of {name}"), coefficient)
+    return BoundaryPart(kind, region, read(value[1], f"the ambient of {name}"), coefficient)

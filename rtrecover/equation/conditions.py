@@ -13,7 +13,7 @@ from ..cellwise.resolution import report_unresolved
 from ..reference.fluxes import FluxBasis
 from ..reference.polynomials import Polynomials, legendre, pairings
 from ..reference.rules import with_probes
-from .boundary import Boundary, Part
+from .boundary import Boundary, BoundaryPart
 
 _WIDEST_RANGE = 100  # of a Robin coefficient on one side; beyond it, the coefficient fades there
 _FAINTEST = 1e-8  # of its largest value on a side, so that its mass matrix has an inverse
@@ -21,7 +21,7 @@ _NO_EXCHANGE = 1e-150  # a coefficient times an area, below which the inverse wo
 _ROUNDING = 1e-13  # of its largest value on a part of the boundary
 
 
-class Conditions(NamedTuple):
+class BoundaryConditions(NamedTuple):
     """One row for each side of the boundary's region. The moments go up to degree k.
 
     A Robin condition is tested in the form u = ambient − p·n / α, which makes the flux the best one
@@ -30,7 +30,7 @@ class Conditions(NamedTuple):
 
     Attributes:
         region: The sides.
-        closed: Whether the flow is given. So it is under a Robin coefficient of zero.
+        neumann: Whether the flow is given. So it is under a Robin coefficient of zero.
         robin: Whether a Robin coefficient α acts.
         fading: Whether it acts, but varies by more than a factor 100 on the side.
         moments: (side, moment) The integrals of p·n, or the means of u or of the ambient. Where α
@@ -45,7 +45,7 @@ class Conditions(NamedTuple):
     """
 
     region: Region
-    closed: np.ndarray
+    neumann: np.ndarray
     robin: np.ndarray
     fading: np.ndarray
     moments: np.ndarray
@@ -62,7 +62,7 @@ class Conditions(NamedTuple):
         """Whether the side has the term ∫ (e·n)² / α in the energy norm."""
         return self.robin & ~self.fading
 
-    def places(self, basis: FluxBasis, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def dofs_on(self, basis: FluxBasis, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Index an array (cell, function) at the (side, moment) of the chosen sides."""
         region = self.region[chosen]
         return region.cells[:, None], basis.on_sides[region.sides]
@@ -75,16 +75,16 @@ class Conditions(NamedTuple):
             self.resistance[self.robin, :count, :count], self.fading[self.robin], faded
         )
 
-    def potentials(self, basis: FluxBasis) -> np.ndarray:
+    def dirichlet_moments(self, basis: FluxBasis) -> np.ndarray:
         """(open side, moment) The given u, or the ambient."""
         values = self.moments[:, : basis.on_sides.shape[1]].copy()
         faded = self.resistances(basis)[self.fading[self.robin]]
         values[self.fading] = np.einsum("sij,sj->si", faded, values[self.fading])
-        return values[~self.closed]
+        return values[~self.neumann]
 
-    def flows(self, basis: FluxBasis) -> np.ndarray:
-        """(closed side, moment) The given outward flow."""
-        return self.moments[self.closed, : basis.on_sides.shape[1]]
+    def neumann_moments(self, basis: FluxBasis) -> np.ndarray:
+        """(neumann side, moment) The given outward flow."""
+        return self.moments[self.neumann, : basis.on_sides.shape[1]]
 
 
 def normal_density(qp: QuadraturePoints, flux: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ def normal_density(qp: QuadraturePoints, flux: np.ndarray) -> np.ndarray:
     return flux * qp.measure if flux.ndim == 2 else tensors.dot(flux, qp.area_normal)
 
 
-def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> Conditions:
+def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> BoundaryConditions:
     """Integrate all parts' data. Collective."""
     tests = legendre(boundary.region.reference, degree)
     parts = [
@@ -100,32 +100,34 @@ def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> Condi
         for part in boundary.parts
     ]
     columns = zip(*(part[1:] for part in parts), strict=True)
-    conditions = Conditions(boundary.region, *map(np.concatenate, columns))
+    conditions = BoundaryConditions(boundary.region, *map(np.concatenate, columns))
     return conditions._replace(moments=conditions.moments.astype(dtype))
 
 
-def _blank(region: Region, tests: Polynomials) -> Conditions:
+def _blank(region: Region, tests: Polynomials) -> BoundaryConditions:
     count, size = len(region), len(tests)
     flags, matrices = np.zeros((5, count), bool), np.zeros((2, count, size, size))
     moments, extremes, errors = np.zeros((count, size)), np.zeros((count, 2)), np.zeros((2, count))
-    return Conditions._make([region, *flags[:3], moments, *matrices, extremes, *errors, *flags[3:]])
+    return BoundaryConditions._make(
+        [region, *flags[:3], moments, *matrices, extremes, *errors, *flags[3:]]
+    )
 
 
-def _given(part: Part, tests: Polynomials) -> Conditions:
+def _given(part: BoundaryPart, tests: Polynomials) -> BoundaryConditions:
     """Dirichlet or Neumann data."""
-    region, closed = part.region, part.kind == "neumann"
+    region, neumann = part.region, part.kind == "neumann"
 
     def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
-        density = normal_density(qp, values) if closed else values
+        density = normal_density(qp, values) if neumann else values
         return tests.moments(density, qp.rule), qp.mean(qp.measure)
 
     degree = exactness(region, 2 * tests.degree + 6, tests.degree, part.value.degree)
     integrals = integrate(region, degree, work, part.value)
     moments, areas = integrals.values
     return _blank(region, tests)._replace(
-        closed=np.full(len(region), closed),
+        neumann=np.full(len(region), neumann),
         moments=moments,
-        errors=integrals.errors(part.value) / (1 if closed else areas),
+        errors=integrals.errors(part.value) / (1 if neumann else areas),
         unresolved=report_unresolved(integrals, part.value),
         rough=integrals.rough,
     )
@@ -142,7 +144,7 @@ def _extremes(values: np.ndarray) -> np.ndarray:
     return np.column_stack([each(part, axis=1) for part in parts for each in (np.min, np.max)])
 
 
-def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
+def _robin(part: BoundaryPart, alpha: Field, tests: Polynomials) -> BoundaryConditions:
     """Both forms of the Robin condition. The range of α on each side decides between them."""
     region, ambient, most = part.region, part.value, 2 * tests.degree + 6
 
@@ -163,9 +165,9 @@ def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
     # A formula such as v·n leaves rounding on a wall, of either sign.
     rounding = _ROUNDING * region.mesh.comm.allreduce(largest.max(initial=0), op=max)
     is_rounding = (largest < rounding) & _has_other_sign(region, extremes)
-    closed = is_rounding | (abs(transfer[:, 0, 0]) < _NO_EXCHANGE)
-    fading = ~closed & (largest > _WIDEST_RANGE * least)
-    steady = ~closed & ~fading
+    neumann = is_rounding | (abs(transfer[:, 0, 0]) < _NO_EXCHANGE)
+    fading = ~neumann & (largest > _WIDEST_RANGE * least)
+    steady = ~neumann & ~fading
 
     def drop(qp: QuadraturePoints, alphas: np.ndarray) -> np.ndarray:
         return _mass(qp, tests, 1 / (alphas * qp.measure))
@@ -173,16 +175,16 @@ def _robin(part: Part, alpha: Field, tests: Polynomials) -> Conditions:
     degree = exactness(region, most, 2 * tests.degree, alpha.inverse_degree)
     inverses = integrate(region[steady], degree, drop, alpha, inverted=alpha)
     of_alpha, of_inverse = (each.errors(alpha, relative=True) for each in (integrals, inverses))
-    return Conditions(
+    return BoundaryConditions(
         region=region,
-        closed=closed,
-        robin=~closed,
+        neumann=neumann,
+        robin=~neumann,
         fading=fading,
-        moments=np.where(steady[:, None], means, weighted) * ~closed[:, None],
-        transfer=transfer * ~closed[:, None, None],
+        moments=np.where(steady[:, None], means, weighted) * ~neumann[:, None],
+        transfer=transfer * ~neumann[:, None, None],
         resistance=with_rows(np.zeros(transfer.shape), steady, inverses.values),
         extremes=np.where(abs(extremes[:, :2]) < rounding, 0, extremes[:, :2]),
-        errors=integrals.errors(ambient) / areas * ~closed,
+        errors=integrals.errors(ambient) / areas * ~neumann,
         coefficient_errors=with_rows(of_alpha, steady, of_inverse),
         unresolved=report_unresolved(integrals, alpha, ambient),
         rough=integrals.rough,

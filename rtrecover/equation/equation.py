@@ -16,7 +16,7 @@ from ..reference.fluxes import FluxBasis, extended_basis, raviart_thomas
 from ..reference.polynomials import Polynomials, legendre
 from .boundary import Boundary
 from .law import Law
-from .wells import Spread, Well, spread_wells
+from .wells import Well, WellSource, spread_wells
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Equation:
         dtype: The scalar type of the arithmetic, which is in double precision.
         fingerprint: That of this rank's coordinates.
         orientations: Of the cells. A new object whenever the mesh has moved.
-        spreads: Each well's source for a unit rate.
+        well_sources: Each well's source for a unit rate.
     """
 
     cells: Region
@@ -60,7 +60,9 @@ class Equation:
         if self.mesh.comm.allreduce(fingerprint != self.fingerprint, op=MPI.LOR):
             check_geometry(self.mesh)
             self.cells.geometry.follow(self.mesh)
-            self.spreads: list[Spread] = spread_wells(self.cells, self.wells, self.degree - 1)
+            self.well_sources: list[WellSource] = spread_wells(
+                self.cells, self.wells, self.degree - 1
+            )
             self.orientations, self.fingerprint = Orientations(self.cells), fingerprint
 
 

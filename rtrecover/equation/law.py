@@ -53,6 +53,6 @@ def conductance(qp: QuadraturePoints, diffusion: np.ndarray) -> np.ndarray:
     return tensors.congruent(diffusion, frame)
 
 
-def work_done(qp: QuadraturePoints, gradient: np.ndarray) -> np.ndarray:
+def covariant_pullback(qp: QuadraturePoints, gradient: np.ndarray) -> np.ndarray:
     """(cell, point, a) The vector that gives (gradient, q) from a flux on the reference cell."""
     return tensors.apply(qp.jacobian.swapaxes(2, 3), gradient)

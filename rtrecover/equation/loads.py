@@ -10,9 +10,9 @@ from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
 from ..reference.fluxes import FluxBasis
-from .conditions import Conditions, normal_density, sample_conditions
+from .conditions import BoundaryConditions, normal_density, sample_conditions
 from .equation import Equation
-from .law import work_done
+from .law import covariant_pullback
 
 
 class Loads(NamedTuple):
@@ -28,7 +28,7 @@ class Loads(NamedTuple):
         rough: (cell) Where one of them jumps, or has a narrow part.
     """
 
-    conditions: Conditions
+    conditions: BoundaryConditions
     source: np.ndarray
     body_force: np.ndarray | None
     source_errors: np.ndarray
@@ -41,18 +41,18 @@ class Loads(NamedTuple):
         arrays = ((each.source, each.body_force, each.conditions.moments) for each in (self, other))
         return all(map(np.array_equal, *arrays))
 
-    def driving(self, basis: FluxBasis) -> np.ndarray:
+    def flux_load(self, basis: FluxBasis) -> np.ndarray:
         """(cell, function) ⟨u, q·n⟩ − (body force, q), where u or the ambient is given."""
         load, given = np.zeros((len(self.source), len(basis)), self.source.dtype), self.conditions
-        load[given.places(basis, ~given.closed)] = given.potentials(basis)
+        load[given.dofs_on(basis, ~given.neumann)] = given.dirichlet_moments(basis)
         if self.body_force is not None:
             load -= self.body_force[:, : len(basis)]
         return load
 
-    def imposed(self, basis: FluxBasis) -> np.ndarray:
+    def neumann_flux(self, basis: FluxBasis) -> np.ndarray:
         """(cell, function) The flux that has the Neumann data's moments, and no others."""
         flux, given = np.zeros((len(self.source), len(basis)), self.source.dtype), self.conditions
-        flux[given.places(basis, given.closed)] = given.flows(basis)
+        flux[given.dofs_on(basis, given.neumann)] = given.neumann_moments(basis)
         return flux
 
 
@@ -65,7 +65,7 @@ def integrate_loads(equation: Equation) -> Loads:
         integrals.errors(equation.source),
     )
     unresolved, rough = report_unresolved(integrals, equation.source), integrals.rough
-    for well, spread in zip(equation.wells, equation.spreads, strict=True):
+    for well, spread in zip(equation.wells, equation.well_sources, strict=True):
         source[spread.cells] += well.rate.value() * spread.moments
     force, force_errors = None, np.zeros(len(source))
     if equation.law.body_force:
@@ -109,7 +109,7 @@ def gross_flows(equation: Equation) -> np.ndarray:
 
 def _against_fluxes(equation: Equation, force: Field) -> Integrals:
     def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
-        return equation.extended.functions.moments(work_done(qp, values), qp.rule)
+        return equation.extended.functions.moments(covariant_pullback(qp, values), qp.rule)
 
     degree = exactness(equation.cells, equation.exactness, equation.degree, force.degree)
     return integrate(equation.cells, degree, work, force)

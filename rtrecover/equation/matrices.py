@@ -21,10 +21,10 @@ from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
 from ..reference.polynomials import Polynomials, pairings
-from .conditions import Conditions
+from .conditions import BoundaryConditions
 from .equation import Equation
-from .law import resistance, work_done
-from .traits import Traits, judge_diffusion, overall, traits_of
+from .law import covariant_pullback, resistance
+from .properties import Properties, judge_diffusion, overall, properties_of
 
 
 class Matrices(NamedTuple):
@@ -34,8 +34,8 @@ class Matrices(NamedTuple):
         mass: (K⁻¹ p, q).
         drift: (K⁻¹ b u, q).
         reaction: (c u, v).
-        diffusion_traits: Those of K, and whether α is complex.
-        reaction_traits: Those of c.
+        diffusion_properties: Those of K, and whether α is complex.
+        reaction_properties: Those of c.
         diffusion_errors: (cell) An estimate of the quadrature's relative error in ``mass``, with
             its sign.
         reaction_errors: (cell) An estimate of its error in the integral of c.
@@ -47,8 +47,8 @@ class Matrices(NamedTuple):
     mass: CellMatrices
     drift: np.ndarray | None
     reaction: np.ndarray | None
-    diffusion_traits: Traits
-    reaction_traits: Traits
+    diffusion_properties: Properties
+    reaction_properties: Properties
     diffusion_errors: np.ndarray
     reaction_errors: np.ndarray
     vanishing: np.ndarray
@@ -58,32 +58,34 @@ class Matrices(NamedTuple):
     @property
     def symmetric(self) -> bool:
         """Whether the system is real and symmetric."""
-        traits = self.diffusion_traits | self.reaction_traits
-        return self.drift is None and not traits & (Traits.SKEW | Traits.COMPLEX)
+        properties = self.diffusion_properties | self.reaction_properties
+        return self.drift is None and not properties & (
+            Properties.NONSYMMETRIC | Properties.COMPLEX
+        )
 
     @property
     def sign(self) -> int:
         """1 if the solution minimises an energy, −1 if it maximises one, else 0."""
-        sign = self.diffusion_traits.sign
-        agrees = self.reaction is None or self.reaction_traits.sign == sign
+        sign = self.diffusion_properties.sign
+        agrees = self.reaction is None or self.reaction_properties.sign == sign
         return sign if self.symmetric and agrees else 0
 
 
 class FluxMass(NamedTuple):
-    """(K⁻¹ p, q) on each cell, the traits of K, and how the integration went."""
+    """(K⁻¹ p, q) on each cell, the properties of K, and how the integration went."""
 
     matrices: CellMatrices
-    traits: Traits
+    properties: Properties
     integrals: Integrals
 
 
-def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
+def integrate_matrices(equation: Equation, conditions: BoundaryConditions) -> Matrices:
     """All terms, for the present values of the coefficients. Collective."""
     diffusion, fluxes = equation.law.diffusion, equation.rt.functions
-    mass, traits, integrals = flux_mass(equation.cells, diffusion, fluxes, fluxes)
-    _check_robin_signs(equation, conditions, mass, traits.sign)
+    mass, properties, integrals = flux_mass(equation.cells, diffusion, fluxes, fluxes)
+    _check_robin_signs(equation, conditions, mass, properties.sign)
     if equation.mesh.comm.allreduce(np.iscomplexobj(conditions.transfer), op=MPI.LOR):
-        traits |= Traits.COMPLEX
+        properties |= Properties.COMPLEX
     unresolved, vanishing = report_unresolved(integrals), np.zeros(len(equation.cells), bool)
     rough, diffusion_errors = integrals.rough, np.zeros(len(equation.cells))
     if diffusion in integrals.accuracies:
@@ -91,11 +93,15 @@ def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
         vanishing = accuracy.singular
         diffusion_errors = np.sign(accuracy.changes[:, 0]) * accuracy.relative_errors
 
-    reaction, reaction_traits, reaction_errors = None, Traits(0), np.zeros(len(equation.cells))
+    reaction, reaction_properties, reaction_errors = (
+        None,
+        Properties(0),
+        np.zeros(len(equation.cells)),
+    )
     if equation.reaction:
         absorbed = _reaction_mass(equation, equation.reaction)
-        reaction_traits = overall(equation.mesh.comm, absorbed.values[1]) & ~Traits.SINGULAR
-        reaction = absorbed.values[0] if reaction_traits else None
+        reaction_properties = overall(equation.mesh.comm, absorbed.values[1]) & ~Properties.SINGULAR
+        reaction = absorbed.values[0] if reaction_properties else None
         reaction_errors = absorbed.errors(equation.reaction)
         unresolved |= report_unresolved(absorbed)
         rough = rough | absorbed.rough
@@ -103,8 +109,8 @@ def integrate_matrices(equation: Equation, conditions: Conditions) -> Matrices:
         mass,
         _drift_pairing(equation),
         reaction,
-        traits,
-        reaction_traits,
+        properties,
+        reaction_properties,
         diffusion_errors,
         reaction_errors,
         vanishing,
@@ -123,15 +129,15 @@ def flux_mass(cells: Region, diffusion: Field, tests: Polynomials, trials: Polyn
         with np.errstate(invalid="ignore"):
             weights = resistance(qp, values)
             if factored:
-                return weights.reshape(len(weights), dim**2), traits_of(values)
+                return weights.reshape(len(weights), dim**2), properties_of(values)
             tables = tests(qp.points), trials(qp.points)
-            return pairings(weights, qp.rule, *tables), traits_of(values)
+            return pairings(weights, qp.rule, *tables), properties_of(values)
 
     integrals = integrate(cells, degree, work, diffusion, inverted=diffusion)
-    (factors, traits), rule = integrals.values, integrals.rule
+    (factors, properties), rule = integrals.values, integrals.rule
     units = np.eye(dim**2).reshape(-1, 1, dim, dim)
     tables = pairings(units, rule, tests(rule.points), trials(rule.points)) if factored else None
-    return FluxMass(CellMatrices(factors, tables), judge_diffusion(cells, traits), integrals)
+    return FluxMass(CellMatrices(factors, tables), judge_diffusion(cells, properties), integrals)
 
 
 def _drift_pairing(equation: Equation) -> np.ndarray | None:
@@ -140,7 +146,7 @@ def _drift_pairing(equation: Equation) -> np.ndarray | None:
         return None
 
     def work(qp: QuadraturePoints, diffusions: np.ndarray, drifts: np.ndarray) -> np.ndarray:
-        weights = work_done(qp, tensors.apply(tensors.inverse(diffusions), drifts))
+        weights = covariant_pullback(qp, tensors.apply(tensors.inverse(diffusions), drifts))
         tables = equation.rt.functions(qp.points), scalars(qp.points)[:, None]
         return pairings(weights[..., None], qp.rule, *tables)
 
@@ -153,12 +159,12 @@ def _drift_pairing(equation: Equation) -> np.ndarray | None:
 
 
 def _reaction_mass(equation: Equation, reaction: Field) -> Integrals:
-    """(c u, v), and the traits of c on each cell."""
+    """(c u, v), and the properties of c on each cell."""
 
     def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
         table = equation.scalars(qp.points)[:, None]
         weights = (values * qp.volume)[..., None, None]
-        return pairings(weights, qp.rule, table, table), traits_of(values)
+        return pairings(weights, qp.rule, table, table), properties_of(values)
 
     degrees = 2 * equation.scalars.degree, reaction.degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
@@ -166,7 +172,7 @@ def _reaction_mass(equation: Equation, reaction: Field) -> Integrals:
 
 
 def _check_robin_signs(
-    equation: Equation, conditions: Conditions, mass: CellMatrices, sign: int
+    equation: Equation, conditions: BoundaryConditions, mass: CellMatrices, sign: int
 ) -> None:
     suspects = (sign * conditions.extremes < 0).any(axis=1)
     if suspects.any():  # beside the cell's conductance, α may be no more than rounding

@@ -41,7 +41,7 @@ def listed(tags: object) -> str:
     return ", ".join(words[:8]) + (", …" if len(words) > 8 else "")
 
 
-class Entry(NamedTuple):
+class TaggedValue(NamedTuple):
     """One item of ``{tag: value}``, and the argument that it is from."""
 
     tags: list[float]
@@ -50,7 +50,7 @@ class Entry(NamedTuple):
 
 
 def entries_at(
-    msh: Mesh, table: np.ndarray, entries: list[Entry], describe: Callable[[np.ndarray], str]
+    msh: Mesh, table: np.ndarray, entries: list[TaggedValue], describe: Callable[[np.ndarray], str]
 ) -> np.ndarray:
     """(entity) The number of the entry that names one of its tags; -1 if none does. Collective.
 
@@ -104,7 +104,7 @@ def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | Non
     if cell_tags is None:
         raise ValueError(f"{name} is given by tag. Pass the cell_tags that it refers to.")
     dim, cells = msh.topology.dim, Region.whole(msh)
-    entries = [Entry(tags_in(key, dim, name), name, value) for key, value in data.items()]
+    entries = [TaggedValue(tags_in(key, dim, name), name, value) for key, value in data.items()]
     named: dict[float, int] = {}
     for number, entry in enumerate(entries):
         for tag in entry.tags:

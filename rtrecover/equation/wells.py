@@ -37,7 +37,7 @@ class Well(NamedTuple):
     radius: float
 
 
-class Spread(NamedTuple):
+class WellSource(NamedTuple):
     """The source f of a unit rate, on the owned cells that it reaches.
 
     Attributes:
@@ -75,7 +75,7 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     return result
 
 
-def spread_wells(region: Region, wells: list[Well], degree: int) -> list[Spread]:
+def spread_wells(region: Region, wells: list[Well], degree: int) -> list[WellSource]:
     """Each well's moments up to this degree. Collective."""
     if not wells:
         return []
@@ -105,7 +105,9 @@ def spread_wells(region: Region, wells: list[Well], degree: int) -> list[Spread]
         sizes = np.sqrt(squares[wet]) / total
         shrinkage = margins[wet].sum(axis=1, keepdims=True)
         centres = margins[wet, 1:] / np.maximum(shrinkage, 1e-300)
-        spreads.append(Spread(near[wet], moments[wet] / total, sizes, 1 - shrinkage[:, 0], centres))
+        spreads.append(
+            WellSource(near[wet], moments[wet] / total, sizes, 1 - shrinkage[:, 0], centres)
+        )
     return spreads
 
 

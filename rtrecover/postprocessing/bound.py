@@ -47,7 +47,7 @@ def bound_error(solution: Solution) -> Bound:
     if reason := why_unproved(solution):
         raise ValueError(reason)
     if system.floating.count:
-        inflows = solution.loads.imposed(equation.rt)[:, equation.rt.on_sides[:, 0]]
+        inflows = solution.loads.neumann_flux(equation.rt)[:, equation.rt.on_sides[:, 0]]
         system.floating.check(solution.loads.source, inflows)
     with stage(system.comm, system.unknowns, "bounding the error from below"):
         lower = least_error(solution)

@@ -90,7 +90,7 @@ def conservative_flux(
         is_current: Says whether all data is still that of the solution, as a bound needs it to be.
     """
     given, raw, top = solution.loads.conditions, extended_flux(solution), _top_moments(solution)
-    projection = Projection(solution, given.closed | given.fading)
+    projection = Projection(solution, given.neumann | given.fading)
     # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
     steps = max(0, 2 * rounds - 1)
     if top is not None:
@@ -111,11 +111,11 @@ def _safe_share(gain: float, margin: float) -> float:
 def _top_moments(solution: Solution) -> np.ndarray | None:
     """(cell, function) The bubbles with the Neumann data's moments of degree k; None if zero."""
     given, equation = solution.loads.conditions, solution.equation
-    flows, lower = given.flows(equation.extended), equation.rt.on_sides.shape[1]
+    flows, lower = given.neumann_moments(equation.extended), equation.rt.on_sides.shape[1]
     is_present = abs(flows[:, lower:]) > ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
     if not equation.mesh.comm.allreduce(np.count_nonzero(is_present)):
         return None
-    top = solution.loads.imposed(equation.extended)
+    top = solution.loads.neumann_flux(equation.extended)
     top[:, : len(equation.rt)] = 0
     return top
 

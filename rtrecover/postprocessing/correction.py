@@ -14,7 +14,7 @@ from ..cellwise.formulas import Expression
 from ..cellwise.integration import exactness, rule_for
 from ..cellwise.points import QuadraturePoints
 from ..equation.equation import Equation
-from ..equation.law import implied_gradient, work_done
+from ..equation.law import covariant_pullback, implied_gradient
 from ..fit.methods import wide
 from ..parallel.errors import collective
 from ..parallel.warning import warn
@@ -86,7 +86,7 @@ def coefficient_terms(
         p = np.zeros((len(qp.cells), 1, qp.dim)) if p is None else p
         gradient = implied_gradient(p, u, diffusions, drifts, None)
         absorbed = qp.volume * (0 if u is None or reactions is None else reactions * u)
-        on_fluxes = basis.functions.moments(work_done(qp, gradient), qp.rule)
+        on_fluxes = basis.functions.moments(covariant_pullback(qp, gradient), qp.rule)
         return on_fluxes, -equation.scalars.moments(absorbed, qp.rule)
 
     degrees = [2 * equation.degree, diffusion.inverse_degree]

@@ -18,7 +18,7 @@ from ..algebra import batched
 from ..algebra.descent import descend
 from ..cellwise.fields import Combination
 from ..equation.matrices import flux_mass
-from ..equation.traits import Traits
+from ..equation.properties import Properties
 from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
@@ -44,7 +44,7 @@ def least_error(solution: Solution) -> float:
     # With these, a step would need a second factorisation, or a whole iterative solve.
     robin = solver.system.comm.allreduce(given.robin.sum())
     steps = int(solver.route.cheap and not robin and solver.system.matrices.reaction is None)
-    projection = Projection(solution, given.closed | given.robin)
+    projection = Projection(solution, given.neumann | given.robin)
     return max(0.0, projection.improve(extended_flux(solution), steps) ** 0.5 - projection.margin)
 
 
@@ -114,7 +114,7 @@ class Projection:
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
         batched.add_product(self._columns, field[:, n:], image)
-        on_sides = given.places(self._equation.rt, given.robin)
+        on_sides = given.dofs_on(self._equation.rt, given.robin)
         image[on_sides] += np.einsum(
             "sij,sj->si", given.resistances(self._equation.rt), field[on_sides]
         )
@@ -129,7 +129,7 @@ class Projection:
     def _columns(self) -> np.ndarray:
         """(cell, function of RT_k, bubble) The bubbles' columns of the mass matrix."""
         equation, columns = self._equation, self._rows[:, :, : self._n].swapaxes(1, 2).copy()
-        if self._solution.solver.system.matrices.diffusion_traits & Traits.SKEW:
+        if self._solution.solver.system.matrices.diffusion_properties & Properties.NONSYMMETRIC:
             rt, bubbles = equation.rt.functions, equation.extended.functions[self._n :]
             upper, lower = (
                 flux_mass(equation.cells, equation.law.diffusion, *pair).matrices[:]
@@ -170,8 +170,8 @@ class Projection:
 def _known_load(solution: Solution) -> np.ndarray:
     """(cell, function) (K⁻¹ p, c) for c without divergence. A drift needs a guess of u."""
     equation = solution.equation
-    load = solution.loads.driving(equation.extended)
-    load[:, : len(equation.rt)] = solution.loads.driving(equation.rt)
+    load = solution.loads.flux_load(equation.extended)
+    load[:, : len(equation.rt)] = solution.loads.flux_load(equation.rt)
     if solution.solver.system.matrices.drift is not None:
         raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
         scalar = Combination(legendre(equation.reference, equation.degree), raised)
@@ -184,7 +184,7 @@ def _bubble_rows(solution: Solution) -> np.ndarray:
     equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.extended
     bubbles, diffusion = bdm.functions[bdm.bubbles], equation.law.diffusion
     mass = flux_mass(equation.cells, diffusion, bubbles, bdm.functions).matrices
-    (cells, functions), top = given.places(bdm, given.robin), equation.rt.on_sides.shape[1]
+    (cells, functions), top = given.dofs_on(bdm, given.robin), equation.rt.on_sides.shape[1]
     resistances = given.resistances(bdm)[:, top:]
     rows = mass[:].astype(np.result_type(mass.factors, resistances), copy=False)
     on_sides = functions[:, top:, None] - len(equation.rt)

@@ -107,7 +107,7 @@ def balance_margin(solution: Solution, bound: float) -> np.ndarray:
     )
     by_exchange = given.coefficient_errors * abs(_flows(solution))
     by_exchange += given.errors * abs(given.transfer[:, 0, 0])
-    np.add.at(errors, given.region.cells, given.closed * given.errors + given.fading * by_exchange)
+    np.add.at(errors, given.region.cells, given.neumann * given.errors + given.fading * by_exchange)
     total = system.comm.allreduce(errors.sum())
     if not total:
         return errors

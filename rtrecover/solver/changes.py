@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ..equation.conditions import Conditions
+from ..equation.conditions import BoundaryConditions
 from ..equation.equation import Equation, digest
 from ..equation.loads import Loads, integrate_loads
 from ..equation.matrices import Matrices, integrate_matrices
@@ -41,7 +41,7 @@ class Present:
         conditions: Those of an earlier solve, if the present ones are of no interest.
     """
 
-    def __init__(self, equation: Equation, conditions: Conditions | None = None) -> None:
+    def __init__(self, equation: Equation, conditions: BoundaryConditions | None = None) -> None:
         equation.follow_mesh()
         self._equation, self._conditions = equation, conditions
         self._fields = equation.law._asdict() | {"reaction": equation.reaction}

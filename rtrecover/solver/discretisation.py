@@ -80,10 +80,10 @@ class Discretisation:
         self.solution = None  # frees an outdated factorisation first
         solver, present = self.present()
         rt, floating, loads = self._equation.rt, solver.system.floating, present.loads
-        imposed = loads.imposed(rt)
+        imposed = loads.neumann_flux(rt)
         if floating.count:
             floating.check(loads.source, imposed[:, rt.on_sides[:, 0]])
-        x = solver.solve(np.hstack([loads.driving(rt), -loads.source]), imposed)
+        x = solver.solve(np.hstack([loads.flux_load(rt), -loads.source]), imposed)
         if solver is not self._examined():  # one solution shows what the matrices are like
             warn_of_flat_cells(solver.system, x[:, : len(rt)])
         self._of_solution, self._examined = present.fingerprints(), weakref.ref(solver)

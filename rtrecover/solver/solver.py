@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..equation.traits import Traits
+from ..equation.properties import Properties
 from ..parallel.warning import warn
 from .hybrid import Hybrid
 from .linear import Breakdown, Refusal
@@ -56,9 +56,9 @@ class Solver:
         fades = system.comm.allreduce(given.fading.any(), op=MPI.LOR)
         if matrices.drift is None and matrices.reaction is None and not fades:
             return None
-        matrices = matrices._replace(drift=None, reaction=None, reaction_traits=Traits(0))
-        closed, nowhere = given.closed | given.fading, np.zeros_like(given.fading)
-        given = given._replace(closed=closed, robin=given.in_norm, fading=nowhere)
+        matrices = matrices._replace(drift=None, reaction=None, reaction_properties=Properties(0))
+        closed, nowhere = given.neumann | given.fading, np.zeros_like(given.fading)
+        given = given._replace(neumann=closed, robin=given.in_norm, fading=nowhere)
         return Solver(System(system.equation, matrices, given), self.choice)
 
     def solve(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra import batched
 from ..algebra.kernels.sizes import Units, sum_squares
-from ..equation.conditions import Conditions
+from ..equation.conditions import BoundaryConditions
 from ..equation.equation import Equation
 from ..equation.matrices import Matrices
 from .floating import Floating
@@ -35,7 +35,9 @@ class System:
         unknowns: How many there are on the facets of all ranks.
     """
 
-    def __init__(self, equation: Equation, matrices: Matrices, conditions: Conditions) -> None:
+    def __init__(
+        self, equation: Equation, matrices: Matrices, conditions: BoundaryConditions
+    ) -> None:
         self.equation, self.matrices, self.conditions = equation, matrices, conditions
         self.comm, boundary, rt = equation.mesh.comm, equation.boundary, equation.rt
         self.orientations, outer = equation.orientations, boundary.marks()
@@ -44,10 +46,10 @@ class System:
         self.unknowns = traces.block * traces.index_map.size_global
         self.fluxes, self._divergence = len(rt), rt.functions.divergence
         self.fixed = np.zeros((len(outer), self.fluxes + len(equation.scalars)), dtype=bool)
-        self.fixed[conditions.places(rt, conditions.closed)] = True
+        self.fixed[conditions.dofs_on(rt, conditions.neumann)] = True
 
         # The diagonal, with both cells' shares on an inner facet, sets the units of each equation.
-        self._leaks = conditions.places(rt, conditions.robin), conditions.resistances(rt)
+        self._leaks = conditions.dofs_on(rt, conditions.robin), conditions.resistances(rt)
         resistances = abs(matrices.mass.diagonals())
         resistances[self._leaks[0]] += abs(batched.diagonals(self._leaks[1]))
         own, facets = resistances[:, rt.on_sides[:, 0]], boundary.facets
@@ -60,7 +62,7 @@ class System:
         self.largest_conductance = self.comm.allreduce(conductances.max(initial=0), op=MPI.MAX)
         self.scale = 2.0 ** -np.frexp(least)[1]
 
-        anchored = boundary.marks(~conditions.closed).any(axis=1)
+        anchored = boundary.marks(~conditions.neumann).any(axis=1)
         reactions = np.zeros(len(conductances))
         if matrices.reaction is not None:
             anchored |= matrices.reaction.any(axis=(1, 2))

@@ -16,7 +16,7 @@ from ...algebra import tensors
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...equation.law import resistance
-from ...equation.wells import Spread
+from ...equation.wells import WellSource
 from ...reference.cell import ReferenceCell
 from ...reference.rules import gauss
 
@@ -101,7 +101,7 @@ class Resistances(NamedTuple):
             )
         return result
 
-    def well(self, spread: Spread) -> np.ndarray:
+    def well(self, spread: WellSource) -> np.ndarray:
         """(cell that it reaches) The constant for what the moments of a unit well miss.
 
         Poincaré's inequality on the whole cell is too large by its size over the well's. So for a

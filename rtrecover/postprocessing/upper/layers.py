@@ -22,7 +22,7 @@ from ...cellwise.fields import Field
 from ...cellwise.gluing import Gluing
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
-from ...equation.boundary import Part
+from ...equation.boundary import BoundaryPart
 from ...parallel.groups import equal_rows
 from ...reference.cell import ReferenceCell
 from ...reference.polynomials import Polynomials, lagrange
@@ -105,7 +105,7 @@ class Layer:
         return energies
 
     def exchange(
-        self, solution: Solution, part: Part, region: Region, potential: np.ndarray
+        self, solution: Solution, part: BoundaryPart, region: Region, potential: np.ndarray
     ) -> np.ndarray:
         """(side) ∫ t²/α on sides with the layer, for s = potential[cell, node] + z. Collective."""
 

@@ -16,7 +16,7 @@ from ...cellwise.gluing import Gluing
 from ...cellwise.integration import exactness, rule_for
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
-from ...equation.boundary import Part
+from ...equation.boundary import BoundaryPart
 from ...equation.law import conductance
 from ...reference.polynomials import Polynomials, lagrange, pairings
 from ...solver import factorisations
@@ -151,7 +151,7 @@ def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]
 
 
 def _exchange(
-    solution: Solution, part: Part, region: Region, basis: Polynomials, local: np.ndarray
+    solution: Solution, part: BoundaryPart, region: Region, basis: Polynomials, local: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """On Robin sides: the matrix of α, and the load α (ambient − s) − p_h·n."""
     sign = solution.solver.system.matrices.sign

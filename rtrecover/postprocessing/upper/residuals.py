@@ -71,7 +71,7 @@ def squared_indicators(solution: Solution, repair: Solution | None, s: Potential
 def _well_terms(equation: Equation, resistances: Resistances) -> np.ndarray:
     """(cell) The factor of ‖∇w‖_K for what the wells' moments miss."""
     terms = np.zeros(len(equation.cells))
-    for well, spread in zip(equation.wells, equation.spreads, strict=True):
+    for well, spread in zip(equation.wells, equation.well_sources, strict=True):
         terms[spread.cells] += abs(well.rate.value()) * resistances.well(spread)
     return terms
 
@@ -111,7 +111,7 @@ def _balance_terms(balanced: Solution, s: Potential, resistances: Resistances) -
     equation, scalar = balanced.equation, balanced.fields()[1]
     source, reaction = equation.source, equation.reaction
     known = balanced.flux[:, : len(equation.rt)] @ equation.rt.functions.divergence.T
-    for well, spread in zip(equation.wells, equation.spreads, strict=True):
+    for well, spread in zip(equation.wells, equation.well_sources, strict=True):
         known[spread.cells] += well.rate.value() * spread.moments
 
     def work(qp: QuadraturePoints, sources: np.ndarray, *others: np.ndarray) -> tuple:

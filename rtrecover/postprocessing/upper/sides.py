@@ -6,7 +6,7 @@ from ...cellwise.fields import Combination
 from ...cellwise.integration import exactness
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
-from ...equation.boundary import Part
+from ...equation.boundary import BoundaryPart
 from ...equation.conditions import normal_density
 from ...reference.polynomials import legendre
 from ...solver.discretisation import Solution
@@ -47,7 +47,9 @@ def side_terms(
     return on_cells(squares), on_cells(carried), on_cells(squares * in_norm * (s.biot < 1))
 
 
-def _exchange_terms(solution: Solution, s: Potential, part: Part, region: Region) -> np.ndarray:
+def _exchange_terms(
+    solution: Solution, s: Potential, part: BoundaryPart, region: Region
+) -> np.ndarray:
     """(side) ∫ t²/α for t = α (ambient − s) − p_h·n, on Robin sides with a term in the norm."""
 
     def work(
@@ -63,7 +65,9 @@ def _exchange_terms(solution: Solution, s: Potential, part: Part, region: Region
     return integrals.values * (1 + integrals.errors(alpha, relative=True))
 
 
-def _neumann_oscillation(balanced: Solution, part: Part, resistances: Resistances) -> Oscillation:
+def _neumann_oscillation(
+    balanced: Solution, part: BoundaryPart, resistances: Resistances
+) -> Oscillation:
     """That of j = g_N − p_h·n."""
 
     def work(qp: QuadraturePoints, given: np.ndarray, outflow: np.ndarray) -> Oscillation:
@@ -76,7 +80,7 @@ def _neumann_oscillation(balanced: Solution, part: Part, resistances: Resistance
 
 
 def _fading_terms(
-    balanced: Solution, s: Potential, part: Part, rows: np.ndarray, resistances: Resistances
+    balanced: Solution, s: Potential, part: BoundaryPart, rows: np.ndarray, resistances: Resistances
 ) -> tuple[np.ndarray, np.ndarray]:
     """On these Robin sides of the boundary, which have no term in the norm: split t = α z + j.
 
@@ -89,7 +93,7 @@ def _fading_terms(
     equation, given, basis = balanced.equation, balanced.loads.conditions, balanced.equation.rt
     region = given.region[rows]
     drops = np.zeros((*s.stiff.shape, basis.on_sides.shape[1]), equation.dtype)
-    robin, flows = given.region[given.robin], balanced.flux[given.places(basis, given.robin)]
+    robin, flows = given.region[given.robin], balanced.flux[given.dofs_on(basis, given.robin)]
     drops[robin.cells, robin.sides] = np.einsum("sij,sj->si", given.resistances(basis), flows)
     on_side = legendre(region.reference, equation.degree - 1)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...equation.traits import Traits
+from ...equation.properties import Properties
 from ...solver.discretisation import Solution
 from ..energy import sum_of_norms
 from ..uncertainty import balance_margin
@@ -63,12 +63,12 @@ def why_unproved(solution: Solution) -> str | None:
 def why_no_energy_norm(solution: Solution) -> str | None:
     """What the problem has, if anything, that no argument in the flux's energy norm covers."""
     matrices = solution.solver.system.matrices
-    traits = matrices.diffusion_traits | matrices.reaction_traits
+    properties = matrices.diffusion_properties | matrices.reaction_properties
     reasons = {
         "a drift": matrices.drift is not None,
-        "complex coefficients": traits & Traits.COMPLEX,
-        "a diffusion that is not symmetric": traits & Traits.SKEW,
-        "a diffusion that is not definite": not matrices.diffusion_traits.sign,
+        "complex coefficients": properties & Properties.COMPLEX,
+        "a diffusion that is not symmetric": properties & Properties.NONSYMMETRIC,
+        "a diffusion that is not definite": not matrices.diffusion_properties.sign,
     }
     return next((reason for reason, found in reasons.items() if found), None)
 
@@ -141,7 +141,7 @@ def _repair(solution: Solution) -> tuple[Solution | None, float]:
     system, loads, rt = solution.solver.system, solution.loads, solution.equation.rt
     n, load, repair, residual = system.fluxes, system.zeros(), system.zeros(), system.zeros()
     x = np.hstack([solution.flux[:, :n], solution.scalar])
-    repair[:, :n] = (loads.imposed(rt) - x[:, :n]) * system.fixed[:, :n]
+    repair[:, :n] = (loads.neumann_flux(rt) - x[:, :n]) * system.fixed[:, :n]
     inflows = (x + repair)[:, rt.on_sides[:, 0]] * system.equation.boundary.marks()
     load[:, n:] = -system.floating.balanced(loads.source, inflows)
     for repairs_left in range(_MOST_REPAIRS, -1, -1):  # the user may have chosen a loose solver

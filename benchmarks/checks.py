@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 import rtrecover
-from rtrecover.cellwise import integration
+from rtrecover.cellwise.quadrature import approximation
 from rtrecover.cellwise.regions import QuadraturePoints
 from rtrecover.equation import containers, equation, matrices
 from rtrecover.solver import changes, discretisation, options, system
@@ -23,7 +23,7 @@ CHECKS = {
     "Mesh": [(equation, "check_geometry"), (system, "Floating")],
     "Data": [
         (matrices, "properties_of"),
-        (integration, "survey_data"),
+        (approximation, "summarise_data"),
         (discretisation, "warn_of_flat_cells"),
         (discretisation, "warn_of_dominant_drift"),
     ],

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
-from ..cellwise.resolution import found_unresolved
+from ..cellwise.resolution import take_unresolved
 from ..equation.data import Data
 from ..parallel.errors import collective, together
 from ..parallel.warning import WarningScope
@@ -128,6 +128,7 @@ def adapt(
 
     def steps(current: Refined) -> Iterator[Step]:
         scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
+        take_unresolved(mesh)  # what earlier problems on this mesh have found does not count
         for index in range(max_steps):
             msh = current.mesh
             tags = (current.cell_tags, current.facet_tags)
@@ -135,7 +136,7 @@ def adapt(
             with together(msh.comm), scope:
                 solution, flux, error, blind = measure(current)
                 stop: Stop | None
-                stop, cells = progress.judge(error, blind, found_unresolved(scope))
+                stop, cells = progress.judge(error, blind, take_unresolved(msh))
                 if not stop and index + 1 == max_steps:
                     stop = "max_steps"
                 if not stop:

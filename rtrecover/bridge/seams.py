@@ -11,13 +11,14 @@ _ROUNDINGS = 100  # by which two copies of a node may differ, after the user has
 
 
 def seam_facets(msh: Mesh) -> np.ndarray:
-    """(facet, corner, axis) The sides that a neighbouring cell has elsewhere. Collective."""
+    """(facet, corner, axis) The sides whose twin in the next cell lies elsewhere. Collective."""
     dim, x, of_sides = msh.topology.dim, msh.geometry.x, topology.reference_of(msh).sides
     if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
         return np.empty((0, of_sides.shape[1], dim))  # no vertex has a second node
     corners = topology.corners(msh).astype(np.float64)
     middles = corners[:, of_sides].mean(axis=2)
 
+    # Each side's middle is compared with the mean of the middles of its facet's sides.
     facet_map = topology.index_map(msh, dim - 1)
     facets = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]
     count = topology.local_count(facet_map)

@@ -35,7 +35,7 @@ def shared_space(
     It is two-sided on the facets ``slits``; see `slit_space`.
     """
     slit = msh.comm.allreduce(np.size(slits)) > 0
-    # A living space keeps its mesh, and so the mesh's id.
+    # A space keeps its mesh alive, so no other mesh can take that id while the entry lasts.
     key = (id(msh), family, degree, vector, discontinuous, slit and np.asarray(slits).tobytes())
     space = _spaces.get(key)
     # One rank's garbage collector may have run before another's.

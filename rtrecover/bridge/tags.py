@@ -90,7 +90,7 @@ def background(msh: Mesh, table: np.ndarray) -> float:
         return NO_TAG
     outer = topology.outer_facets(msh)
     inside = table[:owned, 0][~outer[:owned]]
-    # What most facets have, most of some rank's have, and so it is the median there.
+    # A tag on most facets is on most of some rank's facets too, and so it is that rank's median.
     medians = np.sort(inside)[len(inside) // 2 :][:1]
     for tag in sorted(distinct(msh, medians) & distinct(msh, table[outer])):
         if comm.allreduce(2 * np.count_nonzero(inside == tag) - len(inside)) > 0:

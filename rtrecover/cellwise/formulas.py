@@ -60,10 +60,8 @@ class Expression(Field):
         self._conditions = list(dict.fromkeys(_conditions(varying)))
         for element in (function.ufl_element() for function in self._functions):
             if element.is_quadrature:
-                self.own_rule, self.degree = (
-                    _rule_of(self._reference, *element.custom_quadrature()),
-                    None,
-                )
+                self.own_rule = _rule_of(self._reference, *element.custom_quadrature())
+                self.degree = None
             elif is_macro(element):  # it has kinks inside the cells
                 self.degree, self.switches = None, True
 
@@ -180,7 +178,7 @@ def _keeps_polynomials(node: classes.Expr, varying: dict) -> bool:
 
 
 def _conditions(varying: dict) -> Iterator[classes.Condition]:
-    """The conditions on the place alone that switch something on, against a flat background."""
+    """The conditions on x alone that switch something on, where the formula is otherwise flat."""
 
     def on_place(condition: classes.Condition) -> bool:
         others = (classes.Coefficient, classes.GeometricFacetQuantity)

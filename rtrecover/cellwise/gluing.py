@@ -21,7 +21,8 @@ class Gluing:
         index_map: Distributes blocks of entries.
         block: The size of a block.
         numbers: (cell, i) The cell's blocks; negative where it has none.
-        tables: (kind, row, entry) Take a cell's entries to its coefficients; None for a copy.
+        tables: (kind, row, entry) Matrices from a cell's entries to its coefficients, one for each
+            orientation. By default the entries are the coefficients.
         kinds: (cell, entry) The table from which the cell takes that column.
     """
 
@@ -42,7 +43,7 @@ class Gluing:
             tables, kinds = np.eye(width)[None], np.zeros((len(numbers), width), np.uint8)
         self.width = tables.shape[1]
         rows, columns = np.nonzero(tables.any(axis=0))
-        self._transformations = kernels.Transformations(
+        self._q = kernels.Transformations(
             self._entries(numbers),
             np.ascontiguousarray(kinds, np.uint8),
             rows.astype(np.uint16),
@@ -63,7 +64,7 @@ class Gluing:
         """The same, but cells neither read nor write the blocks where ``absent[cell, i]``."""
         result = copy.copy(self)
         result.numbers = np.where(absent, -1, self.numbers)
-        result._transformations = self._transformations._replace(dofs=self._entries(result.numbers))
+        result._q = self._q._replace(dofs=self._entries(result.numbers))
         return result
 
     def with_own(self, count: int) -> "Gluing":
@@ -77,24 +78,22 @@ class Gluing:
         )
         shared = self.numbers + added * (self.numbers >= self.owned)
         numbers = np.hstack([shared, self.owned + np.arange(added).reshape(cells, count)])
-        tables = np.zeros((len(self._transformations.values), self.width + count, size + count))
-        tables[:, self._transformations.rows, self._transformations.columns] = (
-            self._transformations.values
-        )
+        tables = np.zeros((len(self._q.values), self.width + count, size + count))
+        tables[:, self._q.rows, self._q.columns] = self._q.values
         tables[:, self.width :, size:] = np.eye(count)
-        kinds = np.pad(self._transformations.kinds, ((0, 0), (0, count)))
+        kinds = np.pad(self._q.kinds, ((0, 0), (0, count)))
         return Gluing(index_map, 1, numbers, tables, kinds)
 
     def gather(self, x: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
         """(cell, row) Q x, or that added to the first columns of an array."""
         local = np.zeros((len(self.numbers), self.width), x.dtype) if add_to is None else add_to
-        kernels.gather(self._transformations, x.astype(local.dtype, copy=False), local)
+        kernels.gather(self._q, x.astype(local.dtype, copy=False), local)
         return local
 
     def assemble(self, local: np.ndarray) -> np.ndarray:
         """Qᵀ of the first columns of local[cell, row], summed over all ranks. Collective."""
         x = np.zeros(self.size, local.dtype)
-        kernels.scatter(self._transformations, np.ascontiguousarray(local), x)
+        kernels.scatter(self._q, np.ascontiguousarray(local), x)
         return self._exchanged(x, add=True)
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
@@ -112,7 +111,7 @@ class Gluing:
 
         def apply(x: np.ndarray) -> np.ndarray:
             own, out = np.empty(matrices.shape[1], x.dtype), np.zeros_like(x)
-            kernels.multiply_assembled(self._transformations.dofs, matrices, x, own, out)
+            kernels.multiply_assembled(self._q.dofs, matrices, x, own, out)
             return self._exchanged(out, add=True)
 
         return apply
@@ -127,9 +126,7 @@ class Gluing:
 
     def transformed(self, matrices: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
         """(cell, entry, entry) Qᵀ A Q on each of these cells, from the first rows and columns."""
-        q = self._transformations._replace(
-            dofs=self._transformations.dofs[cells], kinds=self._transformations.kinds[cells]
-        )
+        q = self._q._replace(dofs=self._q.dofs[cells], kinds=self._q.kinds[cells])
         out = np.zeros((len(matrices), *2 * q.dofs.shape[1:]), matrices.dtype)
         kernels.transform(q, np.ascontiguousarray(matrices), np.empty(len(q.rows)), out)
         return out

@@ -64,6 +64,10 @@ _STRUCTURAL = (
 )
 
 
+def _is_scalar(node: classes.Expr) -> bool:
+    return isinstance(node, classes.Condition) or not node.ufl_shape
+
+
 def inputs_of(formula: classes.Expr) -> list[classes.Expr]:
     """The nodes whose values `Program` must be given. The derivatives must have been expanded."""
     return [
@@ -77,7 +81,8 @@ class Program:
     """An expression as a list of operations on scalar arrays, in which none comes twice."""
 
     def __init__(self, formula: classes.Expr) -> None:
-        self._shape, self._steps = formula.ufl_shape, list[tuple[Any, tuple[int, ...]]]()
+        self._shape = formula.ufl_shape
+        self._steps: list[tuple[Any, tuple[int, ...]]] = []  # operations, and their operands' steps
         self._known: dict[tuple, int] = {}
         self._results = [self._visit(formula, each, {}) for each in np.ndindex(self._shape)]
         self._known.clear()
@@ -116,11 +121,10 @@ class Program:
     def _translate(self, node: classes.Expr, component: tuple[int, ...], indices: Indices) -> int:
         operands = node.ufl_operands
         if type(node) in _ELEMENTWISE:
-            parts = (
-                component * (not isinstance(each, classes.Condition) and bool(each.ufl_shape))
+            steps = [
+                self._visit(each, () if _is_scalar(each) else component, indices)
                 for each in operands
-            )
-            steps = [self._visit(*each, indices) for each in zip(operands, parts, strict=True)]
+            ]
             return self._add(_ELEMENTWISE[type(node)], *steps)
         match node:
             case classes.Zero():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -21,7 +22,7 @@ from .points import QuadraturePoints
 
 @dataclass(frozen=True)
 class Region:
-    """Owned cells, or with ``sides`` one side of each. A cell may come more than once."""
+    """Its *members* are owned cells, or with ``sides`` one side of each. Cells may repeat."""
 
     mesh: Mesh
     geometry: Geometry
@@ -75,8 +76,8 @@ class Region:
         That is an array with a row for each member, or a tuple of such. A field that is None has
         the value None.
         """
-        on_sides, wholes = self.sides is not None, list[np.ndarray]()
-        samplers = [field and field.sampler(rule, on_sides) for field in fields]
+        samplers = [field and field.sampler(rule, self.sides is not None) for field in fields]
+        wholes: list[np.ndarray] = []
         with together(self.mesh.comm):
             for qp in self._chunks(rule):
                 result = work(qp, *(sample and sample(qp) for sample in samplers))
@@ -87,21 +88,18 @@ class Region:
         return tuple(wholes) if isinstance(result, tuple) else wholes[0]
 
     def _chunks(self, rule: Rule) -> Iterator[QuadraturePoints]:
-        geometry, floats = self.geometry, max(64, 4 * len(rule.weights))
+        points_on = partial(QuadraturePoints, self.geometry, rule)
+        floats = max(64, 4 * len(rule.weights))
         if not len(self):  # the results' shapes are needed all the same
-            yield QuadraturePoints(
-                geometry, rule, self.cells, None if self.sides is None else 0, slice(0)
-            )
+            yield points_on(self.cells, None if self.sides is None else 0, slice(0))
         elif self.sides is None:
             for rows in chunks(len(self), floats):
-                yield QuadraturePoints(geometry, rule, self.cells[rows], None, rows)
+                yield points_on(self.cells[rows], None, rows)
         else:
             for side in np.unique(self.sides).tolist():
                 members = np.flatnonzero(self.sides == side)
                 for chunk in chunks(len(members), floats):
-                    yield QuadraturePoints(
-                        geometry, rule, self.cells[members[chunk]], side, members[chunk]
-                    )
+                    yield points_on(self.cells[members[chunk]], side, members[chunk])
 
     def describe(self) -> str:
         """Say how many members there are, and where one is, on any partition. Collective."""

@@ -1,23 +1,31 @@
-"""Warn of data that the mesh does not resolve, and say in which cells."""
+"""Find the cells in which the mesh does not resolve some data, and warn of them."""
+
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from ..parallel.warning import WarningScope, warn
-from ..reference.rules import Rule, gauss, with_probes
+from ..bridge.versions import kept_with
+from ..parallel.warning import warn
+from ..reference.rules import gauss, with_probes
 from .fields import Condition, Field
-from .integration import MANY_POINTS, Accuracy, Integrals, composite_rules
+from .integration import Integrals
 from .points import QuadraturePoints
+from .quadrature.approximation import MANY_POINTS
+from .quadrature.noise import is_noise
+from .quadrature.refinement import composite_rules
 from .regions import Region
-from .survey import is_noise
 
 _UNRESOLVED = 3e-3  # of a field's integral, as the uncertainty that gets a warning
 
 
-def found_unresolved(scope: WarningScope) -> bool:
-    """Whether any data was found to be unresolved in that block."""
-    return any(kind.startswith("unresolved") for kind in scope.raised)
+class Finding(NamedTuple):
+    """The members of a region that do not resolve a field, and the reason in words."""
+
+    members: np.ndarray
+    message: str
 
 
 def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
@@ -26,82 +34,80 @@ def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
     The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain. Any
     field is unresolved if a part of it may have been missed altogether.
     """
-    region, rule = integrals.region, integrals.rule
-    unresolved = np.zeros(len(region), bool)
-    for field, accuracy in integrals.accuracies.items():
-        found = _unsettled_inverse(region, field, accuracy)
-        if field in sources:
-            found = _uncertain_integral(region, field, rule, accuracy)
-        unresolved |= found if region[found].count() else _lost_parts(integrals, field)
+    msh, unresolved = integrals.region.mesh, np.zeros(len(integrals.region), bool)
+    for field in integrals.accuracies:
+        check = _uncertain_integral if field in sources else _unsettled_inverse
+        if finding := check(integrals, field) or _missed_parts(integrals, field):
+            cure = "Refine the mesh there, or let it follow the data's edges."
+            if field.name.startswith("source"):
+                cure += " Give a small source as one of the wells."
+            warn(msh.comm, f"unresolved {field.name}", f"{finding.message} {cure}")
+            unresolved |= finding.members
+            kept_with(msh)["unresolved"] = True
     return unresolved
 
 
-def _warn(region: Region, field: Field, finding: str) -> None:
-    cure = "Refine the mesh there, or let it follow the data's edges."
-    cure += " Give a small source as one of the wells." * field.name.startswith("source")
-    warn(region.mesh.comm, f"unresolved {field.name}", f"{finding} {cure}")
+def take_unresolved(msh: Mesh) -> bool:
+    """Whether data on this mesh was found unresolved since the last call. All ranks agree.
+
+    The mesh keeps this for `adapt`, which may see nothing of a problem but its mesh and its flux.
+    """
+    return kept_with(msh).pop("unresolved", False)
 
 
-def _unsettled_inverse(region: Region, field: Field, accuracy: Accuracy) -> np.ndarray:
-    if (members := region[accuracy.unsettled]).count():
-        _warn(
-            region,
-            field,
-            f"The mesh does not resolve {field.name}: it falls so low inside {members.describe()} "
-            "that its inverse cannot be integrated.",
-        )
-    return accuracy.unsettled
+def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
+    """The members where a coefficient's inverse has a peak that no rule resolves."""
+    unsettled = integrals.accuracies[field].unsettled
+    if not integrals.region[unsettled].count():
+        return None
+    return Finding(
+        unsettled,
+        f"The mesh does not resolve {field.name}: it falls so low inside "
+        f"{integrals.region[unsettled].describe()} that its inverse cannot be integrated.",
+    )
 
 
-def _uncertain_integral(region: Region, field: Field, rule: Rule, accuracy: Accuracy) -> np.ndarray:
+def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
     """The members most at fault, if the last two rules disagree on the whole integral."""
-    comm, errors, nowhere = region.mesh.comm, accuracy.errors, np.zeros(len(region), bool)
+    comm, accuracy = integrals.region.mesh.comm, integrals.accuracies[field]
+    errors = accuracy.errors
     # A rank without members does not know whether the field is a scalar or a vector.
     changes = np.pad(accuracy.changes.sum(axis=0), (0, 3 - accuracy.changes.shape[1]))
     sums = np.array([errors @ errors, accuracy.sizes.sum(), *changes])
     squares, size, *signed = comm.allreduce(sums)
     uncertainty = max(float(np.linalg.norm(signed)), np.sqrt(squares))
     if uncertainty <= _UNRESOLVED * size:
-        return nowhere
+        return None
     largest = comm.allreduce(errors.max(initial=0), op=MPI.MAX)
-    worst = region[errors > largest / 2]
-    if is_noise(worst, field, composite_rules(rule)[0]):
-        return nowhere
-    share = 100 * uncertainty / max(size, uncertainty)
-    _warn(
-        region,
-        field,
+    worst = integrals.region[errors > largest / 2]
+    if is_noise(worst, field, composite_rules(integrals.rule)[0]):
+        return None
+    return Finding(
+        errors > largest / 10,
         f"The mesh does not resolve {field.name}: its integral is uncertain by about "
-        f"{share:.1f} %, most in {worst.describe()}.",
+        f"{100 * uncertainty / max(size, uncertainty):.1f} %, most in {worst.describe()}.",
     )
-    return errors > largest / 10
 
 
-def _lost_parts(integrals: Integrals, field: Field) -> np.ndarray:
+def _missed_parts(integrals: Integrals, field: Field) -> Finding | None:
     """The members in which a condition of a formula may hold between all samples."""
-    region, lost = integrals.region, np.zeros(len(integrals.region), bool)
+    region, missed = integrals.region, np.zeros(len(integrals.region), bool)
     for condition in field.conditions:
-        if _is_seen(integrals, condition.holds):
-            continue
-        near = _may_hold(region, condition)
-        if region[near].count():
-            _warn(
-                region,
-                field,
-                f"The mesh may not resolve {field.name}: one of its conditions holds at no "
-                f"quadrature point, but may hold between them in {region[near].describe()}.",
-            )
-        lost |= near
-    return lost
+        if not _is_seen(integrals, condition.holds):
+            missed |= _may_hold(region, condition)
+    if not (field.conditions and region[missed].count()):
+        return None
+    return Finding(
+        missed,
+        f"The mesh may not resolve {field.name}: one of its conditions holds at no quadrature "
+        f"point, but may hold between them in {region[missed].describe()}.",
+    )
 
 
 def _is_seen(integrals: Integrals, holds: Field) -> bool:
     """Whether a condition holds at some point of the rules that were used."""
     region, rule = integrals.region, integrals.rule
-    samples = [
-        (region, rule),
-        *((region[integrals.rough], each) for each in composite_rules(rule)),
-    ]
+    samples = [(region, rule)] + [(region[integrals.rough], each) for each in composite_rules(rule)]
     if region.sides is not None:  # one formula often serves several parts of the boundary
         cells = Region.whole(region.mesh)
         samples.append((cells, gauss(cells.reference, 8)))
@@ -117,9 +123,10 @@ def _may_hold(region: Region, condition: Condition) -> np.ndarray:
     """(member) Whether all of a condition's levels may be negative there."""
     rule, possible = with_probes(gauss(region.reference, 3)), np.ones(len(region), bool)
     for level in condition.levels:
-        slack = level.degree not in (0, 1)  # only a linear one is least at a corner
+        # A linear level is least at a corner. Another may dip by as much as it is seen to vary.
+        slack = 0 if level.degree in (0, 1) else 1
 
-        def work(_: QuadraturePoints, values: np.ndarray, slack: bool = slack) -> np.ndarray:
+        def work(_: QuadraturePoints, values: np.ndarray, slack: int = slack) -> np.ndarray:
             return values.real.min(axis=1) < slack * np.ptp(values.real, axis=1)
 
         possible[possible] = region[possible].map(rule, work, level)

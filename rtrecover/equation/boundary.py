@@ -24,15 +24,14 @@ from .data import SCALAR_OR_VECTOR, Data, Reader
 from .tags import TaggedValue, entries_at, listed, tags_in
 
 Kind = Literal["dirichlet", "neumann", "robin"]
-Condition = tuple[list[float], Kind, Data]  # the tags; none for the rest of the boundary
 
-_UNNAMED: Condition = ([], "dirichlet", 0.0)
+_UNNAMED = TaggedValue([], "dirichlet", 0.0)  # no tags stand for the rest of the boundary
 
 
 class BoundaryPart(NamedTuple):
     """Sides with one condition: u = value, p·n = value, or p·n = coefficient (value − u)."""
 
-    kind: Kind
+    kind: str
     region: Region
     value: Field
     coefficient: Field | None
@@ -61,7 +60,7 @@ class Boundary:
 
         conditions = _conditions(given, dim - 1)
         refuse_if_unlike(msh.comm, [each[:2] for each in conditions], "the conditions' tags")
-        entry = np.where(outer, 0, -1)
+        entry = np.where(outer, 0, -1)  # each facet's place in that list; −1 if it has no condition
         if len(conditions) > 1:
             entry = np.maximum(entry, self._named_by(conditions))
         everything = cells.sides_where(entry[self._sides] >= 0)
@@ -69,10 +68,7 @@ class Boundary:
         if len(conditions) > 1 and conditions[0] is _UNNAMED:
             self._warn_if_unnamed(everything[entries == 0])
         self._warn_if_tags_as_vector(given["neumann"])
-        parts = [
-            _part(kind, everything[entries == index], value, named, read)
-            for index, (named, kind, value) in enumerate(conditions)
-        ]
+        parts = [_part(each, everything[entries == i], read) for i, each in enumerate(conditions)]
         self.parts = [part for part in parts if part.region.count()] or parts[:1]
         self.region = everything[np.argsort(entries, kind="stable")]
 
@@ -95,7 +91,7 @@ class Boundary:
         return zip(self.parts, np.split(values, ends[:-1]), strict=True)
 
     def space(self, family: str, degree: int) -> fem.FunctionSpace:
-        """A conforming space, but for the slits. Collective."""
+        """A space that is conforming, except across the slits. Collective."""
         return shared_space(self._mesh, family, degree, slits=self.slits)
 
     def marks(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -115,7 +111,7 @@ class Boundary:
             )
         return sides
 
-    def _named_by(self, conditions: list[Condition]) -> np.ndarray:
+    def _named_by(self, conditions: list[TaggedValue]) -> np.ndarray:
         """(facet) The number of the condition that names one of its tags; -1 if none does."""
         for named, kind, _ in conditions[1:]:
             table = self._tags_with(named, kind)
@@ -123,10 +119,10 @@ class Boundary:
         def describe(facets: np.ndarray) -> str:
             return self._cells.sides_where(facets[self._sides]).describe()
 
-        return entries_at(self._mesh, table, [TaggedValue(*each) for each in conditions], describe)
+        return entries_at(self._mesh, table, conditions, describe)
 
     def _tags_with(self, named: list[float], name: str) -> np.ndarray:
-        """(facet, layer) The tags, among which these must be."""
+        """(facet, layer) The facets' tags, after a check that the named ones occur."""
         if self._tags is None:
             raise ValueError(f"{name} is given by tag. Pass the facet_tags that it refers to.")
         if missing := set(named) - self._present:
@@ -165,16 +161,17 @@ class Boundary:
 
 
 def _facet_tags(msh: Mesh, tags: MeshTags, outer: np.ndarray) -> np.ndarray:
-    """(facet, layer) The tags. One that merely fills the array is not meant to make slits."""
+    """(facet, layer) The tags. A background tag, as from ``np.zeros``, makes no slits."""
     table = tag_table(msh, tags, msh.topology.dim - 1, "facet_tags")
     if (filler := background(msh, table)) != NO_TAG:
         table[(table == filler) & ~outer[:, None]] = NO_TAG
     return table
 
 
-def _conditions(given: Mapping[Kind, Data], dim: int) -> list[Condition]:
+def _conditions(given: Mapping[Kind, Data], dim: int) -> list[TaggedValue]:
     """All conditions. The first is for the rest of the boundary."""
-    rest, named, kinds = _UNNAMED, [], dict[float | None, Kind]()
+    rest, named = _UNNAMED, []
+    kinds: dict[float | None, Kind] = {}
     for kind, data in given.items():
         if data is None:
             continue
@@ -189,13 +186,14 @@ def _conditions(given: Mapping[Kind, Data], dim: int) -> list[Condition]:
                     )
                 kinds[tag] = kind
             if tags:
-                named.append((tags, kind, value))
+                named.append(TaggedValue(tags, kind, value))
             else:
-                rest = (tags, kind, value)
+                rest = TaggedValue(tags, kind, value)
     return [rest, *named]
 
 
-def _part(kind: Kind, region: Region, value: Data, tags: list[float], read: Reader) -> BoundaryPart:
+def _part(condition: TaggedValue, region: Region, read: Reader) -> BoundaryPart:
+    tags, kind, value = condition
     name = f"{kind}[{listed(tags)}]" if tags else kind
     if kind == "dirichlet":
         return BoundaryPart(kind, region, read(value, name), None)

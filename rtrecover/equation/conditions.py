@@ -15,10 +15,10 @@ from ..reference.polynomials import Polynomials, legendre, pairings
 from ..reference.rules import with_probes
 from .boundary import Boundary, BoundaryPart
 
-_WIDEST_RANGE = 100  # of a Robin coefficient on one side; beyond it, the coefficient fades there
-_FAINTEST = 1e-8  # of its largest value on a side, so that its mass matrix has an inverse
+_WIDEST_RANGE = 100  # of a Robin coefficient α on one side; beyond it, α fades there
+_FAINTEST = 1e-8  # a floor for α, as a share of its peak on the side, that keeps its mass regular
 _NO_EXCHANGE = 1e-150  # a coefficient times an area, below which the inverse would overflow
-_ROUNDING = 1e-13  # of its largest value on a part of the boundary
+_ROUNDING = 1e-13  # of α's largest value on a part of the boundary
 
 
 class BoundaryConditions(NamedTuple):
@@ -30,9 +30,9 @@ class BoundaryConditions(NamedTuple):
 
     Attributes:
         region: The sides.
-        neumann: Whether the flow is given. So it is under a Robin coefficient of zero.
-        robin: Whether a Robin coefficient α acts.
-        fading: Whether it acts, but varies by more than a factor 100 on the side.
+        neumann: Whether p·n is given. A Robin coefficient of zero counts as p·n = 0.
+        robin: Whether there is a Robin coefficient α that is not zero.
+        fading: Whether there is one, and it varies by more than a factor 100 on the side.
         moments: (side, moment) The integrals of p·n, or the means of u or of the ambient. Where α
             fades, the integrals of α · ambient.
         transfer: (side, moment, moment) The mass matrix with the weight α.
@@ -76,14 +76,14 @@ class BoundaryConditions(NamedTuple):
         )
 
     def dirichlet_moments(self, basis: FluxBasis) -> np.ndarray:
-        """(open side, moment) The given u, or the ambient."""
+        """(Dirichlet or Robin side, moment) The given u, or the ambient."""
         values = self.moments[:, : basis.on_sides.shape[1]].copy()
         faded = self.resistances(basis)[self.fading[self.robin]]
         values[self.fading] = np.einsum("sij,sj->si", faded, values[self.fading])
         return values[~self.neumann]
 
     def neumann_moments(self, basis: FluxBasis) -> np.ndarray:
-        """(neumann side, moment) The given outward flow."""
+        """(Neumann side, moment) The given outward flow."""
         return self.moments[self.neumann, : basis.on_sides.shape[1]]
 
 
@@ -104,30 +104,29 @@ def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> Bound
     return conditions._replace(moments=conditions.moments.astype(dtype))
 
 
-def _blank(region: Region, tests: Polynomials) -> BoundaryConditions:
-    count, size = len(region), len(tests)
-    flags, matrices = np.zeros((5, count), bool), np.zeros((2, count, size, size))
-    moments, extremes, errors = np.zeros((count, size)), np.zeros((count, 2)), np.zeros((2, count))
-    return BoundaryConditions._make(
-        [region, *flags[:3], moments, *matrices, extremes, *errors, *flags[3:]]
-    )
-
-
 def _given(part: BoundaryPart, tests: Polynomials) -> BoundaryConditions:
     """Dirichlet or Neumann data."""
-    region, neumann = part.region, part.kind == "neumann"
+    region, is_neumann = part.region, part.kind == "neumann"
 
     def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
-        density = normal_density(qp, values) if neumann else values
+        density = normal_density(qp, values) if is_neumann else values
         return tests.moments(density, qp.rule), qp.mean(qp.measure)
 
     degree = exactness(region, 2 * tests.degree + 6, tests.degree, part.value.degree)
     integrals = integrate(region, degree, work, part.value)
     moments, areas = integrals.values
-    return _blank(region, tests)._replace(
-        neumann=np.full(len(region), neumann),
+    nowhere, no_mass = np.zeros(len(region), bool), np.zeros((*moments.shape, len(tests)))
+    return BoundaryConditions(
+        region=region,
+        neumann=np.full(len(region), is_neumann),
+        robin=nowhere,
+        fading=nowhere,
         moments=moments,
-        errors=integrals.errors(part.value) / (1 if neumann else areas),
+        transfer=no_mass,
+        resistance=no_mass,
+        extremes=np.zeros((len(region), 2)),
+        errors=integrals.errors(part.value) / (1 if is_neumann else areas),
+        coefficient_errors=np.zeros(len(region)),
         unresolved=report_unresolved(integrals, part.value),
         rough=integrals.rough,
     )
@@ -139,9 +138,9 @@ def _mass(qp: QuadraturePoints, tests: Polynomials, weights: np.ndarray) -> np.n
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
-    """(side, 4) The least and the largest real part, and the same of the magnitude."""
-    parts = (values.real, abs(values))
-    return np.column_stack([each(part, axis=1) for part in parts for each in (np.min, np.max)])
+    """(side, 4) The least real part and magnitude of values[side, point]; then the largest."""
+    both = np.stack([values.real, abs(values)], axis=1)
+    return np.hstack([both.min(axis=2), both.max(axis=2)])
 
 
 def _robin(part: BoundaryPart, alpha: Field, tests: Polynomials) -> BoundaryConditions:
@@ -154,47 +153,47 @@ def _robin(part: BoundaryPart, alpha: Field, tests: Polynomials) -> BoundaryCond
         moments = (tests.moments(each, qp.rule) for each in (weights * ambients, ambients))
         return *moments, _mass(qp, tests, weights), _extremes(alphas), qp.mean(qp.measure)
 
+    def drop(qp: QuadraturePoints, alphas: np.ndarray) -> np.ndarray:
+        return _mass(qp, tests, 1 / (alphas * qp.measure))
+
     degree = exactness(region, most, 2 * tests.degree, alpha.degree, ambient.degree)
     integrals = integrate(region, degree, exchange, alpha, ambient)
     weighted, means, transfer, inside, areas = integrals.values
-    outside = region.map(with_probes(integrals.rule), lambda _, alphas: _extremes(alphas), alpha)
-    extremes = np.minimum(inside, outside)
-    extremes[:, 1::2] = np.maximum(inside, outside)[:, 1::2]
-    least, largest = extremes[:, 2:].T  # of the magnitude
+    probed = region.map(with_probes(integrals.rule), lambda _, alphas: _extremes(alphas), alpha)
+    lowest, least = np.minimum(inside, probed)[:, :2].T
+    highest, largest = np.maximum(inside, probed)[:, 2:].T
+    extremes = np.column_stack([lowest, highest])
 
     # A formula such as v·n leaves rounding on a wall, of either sign.
     rounding = _ROUNDING * region.mesh.comm.allreduce(largest.max(initial=0), op=max)
-    is_rounding = (largest < rounding) & _has_other_sign(region, extremes)
-    neumann = is_rounding | (abs(transfer[:, 0, 0]) < _NO_EXCHANGE)
-    fading = ~neumann & (largest > _WIDEST_RANGE * least)
-    steady = ~neumann & ~fading
-
-    def drop(qp: QuadraturePoints, alphas: np.ndarray) -> np.ndarray:
-        return _mass(qp, tests, 1 / (alphas * qp.measure))
+    is_rounding = (largest < rounding) & _has_other_sign(region, lowest, highest)
+    wall = is_rounding | (abs(transfer[:, 0, 0]) < _NO_EXCHANGE)
+    fading = ~wall & (largest > _WIDEST_RANGE * least)
+    steady = ~wall & ~fading
 
     degree = exactness(region, most, 2 * tests.degree, alpha.inverse_degree)
     inverses = integrate(region[steady], degree, drop, alpha, inverted=alpha)
     of_alpha, of_inverse = (each.errors(alpha, relative=True) for each in (integrals, inverses))
+    moments, errors = np.where(steady[:, None], means, weighted), integrals.errors(ambient) / areas
+    moments[wall] = transfer[wall] = errors[wall] = 0
     return BoundaryConditions(
         region=region,
-        neumann=neumann,
-        robin=~neumann,
+        neumann=wall,
+        robin=~wall,
         fading=fading,
-        moments=np.where(steady[:, None], means, weighted) * ~neumann[:, None],
-        transfer=transfer * ~neumann[:, None, None],
+        moments=moments,
+        transfer=transfer,
         resistance=with_rows(np.zeros(transfer.shape), steady, inverses.values),
-        extremes=np.where(abs(extremes[:, :2]) < rounding, 0, extremes[:, :2]),
-        errors=integrals.errors(ambient) / areas * ~neumann,
+        extremes=np.where(abs(extremes) < rounding, 0, extremes),
+        errors=errors,
         coefficient_errors=with_rows(of_alpha, steady, of_inverse),
         unresolved=report_unresolved(integrals, alpha, ambient),
         rough=integrals.rough,
     )
 
 
-def _has_other_sign(region: Region, extremes: np.ndarray) -> np.ndarray:
-    """(side) Whether α has there, somewhere, the other sign than where it is largest."""
-    least, largest = (
-        region.mesh.comm.allreduce(extremes[:, 0].min(initial=0), op=min),
-        region.mesh.comm.allreduce(extremes[:, 1].max(initial=0), op=max),
-    )
-    return extremes[:, 0] < 0 if largest > -least else extremes[:, 1] > 0
+def _has_other_sign(region: Region, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """(side) Whether α has there, somewhere, the other sign than where its magnitude peaks."""
+    bottom = region.mesh.comm.allreduce(lowest.min(initial=0), op=min)
+    top = region.mesh.comm.allreduce(highest.max(initial=0), op=max)
+    return lowest < 0 if top > -bottom else highest > 0

@@ -24,9 +24,8 @@ class Containers:
 
     def watch_entries(self, container: Any, name: str, depth: int = 1) -> None:
         """Watch which objects a dict or list holds, down to this depth. They may change inside."""
-        if not depth or not (
-            isinstance(container, Mapping | list | tuple) or _of_objects(container)
-        ):
+        is_container = isinstance(container, Mapping | list | tuple) or _of_objects(container)
+        if not (depth and is_container):
             return
         entries = _entries(container)
         if not isinstance(container, tuple):

@@ -17,7 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ..bridge import topology, versions
 from ..cellwise.fields import ByMaterial, Field, Nodal, PerCell, Uniform, tabulate
 from ..cellwise.formulas import Expression, PythonFunction
-from ..parallel.errors import together
+from ..parallel.errors import refuse_if_any, together
 from .containers import Containers
 from .tags import materials_for
 
@@ -83,7 +83,8 @@ class Reader:
     def _by_material(self, data: Mapping, name: str, ranks: tuple, shapes: list) -> Field:
         materials = materials_for(data, name, self._mesh, self._cell_tags)
         parts = {f"{name}[{key!r}]": value for key, value in data.items()}
-        if self.comm.allreduce(all(map(_is_number, parts.values())), op=MPI.LAND):
+        are_numbers = all(isinstance(value, Number) for value in parts.values())
+        if self.comm.allreduce(are_numbers, op=MPI.LAND):  # which cannot change, so one table does
             with together(self.comm):
                 values = [self._numbers(value, part) for part, value in parts.items()]
                 _check_shape((), next(iter(parts), name), shapes)
@@ -121,7 +122,7 @@ class Reader:
         return Expression(formula, msh, self._dtype)
 
     def _array(self, value: Data, name: str, shapes: list) -> Field:
-        """A constant if it is one on all ranks. Otherwise it must have a row for each cell."""
+        """Read numbers: a single value on all ranks, or else a row for each cell."""
         comm, cells = self.comm, topology.index_map(self._mesh, self._mesh.topology.dim)
         with together(comm):
             numbers = self._numbers(value, name)
@@ -133,24 +134,20 @@ class Reader:
         shape = comm.allreduce(numbers.shape[1:] if numbers.size else (), op=MPI.MAX)
         counts = dict.fromkeys([cells.size_local, topology.local_count(cells)])
         vector = (self._mesh.geometry.dim,)
-        diagonals = [vector] * (2 * vector in shapes and vector not in shapes)
-        with together(comm):
-            fits = numbers.shape in [(count, *shape) for count in counts]
-            if shape not in shapes + diagonals or not (
-                fits or numbers.size == cells.size_local == 0
-            ):
-                cure = " For a diagonal tensor pass np.diag(values), or a row for each cell."
-                raise ValueError(
-                    f"{name} has the shape {numbers.shape}; it must have "
-                    f"{' or '.join(map(str, shapes))}, or hold one such value for each of this "
-                    f"rank's {' or '.join(map(str, counts))} cells."
-                    + cure
-                    * (numbers.shape[-1:] in diagonals)
-                )
+        diagonals = [vector] if 2 * vector in shapes and vector not in shapes else []
+        fits = numbers.shape in [(count, *shape) for count in counts]
+        is_empty = numbers.size == cells.size_local == 0
+        message = (
+            f"{name} has the shape {numbers.shape}; it must have {' or '.join(map(str, shapes))}, "
+            f"or hold one such value for each of this rank's {' or '.join(map(str, counts))} cells."
+        )
+        if numbers.shape[-1:] in diagonals:
+            message += " For a diagonal tensor pass np.diag(values), or a row for each cell."
+        refuse_if_any(comm, shape not in shapes + diagonals or not (fits or is_empty), message)
         return PerCell(numbers if fits else np.empty((0, *shape)), shape in diagonals)
 
     def _numbers(self, value: Data, name: str) -> np.ndarray:
-        """A view, if the value is an array. A lone True is more likely a switch than a 1."""
+        """The value as an array; a view if it is one. A lone True is refused, as a likely slip."""
         numbers = np.asarray(value).view()
         if numbers.dtype.kind not in ("biufc" if numbers.ndim else "iufc"):
             raise TypeError(
@@ -177,11 +174,6 @@ def _has_expression(value: Data) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_has_expression, value))
     return isinstance(value, Expr)
-
-
-def _is_number(value: Data) -> bool:
-    """Whether it is a plain scalar, which cannot change."""
-    return isinstance(value, Number)
 
 
 def _uniform(formula: Expr) -> Uniform:

@@ -16,7 +16,7 @@ from ..reference.fluxes import FluxBasis, extended_basis, raviart_thomas
 from ..reference.polynomials import Polynomials, legendre
 from .boundary import Boundary
 from .law import Law
-from .wells import Well, WellSource, spread_wells
+from .wells import Well, well_sources
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Equation:
         cells: All that this rank owns.
         degree: k.
         dtype: The scalar type of the arithmetic, which is in double precision.
-        fingerprint: That of this rank's coordinates.
+        fingerprint: A hash of this rank's coordinates.
         orientations: Of the cells. A new object whenever the mesh has moved.
         well_sources: Each well's source for a unit rate.
     """
@@ -60,10 +60,9 @@ class Equation:
         if self.mesh.comm.allreduce(fingerprint != self.fingerprint, op=MPI.LOR):
             check_geometry(self.mesh)
             self.cells.geometry.follow(self.mesh)
-            self.well_sources: list[WellSource] = spread_wells(
-                self.cells, self.wells, self.degree - 1
-            )
-            self.orientations, self.fingerprint = Orientations(self.cells), fingerprint
+            self.well_sources = well_sources(self.cells, self.wells, self.degree - 1)
+            self.orientations = Orientations(self.cells)
+            self.fingerprint = fingerprint
 
 
 def digest(arrays: Iterable[np.ndarray]) -> bytes:

@@ -54,5 +54,5 @@ def conductance(qp: QuadraturePoints, diffusion: np.ndarray) -> np.ndarray:
 
 
 def covariant_pullback(qp: QuadraturePoints, gradient: np.ndarray) -> np.ndarray:
-    """(cell, point, a) The vector that gives (gradient, q) from a flux on the reference cell."""
+    """(cell, point, a) Jᵀ g, whose product with a flux q on the reference cell gives (g, q)."""
     return tensors.apply(qp.jacobian.swapaxes(2, 3), gradient)

@@ -16,7 +16,7 @@ from .law import covariant_pullback
 
 
 class Loads(NamedTuple):
-    """The data at one moment.
+    """The integrals of the data, for its present values.
 
     Attributes:
         conditions: On the boundary.
@@ -43,16 +43,18 @@ class Loads(NamedTuple):
 
     def flux_load(self, basis: FluxBasis) -> np.ndarray:
         """(cell, function) ⟨u, q·n⟩ − (body force, q), where u or the ambient is given."""
-        load, given = np.zeros((len(self.source), len(basis)), self.source.dtype), self.conditions
-        load[given.dofs_on(basis, ~given.neumann)] = given.dirichlet_moments(basis)
+        load = np.zeros((len(self.source), len(basis)), self.source.dtype)
+        dofs = self.conditions.dofs_on(basis, ~self.conditions.neumann)
+        load[dofs] = self.conditions.dirichlet_moments(basis)
         if self.body_force is not None:
             load -= self.body_force[:, : len(basis)]
         return load
 
     def neumann_flux(self, basis: FluxBasis) -> np.ndarray:
         """(cell, function) The flux that has the Neumann data's moments, and no others."""
-        flux, given = np.zeros((len(self.source), len(basis)), self.source.dtype), self.conditions
-        flux[given.dofs_on(basis, given.neumann)] = given.neumann_moments(basis)
+        flux = np.zeros((len(self.source), len(basis)), self.source.dtype)
+        dofs = self.conditions.dofs_on(basis, self.conditions.neumann)
+        flux[dofs] = self.conditions.neumann_moments(basis)
         return flux
 
 
@@ -60,13 +62,11 @@ def integrate_loads(equation: Equation) -> Loads:
     """All loads, for the present values of the data. Collective."""
     conditions = sample_conditions(equation.boundary, equation.degree, equation.dtype)
     integrals = _against_scalars(equation, equation.source)
-    source, source_errors = (
-        integrals.values.astype(equation.dtype),
-        integrals.errors(equation.source),
-    )
+    source = integrals.values.astype(equation.dtype)
+    source_errors = integrals.errors(equation.source)
     unresolved, rough = report_unresolved(integrals, equation.source), integrals.rough
-    for well, spread in zip(equation.wells, equation.well_sources, strict=True):
-        source[spread.cells] += well.rate.value() * spread.moments
+    for well, unit in zip(equation.wells, equation.well_sources, strict=True):
+        source[unit.cells] += well.rate.value() * unit.moments
     force, force_errors = None, np.zeros(len(source))
     if equation.law.body_force:
         integrals = _against_fluxes(equation, equation.law.body_force)

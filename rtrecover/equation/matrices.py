@@ -24,7 +24,7 @@ from ..reference.polynomials import Polynomials, pairings
 from .conditions import BoundaryConditions
 from .equation import Equation
 from .law import covariant_pullback, resistance
-from .properties import Properties, judge_diffusion, overall, properties_of
+from .properties import Properties, check_diffusion, combined, properties_of
 
 
 class Matrices(NamedTuple):
@@ -86,22 +86,20 @@ def integrate_matrices(equation: Equation, conditions: BoundaryConditions) -> Ma
     _check_robin_signs(equation, conditions, mass, properties.sign)
     if equation.mesh.comm.allreduce(np.iscomplexobj(conditions.transfer), op=MPI.LOR):
         properties |= Properties.COMPLEX
-    unresolved, vanishing = report_unresolved(integrals), np.zeros(len(equation.cells), bool)
-    rough, diffusion_errors = integrals.rough, np.zeros(len(equation.cells))
+    unresolved, rough = report_unresolved(integrals), integrals.rough
+    diffusion_errors, reaction_errors = np.zeros((2, len(equation.cells)))
+    vanishing = np.zeros(len(equation.cells), bool)
     if diffusion in integrals.accuracies:
         accuracy = integrals.accuracies[diffusion]
         vanishing = accuracy.singular
         diffusion_errors = np.sign(accuracy.changes[:, 0]) * accuracy.relative_errors
 
-    reaction, reaction_properties, reaction_errors = (
-        None,
-        Properties(0),
-        np.zeros(len(equation.cells)),
-    )
+    reaction, reaction_properties = None, Properties(0)
     if equation.reaction:
         absorbed = _reaction_mass(equation, equation.reaction)
-        reaction_properties = overall(equation.mesh.comm, absorbed.values[1]) & ~Properties.SINGULAR
-        reaction = absorbed.values[0] if reaction_properties else None
+        pairing, by_cell = absorbed.values
+        reaction_properties = combined(equation.mesh.comm, by_cell) & ~Properties.SINGULAR
+        reaction = pairing if reaction_properties else None  # otherwise c is zero everywhere
         reaction_errors = absorbed.errors(equation.reaction)
         unresolved |= report_unresolved(absorbed)
         rough = rough | absorbed.rough
@@ -123,6 +121,7 @@ def flux_mass(cells: Region, diffusion: Field, tests: Polynomials, trials: Polyn
     """(K⁻¹ p, q), for a K that must have an inverse. Collective."""
     dim, least = cells.dim, 2 * tests.degree
     degree = exactness(cells, least + 6, least, diffusion.inverse_degree)
+    # Where the weight is constant on each cell, its entries and one set of tables take less room.
     factored = degree.exact and len(tests) * len(trials) > 8 * dim**2
 
     def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
@@ -137,7 +136,7 @@ def flux_mass(cells: Region, diffusion: Field, tests: Polynomials, trials: Polyn
     (factors, properties), rule = integrals.values, integrals.rule
     units = np.eye(dim**2).reshape(-1, 1, dim, dim)
     tables = pairings(units, rule, tests(rule.points), trials(rule.points)) if factored else None
-    return FluxMass(CellMatrices(factors, tables), judge_diffusion(cells, properties), integrals)
+    return FluxMass(CellMatrices(factors, tables), check_diffusion(cells, properties), integrals)
 
 
 def _drift_pairing(equation: Equation) -> np.ndarray | None:
@@ -175,7 +174,7 @@ def _check_robin_signs(
     equation: Equation, conditions: BoundaryConditions, mass: CellMatrices, sign: int
 ) -> None:
     suspects = (sign * conditions.extremes < 0).any(axis=1)
-    if suspects.any():  # beside the cell's conductance, α may be no more than rounding
+    if suspects.any():  # an α that is mere rounding beside the cell's conductance is harmless
         resistances = conditions.region.among(mass.diagonals()[:, equation.rt.on_sides[:, 0]])
         suspects &= abs(conditions.transfer[:, 0, 0] * resistances) > 1e-14
     wrong = conditions.region[suspects]

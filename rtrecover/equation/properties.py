@@ -1,4 +1,4 @@
-"""What kind of numbers a coefficient takes: that decides the solver, and what can be proved."""
+"""A coefficient's definiteness and symmetry, which decide the solver and what can be proved."""
 
 from enum import IntFlag, auto
 
@@ -44,14 +44,14 @@ def properties_of(values: np.ndarray) -> np.ndarray:
     return np.add.reduce([int(bit) * where.any(axis=1) for bit, where in found.items()])
 
 
-def overall(comm: MPI.Comm, properties: np.ndarray) -> Properties:
+def combined(comm: MPI.Comm, properties: np.ndarray) -> Properties:
     """The properties of any cell on any rank. Collective."""
     return Properties(comm.allreduce(int(np.bitwise_or.reduce(properties, initial=0)), op=MPI.BOR))
 
 
-def judge_diffusion(cells: Region, properties: np.ndarray) -> Properties:
+def check_diffusion(cells: Region, properties: np.ndarray) -> Properties:
     """Refuse a singular diffusion, and warn of one that is not definite. Collective."""
-    found = overall(cells.mesh.comm, properties)
+    found = combined(cells.mesh.comm, properties)
     if found & Properties.SINGULAR:
         place = cells[properties & Properties.SINGULAR > 0].describe()
         raise Unsolvable(

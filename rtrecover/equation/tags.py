@@ -72,6 +72,7 @@ def entries_at(
     if table.shape[1] == 1:
         return chosen
 
+    # Each pair of named tags that lie on one entity must have the same data.
     rows, layers = np.nonzero((found >= 0) & (found != chosen[:, None]))
     winners = table[rows, found.argmax(axis=1)[rows]]
     pairs = np.unique(np.sort(np.column_stack([table[rows, layers], winners])), axis=0)
@@ -92,9 +93,7 @@ def _same(a: Any, b: Any) -> bool:
     """Whether two data are equal and stay so. Two arrays or Constants may be changed apart."""
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
-    if all(isinstance(each, Number) for each in (a, b)) or all(
-        isinstance(each, Expr) for each in (a, b)
-    ):
+    if any(isinstance(a, kind) and isinstance(b, kind) for kind in (Number, Expr)):
         return bool(a == b)
     return a is b
 

@@ -57,8 +57,9 @@ class WellSource(NamedTuple):
 
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     """Check the triples (centre, rate, radius). Collective."""
-    result, wells = [], [] if wells is None else list(wells)
+    wells = [] if wells is None else list(wells)
     refuse_if_unlike(read.comm, len(wells), "the number of wells")
+    result = []
     for index, well in enumerate(wells):
         name = f"wells[{index}]"
         if not (isinstance(well, list | tuple) and len(well) == 3 and np.ndim(well[0]) == 1):
@@ -75,15 +76,15 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     return result
 
 
-def spread_wells(region: Region, wells: list[Well], degree: int) -> list[WellSource]:
-    """Each well's moments up to this degree. Collective."""
+def well_sources(region: Region, wells: list[Well], degree: int) -> list[WellSource]:
+    """Each well's source for a unit rate, with its moments up to this degree. Collective."""
     if not wells:
         return []
     msh, geometry, cells = region.mesh, region.geometry, region.cells
     nodes = geometry.nodes(cells)[..., : geometry.dim]
     middles, reaches = _bounding_balls(nodes, geometry)
     extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
-    spreads, seam = [], seam_facets(msh)
+    sources, seam = [], seam_facets(msh)
     for index, (centre, _, radius) in enumerate(wells):
         place = f"wells[{index}] at ({', '.join(f'{x:g}' for x in centre)})"
         if radius < _SMALLEST * extent:
@@ -103,12 +104,10 @@ def spread_wells(region: Region, wells: list[Well], degree: int) -> list[WellSou
         if not total > 0:
             raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
         sizes = np.sqrt(squares[wet]) / total
-        shrinkage = margins[wet].sum(axis=1, keepdims=True)
-        centres = margins[wet, 1:] / np.maximum(shrinkage, 1e-300)
-        spreads.append(
-            WellSource(near[wet], moments[wet] / total, sizes, 1 - shrinkage[:, 0], centres)
-        )
-    return spreads
+        shrinkage = margins[wet].sum(axis=1)
+        centres = margins[wet, 1:] / np.maximum(shrinkage, 1e-300)[:, None]
+        sources.append(WellSource(near[wet], moments[wet] / total, sizes, 1 - shrinkage, centres))
+    return sources
 
 
 def _distance(point: np.ndarray, simplices: np.ndarray) -> float:

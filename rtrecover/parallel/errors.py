@@ -27,7 +27,7 @@ _VARIABLE = "RTRECOVER_ABORT_AFTER"
 
 
 def _patience() -> float:
-    """The user's choice, or half an hour."""
+    """How long a failed rank waits for the others: the user's choice, or half an hour."""
     setting = os.environ.get(_VARIABLE) or "1800"
     with suppress(ValueError):
         if float(setting) > 0:
@@ -187,7 +187,7 @@ def collective[Call: Callable](call: Call) -> Call:
 
 
 def _comm_of(thing: object) -> MPI.Comm | None:
-    """That of a function, a space, a problem or a mesh; or of tags, which know only a topology."""
+    """The communicator of a function, a space, a problem, a mesh or tags."""
     for step in ("function_space", "mesh", "_mesh", "comm", "topology", "comm"):
         thing = getattr(thing, step, thing)
         if isinstance(thing, MPI.Comm):

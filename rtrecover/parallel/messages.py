@@ -92,9 +92,8 @@ class Ownership:
         return self._ends.searchsorted(indices, "right")
 
     def by_owner(self, indices: np.ndarray) -> dict[int, np.ndarray]:
-        """Split rising global indices by their owner."""
-        ranks, starts = np.unique(self.owners(indices), return_index=True)
-        return dict(zip(ranks.tolist(), np.split(indices, starts[1:]), strict=False))
+        """Split global indices by their owner."""
+        return {rank: indices[at] for rank, at in _places_by_rank(self.owners(indices)).items()}
 
     def request(self, indices: np.ndarray) -> dict[int, np.ndarray]:
         """Tell the owners of rising global indices; return who asked for which. Collective."""

@@ -114,6 +114,15 @@ def test_a_source_that_is_not_seen_is_no_convergence(square):
     assert [(step.num_cells, step.stop) for step in steps[:2]] == [(32, None), (128, None)]
 
 
+def test_unresolved_data_of_an_earlier_problem_does_not_count(square):
+    x = ufl.SpatialCoordinate(square) - ufl.as_vector([0.43, 0.57])
+    speck = ufl.conditional(ufl.real(ufl.dot(x, x)) < 4e-8, 1, 0)
+    with warns("not resolve source"):
+        rtrecover.MixedProblem(square, 1, speck).solve()
+    steps = rtrecover.adapt(lambda msh: rtrecover.MixedProblem(msh, 1).solve(), square)
+    assert [step.stop for step in steps] == ["tolerance"]
+
+
 def test_patches_that_cannot_see_the_error_are_no_convergence(square):
     values = np.random.default_rng(0).lognormal(0, 2, 32)
     numbers = by_input(square, np.arange(32, dtype=np.int32))

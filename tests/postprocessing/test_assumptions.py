@@ -11,7 +11,7 @@ from cases.exact import norm, order
 from expectations import warns
 from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 from problems import Quadrature, driven, square, with_inner
-from rtrecover.cellwise import integration
+from rtrecover.cellwise.quadrature import refinement
 from rtrecover.postprocessing.upper import total
 
 
@@ -298,7 +298,7 @@ def test_a_flow_across_flat_cells_is_right_or_reported(thickness, doubts):
 
 @pytest.mark.serial
 def test_a_higher_degree_that_misses_a_narrow_inflow_is_not_believed(monkeypatch):
-    monkeypatch.setattr(integration, "FEW_POINTS", 2500)  # only the lowest degree is searched
+    monkeypatch.setattr(refinement, "FEW_POINTS", 2500)  # only the lowest degree is searched
     msh, tags = box(0, [1, 1e-3], (4, 1))
 
     def tent(x):

@@ -19,8 +19,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from ...cellwise.fields import Field
-from ...cellwise.integration import FEW_POINTS
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.approximation import FEW_POINTS
 from ...reference.cell import ReferenceCell
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import drawn_in

@@ -1,0 +1,1 @@
+"""The steps of the adaptive quadrature behind `integrate`."""

@@ -1,5 +1,6 @@
-"""Triangulations as plain arrays: (points, cells). They are small, so every rank builds them."""
+"""Meshes as plain arrays: (points, cells). They are small, so every rank builds them."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -14,7 +15,8 @@ from scipy.spatial import Delaunay
 def distribute(points, cells, comm=MPI.COMM_WORLD, partitioner=None, order=1, **options):
     """Hand rank 0's copy of the arrays to DOLFINx."""
     dim = points.shape[1]
-    shape = "triangle" if dim == 2 else "tetrahedron"
+    is_brick = cells.shape[1] == (order + 1) ** dim
+    shape = [["triangle", "tetrahedron"], ["quadrilateral", "hexahedron"]][is_brick][dim - 2]
     element = basix.ufl.element("Lagrange", shape, order, shape=(dim,), dtype=points.dtype)
     mine = slice(None if comm.rank == 0 else 0)
     return mesh.create_mesh(
@@ -36,6 +38,33 @@ def perturbed(n, seed=0, dim=2, shift=0.3):
     cells = Delaunay(points).simplices.astype(np.int64)
     volumes = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
     return points, cells[volumes > 1e-12]
+
+
+def bricks(n, seed=0, dim=2, shift=0.0, turned=False):
+    """Quadrilaterals or hexahedra on the unit square or cube, their points moved by ±shift·h.
+
+    With `turned`, points and cells come in random order, and each cell is turned or mirrored.
+    """
+    rng, index = np.random.default_rng(seed), np.indices(dim * [n + 1]).reshape(dim, -1).T
+    points = (index + shift * rng.uniform(-1, 1, index.shape) * (index % n > 0)) / n
+    corners = np.indices(dim * [2]).reshape(dim, -1)[::-1].T
+    strides = (n + 1) ** np.arange(dim)[::-1]
+    cells = np.flatnonzero((index < n).all(axis=1))[:, None] + corners @ strides
+    return turn_bricks(points, cells, rng) if turned else (points, cells)
+
+
+def turn_bricks(points, cells, rng):
+    """The same bilinear or trilinear cells in random order, each under a random symmetry."""
+    dim = points.shape[1]
+    corners = np.indices(dim * [2]).reshape(dim, -1)[::-1].T
+    symmetries = [
+        (corners[:, axes] ^ flips) @ 2 ** np.arange(dim)
+        for axes in itertools.permutations(range(dim))
+        for flips in corners
+    ]
+    cells = np.take_along_axis(rng.permutation(cells), rng.choice(symmetries, len(cells)), axis=1)
+    order = rng.permutation(len(points))
+    return points[order], np.argsort(order)[cells]
 
 
 def _with_midpoints(points, cells):

@@ -70,7 +70,7 @@ class MixedProblem:
     data that has changed since raises a ``ValueError``.
 
     Args:
-        mesh: Triangles or tetrahedra.
+        mesh: Triangles, quadrilaterals, tetrahedra or hexahedra.
         degree: k, from 1.
         source: A scalar.
         diffusion: A scalar or a tensor.
@@ -128,7 +128,7 @@ class MixedProblem:
         )
         self._discretisation = Discretisation(self._equation, choice)
         self._returned: _Returned | None = None
-        self._writers: dict[str, FluxWriter] = {}
+        self._writers: dict[FluxBasis, FluxWriter] = {}
 
         # The reader watches each datum. These are the containers around the data.
         self._containers = read.containers
@@ -161,7 +161,7 @@ class MixedProblem:
         self._containers.report()
         self._returned = None
         solution = self._discretisation.solve()
-        write = self._writer("RT", self._equation.rt)
+        write = self._writer(self._equation.rt)
         flux, scalar = write(solution.flux, default_scalar_type, "flux"), self._scalar(solution)
         self._returned = _Returned(flux, scalar, write)
         return flux, scalar
@@ -240,12 +240,12 @@ class MixedProblem:
         bound shows that the error still falls, and otherwise to degree k − 1, as the solve does.
 
         Args:
-            rounds: Each comes closer to the solution in BDM_k, by two solves with the
+            rounds: Each comes closer to the best such flux, by two solves with the
                 factorisation at hand; the first needs one. With none, the work is local.
             name: The result's name; by default the flux's, with ``_conservative`` added.
 
         Returns:
-            A function in ``("BDM", k)``.
+            A function in ``("BDM", k)``; on quadrilaterals and hexahedra, in ``("RT", k + 1)``.
 
         Raises:
             ValueError: If the mesh or a coefficient that it needs has changed since the solve.
@@ -254,7 +254,7 @@ class MixedProblem:
         solution = self._solved("recover_conservative")
         local = conservative_flux(solution, rounds, self._discretisation.is_current)
         name = name or f"{self._last().flux.name}_conservative"
-        return self._writer("BDM", self._equation.extended)(local, default_scalar_type, name)
+        return self._writer(self._equation.extended)(local, default_scalar_type, name)
 
     @_public
     def error_bound(
@@ -315,13 +315,13 @@ class MixedProblem:
         basis = self._equation.scalars
         return as_function(self._mesh, basis, solution.scalar, default_scalar_type, "scalar")
 
-    def _writer(self, family: str, basis: FluxBasis) -> FluxWriter:
+    def _writer(self, basis: FluxBasis) -> FluxWriter:
         """Into the same space each time. Moving the mesh may turn its cells over."""
-        orientations, old = self._equation.orientations, self._writers.get(family)
+        orientations, old = self._equation.orientations, self._writers.get(basis)
         if old is None or old.orientations is not orientations:
-            V = old.space if old else self._equation.boundary.space(family, self._equation.degree)
-            self._writers[family] = FluxWriter(V, basis, orientations)
-        return self._writers[family]
+            V = old.space if old else self._equation.boundary.space(*basis.space)
+            self._writers[basis] = FluxWriter(V, basis, orientations)
+        return self._writers[basis]
 
 
 _ARGUMENTS = frozenset(inspect.signature(MixedProblem).parameters)

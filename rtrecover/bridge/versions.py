@@ -36,6 +36,12 @@ if _RELEASE < (0, 11):
     _show_warnings()
 
 
+def cell_types(msh: Mesh) -> list[dolfinx_mesh.CellType]:
+    """The kinds of the mesh's cells. From 0.10 on, a mesh can have several."""
+    topology = msh.topology
+    return [topology.cell_type] if _RELEASE < (0, 10) else topology.entity_types[topology.dim]
+
+
 def geometry_nodes(msh: Mesh) -> np.ndarray:
     """(cell, node) The rows of ``msh.geometry.x`` in the owned and ghost cells."""
     return msh.geometry.dofmap if _RELEASE < (0, 11) else msh.geometry.dofmaps[0]

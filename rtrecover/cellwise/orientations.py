@@ -49,11 +49,14 @@ class Orientations:
             element.T_apply(matrix.reshape(-1), element.dim, int(bits))
         return matrices.swapaxes(1, 2)
 
-    def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+    def _signed(self, tables: np.ndarray, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
         """The tables and kinds of a `Gluing`. In a mirrored cell, Piola's map turns the sign."""
-        tables = chop(basis.from_element(element) @ self.transformations(element))
         kinds = self.codes(element) + np.uint8(len(tables)) * self._is_mirrored
-        return np.concatenate([tables, -tables]), kinds
+        return chop(np.concatenate([tables, -tables])), kinds
+
+    def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+        """Those from an element's global degrees of freedom to the basis."""
+        return self._signed(basis.from_element(element) @ self.transformations(element), element)
 
     def gluing(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> Gluing:
         """From the degrees of freedom of V, whose element this is, to the basis."""
@@ -61,8 +64,8 @@ class Orientations:
 
     def dual_gluing(self, V: fem.FunctionSpace, basis: FluxBasis) -> Gluing:
         """Its ``assemble`` adds up what each cell takes the degrees of freedom of V to be."""
-        tables, kinds = self._outward(basis, basis.element)
-        return Gluing.of(V, chop(np.linalg.inv(tables).swapaxes(1, 2)), kinds)
+        to_global = np.linalg.inv(self.transformations(basis.element)) @ basis.to_element()
+        return Gluing.of(V, *self._signed(to_global.swapaxes(1, 2), basis.element))
 
     def side_gluing(
         self, facets: Gluing, basis: FluxBasis, moments: slice, *, outward: bool

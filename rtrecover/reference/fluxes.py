@@ -2,7 +2,9 @@
 
 A coefficient on a side is the outward flow's moment against one of the side's orthonormal
 polynomials, so the first is the flow itself. The *extended* basis is that of RT_k followed by the
-*bubbles*: the fields of BDM_k whose RT_k degrees of freedom all vanish. They have no divergence.
+*bubbles*: fields without divergence whose RT_k degrees of freedom all vanish. On simplices the
+bubbles complete RT_k to BDM_k. On the other cells BDM_k does not contain RT_k, and is less
+accurate, so the bubbles are those of RT_(k+1).
 """
 
 import functools
@@ -24,16 +26,19 @@ class FluxBasis:
 
     Attributes:
         degree: k.
-        element: Basix's element for the same space.
+        element: Basix's smallest element that contains it.
         functions: First the RT functions of each side, then those inside; then the bubbles of each
             side, and those inside.
         on_sides: (side, moment) Which function has that moment.
+        complement: (orthonormal function, axis, field) Fields that complete it to the element's
+            space. They have no flow through the sides, and a divergence of degree k.
     """
 
     degree: int
     element: FiniteElement
     functions: Polynomials
     on_sides: np.ndarray
+    complement: np.ndarray
 
     def __len__(self) -> int:
         return len(self.functions)
@@ -51,14 +56,29 @@ class FluxBasis:
     @property
     def side_dofs(self) -> np.ndarray:
         """(side, moment) The element's degree of freedom for that moment."""
-        return np.array(self.element.entity_dofs[self.reference.dim - 1])
+        return _side_dofs(self.element)
+
+    @property
+    def space(self) -> tuple[str, int]:
+        """The element's family and degree, as DOLFINx names them."""
+        return self.element.family.name, self.element.degree
+
+    def _change_of_basis(self, element: FiniteElement) -> np.ndarray:
+        """(function, dof) A Basix element's functions in this basis and then the complement."""
+        ours = np.dstack([self.functions.coefficients, self.complement])
+        theirs = of_element(element).coefficients
+        theirs = np.pad(theirs, [(0, len(ours) - len(theirs)), (0, 0), (0, 0)])
+        ours, theirs = (each.reshape(-1, each.shape[2]) for each in (ours, theirs))
+        # DOLFINx's Piola map divides by det J, and ours by the cell's volume.
+        return np.linalg.pinv(ours) @ theirs * self.reference.volume
 
     def from_element(self, element: FiniteElement) -> np.ndarray:
         """(function, dof) The coefficients of a Basix element's functions in this basis."""
-        ours, theirs = self.functions.coefficients, of_element(element).coefficients
-        ours, theirs = ours.reshape(-1, len(self)), theirs.reshape(-1, element.dim)
-        # DOLFINx's Piola map divides by det J, and ours by the cell's volume.
-        return chop(np.linalg.pinv(ours) @ theirs * self.reference.volume)
+        return chop(self._change_of_basis(element)[: len(self)])
+
+    def to_element(self) -> np.ndarray:
+        """(dof, function) The degrees of freedom of these functions in their own element."""
+        return chop(np.linalg.inv(self._change_of_basis(self.element))[:, : len(self)])
 
 
 def side_moments(functions: Polynomials, degree: int) -> np.ndarray:
@@ -76,34 +96,68 @@ def _element(family: basix.ElementFamily, cell: ReferenceCell, degree: int) -> F
     return basix.create_element(family, cell.kind, degree, basix.LagrangeVariant.legendre)
 
 
+def _side_dofs(element: FiniteElement) -> np.ndarray:
+    """(side, moment) The degrees of freedom on the sides, by rising degree."""
+    cell = reference_cell(element.cell_type)
+    degree = element.degree - 1 if element.family == basix.ElementFamily.RT else element.degree
+    return np.array(element.entity_dofs[cell.dim - 1])[:, cell.facet.polynomial_order(degree)]
+
+
+def interior_tests(cell: ReferenceCell, degree: int, up_to: int) -> np.ndarray:
+    """(orthonormal function up to a degree, axis) Whether RT_k has that moment inside the cell.
+
+    A component is tested up to the degree k − 2 in its own factor, and k − 1 in the others.
+    """
+    degrees = cell.polynomial_degrees(up_to)
+    in_own_factor = degrees.repeat(cell.factors.shape[1], axis=1)
+    return (in_own_factor <= degree - 2) & (degrees.max(axis=1, keepdims=True) <= degree - 1)
+
+
 @functools.cache
 def raviart_thomas(cell: ReferenceCell, degree: int) -> FluxBasis:
     """Basix's functions, scaled and turned outwards."""
     element = _element(basix.ElementFamily.RT, cell, degree)
-    functions, on_sides = of_element(element), np.array(element.entity_dofs[cell.dim - 1])
-    moments = side_moments(functions, degree - 1).reshape(on_sides.size, -1).diagonal()
-    scales = np.pad(moments, (0, len(functions) - on_sides.size), constant_values=abs(moments[0]))
+    side_dofs = _side_dofs(element)
+    order = np.concatenate([side_dofs.ravel(), np.arange(side_dofs.size, element.dim)])
+    functions = Polynomials(cell, degree, of_element(element).coefficients[..., order])
+    moments = side_moments(functions, degree - 1).reshape(side_dofs.size, -1).diagonal()
+    scales = np.pad(moments, (0, len(functions) - len(moments)), constant_values=abs(moments[0]))
     scaled = Polynomials(cell, degree, functions.coefficients / scales)
-    return FluxBasis(degree, element, scaled, on_sides)
+    on_sides = np.arange(side_dofs.size).reshape(side_dofs.shape)
+    return FluxBasis(degree, element, scaled, on_sides, scaled.coefficients[..., :0])
 
 
 @functools.cache
 def extended_basis(cell: ReferenceCell, degree: int) -> FluxBasis:
     """The RT basis, and the bubbles."""
-    rt, dim = raviart_thomas(cell, degree), cell.dim
-    size = dim * cell.polynomial_count(degree)
-    everything = Polynomials(cell, degree, np.eye(size).reshape(-1, dim, size))
-    moments, lower = side_moments(everything, degree), rt.on_sides.shape[1]
-    top = moments[:, lower:].reshape(-1, size)
-    inside = np.eye(size)[: dim * cell.polynomial_count(degree - 2)]
-    dofs = np.vstack([top, moments[:, :lower].reshape(-1, size), inside])
-    bubbles = np.hstack([np.linalg.pinv(dofs)[:, : len(top)], null_space(dofs)])
-    coefficients = np.dstack(
-        [rt.functions.coefficients, chop(bubbles).reshape(size // dim, dim, -1)]
-    )
-    on_sides = np.hstack([rt.on_sides, len(rt) + np.arange(len(top)).reshape(len(cell.sides), -1)])
-    element = _element(basix.ElementFamily.BDM, cell, degree)
-    return FluxBasis(degree, element, Polynomials(cell, degree, coefficients), on_sides)
+    rt = raviart_thomas(cell, degree)
+    if cell.is_simplex:
+        element = _element(basix.ElementFamily.BDM, cell, degree)
+    else:
+        element = _element(basix.ElementFamily.RT, cell, degree + 1)
+
+    # The element's space is spanned by orthonormal polynomials times unit vectors.
+    is_used = of_element(element).coefficients.any(axis=2)
+    units = np.eye(is_used.size)[:, is_used.ravel()].reshape(*is_used.shape, -1)
+    space = Polynomials(cell, element.degree, units)
+
+    # These rows are functionals on that space.
+    moments, lower = side_moments(space, degree), rt.on_sides.shape[1]
+    top_moments = moments[:, lower:].reshape(-1, len(space))
+    rt_dofs = [*moments[:, :lower], units[interior_tests(cell, degree, element.degree)]]
+    top_divergence = space.divergence[cell.polynomial_count(degree - 1) :]
+    functionals = np.vstack([top_moments, *rt_dofs, top_divergence])
+
+    # A bubble has one top moment on one side, or is annulled by all these functionals.
+    duals = np.linalg.pinv(functionals)
+    bubbles = chop(units @ np.hstack([duals[:, : len(top_moments)], null_space(functionals)]))
+    complement = units @ duals[:, len(functionals) - len(top_divergence) :]
+
+    padding = [(0, len(bubbles) - len(rt.functions.coefficients)), (0, 0), (0, 0)]
+    coefficients = np.dstack([np.pad(rt.functions.coefficients, padding), bubbles])
+    on_top = len(rt) + np.arange(len(top_moments)).reshape(len(cell.sides), -1)
+    functions = Polynomials(cell, element.degree, coefficients)
+    return FluxBasis(degree, element, functions, np.hstack([rt.on_sides, on_top]), complement)
 
 
 def basis_for(element: FiniteElement) -> FluxBasis:

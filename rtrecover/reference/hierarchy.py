@@ -1,17 +1,19 @@
 """A hierarchical basis on a cell, which stays well conditioned at very high degrees."""
 
+import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .cell import ReferenceCell
+from .cell import ReferenceCell, barycentric
 
 
 class Hierarchy:
     """The hat functions of the corners, then the functions of each edge, then of each face.
 
     Each vanishes on all entities that do not contain its own. Reversing an edge changes the signs
-    of its odd functions only.
+    of its odd functions only. Each is a product of such functions on the cell's factors.
 
     Args:
         cell: Its reference cell.
@@ -24,31 +26,29 @@ class Hierarchy:
     """
 
     def __init__(self, cell: ReferenceCell, degree: int, faces: bool) -> None:
-        self.reference, self.degree, entities = cell, degree, cell.entities
-        self._faces = entities[2] if faces else []
-        on_edge = [(i,) for i in range(degree - 1)]
-        on_face = [(i, j) for i in range(degree - 2) for j in range(degree - 2 - i)]
-        self.labels = [((corner,), ()) for corner in range(len(cell.corners))]
-        self.labels += [(tuple(edge), i) for edge in entities[1] for i in on_edge]  # type: ignore[misc]
-        self.labels += [(tuple(face), ij) for face in self._faces for ij in on_face]  # type: ignore[misc]
-        self.degrees = np.array([len(corners) + sum(number) for corners, number in self.labels])
+        self.reference, self.degree = cell, degree
+        self._entities = [tuple(each) for dim in cell.entities[: 2 + faces] for each in dim]
+        self.labels, degrees = [], []
+        for entity in self._entities:
+            counts = [len(corners) for corners in self._in_factors(entity)]
+            for numbers in itertools.product(*(_numbers(count, degree) for count in counts)):
+                self.labels.append((entity, sum(numbers, ())))
+                degrees.append(max(n + sum(each) for n, each in zip(counts, numbers, strict=True)))
+        self.degrees = np.array(degrees)
+
+    def _in_factors(self, entity: tuple[int, ...]) -> list[np.ndarray]:
+        """For each factor, the corners of the simplex onto which an entity projects."""
+        return [np.unique(each) for each in self.reference.factor_corners[list(entity)].T]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(point, function) The values."""
-        hats = self.reference.hats(points).T
-        values = list(hats)
-        for a, b in self.reference.edges:
-            values += self._on_edge(hats[a], hats[b], self.degree - 1)
-        for a, b, c in self._faces:
-            base = hats[a] + hats[b]
-            for i, along in enumerate(self._on_edge(hats[a], hats[b], self.degree - 2)):
-                across = _jacobi(2 * i + 5, 2, hats[c] - base, hats[c] + base, self.degree - 2 - i)
-                values += [along * hats[c] * each for each in across]
+        hats = [barycentric(points[:, axes]).T for axes in self.reference.factors]
+        values: list[np.ndarray] = []
+        for entity in self._entities:
+            factors = zip(hats, self._in_factors(entity), strict=True)
+            functions = [_bubbles(own[corners], self.degree) for own, corners in factors]
+            values += map(math.prod, itertools.product(*functions))
         return np.array(values).T
-
-    @staticmethod
-    def _on_edge(a: np.ndarray, b: np.ndarray, count: int) -> list[np.ndarray]:
-        return [a * b * each for each in _jacobi(2, 2, b - a, a + b, count)]
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """(point, axis, function) By a complex step, which is exact up to rounding."""
@@ -66,6 +66,27 @@ class Hierarchy:
                 for corners in self.reference.sides
             ]
         )
+
+
+def _numbers(corners: int, degree: int) -> list[tuple[int, ...]]:
+    """The numbers of the functions that `_bubbles` gives for a simplex with so many corners."""
+    numbers = itertools.product(range(degree), repeat=corners - 1)
+    return [each for each in numbers if corners + sum(each) <= degree]
+
+
+def _bubbles(hats: np.ndarray, degree: int) -> list[np.ndarray]:
+    """The functions of a vertex, an edge or a triangle, from its hats[corner, point]."""
+    if len(hats) == 1:
+        return [hats[0]]
+    if len(hats) == 2:
+        a, b = hats
+        return [a * b * each for each in _jacobi(2, 2, b - a, a + b, degree - 1)]
+    base, apex = hats[0] + hats[1], hats[2]
+    return [
+        along * apex * across
+        for i, along in enumerate(_bubbles(hats[:2], degree - 1))
+        for across in _jacobi(2 * i + 5, 2, apex - base, apex + base, degree - 2 - i)
+    ]
 
 
 def _jacobi(a: int, b: int, x: np.ndarray, t: np.ndarray, count: int) -> Iterator[np.ndarray]:

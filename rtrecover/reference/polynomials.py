@@ -61,11 +61,14 @@ class Polynomials:
         slopes = np.einsum(
             "amn,nf->maf", _derivatives(self.reference, self.degree), self.coefficients
         )
-        return Polynomials(self.reference, self.degree, slopes)
+        degree = self.reference.derivative_degree(self.degree)
+        return Polynomials(
+            self.reference, degree, slopes[: self.reference.polynomial_count(degree)]
+        )
 
     @functools.cached_property
     def divergence(self) -> np.ndarray:
-        """(orthonormal function, function) The divergences of vector polynomials."""
+        """(orthonormal function, function) The divergences of fluxes, which lose a degree."""
         slopes = np.einsum(
             "amn,naf->mf", _derivatives(self.reference, self.degree), self.coefficients
         )

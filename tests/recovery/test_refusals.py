@@ -41,14 +41,6 @@ def test_discontinuous_and_mixed_elements(flux):
         rtrecover.Recovery(flux)
 
 
-def test_quadrilaterals_and_hexahedra():
-    quadrilaterals = mesh.create_unit_square(WORLD, 3, 3, mesh.CellType.quadrilateral)
-    hexahedra = mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron)
-    for msh in (quadrilaterals, hexahedra):
-        with pytest.raises(ValueError, match=f"{msh.topology.cell_name()}.*triangles"):
-            rtrecover.recover(function(msh, ("RT", 1)))
-
-
 def test_triangles_in_space():
     points, cells = perturbed(3)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))

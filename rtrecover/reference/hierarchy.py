@@ -43,11 +43,11 @@ class Hierarchy:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(point, function) The values."""
         hats = [barycentric(points[:, axes]).T for axes in self.reference.factors]
-        values: list[np.ndarray] = []
+        values = []
         for entity in self._entities:
             factors = zip(hats, self._in_factors(entity), strict=True)
             functions = [_bubbles(own[corners], self.degree) for own, corners in factors]
-            values += map(math.prod, itertools.product(*functions))
+            values += [math.prod(each) for each in itertools.product(*functions)]
         return np.array(values).T
 
     def gradients(self, points: np.ndarray) -> np.ndarray:

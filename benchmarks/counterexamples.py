@@ -1,6 +1,7 @@
 """Search for counterexamples to the guarantees, and report how sharp the bounds are.
 
-The arguments are those of the seeds' range; by default there are 2,000.
+The arguments are those of the seeds' range; by default there are 2,000. Each seed runs on simplices
+and on bricks, unless the first argument is one of these two words.
 """
 
 import sys
@@ -12,19 +13,21 @@ from cases.search import examine
 
 from .timing import header, row
 
+KINDS = ["simplices", "bricks"]
 
-def search(seeds):
+
+def search(seeds, kind):
     found = []
     for seed in seeds:
-        found.append(findings := examine(seed))
+        found.append(findings := examine(seed, bricks=kind == "bricks"))
         if not findings.hold:
-            say(f"Seed {seed} is a counterexample: {findings}")
+            say(f"Seed {seed} is a counterexample on {kind}: {findings}")
         elif len(found) % 100 == 0:
             say(f"{len(found)} of {len(seeds)} problems are done.")
     with np.errstate(divide="ignore"):
         upper = 1 / np.array([each.upper for each in found])
     failures = sum(not each.hold for each in found)
-    say(f"{failures} counterexamples; {np.isinf(upper).sum()} infinite bounds.")
+    say(f"On {kind}: {failures} counterexamples; {np.isinf(upper).sum()} infinite bounds.")
     header("Over the error", "10 %", "Median", "90 %", "99 %")
     for name, ratios in {
         "`lower`": [each.lower for each in found],
@@ -37,4 +40,6 @@ def search(seeds):
 
 
 if __name__ == "__main__":
-    sys.exit(search(range(*map(int, sys.argv[1:] or [2000]))) > 0)
+    kinds = [each for each in sys.argv[1:] if each in KINDS] or KINDS
+    seeds = range(*[int(each) for each in sys.argv[1:] if each not in KINDS] or [2000])
+    sys.exit(sum(search(seeds, kind) for kind in kinds) > 0)

@@ -8,7 +8,6 @@ import itertools
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -113,7 +112,7 @@ class Well:
 
 
 class Drawn:
-    """One problem.
+    """One problem, on simplices; or with `bricks`, on quadrilaterals or hexahedra.
 
     Attributes:
         problem: The `MixedProblem`.
@@ -123,11 +122,12 @@ class Drawn:
         robin: For some tags, α as a function of ξ.
     """
 
-    def __init__(self, seed, comm=MPI.COMM_WORLD):
+    def __init__(self, seed, comm=MPI.COMM_WORLD, bricks=False):
+        self.bricks = bricks
         self._rng = rng = np.random.default_rng([seed, 7])
         self.dim = dim = int(rng.choice([2, 2, 3]))
         self.degree = int(rng.integers(1, 6 - dim))
-        self.features = [f"{dim}D", f"k={self.degree}"]
+        self.features = [f"{dim}D", f"k={self.degree}", *(["bricks"] if bricks else [])]
         self._length, self._conductivity, self._level = 10.0 ** rng.uniform(
             [-3, -15, -2], [3, 3, 7]
         )
@@ -156,9 +156,9 @@ class Drawn:
         self.shape = Shape(origin, self._length * extent, curved * rng.uniform(-1, 1))
         self._slit = not plain and self._has("slit", 0.15)
 
-        points, cells = _halved_grid(rng, dim, n)
+        points, cells = self._draw_bricks(n) if self.bricks else _halved_grid(rng, dim, n)
         if curved:
-            points, cells = _with_midpoints(points, cells)
+            points, cells = grids.quadratic(points, cells)
         x = np.ascontiguousarray(self.shape.place(points.T).T)
         self.mesh = msh = grids.distribute(x, cells, comm, order=1 + curved)
 
@@ -173,9 +173,25 @@ class Drawn:
         msh.topology.create_entity_permutations()
         facets = msh.topology.index_map(dim - 1)
         facets = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
-        corners = mesh.entities_to_geometry(msh, dim - 1, facets)[:, :dim]
+        count = 2 ** (dim - 1) if self.bricks else dim
+        corners = mesh.entities_to_geometry(msh, dim - 1, facets)[:, :count]
         tags = tags_at(self.shape.locate(msh.geometry.x.T)[:, corners].mean(axis=2))
         self._facet_tags = mesh.meshtags(msh, dim - 1, facets[tags > 0], tags[tags > 0])
+
+    def _draw_bricks(self, n):
+        """Points and cells in random order and orientation. The planes ξ = ½ stay in place."""
+        rng, dim = self._rng, self.dim
+        if dim == 2 and self._has("unstructured", 0.2):
+            points, cells = grids.as_quadrilaterals(*_halved_grid(rng, dim, min(n, 4)))
+            return grids.turn_bricks(points, cells, rng)
+        points, cells = grids.bricks(n, dim=dim)
+        index = np.rint(n * points).astype(int)
+        # Either each point moves on its own, as far as convexity allows, or whole planes do.
+        if n > 2 and self._has("distorted", 0.6):
+            moves = rng.choice([0.1, 1]) * (0.6 / dim - 0.05) * rng.uniform(-1, 1, index.shape)
+        else:
+            moves = rng.choice([0, 0.45]) * rng.uniform(-1, 1, (n + 1, dim))[index, range(dim)]
+        return grids.turn_bricks((index + moves * (index % (n // 2) > 0)) / n, cells, rng)
 
     def _draw_diffusion(self, plain):
         """K is a tensor, times a function of ξ, times a factor for each of a few materials."""
@@ -347,12 +363,3 @@ def _halved_grid(rng, dim, n):
     paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
     cells = (np.flatnonzero((index < n).all(axis=1))[:, None, None] + paths).reshape(-1, dim + 1)
     return points, rng.permuted(rng.permutation(cells), axis=1)
-
-
-def _with_midpoints(points, cells):
-    """The same mesh with quadratic cells."""
-    kind = basix.CellType.triangle if points.shape[1] == 2 else basix.CellType.tetrahedron
-    edges = np.sort(cells[:, basix.topology(kind)[1]].reshape(-1, 2))
-    edges, numbers = np.unique(edges, axis=0, return_inverse=True)
-    cells = np.hstack([cells, len(points) + numbers.reshape(len(cells), -1)])
-    return np.vstack([points, points[edges].mean(axis=1)]), cells

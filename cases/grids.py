@@ -11,12 +11,14 @@ import numpy as np
 from dolfinx import mesh
 from scipy.spatial import Delaunay
 
+_SHAPES = [["triangle", "tetrahedron"], ["quadrilateral", "hexahedron"]]
+
 
 def distribute(points, cells, comm=MPI.COMM_WORLD, partitioner=None, order=1, **options):
     """Hand rank 0's copy of the arrays to DOLFINx."""
     dim = points.shape[1]
     is_brick = cells.shape[1] == (order + 1) ** dim
-    shape = [["triangle", "tetrahedron"], ["quadrilateral", "hexahedron"]][is_brick][dim - 2]
+    shape = _SHAPES[is_brick][dim - 2]
     element = basix.ufl.element("Lagrange", shape, order, shape=(dim,), dtype=points.dtype)
     mine = slice(None if comm.rank == 0 else 0)
     return mesh.create_mesh(
@@ -67,17 +69,31 @@ def turn_bricks(points, cells, rng):
     return points[order], np.argsort(order)[cells]
 
 
-def _with_midpoints(points, cells):
-    """The points and the edges' midpoints; each cell's corners, and the midpoints opposite."""
-    edges = np.sort(cells[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2))
-    edges, numbers = np.unique(edges, axis=0, return_inverse=True)
-    middles = len(points) + numbers.reshape(-1, 3)
-    return np.vstack([points, points[edges].mean(axis=1)]), np.hstack([cells, middles])
+def quadratic(points, cells):
+    """The same cells with the nodes of a map of degree 2, each at the middle of some corners."""
+    dim = points.shape[1]
+    is_brick = cells.shape[1] == 2**dim
+    entities = basix.topology(basix.CellType[_SHAPES[is_brick][dim - 2]])
+    nodes = [cells]
+    for corners in entities[1 : None if is_brick else 2]:
+        listed = np.sort(cells[:, corners]).reshape(-1, len(corners[0]))
+        distinct, numbers = np.unique(listed, axis=0, return_inverse=True)
+        nodes.append(len(points) + numbers.reshape(len(cells), -1))
+        points = np.vstack([points, points[distinct].mean(axis=1)])
+    return points, np.hstack(nodes)
+
+
+def as_quadrilaterals(points, cells):
+    """Each triangle split into three quadrilaterals, which meet at its centroid."""
+    points, nodes = quadratic(points, cells)
+    nodes = np.column_stack([nodes, len(points) + np.arange(len(cells))])
+    points = np.vstack([points, points[cells].mean(axis=1)])
+    return points, nodes[:, [[0, 5, 4, 6], [1, 3, 5, 6], [2, 4, 3, 6]]].reshape(-1, 4)
 
 
 def quartered(points, cells):
     """Each triangle split into four similar ones."""
-    points, nodes = _with_midpoints(points, cells)
+    points, nodes = quadratic(points, cells)
     return points, nodes[:, [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]].reshape(-1, 3)
 
 
@@ -93,6 +109,6 @@ def bisected(levels):
     newest = np.linalg.norm(opposite, axis=2).argmax(axis=1)
     cells = np.take_along_axis(cells, (newest[:, None] + np.arange(3)) % 3, axis=1)
     for _ in range(levels):  # corner 0 is the newest vertex
-        points, nodes = _with_midpoints(points, cells)
+        points, nodes = quadratic(points, cells)
         cells = nodes[:, [[5, 3, 0], [5, 1, 3], [4, 3, 2], [4, 0, 3]]].reshape(-1, 3)
     return points, cells

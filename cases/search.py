@@ -40,10 +40,10 @@ class Findings(NamedTuple):
         return max(self.lower, self.upper, *self.conservative, self.local) <= 1 + TOLERANCE
 
 
-def examine(seed, comm=MPI.COMM_WORLD):
-    """Solve, bound and improve the problem with this seed."""
+def examine(seed, comm=MPI.COMM_WORLD, bricks=False):
+    """Solve, bound and improve the problem with this seed, on simplices or on bricks."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        drawn = Drawn(seed, comm)
+        drawn = Drawn(seed, comm, bricks)
         problem, measure, data = drawn.problem, TrueError(drawn), drawn.coefficients
         flux, bound = problem.solve()[0], problem.error_bound()
         inside, error = measure(flux)

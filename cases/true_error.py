@@ -2,61 +2,96 @@
 
 import functools
 import itertools
-import math
 
 import basix
 import numpy as np
 
 from rtrecover.bridge import versions
 
-SIMPLICES = [None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
+INTERVAL = basix.CellType.interval
+SIMPLICES = [None, INTERVAL, basix.CellType.triangle, basix.CellType.tetrahedron]
 WIDEST_RANGE = 100  # of α on a facet that has a term in the norm, as the manual says
+
+
+def hats(kind, points):
+    """(1 + axis, point, corner) The corners' hat functions, and their derivatives."""
+    return basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, points)[..., 0]
 
 
 @functools.cache
 def gauss(dim, degree):
-    """Barycentric points[point, corner], and weights that add up to one."""
+    """On a simplex: barycentric points[point, corner], and weights that add up to one."""
     if dim == 0:
         return np.ones((1, 1)), np.ones(1)
     points, weights = basix.make_quadrature(SIMPLICES[dim], degree)
     return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
 
 
-@functools.cache
-def towards(near):
-    """A rule that is graded towards the corners where `near` holds, and what they span."""
-    near = np.array(near)
-    if not near.any():
-        return gauss(len(near) - 1, 22 if len(near) == 3 else 15)
-    (a, on_a), (b, on_b) = gauss(near.sum() - 1, 12), gauss((~near).sum() - 1, 12)
+def towards_zero():
+    """A rule on [0, 1], on pieces that shrink towards 0."""
     ends, (line, on_line) = np.append(0, 4.0 ** np.arange(-13, 1)), gauss(1, 13)
-    t, on_t = (line @ np.array([ends[:-1], ends[1:]])).ravel(), np.outer(on_line, np.diff(ends))
-    on_t = on_t.ravel() * (1 - t) ** (near.sum() - 1) * t ** ((~near).sum() - 1)
+    points = line @ np.array([ends[:-1], ends[1:]])
+    return points.ravel(), np.outer(on_line, np.diff(ends)).ravel()
+
+
+@functools.cache
+def towards(kind, near):
+    """A rule that is graded towards the corners where `near` holds, and what they span."""
+    near, corners = np.array(near), basix.geometry(kind)
+    if kind not in SIMPLICES:
+        return _towards_on_brick(corners, near)
+    if not near.any():
+        return basix.make_quadrature(kind, 22 if len(near) == 3 else 15)
+    (a, on_a), (b, on_b) = gauss(near.sum() - 1, 12), gauss((~near).sum() - 1, 12)
+    t, on_t = towards_zero()
+    on_t = on_t * (1 - t) ** (near.sum() - 1) * t ** ((~near).sum() - 1)
     points = np.empty((len(t), len(a), len(b), len(near)))
     points[..., near] = (1 - t)[:, None, None, None] * a[:, None]
     points[..., ~near] = t[:, None, None, None] * b
     weights = np.einsum("t,a,b->tab", on_t, on_a, on_b).ravel()
-    return points.reshape(-1, len(near)), weights / weights.sum()
+    return points.reshape(-1, len(near)) @ corners, weights / weights.sum() * basix.cell.volume(
+        kind
+    )
 
 
-def around(well, corners):
-    """A rule on the cell with corners[corner, axis], whose pieces shrink towards the well."""
-    count, (points, weights) = len(corners), gauss(len(corners) - 1, 7)
-    edges = np.array(list(itertools.combinations(range(count), 2)))
-    pieces, share, rules = np.eye(count)[None], 1.0, []
+def _towards_on_brick(corners, near):
+    """A product of rules. An axis is graded if all the near corners lie at one of its ends."""
+    lines, weights = [], []
+    for ends in map(set, corners[near].T):
+        if len(ends) == 1:
+            t, on_t = towards_zero()
+            t = abs(ends.pop() - t)
+        else:
+            t, on_t = basix.make_quadrature(INTERVAL, 39 if len(corners) == 4 else 17)
+        lines.append(t.ravel())
+        weights.append(on_t)
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+    return points, functools.reduce(np.multiply.outer, weights).ravel()
+
+
+def around(well, kind, places):
+    """A rule on the cell with corners at places[corner, axis], on pieces that shrink to a well."""
+    corners, edges = basix.geometry(kind), np.array(basix.topology(kind)[1])
+    dim, directions = corners.shape[1], corners[edges[:, 1]] - corners[edges[:, 0]]
+    points, weights = basix.make_quadrature(kind, 13 if dim == 2 else 7)
+    pieces, share, rules = corners[None], 1.0, []
     while len(pieces):
-        x = pieces @ corners
+        x = (hats(kind, pieces.reshape(-1, dim))[0] @ places).reshape(pieces.shape)
         lengths = np.linalg.norm(x[:, edges[:, 0]] - x[:, edges[:, 1]], axis=2)
         distances = np.linalg.norm(x.mean(axis=1) - well.centre, axis=1)
-        finest = well.radius / (8 if count == 3 else 2)
+        finest = well.radius / (8 if dim == 2 else 2)
         done = lengths.max(axis=1) < np.maximum(abs(distances - well.radius), finest)
-        rules.append(
-            ((points @ pieces[done]).reshape(-1, count), np.tile(share * weights, done.sum()))
-        )
-        cut, pieces, share = edges[lengths[~done].argmax(axis=1)], pieces[~done], share / 2
-        middles = np.take_along_axis(pieces, cut[:, :, None], axis=1).mean(axis=1)
-        pieces = pieces.repeat(2, axis=0)
-        pieces[np.arange(len(pieces)), cut.ravel()] = middles.repeat(2, axis=0)
+        inside = hats(kind, points)[0] @ pieces[done]
+        rules.append((inside.reshape(-1, dim), np.tile(share * weights, done.sum())))
+        # The longest edge is halved, and on a brick those that run beside it.
+        halves = []
+        for edge, direction in enumerate(directions):
+            cut = pieces[~done & (lengths.argmax(axis=1) == edge)]
+            beside = edges[(directions == direction).all(axis=1)]
+            for ends in beside.T:
+                halves.append(cut.copy())
+                halves[-1][:, ends] = cut[:, beside].mean(axis=2)
+        pieces, share = np.concatenate(halves), share / 2
     return tuple(map(np.concatenate, zip(*rules, strict=True)))
 
 
@@ -64,20 +99,21 @@ class Patch:
     """A rule on some cells, with the exact flux and the map's Jacobian at its points."""
 
     def __init__(self, drawn, cells, corners, rule):
-        (hats, self.weights), shape, dim = rule, drawn.shape, drawn.dim
-        self.cells, self.points, self._tables = cells, np.ascontiguousarray(hats[:, 1:]), {}
-        self.xi = (hats @ corners).reshape(-1, dim).T
+        (self.points, self.weights), shape, dim = rule, drawn.shape, drawn.dim
+        self.cells, self._tables = cells, {}
+        tables = hats(drawn.mesh.basix_cell(), self.points)
+        self.xi, *tangents = ((table @ corners).reshape(-1, dim).T for table in tables)
         self.exact = drawn.flux(self.xi).T.reshape(len(cells), -1, dim)
-        edges = (corners[:, 1:] - corners[:, :1]).repeat(len(hats), axis=0)
-        columns = [shape.place(self.xi + 1e-30j * edges[:, i].T).imag.T for i in range(dim)]
+        columns = [shape.place(self.xi + 1e-30j * each).imag.T for each in tangents]
         self.jacobians = 1e30 * np.stack(columns, axis=2).reshape(len(cells), -1, dim, dim)
         self.determinants = np.linalg.det(self.jacobians)
 
     def error(self, element, coefficients):
         """(cell, point, axis) p less a flux with coefficients[cell] on the reference cell."""
-        if element.family not in self._tables:
-            self._tables[element.family] = element.tabulate(0, self.points)[0]
-        values = np.tensordot(coefficients[self.cells], self._tables[element.family], (1, 1))
+        key = element.family, element.degree
+        if key not in self._tables:
+            self._tables[key] = element.tabulate(0, self.points)[0]
+        values = np.tensordot(coefficients[self.cells], self._tables[key], (1, 1))
         mapped = np.einsum("cqab,cqb->cqa", self.jacobians, values) / self.determinants[..., None]
         return self.exact - mapped
 
@@ -86,17 +122,18 @@ class TrueError:
     """Measures fluxes against the exact one."""
 
     def __init__(self, drawn):
-        msh, dim = drawn.mesh, drawn.dim
+        msh, dim, self._kind = drawn.mesh, drawn.dim, drawn.mesh.basix_cell()
         self._drawn, self._inside, self._robin = drawn, [], []
-        nodes = versions.geometry_nodes(msh)[: len(drawn.materials), : dim + 1]
+        entities = basix.topology(self._kind)
+        nodes = versions.geometry_nodes(msh)[: len(drawn.materials), : len(entities[0])]
         corners = drawn.shape.locate(msh.geometry.x.T).T[nodes]
         for cells, rule in self._rules(corners, msh.geometry.x[nodes, :dim]):
             patch = Patch(drawn, cells, corners[cells], rule)
             materials = drawn.materials[cells].repeat(len(patch.weights))
             resistances = np.linalg.inv(drawn.diffusion(patch.xi, materials).T)
-            dx = abs(patch.determinants) * patch.weights / math.factorial(dim)
+            dx = abs(patch.determinants) * patch.weights
             self._inside.append((patch, dx.reshape(-1, 1, 1) * resistances))
-        for tag, side in itertools.product(drawn.robin, range(dim + 1)):
+        for tag, side in itertools.product(drawn.robin, entities[dim - 1]):
             self._add_robin_sides(corners, tag, side)
 
     def _rules(self, corners, places):
@@ -108,24 +145,26 @@ class TrueError:
             sizes = np.linalg.norm(np.ptp(places, axis=1), axis=1)
             wet = distances.min(axis=1) < sizes + well.radius
         for cell in np.flatnonzero(wet):
-            yield np.array([cell]), around(well, places[cell])
+            yield np.array([cell]), around(well, self._kind, places[cell])
         for pattern in np.unique(near[~wet], axis=0):
-            yield np.flatnonzero((near == pattern).all(axis=1) & ~wet), towards(tuple(pattern))
+            cells = np.flatnonzero((near == pattern).all(axis=1) & ~wet)
+            yield cells, towards(self._kind, tuple(pattern))
 
     def _add_robin_sides(self, corners, tag, side):
-        drawn, dim = self._drawn, self._drawn.dim
-        ends = np.delete(corners, side, axis=1)
+        """Add those cells whose side, with these corners, has the tag and a term in the norm."""
+        drawn, dim, ends = self._drawn, self._drawn.dim, corners[:, side]
         cells = np.flatnonzero(np.isclose(ends[..., (tag - 1) // 2], (tag - 1) % 2).all(axis=1))
-        alphas = drawn.robin[tag](ends[cells].reshape(-1, dim).T).reshape(-1, dim)
+        alphas = drawn.robin[tag](ends[cells].reshape(-1, dim).T).reshape(-1, len(side))
         cells = cells[alphas.max(axis=1) < WIDEST_RANGE * alphas.min(axis=1)]
         if not len(cells):
             return
-        hats, weights = gauss(dim - 1, 70 if dim == 2 else 40)
-        patch = Patch(drawn, cells, corners[cells], (np.insert(hats, side, 0, axis=1), weights))
-        reference = np.delete(np.vstack([np.zeros(dim), np.eye(dim)]), side, axis=0)
-        tangents = patch.jacobians @ (reference[1:] - reference[0]).T
-        areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
-        ds = (areas * weights).ravel() / math.factorial(dim - 1)
+        facet = basix.cell.subentity_types(self._kind)[dim - 1][0]
+        points, weights = basix.make_quadrature(facet, 70 if dim == 2 else 40)
+        origin, *others = basix.geometry(self._kind)[side[:dim]]
+        axes = others - origin
+        patch = Patch(drawn, cells, corners[cells], (origin + points @ axes, weights))
+        tangents = patch.jacobians @ axes.T
+        ds = (np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights).ravel()
         normals = drawn.shape.normal(patch.xi, tag).T
         weights = (ds / drawn.robin[tag](patch.xi))[:, None, None]
         self._robin.append((patch, weights * normals[:, :, None] * normals[:, None]))

@@ -9,8 +9,8 @@ from dolfinx.mesh import MeshTags
 
 from ..algebra import tensors
 from ..bridge.spaces import flux_element
-from ..cellwise.fields import Nodal
 from ..cellwise.fluxes import flux_field
+from ..cellwise.functions import FunctionField
 from ..cellwise.integration import exactness, rule_for
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
@@ -86,7 +86,7 @@ def estimate_and_survey(
 
     cells, degree = Region.whole(msh), 2 * element.degree
     rule = rule_for(cells, exactness(cells, degree + 4, degree, weights.degree), weights)
-    squares = cells.map(rule, work, weights, Nodal(recovered), flux_field(flux, cells))
+    squares = cells.map(rule, work, weights, FunctionField(recovered), flux_field(flux, cells))
     refuse_if_any(
         msh.comm,
         not (np.isfinite(squares) & (squares >= 0)).all(),

@@ -12,6 +12,7 @@ from ..bridge import topology, versions
 from ..bridge.sharing import new_function
 from ..bridge.spaces import is_macro, same_mesh
 from ..bridge.tags import NO_TAG, background, tag_table
+from ..cellwise.functions import FunctionField, updated_ghosts
 from ..parallel.messages import Fetch, Ownership
 
 
@@ -34,8 +35,8 @@ def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
         )
 
 
-class Family:
-    """A mesh and its refinement. Collective.
+class Inheritance:
+    """The passage from a mesh to its refinement. Collective.
 
     Args:
         coarse: The parents' mesh.
@@ -50,13 +51,13 @@ class Family:
         self._spaces: dict[object, fem.FunctionSpace] = {}
 
     def _deliver(self, listed: np.ndarray) -> np.ndarray:
-        """Rows for the children as listed, in the order of the owned and ghost cells."""
+        """Send a row for each child from its parent's rank to all that hold the child."""
         return self._fetch(listed)[self._order]
 
     def tags(self, tags: MeshTags, parts: np.ndarray) -> MeshTags:
         """Tag the new mesh. A child's entity i lies in its parent's entity parts[child, i].
 
-        That is -1 for a facet inside the parent, which gets only the tags' background, if any.
+        A facet inside the parent has the part −1. It gets only the tags' `background`, if any.
         """
         coarse, fine, dim = self._coarse, self._fine, tags.dim
         on_cells = dim == coarse.topology.dim
@@ -74,16 +75,12 @@ class Family:
 
     def function(self, field: fem.Function) -> fem.Function:
         """The same Lagrange or DG function on the new mesh."""
-        V, key = field.function_space, field.ufl_element()
-        element, block = V.element.basix_element, V.dofmap.bs
-        current = field.copy()
-        current.x.scatter_forward()
-        rows = current.x.array.reshape(-1, block)[V.dofmap.list[self._parents]]
-        components = V.dofmap.list.shape[1] * block // element.dim
-        coefficients = self._deliver(rows.reshape(len(rows), element.dim, components))
+        element, key = field.function_space.element.basix_element, field.ufl_element()
+        with updated_ghosts(field):
+            coefficients = self._deliver(FunctionField(field).coefficients(self._parents))
 
         if element.degree > 0:
-            weights = np.column_stack([1 - element.points.sum(axis=1), element.points])
+            weights = topology.reference_of(self._fine).hats(element.points)
             for corners, children in self._shapes:
                 basis = element.tabulate(0, (weights @ corners).astype(element.dtype))[0, ..., 0]
                 coefficients[children] = (
@@ -93,13 +90,15 @@ class Family:
         if key not in self._spaces:
             self._spaces[key] = fem.functionspace(self._fine, key)
         result = new_function(self._spaces[key], field.dtype, field.name)
-        result.x.array.reshape(-1, components)[self._spaces[key].dofmap.list] = coefficients
+        result.x.array.reshape(-1, coefficients.shape[2])[self._spaces[key].dofmap.list] = (
+            coefficients
+        )
         result.x.scatter_forward()
         return result
 
     @cached_property
     def _shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The few ways to lie in a parent: reference corners[corner, axis], and those children."""
+        """For each way to lie in a parent: reference corners[corner, axis], and the children."""
         dim = self._fine.topology.dim
         outer = self._deliver(topology.corners(self._coarse)[self._parents]).astype(np.float64)
         inner = self._fine.geometry.x[versions.geometry_nodes(self._fine), :dim]

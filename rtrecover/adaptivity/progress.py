@@ -14,17 +14,18 @@ from ..postprocessing.bound import Bound
 from .estimator import Estimate
 from .marking import mark_dorfler
 
-_PATIENCE = 25  # steps: in so many, the cells reach any real well's radius
+_PATIENCE = 25  # steps without progress; so many halvings reach any real well's radius
 _FINEST = 1e3  # the shortest edge, in roundings of its coordinates
 _NEAREST = 1e-40  # to the origin: below this, powers of a cell's size would underflow
-_LONGEST_SEARCH = 250_000  # new cells in a step, up to which to refine for unresolved data
+_LONGEST_SEARCH = 250_000  # the most new cells that a step may spend on unresolved data
 
 
 class Progress:
-    """The errors so far."""
+    """Remembers the errors of the steps so far, and judges each new one."""
 
     def __init__(self, tolerance: float, fraction: float) -> None:
-        self._tolerance, self._fraction, self._totals = tolerance, fraction, list[float]()
+        self._tolerance, self._fraction = tolerance, fraction
+        self._totals: list[float] = []
         self._unresolved_steps = 0
 
     def judge(
@@ -39,14 +40,14 @@ class Progress:
         """
         msh = error.indicators.function_space.mesh
         everything = Region.whole(msh)
-        # Unlike a bound's own total, this one is finite.
+        # A bound's total is infinite where data is unresolved, but its indicators are finite.
         squares = error.indicators.x.array[: len(everything)].astype(float) ** 2
         seen = min(error.total, float(np.sqrt(msh.comm.allreduce(squares.sum()))))
         self._totals.append(seen)
         at_fault = everything.cells
-        if isinstance(error, Bound):  # which knows for itself
+        if isinstance(error, Bound):  # a bound knows which cells leave data unresolved
             at_fault, unresolved = error._at_fault, error.total == np.inf
-        self._unresolved_steps = (self._unresolved_steps + 1) * unresolved
+        self._unresolved_steps = self._unresolved_steps + 1 if unresolved else 0
         if seen > self._tolerance and error.total > self._tolerance:
             cells = mark_dorfler(error.indicators, self._fraction)
             trouble = self._stagnation(everything[cells]) or _exhaustion(msh, cells)

@@ -12,8 +12,9 @@ from ..bridge.meshes import check_mesh
 from ..bridge.seams import seam_facets
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
-from .balance import upsets_balance
-from .inheritance import Family, check_inheritable
+from .inheritance import Inheritance, check_inheritable
+
+_LARGEST_SHARE = 1.2  # of the mean number of cells, before the mesh is partitioned anew
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,42 @@ def refine(
         fields: Lagrange or DG functions, or such parts of mixed ones, to carry over exactly.
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
-    dim, cells = mesh.topology.dim, _checked(mesh, cells)
+    cells = _checked(mesh, cells)
     require_communicators(mesh.comm)
-    edges = np.unique(topology.entities_of_cells(mesh, 1)[cells])
-    ghosted = mesh.comm.allreduce(topology.index_map(mesh, dim).num_ghosts) > 0
-    fine, parents, parent_facets = versions.refine(
-        mesh, edges, ghosted=ghosted, repartition=upsets_balance(mesh, edges)
-    )
+    fine, parents, parent_facets = _bisect(mesh, cells)
     if cell_tags is None and facet_tags is None and not fields:
         return Refined(fine, None, None)
 
-    family = Family(mesh, fine, parents)
+    inherit = Inheritance(mesh, fine, parents)
     if cell_tags is not None:
-        cell_tags = family.tags(cell_tags, np.zeros((len(parents), 1), int))
+        cell_tags = inherit.tags(cell_tags, np.zeros((len(parents), 1), int))
     if facet_tags is not None:
-        facet_tags = family.tags(
-            facet_tags, parent_facets.reshape(-1, len(topology.reference_of(mesh).sides))
-        )
-    carried = {name: family.function(each) for name, each in (fields or {}).items()}
+        facet_tags = inherit.tags(facet_tags, parent_facets)
+    carried = {name: inherit.function(each) for name, each in (fields or {}).items()}
     return Refined(fine, cell_tags, facet_tags, carried)
+
+
+def _bisect(msh: Mesh, cells: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    """DOLFINx's refinement, each child's parent, and the parent's facets[child, side] or −1.
+
+    DOLFINx partitions only while it refines. The marked cells' children foretell most imbalances.
+    If those that conformity adds cause one, the mesh is refined a second time.
+    """
+    cell, owned = topology.reference_of(msh), len(topology.owned_cells(msh))
+    edges = np.unique(topology.entities_of_cells(msh, 1)[cells])
+    ghosted = msh.comm.allreduce(topology.index_map(msh, cell.dim).num_ghosts) > 0
+    foretold = _is_uneven(msh, owned + (2**cell.dim - 1) * np.count_nonzero(cells < owned))
+    fine, parents, facets = versions.refine(msh, edges, ghosted=ghosted, repartition=foretold)
+    if not foretold and _is_uneven(msh, len(topology.owned_cells(fine))):
+        del fine
+        fine, parents, facets = versions.refine(msh, edges, ghosted=ghosted, repartition=True)
+    return fine, parents, facets.reshape(-1, len(cell.sides))
+
+
+def _is_uneven(msh: Mesh, count: int) -> bool:
+    """Whether some rank's count of cells is too far above the mean. Collective."""
+    counts = msh.comm.allgather(count)
+    return max(counts) > _LARGEST_SHARE * sum(counts) / len(counts)
 
 
 def check_refinable(

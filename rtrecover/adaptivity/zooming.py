@@ -30,7 +30,8 @@ class Zoom:
     """Refines the meshes of one adaptive loop, one after another."""
 
     def __init__(self, max_cells: int | None) -> None:
-        self._max_cells, self._memory = max_cells or np.inf, dict[str, fem.Function]()
+        self._max_cells = max_cells or np.inf
+        self._memory: dict[str, fem.Function] = {}
 
     def refine(
         self, current: Refined, cells: np.ndarray, indicators: fem.Function, wells: list[Well]
@@ -70,8 +71,9 @@ class Zoom:
             halvings = np.rint((before[_VOLUME] - volume) / np.log(2**everything.dim))
             gain = (before[_ENERGY] - energy) / np.maximum(halvings, 1)
             needed = np.log(_GAIN) / np.maximum(gain, np.log(_GAIN) / _DEEPEST)
-            # If the trouble lies beside the vertex, doubling the last depth wastes little.
-            depth = np.minimum(np.floor(needed), 2 * halvings) * _is_focus(vertices, squares, cells)
+            # The singularity may lie beside the vertex, so the depth at most doubles in a step.
+            depth = np.minimum(np.floor(needed), 2 * halvings)
+            depth[~_is_focus(vertices, squares, cells)] = 0
         planned = {_ENERGY: energy, _VOLUME: volume, _FOCUS: depth > 1, _DEPTH: depth}
         fields = {name: new_function(V, msh.geometry.x.dtype) for name in planned}
         for name, values in planned.items():
@@ -93,9 +95,9 @@ def _is_focus(vertices: Gluing, squares: np.ndarray, cells: np.ndarray) -> np.nd
 
 
 def _next_cells(current: Refined, done: int, wells: list[Well]) -> np.ndarray:
-    """The owned cells at a focus that is not deep enough, or at a well that is smaller."""
+    """The owned cells at a focus that needs more halvings, and those at wells that they dwarf."""
     msh, focus, depth = current.mesh, current.fields[_FOCUS], current.fields[_DEPTH]
-    # New vertices inherit values below 1, down to the deepest level.
+    # Only a focus itself has the value 1. Its nearest new neighbour has 1 − 2^−halvings.
     is_due = (focus.x.array > 1 - 2.0 ** -(_DEEPEST + 2)) & (depth.x.array > done + 0.5)
     chosen = is_due[focus.function_space.dofmap.list[topology.owned_cells(msh)]].any(axis=1)
     for well in wells:

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
-from ..reference.polynomials import Polynomials, of_element
+from ..reference.polynomials import Polynomials
 from ..reference.rules import Rule
 from .points import QuadraturePoints
 
@@ -64,20 +63,25 @@ class Field(ABC):
         return None
 
     @property
-    def conditions(self) -> list["Condition"]:
-        """Those that switch a part of it on in some place."""
+    def conditions(self) -> list["Switch"]:
+        """The conditions that switch a part of it on in some place."""
         return []
 
 
-class Condition(NamedTuple):
-    """A field that is 1 where the condition holds, else 0; and some that are negative there."""
+class Switch(NamedTuple):
+    """A condition in a formula, such as x < 1, that switches a part of the formula on.
+
+    Attributes:
+        holds: It is 1 where the condition holds, and 0 elsewhere.
+        levels: All of them are negative where it holds.
+    """
 
     holds: Field
     levels: list[Field]
 
 
 class Unsolvable(ValueError, RuntimeError):
-    """Data without a solution: a wrong value, and a failed solve to those who catch that."""
+    """Data without a solution. Callers may catch it as a wrong value, or as a failed solve."""
 
 
 class Uniform(Field):
@@ -121,44 +125,6 @@ class PerCell(Field):
     def state(self) -> list[np.ndarray]:
         """The values."""
         return [self._values]
-
-
-class Nodal(Field):
-    """A Lagrange or DG function, read without compiling anything."""
-
-    def __init__(self, function: fem.Function) -> None:
-        self._function = function
-        self._basis = of_element(function.function_space.element.basix_element)
-        self.degree = self._basis.degree
-
-    @staticmethod
-    def takes(function: object) -> bool:
-        """Whether this is such a function, with its components side by side."""
-        if not isinstance(function, fem.Function):
-            return False
-        V, element = function.function_space, function.ufl_element()
-        return (
-            not (element.is_mixed or element.is_quadrature or element.is_symmetric)
-            and element.family_name == "P"
-            and not V.element.needs_dof_transformations
-            and V.dofmap.bs == np.prod(function.ufl_shape)
-        )
-
-    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        dofmap, shape = self._function.function_space.dofmap, self._function.ufl_shape
-        nodes = self._function.x.array.reshape(-1, dofmap.bs)
-
-        def sample(qp: QuadraturePoints) -> np.ndarray:
-            values = nodes.take(dofmap.list.take(qp.cells, axis=0), axis=0)
-            table = self._basis(qp.points) if self.degree else self._basis.coefficients
-            values = np.tensordot(values, table, (1, 1)).swapaxes(1, 2)
-            return values.reshape(*values.shape[:2], *shape)
-
-        return sample
-
-    def state(self) -> list[np.ndarray]:
-        """The coefficients."""
-        return [self._function.x.array]
 
 
 class Combination(Field):
@@ -205,12 +171,12 @@ class ByMaterial(Field):
         return sample
 
     def state(self) -> list[np.ndarray] | None:
-        """That of all parts."""
+        """The states of all parts."""
         return state_of(*self._parts)
 
     @property
-    def conditions(self) -> list[Condition]:
-        """Those of all parts."""
+    def conditions(self) -> list[Switch]:
+        """The conditions of all parts."""
         return [condition for part in self._parts for condition in part.conditions]
 
 

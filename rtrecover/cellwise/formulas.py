@@ -18,7 +18,8 @@ from ..bridge.spaces import is_macro
 from ..parallel.errors import meet
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule
-from .fields import Condition, Field, Nodal, Sampler
+from .fields import Field, Sampler, Switch
+from .functions import FunctionField, is_lagrange
 from .interpreter import Program, inputs_of
 from .points import QuadraturePoints
 
@@ -93,9 +94,7 @@ class Expression(Field):
     def _interpreter(self, program: Program, rule: Rule, on_sides: bool) -> Sampler:
         if not on_sides and any(isinstance(node, classes.FacetNormal) for node in self._inputs):
             raise ValueError(f"{self.name} has a FacetNormal, but is needed inside the cells.")
-        functions = {
-            node: Nodal(node)._sampler(rule, on_sides) for node in self._inputs if Nodal.takes(node)
-        }
+        functions = {node: FunctionField(node) for node in self._inputs if is_lagrange(node)}
 
         def look_up(node: classes.Expr, qp: QuadraturePoints) -> np.ndarray:
             if isinstance(node, classes.SpatialCoordinate):
@@ -133,18 +132,18 @@ class Expression(Field):
         return [each.value for each in self._constants] + [each.x.array for each in self._functions]
 
     @functools.cached_property
-    def conditions(self) -> list[Condition]:
+    def conditions(self) -> list[Switch]:
         """See `Field`."""
         field = functools.partial(Expression, msh=self._mesh, dtype=self._dtype)
         return [
-            Condition(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, _levels(each))])
+            Switch(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, _levels(each))])
             for each in self._conditions
         ]
 
 
 def _needs_no_compiling(node: classes.Expr) -> bool:
     plain = classes.SpatialCoordinate | classes.FacetNormal | fem.Constant
-    return isinstance(node, plain) or Nodal.takes(node)
+    return isinstance(node, plain) or is_lagrange(node)
 
 
 def _rule_of(cell: ReferenceCell, points: np.ndarray, weights: np.ndarray) -> Rule:

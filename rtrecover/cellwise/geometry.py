@@ -1,5 +1,7 @@
 """The map from the reference cell to the mesh's cells."""
 
+import copy
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
@@ -12,16 +14,22 @@ from ..jit.compiler import read_only
 class Geometry:
     """The maps of a mesh's cells. Collective.
 
+    Reference points have the axes (point, axis) if all cells share them, and (cell, point, axis)
+    if each cell has its own.
+
     Attributes:
         reference: The cell that they map from.
-        degree: Their degree.
+        element: The coordinate element, in double precision.
+        degree: Its degree.
         is_affine: Whether the Jacobian is constant in every cell.
+        cells: The numbers of the owned cells.
     """
 
     def __init__(self, msh: Mesh) -> None:
         element, self.reference = versions.coordinate_element(msh), topology.reference_of(msh)
         self.dim, self.degree = self.reference.dim, element.degree
-        self._element = self.reference.lagrange(element.degree, int(element.variant))
+        self.element = self.reference.lagrange(element.degree, int(element.variant))
+        self.cells = topology.owned_cells(msh)
         self._nodes = read_only(versions.geometry_nodes(msh), np.uint32)
         self.follow(msh)
 
@@ -30,23 +38,42 @@ class Geometry:
         self._x = read_only(msh.geometry.x, np.float64)
         self.is_affine = is_affine(msh)
 
+    def with_nodes(self, nodes: np.ndarray) -> "Geometry":
+        """The maps of copies of its cells, moved or gathered, with the nodes[cell, node, 3]."""
+        other = copy.copy(self)
+        other.cells = np.arange(len(nodes), dtype=np.int32)
+        other._x = read_only(nodes.reshape(-1, 3), np.float64)
+        other._nodes = read_only(np.arange(len(other._x)).reshape(nodes.shape[:2]), np.uint32)
+        return other
+
     def shape_functions(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
-        """(derivative, point, node) The geometry's basis at reference points."""
-        return self._element.tabulate(derivatives, points)[..., 0]
+        """(derivative, [cell], point, node) The geometry's basis at reference points."""
+        table = self.element.tabulate(derivatives, points.reshape(-1, self.dim))
+        return table.reshape(len(table), *points.shape[:-1], self.element.dim)
 
     def nodes(self, cells: np.ndarray) -> np.ndarray:
-        """(cell, node, 3) Where the cells' nodes lie."""
+        """(cell, node, 3) Where the cells' nodes lie. The corners come first."""
         return self._x.take(self._nodes.take(cells, axis=0), axis=0)
 
     def coordinates(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(3, cell, point) Where reference points lie."""
+        """(3, cell, point) Where reference points lie, in the layout that users' functions take."""
         nodes = np.ascontiguousarray(np.moveaxis(self.nodes(cells), 2, 0))
-        return nodes @ self.shape_functions(points)[0].T
+        shapes = self.shape_functions(points)[0]
+        return nodes @ shapes.T if points.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
+
+    def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(cell, point, axis) Where reference points lie, with all digits far from the origin."""
+        nodes = self.nodes(cells)[..., : self.dim]
+        return nodes[:, :1] + self.shape_functions(points)[0] @ (nodes - nodes[:, :1])
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis, reference axis) With one point on affine cells."""
-        slopes = self.shape_functions(points[:1] if self.is_affine else points, 1)[1:]
-        out = np.empty((len(cells), slopes.shape[1], self.dim, self.dim))
+        points = self.reference.centroid[None] if self.is_affine else points
+        slopes = self.shape_functions(points, 1)[1:]
+        if points.ndim == 3:
+            nodes = self.nodes(cells)[..., : self.dim]
+            return np.moveaxis(slopes @ (nodes - nodes[:, :1]), 0, -1)
+        out = np.empty((len(cells), len(points), self.dim, self.dim))
         tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
         pointwise.jacobians(self._x, self._nodes, *tables, tuple(range(self.dim)), out)
         return out

@@ -1,4 +1,8 @@
-"""Undo the global orientation of edges and faces, so that all cells can share one basis."""
+"""Undo the global orientation of edges and faces, so that all cells can share one basis.
+
+A degree of freedom has a *code*, which says how its own edge or face is turned. So a few tables
+serve all cells, however many ways there are to combine the codes.
+"""
 
 import numpy as np
 from basix.finite_element import FiniteElement
@@ -6,6 +10,7 @@ from dolfinx import fem
 
 from ..algebra import tensors
 from ..bridge import topology
+from ..reference.cell import reference_cell
 from ..reference.fluxes import FluxBasis
 from ..reference.polynomials import chop
 from ..reference.rules import gauss
@@ -13,54 +18,52 @@ from .gluing import Gluing
 from .regions import Region
 
 
-class Orientations:
-    """How the cells of a region are turned against the global orientation. Collective.
+def _bit_fields(element: FiniteElement) -> np.ndarray:
+    """(2, dof) The shift and the mask that take each dof's code out of a cell's bits."""
+    cell, fields = reference_cell(element.cell_type), np.zeros((2, element.dim), np.uint32)
+    for dim, of_entities in enumerate(element.entity_dofs):
+        for entity, dofs in enumerate(of_entities):
+            fields.T[dofs] = cell.orientation_bits(dim, entity)
+    return fields
 
-    A degree of freedom has a *code*, which says how its own edge or face is turned. So a few tables
-    serve all cells, however many ways there are to combine the codes.
-    """
+
+def codes(element: FiniteElement, bits: np.ndarray) -> np.ndarray:
+    """(cell, dof) The codes in cells with DOLFINx's orientation bits[cell]."""
+    shifts, masks = _bit_fields(element)
+    return (bits[:, None] >> shifts & masks).astype(np.uint8)
+
+
+def transformations(element: FiniteElement) -> np.ndarray:
+    """(code, reference dof, dof) Each column gives a global basis function on the cell."""
+    shifts, masks = _bit_fields(element)
+    count = reference_cell(element.cell_type).orientation_count
+    matrices = np.tile(np.eye(element.dim, dtype=element.dtype), (count, 1, 1))
+    for code, matrix in enumerate(matrices):
+        bits = np.bitwise_or.reduce((code & masks) << shifts)
+        element.T_apply(matrix.reshape(-1), element.dim, int(bits))
+    return matrices.swapaxes(1, 2)
+
+
+class Orientations:
+    """How the cells of a region are turned against the global orientation. Collective."""
 
     def __init__(self, cells: Region) -> None:
-        self._reference = cells.reference
         self._bits = topology.orientations(cells.mesh)[cells.cells]
         signed = cells.map(gauss(cells.reference, 0), lambda qp: tensors.determinant(qp.jacobian))
         self._is_mirrored = signed < 0
 
-    def _fields(self, element: FiniteElement) -> np.ndarray:
-        """(2, dof) The shift and the mask of each degree of freedom's code."""
-        fields = np.zeros((2, element.dim), np.uint32)
-        for dim, of_entities in enumerate(element.entity_dofs):
-            for entity, dofs in enumerate(of_entities):
-                fields.T[dofs] = self._reference.orientation_bits(dim, entity)
-        return fields
-
-    def codes(self, element: FiniteElement) -> np.ndarray:
-        """(cell, dof) The codes."""
-        shifts, masks = self._fields(element)
-        return (self._bits[:, None] >> shifts & masks).astype(np.uint8)
-
-    def transformations(self, element: FiniteElement) -> np.ndarray:
-        """(code, reference dof, dof) Each column gives a global basis function on the cell."""
-        shifts, masks = self._fields(element)
-        count = self._reference.orientation_count
-        matrices = np.tile(np.eye(element.dim, dtype=element.dtype), (count, 1, 1))
-        for code, matrix in enumerate(matrices):
-            bits = np.bitwise_or.reduce((code & masks) << shifts)
-            element.T_apply(matrix.reshape(-1), element.dim, int(bits))
-        return matrices.swapaxes(1, 2)
-
     def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
         """The tables and kinds of a `Gluing`. In a mirrored cell, Piola's map turns the sign."""
-        tables = chop(basis.from_element(element) @ self.transformations(element))
-        kinds = self.codes(element) + np.uint8(len(tables)) * self._is_mirrored
+        tables = chop(basis.from_element(element) @ transformations(element))
+        kinds = codes(element, self._bits) + np.uint8(len(tables)) * self._is_mirrored
         return np.concatenate([tables, -tables]), kinds
 
     def gluing(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> Gluing:
-        """From the degrees of freedom of V, whose element this is, to the basis."""
+        """The map from the degrees of freedom of V, which has this element, to the basis."""
         return Gluing.of(V, *self._outward(basis, element))
 
     def dual_gluing(self, V: fem.FunctionSpace, basis: FluxBasis) -> Gluing:
-        """Its ``assemble`` adds up what each cell takes the degrees of freedom of V to be."""
+        """The way back: ``assemble`` sums each dof of V over the cells that compute it."""
         tables, kinds = self._outward(basis, basis.element)
         return Gluing.of(V, chop(np.linalg.inv(tables).swapaxes(1, 2)), kinds)
 

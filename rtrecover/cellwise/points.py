@@ -1,4 +1,4 @@
-"""Quadrature points on some cells, with the cells' maps there."""
+"""Points on some cells, with the cells' maps there."""
 
 import functools
 
@@ -9,32 +9,19 @@ from ..reference.rules import Rule
 from .geometry import Geometry
 
 
-class QuadraturePoints:
-    """A rule's points on a few cells, or on the same side of each.
+class CellPoints:
+    """Reference points on a few cells.
 
     Arrays have the axes (cell, point, ...), with one point for what is constant on a cell.
 
     Attributes:
-        rows: The cells' places in their region.
         reference: The reference cell.
-        points: (point, axis) In the reference cell.
+        points: (point, axis) In the reference cell; or (cell, point, axis), if each has its own.
     """
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        rule: Rule,
-        cells: np.ndarray,
-        side: int | None,
-        rows: np.ndarray | slice,
-    ) -> None:
+    def __init__(self, geometry: Geometry, cells: np.ndarray, points: np.ndarray) -> None:
         self._geometry, self.reference, self.dim = geometry, geometry.reference, geometry.dim
-        self.rule, self.cells, self.side, self.rows = rule, cells, side, rows
-        self.points = rule.points if side is None else self.reference.on_side(rule.points, side)
-
-    def only(self, chosen: np.ndarray) -> "QuadraturePoints":
-        """The points on some of the cells."""
-        return QuadraturePoints(self._geometry, self.rule, self.cells[chosen], self.side, slice(0))
+        self.cells, self.points = cells, points
 
     @functools.cached_property
     def x(self) -> np.ndarray:
@@ -56,6 +43,38 @@ class QuadraturePoints:
         """The density of the volume: its mean is the cell's."""
         return abs(tensors.determinant(self.jacobian)) * self.reference.volume
 
+    def flux(self, reference: np.ndarray) -> np.ndarray:
+        """Piola's map, which keeps the flow through every surface and its outward sense."""
+        return tensors.apply(self.jacobian / self.volume[..., None, None], reference)
+
+    def gradient(self, reference: np.ndarray) -> np.ndarray:
+        """The gradient that goes with one in reference coordinates."""
+        return tensors.apply(self.inverse_jacobian.swapaxes(2, 3), reference)
+
+
+class QuadraturePoints(CellPoints):
+    """A rule's points on a few cells, or on the same side of each.
+
+    Attributes:
+        rows: The cells' places in their region.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        rule: Rule,
+        cells: np.ndarray,
+        side: int | None,
+        rows: np.ndarray | slice,
+    ) -> None:
+        points = rule.points if side is None else geometry.reference.on_side(rule.points, side)
+        super().__init__(geometry, cells, points)
+        self.rule, self.side, self.rows = rule, side, rows
+
+    def only(self, chosen: np.ndarray) -> "QuadraturePoints":
+        """The points on some of the cells."""
+        return QuadraturePoints(self._geometry, self.rule, self.cells[chosen], self.side, slice(0))
+
     @functools.cached_property
     def area_normal(self) -> np.ndarray:
         """(cell, point, axis) The outward normal of the side, times the density of its area."""
@@ -74,11 +93,3 @@ class QuadraturePoints:
     def integral(self, values: np.ndarray) -> np.ndarray:
         """(cell) The integral of values[cell, point]."""
         return self.mean(values * self.measure)
-
-    def flux(self, reference: np.ndarray) -> np.ndarray:
-        """Piola's map, which keeps the flow through every surface and its outward sense."""
-        return tensors.apply(self.jacobian / self.volume[..., None, None], reference)
-
-    def gradient(self, reference: np.ndarray) -> np.ndarray:
-        """The gradient that goes with one in reference coordinates."""
-        return tensors.apply(self.inverse_jacobian.swapaxes(2, 3), reference)

@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..algebra.batched import chunks
-from ..bridge import topology
 from ..parallel.errors import together
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule, gauss
@@ -32,7 +31,8 @@ class Region:
     @classmethod
     def whole(cls, msh: Mesh) -> "Region":
         """All owned cells, in order."""
-        return cls(msh, Geometry(msh), topology.owned_cells(msh))
+        geometry = Geometry(msh)
+        return cls(msh, geometry, geometry.cells)
 
     @classmethod
     def joined(cls, regions: list["Region"]) -> "Region":

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from ..bridge.versions import kept_with
 from ..parallel.warning import warn
 from ..reference.rules import gauss, with_probes
-from .fields import Condition, Field
+from .fields import Field, Switch
 from .integration import Integrals
 from .points import QuadraturePoints
 from .quadrature.approximation import MANY_POINTS
@@ -119,7 +119,7 @@ def _is_seen(integrals: Integrals, holds: Field) -> bool:
     return False
 
 
-def _may_hold(region: Region, condition: Condition) -> np.ndarray:
+def _may_hold(region: Region, condition: Switch) -> np.ndarray:
     """(member) Whether all of a condition's levels may be negative there."""
     rule, possible = with_probes(gauss(region.reference, 3)), np.ones(len(region), bool)
     for level in condition.levels:

@@ -15,8 +15,9 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..bridge import topology, versions
-from ..cellwise.fields import ByMaterial, Field, Nodal, PerCell, Uniform, tabulate
+from ..cellwise.fields import ByMaterial, Field, PerCell, Uniform, tabulate
 from ..cellwise.formulas import Expression, PythonFunction
+from ..cellwise.functions import FunctionField, is_lagrange
 from ..parallel.errors import refuse_if_any, together
 from .containers import Containers
 from .tags import materials_for
@@ -115,8 +116,8 @@ class Reader:
             self._check_type(getattr(terminal, "dtype", complex if is_complex else float), name)
         if isinstance(formula, fem.Constant):
             return Uniform(lambda: formula.value)
-        if Nodal.takes(formula):
-            return Nodal(formula)
+        if is_lagrange(formula):
+            return FunctionField(formula)
         if all(isinstance(node, _ARITHMETIC) for node in unique_pre_traversal(formula)):
             return _uniform(formula)
         return Expression(formula, msh, self._dtype)

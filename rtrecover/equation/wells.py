@@ -97,9 +97,8 @@ def well_sources(region: Region, wells: list[Well], degree: int) -> list[WellSou
         )
         with together(msh.comm):
             near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
-            moments, squares, margins = _integrals(
-                geometry, (nodes[near] - centre) / radius, degree
-            )
+            scaled = (geometry.nodes(near) - np.pad(centre, (0, 3 - len(centre)))) / radius
+            moments, squares, margins = _integrals(geometry.with_nodes(scaled), degree)
         total, wet = msh.comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
         if not total > 0:
             raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
@@ -130,18 +129,18 @@ def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray,
     return middles, reaches * (1.0 if geometry.is_affine else 1.2)
 
 
-def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.ndarray, ...]:
-    """The unit ball's moments, squared sizes and margins, on cells with nodes[cell, node, axis]."""
-    cell, dim = geometry.reference, geometry.dim
+def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
+    """The unit ball's moments, squared sizes and margins, on all of the geometry's cells."""
+    cell, dim, count = geometry.reference, geometry.dim, len(geometry.cells)
     rule = gauss(cell, max(4, 2 * degree + (0 if geometry.is_affine else 2)))
     tests = legendre(cell, degree)
-    moments, squares = np.zeros((len(nodes), len(tests))), np.zeros(len(nodes))
-    margins = np.ones((len(nodes), len(cell.sides)))  # the least heights above the sides
-    for cells, corners, share in _pieces(geometry, nodes):
+    moments, squares = np.zeros((count, len(tests))), np.zeros(count)
+    margins = np.ones((count, len(cell.sides)))  # the least heights above the sides
+    for cells, corners, share in _pieces(geometry):
         points = cell.hats(rule.points) @ corners
-        x, *tangents = _placed(geometry, nodes[cells], points, 1)
+        x = geometry.images(cells, points)
         inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
-        volume = abs(tensors.determinant(np.stack(tangents, axis=-1)))
+        volume = abs(tensors.determinant(geometry.jacobians(cells, points)))
         weights = share * rule.weights * inside * volume
         values = tests(points.reshape(-1, dim)).reshape(*weights.shape, len(tests))
         np.add.at(moments, cells, np.einsum("cq,cqm->cm", weights, values))
@@ -150,23 +149,13 @@ def _integrals(geometry: Geometry, nodes: np.ndarray, degree: int) -> tuple[np.n
     return moments, squares, margins
 
 
-def _placed(
-    geometry: Geometry, nodes: np.ndarray, points: np.ndarray, derivatives: int
-) -> np.ndarray:
-    """(derivative, cell, point, axis) Map each cell's own reference points[cell, point, axis]."""
-    shapes = geometry.shape_functions(points.reshape(-1, points.shape[2]), derivatives)
-    return shapes.reshape(len(shapes), *points.shape[:2], -1) @ nodes
-
-
-def _pieces(
-    geometry: Geometry, nodes: np.ndarray
-) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
+def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
     """Simplices inside the unit ball, or small and on its rim: their cells, corners and volume."""
-    dim, cells, share = geometry.dim, np.arange(len(nodes)), 1.0
-    corners = np.tile(geometry.reference.corners, (len(nodes), 1, 1))
+    dim, cells, share = geometry.dim, geometry.cells, 1.0
+    corners = np.tile(geometry.reference.corners, (len(cells), 1, 1))
     ends, ramp = np.array(list(itertools.combinations(range(dim + 1), 2))), _RAMP * _PIECE[dim]
     while len(cells):
-        [x] = _placed(geometry, nodes[cells], corners, 0)
+        x = geometry.images(cells, corners)
         middles, reaches = _bounding_balls(x, geometry)
         lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=2)
         distances = np.linalg.norm(middles, axis=1)

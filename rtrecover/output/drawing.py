@@ -10,11 +10,12 @@ from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
 from ..bridge.tags import NO_TAG
-from .location import Locator
-from .sampling import CellMaps
+from ..cellwise.geometry import Geometry
+from ..reference.cell import ReferenceCell
+from .gathering import Gathered
 
 _ARROWS = 16  # along the longer side
-_DECADES = 14  # below the largest value, all is rounding
+_DECADES = 14  # so far below the largest value, all is rounding
 _LONGEST_LEGEND = 10
 
 
@@ -32,39 +33,45 @@ def frame(ax: Axes | None, title: str | None) -> Axes:
     return ax
 
 
-def fit(ax: Axes, maps: CellMaps) -> None:
+def fit(ax: Axes, points: np.ndarray) -> None:
     """Show all that has been drawn, with no margin."""
-    ax.update_datalim(maps.points)
+    ax.update_datalim(points)
     ax.margins(0)
     ax.autoscale_view()
 
 
-def _outlines(maps: CellMaps) -> np.ndarray:
-    """(cell, edge, point, axis) Points along the edges, which follow each other round the cell."""
-    along = np.linspace(0, 1, 2 if maps.degree == 1 else 4 * maps.degree + 1)
-    ends = np.array([[0, 0], [1, 0], [0, 1]])[[[1, 2], [2, 0], [0, 1]]]
-    at = np.column_stack([1 - along, along]) @ ends
-    return maps(slice(None), at.reshape(1, -1, 2)).reshape(-1, *at.shape)
+def _along(geometry: Geometry, ends: np.ndarray) -> np.ndarray:
+    """(cell, edge, point, axis) Points along the edges between the corners ends[edge, 2]."""
+    shares = np.linspace(0, 1, 2 if geometry.degree == 1 else 4 * geometry.degree + 1)
+    at = np.column_stack([1 - shares, shares]) @ geometry.reference.corners[ends]
+    return geometry.images(geometry.cells, at.reshape(-1, 2)).reshape(-1, *at.shape)
 
 
-def edges(ax: Axes, maps: CellMaps, color: str = "black") -> None:
+def _outlines(geometry: Geometry) -> np.ndarray:
+    """(cell, point, axis) Points that follow each other round each cell."""
+    ring = np.arctan2(*(geometry.reference.corners - geometry.reference.centroid).T).argsort()
+    ends = np.column_stack([ring, np.roll(ring, -1)])
+    return _along(geometry, ends).reshape(len(geometry.cells), -1, 2)
+
+
+def edges(ax: Axes, geometry: Geometry, color: str = "black") -> None:
     """Draw the cells' edges, thinner as there are more of them."""
-    outlines = _outlines(maps).reshape(len(maps.nodes), -1, 2)
+    outlines = _outlines(geometry)
     width = np.clip(12 / len(outlines) ** 0.5, 0.1, 0.6)
     ax.add_collection(PolyCollection(list(outlines), facecolors="none", edgecolors=color, lw=width))
 
 
-def tags(ax: Axes, maps: CellMaps, values: np.ndarray, legend: bool) -> None:
+def tags(ax: Axes, geometry: Geometry, values: np.ndarray, legend: bool) -> None:
     """Colour cells or edges by values[cell, entity, layer]. Stacked tags get their own colour."""
-    outlines, tagged = _outlines(maps), values[..., 0] < NO_TAG
+    tagged = values[..., 0] < NO_TAG
     drawn: Collection
     if tagged.shape[1] == 1:
-        shapes = outlines.reshape(len(outlines), -1, 2)[tagged[:, 0]]
+        shapes = _outlines(geometry)[tagged[:, 0]]
         drawn = PolyCollection(list(shapes), edgecolors="face", linewidths=0.5)
     else:
         if not ax.collections:
-            edges(ax, maps, "0.8")
-        lines = list(outlines[tagged])
+            edges(ax, geometry, "0.8")
+        lines = list(_along(geometry, geometry.reference.sides)[tagged])
         drawn = LineCollection(lines, linewidths=3, capstyle="round", clip_on=False)
         drawn.set_zorder(3)  # above the frame, on which a boundary often lies
     ax.add_collection(drawn)
@@ -82,20 +89,16 @@ def tags(ax: Axes, maps: CellMaps, values: np.ndarray, legend: bool) -> None:
         ax.legend(keys, labels, loc="upper left", bbox_to_anchor=(1.02, 1))
 
 
-def _subdivision(cuts: int) -> tuple[np.ndarray, np.ndarray]:
+def _subdivision(cell: ReferenceCell, cuts: int) -> tuple[np.ndarray, np.ndarray]:
     """The points and triangles of the reference cell, with each edge cut into equal parts."""
-    i, j = np.nonzero(np.add.outer(*2 * [np.arange(cuts + 1)]) <= cuts)
-    number = np.full((cuts + 2, cuts + 2), -1)
-    number[i, j] = np.arange(len(i))
-    upright = np.column_stack([number[i, j], number[i + 1, j], number[i, j + 1]])
-    inverted = np.column_stack([number[i + 1, j + 1], number[i, j + 1], number[i + 1, j]])
-    triangles = np.vstack([upright, inverted])
-    return np.column_stack([i, j]) / cuts, triangles[(triangles >= 0).all(axis=1)]
+    steps = np.rint(cuts * cell.subdivision(cuts)).reshape(-1, 2)
+    steps, corners = np.unique(steps, axis=0, return_inverse=True)
+    return steps / cuts, corners.reshape(-1, 3)
 
 
 def shades(
     ax: Axes,
-    maps: CellMaps,
+    geometry: Geometry,
     element: FiniteElement,
     values: np.ndarray,
     cuts: int,
@@ -105,11 +108,11 @@ def shades(
     label: str | None,
 ) -> None:
     """Colour each cell on its own, by a scalar or a vector's length at the element's points."""
-    at, triangles = _subdivision(cuts)
+    at, triangles = _subdivision(geometry.reference, cuts)
     heights = np.einsum("pn,cn...->cp...", element.tabulate(0, at)[0, ..., 0], values)
     heights = (np.linalg.norm(heights, axis=2) if heights.ndim == 3 else heights).ravel()
     triangles = (len(at) * np.arange(len(values))[:, None, None] + triangles).reshape(-1, 3)
-    x = maps(slice(None), at[None]).reshape(-1, 2)
+    x = geometry.images(geometry.cells, at).reshape(-1, 2)
     low, high = _range(heights, log) if limits is None else limits
     drawn = ax.tripcolor(
         Triangulation(x[:, 0], x[:, 1], triangles[np.isfinite(heights)[triangles].all(axis=1)]),
@@ -145,17 +148,14 @@ def curves(ax: Axes, lines: list[np.ndarray]) -> None:
     ax.add_collection(LineCollection(lines, colors=_ink(ax), linewidths=0.7))
 
 
-def arrows(ax: Axes, maps: CellMaps, element: FiniteElement, values: np.ndarray) -> None:
+def arrows(ax: Axes, whole: Gathered, element: FiniteElement, values: np.ndarray) -> None:
     """Show a vector field's direction on a grid."""
-    low, extent = maps.points.min(axis=0), np.ptp(maps.points, axis=0)
+    low, extent = whole.points.min(axis=0), np.ptp(whole.points, axis=0)
     spacing = extent.max() / _ARROWS
     shares = [(np.arange(n) + 0.5) / n for n in np.ceil(extent / spacing - 0.5).clip(min=1)]
     grid = low + extent * np.stack(np.meshgrid(*shares), axis=-1).reshape(-1, 2)
-    rows, cells, at = Locator(maps)(grid)
-    rows, first = np.unique(rows, return_index=True)
-    vectors = np.einsum(
-        "pn,pna->pa", element.tabulate(0, at[first])[0, ..., 0], values[cells[first]]
-    )
+    rows, cells, at = whole.locate(grid)
+    vectors = np.einsum("pn,pna->pa", element.tabulate(0, at)[0, ..., 0], values[cells])
     lengths = np.linalg.norm(vectors, axis=1)
     seen = np.isfinite(lengths) & (lengths > 0)
     tips = 0.6 * spacing * vectors[seen] / lengths[seen, None]

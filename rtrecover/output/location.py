@@ -1,110 +1,118 @@
-"""Find all cells that contain a point. Each cell decides alone, so no partition matters."""
+"""Find all cells that contain a point. Each cell decides alone, so no partition matters.
 
-import basix
+DOLFINx's `compute_colliding_cells` has an absolute tolerance: on a mesh of micrometres it reports
+cells that miss the point. Our test is made in reference coordinates, which we need anyway, so it
+holds in any units and for curved cells. It is also several times faster.
+"""
+
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..algebra import tensors
+from ..algebra.batched import chunks
 from ..bridge import versions
-from ..reference.cell import barycentric
+from ..cellwise.geometry import Geometry
+from ..reference.cell import ReferenceCell
 from .boxes import BoxTree
-from .sampling import CellMaps, blocks
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
 _SLACK = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 1e-5}
 _ROUNDINGS = 2
 _NEWTON_STEPS = 30
-_CANDIDATES = 8  # allowed for in sizing a block of points
 
 
 class Locator:
-    """A search tree over cells."""
+    """A search tree over a geometry's cells, whose coordinates were given in some precision."""
 
-    def __init__(self, maps: CellMaps) -> None:
-        self.maps = maps
-        self._slack = _SLACK[maps.points.dtype]
-        self._rounding = _ROUNDINGS * float(np.finfo(maps.points.dtype).eps)
-        boxes = np.empty((2, len(maps.nodes), maps.dim))
-        for cells in blocks(len(maps.nodes)):
-            boxes[:, cells] = self._boxes(cells)
+    def __init__(self, geometry: Geometry, precision: np.dtype) -> None:
+        self.geometry = geometry
+        self._slack = _SLACK[precision]
+        self._rounding = _ROUNDINGS * float(np.finfo(precision).eps)
+        boxes = np.empty((2, len(geometry.cells), geometry.dim))
+        for rows in chunks(len(geometry.cells), 8):
+            boxes[:, rows] = self._boxes(geometry.cells[rows])
         self._tree = BoxTree(*boxes)
 
     @classmethod
     def of(cls, msh: Mesh) -> "Locator":
-        """The locator of the owned cells. The mesh keeps it, until its nodes move."""
-        kept = versions.kept_with(msh).get("locator")
-        if kept is None or not all(map(np.array_equal, kept.maps.points.T, msh.geometry.x.T)):
-            kept = versions.kept_with(msh)["locator"] = cls(CellMaps.of(msh))
-        return kept
+        """The locator of the owned cells. The mesh keeps it, until its nodes move. Collective."""
+        kept, x = versions.kept_with(msh), msh.geometry.x
+        if not msh.comm.allreduce(np.array_equal(kept.get("located nodes", ()), x), op=MPI.LAND):
+            kept["locator"] = cls(Geometry(msh), x.dtype)
+            kept["located nodes"] = x.copy()
+        return kept["locator"]
 
-    def _boxes(self, cells: slice) -> tuple[np.ndarray, np.ndarray]:
-        maps = self.maps
-        origins, spans = maps.spans(cells)
-        corners = spans[:, : maps.dim + 1]
-        by_corner = np.ascontiguousarray(corners.swapaxes(0, 1))
-        low, high = by_corner.min(axis=0), by_corner.max(axis=0)
-        margin = 4 * (self._slack * (high - low) + self._rounding * abs(origins[:, 0]))
-        if maps.degree > 1:  # a cell bulges by at most Lebesgue's constant times its nodes' shifts
-            lattice = basix.create_lattice(
-                maps.element.cell_type, 4 * maps.degree, basix.LatticeType.equispaced, True
-            )
-            lebesgue = 1.2 * abs(maps.shapes(lattice[None])).sum(axis=2).max()
-            margin += lebesgue * abs(spans - barycentric(maps.element.points) @ corners).max(axis=1)
-        return origins[:, 0] + low - margin, origins[:, 0] + high + margin
+    def _boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest coordinates (cell, axis) of what the cells contain."""
+        geometry, cell = self.geometry, self.geometry.reference
+        nodes = np.ascontiguousarray(geometry.nodes(cells)[..., : cell.dim].swapaxes(0, 1))
+        corners = nodes[: len(cell.corners)]
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        margin = 4 * (self._slack * (high - low) + self._rounding * abs(low))
+        if geometry.degree > 1:
+            # A cell bulges by at most Lebesgue's constant times its nodes' shifts.
+            lattice = cell.subdivision(4 * geometry.degree)
+            lebesgue = 1.2 * abs(geometry.shape_functions(lattice)).sum(axis=-1).max()
+            straight = np.tensordot(cell.hats(geometry.element.points), corners, 1)
+            margin += lebesgue * abs(nodes - straight).max(axis=0)
+        return low - margin, high + margin
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each pair of a point and a cell that contains it: row, cell and reference point."""
-        found = [(np.empty(0, int), np.empty(0, int), np.empty((0, self.maps.dim)))]
-        for block in blocks(len(points), _CANDIDATES):
-            rows, cells = self._tree.holding(points[block])
-            rows += block.start
-            for pairs in blocks(len(rows)):
-                at, inside = self._pull_back(points[rows[pairs]], cells[pairs])
+        found = [(np.empty(0, int), np.empty(0, int), np.empty((0, self.geometry.dim)))]
+        for chunk in chunks(len(x), 64):
+            rows, cells = self._tree.holding(x[chunk])
+            rows += chunk.start
+            for pairs in chunks(len(rows), 8):
+                at, inside = self._pull_back(x[rows[pairs]], cells[pairs])
                 found.append((rows[pairs][inside], cells[pairs][inside], at[inside]))
         rows, cells, at = map(np.concatenate, zip(*found, strict=True))
         return rows, cells, at
 
-    def _pull_back(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def first(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same, with only one cell for each point that has any."""
+        rows, cells, at = self(x)
+        rows, first = np.unique(rows, return_index=True)
+        return rows, cells[first], at[first]
+
+    def _pull_back(self, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's reference coordinates in its cell, and whether it lies inside."""
-        maps = self.maps
-        origins, spans = maps.spans(cells)
-        targets = points - origins[:, 0]
-        gradients = _inverses(spans[:, 1 : maps.dim + 1].swapaxes(1, 2))
-        at = np.einsum("cij,cj->ci", gradients, targets)
-        if maps.degree > 1:
-            at, gradients = self._newton(cells, spans, targets, at)
-        gradients = np.concatenate([gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-        slack = self._slack + self._rounding * np.einsum("cij,cj->ci", abs(gradients), abs(points))
-        return at, (barycentric(at) >= -slack).all(axis=1)
-
-    def _newton(
-        self, cells: np.ndarray, spans: np.ndarray, targets: np.ndarray, at: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Invert curved maps, and their Jacobians. A point outside ends with a step outside."""
-        gradients = np.empty((*at.shape, at.shape[1]))
-        moving = np.arange(len(at))
-        for _ in range(_NEWTON_STEPS):
-            start = _into_cell(at[moving])[:, None]  # beyond the cell, its map may fold
-            misses = targets[moving] - (self.maps.shapes(start) @ spans[moving])[:, 0]
-            gradients[moving] = _inverses(self.maps.jacobians(cells[moving], start)[:, 0])
-            at[moving] = start[:, 0] + np.einsum("cij,cj->ci", gradients[moving], misses)
-            moving = moving[abs(_into_cell(at[moving]) - start[:, 0]).max(axis=1) > 1e-9]
-            if not len(moving):
-                break
-        at[moving] = np.nan
-        return at, gradients
+        cell, nodes = self.geometry.reference, self.geometry.nodes(cells)
+        origins = nodes[:, :1]  # far from 0, Newton's method needs the digits that this saves
+        with np.errstate(invalid="ignore"):  # a flat cell gives NaN, and so contains nothing
+            shifted = self.geometry.with_nodes(nodes - origins)
+            at, inverses = _newton(shifted, x - origins[:, 0, : cell.dim])
+            roundings = np.einsum("csa,ca->cs", abs(cell.height_gradients @ inverses), abs(x))
+            return at, (cell.heights(at) >= -self._slack - self._rounding * roundings).all(axis=1)
 
 
-def _into_cell(at: np.ndarray) -> np.ndarray:
-    weights = barycentric(at).clip(min=0)
-    return weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+def _newton(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reference points that each cell maps to x[cell, axis], and J⁻¹ there.
+
+    Each step starts inside the cell, since beyond it the map may fold. So for a point outside, the
+    result is only known to lie outside too.
+    """
+    cell, moving = geometry.reference, geometry.cells
+    at, inverses = np.empty(x.shape), np.empty((*x.shape, cell.dim))
+    start = cell.centroid[None]
+    for _ in range(_NEWTON_STEPS):
+        misses = x[moving] - geometry.images(moving, start)[:, 0]
+        inverses[moving] = tensors.inverse(geometry.jacobians(moving, start))[:, 0]
+        at[moving] = start[..., 0, :] + np.einsum("cij,cj->ci", inverses[moving], misses)
+        if geometry.is_affine:
+            return at, inverses
+        following = into_cell(cell, at[moving])[:, None]
+        has_moved = abs(following - start).max(axis=(1, 2)) > 1e-9
+        moving, start = moving[has_moved], following[has_moved]
+        if not len(moving):
+            break
+    at[moving] = np.nan
+    return at, inverses
 
 
-def _inverses(J: np.ndarray) -> np.ndarray:
-    """The inverses of J[cell, 2, 2] or J[cell, 3, 3]; NaN where there is none."""
-    if J.shape[1] == 2:
-        adjugates = J[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1, -1], [-1, 1]])
-    else:
-        columns = J.swapaxes(1, 2)
-        adjugates = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
-    determinants = np.einsum("ci,ci->c", adjugates[:, 0], J[:, :, 0])
-    return adjugates / np.where(determinants == 0, np.nan, determinants)[:, None, None]
+def into_cell(cell: ReferenceCell, at: np.ndarray) -> np.ndarray:
+    """Move those of at[point, axis] that lie outside towards the centroid, up to the boundary."""
+    beyond = (1 - cell.heights(at) / cell.heights(cell.centroid)).max(axis=1, keepdims=True)
+    return np.where(beyond > 1, cell.centroid + (at - cell.centroid) / beyond.clip(min=1), at)

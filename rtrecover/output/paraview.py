@@ -19,11 +19,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..bridge import topology
+from ..algebra import tensors
+from ..algebra.batched import chunks
 from ..bridge.spaces import same_mesh
+from ..cellwise.functions import FunctionField, updated_ghosts
+from ..cellwise.geometry import Geometry
+from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
 from ..parallel.messages import Ownership
-from .sampling import CellMaps, Sampler, blocks, check_field, refuse_macro_element
+from .checks import check_field, refuse_macro_element
 
 # VTK's numbers for straight and for Lagrange cells, and its order of edges and faces.
 _CELL_TYPES = {2: (5, 69), 3: (10, 71)}
@@ -41,7 +45,7 @@ class _Array(NamedTuple):
     dtype: np.dtype
     rows: int
     components: int
-    of: Callable[[slice], np.ndarray]
+    of: Callable[[np.ndarray], np.ndarray]
 
     @property
     def bytes_per_cell(self) -> int:
@@ -62,30 +66,30 @@ def write(path: str | os.PathLike, *fields: fem.Function) -> None:
     _check_fields(fields)
     msh = fields[0].function_space.mesh
     with together(msh.comm):
-        path, maps = _checked(path), CellMaps.of(msh)
+        path = _checked(path)
     if len(set(msh.comm.allgather((path, *(field.name for field in fields))))) > 1:
         raise ValueError("The ranks share one file. Pass the same path and fields on all of them.")
 
-    samplers = [Sampler(field, maps, topology.owned_cells(msh)) for field in fields]
-    degree = max(maps.degree, *(each.degree for each in samplers))
-    lattice = _vtk_lattice(maps.dim, degree)
-    first = Ownership(msh.comm, len(maps.nodes)).first
-    arrays = _mesh_arrays(maps, lattice, first)
+    geometry, samplers = Geometry(msh), [FunctionField(field) for field in fields]
+    degree = max(geometry.degree, *(each.degree for each in samplers))
+    lattice = _vtk_lattice(geometry.dim, degree)
+    ownership = Ownership(msh.comm, len(geometry.cells))
+    arrays = _mesh_arrays(geometry, lattice, ownership.first, msh.geometry.x.dtype)
     for field, sample in zip(fields, samplers, strict=True):
-        arrays += _field_arrays(field, sample, lattice[None, :, 1:] / degree)
+        arrays += _field_arrays(field, sample, geometry, lattice[:, 1:] / degree)
 
-    total = msh.topology.index_map(maps.dim).size_global
     with together(msh.comm):
-        header, starts = _layout(arrays, total, len(lattice))
+        header, starts = _layout(arrays, ownership.total, len(lattice))
         if msh.comm.rank == 0:
             _create(path, header, starts)
     file = MPI.File.Open(msh.comm, _name_for_mpi(path), MPI.MODE_WRONLY)
     try:
-        with together(msh.comm):
+        with updated_ghosts(*fields), together(msh.comm):
             for array, start in zip(arrays, starts, strict=False):
-                for cells in blocks(len(maps.nodes), array.rows):
-                    place = start + 8 + (first + cells.start) * array.bytes_per_cell
-                    file.Write_at(place, np.ascontiguousarray(array.of(cells), array.dtype))
+                for rows in chunks(len(geometry.cells), 8 * array.rows):
+                    entries = np.ascontiguousarray(array.of(geometry.cells[rows]), array.dtype)
+                    before = (ownership.first + rows.start) * array.bytes_per_cell
+                    file.Write_at(start + 8 + before, entries)
     finally:
         file.Close()
     msh.comm.Barrier()  # any rank may now read the file
@@ -146,40 +150,45 @@ def _vtk_lattice(dim: int, degree: int) -> np.ndarray:
     return np.vstack([degree * corners, *edges, *faces, 1 + _vtk_lattice(dim, degree - dim - 1)])
 
 
-def _mesh_arrays(maps: CellMaps, lattice: np.ndarray, first: int) -> list[_Array]:
-    size, degree, dim = len(lattice), lattice.max(), maps.dim
-    at = lattice[None, :, 1:] / degree
+def _mesh_arrays(
+    geometry: Geometry, lattice: np.ndarray, first: int, precision: np.dtype
+) -> list[_Array]:
+    """The arrays of the points and cells. This rank's first cell has the number ``first``."""
+    size, degree, dim = len(lattice), lattice.max(), geometry.dim
     mirrored = (lattice[:, None, [1, 0, *range(2, dim + 1)]] == lattice).all(axis=2).argmax(axis=1)
+    kind, index = _CELL_TYPES[dim][int(degree > 1)], np.dtype(np.int64)
 
-    def numbers(cells: slice) -> np.ndarray:
-        return first + np.arange(cells.start, cells.stop)
+    def points(cells: np.ndarray) -> np.ndarray:
+        return _in_space(geometry.images(cells, lattice[:, 1:] / degree))
 
-    def connectivity(cells: slice) -> np.ndarray:
+    def ends(cells: np.ndarray) -> np.ndarray:
+        return size * (first + cells.astype(index) + 1)
+
+    def connectivity(cells: np.ndarray) -> np.ndarray:
         # DOLFINx's cells have either orientation; VTK would integrate with both signs.
-        inverted = np.linalg.det(maps.jacobians(cells, at.mean(axis=1, keepdims=True))) < 0
-        return size * numbers(cells)[:, None] + np.where(inverted, mirrored, np.arange(size))
+        signs = tensors.determinant(geometry.jacobians(cells, geometry.reference.centroid[None]))
+        return ends(cells)[:, None] - size + np.where(signs < 0, mirrored, np.arange(size))
 
-    def types(cells: slice) -> np.ndarray:
-        return np.full_like(numbers(cells), _CELL_TYPES[dim][int(degree > 1)])
-
-    index = np.dtype(np.int64)
     return [
-        _Array("Points", "points", maps.points.dtype, size, 3, lambda c: _in_space(maps(c, at))),
+        _Array("Points", "points", precision, size, 3, points),
         _Array("Cells", "connectivity", index, size, 1, connectivity),
-        _Array("Cells", "offsets", index, 1, 1, lambda cells: size * (numbers(cells) + 1)),
-        _Array("Cells", "types", np.dtype(np.uint8), 1, 1, types),
+        _Array("Cells", "offsets", index, 1, 1, ends),
+        _Array("Cells", "types", np.dtype(np.uint8), 1, 1, lambda cells: np.full(len(cells), kind)),
     ]
 
 
-def _field_arrays(field: fem.Function, sample: Sampler, at: np.ndarray) -> list[_Array]:
-    section, at = ("PointData", at) if sample.degree else ("CellData", at[:, :1])
+def _field_arrays(
+    field: fem.Function, sample: FunctionField, geometry: Geometry, at: np.ndarray
+) -> list[_Array]:
+    """The arrays of a function's real and imaginary parts, at the reference points of the nodes."""
+    section, at = ("PointData", at) if sample.degree else ("CellData", at[:1])
     components = _in_space(np.empty((1, 1, *sample.shape))).size
 
-    def entries(part: Callable) -> Callable[[slice], np.ndarray]:
-        return lambda cells: _in_space(part(sample(cells, at)))
+    def entries(part: Callable) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda cells: _in_space(part(sample(CellPoints(geometry, cells, at))))
 
     return [
-        _Array(section, name, field.x.array.real.dtype, at.shape[1], components, entries(part))
+        _Array(section, name, field.x.array.real.dtype, len(at), components, entries(part))
         for name, part in _parts(field).items()
     ]
 

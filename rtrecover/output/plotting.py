@@ -1,4 +1,4 @@
-"""Gather a plane mesh and what lives on it, and have rank 0 draw them."""
+"""Check what `plot` is given, and choose what to draw."""
 
 import gc
 import importlib
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from ..bridge import topology, versions
 from ..bridge.meshes import check_mesh
-from ..bridge.tags import tag_table
+from ..cellwise.functions import FunctionField, updated_ghosts
 from ..parallel.errors import collective, refuse_if_any, together
 from ..parallel.warning import warn
-from .sampling import CellMaps, Sampler, check_field, refuse_macro_element
-from .streamlines import Flow, nodal_element
+from .checks import check_field, refuse_macro_element
+from .gathering import Gathered
+from .streamlines import Flow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,26 +66,19 @@ def plot(
         _check_options(field, streamlines, log, limits, colors)
         if comm.rank == 0:
             _require_matplotlib()
-    local = CellMaps.of(msh)
-    nodes = _gather(comm, local.points[local.nodes])
-    numbers = np.arange(nodes[..., 0].size).reshape(nodes.shape[:2])
-    maps = CellMaps(nodes.reshape(-1, 2), numbers, local.degree, local.variant)
-
+    whole = Gathered(msh)
+    geometry = whole.geometry
     if isinstance(field, MeshTags):
-        of_cells = topology.entities_of_cells(msh, field.dim)[topology.owned_cells(msh)]
-        values = _gather(comm, tag_table(msh, field, field.dim, "field")[of_cells])
+        values = whole.tags(field)
     elif isinstance(field, fem.Function):
-        with np.errstate(invalid="ignore"):  # infinite values turn into NaN
-            sample = Sampler(field, local, topology.owned_cells(msh))
-            # A flux on a curved cell is a polynomial only after it has been pulled back.
-            degree = max(sample.degree, 1) + local.degree - 1
-            values = _gather(comm, sample.everywhere(nodal_element(degree).points).real)
-        _make_holes(comm, field, values)
+        sample = FunctionField(field)
+        # A flux on a curved cell is a polynomial only after it has been pulled back.
+        element = geometry.reference.lagrange(max(sample.degree, 1) + geometry.degree - 1)
+        with updated_ghosts(field):
+            values = whole.values(sample, element.points)
+        _check_values(comm, field, values, check_signs=log and limits is None)
         if streamlines is not False:
-            corners = topology.entities_of_cells(msh, 0)[: len(local.nodes)]
-            vertices = _gather(comm, topology.to_global(topology.index_map(msh, 0), corners))
-        if log and limits is None:
-            _check_signs(comm, field, values)
+            vertices = whole.vertices()
 
     if comm.rank > 0:
         return None
@@ -92,22 +86,21 @@ def plot(
 
     ax = drawing.frame(ax, title)
     if isinstance(field, Mesh):
-        drawing.edges(ax, maps)
+        drawing.edges(ax, geometry)
     elif isinstance(field, MeshTags):
-        drawing.tags(ax, maps, values, legend=colorbar)
+        drawing.tags(ax, geometry, values, legend=colorbar)
     else:
-        element = nodal_element(degree)
         if colors is not None:
-            cuts = int(np.clip((_TRIANGLES / len(numbers)) ** 0.5, degree, max(16, degree)))
-            cuts = 1 if sample.degree == 0 and local.degree == 1 else cuts
+            is_flat = sample.degree == 0 and geometry.degree == 1
+            cuts = 1 if is_flat else _cuts(len(values), element.degree)
             label = _label(field) if colorbar else None
-            drawing.shades(ax, maps, element, values, cuts, colors, log, limits, label)
+            drawing.shades(ax, geometry, element, values, cuts, colors, log, limits, label)
         if streamlines is not False:
-            flow = Flow(maps, vertices, values, degree)
-            drawing.curves(ax, flow.lines(*_seeds(flow, streamlines)))
+            flow = Flow(whole, vertices, element, values)
+            drawing.curves(ax, flow.lines(*_seeds(whole, flow, streamlines)))
         elif sample.shape:
-            drawing.arrows(ax, maps, element, values)
-    drawing.fit(ax, maps)
+            drawing.arrows(ax, whole, element, values)
+    drawing.fit(ax, whole.points)
     return ax
 
 
@@ -134,7 +127,7 @@ def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
 
 
 def _find_mesh(tags: MeshTags) -> Mesh:
-    """Tags know their topology but not its geometry, so look among the living meshes."""
+    """Look among the living meshes: DOLFINx offers no way from tags to their coordinates."""
     meshes = (each for each in gc.get_objects() if issubclass(type(each), Mesh))
     found = [each for each in meshes if versions.tags_belong_to(tags, each)]
     is_clear = found and all(versions.same(each, found[0]) for each in found)
@@ -173,23 +166,17 @@ def _require_matplotlib() -> None:
         ) from error
 
 
-def _gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All ranks' rows on rank 0, and none elsewhere. Collective."""
-    return np.concatenate(comm.gather(rows) or [rows[:0]])
-
-
-def _make_holes(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> None:
-    """Fill the cells that are not finite with NaN, which is not drawn. Collective."""
-    values[~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))] = np.nan
+def _check_values(
+    comm: MPI.Comm, field: fem.Function, values: np.ndarray, check_signs: bool
+) -> None:
+    """Say if there is nothing to draw, and what a logarithmic scale cannot show. Collective."""
     if comm.bcast(np.isnan(values).all()):
         raise ValueError(
             f"{field.name!r} is NaN or infinite in every cell, so there is nothing to draw. Check "
             "the computation that made it."
         )
-
-
-def _check_signs(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> None:
-    """Say what a logarithmic scale cannot show. Collective."""
+    if not check_signs:
+        return
     values = abs(values) if field.ufl_shape else values
     positive, negative = comm.bcast(((values > 0).any(), (values < 0).any()))
     if not positive:
@@ -203,6 +190,11 @@ def _check_signs(comm: MPI.Comm, field: fem.Function, values: np.ndarray) -> Non
         )
 
 
+def _cuts(cells: int, degree: int) -> int:
+    """Into how many parts to cut each edge, so that linear shading looks smooth."""
+    return max(degree, min(int((_TRIANGLES / cells) ** 0.5), 16))
+
+
 def _label(field: fem.Function) -> str:
     # Fonts have no control characters, and an SVG file cannot hold them.
     name = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in field.name)
@@ -210,11 +202,13 @@ def _label(field: fem.Function) -> str:
     return f"|{name}|" if field.ufl_shape else name
 
 
-def _seeds(flow: Flow, streamlines: bool | int | ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _seeds(
+    whole: Gathered, flow: Flow, streamlines: bool | int | ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
     given = np.asarray(streamlines)
     if given.ndim == 0:
         return flow.seeds(_LINES if given.dtype == bool and given else int(given))
-    rows, cells, at = flow.seeds_at(given[:, :2].astype(float))
+    rows, cells, at = whole.locate(given[:, :2].astype(float))
     if len(rows) < len(given):
         outside = tuple(np.delete(given, rows, axis=0)[0].tolist())
         raise ValueError(f"The point {outside} of streamlines lies outside the mesh. Leave it out.")

@@ -8,9 +8,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..algebra.batched import chunks
+from ..cellwise.functions import FunctionField, updated_ghosts
+from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
+from .checks import check_field
 from .location import Locator
-from .sampling import Sampler, blocks, check_field
 
 
 @collective
@@ -32,7 +35,8 @@ def probe(field: fem.Function, points: ArrayLike) -> np.ndarray:
     with together(msh.comm):
         given = _checked(points, dim)
         x = np.atleast_2d(given)
-        locator = Locator.of(msh)
+    locator = Locator.of(msh)
+    with together(msh.comm):
         rows, cells, at = locator(x[:, :dim])
     if len(set(msh.comm.allgather(hashlib.sha256(x.tobytes()).digest()))) > 1:
         raise ValueError(
@@ -43,11 +47,12 @@ def probe(field: fem.Function, points: ArrayLike) -> np.ndarray:
     msh.comm.Allreduce(MPI.IN_PLACE, counts)
     _refuse_outside(x, (counts == 0) | _off_the_plane(x, dim))
 
-    sample = Sampler(field, locator.maps, cells)
+    sample = FunctionField(field)
     sums = np.zeros((len(x), *sample.shape), np.result_type(field.dtype, np.float64))
-    with together(msh.comm):
-        for pairs in blocks(len(rows)):
-            np.add.at(sums, rows[pairs], sample(pairs, at[pairs, None])[:, 0])
+    with updated_ghosts(field), together(msh.comm):
+        for pairs in chunks(len(rows), 8):
+            values = sample(CellPoints(locator.geometry, cells[pairs], at[pairs, None]))
+            np.add.at(sums, rows[pairs], values[:, 0])
     msh.comm.Allreduce(MPI.IN_PLACE, sums)
     means = (sums.T / counts).T.astype(field.dtype, order="C")
     return means[0] if given.ndim == 1 else means

@@ -1,66 +1,70 @@
-"""Trace a plane field from triangle to triangle, in reference coordinates.
+"""Trace a plane field from cell to cell, in reference coordinates.
 
 Steps scale with the cells and end on their edges. An H(div) flux is a polynomial there, even in a
 curved cell, so lines neither smear its jumps nor cross its walls.
 """
 
-import basix
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from basix.finite_element import FiniteElement
 
-from ..reference.cell import barycentric
-from .location import Locator
-from .sampling import CellMaps, blocks
+from ..algebra import tensors
+from ..algebra.batched import chunks
+from ..algebra.graphs import components
+from ..cellwise.points import CellPoints
+from ..reference.rules import gauss
+from .gathering import Gathered
+from .location import into_cell
 
 _STEP = 0.1  # of a cell, where the field is fastest
 _GRAZING = 1e-9  # of a cell: a line that leaves by less runs along the edge
 _AT_REST = 1e-5  # of the greatest speed in the cell
 _IDLE_STEPS = 24  # more than it takes to round a vertex
 _SOURCE = 0.1  # the share of its outflow that a cell must produce to count as one
-_ENDS = np.array([[1, 2], [0, 2], [0, 1]])  # of the edge opposite each corner
-
-
-def nodal_element(degree: int) -> basix.finite_element.FiniteElement:
-    """The element at whose points `Flow` takes a field."""
-    return basix.create_element(
-        basix.ElementFamily.P, basix.CellType.triangle, degree, basix.LagrangeVariant.gll_warped
-    )
 
 
 class Flow:
     """A field on a whole mesh.
 
     Args:
-        maps: The triangles.
+        whole: The cells.
         vertices: (cell, corner) Their vertices' numbers.
-        values: (cell, point, axis) The field at the points of ``nodal_element(degree)``.
-        degree: See ``values``.
+        element: A Lagrange element.
+        values: (cell, point, axis) The field at its points.
     """
 
     def __init__(
-        self, maps: CellMaps, vertices: np.ndarray, values: np.ndarray, degree: int
+        self, whole: Gathered, vertices: np.ndarray, element: FiniteElement, values: np.ndarray
     ) -> None:
-        self._maps, self._vertices, self._element = maps, vertices, nodal_element(degree)
-        J = maps.jacobians(slice(None), self._element.points[None])
-        values = np.where(np.isfinite(values).all(axis=(1, 2), keepdims=True), values, 0)
-        pulled = abs(np.linalg.det(J))[..., None] * np.linalg.solve(J, values[..., None])[..., 0]
-        # The rate of barycentric coordinate i is the inflow through edge i, per unit parameter.
-        self._rates = np.concatenate([-pulled.sum(axis=2, keepdims=True), pulled], axis=2)
-        self._speeds = abs(self._rates).max(axis=(1, 2)).clip(min=np.finfo(float).tiny)
-        self._neighbours = _neighbours(vertices)
+        self._whole, self._vertices, self._element = whole, vertices, element
+        self._geometry, self._cell = whole.geometry, whole.geometry.reference
+        at = CellPoints(self._geometry, self._geometry.cells, element.points)
+        # This undoes Piola's map, which changes the pace along a line but not its course.
+        self._pulled = at.volume[..., None] * tensors.apply(at.inverse_jacobian, values)
+        self._pulled[np.isnan(self._pulled)] = 0
+        self._speeds = abs(self._inwards(self._pulled)).max(axis=(1, 2))
+        self._speeds = self._speeds.clip(min=np.finfo(float).tiny)
+        self._neighbours = _neighbours(vertices[:, self._cell.sides])
 
-    def _rate(self, cells: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """(line, corner) How fast the barycentric coordinates at[line, corner] change."""
-        basis = self._element.tabulate(0, np.ascontiguousarray(at[:, 1:]))[0]
-        return (basis.swapaxes(1, 2) @ self._rates[cells])[:, 0]
+    def _velocity(self, cells: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """(line, axis) How fast the reference points at[line, axis] move."""
+        return (self._element.tabulate(0, at)[0].swapaxes(1, 2) @ self._pulled[cells])[:, 0]
+
+    def _inwards(self, vectors: np.ndarray) -> np.ndarray:
+        """(..., edge) By how much vectors[..., axis] raise the heights above the edges."""
+        return vectors @ self._cell.height_gradients.T
+
+    def _on_edges(self, shares: np.ndarray) -> np.ndarray:
+        """(edge, point, axis) The reference points at shares[point, 1] of each edge."""
+        return self._cell.facet.hats(shares) @ self._cell.corners[self._cell.sides]
+
+    def _placed(self, cells: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return self._geometry.images(cells, at[:, None])[:, 0]
 
     def seeds(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Cells and barycentric points that split the inflow equally; without any, a spread."""
-        means = basix.make_quadrature(basix.CellType.interval, self._element.degree)
-        basis = self._element.tabulate(0, _on_edges(means[0][:, 0])[..., 1:].reshape(-1, 2))
-        weights = means[1] @ basis.reshape(3, len(means[1]), -1)
-        inflows = np.einsum("en,cne->ce", weights, self._rates)
+        """Cells and reference points that split the inflow equally; without any, a spread."""
+        rule = gauss(self._cell.facet, self._element.degree)
+        basis = [self._element.tabulate(0, at)[0, ..., 0] for at in self._on_edges(rule.points)]
+        inflows = np.einsum("en,cne->ce", rule.weights @ basis, self._inwards(self._pulled))
         sources = -inflows.sum(axis=1) > _SOURCE * (-inflows).clip(min=0).sum(axis=1)
         sources &= -inflows.sum(axis=1) > 1e-9 * abs(inflows).max()
         beyond = np.append(sources, True)[self._neighbours]
@@ -69,12 +73,12 @@ class Flow:
             return self._spread(count)
 
         pieces = max(2, 100 * count // len(cells))
-        at = _on_edges((np.arange(pieces) + 0.5) / pieces)[edges].reshape(-1, 3)
+        at = self._on_edges((np.arange(pieces)[:, None] + 0.5) / pieces)[edges].reshape(-1, 2)
         cells, edges = cells.repeat(pieces), edges.repeat(pieces)
-        shares = self._rate(cells, at)[np.arange(len(at)), edges].clip(min=0)
+        shares = self._inwards(self._velocity(cells, at))[np.arange(len(at)), edges].clip(min=0)
         inlets, centres = self._inlets(sources)
         inlets = inlets[self._neighbours[cells, edges]]
-        offsets = self._maps(cells, at[:, None, 1:])[:, 0] - centres[inlets]
+        offsets = self._placed(cells, at) - centres[inlets]
         order = np.lexsort([np.arctan2(*offsets.T), *centres[inlets].T])
         passed = shares[order].cumsum()
         chosen = order[passed.searchsorted(passed[-1] * (np.arange(count) + 0.5) / count)]
@@ -83,35 +87,27 @@ class Flow:
     def _inlets(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Number the connected groups of sources, and the outside last; give their centres."""
         cells, edges = np.nonzero(sources[:, None] & np.append(sources, False)[self._neighbours])
-        links = np.ones(len(cells)), (cells, self._neighbours[cells, edges])
-        count, groups = connected_components(coo_array(links, 2 * [len(sources)]), directed=False)
-        middles = self._maps.points[self._maps.nodes[:, :3]].mean(axis=1, dtype=float)
+        groups, count = components(len(sources), cells, self._neighbours[cells, edges])
+        middles = self._placed(self._geometry.cells, self._cell.centroid[None])
         sums = np.column_stack([np.bincount(groups, axis) for axis in middles.T])
         centres = np.vstack([sums / np.bincount(groups)[:, None], middles.mean(axis=0)])
         return np.append(groups, count), centres
 
     def _spread(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Seeds from a golden lattice over the mesh's box."""
-        low, high = self._maps.points.min(axis=0), self._maps.points.max(axis=0)
+        low, high = self._whole.points.min(axis=0), self._whole.points.max(axis=0)
         steps = np.arange(count) + 0.5
         lattice = np.column_stack([steps / count, steps * (5**0.5 - 1) / 2 % 1])
-        return self.seeds_at(low + lattice * (high - low))[1:]
-
-    def seeds_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows of the points that lie in the mesh, their cells and their barycentric points."""
-        rows, cells, at = Locator(self._maps)(points)
-        rows, first = np.unique(rows, return_index=True)
-        return rows, cells[first], _clipped(barycentric(at[first]))
+        return self._whole.locate(low + lattice * (high - low))[1:]
 
     def lines(self, cells: np.ndarray, at: np.ndarray) -> list[np.ndarray]:
         """For each seed, the points[point, axis] of the line through it, along the field."""
         if not len(cells):
             return []
         signs = np.repeat([-1.0, 1.0], len(cells))
+        at = into_cell(self._cell, at)
         halves, cells, at = self._trace(np.tile(cells, 2), np.tile(at, (2, 1)), signs)
-        x = np.vstack(
-            [self._maps(cells[rows], at[rows, None, 1:])[:, 0] for rows in blocks(len(at))]
-        )
+        x = np.vstack([self._placed(cells[rows], at[rows]) for rows in chunks(len(at), 8)])
         parts = np.split(x[halves.argsort(kind="stable")], np.bincount(halves).cumsum()[:-1])
         behind, ahead = parts[: len(parts) // 2], parts[len(parts) // 2 :]
         return [np.vstack([back[:0:-1], forth]) for back, forth in zip(behind, ahead, strict=True)]
@@ -123,15 +119,16 @@ class Flow:
         trail = [(lines, cells, at)]
         for _ in range(2000 + int(100 * len(self._speeds) ** 0.5)):
             pace = (signs[lines] * _STEP / self._speeds[cells])[:, None]
-            step = pace * self._rate(cells, at + pace / 2 * self._rate(cells, at))
-            leaves = at + step < -_GRAZING
-            shares = np.divide(at, -step, out=np.ones_like(at), where=leaves)
+            step = pace * self._velocity(cells, at + pace / 2 * self._velocity(cells, at))
+            heights, rises = self._cell.heights(at).clip(min=0), self._inwards(step)
+            leaves = heights + rises < -_GRAZING
+            shares = np.divide(heights, -rises, out=np.ones_like(heights), where=leaves)
             step *= shares.min(axis=1, keepdims=True)
-            at = _clipped(at + step)
+            at = into_cell(self._cell, at + step)
             trail.append((lines, cells, at))
 
             idle = np.where(abs(step).max(axis=1) < _STEP * _AT_REST, idle + 1, 0)
-            distances = abs(at - starts[lines]).max(axis=1)
+            distances = abs(self._inwards(at - starts[lines])).max(axis=1)
             at_home = cells == homes[lines]
             closed = has_left & at_home & (distances < _STEP)
             has_left |= np.where(at_home, distances > 2 * _STEP, idle == 0) & (len(trail) > 8)
@@ -150,27 +147,15 @@ class Flow:
         """Hand points on edges to the cells beyond, which are −1 at the boundary."""
         beyond = np.where(leaving, self._neighbours[cells, edges], cells)
         same = self._vertices[beyond][:, :, None] == self._vertices[cells][:, None, :]
-        return beyond, (same @ at[..., None])[..., 0]
+        return beyond, (same @ self._cell.hats(at)[..., None])[..., 0] @ self._cell.corners
 
 
-def _clipped(at: np.ndarray) -> np.ndarray:
-    at = at.clip(min=0)
-    return at / at.sum(axis=1, keepdims=True)
-
-
-def _on_edges(along: np.ndarray) -> np.ndarray:
-    """(edge, point, corner) Barycentric points at these shares of each edge."""
-    return np.column_stack([1 - along, along]) @ np.eye(3)[_ENDS]
-
-
-def _neighbours(vertices: np.ndarray) -> np.ndarray:
-    """(cell, edge) The cell beyond each edge, or −1."""
-    ends = np.sort(vertices[:, _ENDS].reshape(-1, 2), axis=1)
-    order = np.lexsort(ends.T)
-    twins = np.flatnonzero((ends[order[1:]] == ends[order[:-1]]).all(axis=1))
-    neighbours = np.full(len(ends), -1)
-    neighbours[order[twins]], neighbours[order[twins + 1]] = (
-        order[twins + 1] // 3,
-        order[twins] // 3,
-    )
-    return neighbours.reshape(-1, 3)
+def _neighbours(ends: np.ndarray) -> np.ndarray:
+    """(cell, edge) The cell beyond each edge with the vertices ends[cell, edge, 2], or −1."""
+    listed = np.sort(ends.reshape(-1, 2), axis=1)
+    order = np.lexsort(listed.T)
+    twins = np.flatnonzero((listed[order[1:]] == listed[order[:-1]]).all(axis=1))
+    pairs = np.array([order[twins], order[twins + 1]])
+    neighbours = np.full(ends.shape[:2], -1)
+    neighbours.flat[pairs] = pairs[::-1] // ends.shape[1]
+    return neighbours

@@ -1,30 +1,23 @@
 import numpy as np
-import pytest
-from dolfinx import mesh
 
 import rtrecover
 from cases import grids
-from fields import largest
-from meshes import WORLD, from_arrays, shuffled
-from rtrecover.adaptivity.balance import count_children
+from meshes import WORLD, from_arrays, tensor
 from rtrecover.bridge import topology, versions
 
 
-@pytest.mark.parametrize("shift", [0, 0.3])
-@pytest.mark.parametrize("dim", [2, 3])
-def test_the_forecast_is_what_dolfinx_does(dim, shift):
-    if shift:
-        msh = from_arrays(*shuffled(*grids.perturbed(7 - dim, dim=dim)))
-    else:  # many edges of equal length
-        create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-        msh = create(WORLD, *[4, 2, 4][:dim], ghost_mode=mesh.GhostMode.none)
-    for _ in range(2):
-        edges = np.unique(topology.entities_of_cells(msh, 1)[::29])
-        counts = count_children(msh, edges)
-        msh, parents, _ = versions.refine(msh, edges, ghosted=False, repartition=False)
-        errors = abs(counts - np.bincount(parents, minlength=len(counts)))
-        assert largest(errors) <= dim - 2
-        assert WORLD.allreduce(errors.sum()) <= 0.01 * WORLD.allreduce(len(parents))
+def test_cells_that_conformity_adds_are_balanced_too():
+    # Each rank has 30 cells. Those of rank 0 grow along a spiral, so that one split reaches all.
+    angles = np.pi / 20 * np.arange(31)
+    spiral = 1.2 ** np.arange(31)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    fan = np.column_stack([np.zeros(30, int), np.arange(1, 31), np.arange(2, 32)])
+    points, cells = tensor(1000 + np.arange(15 * WORLD.size - 14), [0, 1])
+    points, cells = np.vstack([[0, 0], spiral, points]), np.vstack([fan, 32 + cells])
+    msh = from_arrays(points, cells, ranks=np.arange(len(cells)) // 30)
+    fine = rtrecover.refine(msh, np.flatnonzero(topology.input_numbers(msh) == 0)).mesh
+    counts = WORLD.allgather(len(topology.owned_cells(fine)))
+    assert sum(counts) > len(cells) + 50
+    assert max(counts) <= 1.2 * np.mean(counts)
 
 
 def test_rebalancing_refines_once(monkeypatch):

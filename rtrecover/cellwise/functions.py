@@ -1,0 +1,125 @@
+"""Evaluate DOLFINx's functions of any element, without compiling anything."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from basix import MapType
+from basix.polynomials import tabulate_polynomial_set
+from dolfinx import fem
+
+from ..algebra import tensors
+from ..bridge import topology
+from ..reference.rules import Rule
+from .fields import Field, Sampler
+from .orientations import codes, transformations
+from .points import CellPoints
+
+
+class FunctionField(Field):
+    """A function with a single element. Collective, unless it `is_lagrange`.
+
+    It follows later changes of the function, and reads its ghost values as they are.
+    """
+
+    def __init__(self, function: fem.Function) -> None:
+        V = function.function_space
+        self._function, self._element = function, V.element.basix_element
+        self.degree: int = self._element.embedded_superdegree
+        self.shape = function.ufl_shape
+        self._is_symmetric = getattr(V.ufl_element(), "is_symmetric", False)
+        self._is_oriented = V.element.needs_dof_transformations
+        if self._is_oriented:
+            self._bits = topology.orientations(V.mesh)
+            self._transformations = transformations(self._element)
+
+    def coefficients(self, cells: np.ndarray) -> np.ndarray:
+        """(cell, basis function, block) Its coefficients in the reference cell's basis."""
+        dofmap, size = self._function.function_space.dofmap, self._element.dim
+        rows = self._function.x.array.reshape(-1, dofmap.bs)
+        local = rows.take(dofmap.list.take(cells, axis=0), axis=0)
+        local = local.reshape(len(cells), size, math.prod(local.shape[1:]) // size)
+        if not self._is_oriented:
+            return local
+        orientations = codes(self._element, self._bits[cells])[..., None]
+        return sum(  # type: ignore[return-value]
+            np.tensordot(np.where(orientations == code, local, 0), matrix, (1, 1)).swapaxes(1, 2)
+            for code, matrix in enumerate(self._transformations)
+        )
+
+    def __call__(self, at: CellPoints) -> np.ndarray:
+        """(cell, point, *shape) Its values, with one point if it is constant on each cell."""
+        local, element = self.coefficients(at.cells), self._element
+        if self.degree == 0 and element.value_size == 1:  # Basix's constant is 1 ± rounding
+            values = local[..., None]
+        elif at.points.ndim == 2:
+            values = np.tensordot(local, self._basis(at.points), (1, 1)).swapaxes(1, 2)
+        else:
+            values = local.swapaxes(1, 2)[:, None] @ self._basis(at.points)
+        values = _push_forward(values, element.map_type, at)
+        if self._is_symmetric and element.value_size == 1:  # a lower triangle, row by row
+            row, column = np.sort(np.indices(self.shape), axis=0)[::-1]
+            values = values[:, :, row * (row + 1) // 2 + column]
+        return values.reshape(*values.shape[:2], *self.shape)
+
+    def _basis(self, points: np.ndarray) -> np.ndarray:
+        """([cell], point, function, component) In double precision, whatever the element's."""
+        element, listed = self._element, np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+        kind = element.cell_type, element.polyset_type
+        [polynomials] = tabulate_polynomial_set(*kind, self.degree, 0, listed)
+        table = polynomials.T @ element.coefficient_matrix.reshape(-1, len(polynomials)).T
+        return table.reshape(*points.shape[:-1], element.dim, element.value_size)
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        return self
+
+    def state(self) -> list[np.ndarray]:
+        """The coefficients."""
+        return [self._function.x.array]
+
+
+def _push_forward(values: np.ndarray, kind: MapType, at: CellPoints) -> np.ndarray:
+    """Apply an element's Piola map to values[cell, point, block, component]."""
+    if kind == MapType.identity:
+        return values
+    determinant = tensors.determinant(at.jacobian)[..., None, None]
+    if kind == MapType.L2Piola:
+        return values / determinant
+    is_covariant = kind in (MapType.covariantPiola, MapType.doubleCovariantPiola)
+    transposed = at.inverse_jacobian if is_covariant else at.jacobian.swapaxes(2, 3) / determinant
+    if values.shape[3] == at.dim:
+        return values @ transposed
+    matrices = values.reshape(*values.shape[:2], at.dim, at.dim)
+    return transposed.swapaxes(2, 3) @ matrices @ transposed
+
+
+def is_lagrange(function: object) -> bool:
+    """Whether this is a Lagrange or DG function, with its components side by side."""
+    if not isinstance(function, fem.Function):
+        return False
+    V, element = function.function_space, function.ufl_element()
+    return (
+        not (element.is_mixed or element.is_quadrature or element.is_symmetric)
+        and element.family_name == "P"
+        and not V.element.needs_dof_transformations
+        and V.dofmap.bs == np.prod(function.ufl_shape)
+    )
+
+
+@contextmanager
+def updated_ghosts(*functions: fem.Function) -> Iterator[None]:
+    """A block in which the functions' ghosts have their owners' values. Collective.
+
+    Putting the user's values back afterwards is cheaper than working on copies of the vectors.
+    """
+    vectors = [function.x for function in functions]
+    ghosts = [x.array[x.index_map.size_local * x.block_size :] for x in vectors]
+    as_found = [each.copy() for each in ghosts]
+    try:
+        for x in vectors:
+            x.scatter_forward()
+        yield
+    finally:
+        for each, values in zip(ghosts, as_found, strict=True):
+            each[:] = values

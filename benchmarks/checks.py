@@ -20,7 +20,7 @@ from .solver import ours
 from .timing import grid, header, row
 
 CHECKS = {
-    "Mesh": [(equation, "check_geometry"), (system, "Floating")],
+    "Mesh": [(equation, "check_geometry"), (system, "FloatingParts")],
     "Data": [
         (matrices, "properties_of"),
         (approximation, "summarise_data"),
@@ -32,7 +32,7 @@ CHECKS = {
         (equation, "digest"),
         (changes, "digest"),
         (containers.Containers, "report"),
-        (options.Choice, "updated"),
+        (options.Settings, "with_database"),
     ],
 }
 

@@ -31,7 +31,7 @@ from .recovery.operator import choices, recover
 from .reference.fluxes import FluxBasis
 from .reference.polynomials import legendre
 from .solver.discretisation import Discretisation, Solution
-from .solver.options import read_choice
+from .solver.options import read_settings
 
 
 class _Returned(NamedTuple):
@@ -111,7 +111,7 @@ class MixedProblem:
         solver: str = "auto",
     ) -> None:
         _check_space(mesh, degree)
-        choice = read_choice(mesh.comm, solver, petsc_options)
+        settings = read_settings(mesh.comm, solver, petsc_options)
         read = Reader(mesh, default_scalar_type, cell_tags)
         conditions: Any = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
         self._mesh, self._warnings = mesh, WarningScope()
@@ -126,7 +126,7 @@ class MixedProblem:
             read_wells(wells, mesh.topology.dim, read),
             Boundary(cells, conditions, facet_tags, read),
         )
-        self._discretisation = Discretisation(self._equation, choice)
+        self._discretisation = Discretisation(self._equation, settings)
         self._returned: _Returned | None = None
         self._writers: dict[str, FluxWriter] = {}
 
@@ -280,7 +280,7 @@ class MixedProblem:
             raise TypeError("Pass the flux that goes with the scalar: error_bound(flux, scalar).")
         self._containers.report()
         last = self._solved() if scalar is None else None
-        solver, present = self._discretisation.present()
+        solver, present = self._discretisation.update()
         if last and flux is None:
             if not self._discretisation.is_outdated(present):
                 return bound_error(last._replace(solver=solver, loads=present.loads))

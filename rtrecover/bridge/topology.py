@@ -39,13 +39,6 @@ def entities_of_cells(msh: Mesh, dim: int) -> np.ndarray:
     return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
 
 
-def facet_vertices(msh: Mesh) -> np.ndarray:
-    """(facet, i) The vertices of the owned and ghost facets. Collective."""
-    dim = msh.topology.dim
-    msh.topology.create_entities(dim - 1)
-    return msh.topology.connectivity(dim - 1, 0).array.reshape(-1, reference_of(msh).sides.shape[1])
-
-
 def orientations(msh: Mesh) -> np.ndarray:
     """(cell) The bits that say how each facet is turned against its global order. Collective."""
     return versions.cell_permutations(msh)

@@ -131,6 +131,13 @@ class Gluing:
         kernels.transform(q, np.ascontiguousarray(matrices), np.empty(len(q.rows)), out)
         return out
 
+    def pulled_back(self, table: np.ndarray, cells: slice) -> np.ndarray:
+        """(cell, entry, j) Qᵀ table on each of these cells, for one table[row, j]."""
+        q, entries = self._q, np.arange(self.numbers.shape[1] * self.block)
+        by_kind = np.zeros((len(q.values), len(entries), self.width))
+        by_kind[:, q.columns, q.rows] = q.values
+        return (by_kind @ table)[q.kinds[cells], entries]
+
     def global_numbers(self) -> np.ndarray:
         """(cell, i) The blocks' numbers over all ranks; negative where absent."""
         everyone = topology.to_global(self.index_map, np.arange(self.size // self.block))

@@ -45,7 +45,6 @@ class Boundary:
         region: The sides of all parts, one part after another.
         slits: The local numbers of the inner facets with a condition.
         facets: Numbers the cells' sides: alike across an inner facet, but not across a slit.
-        in_mesh: The mesh's facet that goes with each of those numbers.
     """
 
     def __init__(
@@ -74,12 +73,8 @@ class Boundary:
 
         self.slits = np.flatnonzero((entry >= 0) & ~outer)
         self.facets = Gluing(topology.index_map(msh, dim - 1), 1, self._sides)
-        self.in_mesh = np.arange(self.facets.size, dtype=np.int32)
         if msh.comm.allreduce(len(self.slits)):
-            lowest = self.space("RT", 1)
-            self.facets = Gluing.of(lowest)
-            self.in_mesh = np.empty(self.facets.size, dtype=np.int32)
-            self.in_mesh[lowest.dofmap.list] = topology.entities_of_cells(msh, dim - 1)
+            self.facets = Gluing.of(self.space("RT", 1))
 
     def of_kind(self, *kinds: Kind) -> list[BoundaryPart]:
         """The parts with one of these conditions."""

@@ -9,13 +9,11 @@ Such a field is a sum of bubbles, and of their companion in RT_k.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..algebra import batched
-from ..algebra.descent import descend
+from ..algebra.descent import Descent
 from ..cellwise.fields import Combination
 from ..equation.matrices import flux_mass
 from ..equation.properties import Properties
@@ -83,27 +81,24 @@ class Projection:
 
         gain = self._settle(flux)
         whole = self._solver.system.energy(flux[:, :n])
-        first, later = self._solver.solve, self._solver.solve_alike
-        solves: Iterator[Callable] = itertools.chain([first], itertools.repeat(later))
-
-        def direction(residual: np.ndarray) -> np.ndarray:
-            bubbles, energy = self._bubbles(residual, _SWEEPS_IN_A_STEP)
+        # A companion is orthogonal to RT_k's fields, so only the bubbles' rows count.
+        descent = Descent(
+            lambda field: batched.multiply(self._rows, field),
+            lambda field, image: comm.allreduce(np.einsum("ci,ci", field[:, n:].conj(), image)),
+            self._residual(flux),
+        )
+        for count in range(steps):
+            bubbles, energy = self._bubbles(descent.residual, _SWEEPS_IN_A_STEP)
             load = self._solver.system.zeros()
             batched.add_product(self._columns, bubbles, load, -1.0)
             # The divergence need be small only beside the flux's own rounding.
             goal = self._solver.route.goal
             accuracy = min(1e-8, goal * np.sqrt(whole / energy) / 30) if energy else 0.0
-            return np.hstack([next(solves)(load, accuracy=accuracy)[:, :n], bubbles])
-
-        # A companion is orthogonal to RT_k's fields, so only the bubbles' rows count.
-        step, more = descend(
-            lambda field: batched.multiply(self._rows, field),
-            direction,
-            lambda field, image: comm.allreduce(np.einsum("ci,ci", field[:, n:].conj(), image)),
-            self._residual(flux),
-            steps,
-            converged=ROUNDING**2 * whole,
-        )
+            solve = self._solver.solve_alike if count else self._solver.solve
+            companion = solve(load, accuracy=accuracy)[:, :n]
+            if not descent.step(np.hstack([companion, bubbles]), converged=ROUNDING**2 * whole):
+                break
+        step, more = descent.result()
         self._remove_divergence(step[:, :n], flux[:, :n])
         flux += step
         return gain + more

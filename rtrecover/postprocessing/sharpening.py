@@ -20,12 +20,12 @@ from ..parallel.errors import together
 from ..parallel.warning import muted
 from ..reference.fluxes import raviart_thomas
 from ..solver.discretisation import Discretisation, Solution
-from ..solver.options import Choice
+from ..solver.options import Settings
 from ..solver.stages import stage
 from .energy import squared_norms, sum_of_norms
 from .upper.total import Upper, upper_bound
 
-_AUTO = Choice("auto", {}, {})
+_AUTO = Settings("auto", {}, {})
 _LOOSE = 2.5  # the upper bound, over what the error is known to reach
 _SHARP = 0.3  # B over ‖σ − p_h‖
 _PROGRESS = 0.7  # the factor by which B must fall, or a singularity is what holds it up

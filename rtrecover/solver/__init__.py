@@ -1,1 +1,11 @@
-"""Solve the mixed system for one load after another: hybridised, or as a saddle point."""
+"""Solve the mixed system for one load after another.
+
+A solve passes through these files, in this order:
+
+    discretisation  integrates the data, and keeps the solver while the coefficients stay the same.
+    system          holds each cell's matrix, and measures the residual of a solution.
+    routes          lists the ways to invert the system, with PETSc's options for each.
+    solver          tries these routes, and refines the solution until its residual is small.
+    hybrid          eliminates the cells' unknowns, which leaves a diffusion problem on the facets.
+    linear          hands that to PETSc, to factorise or to precondition by `multigrid`.
+"""

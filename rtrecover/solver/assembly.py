@@ -1,10 +1,13 @@
-"""Add up the cells' matrices in PETSc."""
+"""Add up the cells' matrices in PETSc, on the mesh's communicator, which outlives a space's."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ..algebra.batched import chunks
 from ..bridge import topology
 from ..cellwise.gluing import Gluing
 from ..parallel.errors import together
@@ -14,16 +17,16 @@ if TYPE_CHECKING:
 
 
 def assemble_matrix(
-    gluing: Gluing, pieces: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
+    comm: MPI.Comm, gluing: Gluing, pieces: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
 ) -> "PETSc.Mat":
-    """Σ Qᵀ A Q, from ranges of cells and their matrices. Unused rows get a 1. Collective."""
+    """Σ Qᵀ A Q, from ranges of cells and their A. Unused rows get a diagonal of 1. Collective."""
     from petsc4py import PETSc  # recovery itself needs no PETSc
 
-    index_map, block, comm = gluing.index_map, gluing.block, gluing.index_map.comm
+    index_map, block = gluing.index_map, gluing.block
     used, owned = gluing.numbers[gluing.numbers >= 0], index_map.size_local
-    cells = np.bincount(used, minlength=topology.local_count(index_map))
-    cells = topology.sum_over_ranks(index_map, cells)[:owned]
-    room = (1 + (gluing.numbers.shape[1] - 1) * cells).astype(PETSc.IntType)
+    cells_at = np.bincount(used, minlength=topology.local_count(index_map))
+    cells_at = topology.sum_over_ranks(index_map, cells_at)[:owned]
+    room = (1 + (gluing.numbers.shape[1] - 1) * cells_at).astype(PETSc.IntType)
     room = (np.minimum(room, owned), np.minimum(room, index_map.size_global - owned))
 
     matrix = PETSc.Mat().create(comm)
@@ -45,7 +48,45 @@ def assemble_matrix(
         numbers = gluing.global_numbers()
         for rows, matrices in pieces:
             add(numbers[rows], gluing.transformed(matrices, rows))
-        unused = index_map.local_range[0] + np.flatnonzero(cells == 0)
+        unused = index_map.local_range[0] + np.flatnonzero(cells_at == 0)
         add(unused[:, None], np.tile(np.eye(block), (len(unused), 1, 1)))
     matrix.assemble()
     return matrix
+
+
+def assemble_interpolation(
+    comm: MPI.Comm, fine: Gluing, coarse: Gluing, table: np.ndarray, weights: np.ndarray
+) -> "PETSc.Mat":
+    """The matrix that takes a coarse vector to a fine one: a weighted mean over cells. Collective.
+
+    Args:
+        comm: The mesh's.
+        fine: Numbers the rows.
+        coarse: Numbers the columns, one in a block.
+        table: (fine coefficient, coarse coefficient) The interpolation within any cell.
+        weights: (cell, block of the fine vector) They add up to one over the block's cells.
+    """
+    from petsc4py import PETSc
+
+    sizes = [(each.owned, each.block * each.index_map.size_global) for each in (fine, coarse)]
+    room = np.minimum(table.shape[1], [coarse.owned, sizes[1][1] - coarse.owned]).tolist()
+    matrix = PETSc.Mat().createAIJ(sizes, nnz=tuple(room), comm=comm)
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    blocks, columns = fine.global_numbers(), coarse.global_numbers().astype(PETSc.IntType)
+    for cells in chunks(len(blocks), table.size):
+        rows = (fine.block * blocks[cells, :, None] + np.arange(fine.block)).reshape(-1, len(table))
+        values = fine.pulled_back(table, cells) * weights[cells].repeat(fine.block, 1)[..., None]
+        values = values.reshape(len(rows), -1).astype(PETSc.ScalarType)
+        matrix.setValuesRCV(rows.astype(PETSc.IntType), columns[cells], values, addv=True)
+    matrix.assemble()
+    return matrix
+
+
+def diagonal_matrix(comm: MPI.Comm, owned: np.ndarray) -> "PETSc.Mat":
+    """The matrix with these entries on this rank's part of the diagonal. Collective."""
+    from petsc4py import PETSc
+
+    starts = np.arange(len(owned) + 1, dtype=PETSc.IntType)
+    first = sum(comm.allgather(len(owned))[: comm.rank])
+    rows = starts, first + starts[:-1], owned.astype(PETSc.ScalarType)
+    return PETSc.Mat().createAIJ(2 * [(len(owned), PETSc.DECIDE)], csr=rows, comm=comm)

@@ -22,19 +22,20 @@ ALL = (*IN_MATRICES, "body_force")
 
 def read_again(method: str, matrices: Matrices) -> list[str]:
     """The data that a method of the problem reads beside the solution with these matrices."""
-    has_drift = matrices.drift is not None
-    has_lower_terms = has_drift or matrices.reaction is not None
-    law = ["drift", "body_force"]  # what the postprocessed scalar needs beside the diffusion
+    for_scalar = ["drift", "body_force"]  # what postprocessing u needs beside the diffusion
+    for_drift = [] if matrices.drift is None else for_scalar
+    is_pure_diffusion = matrices.drift is None and matrices.reaction is None
+    for_defect = [] if is_pure_diffusion else [*for_scalar, "reaction"]
     return {
         "recover": ["mesh"],
-        "recover with corrections": ["mesh", "diffusion", *has_lower_terms * [*law, "reaction"]],
-        "recover_scalar": ["mesh", "diffusion", *law],
-        "recover_conservative": ["mesh", "diffusion", *has_drift * law],
+        "recover with corrections": ["mesh", "diffusion", *for_defect],
+        "recover_scalar": ["mesh", "diffusion", *for_scalar],
+        "recover_conservative": ["mesh", "diffusion", *for_drift],
     }[method]
 
 
-class Present:
-    """The data as it is during one call. Nothing is integrated twice, or unasked. Collective.
+class Snapshot:
+    """The data as it is during one call. It is integrated on demand, and once. Collective.
 
     Args:
         equation: Is brought up to date with its mesh.
@@ -64,7 +65,7 @@ class Present:
         return self._matrices
 
     def fingerprints(self) -> Fingerprints:
-        """Those of all data but the loads."""
+        """The fingerprints of all data but the source and the boundary values."""
         return {name: self._fingerprint(name) for name in ALL}
 
     def changed(self, before: Fingerprints, names: Collection[str]) -> str | None:

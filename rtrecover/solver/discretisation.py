@@ -1,7 +1,6 @@
 """Follow the data as it changes, and keep the factorisation for as long as it holds."""
 
-import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,9 +13,9 @@ from ..equation.equation import Equation
 from ..equation.loads import Loads
 from ..reference.fluxes import FluxBasis
 from . import changes
-from .changes import Fingerprints, Present
+from .changes import Fingerprints, Snapshot
 from .conditioning import warn_of_flat_cells
-from .options import Choice
+from .options import Settings
 from .peclet import warn_of_dominant_drift
 from .solver import Solver
 from .stages import stage
@@ -66,43 +65,49 @@ class Discretisation:
         solution: That of the last solve; None if there was none, or if it failed.
     """
 
-    def __init__(self, equation: Equation, choice: Choice) -> None:
-        self._equation, self._choice, self._comm = equation, choice, equation.mesh.comm
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        self._equation, self._settings, self._comm = equation, settings, equation.mesh.comm
         self.solution: Solution | None = None
         self._solver: Solver | None = None
-        self._of_solution: Fingerprints = {}
-        self._of_solver: Fingerprints = {}
-        self._examined: Callable[[], Solver | None] = lambda: None
+        self._solution_data: Fingerprints = {}
+        self._solver_data: Fingerprints = {}
+        self._is_new_solver = False
         self._size = equation.cells.count() * len(equation.rt) // 2
 
     def solve(self) -> Solution:
         """Solve for the present values of all data."""
         self.solution = None  # frees an outdated factorisation first
-        solver, present = self.present()
-        rt, floating, loads = self._equation.rt, solver.system.floating, present.loads
+        solver, snapshot = self.update()
+        rt, floating, loads = self._equation.rt, solver.system.floating, snapshot.loads
         imposed = loads.neumann_flux(rt)
         if floating.count:
             floating.check(loads.source, imposed[:, rt.on_sides[:, 0]])
         x = solver.solve(np.hstack([loads.flux_load(rt), -loads.source]), imposed)
-        if solver is not self._examined():  # one solution shows what the matrices are like
+        if self._is_new_solver:  # one solution shows what the matrices are like
             warn_of_flat_cells(solver.system, x[:, : len(rt)])
-        self._of_solution, self._examined = present.fingerprints(), weakref.ref(solver)
+        self._is_new_solver = False
+        self._solution_data = snapshot.fingerprints()
         self.solution = Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])
         return self.solution
 
-    def present(self) -> tuple[Solver, Present]:
-        """The present data, and a solver for it: the last one, if that still holds."""
-        present, choice = Present(self._equation), self._choice.updated()
+    def update(self) -> tuple[Solver, Snapshot]:
+        """A solver for the present data, and that data. The last solver is kept if it can be."""
+        snapshot = Snapshot(self._equation)
+        settings = self._settings.with_database()
         with stage(self._comm, self._size, "integrating the data"):
-            conditions = present.loads.conditions
-            if not self._solver or present.changed(self._of_solver, changes.IN_MATRICES):
+            conditions = snapshot.loads.conditions
+            if not self._solver or snapshot.changed(self._solver_data, changes.IN_MATRICES):
                 self._solver = None  # frees the old factorisation first
-                warn_of_dominant_drift(self._equation, present.matrices.drift)
-                system = System(self._equation, present.matrices, conditions)
-                self._of_solver, self._solver = present.fingerprints(), Solver(system, choice)
-            elif self._comm.allreduce(choice.prefixed != self._solver.choice.prefixed, op=MPI.LOR):
-                self._solver = Solver(self._solver.system, choice)
-        return self._solver, present
+                warn_of_dominant_drift(self._equation, snapshot.matrices.drift)
+                system = System(self._equation, snapshot.matrices, conditions)
+                self._solver = Solver(system, settings)
+                self._solver_data = snapshot.fingerprints()
+                self._is_new_solver = True
+            elif self._comm.allreduce(
+                settings.prefixed != self._solver.settings.prefixed, op=MPI.LOR
+            ):
+                self._solver = Solver(self._solver.system, settings)
+        return self._solver, snapshot
 
     def solution_for(self, method: str) -> Solution:
         """The last solution, unless this method of the problem would mix it with changed data."""
@@ -115,16 +120,16 @@ class Discretisation:
     def changed(self, names: list[str]) -> str | None:
         """The first of these data that is not as it was in the last solve, if any."""
         assert self.solution is not None
-        present = Present(self._equation, self.solution.loads.conditions)
-        return present.changed(self._of_solution, names)
+        snapshot = Snapshot(self._equation, self.solution.loads.conditions)
+        return snapshot.changed(self._solution_data, names)
 
     def is_current(self) -> bool:
         """Whether all data is as in the last solve, given that the mesh and the diffusion are."""
         others = [name for name in changes.ALL if name not in ("mesh", "diffusion")]
-        return not self.is_outdated(Present(self._equation), others)
+        return not self.is_outdated(Snapshot(self._equation), others)
 
-    def is_outdated(self, present: Present, names: Collection[str] = changes.ALL) -> bool:
+    def is_outdated(self, snapshot: Snapshot, names: Collection[str] = changes.ALL) -> bool:
         """Whether a solve for the present data would differ from the last."""
         assert self.solution is not None
-        same_loads = self._comm.allreduce(present.loads.equals(self.solution.loads), op=MPI.LAND)
-        return not same_loads or bool(present.changed(self._of_solution, names))
+        same_loads = self._comm.allreduce(snapshot.loads.equals(self.solution.loads), op=MPI.LAND)
+        return not same_loads or bool(snapshot.changed(self._solution_data, names))

@@ -1,4 +1,4 @@
-"""Choose a direct solver among those that this PETSc has."""
+"""Decide whether to factorise, and choose a direct solver among those that this PETSc has."""
 
 from mpi4py import MPI
 
@@ -6,6 +6,18 @@ from . import linear
 from .options import Options
 
 _AMF, _METIS = 2, 5  # MUMPS's orderings: the first is faster in 2D, the second in 3D
+_FASTER = {2: 3_000_000, 3: 30_000}  # unknowns, by dimension
+_FEASIBLE = {2: 20_000_000, 3: 1_000_000}
+
+
+def is_faster(dim: int, unknowns: int) -> bool:
+    """Whether factorising a diffusion's matrix takes less time than multigrid."""
+    return unknowns <= _FASTER[dim]
+
+
+def is_feasible(dim: int, unknowns: int) -> bool:
+    """Whether the factors are likely to fit into memory."""
+    return unknowns <= _FEASIBLE[dim]
 
 
 def _by(package: str, kind: str = "lu") -> dict:
@@ -36,7 +48,7 @@ def storage(options: Options) -> str:
 
 
 def for_saddle_point() -> Options:
-    """One that pivots. Without any, a Krylov method on the Schur complement."""
+    """A solver that pivots. If PETSc has none, a Krylov method on the Schur complement."""
     if linear.has_package("mumps"):
         return _by("mumps") | {"mat_mumps_icntl_14": 100}  # room for the pivoting
     if linear.has_package("superlu_dist"):

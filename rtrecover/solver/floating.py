@@ -14,7 +14,7 @@ _LARGEST_IMBALANCE = 0.01  # more than quadrature or a polygonal boundary would 
 _DOUBTFUL_IMBALANCE = 0.002
 
 
-class Floating:
+class FloatingParts:
     """The connected parts without an anchored cell. Collective.
 
     Args:
@@ -31,25 +31,27 @@ class Floating:
         self._equation, self._comm = equation, equation.mesh.comm
         parts, count = connected_parts(equation.mesh, equation.boundary.slits)
         floats = self._comm.allreduce(np.bincount(parts[anchored], minlength=count)) == 0
-        self.count, self._members = int(floats.sum()), np.flatnonzero(floats[parts])
-        self._parts, self.pins = (np.cumsum(floats) - 1)[parts[self._members]], self._members
+        self.count = int(floats.sum())
+        self.pins = self._members = np.flatnonzero(floats[parts])
+        self._parts = (np.cumsum(floats) - 1)[parts[self._members]]  # each member's, from 0
         if self.count:
-            self.pins = self._members[self._best(conductances[self._members])]
+            self.pins = self._members[self._best_conductors(conductances[self._members])]
             volumes = scalar_moments(equation, Uniform(lambda: np.ones(())))[self._members]
             self._shares = volumes / self._sums(volumes[:, 0])[self._parts, None]
 
-    def _best(self, merits: np.ndarray) -> np.ndarray:
-        """The member of each part with the most merit. A pin in a tight spot would hold badly."""
+    def _best_conductors(self, conductances: np.ndarray) -> np.ndarray:
+        """One member of each part. A pin in a poor conductor would barely hold the level."""
         most, first = np.zeros(self.count), np.full(self.count, self._comm.size)
-        np.maximum.at(most, self._parts, merits)
+        np.maximum.at(most, self._parts, conductances)
         self._comm.Allreduce(MPI.IN_PLACE, most, op=MPI.MAX)
-        best = np.flatnonzero(merits == most[self._parts])
+        best = np.flatnonzero(conductances == most[self._parts])
         parts, among_best = np.unique(self._parts[best], return_index=True)
         first[parts] = self._comm.rank
         self._comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
         return best[among_best[first[parts] == self._comm.rank]]
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
+        """(part) The sums of values[member] over all ranks."""
         sums = np.zeros(self.count, values.dtype)
         np.add.at(sums, self._parts, values)
         return self._comm.allreduce(sums)
@@ -88,14 +90,14 @@ class Floating:
         source[self._members] -= imbalances[self._parts, None] * self._shares
         return source
 
-    def centre(self, x: np.ndarray, mode: np.ndarray) -> None:
-        """Take multiples of the free mode out of x[cell, unknown], so that the means are zero."""
+    def centre(self, x: np.ndarray, null_vector: np.ndarray) -> None:
+        """Subtract multiples of a null vector from x[cell, unknown], so that the means are zero."""
         scalars = slice(-self._shares.shape[1], None)
         found, unit = (
             self._sums((each[self._members, scalars] * self._shares).sum(axis=1))
-            for each in (x, mode)
+            for each in (x, null_vector)
         )
-        x[self._members] -= (found / unit)[self._parts, None] * mode[self._members]
+        x[self._members] -= (found / unit)[self._parts, None] * null_vector[self._members]
 
     def constant(self, x: np.ndarray) -> None:
         """Set the mean scalar in x[cell, unknown] to 1 throughout these parts."""

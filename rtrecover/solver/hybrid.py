@@ -1,7 +1,13 @@
 """Hybridisation: eliminate each cell's flux and scalar, and solve for u on the inner facets.
 
-With A a cell's matrix and Q its traces, the cell's unknowns are x = A⁻¹ (load + Q λ). The flows of
-neighbours match if Σ Qᵀ x = 0, which is a diffusion problem for λ with the matrix Σ Qᵀ A⁻¹ Q.
+Let the flux jump between cells, and let λ hold the moments of u on the inner facets. With A a
+cell's matrix, and Q the map from λ to the cell's sides, the cell's unknowns are
+
+    x = A⁻¹ (load + Q λ).
+
+The outflows of a facet's two cells must cancel, so Σ Qᵀ x = 0. That is a diffusion problem for λ:
+
+    (Σ Qᵀ A⁻¹ Q) λ = −Σ Qᵀ A⁻¹ load.
 """
 
 from collections.abc import Iterator
@@ -13,8 +19,8 @@ from ..algebra import batched
 from ..parallel.errors import together
 from . import factorisations, multigrid
 from .assembly import assemble_matrix
-from .linear import Linear
-from .options import Options
+from .linear import LinearSolver
+from .routes import Route
 from .stages import stage
 from .system import System
 
@@ -22,34 +28,43 @@ from .system import System
 class Hybrid:
     """The system's inverse by way of the facets. Collective.
 
-    Args:
-        system: What to invert.
-        options: All of PETSc's options. With the ``pc_type`` "mg" it gets our coarse level.
-        spelled: See `Linear`.
+    Attributes:
+        linear: Solves for λ. With the ``pc_type`` "mg" it gets our coarse level.
     """
 
-    def __init__(self, system: System, options: Options, spelled: tuple[str, ...]) -> None:
+    def __init__(self, system: System, route: Route, typed: tuple[str, ...]) -> None:
         from petsc4py import PETSc
 
-        self._system, self._factor = system, (system.matrices.sign or 1) * system.scale
-        prepare = None
-        if options["pc_type"] == "mg":
-            prepare = partial(multigrid.prepare, system.equation, system.traces)
+        self._system = system
+        self._factor = (system.matrices.sign or 1) * system.scale  # makes the matrix positive
         with stage(system.comm, system.unknowns, "eliminating the cells' unknowns"):
             with together(system.comm):
-                self._inverses = self._invert()
-            kind = factorisations.storage(options)
-            matrix = assemble_matrix(system.traces, self._condensed(), kind)
+                self._inverses = self._invert_cells()
+            kind = factorisations.storage(route.options)
+            matrix = assemble_matrix(system.comm, system.traces, self._condensed(), kind)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.matrices.symmetric)
         if system.matrices.sign and not np.iscomplexobj(PETSc.ScalarType()):
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.linear = Linear(matrix, "rtrecover_facets_", options, prepare, spelled)
+        is_multigrid = route.options["pc_type"] == "mg"
+        prepare = partial(multigrid.set_vertex_level, system) if is_multigrid else None
+        self.linear = LinearSolver(matrix, "rtrecover_facets_", route.options, prepare, typed)
+
+    def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
+        """The solution for a load that is zero at the fixed unknowns. Collective."""
+        traces = self._system.traces
+        x = batched.multiply(self._inverses, load)  # A⁻¹ load
+        jumps = traces.assemble(x)[: traces.owned]  # Σ Qᵀ A⁻¹ load
+        multipliers = traces.extend(self.linear.solve(-self._factor * jumps, rtol))  # λ
+        batched.add_product(self._inverses, traces.gather(multipliers), x)  # add A⁻¹ Q λ
+        self._system.remove_jumps(x)
+        return x
 
     def _chunks(self) -> Iterator[slice]:
         cells, size = self._system.fixed.shape
         return batched.chunks(cells, size**2)
 
-    def _invert(self) -> np.ndarray:
+    def _invert_cells(self) -> np.ndarray:
+        """(cell, unknown, unknown) A⁻¹."""
         cells, size = self._system.fixed.shape
         inverses = np.empty((cells, size, size), self._system.local(slice(0, 0)).dtype)
         sides = self._system.traces.width
@@ -64,16 +79,7 @@ class Hybrid:
         return inverses
 
     def _condensed(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Ranges of cells, and the block of A⁻¹ that couples their sides."""
         sides = self._system.traces.width
         for chunk in self._chunks():
             yield chunk, self._factor * self._inverses[chunk, :sides, :sides]
-
-    def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """The solution for a load that is zero at the given unknowns. Collective."""
-        traces = self._system.traces
-        x = batched.multiply(self._inverses, load)
-        gaps = traces.assemble(x)[: traces.owned]
-        on_facets = traces.extend(self.linear.solve(-self._factor * gaps, rtol))
-        batched.add_product(self._inverses, traces.gather(on_facets), x)
-        self._system.conform(x)
-        return x

@@ -25,7 +25,7 @@ class Breakdown(RuntimeError):
     """PETSc could not solve."""
 
 
-class Refusal(Breakdown):
+class PetscError(Breakdown):
     """PETSc raised an error, as it does for an option that it cannot obey."""
 
 
@@ -44,17 +44,17 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-class Linear:
+class LinearSolver:
     """Solves for one right-hand side after another. Collective.
 
     Args:
         matrix: Is destroyed with this.
         prefix: Under which PETSc reads the options. It must not end in ``_<number>_``, which PETSc
             takes for optional, and would then read the options of the shorter prefix too.
-        options: They are in PETSc's database only during a solve, when inner solvers read theirs.
+        options: They are put into PETSc's database for each solve, and taken out after it.
         prepare: Completes the preconditioner once it has read its options. It returns the PETSc
             objects that it made.
-        spelled: The keys that the user typed, and that therefore should not go unused.
+        typed: The keys of ``petsc_options``. One that PETSc does not use gets a warning.
 
     Attributes:
         iterations: The count in the last solve.
@@ -66,10 +66,11 @@ class Linear:
         prefix: str,
         options: Options,
         prepare: Callable[["PETSc.PC"], list] | None = None,
-        spelled: tuple[str, ...] = (),
+        typed: tuple[str, ...] = (),
     ) -> None:
         self._matrix, self._prefix, self._options = matrix, prefix, dict(options)
-        self._prepare, self._spelled, self.iterations = prepare, spelled, 0
+        self._prepare, self._typed = prepare, typed
+        self.iterations = 0
         self._comm, self._vectors = matrix.comm.tompi4py(), matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
         self._objects = _Objects([matrix, *self._vectors])
@@ -108,7 +109,7 @@ class Linear:
             if status not in _OUT_OF_WORKSPACE or not retries_left:
                 break
             self._make_room()
-        raise (Refusal if error and not status else Breakdown)(self._cause(status, error))
+        raise (PetscError if error and not status else Breakdown)(self._cause(status, error))
 
     def _create(self) -> "PETSc.KSP":
         from petsc4py import PETSc
@@ -126,12 +127,13 @@ class Linear:
     def _warn_of_unused(self) -> None:
         from petsc4py import PETSc
 
-        spelled, self._spelled, database = self._spelled, (), PETSc.Options()
-        if spelled and hasattr(database, "used"):
+        typed, self._typed = self._typed, ()  # only the first solve reads the options
+        database = PETSc.Options()
+        if typed and hasattr(database, "used"):
             # A rank without rows may never read an inner solver's options.
-            read = [int(database.used(self._prefix + name)) for name in spelled]
+            read = [int(database.used(self._prefix + name)) for name in typed]
             read = self._comm.allreduce(np.array(read))
-            if unused := [name for name, count in zip(spelled, read, strict=True) if not count]:
+            if unused := [name for name, count in zip(typed, read, strict=True) if not count]:
                 warn(
                     self._comm,
                     "unused options",

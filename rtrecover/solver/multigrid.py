@@ -1,76 +1,76 @@
-"""Precondition the facets' system: a sweep of Gauss–Seidel, plus a solve in continuous linears.
+"""The additive two-level preconditioner S⁻¹ + P A₀⁻¹ Pᵀ.
 
-Algebraic multigrid knows what to do with those, whatever the degree on the facets.
+S is a smoother, P interpolates from the coarse space, and A₀ is the matrix there. That space has
+one unknown at each vertex, whatever the degree, so algebraic multigrid can stand in for A₀⁻¹.
 """
 
 from typing import TYPE_CHECKING
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..bridge import topology
 from ..cellwise.gluing import Gluing
-from ..equation.equation import Equation
-from ..reference.polynomials import legendre
+from ..reference.polynomials import chop, legendre
 from ..reference.rules import gauss
+from . import factorisations
+from .assembly import assemble_interpolation
 from .options import Options
+from .system import System
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-
-def krylov(definite: bool) -> dict:
-    """The Krylov method, which stops by the true residual."""
-    method = {"ksp_type": "cg"} if definite else {"ksp_type": "gmres", "ksp_gmres_restart": 60}
-    return method | {"ksp_norm_type": "unpreconditioned", "ksp_max_it": 1000, "ksp_atol": 0}
+# One cycle of algebraic multigrid. The threshold keeps aggregates from crossing weak links.
+ONE_CYCLE = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
 
 
-def cycle() -> Options:
-    """The preconditioner."""
+def two_levels(smoother: str, coarse_solver: Options) -> Options:
+    """PETSc's options for the preconditioner. `set_coarse_level` completes it."""
     return {
         "pc_type": "mg",
         "pc_mg_levels": 2,
-        # Twice the steps at half the price; and definite, whatever the ranks' sweeps do together.
+        # An additive cycle takes twice the steps of a V-cycle at half the price. It is also
+        # definite when each rank smooths on its own.
         "pc_mg_type": "additive",
         "mg_levels_ksp_type": "preonly",
-        "mg_levels_pc_type": "sor",
-        "mg_coarse_ksp_type": "preonly",
-        "mg_coarse_pc_type": "gamg",
-        "mg_coarse_pc_gamg_threshold": 0.02,  # keeps aggregates from crossing weak links
-    }
+        "mg_levels_pc_type": smoother,
+    } | {f"mg_coarse_{name}": value for name, value in coarse_solver.items()}
 
 
-def prepare(equation: Equation, traces: Gluing, pc: "PETSc.PC") -> list:
-    """Give the cycle its coarse level. Collective."""
-    linears = _linears(equation, traces)
-    coarse = pc.getOperators()[0].ptap(linears)
-    diagonal = coarse.getDiagonal()
-    # A vertex may have no inner facet, or the same ones as another.
-    diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + 1e-12) * diagonal.array)
-    coarse.setDiagonal(diagonal)
-    pc.setMGInterpolation(1, linears)
+def accurate_coarse_solver(comm: MPI.Comm, dim: int, unknowns: int) -> Options:
+    """A factorisation where that is faster, and otherwise conjugate gradients with multigrid."""
+    direct = factorisations.for_diffusion(comm, dim, symmetric=True)
+    if direct and factorisations.is_faster(dim, unknowns):
+        return direct
+    return ONE_CYCLE | {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100}
+
+
+def set_coarse_level(interpolation: "PETSc.Mat", coarse: "PETSc.Mat", pc: "PETSc.PC") -> list:
+    """Give the preconditioner P and A₀, and return them. Collective."""
+    pc.setMGInterpolation(1, interpolation)
     pc.getMGCoarseSolve().setOperators(coarse)
-    return [linears, coarse, diagonal]
+    return [interpolation, coarse]
 
 
-def _linears(equation: Equation, traces: Gluing) -> "PETSc.Mat":
-    """From values at the vertices to moments on the inner facets."""
+def set_vertex_level(system: System, pc: "PETSc.PC") -> list:
+    """For the facets' matrix A, let P take the moments of the hat functions, and A₀ be Pᵀ A P."""
     from petsc4py import PETSc
 
-    msh, facets, dim = equation.mesh, equation.boundary.facets, equation.mesh.topology.dim
-    vertex_map, owned = topology.index_map(msh, 0), facets.index_map.size_local
-    vertices = topology.facet_vertices(msh)[equation.boundary.in_mesh[:owned]]
-    # A facet's moments refer to its vertices in global order, so all facets share one table.
-    columns = np.sort(topology.to_global(vertex_map, vertices).astype(PETSc.IntType), axis=1)
-    inner = facets.assemble(np.ones(facets.numbers.shape))[:owned] == 2
+    equation, cell = system.equation, system.equation.reference
+    corners = topology.entities_of_cells(equation.mesh, 0)[equation.cells.cells]
+    vertices = Gluing(topology.index_map(equation.mesh, 0), 1, corners)
+    rule, tests = gauss(cell.facet, equation.degree), legendre(cell.facet, equation.degree - 1)
+    hats = (cell.hats(cell.on_side(rule.points, side)) for side in range(len(cell.sides)))
+    moments = chop(np.vstack([tests.moments(each.T, rule).T for each in hats]))
+    halves = np.broadcast_to(0.5, system.traces.numbers.shape)
+    interpolation = assemble_interpolation(system.comm, system.traces, vertices, moments, halves)
 
-    side = equation.reference.facet
-    rule = gauss(side, equation.degree)
-    table = legendre(side, equation.degree - 1).moments(side.hats(rule.points).T, rule).T
-    lengths = np.where(np.arange(traces.block) < dim, dim, 0)  # higher moments of linears vanish
-    rows = (
-        np.concatenate([[0], np.tile(lengths, owned).cumsum()]).astype(PETSc.IntType),
-        np.tile(columns, min(dim, traces.block)).ravel(),
-        np.outer(inner, table[:dim]).ravel().astype(PETSc.ScalarType),
-    )
-    sizes = ((traces.owned, PETSc.DECIDE), (vertex_map.size_local, vertex_map.size_global))
-    return PETSc.Mat().createAIJ(sizes, csr=rows, comm=msh.comm)
+    coarse = pc.getOperators()[0].ptap(interpolation)
+    # A₀ may be singular, since a vertex may have no inner facet, or the same ones as another.
+    diagonal = coarse.getDiagonal()
+    diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + 1e-12) * diagonal.array)
+    coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    coarse.setDiagonal(diagonal)
+    return [diagonal, *set_coarse_level(interpolation, coarse, pc)]

@@ -1,4 +1,4 @@
-"""What the user asks of the solver: a route, and PETSc's options for it."""
+"""The user's settings, from ``solver``, ``petsc_options`` and PETSc's database."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,25 +14,25 @@ SOLVERS = ("auto", "direct", "iterative", "saddle-point")
 _PREFIX = "rtrecover_"
 
 
-class Choice(NamedTuple):
-    """The user's settings.
+class Settings(NamedTuple):
+    """The three ways to configure the solver. `for_route` resolves them into one dict.
 
     Attributes:
         solver: One of `SOLVERS`.
-        given: The ``petsc_options``. There are none if the solver is "auto".
-        prefixed: What PETSc's database held under our prefix, when it was last read.
+        given: The ``petsc_options``. With these, "auto" has become "saddle-point".
+        prefixed: What PETSc's database held under the prefix ``rtrecover_`` when it was last read.
     """
 
     solver: str
     given: Options
     prefixed: Options
 
-    def updated(self) -> "Choice":
+    def with_database(self) -> "Settings":
         """The same, with what PETSc's database holds now."""
         return self._replace(prefixed={} if self.solver == "saddle-point" else _under(_PREFIX))
 
-    def options_for(self, route: str) -> Options:
-        """The user's options that reach a route.
+    def for_route(self, route: str) -> Options:
+        """The user's options for a route: the prefixed ones, overridden by the given ones.
 
         The prefix is for the hybridised routes. If it names a preconditioner that needs a Krylov
         method, it is for the iterative one alone.
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
         return {**self.prefixed, **self.given}
 
 
-def read_choice(comm: MPI.Comm, solver: str, petsc_options: Options | None) -> Choice:
+def read_settings(comm: MPI.Comm, solver: str, petsc_options: Options | None) -> Settings:
     """Check the arguments of `MixedProblem`. Collective."""
     if solver not in SOLVERS:
         raise ValueError(f"Unknown solver {solver!r}. Use {' or '.join(map(repr, SOLVERS))}.")
@@ -58,7 +58,7 @@ def read_choice(comm: MPI.Comm, solver: str, petsc_options: Options | None) -> C
             f'solver="direct" factorises, but petsc_options has the pc_type {given["pc_type"]!r}. '
             'Pass solver="iterative" with it.'
         )
-    return Choice("saddle-point" if given and solver == "auto" else solver, given, {})
+    return Settings("saddle-point" if given and solver == "auto" else solver, given, {})
 
 
 def factorises(options: Options) -> bool:

@@ -1,123 +1,93 @@
-"""The ways to invert the system, and the order in which to try them."""
+"""The ways to invert the system, the order in which to try them, and PETSc's options for each."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from . import factorisations, multigrid
-from .hybrid import Hybrid
-from .options import Choice, Options, factorises
-from .saddle import SaddlePoint
+from .options import Options, Settings, factorises
 from .system import System
 
-DOUBTFUL = 1e-6  # an error beyond this gets a warning
+INEXACT = 1e-6  # an error beyond this gets a warning
 
-# Unknowns on the facets, by dimension: up to which factorising is faster, and still feasible.
-_DIRECT_IS_FASTER = {2: 3_000_000, 3: 30_000}
-_DIRECT_IS_FEASIBLE = {2: 20_000_000, 3: 1_000_000}
-_FEW = 100_000
+_FEW_UNKNOWNS = 100_000
 
 
 class Route(NamedTuple):
-    """A way to invert the system.
+    """A way to invert the system. Its errors are those of `System.error`.
 
     Attributes:
         name: As the user would ask for it.
-        make: Sets it up.
-        options: Those that the user has set for it.
+        options: All that PETSc gets.
+        from_user: Those of them that the user has set.
         goal: The error at which refinement stops.
-        enough: The error beyond which the next route is tried.
+        acceptable: The error beyond which the next route is tried.
         cheap: Whether a further solve costs little beside the first.
-        tolerance: An error that the user has said will do; 0 if none.
     """
 
     name: str
-    make: Callable[[], Hybrid | SaddlePoint]
     options: Options
+    from_user: Options
     goal: float
-    enough: float
+    acceptable: float
     cheap: bool
-    tolerance: float = 0.0
+
+    @property
+    def tolerance(self) -> float:
+        """The error that the user allows a hybridised route by ``ksp_rtol``; 0 if none."""
+        try:
+            return 0.0 if self.name == "saddle-point" else float(self.from_user.get("ksp_rtol", 0))
+        except (TypeError, ValueError):  # it is for PETSc to refuse what is no number
+            return 0.0
 
 
-def routes(system: System, choice: Choice) -> list[Route]:
+def routes(system: System, settings: Settings) -> list[Route]:
     """The routes to try, in order. Only "auto" has more than one."""
-    names = _automatic(system, choice) if choice.solver == "auto" else [choice.solver]
-    makers = {"direct": _direct, "iterative": _iterative, "saddle-point": _saddle_point}
-    return [makers[name](system, choice) for name in names]
+    names = _automatic(system, settings) if settings.solver == "auto" else [settings.solver]
+    return [_route(name, system, settings.for_route(name)) for name in names]
 
 
-def _automatic(system: System, choice: Choice) -> list[str]:
-    dim, size = system.equation.mesh.topology.dim, system.unknowns
-    if _factorisation(system, choice.options_for("direct")) is None:
+def _automatic(system: System, settings: Settings) -> list[str]:
+    dim, size = system.equation.reference.dim, system.unknowns
+    if _factorisation(system, settings.for_route("direct")) is None:
         return ["iterative", "saddle-point"]
-    if size > _DIRECT_IS_FEASIBLE[dim]:
+    if not factorisations.is_feasible(dim, size):
         return ["iterative"]
     # Multigrid may converge slowly, or not at all, on a system that is not definite.
-    faster = size <= _DIRECT_IS_FASTER[dim] or not system.matrices.sign
-    if faster and factorises(choice.prefixed):
+    faster = factorisations.is_faster(dim, size) or not system.matrices.sign
+    if faster and factorises(settings.prefixed):
         return ["direct", "saddle-point"]
     return ["iterative", "direct", "saddle-point"]
 
 
-def _direct(system: System, choice: Choice) -> Route:
-    own = choice.options_for("direct")
-    defaults = _factorisation(system, own)
-    if defaults is None:
+def _route(name: str, system: System, from_user: Options) -> Route:
+    """The route whose options are ours, overridden by the user's."""
+    # On a small mesh one more pass costs nothing, and brings even the total balance to rounding.
+    goal = 1e-14 if system.unknowns < _FEW_UNKNOWNS else 1e-12
+    if name == "direct":
+        ours, acceptable, cheap = _factorisation(system, from_user), 1e-10, True
+    elif name == "iterative":
+        ours, goal, acceptable, cheap = _krylov(system, from_user), 1e-10, 1e-9, False
+    else:
+        acceptable, cheap = INEXACT, factorises(from_user)
+        ours = factorisations.for_saddle_point() if cheap else {}
+    if ours is None:
         raise RuntimeError(
             'solver="direct" needs MUMPS or SuperLU_DIST on several ranks, and this PETSc has '
             'neither. Pass solver="iterative", or run on one rank.'
         )
-    return Route(
-        "direct",
-        lambda: Hybrid(system, {**defaults, **own}, tuple(choice.given)),
-        own,
-        goal=_rounding(system),
-        enough=1e-10,
-        cheap=True,
-        tolerance=_tolerance(own),
-    )
+    return Route(name, {**ours, **from_user}, from_user, goal, acceptable, cheap)
 
 
-def _iterative(system: System, choice: Choice) -> Route:
-    own, defaults = choice.options_for("iterative"), multigrid.krylov(bool(system.matrices.sign))
-    if own.get("pc_type") in (None, "mg"):
-        defaults |= multigrid.cycle()
-    return Route(
-        "iterative",
-        lambda: Hybrid(system, {**defaults, **own}, tuple(choice.given)),
-        own,
-        goal=1e-10,
-        enough=1e-9,
-        cheap=False,
-        tolerance=_tolerance(own),
-    )
-
-
-def _saddle_point(system: System, choice: Choice) -> Route:
-    own = choice.options_for("saddle-point")
-    return Route(
-        "saddle-point",
-        lambda: SaddlePoint(system, own),
-        own,
-        goal=_rounding(system),
-        enough=DOUBTFUL,
-        cheap=factorises(own),
-    )
-
-
-def _factorisation(system: System, own: Options) -> Options | None:
-    dim, package = system.equation.mesh.topology.dim, own.get("pc_factor_mat_solver_type")
+def _factorisation(system: System, from_user: Options) -> Options | None:
+    dim, package = system.equation.reference.dim, from_user.get("pc_factor_mat_solver_type")
     return factorisations.for_diffusion(system.comm, dim, system.matrices.symmetric, package)
 
 
-def _rounding(system: System) -> float:
-    """Where one more pass costs nothing, it brings even the whole mesh's balance to rounding."""
-    return 1e-14 if system.unknowns < _FEW else 1e-12
-
-
-def _tolerance(own: Options) -> float:
-    """The user's ``ksp_rtol``. What is no number is left for PETSc to read or to refuse."""
-    try:
-        return float(own.get("ksp_rtol", 0))
-    except (TypeError, ValueError):
-        return 0.0
+def _krylov(system: System, from_user: Options) -> Options:
+    """A Krylov method that stops by the true residual, and our preconditioner if it is wanted."""
+    options: dict = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+    options |= {"ksp_max_it": 1000, "ksp_atol": 0}
+    if not system.matrices.sign:
+        options |= {"ksp_type": "gmres", "ksp_gmres_restart": 60}
+    if from_user.get("pc_type", "mg") == "mg":
+        options |= multigrid.two_levels("sor", multigrid.ONE_CYCLE)
+    return options

@@ -1,4 +1,4 @@
-"""The system as it stands, in flux and scalar: for the user's own options, and as a last resort."""
+"""Solve for flux and scalar at once. This serves the user's own options, and is the last resort."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..algebra import batched
-from . import factorisations
 from .assembly import assemble_matrix
-from .linear import Linear
-from .options import Options, factorises
+from .linear import LinearSolver
+from .options import factorises
+from .routes import Route
 from .stages import stage
 from .system import System
 
@@ -25,21 +25,20 @@ class SaddlePoint:
     On each rank the flux's degrees of freedom come first. They are PETSc's split 0.
     """
 
-    def __init__(self, system: System, given: Options) -> None:
+    def __init__(self, system: System, route: Route, typed: tuple[str, ...]) -> None:
         equation, (cells, size) = system.equation, system.fixed.shape
         V = equation.boundary.space("RT", equation.degree)
         fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
         self._system, self._unknowns = system, fluxes.with_own(size - system.fluxes)
-        direct = factorises(given)
         # Pivots must not depend on the units. A user's own preconditioner gets the plain system.
-        root = 2.0 ** (np.frexp(system.largest_conductance)[1] // 2) if direct else 1.0
+        exponent = np.frexp(system.largest_conductance)[1] if factorises(route.from_user) else 0
+        root = 2.0 ** (exponent // 2)
         self._scales = np.where(np.arange(size) < system.fluxes, root, 1 / root)
         with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
             pieces = ((chunk, self._scaled(chunk)) for chunk in batched.chunks(cells, size**2))
-            matrix = assemble_matrix(self._unknowns, pieces)
-        options = {**(factorisations.for_saddle_point() if direct else {}), **given}
+            matrix = assemble_matrix(system.comm, self._unknowns, pieces)
         split = partial(_split, fluxes.owned)
-        self.linear = Linear(matrix, "rtrecover_saddle_", options, split, tuple(given))
+        self.linear = LinearSolver(matrix, "rtrecover_saddle_", route.options, split, typed)
 
     def _scaled(self, cells: slice) -> np.ndarray:
         local = self._system.local(cells) * np.outer(self._scales, self._scales)
@@ -47,7 +46,7 @@ class SaddlePoint:
         return local
 
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """The solution for a load that is zero at the given unknowns. Collective."""
+        """The solution for a load that is zero at the fixed unknowns. Collective."""
         unknowns = self._unknowns
         owned = self.linear.solve(unknowns.assemble(load * self._scales)[: unknowns.owned])
         x = unknowns.gather(unknowns.extend(owned)) * self._scales

@@ -1,4 +1,4 @@
-"""Follow a route to the solution, and trust it only as far as its true residual goes."""
+"""Try the routes in turn, and refine each one's solution against the true residual."""
 
 import functools
 import logging
@@ -10,9 +10,9 @@ import numpy as np
 from ..equation.properties import Properties
 from ..parallel.warning import warn
 from .hybrid import Hybrid
-from .linear import Breakdown, Refusal
-from .options import Choice
-from .routes import DOUBTFUL, Route, routes
+from .linear import Breakdown, PetscError
+from .options import Settings
+from .routes import INEXACT, Route, routes
 from .saddle import SaddlePoint
 from .stages import stage
 from .system import System
@@ -28,17 +28,18 @@ class Solver:
 
     Attributes:
         system: What it solves.
-        choice: The user's settings, as they were when it was made.
+        settings: The user's settings, as they were when it was made.
         iterations: The Krylov iterations of the last solve, over all its passes.
     """
 
-    def __init__(self, system: System, choice: Choice) -> None:
-        self.system, self.choice, self.iterations = system, choice, 0
-        self._routes = routes(system, choice)
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.system, self.settings = system, settings
+        self.iterations = 0
+        self._routes = routes(system, settings)
         self._abandoned: list[str] = []
         self._inverse: Hybrid | SaddlePoint | None = None
         self._passes = 0
-        self._free_mode: np.ndarray | None = None
+        self._null_vector: np.ndarray | None = None
 
     @property
     def route(self) -> Route:
@@ -59,7 +60,7 @@ class Solver:
         matrices = matrices._replace(drift=None, reaction=None, reaction_properties=Properties(0))
         closed, nowhere = given.neumann | given.fading, np.zeros_like(given.fading)
         given = given._replace(neumann=closed, robin=given.in_norm, fading=nowhere)
-        return Solver(System(system.equation, matrices, given), self.choice)
+        return Solver(System(system.equation, matrices, given), self.settings)
 
     def solve(
         self, load: np.ndarray, imposed: np.ndarray | None = None, accuracy: float = 0.0
@@ -68,26 +69,24 @@ class Solver:
 
         Args:
             load: (cell, unknown) Any imbalance in a floating part is taken out evenly.
-            imposed: (cell, flux function) The flow through closed sides; by default none.
+            imposed: (cell, flux function) The flow through Neumann sides; by default none.
             accuracy: An error that will do, if it need not be the smallest.
 
         Raises:
             RuntimeError: If no route gets close to a solution.
         """
-        system, start, n = self.system, self.system.zeros(), self.system.fluxes
+        system, n = self.system, self.system.fluxes
+        start = system.zeros()
         if imposed is not None:
             start[:, :n] = imposed
         if not system.floating.count:
-            return self._judged(load, start, accuracy)
+            return self._by_best_route(load, start, accuracy)
         inflows = start[:, system.equation.rt.on_sides[:, 0]]
         load = np.hstack([load[:, :n], -system.floating.balanced(-load[:, n:], inflows)])
-        if self._free_mode is None:
-            mode = system.zeros()
-            system.floating.constant(mode)
-            drifts = system.matrices.drift is not None  # the mode is then no constant
-            self._free_mode = self._judged(system.zeros(), mode, 0.0) if drifts else mode
-        x = self._judged(load, start, accuracy)
-        system.floating.centre(x, self._free_mode)
+        if self._null_vector is None:
+            self._null_vector = self._find_null_vector()
+        x = self._by_best_route(load, start, accuracy)
+        system.floating.centre(x, self._null_vector)
         return x
 
     def solve_alike(self, load: np.ndarray, accuracy: float) -> np.ndarray:
@@ -96,18 +95,25 @@ class Solver:
         If one pass of a direct solver was enough for the last load, the residual is not checked.
         """
         inverse, system = self._inverse, self.system
-        sure = inverse and inverse.linear.is_direct and self._passes == 1
-        if not (inverse and sure) or system.floating.count:
-            return self.solve(load, accuracy=accuracy)
-        return inverse(system.residual(load, None), accuracy)
+        if inverse and inverse.linear.is_direct and self._passes == 1 and not system.floating.count:
+            return inverse(system.residual(load, None), accuracy)
+        return self.solve(load, accuracy=accuracy)
 
-    def _judged(self, load: np.ndarray, start: np.ndarray, accuracy: float) -> np.ndarray:
+    def _find_null_vector(self) -> np.ndarray:
+        """The solution without a load that is 1 at the pins. Without a drift it is constant."""
+        x = self.system.zeros()
+        self.system.floating.constant(x)
+        if self.system.matrices.drift is None:
+            return x
+        return self._by_best_route(self.system.zeros(), x, 0.0)
+
+    def _by_best_route(self, load: np.ndarray, start: np.ndarray, accuracy: float) -> np.ndarray:
         """The solution by the first route that is good enough, or else by the last."""
         comm = self.system.comm
         while True:
             route, allowed = self.route, accuracy or self.route.tolerance
             x, error, finding = self._attempt(load, start, max(route.goal, allowed))
-            if error <= max(route.enough, allowed) or len(self._routes) == 1:
+            if error <= max(route.acceptable, allowed) or len(self._routes) == 1:
                 break
             self._abandoned.append(f"The {route.name} route was left because {finding}.")
             self._routes, self._inverse = self._routes[1:], None
@@ -117,7 +123,7 @@ class Solver:
         if error > max(_WRONG, allowed):
             self._inverse = None
             raise RuntimeError(f"The mixed solve failed {self._explain(finding)}")
-        if error > max(DOUBTFUL, allowed):
+        if error > max(INEXACT, allowed):
             warn(comm, "residual", f"The mixed solve is inexact {self._explain(finding)}")
         return x
 
@@ -127,11 +133,13 @@ class Solver:
         """The present route's solution, its error, and in words how it fared."""
         route, system = self.route, self.system
         try:
-            self._inverse = self._inverse or route.make()
+            make = SaddlePoint if route.name == "saddle-point" else Hybrid
+            self._inverse = self._inverse or make(system, route, tuple(self.settings.given))
             with stage(system.comm, system.unknowns, f"solving by the {route.name} route"):
-                x, error = self._refined(load, start, goal)
+                x, error = self._refine(self._inverse, load, start, goal)
         except Breakdown as breakdown:
-            if isinstance(breakdown, Refusal) and route.options:  # no other route would mend these
+            # Options that PETSc refuses are the user's to mend, so no other route is tried.
+            if isinstance(breakdown, PetscError) and route.from_user:
                 self._inverse = None
                 raise RuntimeError(
                     f"The mixed solve failed on the {route.name} route: {breakdown}"
@@ -143,7 +151,7 @@ class Solver:
     def _explain(self, finding: str) -> str:
         """The end of a message: what went wrong on each route, and what to do about it."""
         route = self.route
-        if route.options:
+        if route.from_user:
             cure = f"Check that {self._users_options()} suit this route, and tighten ksp_rtol."
         else:
             cure = "Check that the problem is well posed, and that contrasts stay below about 1e13."
@@ -155,36 +163,43 @@ class Solver:
 
     def _users_options(self) -> str:
         """Name the present route's options, as the user wrote them."""
-        given = self.choice.given
-        prefixed = [f"rtrecover_{name}" for name in self.route.options if name not in given]
-        return " and ".join(["petsc_options"] * bool(given) + prefixed)
+        given = self.settings.given
+        prefixed = [f"rtrecover_{name}" for name in self.route.from_user if name not in given]
+        return " and ".join(["petsc_options", *prefixed] if given else prefixed)
 
-    def _refined(self, load: np.ndarray, x: np.ndarray, goal: float) -> tuple[np.ndarray, float]:
-        """Iterative refinement: solve for the residual until the error stops halving.
-
-        Returns:
-            The best solution, and its error.
-        """
-        system, inverse, error, self.iterations = self.system, self._inverse, np.inf, 0
-        assert inverse is not None
-        best, least, stalls = x, error, 0
+    def _refine(
+        self, inverse: Hybrid | SaddlePoint, load: np.ndarray, x: np.ndarray, goal: float
+    ) -> tuple[np.ndarray, float]:
+        """Iterative refinement, x ← x + inverse (load − A x). Return the best x and its error."""
+        system, route = self.system, self.route
+        best, least = x, np.inf
+        self.iterations = stalls = 0
         residual = system.residual(load, x if system.comm.allreduce(x.any(), op=MPI.LOR) else None)
         for self._passes in range(1, _MOST_PASSES + 1):
-            # A second pass need only finish the first. Later ones fight the scalar's rounding.
-            reduction = goal / min(error, 1) if self._passes == 2 else goal
             with np.errstate(invalid="ignore", over="ignore"):
-                x = x + inverse(residual, np.clip(0.1 * reduction, 1e-13, 1e-2))
+                x = x + inverse(residual, _krylov_tolerance(self._passes, least, goal))
                 residual = system.residual(load, x)
                 error = system.error(load, x, residual)
             self.iterations += inverse.linear.iterations
-            if isinstance(inverse, SaddlePoint) and self.route.options:
-                # The user's own Krylov method is repeated only to keep a warning away.
-                goal = goal if inverse.linear.is_direct else max(goal, DOUBTFUL)
-            stalls += not error < least / 2
+            if error >= least / 2:
+                stalls += 1
             if error < least:
                 best, least = x, error
-            # The first two passes may leave noise that is larger than the flux, so a solution
-            # that is not yet good enough may stall once.
-            if error <= goal or error == np.inf or stalls > (least > self.route.enough):
+
+            if route.name == "saddle-point" and route.from_user and not inverse.linear.is_direct:
+                goal = max(goal, INEXACT)  # the user's method is repeated only to avoid a warning
+            # Early passes may leave noise that is larger than the flux, and so seem to stall.
+            allowed_stalls = 1 if least > route.acceptable else 0
+            if error <= goal or error == np.inf or stalls > allowed_stalls:
                 break
         return best, least
+
+
+def _krylov_tolerance(pass_number: int, error: float, goal: float) -> float:
+    """The factor by which a pass should reduce the facets' residual.
+
+    The second pass need only finish the first. If more are needed, then rounding in the scalar
+    hides the residual, and each pass must be as thorough as the first.
+    """
+    reduction = goal / min(error, 1) if pass_number == 2 else goal
+    return np.clip(0.1 * reduction, 1e-13, 1e-2)

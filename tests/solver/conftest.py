@@ -27,13 +27,13 @@ def prefixed():
 @pytest.fixture
 def factorisations(monkeypatch):
     """A list that grows with every matrix that is handed to PETSc."""
-    made, original = [], linear.Linear.__init__
+    made, original = [], linear.LinearSolver.__init__
 
     def counting(self, *arguments):
         made.append(arguments[1])
         original(self, *arguments)
 
-    monkeypatch.setattr(linear.Linear, "__init__", counting)
+    monkeypatch.setattr(linear.LinearSolver, "__init__", counting)
     return made
 
 

@@ -6,7 +6,8 @@ from petsc4py import PETSc
 from expectations import warns
 from meshes import WORLD, tag_cells
 from problems import driven, square
-from rtrecover.solver import linear, routes, saddle
+from rtrecover.solver import factorisations as choices
+from rtrecover.solver import linear, saddle
 from solving import ROUTES, by, inflow_by, iterations, ksp_of, serial
 
 SCHUR = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "pc_type": "fieldsplit"}
@@ -150,8 +151,8 @@ def test_a_contrast_beyond_double_precision_fails_aloud(solver, logged, factoris
 def test_auto_goes_by_the_size_and_logs_its_stages(
     faster, feasible, data, route, monkeypatch, logged
 ):
-    monkeypatch.setitem(routes._DIRECT_IS_FASTER, 2, faster)
-    monkeypatch.setitem(routes._DIRECT_IS_FEASIBLE, 2, feasible)
+    monkeypatch.setitem(choices._FASTER, 2, faster)
+    monkeypatch.setitem(choices._FEASIBLE, 2, feasible)
     monkeypatch.setattr("rtrecover.solver.stages._MANY_UNKNOWNS", 50)
     assert inflow_by(route, driven(*square(8), **data)) == pytest.approx(1, rel=1e-8)
     assert logged(f"by the {route} route took")

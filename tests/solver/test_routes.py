@@ -12,6 +12,7 @@ from cases.exact import norm, variable_coefficients, wave
 from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
 from problems import Quadrature, by_input, driven, random_mesh, random_tensors, square
+from rtrecover.postprocessing.upper import potential
 from shapes import bent_square
 from solving import ROUTES, by, inflow_by, iterations
 
@@ -88,6 +89,17 @@ def test_multigrid_takes_as_many_steps_on_any_mesh(degree, walls):
         by("iterative", problem)
         counts.append(iterations(problem))
     assert counts[1] <= 1.5 * counts[0] < 60
+
+
+@pytest.mark.parametrize("factorised", [True, False])
+def test_the_bounds_potential_converges_in_a_few_steps_on_any_mesh(factorised, monkeypatch):
+    """Jacobi's preconditioner alone, which takes over after a breakdown, needs far more."""
+    problem = driven(*square(32), source=lambda x: np.sin(5 * x[0] * x[1]))
+    converged = problem.error_bound().total
+    monkeypatch.setattr("rtrecover.solver.factorisations.is_faster", lambda *_: factorised)
+    monkeypatch.setattr(potential, "Breakdown", ())
+    monkeypatch.setattr(potential, "_MOST_STEPS", 8)
+    assert problem.error_bound().total == pytest.approx(converged, rel=1e-3)
 
 
 def test_multigrid_on_a_rough_field_of_flat_blocks():

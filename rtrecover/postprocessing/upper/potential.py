@@ -6,30 +6,31 @@ nodes, and then improved by conjugate gradients on the terms of the bound that s
     ‖p_h − K (∇s − g)‖²_(1/K) + ‖p_h·n − α (ambient − s)‖²_(1/α) + ½ ‖u_h − P s‖²_c.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...algebra import batched, tensors
-from ...algebra.descent import descend
+from ...algebra.descent import Map, descend
 from ...cellwise.gluing import Gluing
 from ...cellwise.integration import exactness, rule_for
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...equation.boundary import BoundaryPart
 from ...equation.law import conductance
-from ...reference.polynomials import Polynomials, lagrange, pairings
-from ...solver import factorisations
-from ...solver.assembly import assemble_matrix
+from ...reference.polynomials import Polynomials, chop, lagrange, pairings
+from ...solver import multigrid
+from ...solver.assembly import assemble_interpolation, assemble_matrix, diagonal_matrix
 from ...solver.discretisation import Solution
-from ...solver.linear import Breakdown, Linear
+from ...solver.factorisations import storage
+from ...solver.linear import Breakdown, LinearSolver
 from ..scalar import gradient_load, with_mean
 from .layers import Layer, find_layer
 from .lifting import Lifting, lift
 from .rims import Given
 
 _MOST_STEPS = 150
-_DIRECT_IS_FASTER = {2: 1_500_000, 3: 30_000}  # vertices
 
 
 class Potential(NamedTuple):
@@ -79,16 +80,9 @@ def find_potential(solution: Solution, degree: int, negligible: float) -> Potent
         np.add.at(matrices, loose.cells, exchange)
         np.add.at(load, loose.cells, flows)
 
-    fixed = is_fixed[nodes.numbers]
-    free, two_levels = nodes.without(fixed), _TwoLevels(solution, nodes, fixed, matrices, degree)
-    step, _ = descend(
-        free.operator(matrices),
-        two_levels,
-        free.dot,
-        free.assemble(load),
-        _MOST_STEPS,
-        negligible=negligible,
-    )
+    free = nodes.without(is_fixed[nodes.numbers])
+    apply, precondition = free.operator(matrices), _preconditioner(solution, free, matrices, degree)
+    step, _ = descend(apply, precondition, free.dot, free.assemble(load), _MOST_STEPS, negligible)
     return Potential(basis, free.gather(step, add_to=local), lifting, stiff, biot, layer)
 
 
@@ -170,47 +164,38 @@ def _exchange(
     return region.map(rule, work, *fields)
 
 
-class _TwoLevels:
-    """Jacobi's preconditioner, plus a solve in the continuous linears. Collective."""
+def _preconditioner(solution: Solution, free: Gluing, matrices: np.ndarray, degree: int) -> Map:
+    """Jacobi's, plus a solve in the continuous functions of degree 1. Collective."""
+    equation = solution.equation
+    comm, cell = equation.mesh.comm, equation.reference
+    scale, corners = solution.solver.system.scale, len(cell.corners)
+    hats = chop(cell.hats(cell.lagrange(degree).points))
+    vertices = Gluing.of(equation.boundary.space("Lagrange", 1))
+    vertices = vertices.without(free.numbers[:, :corners] < 0)
+    shares = 1 / free.assemble(np.ones(free.numbers.shape)).clip(min=1)
+    interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))
 
-    def __init__(
-        self,
-        solution: Solution,
-        nodes: Gluing,
-        fixed: np.ndarray,
-        matrices: np.ndarray,
-        degree: int,
-    ) -> None:
-        equation, cell = solution.equation, solution.equation.reference
-        corners, dim = cell.corners.shape
-        self._nodes = nodes.without(fixed)
-        self._hats = cell.hats(cell.lagrange(degree).points)
-        self._jacobi = 1 / nodes.assemble(batched.diagonals(matrices))
-        self._shares = 1 / nodes.assemble(np.ones(fixed.shape))
-        self._linears = Gluing.of(equation.boundary.space("Lagrange", 1)).without(
-            fixed[:, :corners]
-        )
+    table = scale * np.kron(hats, hats)
+    on_cells = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, corners, corners)
+    batched.diagonals(on_cells)[:] *= 1 + 1e-10  # the constant may be free
+    size = vertices.index_map.size_global
+    coarse_solver = multigrid.accurate_coarse_solver(comm, cell.dim, size)
+    coarse = assemble_matrix(comm, vertices, [(slice(None), on_cells)], storage(coarse_solver))
 
-        self._scale = solution.solver.system.scale
-        table = self._scale * np.kron(self._hats, self._hats)
-        coarse = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, corners, corners)
-        batched.diagonals(coarse)[:] *= 1 + 1e-10  # the constant may be free
-        options = factorisations.for_diffusion(equation.mesh.comm, dim, symmetric=True)
-        if options is None or self._linears.index_map.size_global > _DIRECT_IS_FASTER[dim]:
-            options = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100, "pc_type": "gamg"}
-            options["pc_gamg_threshold"] = 0.02
-        matrix = assemble_matrix(
-            self._linears, [(slice(None), coarse)], factorisations.storage(options)
-        )
-        self._coarse: Linear | None = Linear(matrix, "rtrecover_bound_", options)
+    # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.
+    diagonal = free.assemble(batched.diagonals(matrices))
+    diagonal[diagonal == 0] = 1 / scale
+    cycle = LinearSolver(
+        diagonal_matrix(comm, scale * diagonal[: free.owned]),
+        "rtrecover_bound_",
+        {"ksp_type": "preonly", **multigrid.two_levels("jacobi", coarse_solver)},
+        partial(multigrid.set_coarse_level, interpolation, coarse),
+    )
 
-    def __call__(self, residual: np.ndarray) -> np.ndarray:
-        nodes, linears, result = self._nodes, self._linears, self._jacobi * residual
-        if self._coarse:
-            load = linears.assemble(nodes.gather(self._shares * residual) @ self._hats)
-            try:
-                x = linears.extend(self._coarse.solve(self._scale * load[: linears.owned]))
-                result += self._shares * nodes.assemble(linears.gather(x) @ self._hats.T)
-            except Breakdown:
-                self._coarse = None  # the bound holds without it
-        return result
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        try:
+            return free.extend(cycle.solve(scale * residual[: free.owned]))
+        except Breakdown:
+            return residual / diagonal  # the bound holds without the coarse level
+
+    return precondition

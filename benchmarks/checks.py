@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 import rtrecover
-from rtrecover.cellwise import integration
+from rtrecover.cellwise.quadrature import approximation
 from rtrecover.cellwise.regions import QuadraturePoints
 from rtrecover.equation import containers, equation, matrices
 from rtrecover.solver import changes, discretisation, options, system
@@ -20,10 +20,10 @@ from .solver import ours
 from .timing import grid, header, row
 
 CHECKS = {
-    "Mesh": [(equation, "check_geometry"), (system, "Floating")],
+    "Mesh": [(equation, "check_geometry"), (system, "FloatingParts")],
     "Data": [
-        (matrices, "traits_of"),
-        (integration, "survey_data"),
+        (matrices, "properties_of"),
+        (approximation, "summarise_data"),
         (discretisation, "warn_of_flat_cells"),
         (discretisation, "warn_of_dominant_drift"),
     ],
@@ -32,7 +32,7 @@ CHECKS = {
         (equation, "digest"),
         (changes, "digest"),
         (containers.Containers, "report"),
-        (options.Choice, "updated"),
+        (options.Settings, "with_database"),
     ],
 }
 

@@ -41,7 +41,7 @@ def listed(tags: object) -> str:
     return ", ".join(words[:8]) + (", …" if len(words) > 8 else "")
 
 
-class Entry(NamedTuple):
+class TaggedValue(NamedTuple):
     """One item of ``{tag: value}``, and the argument that it is from."""
 
     tags: list[float]
@@ -50,7 +50,7 @@ class Entry(NamedTuple):
 
 
 def entries_at(
-    msh: Mesh, table: np.ndarray, entries: list[Entry], describe: Callable[[np.ndarray], str]
+    msh: Mesh, table: np.ndarray, entries: list[TaggedValue], describe: Callable[[np.ndarray], str]
 ) -> np.ndarray:
     """(entity) The number of the entry that names one of its tags; -1 if none does. Collective.
 
@@ -72,6 +72,7 @@ def entries_at(
     if table.shape[1] == 1:
         return chosen
 
+    # Each pair of named tags that lie on one entity must have the same data.
     rows, layers = np.nonzero((found >= 0) & (found != chosen[:, None]))
     winners = table[rows, found.argmax(axis=1)[rows]]
     pairs = np.unique(np.sort(np.column_stack([table[rows, layers], winners])), axis=0)
@@ -92,9 +93,7 @@ def _same(a: Any, b: Any) -> bool:
     """Whether two data are equal and stay so. Two arrays or Constants may be changed apart."""
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return len(a) == len(b) and all(map(_same, a, b))
-    if all(isinstance(each, Number) for each in (a, b)) or all(
-        isinstance(each, Expr) for each in (a, b)
-    ):
+    if any(isinstance(a, kind) and isinstance(b, kind) for kind in (Number, Expr)):
         return bool(a == b)
     return a is b
 
@@ -104,7 +103,7 @@ def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | Non
     if cell_tags is None:
         raise ValueError(f"{name} is given by tag. Pass the cell_tags that it refers to.")
     dim, cells = msh.topology.dim, Region.whole(msh)
-    entries = [Entry(tags_in(key, dim, name), name, value) for key, value in data.items()]
+    entries = [TaggedValue(tags_in(key, dim, name), name, value) for key, value in data.items()]
     named: dict[float, int] = {}
     for number, entry in enumerate(entries):
         for tag in entry.tags:

@@ -9,16 +9,14 @@ Such a field is a sum of bubbles, and of their companion in RT_k.
 """
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..algebra import batched
-from ..algebra.descent import descend
+from ..algebra.descent import Descent
 from ..cellwise.fields import Combination
 from ..equation.matrices import flux_mass
-from ..equation.traits import Traits
+from ..equation.properties import Properties
 from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
@@ -44,7 +42,7 @@ def least_error(solution: Solution) -> float:
     # With these, a step would need a second factorisation, or a whole iterative solve.
     robin = solver.system.comm.allreduce(given.robin.sum())
     steps = int(solver.route.cheap and not robin and solver.system.matrices.reaction is None)
-    projection = Projection(solution, given.closed | given.robin)
+    projection = Projection(solution, given.neumann | given.robin)
     return max(0.0, projection.improve(extended_flux(solution), steps) ** 0.5 - projection.margin)
 
 
@@ -83,27 +81,24 @@ class Projection:
 
         gain = self._settle(flux)
         whole = self._solver.system.energy(flux[:, :n])
-        first, later = self._solver.solve, self._solver.solve_alike
-        solves: Iterator[Callable] = itertools.chain([first], itertools.repeat(later))
-
-        def direction(residual: np.ndarray) -> np.ndarray:
-            bubbles, energy = self._bubbles(residual, _SWEEPS_IN_A_STEP)
+        # A companion is orthogonal to RT_k's fields, so only the bubbles' rows count.
+        descent = Descent(
+            lambda field: batched.multiply(self._rows, field),
+            lambda field, image: comm.allreduce(np.einsum("ci,ci", field[:, n:].conj(), image)),
+            self._residual(flux),
+        )
+        for count in range(steps):
+            bubbles, energy = self._bubbles(descent.residual, _SWEEPS_IN_A_STEP)
             load = self._solver.system.zeros()
             batched.add_product(self._columns, bubbles, load, -1.0)
             # The divergence need be small only beside the flux's own rounding.
             goal = self._solver.route.goal
             accuracy = min(1e-8, goal * np.sqrt(whole / energy) / 30) if energy else 0.0
-            return np.hstack([next(solves)(load, accuracy=accuracy)[:, :n], bubbles])
-
-        # A companion is orthogonal to RT_k's fields, so only the bubbles' rows count.
-        step, more = descend(
-            lambda field: batched.multiply(self._rows, field),
-            direction,
-            lambda field, image: comm.allreduce(np.einsum("ci,ci", field[:, n:].conj(), image)),
-            self._residual(flux),
-            steps,
-            converged=ROUNDING**2 * whole,
-        )
+            solve = self._solver.solve_alike if count else self._solver.solve
+            companion = solve(load, accuracy=accuracy)[:, :n]
+            if not descent.step(np.hstack([companion, bubbles]), converged=ROUNDING**2 * whole):
+                break
+        step, more = descent.result()
         self._remove_divergence(step[:, :n], flux[:, :n])
         flux += step
         return gain + more
@@ -114,7 +109,7 @@ class Projection:
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
         batched.add_product(self._columns, field[:, n:], image)
-        on_sides = given.places(self._equation.rt, given.robin)
+        on_sides = given.dofs_on(self._equation.rt, given.robin)
         image[on_sides] += np.einsum(
             "sij,sj->si", given.resistances(self._equation.rt), field[on_sides]
         )
@@ -129,7 +124,7 @@ class Projection:
     def _columns(self) -> np.ndarray:
         """(cell, function of RT_k, bubble) The bubbles' columns of the mass matrix."""
         equation, columns = self._equation, self._rows[:, :, : self._n].swapaxes(1, 2).copy()
-        if self._solution.solver.system.matrices.diffusion_traits & Traits.SKEW:
+        if self._solution.solver.system.matrices.diffusion_properties & Properties.NONSYMMETRIC:
             rt, bubbles = equation.rt.functions, equation.extended.functions[self._n :]
             upper, lower = (
                 flux_mass(equation.cells, equation.law.diffusion, *pair).matrices[:]
@@ -170,8 +165,8 @@ class Projection:
 def _known_load(solution: Solution) -> np.ndarray:
     """(cell, function) (K⁻¹ p, c) for c without divergence. A drift needs a guess of u."""
     equation = solution.equation
-    load = solution.loads.driving(equation.extended)
-    load[:, : len(equation.rt)] = solution.loads.driving(equation.rt)
+    load = solution.loads.flux_load(equation.extended)
+    load[:, : len(equation.rt)] = solution.loads.flux_load(equation.rt)
     if solution.solver.system.matrices.drift is not None:
         raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
         scalar = Combination(legendre(equation.reference, equation.degree), raised)
@@ -184,7 +179,7 @@ def _bubble_rows(solution: Solution) -> np.ndarray:
     equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.extended
     bubbles, diffusion = bdm.functions[bdm.bubbles], equation.law.diffusion
     mass = flux_mass(equation.cells, diffusion, bubbles, bdm.functions).matrices
-    (cells, functions), top = given.places(bdm, given.robin), equation.rt.on_sides.shape[1]
+    (cells, functions), top = given.dofs_on(bdm, given.robin), equation.rt.on_sides.shape[1]
     resistances = given.resistances(bdm)[:, top:]
     rows = mass[:].astype(np.result_type(mass.factors, resistances), copy=False)
     on_sides = functions[:, top:, None] - len(equation.rt)

@@ -24,7 +24,7 @@ from .parallel.warning import WarningScope, warn
 from .postprocessing.bound import Bound, bound_error
 from .postprocessing.conservative import conservative_flux
 from .postprocessing.correction import corrected_flux
-from .postprocessing.foreign import foreign_solution
+from .postprocessing.external import external_solution
 from .postprocessing.jumps import warn_of_jumps
 from .postprocessing.scalar import as_function, raise_scalar
 from .recovery.operator import choices, recover
@@ -293,7 +293,7 @@ class MixedProblem:
             )
             flux = last_flux(self)
         scalar = self._scalar(last) if last else scalar
-        return bound_error(foreign_solution(solver, present.loads, flux, scalar))
+        return bound_error(external_solution(solver, present.loads, flux, scalar))
 
     def _last(self) -> _Returned:
         """What the last solve returned, solving first if there was none."""

@@ -8,13 +8,14 @@ from dolfinx import fem
 from ..parallel.warning import warn
 from ..solver.discretisation import Solution
 from ..solver.stages import stage
+from .energy import flux_norm
 from .indicators import as_indicators
-from .projection import least_error
+from .projection import Projection, extended_flux
 from .sharpening import sharpen
 from .uncertainty import warn_if_quadrature_dominates
-from .upper.total import Obstacle, upper_bound, why_unproved
+from .upper.total import Violation, upper_bound, why_unproved
 
-_NEGLIGIBLE = 3e-3  # of the squared error
+_NEGLIGIBLE = 3e-3  # A better potential is not worth this share of the squared error.
 
 
 @dataclass(frozen=True)
@@ -50,22 +51,33 @@ def bound_error(solution: Solution) -> Bound:
         inflows = solution.loads.neumann_flux(equation.rt)[:, equation.rt.on_sides[:, 0]]
         system.floating.check(solution.loads.source, inflows)
     with stage(system.comm, system.unknowns, "bounding the error from below"):
-        lower = least_error(solution)
+        lower = lower_bound(solution)
     with stage(system.comm, system.unknowns, "bounding the error from above"):
-        is_bdm = solution.flux.shape[1] > system.fluxes  # which is an order more accurate
-        upper = upper_bound(solution, equation.degree + 1 + is_bdm, _NEGLIGIBLE * lower**2)
-    if not upper.obstacle:
+        # A flux with bubbles is an order more accurate, and so must the potential be.
+        degree = equation.degree + (1 if solution.basis is equation.rt else 2)
+        upper = upper_bound(solution, degree, _NEGLIGIBLE * lower**2)
+    if not upper.violation:
         lower, upper = sharpen(solution, lower, upper)
     indicators, total = as_indicators(equation.mesh, upper.squares)
 
-    obstacle = upper.obstacle
-    rounding = 1e-9 * np.sqrt(system.energy(solution.flux[:, : system.fluxes]))
-    if not obstacle and lower > 1.01 * total + rounding:
+    violation = upper.violation
+    if not violation and lower > 1.01 * total + 1e-9 * flux_norm(solution):
         cause = "the two bounds cross, so quadrature misses a part of the data. Refine the mesh."
-        obstacle = Obstacle(np.ones(len(equation.cells), bool), cause)
-    if not obstacle:
+        violation = Violation(np.ones(len(equation.cells), bool), cause)
+    if not violation:
         warn_if_quadrature_dominates(solution, lower)
         return Bound(indicators, total, min(float(lower), total))
-    if obstacle.cause:
-        warn(system.comm, "unresolved data", f"The error bound is infinite: {obstacle.cause}")
-    return Bound(indicators, np.inf, 0.0, equation.cells.cells[obstacle.cells])
+    if violation.cause:
+        warn(system.comm, "unresolved data", f"The error bound is infinite: {violation.cause}")
+    return Bound(indicators, np.inf, 0.0, equation.cells.cells[violation.cells])
+
+
+def lower_bound(solution: Solution) -> float:
+    """‖q‖, for a projection q of the error with q·n = 0 on Robin sides too. Collective."""
+    solver, conditions = solution.solver, solution.loads.conditions
+    has_robin = solver.system.comm.allreduce(conditions.robin.sum())
+    # Otherwise a companion would need a second factorisation, or a whole iterative solve.
+    is_cheap = solver.route.cheap and not has_robin and solver.system.matrices.reaction is None
+    projection = Projection(solution, conditions.neumann | conditions.robin)
+    gain = projection.improve(extended_flux(solution), steps=1 if is_cheap else 0)
+    return max(0.0, gain**0.5 - projection.margin)

@@ -1,4 +1,4 @@
-"""A flux in BDM_k with the raw flux's divergence, and an error that is never larger."""
+"""The conservative flux: it has the raw flux's divergence, and an error that is never larger."""
 
 from collections.abc import Callable
 
@@ -23,8 +23,9 @@ from ..parallel.errors import collective
 from ..parallel.warning import muted, warn
 from ..reference.fluxes import extended_basis
 from ..solver.discretisation import Solution
-from .bubbles import Bubbles
-from .projection import ROUNDING, SWEEPS_ALONE, Projection, extended_flux
+from .bubbles import BubbleSolver
+from .energy import root_of_sum
+from .projection import LOCAL_ITERATIONS, ROUNDING, Projection, extended_flux
 from .uncertainty import mass_margin
 from .upper.total import upper_bound, why_no_energy_norm, why_unproved
 
@@ -53,103 +54,111 @@ def recover_conservative(
     """
     element, msh = flux_element(flux), flux.function_space.mesh
     check_geometry(msh)
-    dim, cells = msh.topology.dim, Region.whole(msh)
+    cells = Region.whole(msh)
     orientations, basis = Orientations(cells), extended_basis(cells.reference, element.degree)
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
-    mass, _, integrals = flux_mass(
-        cells, coefficient, basis.functions[basis.bubbles], basis.functions
-    )
+    bubbles = basis.functions[basis.bubbles]
+    mass, _, integrals = flux_mass(cells, coefficient, bubbles, basis.functions)
     report_unresolved(integrals)
     rows, local = mass[:], read_flux(flux, basis, orientations)
     errors = integrals.errors(coefficient, relative=True)
     margins = mass_margin(cells, coefficient, Combination(basis.functions, local), errors)
 
-    sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
-    facets = Gluing(topology.index_map(msh, dim - 1), 1, sides)
+    # The exact flux is orthogonal to all bubbles that have no flow through the boundary.
+    sides = topology.entities_of_cells(msh, cells.dim - 1)[cells.cells]
+    facets = Gluing(topology.index_map(msh, cells.dim - 1), 1, sides)
     closed = ~facets_of(flux.function_space).shared()
-    bubbles = Bubbles(rows[:, :, basis.bubbles], basis, orientations, facets, closed)
-    step, gain = bubbles(-batched.multiply(rows, local), SWEEPS_ALONE)
-    margin = np.sqrt(msh.comm.allreduce(margins @ margins))
-    local[:, basis.bubbles] += _safe_share(gain, margin) * step
+    solver = BubbleSolver(rows[:, :, basis.bubbles], basis, orientations, facets, closed)
+    q, gain = solver.solve(-batched.multiply(rows, local), LOCAL_ITERATIONS)
+    local[:, basis.bubbles] += _safe_share(gain, root_of_sum(msh.comm, margins**2)) * q
 
     slits = np.flatnonzero(facets.assemble(closed.astype(float)) == 2)
     V = shared_space(msh, "BDM", element.degree, slits=slits)
-    return FluxWriter(V, basis, orientations)(
-        local, flux.dtype, name or f"{flux.name}_conservative"
-    )
+    write = FluxWriter(V, basis, orientations)
+    return write(local, flux.dtype, name or f"{flux.name}_conservative")
 
 
 def conservative_flux(
     solution: Solution, rounds: int, is_current: Callable[[], bool]
 ) -> np.ndarray:
-    """(cell, function) The solution's flux, improved in BDM_k. Collective.
+    """(cell, function) The solution's flux, improved in the extended basis. Collective.
+
+    That is σ = p_h + d + q if it is shown to be no worse than p_h, and otherwise p_h + q. Here d
+    supplies the Neumann data's moments of degree k, and q is the projection of the error.
 
     Args:
         solution: What to improve.
         rounds: See `MixedProblem.recover_conservative`.
         is_current: Says whether all data is still that of the solution, as a bound needs it to be.
     """
-    given, raw, top = solution.loads.conditions, extended_flux(solution), _top_moments(solution)
-    projection = Projection(solution, given.neumann | given.fading)
+    conditions, raw = solution.loads.conditions, extended_flux(solution)
+    projection = Projection(solution, conditions.neumann | conditions.fading)
     # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
     steps = max(0, 2 * rounds - 1)
-    if top is not None:
-        flux = raw + top
-        gain = projection.improve(flux, steps)
-        if _is_no_worse(solution, projection, flux, top, gain, is_current):
-            return flux
+    d = _neumann_bubbles(solution)
+    if d is not None and _can_judge(solution, is_current):
+        sigma = raw + d
+        gain = projection.improve(sigma, steps)
+        if _is_no_worse(solution, projection, sigma, projection.norm(d), gain):
+            return sigma
     flux = raw.copy()
     share = _safe_share(projection.improve(flux, steps), projection.margin)
     return flux if share == 1 else raw + share * (flux - raw)
 
 
 def _safe_share(gain: float, margin: float) -> float:
-    """The share of a step q that cannot raise the error, if quadrature has this margin."""
+    """The largest θ ≤ 1 for which a step θ q with ‖q‖² = gain cannot raise the error.
+
+    The squared error falls by at least (2 θ − θ²) ‖q‖² − 2 θ ‖q‖ times the margin of quadrature.
+    """
     return 1.0 if gain >= 4 * margin**2 else max(0.0, 2 - 2 * margin / max(gain, 1e-300) ** 0.5)
 
 
-def _top_moments(solution: Solution) -> np.ndarray | None:
-    """(cell, function) The bubbles with the Neumann data's moments of degree k; None if zero."""
-    given, equation = solution.loads.conditions, solution.equation
-    flows, lower = given.neumann_moments(equation.extended), equation.rt.on_sides.shape[1]
-    is_present = abs(flows[:, lower:]) > ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
+def _neumann_bubbles(solution: Solution) -> np.ndarray | None:
+    """(cell, function) d, the bubbles with the Neumann data's moments of degree k; None if zero."""
+    equation = solution.equation
+    flows = solution.loads.conditions.neumann_moments(equation.extended)
+    rounding = ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
+    is_present = abs(flows[:, equation.rt.on_sides.shape[1] :]) > rounding
     if not equation.mesh.comm.allreduce(np.count_nonzero(is_present)):
         return None
-    top = solution.loads.neumann_flux(equation.extended)
-    top[:, : len(equation.rt)] = 0
-    return top
+    d = solution.loads.neumann_flux(equation.extended)
+    d[:, : len(equation.rt)] = 0
+    return d
+
+
+def _can_judge(solution: Solution, is_current: Callable[[], bool]) -> bool:
+    """Whether `_is_no_worse` can answer. Where there is an energy norm, it needs a bound."""
+    if why_no_energy_norm(solution):
+        return True
+    if why_unproved(solution):
+        return False
+    if is_current():
+        return True
+    warn(
+        solution.equation.mesh.comm,
+        "changed before recover_conservative",
+        "The data has changed since the last solve, so the conservative flux meets the Neumann "
+        "data only as well as the raw flux does. To gain more, call recover_conservative before "
+        "changing the data.",
+    )
+    return False
 
 
 def _is_no_worse(
-    solution: Solution,
-    projection: Projection,
-    flux: np.ndarray,
-    top: np.ndarray,
-    gain: float,
-    is_current: Callable[[], bool],
+    solution: Solution, projection: Projection, sigma: np.ndarray, d_norm: float, gain: float
 ) -> bool:
-    """Whether σ = p_h + top + q is shown to be no further from p than p_h is.
+    """Whether σ = p_h + d + q, with ‖q‖² = gain, is shown to be no further from p than p_h is.
 
-    The squared error has fallen by ‖σ − p_h‖² + 2 (p − σ, σ − p_h). The error of σ is orthogonal
-    to q. So with an upper bound B of that error, the second term is at least −2 B ‖top‖.
+    The squared error has fallen by ‖σ − p_h‖² + 2 (p − σ, σ − p_h), and p − σ is orthogonal to q.
+    So with an upper bound B of ‖p − σ‖, the second term is at least −2 B min(‖d‖, ‖σ − p_h‖).
     """
-    size, change = projection.norm(top), projection.norm(flux - extended_flux(solution))
     if why_no_energy_norm(solution):
-        # Nothing is promised for this problem. On a fine mesh, the boundary has the smaller share.
-        return size**2 <= gain
-    if why_unproved(solution):
-        return False
-    if not is_current():
-        warn(
-            solution.equation.mesh.comm,
-            "changed before recover_conservative",
-            "The data has changed since the last solve, so the conservative flux meets the "
-            "Neumann data only as well as the raw flux does. To gain more, call "
-            "recover_conservative before changing the data.",
-        )
-        return False
-    allowed = (change**2 - 2 * projection.margin * gain**0.5) / (2 * min(size, change))
+        # Nothing is promised for this problem. On a fine mesh, d is the smaller of the two steps.
+        return d_norm**2 <= gain
+    change = projection.norm(sigma - extended_flux(solution))
+    allowed = (change**2 - 2 * projection.margin * gain**0.5) / (2 * min(d_norm, change))
     with muted():
-        better, degree = solution._replace(flux=flux), solution.equation.degree + 1
-        upper = upper_bound(better, degree, 0.1 * allowed**2)
-    return not upper.obstacle and upper.total <= allowed
+        degree = solution.equation.degree + 1
+        bound = upper_bound(solution._replace(flux=sigma), degree, 0.1 * allowed**2)
+    return not bound.violation and bound.total <= allowed

@@ -22,56 +22,49 @@ def integrate_square(
     *fields: Field | None,
     inverted: Field | None = None,
 ) -> Integrals:
-    """`integrate`, to a few digits, and with what the solve has found out about the data."""
+    """`integrate` to the few digits that a norm needs, and finely where the data was rough."""
     if region.sides is None:
-        matrices = solution.solver.system.matrices
-        rough = (solution.loads.rough | matrices.rough)[region.cells]
+        rough = (solution.loads.rough | solution.solver.system.matrices.rough)[region.cells]
     else:
         rough = region.among(solution.equation.boundary.marks(solution.loads.conditions.rough))
     return integrate(region, degree, work, *fields, inverted=inverted, rough=rough)
 
 
-def squared_norms(
-    solution: Solution, less: Solution | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(cell) ∫ K⁻¹ e·e and ∫ (e·n)²/α, for e a solution's flux less another's. Collective."""
-    equation, given = solution.equation, solution.loads.conditions
+def squared_norms(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """(cell) ∫ K⁻¹ p·p, and ∫ (p·n)²/α over its Robin sides, for a solution's flux. Collective."""
+    equation = solution.equation
 
-    def inside(
-        qp: QuadraturePoints, diffusion: np.ndarray, e: np.ndarray, other: np.ndarray
-    ) -> np.ndarray:
-        e = e if other is None else e - other
-        return abs(qp.integral(tensors.energy(tensors.inverse(diffusion), e)))
+    def inside(qp: QuadraturePoints, diffusion: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return abs(qp.integral(tensors.energy(tensors.inverse(diffusion), p)))
 
-    def on_side(
-        qp: QuadraturePoints, alpha: np.ndarray, e: np.ndarray, other: np.ndarray
-    ) -> np.ndarray:
-        e = e if other is None else e - other
-        return qp.mean(abs(e) ** 2 / abs(alpha * qp.measure))
+    def on_side(qp: QuadraturePoints, alpha: np.ndarray, outflow: np.ndarray) -> np.ndarray:
+        return qp.mean(abs(outflow) ** 2 / abs(alpha * qp.measure))
 
-    def integral(
-        region: Region, work: Callable, weight: Field, *fluxes: Field | None
-    ) -> np.ndarray:
-        degree = exactness(region, equation.exactness, 2 * equation.degree, weight.inverse_degree)
-        return integrate_square(
-            solution, region, degree, work, weight, *fluxes, inverted=weight
-        ).values
+    def integral(where: Region, work: Callable, weight: Field, p: Field) -> np.ndarray:
+        degree = exactness(where, equation.exactness, 2 * equation.degree, weight.inverse_degree)
+        return integrate_square(solution, where, degree, work, weight, p, inverted=weight).values
 
-    on_robin, outflows = (
-        np.zeros(len(equation.cells)),
-        (solution.outflow(), less and less.outflow()),
-    )
-    for part, in_norm in equation.boundary.by_part(given.in_norm):
+    on_robin = np.zeros(len(equation.cells))
+    for part, in_norm in equation.boundary.by_part(solution.loads.conditions.in_norm):
         if part.coefficient:
             region = part.region[in_norm]
-            np.add.at(
-                on_robin, region.cells, integral(region, on_side, part.coefficient, *outflows)
-            )
-    fluxes = solution.fields()[0], less and less.fields()[0]
-    return integral(equation.cells, inside, equation.law.diffusion, *fluxes), on_robin
+            squares = integral(region, on_side, part.coefficient, solution.outflow())
+            np.add.at(on_robin, region.cells, squares)
+    return integral(equation.cells, inside, equation.law.diffusion, solution.fields()[0]), on_robin
+
+
+def flux_norm(solution: Solution) -> float:
+    """The energy norm of the flux's part in RT_k, which sets the size of rounding. Collective."""
+    system = solution.solver.system
+    return np.sqrt(system.energy(solution.flux[:, : system.fluxes]))
+
+
+def root_of_sum(comm: MPI.Comm, squares: np.ndarray) -> float:
+    """A norm, from the cells' shares of its square. Collective."""
+    return float(np.sqrt(comm.allreduce(squares.sum())))
 
 
 def sum_of_norms(comm: MPI.Comm, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """From the cells' shares of a² and of b², their shares of (a + b)². Collective."""
-    a, b = np.sqrt(comm.allreduce(np.array([first.sum(), second.sum()])))
-    return (a + b) * ((first / a if a else first) + (second / b if b else second))
+    a, b = root_of_sum(comm, first), root_of_sum(comm, second)
+    return (a + b) * (first / (a or 1) + second / (b or 1))

@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh
 
 from ..bridge.topology import reference_of
 from ..reference.polynomials import legendre
+from .energy import root_of_sum
 from .scalar import as_function
 
 
@@ -13,4 +14,4 @@ def as_indicators(msh: Mesh, squares: np.ndarray) -> tuple[fem.Function, float]:
     """From η_T² on the owned cells: η_T as a real function in DG_0, and the total. Collective."""
     constants, roots = legendre(reference_of(msh), 0), np.sqrt(squares)[:, None]
     indicators = as_function(msh, constants, roots, msh.geometry.x.dtype, "indicators")
-    return indicators, float(np.sqrt(msh.comm.allreduce(squares.sum())))
+    return indicators, root_of_sum(msh.comm, squares)

@@ -1,11 +1,13 @@
-"""Project a flux's error onto fields of BDM_k that have no divergence.
+"""Project a flux's error onto the fields of the extended basis that have no divergence.
 
-Let q be free of divergence, with q·n = 0 where the flow is given. Then (K⁻¹ p, q) is known from the
-data, although p is not. So the projection q of the error onto such fields can be computed, and
+Let q be free of divergence, with q·n = 0 where the flow is given. Then the energy product (p, q) is
+known from the data, although p is not. So the projection q of p − p_h onto such fields can be
+computed, and
 
     ‖p − (p_h + q)‖² = ‖p − p_h‖² − ‖q‖².
 
-Such a field is a sum of bubbles, and of their companion in RT_k.
+Each such field is a sum of bubbles and of their *companion*: the field of RT_k without divergence
+that makes the sum orthogonal to all others of its kind.
 """
 
 import functools
@@ -20,30 +22,20 @@ from ..equation.properties import Properties
 from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
-from .bubbles import Bubbles
+from .bubbles import BubbleSolver
 from .correction import coefficient_terms
 from .scalar import raise_scalar
 from .uncertainty import projection_margin
 
-SWEEPS_ALONE, _SWEEPS_IN_A_STEP = 10, 5  # of conjugate gradients on the bubbles
-ROUNDING = 1e-13  # a step, relative to the flux
+# Iterations on the bubbles' mass matrix: where that is all the work, and as a preconditioner.
+LOCAL_ITERATIONS, _INNER_ITERATIONS = 10, 5
+ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
 
 
 def extended_flux(solution: Solution) -> np.ndarray:
-    """(cell, function) A new array with the solution's flux, in the basis of BDM_k."""
-    return np.pad(
-        solution.flux, ((0, 0), (0, len(solution.equation.extended) - solution.flux.shape[1]))
-    )
-
-
-def least_error(solution: Solution) -> float:
-    """A lower bound of ‖p − p_h‖: the norm of its projection onto some such fields. Collective."""
-    solver, given = solution.solver, solution.loads.conditions
-    # With these, a step would need a second factorisation, or a whole iterative solve.
-    robin = solver.system.comm.allreduce(given.robin.sum())
-    steps = int(solver.route.cheap and not robin and solver.system.matrices.reaction is None)
-    projection = Projection(solution, given.neumann | given.robin)
-    return max(0.0, projection.improve(extended_flux(solution), steps) ** 0.5 - projection.margin)
+    """(cell, function) A new array with the solution's flux, in the extended basis."""
+    missing = len(solution.equation.extended) - solution.flux.shape[1]
+    return np.pad(solution.flux, ((0, 0), (0, missing)))
 
 
 class Projection:
@@ -60,61 +52,93 @@ class Projection:
     def __init__(self, solution: Solution, closed: np.ndarray) -> None:
         equation, boundary = solution.equation, solution.equation.boundary
         self._solution, self._equation, self._n = solution, equation, len(equation.rt)
-        self._rows, self._load = _bubble_rows(solution), _known_load(solution)
+        self._rows, self._known = _bubble_rows(solution), _known_products(solution)
         mass, marks = self._rows[:, :, self._n :], boundary.marks(closed)
-        self._bubbles = Bubbles(
+        self._bubbles = BubbleSolver(
             mass, equation.extended, equation.orientations, boundary.facets, marks
         )
         self.margin = projection_margin(solution, closed)
 
     def improve(self, flux: np.ndarray, steps: int) -> float:
-        """Add the projection of p − flux to flux[cell, function], and return its energy.
+        """Add the projection q of p − flux to flux[cell, function], and return ‖q‖².
 
-        These are conjugate gradients for the bubbles. In each step, one solve gives their
-        companion. With no step, the bubbles go alone.
+        The steps are those of conjugate gradients, and each takes one solve for a companion. With
+        no step, the projection is onto the bubbles alone.
         """
-        n, comm = self._n, self._equation.mesh.comm
+        n = self._n
         if not steps:
-            step, gain = self._bubbles(self._residual(flux), SWEEPS_ALONE)
-            flux[:, n:] += step
+            bubbles, gain = self._bubbles.solve(self._residual(flux), LOCAL_ITERATIONS)
+            flux[:, n:] += bubbles
             return gain
 
-        gain = self._settle(flux)
-        whole = self._solver.system.energy(flux[:, :n])
-        # A companion is orthogonal to RT_k's fields, so only the bubbles' rows count.
-        descent = Descent(
-            lambda field: batched.multiply(self._rows, field),
-            lambda field, image: comm.allreduce(np.einsum("ci,ci", field[:, n:].conj(), image)),
-            self._residual(flux),
-        )
-        for count in range(steps):
-            bubbles, energy = self._bubbles(descent.residual, _SWEEPS_IN_A_STEP)
-            load = self._solver.system.zeros()
-            batched.add_product(self._columns, bubbles, load, -1.0)
-            # The divergence need be small only beside the flux's own rounding.
-            goal = self._solver.route.goal
-            accuracy = min(1e-8, goal * np.sqrt(whole / energy) / 30) if energy else 0.0
-            solve = self._solver.solve_alike if count else self._solver.solve
-            companion = solve(load, accuracy=accuracy)[:, :n]
-            if not descent.step(np.hstack([companion, bubbles]), converged=ROUNDING**2 * whole):
+        gain_in_rt = self._project_in_rt(flux)
+        flux_energy = self._solver.system.energy(flux[:, :n])
+        # The error is now orthogonal to RT_k's fields, so only the bubbles' rows count.
+        apply = functools.partial(batched.multiply, self._rows)
+        descent = Descent(apply, self._dot_bubbles, self._residual(flux))
+        for step in range(steps):
+            direction = self._search_direction(descent.residual, flux_energy, is_first=step == 0)
+            if not descent.step(direction, converged=ROUNDING**2 * flux_energy):
                 break
-        step, more = descent.result()
-        self._remove_divergence(step[:, :n], flux[:, :n])
-        flux += step
-        return gain + more
+        q, gain = descent.result()
+        self._remove_divergence(q[:, :n], flux[:, :n])
+        flux += q
+        return gain_in_rt + gain
 
     def norm(self, field: np.ndarray) -> float:
         """The energy norm of field[cell, function], for a symmetric diffusion."""
-        given, n = self._solution.loads.conditions, self._n
+        conditions, rt, n = self._solution.loads.conditions, self._equation.rt, self._n
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
         batched.add_product(self._columns, field[:, n:], image)
-        on_sides = given.dofs_on(self._equation.rt, given.robin)
-        image[on_sides] += np.einsum(
-            "sij,sj->si", given.resistances(self._equation.rt), field[on_sides]
-        )
+        robin = conditions.dofs_on(rt, conditions.robin)
+        image[robin] += np.einsum("sij,sj->si", conditions.resistances(rt), field[robin])
         image[:, n:] = batched.multiply(self._rows, field)
         return abs(self._equation.mesh.comm.allreduce(np.vdot(field, image))) ** 0.5
+
+    def _residual(self, flux: np.ndarray) -> np.ndarray:
+        """(cell, bubble) The energy products of p − flux with the bubbles."""
+        return self._known[:, self._n :] - batched.multiply(self._rows, flux)
+
+    def _dot_bubbles(self, field: np.ndarray, products: np.ndarray) -> complex:
+        local = np.einsum("ci,ci", field[:, self._n :].conj(), products)
+        return self._equation.mesh.comm.allreduce(local)
+
+    def _search_direction(
+        self, residual: np.ndarray, flux_energy: float, is_first: bool
+    ) -> np.ndarray:
+        """(cell, function) The bubbles that roughly answer a residual, with their companion."""
+        solver, load = self._solver, self._solver.system.zeros()
+        bubbles, energy = self._bubbles.solve(residual, _INNER_ITERATIONS)
+        batched.add_product(self._columns, bubbles, load, -1.0)
+        # The companion's divergence need be small only beside the rounding of the whole flux.
+        accuracy = solver.route.goal * np.sqrt(flux_energy / energy) / 30 if energy else 0.0
+        # The first solve shows whether the later ones need checking.
+        solve = solver.solve if is_first else solver.solve_alike
+        return np.hstack([solve(load, accuracy=min(1e-8, accuracy))[:, : self._n], bubbles])
+
+    def _project_in_rt(self, flux: np.ndarray) -> float:
+        """`improve`, with the fields of RT_k alone. A Galerkin solution needs no such step."""
+        solver, system, n = self._solver, self._solver.system, self._n
+        x, load = np.hstack([flux[:, :n], self._solution.scalar]), system.zeros()
+        load[:, :n] = self._known[:, :n]
+        batched.add_product(self._columns, flux[:, n:], load, -1.0)
+        residual = system.residual(load, x)
+        residual[:, n:] = 0
+        if system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
+            return 0.0
+        q = solver.solve(residual)[:, :n]
+        flux[:, :n] += q
+        return abs(system.comm.allreduce(np.vdot(q, residual[:, :n])))
+
+    def _remove_divergence(self, q: np.ndarray, flux: np.ndarray) -> None:
+        """Take out of q the divergence that unchecked solves leave at high contrast."""
+        solver, system, n = self._solver, self._solver.system, self._n
+        flows, residual = system.zeros(), system.zeros()
+        flows[:, :n] = abs(flux) + abs(q)
+        residual[:, n:] = -q @ self._equation.rt.functions.divergence.T
+        if system.error(system.zeros(), flows, residual) > max(solver.route.goal, ROUNDING):
+            q += solver.solve(residual, accuracy=1e-3)[:, :n]
 
     @property
     def _solver(self) -> Solver:
@@ -125,63 +149,37 @@ class Projection:
         """(cell, function of RT_k, bubble) The bubbles' columns of the mass matrix."""
         equation, columns = self._equation, self._rows[:, :, : self._n].swapaxes(1, 2).copy()
         if self._solution.solver.system.matrices.diffusion_properties & Properties.NONSYMMETRIC:
+            cells, diffusion = equation.cells, equation.law.diffusion
             rt, bubbles = equation.rt.functions, equation.extended.functions[self._n :]
-            upper, lower = (
-                flux_mass(equation.cells, equation.law.diffusion, *pair).matrices[:]
-                for pair in ((rt, bubbles), (bubbles, rt))
-            )
-            columns += upper - lower.swapaxes(1, 2)
+            columns += flux_mass(cells, diffusion, rt, bubbles).matrices[:]
+            columns -= flux_mass(cells, diffusion, bubbles, rt).matrices[:].swapaxes(1, 2)
         return columns
 
-    def _residual(self, flux: np.ndarray) -> np.ndarray:
-        """(cell, bubble) The energy products of p − flux with the bubbles."""
-        return self._load[:, self._n :] - batched.multiply(self._rows, flux)
 
-    def _settle(self, flux: np.ndarray) -> float:
-        """Make a flux's part in RT_k the best of its divergence, and return the energy gained."""
-        solver, n, scalar = self._solver, self._n, self._solution.scalar
-        x, load = np.hstack([flux[:, :n], scalar]), np.hstack([self._load[:, :n], 0 * scalar])
-        batched.add_product(self._columns, flux[:, n:], load, -1.0)
-        residual = solver.system.residual(load, x)
-        residual[:, n:] = 0
-        if solver.system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
-            return 0.0
-        step = solver.solve(residual)[:, :n]
-        flux[:, :n] += step
-        return abs(solver.system.comm.allreduce(np.vdot(step, residual[:, :n])))
+def _known_products(solution: Solution) -> np.ndarray:
+    """(cell, function) ⟨u or the ambient, q·n⟩ − (g, q), which is (p, q) if div q = 0.
 
-    def _remove_divergence(self, step: np.ndarray, flux: np.ndarray) -> None:
-        """Take out of a step the divergence that unchecked solves leave at high contrast."""
-        solver, scalar = self._solver, self._solution.scalar
-        nothing, residual = solver.system.zeros(), solver.system.zeros()
-        residual[:, self._n :] = -step @ self._equation.rt.functions.divergence.T
-        error = solver.system.error(
-            nothing, np.hstack([abs(flux) + abs(step), 0 * scalar]), residual
-        )
-        if error > max(solver.route.goal, ROUNDING):
-            step += solver.solve(residual, accuracy=1e-3)[:, : self._n]
-
-
-def _known_load(solution: Solution) -> np.ndarray:
-    """(cell, function) (K⁻¹ p, c) for c without divergence. A drift needs a guess of u."""
+    A drift adds a term with u inside the cells. The postprocessed scalar stands in for it.
+    """
     equation = solution.equation
-    load = solution.loads.flux_load(equation.extended)
-    load[:, : len(equation.rt)] = solution.loads.flux_load(equation.rt)
+    products = solution.loads.flux_load(equation.extended)
+    products[:, : len(equation.rt)] = solution.loads.flux_load(equation.rt)
     if solution.solver.system.matrices.drift is not None:
         raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
         scalar = Combination(legendre(equation.reference, equation.degree), raised)
-        load -= coefficient_terms(equation, equation.extended, None, scalar)[0]
-    return load
+        products -= coefficient_terms(equation, equation.extended, None, scalar)[0]
+    return products
 
 
 def _bubble_rows(solution: Solution) -> np.ndarray:
-    """(cell, bubble, function) Their rows of BDM_k's mass matrix, with the Robin sides' term."""
-    equation, given, bdm = solution.equation, solution.loads.conditions, solution.equation.extended
-    bubbles, diffusion = bdm.functions[bdm.bubbles], equation.law.diffusion
-    mass = flux_mass(equation.cells, diffusion, bubbles, bdm.functions).matrices
-    (cells, functions), top = given.dofs_on(bdm, given.robin), equation.rt.on_sides.shape[1]
-    resistances = given.resistances(bdm)[:, top:]
-    rows = mass[:].astype(np.result_type(mass.factors, resistances), copy=False)
-    on_sides = functions[:, top:, None] - len(equation.rt)
-    rows[cells[:, None], on_sides, functions[:, None]] += resistances
+    """(cell, bubble, function) The energy products of the bubbles with the extended basis."""
+    equation, conditions = solution.equation, solution.loads.conditions
+    basis, rt, diffusion = equation.extended, equation.rt, equation.law.diffusion
+    mass = flux_mass(equation.cells, diffusion, basis.functions[basis.bubbles], basis.functions)
+    cells, functions = conditions.dofs_on(basis, conditions.robin)
+    first_bubble = rt.on_sides.shape[1]
+    resistances = conditions.resistances(basis)[:, first_bubble:]
+    rows = mass.matrices[:].astype(np.result_type(mass.matrices.factors, resistances), copy=False)
+    bubbles = functions[:, first_bubble:, None] - len(rt)
+    rows[cells[:, None], bubbles, functions[:, None]] += resistances
     return rows

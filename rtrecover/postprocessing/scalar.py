@@ -109,7 +109,7 @@ def with_mean(
     # The stiffness leaves the constant free. A multiple of the equation for the mean fixes it.
     size = batched.diagonals(stiffness).sum(axis=1, keepdims=True)
     inverses = batched.invert(stiffness + (size * means)[:, :, None] * means[:, None, :])
-    one = legendre(qp.reference, basis.degree).coefficients[0] @ np.linalg.inv(basis.coefficients).T
+    one = np.linalg.inv(basis.coefficients)[:, 0]  # These factors give the constant 1.
     return batched.multiply(inverses, load) + qp.integral(scalar)[:, None] / volume * one
 
 

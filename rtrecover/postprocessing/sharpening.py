@@ -19,45 +19,54 @@ import numpy as np
 from ..parallel.errors import together
 from ..parallel.warning import muted
 from ..reference.fluxes import raviart_thomas
+from ..reference.polynomials import chop, projected
 from ..solver.discretisation import Discretisation, Solution
 from ..solver.options import Settings
 from ..solver.stages import stage
-from .energy import squared_norms, sum_of_norms
-from .upper.total import Upper, upper_bound
+from .energy import flux_norm, root_of_sum, squared_norms, sum_of_norms
+from .upper.total import UpperBound, upper_bound
 
 _AUTO = Settings("auto", {}, {})
-_LOOSE = 2.5  # the upper bound, over what the error is known to reach
-_SHARP = 0.3  # B over ‖σ − p_h‖
-_PROGRESS = 0.7  # the factor by which B must fall, or a singularity is what holds it up
+_LOOSE = 2.5  # The bound is loose from this multiple of what the error is known to reach.
+_SHARP = 0.3  # It is sharp once B is this share of ‖σ − p_h‖.
+_PROGRESS = 0.7  # If B does not fall by this factor, a singularity holds it up.
 _EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}
-# Entries of all cells' matrices: up to which a solve takes no time to speak of, and is feasible.
+# Up to so many entries in all cells' matrices, a solve is quick, and it is feasible.
 _FEW_ENTRIES, _MOST_ENTRIES = 1e6, 5e7
 
 
-def sharpen(solution: Solution, lower: float, upper: Upper) -> tuple[float, Upper]:
+def sharpen(solution: Solution, lower: float, upper: UpperBound) -> tuple[float, UpperBound]:
     """The bounds as they are if they are close; otherwise the best that are found. Collective."""
-    system, previous = solution.solver.system, upper.total
-    rounding = 1e-10 * np.sqrt(system.energy(solution.flux[:, : system.fluxes]))
-    if upper.total <= _LOOSE * np.hypot(lower, upper.attained) + rounding:
+    comm, previous = solution.equation.mesh.comm, upper.total
+    rounding = 1e-10 * flux_norm(solution)
+    if upper.total <= _LOOSE * np.hypot(lower, upper.efficient) + rounding:
         return lower, upper
     # A higher degree may fail where the user's own has not. The bounds hold without it.
-    with muted(), suppress(RuntimeError, ValueError), together(system.comm):
-        for finer, entries in _finer_solutions(solution):
-            inside, on_robin = squared_norms(finer, solution)
-            sums = np.array([inside.sum(), (inside + on_robin).sum()])
-            distance_inside, distance = np.sqrt(system.comm.allreduce(sums))
-            own = upper_bound(finer, finer.equation.degree + 1, 1e-3 * distance**2)
-            if own.obstacle:
+    with muted(), suppress(RuntimeError, ValueError), together(comm):
+        for sigma, entries in _finer_solutions(solution):
+            inside, on_robin = squared_norms(_difference(sigma, solution))
+            distance = root_of_sum(comm, inside + on_robin)
+            bound = upper_bound(sigma, sigma.equation.degree + 1, 1e-3 * distance**2)
+            if bound.violation:
                 break
-            lower = max(lower, distance_inside - own.total)
-            if distance + own.total < upper.total:
-                squares = sum_of_norms(system.comm, inside + on_robin, own.squares)
-                upper = upper._replace(squares=squares, total=distance + own.total)
-            stalls = own.total > _PROGRESS * previous and entries > _FEW_ENTRIES
-            if own.total <= _SHARP * distance + rounding or stalls:
+            lower = max(lower, root_of_sum(comm, inside) - bound.total)
+            if distance + bound.total < upper.total:
+                squares = sum_of_norms(comm, inside + on_robin, bound.squares)
+                upper = upper._replace(squares=squares, total=distance + bound.total)
+            stalls = bound.total > _PROGRESS * previous and entries > _FEW_ENTRIES
+            if bound.total <= _SHARP * distance + rounding or stalls:
                 break
-            previous = own.total
+            previous = bound.total
     return lower, upper
+
+
+def _difference(sigma: Solution, solution: Solution) -> Solution:
+    """σ with the flux σ − p_h. Its basis, of a higher degree, spans that of p_h."""
+    fine = sigma.basis.functions
+    coarse = projected(fine.reference, fine.degree, solution.basis.functions)
+    columns, targets = (each.coefficients.reshape(-1, len(each)) for each in (fine, coarse))
+    embedding = chop(np.linalg.lstsq(columns, targets, rcond=None)[0])
+    return sigma._replace(flux=sigma.flux - solution.flux @ embedding.T)
 
 
 def _finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:

@@ -15,9 +15,10 @@ from ..cellwise.regions import Region
 from ..parallel.warning import warn
 from ..reference.rules import gauss
 from ..solver.discretisation import Solution
+from .energy import root_of_sum
 
-_NEGLIGIBLE = 1e-4  # of the bound
-_DOUBTFUL = 1e-5  # a relative error of K⁻¹ that a flow rate may show
+_NEGLIGIBLE = 1e-4  # A margin below this share of the bound is not worth a solve.
+_DOUBTFUL = 1e-5  # From this relative error in the integrals of K⁻¹, a flow rate may show it.
 
 
 def mass_margin(cells: Region, diffusion: Field, flux: Field, errors: np.ndarray) -> np.ndarray:
@@ -39,9 +40,9 @@ def projection_margin(solution: Solution, closed: np.ndarray) -> float:
     Here q has the norm 1, no divergence, and no flow through the ``closed`` sides of the boundary.
     """
     equation, loads, matrices = solution.equation, solution.loads, solution.solver.system.matrices
-    cells, given, diffusion = equation.cells, loads.conditions, equation.law.diffusion
+    cells, conditions, diffusion = equation.cells, loads.conditions, equation.law.diffusion
     if diffusion.own_rule:
-        return 0.0  # it has no other values than those at its own points
+        return 0.0  # It has no other values than those at its own points.
     margins = mass_margin(cells, diffusion, solution.fields()[0], abs(matrices.diffusion_errors))
 
     def flow_inside(qp: QuadraturePoints, diffusions: np.ndarray) -> np.ndarray:
@@ -54,19 +55,21 @@ def projection_margin(solution: Solution, closed: np.ndarray) -> float:
         return (equation.degree + 1) * np.sqrt(qp.mean(across / qp.volume))
 
     def add(region: Region, errors: np.ndarray, flow: Callable, most: np.ndarray) -> None:
-        if (inexact := region[errors > 0]).count():
-            flows = np.minimum(
-                inexact.map(gauss(region.reference, 2), flow, diffusion), most[errors > 0]
+        inexact = errors > 0
+        if region[inexact].count():
+            flows = region[inexact].map(gauss(region.reference, 2), flow, diffusion)
+            np.add.at(
+                margins, region.cells[inexact], errors[inexact] * flows.clip(0, most[inexact])
             )
-            np.add.at(margins, inexact.cells, errors[errors > 0] * flows)
 
     # On an open side, u is off by the error of the data, and by that of the drop p·n / α.
-    drops = abs(given.resistance[:, 0, 0] * _flows(solution))
-    errors = (given.errors + given.coefficient_errors * drops) * ~closed
-    by_robin_term = np.where(given.robin, np.sqrt(abs(given.transfer[:, 0, 0])), np.inf)
-    add(given.region, errors, flow_across, by_robin_term)
+    outflows = conditions.region.among(solution.flux[:, equation.rt.on_sides[:, 0]])
+    drops = abs(conditions.resistance[:, 0, 0] * outflows)
+    errors = np.where(closed, 0, conditions.errors + conditions.coefficient_errors * drops)
+    by_robin_term = np.where(conditions.robin, np.sqrt(abs(conditions.transfer[:, 0, 0])), np.inf)
+    add(conditions.region, errors, flow_across, by_robin_term)
     add(cells, loads.force_errors, flow_inside, np.full(len(cells), np.inf))
-    return float(np.sqrt(equation.mesh.comm.allreduce(margins @ margins)))
+    return root_of_sum(equation.mesh.comm, margins**2)
 
 
 def warn_if_quadrature_dominates(solution: Solution, lower: float) -> None:
@@ -78,9 +81,9 @@ def warn_if_quadrature_dominates(solution: Solution, lower: float) -> None:
     errors = system.matrices.diffusion_errors * energies
     sums = np.array([errors.sum(), errors @ errors, energies.sum()])
     signed, squares, energy = system.comm.allreduce(sums)
-    error, errors = max(abs(signed), np.sqrt(squares)), abs(errors)
+    error = max(abs(signed), np.sqrt(squares))
     if error > max(lower**2, _DOUBTFUL * energy):
-        worst = errors > system.comm.allreduce(errors.max(initial=0), op=max) / 10
+        worst = abs(errors) > system.comm.allreduce(abs(errors).max(initial=0), op=max) / 10
         warn(
             system.comm,
             "quadrature",
@@ -90,31 +93,26 @@ def warn_if_quadrature_dominates(solution: Solution, lower: float) -> None:
         )
 
 
-def _flows(solution: Solution) -> np.ndarray:
-    """(side of the boundary) The outward flow."""
-    flows = solution.flux[:, solution.equation.rt.on_sides[:, 0]]
-    return solution.loads.conditions.region.among(flows)
-
-
 def balance_margin(solution: Solution, bound: float) -> np.ndarray:
     """(cell) The energy of the flux that carries the errors of the sources' integrals away.
 
     All errors are given one sign, which is the worst case.
     """
-    system, given, rt = solution.solver.system, solution.loads.conditions, solution.equation.rt
-    errors = solution.loads.source_errors + system.matrices.reaction_errors * abs(
-        solution.scalar[:, 0]
-    )
-    by_exchange = given.coefficient_errors * abs(_flows(solution))
-    by_exchange += given.errors * abs(given.transfer[:, 0, 0])
-    np.add.at(errors, given.region.cells, given.neumann * given.errors + given.fading * by_exchange)
+    system, conditions, rt = solution.solver.system, solution.loads.conditions, solution.equation.rt
+    by_reaction = system.matrices.reaction_errors * abs(solution.scalar[:, 0])
+    errors = solution.loads.source_errors + by_reaction
+    outflows = conditions.region.among(solution.flux[:, rt.on_sides[:, 0]])
+    by_exchange = conditions.coefficient_errors * abs(outflows)
+    by_exchange += conditions.errors * abs(conditions.transfer[:, 0, 0])
+    on_sides = np.select([conditions.neumann, conditions.fading], [conditions.errors, by_exchange])
+    np.add.at(errors, conditions.region.cells, on_sides)
     total = system.comm.allreduce(errors.sum())
     if not total:
         return errors
 
     # No facet need carry more than all errors together. That usually saves the solve.
     inside = len(rt.on_sides) * abs(system.matrices.mass.diagonals()[:, rt.on_sides[:, 0]]).sum()
-    resistance = system.comm.allreduce(inside + abs(given.resistances(rt)[:, 0, 0]).sum())
+    resistance = system.comm.allreduce(inside + abs(conditions.resistances(rt)[:, 0, 0]).sum())
     if resistance * total**2 <= (_NEGLIGIBLE * bound) ** 2:
         return resistance * total * errors
     load = system.zeros()

@@ -11,7 +11,8 @@ from cases.exact import norm
 from problems import driven, square
 from rtrecover.cellwise.regions import Region
 from rtrecover.postprocessing import bound
-from rtrecover.postprocessing.upper.inequalities import Oscillation, Resistances
+from rtrecover.postprocessing.upper.inequalities import Inequalities, summarise_resistance
+from rtrecover.postprocessing.upper.oscillation import Oscillation
 from rtrecover.reference.cell import TRIANGLE
 from rtrecover.reference.rules import gauss, with_probes
 
@@ -81,8 +82,8 @@ def test_poincares_constant_is_that_of_the_least_diffusion(shape):
         def work(qp):
             diffusion = np.multiply.outer(profile(qp.x[0]), shape)
             ones = np.ones(len(diffusion))
-            resistances = Resistances(TRIANGLE, *Resistances.summarise(qp, diffusion))
-            return resistances.poincare(Oscillation(ones, np.inf * ones))
+            inequalities = Inequalities(TRIANGLE, *summarise_resistance(qp, diffusion))
+            return inequalities.poincare(Oscillation(ones, np.inf * ones))
 
         return Region.whole(square(1)[0]).map(with_probes(gauss(TRIANGLE, 8)), work)
 
@@ -98,7 +99,7 @@ def test_a_source_that_a_strong_reaction_absorbs():
     check(problem, 1 / (8 * W**2), 1.6)
 
 
-def test_the_level_that_a_reaction_absorbs():
+def test_the_multiple_of_its_coefficient_that_a_reaction_absorbs():
     # With this scalar a flux of zero balances every cell, and the reaction takes all of the source.
     msh, tags = square(8)
     c = 3.0

@@ -1,8 +1,8 @@
 """Poincaré's and the trace inequality on each cell, in the metric of the diffusion.
 
-Both bound the mean of v w by a constant times ‖∇w‖_K, for a v of mean zero on the reference cell
-or on one of its sides. They are applied on a regular simplex with unit edges, so the constants hold
-for stretched and curved cells, and for tensors.
+Take a v of mean zero on the reference cell, or on one of its sides. Both bound its *dual norm*: the
+largest mean of v w for ‖∇w‖_K = 1. They are applied on a regular simplex with unit edges, so the
+constants hold for stretched and curved cells, and for tensors.
 
 Each comes in two forms. The one in L² needs v's root mean square and the largest K⁻¹. The one in L¹
 needs the largest |v| and only the mean of K⁻¹, which serves where K nearly vanishes.
@@ -19,51 +19,39 @@ from ...equation.law import resistance
 from ...equation.wells import WellSource
 from ...reference.cell import ReferenceCell
 from ...reference.rules import gauss
+from .oscillation import Oscillation
 
-_HEIGHTS = 4.0 ** -np.arange(8)  # of the flatter simplices on a side, relative to the cell's
-_PEAKED = 20  # the ratio of the largest K⁻¹ to its mean, from which the form in L¹ may be better
-
-
-class Oscillation(NamedTuple):
-    """The root mean square and the largest magnitude of a function of mean zero, on each member."""
-
-    rms: np.ndarray
-    largest: np.ndarray
-
-    @classmethod
-    def of(cls, qp: QuadraturePoints, values: np.ndarray) -> "Oscillation":
-        """That of values[member, point] about their mean."""
-        squares = abs(values - qp.mean(values)[:, None]) ** 2
-        return cls(np.sqrt(qp.mean(squares)), np.sqrt(squares.max(axis=1)))
+_HEIGHTS = 4.0 ** -np.arange(8)  # The flatter simplices on a side have these shares of the height.
+_PEAKED = 20  # From this ratio of the largest K⁻¹ to its mean, the form in L¹ may be better.
 
 
-class Resistances(NamedTuple):
-    """K⁻¹ as it acts on fluxes on the reference cell.
+def summarise_resistance(qp: QuadraturePoints, diffusion: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The ``mean`` and the ``peak`` of `Inequalities`, from the diffusion's samples."""
+    if diffusion.ndim == 2 and qp.volume.shape[1] == 1:  # Only a factor varies.
+        inverses = 1 / abs(diffusion)
+        mean = qp.mean(inverses)
+        return resistance(qp, 1 / mean[:, None])[:, 0], inverses.max(axis=1) / mean
+    values = resistance(qp, diffusion).real
+    values *= np.sign(values[..., :1, :1])
+    if values.shape[1] == 1:
+        return values[:, 0], np.ones(len(values))
+    mean = np.tensordot(values, qp.rule.weights, (1, 0))
+    relative = tensors.inverse(mean[:, None]) @ values
+    return mean, tensors.largest_eigenvalue(relative).max(axis=1)
+
+
+class Inequalities(NamedTuple):
+    """Bounds of dual norms on each cell, from the resistance Jᵀ K⁻¹ J over the volume's density.
 
     Attributes:
         reference: The reference cell.
-        mean: (cell, a, b) Its mean, with the sign that makes it positive.
+        mean: (cell, a, b) The resistance's mean, with the sign that makes it positive.
         peak: (cell) A factor such that it is nowhere larger than that multiple of the mean.
     """
 
     reference: ReferenceCell
     mean: np.ndarray
     peak: np.ndarray
-
-    @staticmethod
-    def summarise(qp: QuadraturePoints, diffusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``mean`` and ``peak``, from the diffusion's samples."""
-        if diffusion.ndim == 2 and qp.volume.shape[1] == 1:  # only a factor varies
-            inverses = 1 / abs(diffusion)
-            mean = qp.mean(inverses)
-            return resistance(qp, 1 / mean[:, None])[:, 0], inverses.max(axis=1) / mean
-        values = resistance(qp, diffusion).real
-        values *= np.sign(values[..., :1, :1])
-        if values.shape[1] == 1:
-            return values[:, 0], np.ones(len(values))
-        mean = np.tensordot(values, qp.rule.weights, (1, 0))
-        relative = tensors.inverse(mean[:, None]) @ values
-        return mean, tensors.largest_eigenvalue(relative).max(axis=1)
 
     @property
     def is_peaked(self) -> np.ndarray:
@@ -77,32 +65,29 @@ class Resistances(NamedTuple):
         return np.sqrt(self.peak[cells] * tensors.largest_eigenvalue(regular)), np.sqrt(in_l1)
 
     def poincare(self, oscillation: Oscillation) -> np.ndarray:
-        """(cell) The constant for a function on the cell."""
+        """(cell) The dual norm of a function on the cell."""
         constant, constant_in_l1 = self.reference.poincare_constants
         in_l2, in_l1 = self._factors(slice(None), self.reference.from_regular)
-        return np.fmin(
-            constant * in_l2 * oscillation.rms, constant_in_l1 * in_l1 * oscillation.largest
-        )
+        rms, largest = oscillation
+        return np.fmin(constant * in_l2 * rms, constant_in_l1 * in_l1 * largest)
 
     def trace(self, region: Region, oscillation: Oscillation) -> np.ndarray:
-        """(side) The constant for a function on a side.
+        """(side) The dual norm of a function on a side.
 
         Any simplex that stands on the side inside the cell will do. At the short end of a long
         cell, a flatter one gives a far smaller constant.
         """
-        cell, result = self.reference, np.empty(len(region))
+        cell, (rms, largest) = self.reference, oscillation
         constant, constant_in_l1 = cell.trace_constants
+        in_l2, in_l1 = factors = np.empty((2, len(region)))
         for side in range(len(cell.sides)):
-            chosen, (rms, largest) = region.sides == side, oscillation
+            chosen = region.sides == side
             frames = (_flattened(cell, side, height) @ cell.from_regular for height in _HEIGHTS)
-            in_l2, in_l1 = np.min([self._factors(region.cells[chosen], f) for f in frames], axis=0)
-            result[chosen] = np.fmin(
-                constant * in_l2 * rms[chosen], constant_in_l1 * in_l1 * largest[chosen]
-            )
-        return result
+            factors[:, chosen] = np.min([self._factors(region.cells[chosen], f) for f in frames], 0)
+        return np.fmin(constant * in_l2 * rms, constant_in_l1 * in_l1 * largest)
 
     def well(self, spread: WellSource) -> np.ndarray:
-        """(cell that it reaches) The constant for what the moments of a unit well miss.
+        """(cell that it reaches) The dual norm of what the moments of a unit well miss.
 
         Poincaré's inequality on the whole cell is too large by its size over the well's. So for a
         small well it serves on a shrunken cell only, whose mean is tied to the cell's by a radial
@@ -118,7 +103,7 @@ class Resistances(NamedTuple):
         return np.minimum(on_the_cell, shrunken + moments[:, 0] * radial)
 
     def _radial_energy(self, cells: np.ndarray, centres: np.ndarray, s: np.ndarray) -> np.ndarray:
-        """That of the flux which spreads a unit source from the cell shrunk by s to all of it.
+        """The energy of the flux that spreads a unit source from the cell shrunk by s to all of it.
 
         On the rim of the cell shrunk by t, it is (x − centre) (max(s, t)^−d − 1) / d.
         """

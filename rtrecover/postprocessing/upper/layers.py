@@ -22,17 +22,16 @@ from ...cellwise.fields import Field
 from ...cellwise.gluing import Gluing
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
-from ...equation.boundary import BoundaryPart
 from ...parallel.groups import equal_rows
 from ...reference.cell import ReferenceCell
 from ...reference.polynomials import Polynomials, lagrange
 from ...reference.rules import Rule, drawn_in, graded
 from ...solver.discretisation import Solution
+from .dirichlet import inset
 from .lifting import Lifting
-from .rims import inset
 
-_STEEP = 10  # α times the gap over the cell's flow, from which a layer pays
-_THINNEST = 1e-12  # of a cell: barycentric coordinates resolve no thinner layer
+_STEEP = 10  # A layer pays where α times the gap exceeds this multiple of the cell's flow.
+_THINNEST = 1e-12  # Reference coordinates resolve no layer that is a smaller share of a cell.
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Layer:
         fixed: (node) Whether the potential's value is given, by the Dirichlet data or these sides.
         values: (node) That value.
         basis: Lagrange's.
-        gap: (cell, node) See above.
+        gap: (cell, node) The values of that polynomial.
         off_dirichlet: (cell, corner) The values of D.
         off_robin: (cell, corner) The values of R.
         width: ε.
@@ -59,7 +58,7 @@ class Layer:
     off_robin: np.ndarray
     width: float
 
-    def _sample(self, qp: QuadraturePoints) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, qp: QuadraturePoints) -> tuple[np.ndarray, np.ndarray]:
         """The values (cell, point) of z, and its gradient."""
         d, gap = self.off_dirichlet[qp.cells], self.gap[qp.cells]
         both = d + self.off_robin[qp.cells]
@@ -72,9 +71,9 @@ class Layer:
         gradient = share[..., None] * self.basis.gradient.combine(gap, qp.points)
         return share * polynomial, qp.gradient(gradient + polynomial[..., None] * slope)
 
-    def _integrate(self, region: Region, work: Callable, *fields: Field | None) -> np.ndarray:
+    def integrate(self, region: Region, work: Callable, *fields: Field | None) -> np.ndarray:
         """(member) The work's result, by rules that are graded towards the junction."""
-        levels = 2 * ((self.off_dirichlet + self.off_robin)[region.cells] > 0)
+        levels = np.where((self.off_dirichlet + self.off_robin)[region.cells] > 0, 2, 0)
         if region.sides is not None:
             levels = np.take_along_axis(levels, self.basis.reference.sides[region.sides], axis=1)
         result = np.zeros(len(region))
@@ -90,33 +89,19 @@ class Layer:
         def inside(
             qp: QuadraturePoints, diffusion: np.ndarray, reaction: np.ndarray | None
         ) -> np.ndarray:
-            z, gradient = self._sample(qp)
+            z, gradient = self.sample(qp)
             absorbed = 0 if reaction is None else abs(reaction * z**2) / 2
             return qp.integral(abs(tensors.energy(diffusion, gradient)) + absorbed)
 
         def on_side(qp: QuadraturePoints, alpha: np.ndarray) -> np.ndarray:
-            return qp.integral(abs(alpha * self._sample(qp)[0] ** 2))
+            return qp.integral(abs(alpha * self.sample(qp)[0] ** 2))
 
         energies, fields = np.zeros(len(reached)), (equation.law.diffusion, equation.reaction)
-        energies[reached] = self._integrate(equation.cells[reached], inside, *fields)
+        energies[reached] = self.integrate(equation.cells[reached], inside, *fields)
         for part in equation.boundary.of_kind("robin"):
             region = part.region[reached[part.region.cells] & ~part.region.among(self.sides)]
-            np.add.at(energies, region.cells, self._integrate(region, on_side, part.coefficient))
+            np.add.at(energies, region.cells, self.integrate(region, on_side, part.coefficient))
         return energies
-
-    def exchange(
-        self, solution: Solution, part: BoundaryPart, region: Region, potential: np.ndarray
-    ) -> np.ndarray:
-        """(side) ∫ t²/α on sides with the layer, for s = potential[cell, node] + z. Collective."""
-
-        def work(
-            qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, outflow: np.ndarray
-        ) -> np.ndarray:
-            s = self.basis.combine(potential[qp.cells], qp.points) + self._sample(qp)[0]
-            weights = alpha * qp.measure
-            return qp.mean(abs(weights * (ambient - s) - outflow) ** 2 / abs(weights))
-
-        return self._integrate(region, work, part.coefficient, part.value, solution.outflow())
 
 
 def find_layer(
@@ -128,20 +113,20 @@ def find_layer(
     biot: np.ndarray,
 ) -> Layer | None:
     """The layer, if any side needs one. Collective. See `Potential` for the arguments."""
-    equation, given = solution.equation, solution.loads.conditions
-    cell, region = equation.reference, given.region
+    equation, conditions = solution.equation, solution.loads.conditions
+    cell, region = equation.reference, conditions.region
     on_side = np.array(cell.lagrange(degree).entity_closure_dofs[region.dim])[region.sides]
     numbers = nodes.numbers[region.cells[:, None], on_side]
     at_junction = lifting.fixed[numbers]
-    chosen = given.in_norm & ~region.among(stiff) & (biot > _STEEP) & at_junction.any(axis=1)
+    chosen = conditions.in_norm & ~region.among(stiff) & (biot > _STEEP) & at_junction.any(axis=1)
     if not region[chosen].count():
         return None
 
     ambients = _ambients_at_nodes(solution, chosen, degree)
-    gaps = abs(ambients - lifting.values[numbers]) * at_junction
+    gaps = np.where(at_junction, abs(ambients - lifting.values[numbers]), 0).max(axis=1)
     flows = abs(solution.flux[region.cells][:, equation.rt.on_sides[:, 0]]).max(axis=1)
-    least, largest = np.sort(abs(given.extremes), axis=1).T  # the gap may lie where α is least
-    chosen &= abs(given.transfer[:, 0, 0]) * least * gaps.max(axis=1) > _STEEP * flows * largest
+    least, largest = np.sort(abs(conditions.extremes), axis=1).T  # The gap may be at the least α.
+    chosen &= abs(conditions.transfer[:, 0, 0]) * least * gaps > _STEEP * flows * largest
     if not region[chosen].count():
         return None
 
@@ -156,8 +141,8 @@ def find_layer(
         np.where(lifting.fixed, lifting.values, ambient),
         lagrange(cell, degree),
         gap[nodes.numbers],
-        1.0 * ~lifting.fixed[corners],
-        1.0 * (uses[corners] == 0),
+        np.where(lifting.fixed[corners], 0.0, 1.0),
+        np.where(uses[corners] > 0, 0.0, 1.0),
         max(_THINNEST, 1 / equation.mesh.comm.allreduce(steepest, op=max)),
     )
 

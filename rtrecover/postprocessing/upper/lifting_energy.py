@@ -1,4 +1,4 @@
-"""The energy of what the Dirichlet data has beyond the potential's degree."""
+"""The energy of the Dirichlet data's higher terms and remainder."""
 
 import numpy as np
 
@@ -8,13 +8,15 @@ from ...equation.law import conductance
 from ...reference.rules import gauss
 from ...solver.discretisation import Solution
 from .potential import Potential
-from .remainder import SPACING, gradient_constant, hats_at_a_point
+from .remainder import SPACING, gradient_constant, pieces_at_a_point
 
 
 def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
-    """(cell) What the rest z of the Dirichlet data adds: ‖∇z‖²_K + ½ ‖z‖²_c + ‖z‖²_α."""
-    equation, (_, _, hierarchy, cells, higher, remainders, _) = solution.equation, s.lifting
-    energies, reference = np.zeros((len(equation.cells), 2)), equation.reference
+    """(cell) A bound of ‖∇z‖²_K + ½ ‖z‖²_c + ‖z‖²_α, for the sum z of the two. Collective."""
+    equation, reference = solution.equation, solution.equation.reference
+    hierarchy, cells, higher = s.lifting.hierarchy, s.lifting.cells, s.lifting.higher_terms
+    # The first column is for the higher terms, the second for a remainder of unit amplitude.
+    energies = np.zeros((len(equation.cells), 2))
     if hierarchy is None:
         return energies[:, 0]
     rule = gauss(reference, 2 * hierarchy.degree + 2)
@@ -22,7 +24,6 @@ def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
     table = hierarchy(rule.points) if equation.reaction else np.empty(0)
     to_regular = np.einsum("ia,jb->abij", *2 * [np.linalg.inv(reference.from_regular)])
 
-    # The second column is the energy of a remainder of unit amplitude.
     def inside(
         qp: QuadraturePoints, diffusion: np.ndarray, reaction: np.ndarray | None
     ) -> np.ndarray:
@@ -34,7 +35,7 @@ def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
         unit = gradient_constant(reference) * largest
         if reaction is not None:
             density += abs(reaction * (terms @ table.T) ** 2) / 2
-            unit = unit + hats_at_a_point(reference) * SPACING**2 * abs(reaction * qp.volume) / 2
+            unit = unit + pieces_at_a_point(reference) * SPACING**2 * abs(reaction * qp.volume) / 2
         return np.column_stack([qp.integral(density), unit.max(axis=1)])
 
     def on_side(qp: QuadraturePoints, alpha: np.ndarray) -> np.ndarray:
@@ -42,15 +43,13 @@ def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
         unit = SPACING * abs(alpha * qp.measure).max(axis=1)
         return np.column_stack([qp.integral(abs(alpha * z**2)), unit])
 
-    energies[cells] = equation.cells[cells].map(
-        rule, inside, equation.law.diffusion, equation.reaction
-    )
+    fields = equation.law.diffusion, equation.reaction
+    energies[cells] = equation.cells[cells].map(rule, inside, *fields)
+    # In 2D, z vanishes on all sides but those with Dirichlet data.
+    side_rule = gauss(reference.facet, 2 * hierarchy.degree + 2)
     for part in equation.boundary.of_kind("robin") if reference.dim == 3 else ():
         region = part.region[np.isin(part.region.cells, cells) & ~part.region.among(s.stiff)]
-        on_sides = region.map(
-            gauss(region.reference, 2 * hierarchy.degree + 2), on_side, part.coefficient
-        )
-        np.add.at(energies, region.cells, on_sides)
-    by_terms, by_unit = np.sqrt(energies).T
-    by_terms[cells] += by_unit[cells] * remainders
-    return by_terms**2
+        np.add.at(energies, region.cells, region.map(side_rule, on_side, part.coefficient))
+    norms, unit_norms = np.sqrt(energies).T
+    norms[cells] += unit_norms[cells] * s.lifting.remainders
+    return norms**2

@@ -26,9 +26,9 @@ from ...solver.discretisation import Solution
 from ...solver.factorisations import storage
 from ...solver.linear import Breakdown, LinearSolver
 from ..scalar import gradient_load, with_mean
+from .dirichlet import DirichletData
 from .layers import Layer, find_layer
 from .lifting import Lifting, lift
-from .rims import Given
 
 _MOST_STEPS = 150
 
@@ -115,9 +115,9 @@ def _boundary_values(
     for part, own in solution.equation.boundary.by_part(conditions.rough):
         chosen = part.region.among(stiff)
         if part.kind == "dirichlet":
-            given.append(Given(part.region, part.value, own))
+            given.append(DirichletData(part.region, part.value, own))
         elif part.kind == "robin" and part.region[chosen].count():
-            ambients.append(Given(part.region[chosen], part.value, own[chosen]))
+            ambients.append(DirichletData(part.region[chosen], part.value, own[chosen]))
     lifting = lift(given + ambients, nodes, degree, solution.scalar, conductances)
     if ambients and solution.equation.mesh.comm.allreduce(len(lifting.jumps)):
         return lift(given, nodes, degree, solution.scalar, conductances), np.zeros_like(stiff)

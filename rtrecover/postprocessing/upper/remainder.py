@@ -1,6 +1,6 @@
-"""Bound the energy of what an expansion of the Dirichlet data leaves over.
+"""Bound the energy of the *remainder*: what an expansion of the Dirichlet data leaves over.
 
-On a side, that remainder is the sum of its piecewise linear interpolant on a coarse lattice, and of
+On a side, the remainder is the sum of its piecewise linear interpolant on a coarse lattice, and of
 the surpluses on lattices of half the spacing, a quarter, and so on. Each of these is carried into
 the cells by the hat functions of the same spacing, on Freudenthal's subdivision. If it has the
 values v at the spacing h, the mean square of its gradient is at most a constant times h^(d−2) Σ v².
@@ -12,11 +12,9 @@ falling, and indeed no function of finite energy takes such data.
 
 import functools
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
 from ...cellwise.fields import Field
 from ...cellwise.points import QuadraturePoints
@@ -24,7 +22,7 @@ from ...cellwise.quadrature.approximation import FEW_POINTS
 from ...reference.cell import ReferenceCell
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import drawn_in
-from .rims import Rims, inset
+from .dirichlet import DirichletSides, inset
 
 # By the side's dimension: the coarsest lattice's intervals, and two numbers of halvings. An odd
 # number keeps the points out of step with data that oscillates along the mesh.
@@ -49,47 +47,42 @@ class Remainder(NamedTuple):
 
 
 def measure_remainder(
-    rims: Rims, basis: Hierarchy, terms: np.ndarray, missed: np.ndarray, is_slow: np.ndarray
+    sides: DirichletSides, basis: Hierarchy, terms: np.ndarray, rms: np.ndarray, is_slow: np.ndarray
 ) -> Remainder:
     """Sum the series for the data less Σ terms[side, function] basis. Collective.
 
     Args:
-        rims: The data.
+        sides: The data.
         basis: On a side.
         terms: The expansion.
-        missed: (side) The remainder's root mean square at other points, to check a lattice by.
+        rms: (side) The remainder's root mean square at other points, to check a lattice by.
         is_slow: (side) Whether the expansion converges too slowly for the data to be smooth.
     """
-    side, near = basis.reference, inset(rims.region)
-    coarse, fine = (_lattice(side, halvings, near) for halvings in _HALVINGS[side.dim])
-    amplitudes, diverges = np.zeros((len(terms), coarse.entities)), np.zeros(len(terms), bool)
+    side, near = basis.reference, inset(sides.region)
+    coarse, fine = (_lattices(side, halvings, near) for halvings in _HALVINGS[side.dim])
+    amplitudes, diverges = np.zeros((len(terms), len(side.edges) + 1)), np.zeros(len(terms), bool)
 
-    def series(lattice: _Lattice, field: Field, rows: np.ndarray) -> tuple:
-        table, rounding = basis(lattice.rule.points).T, rims.rounding[rows]
+    def series(lattices: _Lattices, field: Field, rows: np.ndarray) -> tuple:
+        table, rounding = basis(lattices.rule.points).T, sides.rounding[rows]
 
         def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
-            return lattice.series(values - terms[rows[qp.rows]] @ table, rounding[qp.rows])
+            return lattices.series(values - terms[rows[qp.rows]] @ table, rounding[qp.rows])
 
-        return rims.region[rows].map(lattice.rule, work, field)
+        return sides.region[rows].map(lattices.rule, work, field)
 
-    ends = np.cumsum([0, *(len(each.region) for each in rims.data)])
-    for (region, field, rough), first, end in zip(rims.data, ends, ends[1:], strict=False):
-        rows = np.arange(first, end)
-        is_missed = missed[rows] > rims.rounding[rows]
-        if (
-            field.degree is not None
-            and field.degree <= basis.degree
-            and not region[is_missed].count()
-        ):
+    for (region, field, rough), rows in zip(sides.data, sides.rows, strict=True):
+        expected, rounding = rms[rows], sides.rounding[rows]
+        is_polynomial = field.degree is not None and field.degree <= basis.degree
+        if is_polynomial and not region[expected > rounding].count():
             continue
-        amplitudes[rows], _, size = series(coarse, field, rows)
-        unlike = abs(missed[rows] - size) > 2 * np.minimum(missed[rows], size) + rims.rounding[rows]
-        closer = rough | unlike | (is_slow[rows] & is_missed)
+        amplitudes[rows], _, found = series(coarse, field, rows)
+        disagree = abs(expected - found) > 2 * np.minimum(expected, found) + rounding
+        suspect = rough | disagree | (is_slow[rows] & (expected > rounding))
         # On a small mesh, look everywhere for what lies between the points.
-        closer |= field.switches and region.count() * len(fine.rule.weights) <= FEW_POINTS
-        if region[closer].count():
-            amplitudes[rows[closer]], rates, _ = series(fine, field, rows[closer])
-            diverges[rows[closer]] = rates > _JUMP
+        suspect |= field.switches and region.count() * len(fine.rule.weights) <= FEW_POINTS
+        if region[suspect].count():
+            amplitudes[rows[suspect]], rates, _ = series(fine, field, rows[suspect])
+            diverges[rows[suspect]] = rates > _JUMP
     return Remainder(amplitudes[:, :-1], amplitudes[:, -1], diverges)
 
 
@@ -105,91 +98,86 @@ def gradient_constant(cell: ReferenceCell) -> float:
     paths = np.eye(dim)[list(itertools.permutations(range(dim)))].cumsum(axis=1)
     edges = -np.diff(paths, axis=2, append=0) @ np.linalg.inv(cell.from_regular).T
     slopes = np.linalg.inv(edges) @ np.column_stack([-np.ones(dim), np.eye(dim)])
-    return hats_at_a_point(cell) * float(np.linalg.norm(slopes, 2, axis=(1, 2)).max() ** 2)
+    return pieces_at_a_point(cell) * float(np.linalg.norm(slopes, 2, axis=(1, 2)).max() ** 2)
 
 
-def hats_at_a_point(cell: ReferenceCell) -> int:
+def pieces_at_a_point(cell: ReferenceCell) -> int:
     """How many small simplices of a cell touch a lattice point of its side, at most."""
     return 3 if cell.dim == 2 else 12
 
 
-class _Lattice:
-    """Nested lattices on a side, and the sums that turn samples on the finest into the series."""
+class _Stencil(NamedTuple):
+    """The differences between the values at some points and the means at their neighbours.
+
+    Attributes:
+        level: How often the coarsest spacing has been halved.
+        points: (i) Their numbers on the finest lattice.
+        neighbours: (i, j) Those of the neighbours. The coarsest level has none.
+        sums: (i, sum) Whether a difference is a surplus on each edge, or inside. The last sum has
+            all differences, also those at points that an earlier level has too.
+    """
+
+    level: int
+    points: np.ndarray
+    neighbours: np.ndarray
+    sums: np.ndarray
+
+
+class _Lattices:
+    """Nested lattices on a side, which turn samples on the finest into the series."""
 
     def __init__(self, side: ReferenceCell, halvings: int, inset: float) -> None:
-        dim = side.dim
-        self._dim, self._halvings, intervals = dim, halvings, _COARSEST[dim] * 2**halvings
-        index = np.indices(dim * [intervals + 1]).reshape(dim, -1).T
-        index = index[index.sum(axis=1) <= intervals]
-        self.rule = drawn_in(side, index / intervals, inset)
-        self._hats = np.column_stack([intervals - index.sum(axis=1), index])
-        self._numbers = np.zeros(dim * [intervals + 1], int)
-        self._numbers[tuple(index.T)] = np.arange(len(index))
-        self._edges = side.edges
-        self.entities = len(self._edges) + 1
-        self._differences, self._sums = self._tabulate()
+        self._side, self._halvings = side, halvings
+        self._intervals = _COARSEST[side.dim] * 2**halvings
+        index = np.indices(side.dim * [self._intervals + 1]).reshape(side.dim, -1).T
+        self._index = index[self._contains(index)]
+        self.rule = drawn_in(side, self._index / self._intervals, inset)
+        self._numbers = np.zeros(side.dim * [self._intervals + 1], int)
+        self._numbers[tuple(self._index.T)] = np.arange(len(self._index))
 
-    def _tabulate(self) -> tuple[csr_array, csr_array]:
-        """The matrices from samples to differences, and from their squares to (level, column).
+        # A new point lies midway between two old ones, in the direction of some edge.
+        along_edges = np.diff(side.corners[side.edges].astype(int), axis=1)
+        self._stencils = [self._stencil(0, np.empty((0, side.dim), int))]
+        for level, steps in itertools.product(range(1, halvings + 1), along_edges):
+            self._stencils.append(self._stencil(level, np.vstack([steps, -steps])))
 
-        The columns are the surpluses on each edge, those inside, and last all second differences.
-        """
-        hats, count = self._hats, len(self._hats)
-        entity = np.full(count, self.entities - 1)
-        for number, ends in enumerate(self._edges):
-            entity[hats[:, ends].sum(axis=1) == hats.sum(axis=1)] = number
+    def _contains(self, index: np.ndarray) -> np.ndarray:
+        return (self._side.hats(index / self._intervals) > -1e-9).all(axis=-1)
 
-        differences, sums, done = [], [], 0
-        for level in range(self._halvings + 1):
-            scale = (_COARSEST[self._dim] * 2.0**level) ** (1 - self._dim)
-            column = level * (self.entities + 1)
-            for stencil, points, is_surplus in self._stencils(level):
-                rows, ones = done + np.arange(len(is_surplus)), np.ones(len(is_surplus))
-                differences += [(w * ones, rows, at) for w, at in zip(stencil, points, strict=True)]
-                sums.append((scale * is_surplus, rows, column + entity[points[0]]))
-                sums.append((scale * ones, rows, np.full(len(rows), column + self.entities)))
-                done += len(rows)
-        return _sparse(differences), _sparse(sums)
-
-    def _stencils(self, level: int) -> Iterator[tuple[list[float], list[np.ndarray], np.ndarray]]:
-        """Weights, the points that they apply to, and which results are surpluses.
-
-        The coarsest level has the values themselves. The others have a value less the mean of its
-        two neighbours along each edge. That is a surplus if the point is new on this level.
-        """
-        stride = 2 ** (self._halvings - level)
-        on_level = ~(self._hats % stride).any(axis=1)
-        if not level:
-            yield [1.0], [np.flatnonzero(on_level)], np.ones(on_level.sum(), bool)
-        for ends in self._edges if level else ():
-            middles = np.flatnonzero(on_level & self._hats[:, ends].all(axis=1))
-            hats, step = (
-                self._hats[middles],
-                stride * (np.eye(self._dim + 1, dtype=int)[ends].T @ [1, -1]),
-            )
-            neighbours = [
-                self._numbers[tuple(each[:, 1:].T)] for each in (hats + step, hats - step)
-            ]
-            is_new = (hats[:, ends] // stride % 2 == 1).all(axis=1)
-            yield [1.0, -0.5, -0.5], [middles, *neighbours], is_new
+    def _stencil(self, level: int, steps: np.ndarray) -> _Stencil:
+        """That of a level's points whose neighbours, at steps[j, axis], all lie on the side."""
+        stride, edges = 2 ** (self._halvings - level), self._side.edges
+        index = self._index[(self._index % stride == 0).all(axis=1)]
+        index = index[self._contains(index[:, None] + stride * steps).all(axis=1)]
+        neighbours = index[:, None] + stride * steps
+        is_new = (neighbours % (2 * stride) == 0).all(axis=(1, 2))
+        entity = np.full(len(index), len(edges))
+        for edge, ends in enumerate(edges):
+            entity[self._side.hats(index / self._intervals)[:, ends].sum(axis=1) > 1 - 1e-9] = edge
+        surpluses = is_new[:, None] & (entity[:, None] == np.arange(len(edges) + 1))
+        sums = np.column_stack([surpluses, np.ones(len(index))])
+        return _Stencil(level, self._numbers[*index.T], self._numbers[*neighbours.T].T, sums)
 
     def series(self, values: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, ...]:
-        """From values[side, point]: the amplitudes (side, entity), the last rate, and the size."""
-        differences = np.maximum(abs(self._differences @ values.T) - rounding, 0)
-        terms = np.sqrt(self._sums.T @ differences**2).T
-        terms = terms.reshape(len(values), self._halvings + 1, self.entities + 1)
-        # Unlike the surpluses, all second differences together hardly depend on where a kink lies.
-        before, last = terms[:, -2, -1], terms[:, -1, -1]
-        rates = last / np.maximum(before, 1e-300) * (last > 100 * rounding)  # noise adds up too
+        """From values[side, point]: the amplitudes (side, entity), the last rate, and the rms."""
+        dim = self._side.dim
+        squares = np.zeros((self._halvings + 1, len(values), len(self._side.edges) + 2))
+        for level, points, neighbours, sums in self._stencils:
+            means = values[:, neighbours.T].mean(axis=1) if level else 0
+            differences = np.maximum(abs(values[:, points] - means) - rounding[:, None], 0)
+            spacing = 1 / (_COARSEST[dim] * 2**level)
+            squares[level] += spacing ** (dim - 1) * differences**2 @ sums
+
+        # Unlike the surpluses, all differences together hardly depend on where a kink lies. So they
+        # give the rate at which the terms fall beyond the finest lattice, unless they are noise.
+        before, last = np.sqrt(squares[-2:, :, -1])
+        rates = np.where(last > 100 * rounding, last / np.maximum(before, 1e-300), 0)
         assumed = np.clip(rates, _SLOWEST_KINK, _JUMP)
-        amplitudes = terms[..., :-1].sum(axis=1) + (last * assumed / (1 - assumed))[:, None]
-        amplitudes[:, -1] *= self._dim > 1
+        tail = last * assumed / (1 - assumed)
+        amplitudes = np.sqrt(squares[..., :-1]).sum(axis=0) + tail[:, None]
+        if dim == 1:
+            amplitudes[:, -1] = 0  # The side is its own edge.
         return amplitudes, rates, np.sqrt((abs(values) ** 2).mean(axis=1))
 
 
-_lattice = functools.cache(_Lattice)
-
-
-def _sparse(entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> csr_array:
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return coo_array((values, (rows, columns))).tocsr()
+_lattices = functools.cache(_Lattices)

@@ -1,6 +1,16 @@
-"""The terms of the upper bound on each cell, under the names that docs/method.md gives them."""
+"""The upper bound on each cell, after Prager and Synge.
 
-from typing import NamedTuple
+With a potential s, the error w = u − s, and the residuals
+
+    ρ = p_h − K (∇s − g),   r = f + div p_h − c s,   j = g_N − p_h·n,   t = α (ambient − s) − p_h·n,
+
+Green's formula gives
+
+    ‖p − p_h‖² = ‖ρ‖²_(1/K) + ‖t‖²_(1/α) + 2 (r, w) + 2 ⟨j, w⟩ − ‖∇w‖²_K − 2 ‖w‖²_c − ‖w‖²_α.
+
+The negative terms absorb those with r and j. A part of mean zero has a *dual norm* m: it gives at
+most m ‖∇w‖_K, and 2 m ‖∇w‖_K − ‖∇w‖²_K ≤ m². For a part c v of r, 2 (c v, w) − 2 ‖w‖²_c ≤ ½ ‖v‖²_c.
+"""
 
 import numpy as np
 
@@ -14,76 +24,69 @@ from ...equation.law import implied_gradient
 from ...reference.rules import gauss, with_probes
 from ...solver.discretisation import Solution
 from ..energy import integrate_square, squared_norms
-from .inequalities import Oscillation, Resistances
+from .inequalities import Inequalities, summarise_resistance
 from .lifting_energy import lifting_energy
-from .oscillation import split_level, with_oscillation
+from .oscillation import Oscillation, integrate_oscillation, split_off_multiple
 from .potential import Potential
 from .sides import side_terms
 
 
-class Residuals(NamedTuple):
-    """The upper bound.
+def squared_indicators(
+    solution: Solution, repair: Solution | None, s: Potential
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the terms, for a solution and the repair that balances its cells. Collective.
 
-    Attributes:
-        squares: (cell) η_T².
-        attained: (cell) Roughly the part of that which a solution of higher degree would not
-            remove, even where the lower bound does not see it.
+    Returns:
+        Arrays (cell): η_T², and roughly its *efficient* part. The error has that part too, even
+        where the lower bound does not see it, so a solution of higher degree would not remove it.
     """
-
-    squares: np.ndarray
-    attained: np.ndarray
-
-
-def squared_indicators(solution: Solution, repair: Solution | None, s: Potential) -> Residuals:
-    """Add up the terms, for a solution and the repair that balances its cells. Collective."""
-    equation, count = solution.equation, len(solution.flux)
-    balanced, (repaired, repaired_on_robin) = solution, np.zeros((2, count))
+    equation, balanced = solution.equation, solution
+    repair_inside = repair_on_robin = np.zeros(len(solution.flux))
     if repair:
         flux, scalar = solution.flux + repair.flux, solution.scalar + repair.scalar
         balanced = solution._replace(flux=flux, scalar=scalar)
-        repaired, repaired_on_robin = squared_norms(repair)
+        repair_inside, repair_on_robin = squared_norms(repair)
 
-    # `misfit` holds the squares without w, and `carried` multiplies ‖∇w‖_K on the cell.
-    in_law, resistances = _law_terms(solution, s)
-    on_sides, by_sides, attained = side_terms(solution, balanced, s, resistances)
-    by_wells = _well_terms(equation, resistances)
-    misfit, carried = in_law + on_sides, np.sqrt(repaired) + by_sides + by_wells
+    rho_squared, inequalities = _rho_term(solution, s)
+    t_squared, j_dual, t_efficient = side_terms(solution, balanced, s, inequalities)
+    wells_dual = _well_term(equation, inequalities)
+    r_dual, r_multiple, r_whole = _r_terms(balanced, s, inequalities)
+    # The higher terms, the remainder and the layer of s enter by the triangle inequality.
+    layer_energy = s.layer.energy(solution) if s.layer else 0.0
+    rest_of_s = np.sqrt(lifting_energy(solution, s)) + np.sqrt(layer_energy)
 
-    # The parts of s beyond its polynomials enter by the triangle inequality.
-    in_layer = s.layer.energy(solution) if s.layer else 0.0
-    beyond = np.sqrt(lifting_energy(solution, s)) + np.sqrt(in_layer)
+    # The reaction absorbs a multiple of c and the diffusion the rest of r, or the reaction all.
+    squares = rho_squared + t_squared
+    m = np.sqrt(repair_inside) + j_dual + wells_dual
+    by_diffusion = (np.sqrt(squares + r_multiple) + rest_of_s) ** 2 + (m + r_dual) ** 2
+    by_reaction = (np.sqrt(squares + r_whole) + rest_of_s) ** 2 + m**2
 
-    # On each cell, either the diffusion or the reaction absorbs the oscillation of r.
-    oscillation, level, absorbed = _balance_terms(balanced, s, resistances)
-    by_source = resistances.poincare(oscillation)
-    by_diffusion = (np.sqrt(misfit + level) + beyond) ** 2 + (carried + by_source) ** 2
-    by_reaction = (np.sqrt(misfit + absorbed) + beyond) ** 2 + carried**2
-
-    # On round cells, these terms overstate the error only at singularities, which no degree cures.
-    force = equation.law.body_force
-    on_round_cells = in_law if force is None or force.degree == 0 else 0 * in_law
-    on_round_cells = on_round_cells + (0 if equation.reaction else by_source**2 / 4)
-    attained = attained + resistances.roundness() ** 2 * on_round_cells
-    attained += repaired + repaired_on_robin + by_wells**2 + in_layer
-    return Residuals(np.minimum(by_diffusion, by_reaction) + repaired_on_robin, attained)
+    efficient = t_efficient + repair_inside + repair_on_robin + wells_dual**2 + layer_energy
+    # On round cells, ρ and r overstate the error only at singularities, which no degree cures.
+    force, weight = equation.law.body_force, inequalities.roundness() ** 2
+    if force is None or force.degree == 0:
+        efficient += weight * rho_squared
+    if not equation.reaction:
+        efficient += weight * r_dual**2 / 4
+    return np.minimum(by_diffusion, by_reaction) + repair_on_robin, efficient
 
 
-def _well_terms(equation: Equation, resistances: Resistances) -> np.ndarray:
-    """(cell) The factor of ‖∇w‖_K for what the wells' moments miss."""
-    terms = np.zeros(len(equation.cells))
+def _well_term(equation: Equation, inequalities: Inequalities) -> np.ndarray:
+    """(cell) The dual norm of the wells' part of r: what their moments miss."""
+    dual = np.zeros(len(equation.cells))
     for well, spread in zip(equation.wells, equation.well_sources, strict=True):
-        terms[spread.cells] += abs(well.rate.value()) * resistances.well(spread)
-    return terms
+        dual[spread.cells] += abs(well.rate.value()) * inequalities.well(spread)
+    return dual
 
 
-def _for_squares(equation: Equation, *degrees: int | None, weight: int | None = 0) -> Exactness:
+def _for_square(equation: Equation, *degrees: int | None, weight: int | None = 0) -> Exactness:
     """For the square of a sum of terms with these degrees, times a weight of that degree."""
     highest = None if None in degrees else max(each or 0 for each in degrees)
     return exactness(equation.cells, equation.exactness, highest, highest, weight)
 
 
-def _law_terms(solution: Solution, s: Potential) -> tuple[np.ndarray, Resistances]:
-    """∫ K⁻¹ρ·ρ for ρ = p_h − K (∇s − g); and K⁻¹ for the inequalities."""
+def _rho_term(solution: Solution, s: Potential) -> tuple[np.ndarray, Inequalities]:
+    """(cell) ‖ρ‖²_(1/K); and the inequalities, from the same samples of K."""
     equation = solution.equation
     (diffusion, _, force), flux = equation.law, solution.fields()[0]
 
@@ -92,57 +95,60 @@ def _law_terms(solution: Solution, s: Potential) -> tuple[np.ndarray, Resistance
     ) -> tuple:
         local = s.local[qp.cells]
         gradient = qp.gradient(s.basis.gradient.combine(local - local[:, :1], qp.points))
-        misfit = implied_gradient(fluxes, None, diffusions, None, forces) - gradient
-        energy = abs(qp.integral(tensors.energy(diffusions, misfit)))
-        return energy, *Resistances.summarise(qp, diffusions)
+        misfit = implied_gradient(fluxes, None, diffusions, None, forces) - gradient  # K⁻¹ρ
+        squares = abs(qp.integral(tensors.energy(diffusions, misfit)))
+        return squares, *summarise_resistance(qp, diffusions)
 
     degrees = s.basis.degree - 1, force.degree if force else 0
-    degree = _for_squares(equation, *degrees, weight=diffusion.inverse_degree)
+    degree = _for_square(equation, *degrees, weight=diffusion.inverse_degree)
     integrals = integrate_square(
         solution, equation.cells, degree, work, diffusion, force, flux, inverted=diffusion
     )
-    misfit, mean, peak = integrals.values
-    misfit *= 1 + integrals.errors(diffusion, relative=True)
-    return misfit, Resistances(equation.reference, mean, peak)
+    squares, mean, peak = integrals.values
+    squares *= 1 + integrals.errors(diffusion, relative=True)
+    return squares, Inequalities(equation.reference, mean, peak)
 
 
-def _balance_terms(balanced: Solution, s: Potential, resistances: Resistances) -> tuple:
-    """Of r = f + div p_h − c s: what oscillates, and ½ ‖·‖²_(1/c) of its level and of all of it."""
-    equation, scalar = balanced.equation, balanced.fields()[1]
+def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tuple:
+    """Split r = c κ + r₀, with a constant κ on each cell and an r₀ of mean zero.
+
+    Returns:
+        Arrays (cell): the dual norm of r₀, ½ ‖κ‖²_c, and a bound of ½ ‖r‖²_(1/c).
+    """
+    equation, cells = balanced.equation, balanced.equation.cells
     source, reaction = equation.source, equation.reaction
-    known = balanced.flux[:, : len(equation.rt)] @ equation.rt.functions.divergence.T
+    divergence = balanced.flux[:, : len(equation.rt)] @ equation.rt.functions.divergence.T
     for well, spread in zip(equation.wells, equation.well_sources, strict=True):
-        known[spread.cells] += well.rate.value() * spread.moments
+        divergence[spread.cells] += well.rate.value() * spread.moments
 
-    def work(qp: QuadraturePoints, sources: np.ndarray, *others: np.ndarray) -> tuple:
-        polynomial = equation.scalars.combine(known[qp.cells], qp.points)
-        residual = sources * qp.volume + polynomial
-        if not others:
-            return Oscillation.of(qp, residual)
-        weights, (scalars, potentials) = others[0] * qp.volume, others[1:]
-        residual = residual - weights * potentials
-        oscillation, level = split_level(qp, residual, weights, weights * (scalars - potentials))
-        level = abs(level**2 * qp.mean(weights)) / 2
-        return *oscillation, level, qp.mean(abs(residual) ** 2), abs(weights).min(axis=1)
+    # Here r and c include the density of the volume.
+    def without_reaction(qp: QuadraturePoints, f: np.ndarray) -> np.ndarray:
+        return f * qp.volume + equation.scalars.combine(divergence[qp.cells], qp.points)
 
-    degrees = [source.degree, equation.degree - 1]
+    def plain(qp: QuadraturePoints, f: np.ndarray) -> Oscillation:
+        return Oscillation.of(qp, without_reaction(qp, f))
+
+    def split(qp: QuadraturePoints, f: np.ndarray, c: np.ndarray, *values: np.ndarray) -> tuple:
+        c, (u_h, potential) = c * qp.volume, values
+        r = without_reaction(qp, f) - c * potential
+        # The cell balances, so r has the mean of c (u_h − s), which is free of cancellation.
+        r_0, kappa = split_off_multiple(qp, r, c, qp.mean(c * (u_h - potential)))
+        return *r_0, abs(kappa**2 * qp.mean(c)) / 2, qp.mean(abs(r) ** 2), abs(c).min(axis=1)
+
+    degrees, peaked = [source.degree, equation.degree - 1], inequalities.is_peaked
     if not reaction:
-        degree = _for_squares(equation, *degrees)
-        [oscillation] = with_oscillation(
-            balanced, equation.cells, degree, work, (source,), resistances
-        )
-        return oscillation, 0.0, np.inf
-    degree = _for_squares(
-        equation, *degrees, None if reaction.degree is None else reaction.degree + s.basis.degree
-    )
-    fields = source, reaction, scalar, Combination(s.basis, s.local)
-    oscillation, level, square, least = with_oscillation(
-        balanced, equation.cells, degree, work, fields, resistances
+        degree = _for_square(equation, *degrees)
+        [r_0] = integrate_oscillation(balanced, cells, degree, plain, (source,), peaked)
+        return inequalities.poincare(r_0), 0.0, np.inf
+    degrees.append(None if reaction.degree is None else reaction.degree + s.basis.degree)
+    fields = source, reaction, balanced.fields()[1], Combination(s.basis, s.local)
+    r_0, multiple, square, least = integrate_oscillation(
+        balanced, cells, _for_square(equation, *degrees), split, fields, peaked
     )
     # With the least c in place of c, no inverse needs to be integrated.
-    least = np.minimum(least, _least_at_corners(equation.cells, reaction))
-    absorbed = np.divide(square / 2, least, out=np.full(len(least), np.inf), where=least > 1e-150)
-    return oscillation, level, absorbed
+    least = np.minimum(least, _least_at_corners(cells, reaction))
+    whole = np.divide(square / 2, least, out=np.full(len(least), np.inf), where=least > 1e-150)
+    return inequalities.poincare(r_0), multiple, whole
 
 
 def _least_at_corners(cells: Region, reaction: Field) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The terms of the upper bound on Neumann and Robin sides."""
+"""The upper bound's terms with j = g_N − p_h·n and t = α (ambient − s) − p_h·n.
+
+In this file α, j, t and the outflow p_h·n all include the density of the side's area.
+"""
 
 import numpy as np
 
@@ -11,111 +14,118 @@ from ...equation.conditions import normal_density
 from ...reference.polynomials import legendre
 from ...solver.discretisation import Solution
 from ..energy import integrate_square
-from .inequalities import Oscillation, Resistances
-from .oscillation import split_level, with_oscillation
+from .inequalities import Inequalities
+from .oscillation import Oscillation, integrate_oscillation, split_off_multiple
 from .potential import Potential
 
 
 def side_terms(
-    solution: Solution, balanced: Solution, s: Potential, resistances: Resistances
+    solution: Solution, balanced: Solution, s: Potential, inequalities: Inequalities
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up the sides' terms on their cells. Collective.
+    """Add up the terms of the Neumann and Robin sides on their cells. Collective.
 
     Returns:
-        Arrays (cell): the squares with the weight α or 1/α; the factor of ‖∇w‖_K; and the part of
-        the squares that hardly depends on s, so that the error has it too.
+        Arrays (cell): ‖t‖²_(1/α), the dual norm of j, and the efficient part of the first. That is
+        the part where α is so small that t hardly depends on s.
     """
     boundary, in_norm = solution.equation.boundary, solution.loads.conditions.in_norm
-    squares, carried = np.zeros((2, len(boundary.region)))
-    for part, rows in boundary.by_part(np.arange(len(boundary.region))):
+    sides = boundary.region
+    squares, dual = np.zeros((2, len(sides)))
+    for part, rows in boundary.by_part(np.arange(len(sides))):
         if part.kind == "neumann":
-            oscillation = _neumann_oscillation(balanced, part, resistances)
-            carried[rows] = resistances.trace(part.region, oscillation)
-        if part.kind != "robin":
-            continue
-        steady, fading = rows[in_norm[rows]], rows[~in_norm[rows]]
-        squares[steady] = _exchange_terms(solution, s, part, boundary.region[steady])
-        if s.layer:
-            layered = rows[part.region.among(s.layer.sides)]
-            squares[layered] = s.layer.exchange(solution, part, boundary.region[layered], s.local)
-        if boundary.region[fading].count():
-            carried[fading], squares[fading] = _fading_terms(balanced, s, part, fading, resistances)
+            dual[rows] = _j_term(balanced, part, inequalities)
+        elif part.kind == "robin":
+            steady, fading = rows[in_norm[rows]], rows[~in_norm[rows]]
+            squares[steady] = _t_term(solution, s, part, sides[steady])
+            if sides[fading].count():
+                terms = _fading_terms(balanced, s, part, sides[fading], inequalities)
+                dual[fading], squares[fading] = terms
 
     def on_cells(values: np.ndarray) -> np.ndarray:
-        return np.bincount(boundary.region.cells, values, len(solution.flux))
+        return np.bincount(sides.cells, values, len(solution.flux))
 
-    return on_cells(squares), on_cells(carried), on_cells(squares * in_norm * (s.biot < 1))
+    return on_cells(squares), on_cells(dual), on_cells(np.where(in_norm & (s.biot < 1), squares, 0))
 
 
-def _exchange_terms(
-    solution: Solution, s: Potential, part: BoundaryPart, region: Region
+def _drop(
+    qp: QuadraturePoints, s: Potential, ambient: np.ndarray, polynomial: np.ndarray
 ) -> np.ndarray:
-    """(side) ∫ t²/α for t = α (ambient − s) − p_h·n, on Robin sides with a term in the norm."""
+    """(side, point) The ambient less s, from its polynomial. On a stiff side, s is the ambient."""
+    return np.where(s.stiff[qp.cells, qp.side, None], 0, ambient - polynomial)
+
+
+def _t_term(solution: Solution, s: Potential, part: BoundaryPart, region: Region) -> np.ndarray:
+    """(side) ‖t‖²_(1/α), on Robin sides that have a term in the norm."""
 
     def work(
         qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
     ) -> np.ndarray:
-        weights, (potential, outflow) = alpha * qp.measure, values
-        given = weights * (ambient - potential) * ~s.stiff[qp.cells, qp.side, None]
-        return qp.mean(abs(given - outflow) ** 2 / abs(weights))
+        alpha, (potential, outflow) = alpha * qp.measure, values
+        t = alpha * _drop(qp, s, ambient, potential) - outflow
+        return qp.mean(abs(t) ** 2 / abs(alpha))
+
+    def with_layer(qp: QuadraturePoints, *values: np.ndarray) -> np.ndarray:
+        assert s.layer
+        alpha, ambient, polynomial, outflow = values
+        return work(qp, alpha, ambient, polynomial + s.layer.sample(qp)[0], outflow)
 
     alpha, degree = part.coefficient, exactness(region, solution.equation.exactness, None)
     fields = alpha, part.value, Combination(s.basis, s.local), solution.outflow()
     integrals = integrate_square(solution, region, degree, work, *fields, inverted=alpha)
-    return integrals.values * (1 + integrals.errors(alpha, relative=True))
+    squares = integrals.values * (1 + integrals.errors(alpha, relative=True))
+    if s.layer:
+        layered = region.among(s.layer.sides)
+        squares[layered] = s.layer.integrate(region[layered], with_layer, *fields)
+    return squares
 
 
-def _neumann_oscillation(
-    balanced: Solution, part: BoundaryPart, resistances: Resistances
-) -> Oscillation:
-    """That of j = g_N − p_h·n."""
+def _j_term(balanced: Solution, part: BoundaryPart, inequalities: Inequalities) -> np.ndarray:
+    """(side) The dual norm of j, on Neumann sides."""
 
-    def work(qp: QuadraturePoints, given: np.ndarray, outflow: np.ndarray) -> Oscillation:
-        return Oscillation.of(qp, normal_density(qp, given) - outflow)
+    def work(qp: QuadraturePoints, neumann: np.ndarray, outflow: np.ndarray) -> Oscillation:
+        return Oscillation.of(qp, normal_density(qp, neumann) - outflow)
 
-    equation, fields = balanced.equation, (part.value, balanced.outflow())
+    equation, region, fields = balanced.equation, part.region, (part.value, balanced.outflow())
     highest = None if part.value.degree is None else max(part.value.degree, equation.degree)
-    degree = exactness(part.region, equation.exactness, highest, highest)
-    return with_oscillation(balanced, part.region, degree, work, fields, resistances)[0]
+    degree = exactness(region, equation.exactness, highest, highest)
+    [j] = integrate_oscillation(balanced, region, degree, work, fields, inequalities.is_peaked)
+    return inequalities.trace(region, j)
 
 
 def _fading_terms(
-    balanced: Solution, s: Potential, part: BoundaryPart, rows: np.ndarray, resistances: Resistances
-) -> tuple[np.ndarray, np.ndarray]:
-    """On these Robin sides of the boundary, which have no term in the norm: split t = α z + j.
+    balanced: Solution, s: Potential, part: BoundaryPart, region: Region, inequalities: Inequalities
+) -> np.ndarray:
+    """On Robin sides that have no term in the norm, split t = α v + j, with a j of mean zero.
 
-    Any z will do that leaves a j of mean zero. Where α is large, it is best to leave in j only what
-    the polynomial drop from the ambient to u misses. Elsewhere a constant z may be better.
+    Where α is large, it is best to leave in j only what the solve's own polynomial drop from the
+    ambient to u misses. Elsewhere a constant v may be better. Each side takes the better split.
 
     Returns:
-        The factor of ‖∇w‖_K for j, and ½ ∫ α z².
+        Arrays (side): the dual norm of j, and ½ ‖v‖²_α.
     """
-    equation, given, basis = balanced.equation, balanced.loads.conditions, balanced.equation.rt
-    region = given.region[rows]
-    drops = np.zeros((*s.stiff.shape, basis.on_sides.shape[1]), equation.dtype)
-    robin, flows = given.region[given.robin], balanced.flux[given.dofs_on(basis, given.robin)]
-    drops[robin.cells, robin.sides] = np.einsum("sij,sj->si", given.resistances(basis), flows)
-    on_side = legendre(region.reference, equation.degree - 1)
+    equation, conditions, rt = balanced.equation, balanced.loads.conditions, balanced.equation.rt
+    robin, on_side = conditions.region[conditions.robin], legendre(region.reference, rt.degree - 1)
+    flows = balanced.flux[conditions.dofs_on(rt, conditions.robin)]
+    drops = np.zeros((*s.stiff.shape, len(on_side)), equation.dtype)
+    drops[robin.cells, robin.sides] = np.einsum("sij,sj->si", conditions.resistances(rt), flows)
+    fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
+    degree, peaked = exactness(region, equation.exactness, None), inequalities.is_peaked
 
-    def terms(by_polynomial: bool) -> np.ndarray:
+    def split(by_polynomial: bool) -> np.ndarray:
         def work(
             qp: QuadraturePoints, alpha: np.ndarray, ambient: np.ndarray, *values: np.ndarray
         ) -> tuple:
-            weights, (potential, outflow) = alpha * qp.measure, values
-            drop = gap = (ambient - potential) * ~s.stiff[qp.cells, qp.side, None]
+            alpha, (potential, outflow) = alpha * qp.measure, values
+            drop = kept = _drop(qp, s, ambient, potential)
             if by_polynomial:
-                drop = on_side.combine(drops[qp.cells, qp.side], qp.rule.points)
-            misfit = weights * drop - outflow
-            oscillation, level = split_level(qp, misfit, weights, misfit)
-            return *oscillation, qp.mean(abs(weights * (gap - drop + level[:, None]) ** 2)) / 2
+                kept = on_side.combine(drops[qp.cells, qp.side], qp.rule.points)
+            misfit = alpha * kept - outflow
+            j, kappa = split_off_multiple(qp, misfit, alpha, qp.mean(misfit))
+            v = drop - kept + kappa[:, None]
+            return *j, qp.mean(abs(alpha * v**2)) / 2
 
-        fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
-        degree = exactness(region, equation.exactness, None)
-        oscillation, square = with_oscillation(balanced, region, degree, work, fields, resistances)
-        return np.array([resistances.trace(region, oscillation), square])
+        j, square = integrate_oscillation(balanced, region, degree, work, fields, peaked)
+        return np.array([inequalities.trace(region, j), square])
 
-    first, second = terms(True), terms(False)
-    carried, squares = np.where(
-        first[0] ** 2 + first[1] < second[0] ** 2 + second[1], first, second
-    )
-    return carried, squares
+    first, second = split(by_polynomial=True), split(by_polynomial=False)
+    return np.where(first[0] ** 2 + first[1] < second[0] ** 2 + second[1], first, second)

@@ -6,17 +6,18 @@ import numpy as np
 
 from ...equation.properties import Properties
 from ...solver.discretisation import Solution
-from ..energy import sum_of_norms
+from ..energy import flux_norm, root_of_sum, sum_of_norms
 from ..uncertainty import balance_margin
 from .potential import find_potential
 from .residuals import squared_indicators
 
-_BALANCED, _UNBALANCED = 3e-12, 1e-8  # imbalances relative to the flow: rounding, and a failure
-_MOST_REPAIRS = 8
+# Relative to the flow, an imbalance up to the first is rounding, and from the second a failure.
+_BALANCED, _UNBALANCED = 3e-12, 1e-8
+_MOST_REPAIRS = 8  # One is enough, unless the user has chosen a loose solver.
 
 
-class Obstacle(NamedTuple):
-    """Why no finite bound is proved.
+class Violation(NamedTuple):
+    """An assumption of the proof that fails, so that there is no finite bound.
 
     Attributes:
         cells: (cell) Those at fault, which refinement may cure.
@@ -27,20 +28,20 @@ class Obstacle(NamedTuple):
     cause: str | None
 
 
-class Upper(NamedTuple):
-    """The upper bound. It holds only if there is no obstacle.
+class UpperBound(NamedTuple):
+    """The upper bound. It holds only if there is no violation.
 
     Attributes:
         squares: (cell) η_T².
         total: (Σ η_T²)^½ over all ranks.
-        attained: See `Residuals`; the root of its sum over all ranks.
-        obstacle: The first that was found.
+        efficient: The same for the part of η_T² that is efficient; see `squared_indicators`.
+        violation: The first that was found.
     """
 
     squares: np.ndarray
     total: float
-    attained: float
-    obstacle: Obstacle | None
+    efficient: float
+    violation: Violation | None
 
 
 def why_unproved(solution: Solution) -> str | None:
@@ -73,7 +74,7 @@ def why_no_energy_norm(solution: Solution) -> str | None:
     return next((reason for reason, found in reasons.items() if found), None)
 
 
-def upper_bound(solution: Solution, degree: int, negligible: float) -> Upper:
+def upper_bound(solution: Solution, degree: int, negligible: float) -> UpperBound:
     """The bound for any conforming flux. Collective.
 
     Args:
@@ -81,34 +82,26 @@ def upper_bound(solution: Solution, degree: int, negligible: float) -> Upper:
         degree: Of the potential s.
         negligible: An amount of the squared bound that is not worth improving s for.
     """
-    system = solution.solver.system
-    negligible += 1e-28 * system.energy(solution.flux[:, : system.fluxes])
-    potential = find_potential(solution, degree, negligible)
+    comm = solution.equation.mesh.comm
+    s = find_potential(solution, degree, negligible + (1e-14 * flux_norm(solution)) ** 2)
     repair, imbalance = _repair(solution)
-    squares, attained = squared_indicators(solution, repair, potential)
-
-    def root_of_sum(values: np.ndarray) -> float:
-        return float(np.sqrt(system.comm.allreduce(values.sum())))
-
-    squares = sum_of_norms(system.comm, squares, balance_margin(solution, root_of_sum(squares)))
-    obstacle = _find_obstacle(solution, potential.lifting.jumps, imbalance)
-    return Upper(squares, root_of_sum(squares), root_of_sum(attained), obstacle)
+    squares, efficient = squared_indicators(solution, repair, s)
+    squares = sum_of_norms(comm, squares, balance_margin(solution, root_of_sum(comm, squares)))
+    violation = _find_violation(solution, s.lifting.jumps, imbalance)
+    return UpperBound(squares, root_of_sum(comm, squares), root_of_sum(comm, efficient), violation)
 
 
-def _find_obstacle(solution: Solution, jumps: np.ndarray, imbalance: float) -> Obstacle | None:
-    cells, loads, matrices = (
-        solution.equation.cells,
-        solution.loads,
-        solution.solver.system.matrices,
-    )
-    unresolved, at_jumps = loads.unresolved | matrices.unresolved, np.zeros(len(cells), bool)
+def _find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> Violation | None:
+    cells, loads = solution.equation.cells, solution.loads
+    matrices = solution.solver.system.matrices
+    unresolved = loads.unresolved | matrices.unresolved
     unresolved[loads.conditions.region.cells[loads.conditions.unresolved]] = True
-    at_jumps[jumps] = True
+    at_jumps = np.isin(cells.cells, jumps)
     at_fault = unresolved | at_jumps
     if cells[unresolved].count():
-        return Obstacle(at_fault, None)
+        return Violation(at_fault, None)
     if cells[at_jumps].count():
-        return Obstacle(
+        return Violation(
             at_fault,
             "the Dirichlet data jumps, or varies too fast for the mesh, at "
             f"{cells[at_jumps].describe()}. At a jump the exact flux has infinite energy; put a "
@@ -116,7 +109,7 @@ def _find_obstacle(solution: Solution, jumps: np.ndarray, imbalance: float) -> O
             "the boundary there.",
         )
     if cells[matrices.vanishing].count():
-        return Obstacle(
+        return Violation(
             at_fault,
             f"the diffusion falls to zero at the edge of {cells[matrices.vanishing].describe()}, "
             "where the computed flux then has infinite energy. On an axis of symmetry, let the "
@@ -124,7 +117,7 @@ def _find_obstacle(solution: Solution, jumps: np.ndarray, imbalance: float) -> O
             "diffusion's range within each cell below 1e8.",
         )
     if imbalance > _UNBALANCED:
-        return Obstacle(
+        return Violation(
             at_fault,
             f"the solver leaves the cells out of balance, by {imbalance:.0e} of their flow. "
             'Tighten its tolerance, or pass solver="direct".',
@@ -133,24 +126,30 @@ def _find_obstacle(solution: Solution, jumps: np.ndarray, imbalance: float) -> O
 
 
 def _repair(solution: Solution) -> tuple[Solution | None, float]:
-    """What to add so that each cell and each closed side has its flow, and what imbalance stays.
+    """What to add so that each cell and each Neumann side has its flow, and what imbalance stays.
 
     This turns whatever a solver has left undone into a flux, whose energy can be measured. The
     repair is None if there is nothing to add.
     """
     system, loads, rt = solution.solver.system, solution.loads, solution.equation.rt
-    n, load, repair, residual = system.fluxes, system.zeros(), system.zeros(), system.zeros()
-    x = np.hstack([solution.flux[:, :n], solution.scalar])
-    repair[:, :n] = (loads.neumann_flux(rt) - x[:, :n]) * system.fixed[:, :n]
-    inflows = (x + repair)[:, rt.on_sides[:, 0]] * system.equation.boundary.marks()
+    n, x = system.fluxes, np.hstack([solution.flux[:, : len(rt)], solution.scalar])
+    load, repair, residual = system.zeros(), system.zeros(), system.zeros()
+
+    # First the Neumann sides get the flow that the data gives them.
+    repair[:, :n] = np.where(system.fixed[:, :n], loads.neumann_flux(rt) - x[:, :n], 0)
+    # Where nothing fixes u, the source must balance those flows exactly.
+    flows = (x + repair)[:, rt.on_sides[:, 0]]
+    inflows = np.where(system.equation.boundary.marks(), flows, 0)
     load[:, n:] = -system.floating.balanced(loads.source, inflows)
-    for repairs_left in range(_MOST_REPAIRS, -1, -1):  # the user may have chosen a loose solver
+    # Then solves carry each cell's imbalance away.
+    for repairs in range(_MOST_REPAIRS + 1):
         residual[:, n:] = system.imbalance(load, x + repair)
-        error = system.error(load, x + repair, residual)
-        if error <= _BALANCED or not repairs_left:
+        imbalance = system.error(load, x + repair, residual)
+        if imbalance <= _BALANCED or repairs == _MOST_REPAIRS:
             break
-        repair += solution.solver.solve(residual, accuracy=min(1e-3, 0.1 * _BALANCED / error))
+        repair += solution.solver.solve(residual, accuracy=min(1e-3, 0.1 * _BALANCED / imbalance))
+
     if not system.comm.allreduce(np.count_nonzero(repair)):
-        return None, error
+        return None, imbalance
     flux = np.pad(repair[:, :n], ((0, 0), (0, solution.flux.shape[1] - n)))
-    return solution._replace(flux=flux, scalar=repair[:, n:]), error
+    return solution._replace(flux=flux, scalar=repair[:, n:]), imbalance

@@ -15,7 +15,7 @@ from ..solver.solver import Solver
 from .scalar import check_scalar
 
 
-def foreign_solution(
+def external_solution(
     solver: Solver, loads: Loads, flux: fem.Function, scalar: fem.Function
 ) -> Solution:
     """The flux and the scalar's projection, in the cells' own bases. Collective."""

@@ -1,10 +1,11 @@
-"""The vertices and edges around sides of cells, and whether data agrees where the sides meet.
+"""The sides with Dirichlet data, their vertices and edges, and whether the data is continuous.
 
 A vertex or an edge is named by one of the potential's nodes on it. Unlike the mesh's own entities,
 those tell the two sides of a slit apart.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,11 @@ from ...cellwise.regions import Region
 from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import Rule, drawn_in, gauss
 
-_ON_AN_EDGE = gauss(
-    INTERVAL, 17
-).points  # where two faces' data is compared; they lie symmetrically
+# Two faces' data is compared at these points of their common edge. They lie symmetrically.
+_ON_AN_EDGE = gauss(INTERVAL, 17).points
 
 
-class Given(NamedTuple):
+class DirichletData(NamedTuple):
     """Data on some sides, and (side) whether quadrature has found it rough there."""
 
     region: Region
@@ -30,8 +30,8 @@ class Given(NamedTuple):
     rough: np.ndarray
 
 
-class Shared(NamedTuple):
-    """Rows that belong to some of the nodes: node i has ``rows[places[i]]``, or none for −1."""
+class NodeMeans(NamedTuple):
+    """Means at some of the nodes: node i has ``rows[places[i]]``, or none for −1."""
 
     places: np.ndarray
     rows: np.ndarray
@@ -41,29 +41,32 @@ class Shared(NamedTuple):
         return np.pad(self.rows, ((0, 1), (0, 0)))[self.places[nodes]]
 
 
-class Rims:
-    """The rims of all sides that have data. Collective.
+class DirichletSides:
+    """All sides on which the potential is given. Collective.
 
     Attributes:
         region: The sides of all data, in order.
+        rows: For each of the data, its sides' places in that region.
         vertices: (side, corner) The nodes at the corners.
         edges: (side, edge) The nodes that name the edges. In 2D, a side is its own edge.
         backwards: (side, edge) Whether the edge runs against its global direction.
         rounding: (side) The size of the noise in the data.
     """
 
-    def __init__(self, data: list[Given], nodes: Gluing, degree: int, u: np.ndarray) -> None:
+    def __init__(
+        self, data: list[DirichletData], nodes: Gluing, degree: int, u: np.ndarray
+    ) -> None:
         self.data, self.nodes, self._dtype = data, nodes, u.dtype
         self.region = region = Region.joined([each.region for each in data])
+        self.rows = np.split(np.arange(len(region)), np.cumsum([len(d.region) for d in data[:-1]]))
         self.reference = cell = region.geometry.reference
         self.element = cell.lagrange(degree)
         self.vertices = nodes.numbers[region.cells[:, None], cell.sides[region.sides]]
 
-        edges = [[*map(cell.entities[1].index, c[cell.facet.edges].tolist())] for c in cell.sides]
-        self.edges, self.backwards = (
-            np.take_along_axis(each, np.array(edges)[region.sides], axis=1)
-            for each in self.edges_of(region.cells)
-        )
+        ends = cell.sides[:, cell.facet.edges, None]  # (side, its edge, end, 1)
+        of_sides = (ends == cell.edges.T).all(axis=2).argmax(axis=2)
+        own = np.arange(len(region))[:, None], of_sides[region.sides]
+        self.edges, self.backwards = (each[own] for each in self.edges_of(region.cells))
         self.rounding = self._rounding(u)
 
     def _rounding(self, u: np.ndarray) -> np.ndarray:
@@ -92,35 +95,31 @@ class Rims:
         parts = [where.map(rule, lambda _, g: g * ones, field) for where, field, _ in self.data]
         return np.concatenate(parts).astype(self._dtype)
 
-    def means(self, names: np.ndarray, values: np.ndarray) -> Shared:
+    def means(self, names: np.ndarray, values: np.ndarray) -> NodeMeans:
         """Average values[side, i, ...] over all uses of the node names[side, i], on all ranks."""
         nodes, comm = self.nodes, self.region.mesh.comm
-        names, values = (
-            names.ravel(),
-            values.reshape(names.size, np.prod(values.shape[2:], dtype=int)),
-        )
+        names, values = names.ravel(), values.reshape(names.size, math.prod(values.shape[2:]))
         uses = topology.sum_over_ranks(nodes.index_map, np.bincount(names, minlength=nodes.size))
+        # The sums take an index map of the named nodes alone, since they are few and may be long.
         named, ghosts = uses > 0, slice(nodes.owned, None)
         places, count = np.where(named, np.cumsum(named) - 1, -1), int(named[: nodes.owned].sum())
         numbers = nodes.extend(places[: nodes.owned] + float(comm.exscan(count) or 0))
         owners = np.asarray(nodes.index_map.owners)[named[ghosts]]
         only_named = versions.new_index_map(comm, count, numbers[ghosts][named[ghosts]], owners)
         sums = Gluing(only_named, values.shape[1], places[names][:, None]).assemble(values)
-        return Shared(places, sums.reshape(-1, values.shape[1]) / uses[named, None])
+        return NodeMeans(places, sums.reshape(-1, values.shape[1]) / uses[named, None])
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The data (side, corner) at the vertices, and (side) whether it jumps at the side's rim.
+        """The data (side, corner) at the vertices, and (side) whether it jumps to a neighbour.
 
         Each side takes its limits from the inside, by extrapolating from two insets. It jumps if
         they differ from its neighbours' by more than the data changes between those insets.
         """
         near, corners = inset(self.region), self.vertices.shape[1]
-        samples = self.sample(_beside_the_rim(self.region.reference, near))
+        samples = self.sample(_beside_the_boundary(self.region.reference, near))
         nearer, further = np.split(samples, 2, axis=1)
-        limits, slack = (
-            nearer + (nearer - further) / 99,
-            abs(nearer - further) + self.rounding[:, None],
-        )
+        limits = nearer + (nearer - further) / 99
+        slack = abs(nearer - further) + self.rounding[:, None]
         both = np.stack([limits, slack], axis=2)
 
         at_vertices, jumps = self._agree(self.vertices, both[:, :corners, None])
@@ -138,12 +137,12 @@ class Rims:
 
 
 def inset(region: Region) -> float:
-    """How far inside a side its rim is sampled, so that rounding puts no point beyond it."""
+    """How far inside a side its boundary is sampled, so that rounding puts no point beyond it."""
     return max(1e-8, 1e3 * float(np.finfo(region.mesh.geometry.x.dtype).eps))
 
 
 @functools.cache
-def _beside_the_rim(side: ReferenceCell, near: float) -> Rule:
+def _beside_the_boundary(side: ReferenceCell, near: float) -> Rule:
     """A side's corners and points on its edges, drawn in by this share and by 100 times as much."""
     points = side.corners
     if side.dim == 2:

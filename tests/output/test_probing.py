@@ -9,6 +9,7 @@ from dolfinx import default_scalar_type, fem, mesh
 import rtrecover
 from cases import grids
 from meshes import WORLD, from_arrays, shuffled, tensor
+from rtrecover.bridge import topology, versions
 from rtrecover.bridge.slits import slit_space
 from shapes import bent_square, function, polynomials, spoil_ghosts
 from slitting import facets_where
@@ -45,6 +46,22 @@ def test_every_element_gives_back_its_polynomials(dim, dtype):
         assert (found.dtype, found.shape) == (dtype, (len(x), *shape))
         error = abs(found.reshape(len(x), -1) - exact(x.T).T).max()
         assert error < 2000 * np.finfo(dtype).eps, element
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("dim", [2, 3])
+def test_rarer_elements_agree_with_dolfinx(dim):
+    msh = from_arrays(*shuffled(*grids.perturbed(2, dim=dim)))
+    cells = topology.owned_cells(msh)
+    rng = np.random.default_rng(0)
+    weights = rng.dirichlet(np.full(dim + 1, 5), len(cells))
+    x = np.einsum("ci,cia->ca", weights, msh.geometry.x[versions.geometry_nodes(msh)])
+    for element in [("iso", 1), ("CR", 1), ("N2curl", 2), ("Regge", 1), ("Bubble", 4)]:
+        u = fem.Function(fem.functionspace(msh, element), dtype=float)
+        u.x.array[:] = rng.normal(size=len(u.x.array))
+        expected = u.eval(x, cells)
+        found = rtrecover.probe(u, x).reshape(expected.shape)
+        np.testing.assert_allclose(found, expected, atol=1e-11 * abs(expected).max())
 
 
 def test_parts_of_a_mixed_function_with_stale_ghosts():

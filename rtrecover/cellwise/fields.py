@@ -19,8 +19,8 @@ class Field(ABC):
     Attributes:
         name: What the user calls it.
         degree: Its degree on each straight cell; None if it is no polynomial there.
-        switches: Whether it may jump inside a cell.
-        own_rule: The only rule at whose points it is known, if there is such.
+        switches: Whether it may have a jump or a kink inside a cell.
+        own_rule: The only rule at whose points it is known, if any.
     """
 
     name = "data"
@@ -36,8 +36,8 @@ class Field(ABC):
     def sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         """A function that gives the present values, (cell, point, *shape). Collective.
 
-        They are doubles, complex only if they must be, with one point if the field is constant on
-        each cell.
+        The values are finite doubles, and complex only if they must be. If the field is constant
+        on each cell, there is one point.
         """
         sample = self._sampler(rule, on_sides)
 
@@ -171,8 +171,9 @@ class ByMaterial(Field):
         return sample
 
     def state(self) -> list[np.ndarray] | None:
-        """The states of all parts."""
-        return state_of(*self._parts)
+        """The states of all parts; None if one has none."""
+        states: list = [part.state() for part in self._parts]
+        return None if None in states else [array for state in states for array in state]
 
     @property
     def conditions(self) -> list[Switch]:
@@ -193,14 +194,3 @@ def _alike(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
     if any(part.shape[2:] != shape for part in parts):
         raise ValueError(f"{name} is a scalar in some materials and a vector in others.")
     return parts
-
-
-def state_of(*fields: Field | None) -> list[np.ndarray] | None:
-    """The states of several fields in one list; None if one has none."""
-    arrays = []
-    for field in filter(None, fields):
-        state = field.state()
-        if state is None:
-            return None
-        arrays += state
-    return arrays

@@ -19,7 +19,7 @@ from .regions import Region
 
 
 class Outflow(Field):
-    """For a flux[cell, function], the outward normal component times the density of the area.
+    """The outward normal component of a flux[cell, function], times the density of the area.
 
     It is read from a side's own coefficients, so it keeps its digits where it is tiny.
     """
@@ -73,7 +73,7 @@ def flux_field(flux: fem.Function, cells: Region) -> Combination:
 
 
 def facets_of(V: fem.FunctionSpace) -> Gluing:
-    """Numbers the owned cells' sides, alike where an RT or BDM space joins them."""
+    """Number the owned cells' sides. Two sides share a number if the flux space joins them."""
     cell, layout = topology.reference_of(V.mesh), V.dofmap.dof_layout
     first = [layout.entity_dofs(cell.dim - 1, side)[0] for side in range(len(cell.sides))]
     return Gluing(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)][:, first])

@@ -1,7 +1,8 @@
 """One VTU file, into which every rank writes its own cells.
 
 Each cell has its own nodes, so jumps are kept. The header gives every array's place in the raw
-data that follows it, so each rank can tell where its rows go.
+data that follows it, so each rank can tell where its rows go. DOLFINx's own writers take no
+Raviart–Thomas function, and no functions of different elements in one file.
 """
 
 import itertools

@@ -19,7 +19,7 @@ _STEP = 0.1  # of a cell, where the field is fastest
 _GRAZING = 1e-9  # of a cell: a line that leaves by less runs along the edge
 _AT_REST = 1e-5  # of the greatest speed in the cell
 _IDLE_STEPS = 24  # more than it takes to round a vertex
-_SOURCE = 0.1  # the share of its outflow that a cell must produce to count as one
+_SOURCE = 0.1  # the share of its outflow that a cell must produce to count as a source
 
 
 class Flow:

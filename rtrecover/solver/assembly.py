@@ -80,13 +80,3 @@ def assemble_interpolation(
         matrix.setValuesRCV(rows.astype(PETSc.IntType), columns[cells], values, addv=True)
     matrix.assemble()
     return matrix
-
-
-def diagonal_matrix(comm: MPI.Comm, owned: np.ndarray) -> "PETSc.Mat":
-    """The matrix with these entries on this rank's part of the diagonal. Collective."""
-    from petsc4py import PETSc
-
-    starts = np.arange(len(owned) + 1, dtype=PETSc.IntType)
-    first = sum(comm.allgather(len(owned))[: comm.rank])
-    rows = starts, first + starts[:-1], owned.astype(PETSc.ScalarType)
-    return PETSc.Mat().createAIJ(2 * [(len(owned), PETSc.DECIDE)], csr=rows, comm=comm)

@@ -29,14 +29,6 @@ class PetscError(Breakdown):
     """PETSc raised an error, as it does for an option that it cannot obey."""
 
 
-class _Objects(list):
-    """PETSc objects that are destroyed together."""
-
-    def destroy(self) -> None:
-        for each in self:
-            each.destroy()
-
-
 def has_package(name: str) -> bool:
     """Whether this PETSc was built with an external package."""
     from petsc4py import PETSc
@@ -52,8 +44,7 @@ class LinearSolver:
         prefix: Under which PETSc reads the options. It must not end in ``_<number>_``, which PETSc
             takes for optional, and would then read the options of the shorter prefix too.
         options: They are put into PETSc's database for each solve, and taken out after it.
-        prepare: Completes the preconditioner once it has read its options. It returns the PETSc
-            objects that it made.
+        prepare: Completes the preconditioner once it has read its options.
         typed: The keys of ``petsc_options``. One that PETSc does not use gets a warning.
 
     Attributes:
@@ -65,21 +56,22 @@ class LinearSolver:
         matrix: "PETSc.Mat",
         prefix: str,
         options: Options,
-        prepare: Callable[["PETSc.PC"], list] | None = None,
+        prepare: Callable[["PETSc.PC"], None] | None = None,
         typed: tuple[str, ...] = (),
     ) -> None:
+        from petsc4py import PETSc
+
         self._matrix, self._prefix, self._options = matrix, prefix, dict(options)
         self._prepare, self._typed = prepare, typed
-        self.iterations = 0
         self._comm, self._vectors = matrix.comm.tompi4py(), matrix.createVecs()
-        self._ksp: PETSc.KSP | None = None
-        self._objects = _Objects([matrix, *self._vectors])
-        destroy_after(self._comm, self, self._objects)
+        self._ksp = PETSc.KSP()  # an empty handle until the first solve
+        self.iterations = 0
+        destroy_after(self._comm, self, self._ksp, matrix, *self._vectors)
 
     @property
     def is_direct(self) -> bool:
         """Whether the last solve only applied the preconditioner."""
-        return self._ksp is not None and self._ksp.getType() == "preonly"
+        return self._ksp.getType() == "preonly"
 
     def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
         """The owned part of the solution, for that of the load.
@@ -89,40 +81,37 @@ class LinearSolver:
         """
         from petsc4py import PETSc
 
-        x, b = self._vectors
+        ksp, (x, b) = self._ksp, self._vectors
         for retries_left in range(_RETRIES, -1, -1):
             x.array[:], b.array[:] = 0, load
             with in_database(self._prefix, self._options):
-                ksp, error = None, None
+                error = None
                 try:
-                    ksp = self._ksp = self._ksp or self._create()
+                    if not ksp:
+                        self._create()
                     if rtol is not None and "ksp_rtol" not in self._options:
                         ksp.setTolerances(rtol=rtol)
                     ksp.solve(b, x)
                 except PETSc.Error as caught:
                     error = str(caught)
-                if ksp and not error and ksp.getConvergedReason() > 0:
+                if not error and ksp.getConvergedReason() > 0:
                     self._warn_of_unused()
                     self.iterations = ksp.getIterationNumber()
                     return x.array.astype(load.dtype)
-            status = self._mumps_status()
+            status = self._mumps_status() if ksp else 0
             if status not in _OUT_OF_WORKSPACE or not retries_left:
                 break
             self._make_room()
         raise (PetscError if error and not status else Breakdown)(self._cause(status, error))
 
-    def _create(self) -> "PETSc.KSP":
-        from petsc4py import PETSc
-
-        ksp = PETSc.KSP().create(self._matrix.comm)
-        self._objects.insert(0, ksp)
-        ksp.setOperators(self._matrix)
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setFromOptions()
+    def _create(self) -> None:
+        self._ksp.create(self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setOptionsPrefix(self._prefix)
+        self._ksp.setFromOptions()
         if self._prepare:
-            self._objects += self._prepare(ksp.getPC())
+            self._prepare(self._ksp.getPC())
             self._prepare = None  # it may hold large arrays
-        return ksp
 
     def _warn_of_unused(self) -> None:
         from petsc4py import PETSc
@@ -146,21 +135,19 @@ class LinearSolver:
         from petsc4py import PETSc
 
         try:
-            pc = self._ksp and self._ksp.getPC()
-            if pc and pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+            pc = self._ksp.getPC()
+            if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
                 return pc.getFactorMatrix().getMumpsInfog(1)
         except PETSc.Error:
             pass
         return 0
 
     def _make_room(self) -> None:
-        assert self._ksp is not None
         room = self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14)
         self._options["mat_mumps_icntl_14"] = more = 3 * max(room, 30)
         if self._comm.rank == 0:
             logger.info("MUMPS ran out of workspace; retrying with mat_mumps_icntl_14 = %d", more)
         self._ksp.destroy()
-        self._ksp = None
 
     def _cause(self, status: int, error: str | None) -> str:
         if status in (*_OUT_OF_WORKSPACE, -13, -19):
@@ -171,7 +158,7 @@ class LinearSolver:
         if status < 0:
             meaning = ", a singular matrix" if status in (-6, -10) else ""
             return f"MUMPS stopped with INFOG(1) = {status}{meaning}"
-        if error or self._ksp is None:
+        if error:
             return f"PETSc raised an error:\n{error}\n"
         cause = _name(self._ksp.ConvergedReason, self._ksp.getConvergedReason())
         pc = self._ksp.getPC()

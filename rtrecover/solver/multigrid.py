@@ -47,14 +47,15 @@ def accurate_coarse_solver(comm: MPI.Comm, dim: int, unknowns: int) -> Options:
     return ONE_CYCLE | {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100}
 
 
-def set_coarse_level(interpolation: "PETSc.Mat", coarse: "PETSc.Mat", pc: "PETSc.PC") -> list:
-    """Give the preconditioner P and A₀, and return them. Collective."""
+def set_coarse_level(interpolation: "PETSc.Mat", coarse: "PETSc.Mat", pc: "PETSc.PC") -> None:
+    """Hand P and A₀ over to the preconditioner, and drop our references. Collective."""
     pc.setMGInterpolation(1, interpolation)
     pc.getMGCoarseSolve().setOperators(coarse)
-    return [interpolation, coarse]
+    interpolation.destroy()
+    coarse.destroy()
 
 
-def set_vertex_level(system: System, pc: "PETSc.PC") -> list:
+def set_vertex_level(system: System, pc: "PETSc.PC") -> None:
     """For the facets' matrix A, let P take the moments of the hat functions, and A₀ be Pᵀ A P."""
     from petsc4py import PETSc
 
@@ -73,4 +74,5 @@ def set_vertex_level(system: System, pc: "PETSc.PC") -> list:
     diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + 1e-12) * diagonal.array)
     coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     coarse.setDiagonal(diagonal)
-    return [diagonal, *set_coarse_level(interpolation, coarse, pc)]
+    diagonal.destroy()
+    set_coarse_level(interpolation, coarse, pc)

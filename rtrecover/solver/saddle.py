@@ -54,15 +54,15 @@ class SaddlePoint:
         return x
 
 
-def _split(fluxes: int, pc: "PETSc.PC") -> list:
+def _split(fluxes: int, pc: "PETSc.PC") -> None:
     """Tell a fieldsplit preconditioner its splits, unless it is to find them itself."""
     from petsc4py import PETSc
 
     detects = PETSc.Options(pc.getOptionsPrefix()).getBool(_DETECT, False)
     if pc.getType() != "fieldsplit" or detects:
-        return []
+        return
     first, end = pc.getOperators()[0].getOwnershipRange()
-    ranges = ((fluxes, first), (end - first - fluxes, first + fluxes))
-    splits = [PETSc.IS().createStride(count, start, 1, comm=pc.comm) for count, start in ranges]
-    pc.setFieldSplitIS(*zip("01", splits, strict=True))
-    return splits
+    for name, start, stop in (("0", first, first + fluxes), ("1", first + fluxes, end)):
+        split = PETSc.IS().createStride(stop - start, start, 1, comm=pc.comm)
+        pc.setFieldSplitIS((name, split))
+        split.destroy()  # the preconditioner keeps its own reference

@@ -1,5 +1,7 @@
 """The route that was asked for is the one that runs, with its own options and no others."""
 
+from unittest import mock
+
 import pytest
 from petsc4py import PETSc
 
@@ -195,14 +197,22 @@ def test_a_petsc_without_mumps(solver, packages, monkeypatch):
 @pytest.mark.parametrize("detect", ["unset", *serial("false", 0, False, "true", None)])
 def test_fieldsplit_has_our_splits_unless_it_is_to_find_its_own(detect, monkeypatch):
     made, split = [], saddle._split
-    monkeypatch.setattr(saddle, "_split", lambda *given: made.extend(split(*given)) or made)
+
+    def watching(fluxes, pc):
+        watched = mock.Mock(wraps=pc, comm=pc.comm)
+        watched.setFieldSplitIS = lambda field: (
+            made.append(field[1].size) or pc.setFieldSplitIS(field)
+        )
+        split(fluxes, watched)
+
+    monkeypatch.setattr(saddle, "_split", watching)
     options = SCHUR | {"fieldsplit_1_pc_type": "jacobi"}
     if detect != "unset":
         options["pc_fieldsplit_detect_saddle_point"] = detect
     problem = driven(*square(4), 2, petsc_options=options)
     assert inflow_by("saddle-point", problem) == pytest.approx(1, rel=1e-6)
     # 56 edges and 32 cells have two fluxes each, and a cell has three scalars.
-    assert [each.size for each in made] == ([] if detect in ("true", None) else [176, 96])
+    assert made == ([] if detect in ("true", None) else [176, 96])
 
 
 @pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this PETSc does not tell")

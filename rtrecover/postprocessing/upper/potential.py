@@ -21,7 +21,7 @@ from ...equation.boundary import BoundaryPart
 from ...equation.law import conductance
 from ...reference.polynomials import Polynomials, chop, lagrange, pairings
 from ...solver import multigrid
-from ...solver.assembly import assemble_interpolation, assemble_matrix, diagonal_matrix
+from ...solver.assembly import assemble_interpolation, assemble_matrix
 from ...solver.discretisation import Solution
 from ...solver.factorisations import storage
 from ...solver.linear import Breakdown, LinearSolver
@@ -185,8 +185,9 @@ def _preconditioner(solution: Solution, free: Gluing, matrices: np.ndarray, degr
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.
     diagonal = free.assemble(batched.diagonals(matrices))
     diagonal[diagonal == 0] = 1 / scale
+    rows = Gluing(free.index_map, 1, np.arange(free.owned)[:, None])
     cycle = LinearSolver(
-        diagonal_matrix(comm, scale * diagonal[: free.owned]),
+        assemble_matrix(comm, rows, [(slice(None), scale * diagonal[: free.owned, None, None])]),
         "rtrecover_bound_",
         {"ksp_type": "preonly", **multigrid.two_levels("jacobi", coarse_solver)},
         partial(multigrid.set_coarse_level, interpolation, coarse),

@@ -21,14 +21,14 @@ from ...equation.boundary import BoundaryPart
 from ...equation.law import conductance
 from ...reference.polynomials import Polynomials, chop, lagrange, pairings
 from ...solver import multigrid
-from ...solver.assembly import assemble_interpolation, assemble_matrix, diagonal_matrix
+from ...solver.assembly import assemble_interpolation, assemble_matrix
 from ...solver.discretisation import Solution
 from ...solver.factorisations import storage
 from ...solver.linear import Breakdown, LinearSolver
 from ..scalar import gradient_load, with_mean
+from .dirichlet import DirichletData
 from .layers import Layer, find_layer
 from .lifting import Lifting, lift
-from .rims import Given
 
 _MOST_STEPS = 150
 
@@ -115,9 +115,9 @@ def _boundary_values(
     for part, own in solution.equation.boundary.by_part(conditions.rough):
         chosen = part.region.among(stiff)
         if part.kind == "dirichlet":
-            given.append(Given(part.region, part.value, own))
+            given.append(DirichletData(part.region, part.value, own))
         elif part.kind == "robin" and part.region[chosen].count():
-            ambients.append(Given(part.region[chosen], part.value, own[chosen]))
+            ambients.append(DirichletData(part.region[chosen], part.value, own[chosen]))
     lifting = lift(given + ambients, nodes, degree, solution.scalar, conductances)
     if ambients and solution.equation.mesh.comm.allreduce(len(lifting.jumps)):
         return lift(given, nodes, degree, solution.scalar, conductances), np.zeros_like(stiff)
@@ -185,8 +185,9 @@ def _preconditioner(solution: Solution, free: Gluing, matrices: np.ndarray, degr
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.
     diagonal = free.assemble(batched.diagonals(matrices))
     diagonal[diagonal == 0] = 1 / scale
+    rows = Gluing(free.index_map, 1, np.arange(free.owned)[:, None])
     cycle = LinearSolver(
-        diagonal_matrix(comm, scale * diagonal[: free.owned]),
+        assemble_matrix(comm, rows, [(slice(None), scale * diagonal[: free.owned, None, None])]),
         "rtrecover_bound_",
         {"ksp_type": "preonly", **multigrid.two_levels("jacobi", coarse_solver)},
         partial(multigrid.set_coarse_level, interpolation, coarse),

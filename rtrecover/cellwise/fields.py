@@ -18,7 +18,8 @@ class Field(ABC):
 
     Attributes:
         name: What the user calls it.
-        degree: Its degree on each straight cell; None if it is no polynomial there.
+        degree: Its degree in the reference coordinates of any cell whose map has degree 1; None
+            if it is no polynomial there.
         switches: Whether it may have a jump or a kink inside a cell.
         own_rule: The only rule at whose points it is known, if any.
     """
@@ -27,6 +28,11 @@ class Field(ABC):
     degree: int | None = 0
     switches = False
     own_rule: Rule | None = None
+
+    @property
+    def affine_degree(self) -> int | None:
+        """Its degree while all cells are affine. A gradient is then a polynomial on bricks too."""
+        return self.degree
 
     @property
     def inverse_degree(self) -> int | None:

@@ -20,9 +20,10 @@ from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule
 from .fields import Field, Sampler, Switch
 from .functions import FunctionField, is_lagrange
-from .interpreter import Program, inputs_of
+from .interpreter import Program
 from .points import QuadraturePoints
 
+_COORDINATES = (classes.SpatialCoordinate, classes.CellCoordinate)
 _SWITCHES = (classes.Conditional, classes.MinValue, classes.MaxValue)
 # By default FFCx moves a point that is within 1e-6 of a corner onto it, and perhaps across a jump.
 _EXACT_TABLES = {"table_rtol": 1e-15, "table_atol": 1e-14}
@@ -34,37 +35,43 @@ _own_rules: dict[tuple[ReferenceCell, bytes, bytes], Rule] = {}
 
 
 class Expression(Field):
-    """A UFL expression.
+    """A UFL expression, which NumPy evaluates.
 
-    NumPy evaluates it if it has no other inputs than x, the normal, Constants and Lagrange or DG
-    functions. Otherwise FFCx compiles it, once for each set of points.
+    Its inputs need no compiling if they are x, the normal, the size of the cell or the side,
+    Constants, or Lagrange or DG functions. FFCx compiles each of the others, such as a gradient,
+    once for each set of points.
     """
 
     def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype) -> None:
-        self._formula, self._mesh, self._reference = formula, msh, topology.reference_of(msh)
-        self._compiled: dict[tuple[bytes, bool], fem.Expression] = {}
+        self._mesh, self._reference = msh, topology.reference_of(msh)
+        self._compiled: dict[tuple[classes.Expr, bytes], fem.Expression] = {}
         terminals = list(traverse_unique_terminals(formula))
         self._functions = [each for each in terminals if isinstance(each, fem.Function)]
         self._constants = [each for each in terminals if isinstance(each, fem.Constant)]
         self._dtype = next((each.dtype for each in self._functions + self._constants), dtype)
-        self._side_normal = fem.Constant(msh, np.zeros(msh.topology.dim, self._dtype))
 
         expanded = expand_derivatives(formula)
-        curved = versions.coordinate_element(msh).degree > 1
-        varying = _varying(expanded, curved)
+        self._program = Program(expanded)
+        is_straight = versions.coordinate_element(msh).degree == 1
+        is_affine = is_straight and self._reference.is_simplex  # wherever the mesh may move
+        varying = _varying(expanded, is_affine)
         self.switches = any(isinstance(node, _SWITCHES) for node in varying)
-        self.degree = estimate_total_polynomial_degree(expanded) if varying else 0
-        if (varying and curved) or not all(_keeps_polynomials(node, varying) for node in varying):
-            self.degree = None
-        self._inputs = inputs_of(expanded)
-        self._program = Program(expanded) if all(map(_needs_no_compiling, self._inputs)) else None
         self._conditions = list(dict.fromkeys(_conditions(varying)))
+        self.degree = _degree(expanded, is_affine) if is_straight or not varying else None
+        self._affine_degree = _degree(expanded, is_affine=True)
         for element in (function.ufl_element() for function in self._functions):
             if element.is_quadrature:
                 self.own_rule = _rule_of(self._reference, *element.custom_quadrature())
-                self.degree = None
             elif is_macro(element):  # it has kinks inside the cells
-                self.degree, self.switches = None, True
+                self.switches = True
+            else:
+                continue
+            self.degree = self._affine_degree = None
+
+    @property
+    def affine_degree(self) -> int | None:
+        """See `Field`."""
+        return self._affine_degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         if self.own_rule and rule is not self.own_rule:
@@ -72,60 +79,54 @@ class Expression(Field):
                 f"{self.name} is known at quadrature points only, and is needed at others. "
                 'Interpolate it into a ("DG", k) space.'
             )
-        if self._program:
-            return self._interpreter(self._program, rule, on_sides)
-        points, cell = rule.points[: 1 if self.degree == 0 else None], self._reference
+        points = rule.points[:1] if self.degree == 0 else rule.points
+        inputs = {node: self._input(node, points, on_sides) for node in self._program.inputs}
+
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            values = {node: look_up(qp) for node, look_up in inputs.items()}
+            return self._program(values, (len(qp.cells), len(points)))
+
+        return sample
+
+    def _input(self, node: classes.Expr, points: np.ndarray, on_sides: bool) -> Sampler:
+        """The sampler of one of the program's inputs. Collective."""
+        if isinstance(node, classes.FacetNormal | classes.FacetArea) and not on_sides:
+            kind = type(node).__name__
+            raise ValueError(f"{self.name} has a {kind}, but is needed inside the cells.")
+        match node:
+            case fem.Constant():
+                return lambda _: node.value
+            case classes.SpatialCoordinate():
+                return lambda qp: np.moveaxis(qp.x[: qp.dim], 0, 2)
+            case classes.FacetNormal():
+                return lambda qp: qp.area_normal / qp.measure[..., None]
+            case classes.FacetArea():
+                return lambda qp: qp.total_measure(qp.side)[:, None]
+            case classes.CellVolume():  # which FFCx knows on straight simplices only
+                return lambda qp: qp.total_measure(None)[:, None]
+        if is_lagrange(node):
+            return FunctionField(node)
+
+        sides = range(len(self._reference.sides))
         if on_sides:  # on the cell, whose facets' orientation is the same in all versions
-            points = np.vstack([cell.on_side(points, side) for side in range(len(cell.sides))])
-        key = points.tobytes(), on_sides
+            points = np.vstack([self._reference.on_side(points, side) for side in sides])
+        key = node, points.tobytes()
         if key not in self._compiled:
-            self._compiled[key] = self._compile(points, on_sides)
-        compiled = self._compiled[key]
+            self._compiled[key] = self._compile(node, points)
 
         def sample(qp: QuadraturePoints) -> np.ndarray:
-            if qp.side is None:
-                return versions.evaluate(compiled, self._mesh, qp.cells)
-            self._side_normal.value = cell.normals[qp.side]
-            values = versions.evaluate(compiled, self._mesh, qp.cells)
-            return np.split(values, len(cell.sides), axis=1)[qp.side]
+            values = versions.evaluate(self._compiled[key], self._mesh, qp.cells)
+            return values if qp.side is None else np.split(values, len(sides), axis=1)[qp.side]
 
         return sample
 
-    def _interpreter(self, program: Program, rule: Rule, on_sides: bool) -> Sampler:
-        if not on_sides and any(isinstance(node, classes.FacetNormal) for node in self._inputs):
-            raise ValueError(f"{self.name} has a FacetNormal, but is needed inside the cells.")
-        functions = {node: FunctionField(node) for node in self._inputs if is_lagrange(node)}
-
-        def look_up(node: classes.Expr, qp: QuadraturePoints) -> np.ndarray:
-            if isinstance(node, classes.SpatialCoordinate):
-                return np.moveaxis(qp.x[: qp.dim], 0, 2)
-            if isinstance(node, classes.FacetNormal):
-                return qp.area_normal / qp.measure[..., None]
-            return functions[node](qp) if node in functions else node.value
-
-        def sample(qp: QuadraturePoints) -> np.ndarray:
-            size = len(qp.cells), 1 if self.degree == 0 else len(qp.points)
-            return program({node: look_up(node, qp) for node in self._inputs}, size)
-
-        return sample
-
-    def _compile(self, points: np.ndarray, on_sides: bool) -> fem.Expression:
-        msh, formula = self._mesh, self._formula
-        if on_sides:
-            jacobian = ufl.Jacobian(msh)
-            normal = ufl.inv(jacobian).T * self._side_normal
-            length = ufl.sqrt(ufl.dot(normal, normal))
-            area = abs(ufl.det(jacobian)) * self._reference.volume * length
-            facet = {ufl.FacetNormal(msh): normal / length, ufl.FacetArea(msh): area}
-            formula = ufl.replace(expand_derivatives(formula), facet)
-        # DOLFINx refuses an expression in which no trace of the mesh is left, such as ∇x.
-        trace = fem.Constant(msh, np.zeros(formula.ufl_shape, self._dtype))
-        formula += trace * ufl.SpatialCoordinate(msh)[0]
+    def _compile(self, node: classes.Expr, points: np.ndarray) -> fem.Expression:
+        msh = self._mesh
         meet(msh.comm)  # compiling is collective
         points = np.ascontiguousarray(points, msh.geometry.x.dtype)
         # FFCx looks for compiled code under the printed points, which NumPy would round and cut.
         with np.printoptions(threshold=sys.maxsize, formatter={"float": lambda x: float(x).hex()}):
-            return fem.Expression(formula, points, msh.comm, _EXACT_TABLES, dtype=self._dtype)
+            return fem.Expression(node, points, msh.comm, _EXACT_TABLES, dtype=self._dtype)
 
     def state(self) -> list[np.ndarray]:
         """The values of its Constants and Functions."""
@@ -141,30 +142,49 @@ class Expression(Field):
         ]
 
 
-def _needs_no_compiling(node: classes.Expr) -> bool:
-    plain = classes.SpatialCoordinate | classes.FacetNormal | fem.Constant
-    return isinstance(node, plain) or is_lagrange(node)
-
-
 def _rule_of(cell: ReferenceCell, points: np.ndarray, weights: np.ndarray) -> Rule:
     """The rule of a quadrature element. Equal ones are one object, as rules compare by identity."""
     key = cell, points.tobytes(), weights.tobytes()
     return _own_rules.setdefault(key, Rule(cell, points, weights / weights.sum()))
 
 
-def _varying(formula: classes.Expr, curved: bool) -> dict[classes.Expr, None]:
+def _varying(formula: classes.Expr, is_affine: bool) -> dict[classes.Expr, None]:
     """The nodes that are not constant on each cell, in order."""
     found: dict[classes.Expr, None] = {}
     for node in unique_post_traversal(formula):
         if isinstance(node, classes.Coefficient):
             varies = not node.is_cellwise_constant() or node.ufl_element().is_quadrature
         elif isinstance(node, classes.GeometricQuantity):
-            varies = curved or isinstance(node, classes.SpatialCoordinate | classes.CellCoordinate)
+            varies = isinstance(node, _COORDINATES) or not (
+                is_affine or node.is_cellwise_constant()
+            )
         else:
             varies = any(operand in found for operand in node.ufl_operands)
         if varies:
             found[node] = None
     return found
+
+
+def _degree(formula: classes.Expr, is_affine: bool) -> int | None:
+    """The degree in the reference coordinates, under a map of degree 1; None for no polynomial."""
+    varying = _varying(formula, is_affine)
+    if not varying:
+        return 0
+    if not is_affine and any(map(_needs_jacobian, varying)):
+        return None
+    is_polynomial = all(_keeps_polynomials(node, varying) for node in varying)
+    return estimate_total_polynomial_degree(formula) if is_polynomial else None
+
+
+def _needs_jacobian(node: classes.Expr) -> bool:
+    """Whether its values depend on the Jacobian, and so are no polynomial where that varies."""
+    if isinstance(node, classes.Coefficient):
+        element = node.ufl_element()
+        return any(
+            each.pullback != ufl.identity_pullback for each in element.sub_elements or [element]
+        )
+    is_geometric = isinstance(node, classes.GeometricQuantity | classes.Grad)
+    return is_geometric and not isinstance(node, _COORDINATES)
 
 
 def _keeps_polynomials(node: classes.Expr, varying: dict) -> bool:

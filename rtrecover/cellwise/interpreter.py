@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
 Indices = dict[int, int]  # the values of free indices, by their counts
 
@@ -43,6 +42,10 @@ _ELEMENTWISE: dict[type, Callable] = {
     classes.Asin: np.arcsin,
     classes.Atan: np.arctan,
     classes.Erf: special.erf,
+    classes.BesselJ: special.jv,
+    classes.BesselY: special.yv,
+    classes.BesselI: special.iv,
+    classes.BesselK: special.kv,
     classes.Atan2: _on_real_parts(np.arctan2),
     classes.MinValue: _on_real_parts(np.minimum),
     classes.MaxValue: _on_real_parts(np.maximum),
@@ -57,28 +60,20 @@ _ELEMENTWISE: dict[type, Callable] = {
     classes.NotCondition: np.logical_not,
     classes.Conditional: np.where,
 }
-_STRUCTURAL = (
-    *(classes.Zero, classes.ScalarValue, classes.Identity, classes.MultiIndex, classes.Label),
-    *(classes.Indexed, classes.ComponentTensor, classes.ListTensor, classes.IndexSum),
-    classes.Variable,
-)
 
 
 def _is_scalar(node: classes.Expr) -> bool:
     return isinstance(node, classes.Condition) or not node.ufl_shape
 
 
-def inputs_of(formula: classes.Expr) -> list[classes.Expr]:
-    """The nodes whose values `Program` must be given. The derivatives must have been expanded."""
-    return [
-        node
-        for node in unique_post_traversal(formula)
-        if type(node) not in _ELEMENTWISE and not isinstance(node, _STRUCTURAL)
-    ]
-
-
 class Program:
-    """An expression as a list of operations on scalar arrays, in which none comes twice."""
+    """An expression as a list of operations on scalar arrays, in which none comes twice.
+
+    Its derivatives must have been expanded.
+
+    Attributes:
+        inputs: The nodes whose values it must be given: terminals, and their gradients.
+    """
 
     def __init__(self, formula: classes.Expr) -> None:
         self._shape = formula.ufl_shape
@@ -87,6 +82,7 @@ class Program:
         self._results = [self._visit(formula, each, {}) for each in np.ndindex(self._shape)]
         self._known.clear()
         last_uses = {used: i for i, (_, operands) in enumerate(self._steps) for used in operands}
+        self.inputs = [*dict.fromkeys(step[0] for step, _ in self._steps if type(step) is tuple)]
         self._last_uses = last_uses | dict.fromkeys(self._results, -1)
 
     def __call__(

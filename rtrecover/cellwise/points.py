@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ..algebra import tensors
-from ..reference.rules import Rule
+from ..reference.rules import Rule, gauss
 from .geometry import Geometry
 
 
@@ -85,6 +85,13 @@ class QuadraturePoints(CellPoints):
     def measure(self) -> np.ndarray:
         """The density of the volume, or of the side's area."""
         return self.volume if self.side is None else np.linalg.norm(self.area_normal, axis=2)
+
+    def total_measure(self, side: int | None) -> np.ndarray:
+        """(cell) The volume of each cell, or the area of one of its sides, whatever the rule."""
+        shape = self.reference if side is None else self.reference.facet
+        rule = gauss(shape, 2 * self.dim * self._geometry.degree + 4)
+        whole = QuadraturePoints(self._geometry, rule, self.cells, side, self.rows)
+        return whole.mean(whole.measure)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """(cell) The mean of values[cell, point] over the reference cell or facet."""

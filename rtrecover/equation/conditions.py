@@ -112,7 +112,7 @@ def _given(part: BoundaryPart, tests: Polynomials) -> BoundaryConditions:
         density = normal_density(qp, values) if is_neumann else values
         return tests.moments(density, qp.rule), qp.mean(qp.measure)
 
-    degree = exactness(region, 2 * tests.degree + 6, tests.degree, part.value.degree)
+    degree = exactness(region, 2 * tests.degree + 6, tests.degree, part.value.affine_degree)
     integrals = integrate(region, degree, work, part.value)
     moments, areas = integrals.values
     nowhere, no_mass = np.zeros(len(region), bool), np.zeros((*moments.shape, len(tests)))
@@ -156,7 +156,7 @@ def _robin(part: BoundaryPart, alpha: Field, tests: Polynomials) -> BoundaryCond
     def drop(qp: QuadraturePoints, alphas: np.ndarray) -> np.ndarray:
         return _mass(qp, tests, 1 / (alphas * qp.measure))
 
-    degree = exactness(region, most, 2 * tests.degree, alpha.degree, ambient.degree)
+    degree = exactness(region, most, 2 * tests.degree, alpha.affine_degree, ambient.affine_degree)
     integrals = integrate(region, degree, exchange, alpha, ambient)
     weighted, means, transfer, inside, areas = integrals.values
     probed = region.map(with_probes(integrals.rule), lambda _, alphas: _extremes(alphas), alpha)

@@ -87,7 +87,7 @@ def _against_scalars(equation: Equation, field: Field) -> Integrals:
             return equation.scalars.moments(values, qp.rule) * qp.volume
         return equation.scalars.moments(values * qp.volume, qp.rule)
 
-    degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.degree)
+    degree = exactness(equation.cells, equation.exactness, equation.degree - 1, field.affine_degree)
     return integrate(equation.cells, degree, work, field)
 
 
@@ -111,5 +111,5 @@ def _against_fluxes(equation: Equation, force: Field) -> Integrals:
     def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         return equation.extended.functions.moments(covariant_pullback(qp, values), qp.rule)
 
-    degree = exactness(equation.cells, equation.exactness, equation.degree, force.degree)
+    degree = exactness(equation.cells, equation.exactness, equation.degree, force.affine_degree)
     return integrate(equation.cells, degree, work, force)

@@ -149,7 +149,7 @@ def _drift_pairing(equation: Equation) -> np.ndarray | None:
         tables = equation.rt.functions(qp.points), scalars(qp.points)[:, None]
         return pairings(weights[..., None], qp.rule, *tables)
 
-    degrees = equation.degree, scalars.degree, diffusion.inverse_degree, drift.degree
+    degrees = equation.degree, scalars.degree, diffusion.inverse_degree, drift.affine_degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
     integrals = integrate(equation.cells, degree, work, diffusion, drift, inverted=diffusion)
     report_unresolved(integrals)
@@ -165,7 +165,7 @@ def _reaction_mass(equation: Equation, reaction: Field) -> Integrals:
         weights = (values * qp.volume)[..., None, None]
         return pairings(weights, qp.rule, table, table), properties_of(values)
 
-    degrees = 2 * equation.scalars.degree, reaction.degree
+    degrees = 2 * equation.scalars.degree, reaction.affine_degree
     degree = exactness(equation.cells, equation.exactness, *degrees)
     return integrate(equation.cells, degree, work, reaction)
 

@@ -19,13 +19,13 @@ from ..cellwise.fields import Uniform
 from ..cellwise.geometry import Geometry
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
-from ..reference.cell import barycentric
+from ..reference.cell import ReferenceCell, barycentric
 from ..reference.polynomials import legendre
 from ..reference.rules import gauss
 from .data import Reader
 
-_PIECE = {2: 1 / 64, 3: 1 / 5}  # the longest edge of a piece on the rim, in radii
-_RAMP = 1 / 4  # of that edge: the width over which the density falls to zero
+_PIECE = {2: 1 / 64, 3: 1 / 5}  # the diameter of a piece on the rim, in radii
+_RAMP = 1 / 4  # of that diameter: the width over which the density falls to zero
 _SMALLEST = 1e-12  # the radius, relative to the coordinates
 
 
@@ -103,14 +103,27 @@ def well_sources(region: Region, wells: list[Well], degree: int) -> list[WellSou
         if not total > 0:
             raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
         sizes = np.sqrt(squares[wet]) / total
-        shrinkage = margins[wet].sum(axis=1)
-        centres = margins[wet, 1:] / np.maximum(shrinkage, 1e-300)[:, None]
-        sources.append(WellSource(near[wet], moments[wet] / total, sizes, 1 - shrinkage, centres))
+        shrunken = _shrunken_cells(geometry.reference, margins[wet])
+        sources.append(WellSource(near[wet], moments[wet] / total, sizes, *shrunken))
     return sources
 
 
+def _shrunken_cells(cell: ReferenceCell, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The spans and centres of the least copies of a cell that keep at most margins[cell, side].
+
+    A copy that is shrunk by s towards c keeps (1 − s) times the height of c above each side. The
+    heights above the sides of one factor add up to one.
+    """
+    in_factor = cell.height_gradients[:, cell.factors].any(axis=2)
+    sums = margins @ in_factor
+    # A coordinate is the height above the side on which it vanishes.
+    lower_margins = margins @ (cell.height_gradients > 0.5)
+    centres = lower_margins / np.maximum(sums, 1e-300).repeat(cell.factors.shape[1], axis=1)
+    return 1 - sums.min(axis=1), centres
+
+
 def _distance(point: np.ndarray, simplices: np.ndarray) -> float:
-    """From a point to the nearest of simplices[simplex, corner, axis]."""
+    """From a point to the nearest of simplices[simplex, corner, axis], which may be flat."""
     count = simplices.shape[1]
     if count == 1 or not len(simplices):
         return np.linalg.norm(simplices - point, axis=2).min(initial=np.inf)
@@ -124,9 +137,13 @@ def _distance(point: np.ndarray, simplices: np.ndarray) -> float:
 
 
 def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """The middles and radii of balls that hold the cells, or pieces, with points[cell, i, axis].
+
+    Under a map of degree 1 a piece lies in the hull of its corners. A curved one may bulge.
+    """
     middles = points.mean(axis=1)
     reaches = np.linalg.norm(points - middles[:, None], axis=2).max(axis=1)
-    return middles, reaches * (1.0 if geometry.is_affine else 1.2)
+    return middles, reaches * (1.0 if geometry.degree == 1 else 1.2)
 
 
 def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
@@ -150,23 +167,33 @@ def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
 
 
 def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
-    """Simplices inside the unit ball, or small and on its rim: their cells, corners and volume."""
-    dim, cells, share = geometry.dim, geometry.cells, 1.0
-    corners = np.tile(geometry.reference.corners, (len(cells), 1, 1))
-    ends, ramp = np.array(list(itertools.combinations(range(dim + 1), 2))), _RAMP * _PIECE[dim]
+    """Pieces inside the unit ball, or small and on its rim: their cells, corners and volume."""
+    cell, cells, share = geometry.reference, geometry.cells, 1.0
+    corners = np.tile(cell.corners, (len(cells), 1, 1))
+    pairs = np.array(list(itertools.combinations(range(len(cell.corners)), 2)))
+    is_edge = [pair in cell.edges.tolist() for pair in pairs.tolist()]
+    halvings, ramp = _halvings(cell, pairs[is_edge]), _RAMP * _PIECE[cell.dim]
     while len(cells):
         x = geometry.images(cells, corners)
         middles, reaches = _bounding_balls(x, geometry)
-        lengths = np.linalg.norm(x[:, ends[:, 0]] - x[:, ends[:, 1]], axis=2)
+        lengths = np.linalg.norm(x[:, pairs[:, 0]] - x[:, pairs[:, 1]], axis=2)
         distances = np.linalg.norm(middles, axis=1)
         touching = distances - reaches < 1 + ramp / 2
-        done = (distances + reaches < 1 - ramp / 2) | (lengths.max(axis=1) < _PIECE[dim])
+        done = (distances + reaches < 1 - ramp / 2) | (lengths.max(axis=1) < _PIECE[cell.dim])
         if (touching & done).any():
             yield cells[touching & done], corners[touching & done], share
         cut = touching & ~done
         # The factors break ties between edges, whatever the rounding.
-        longest = ends[(lengths[cut] * (1 + 1e-6 * np.arange(len(ends)))).argmax(axis=1)]
-        cells, corners, share = cells[cut].repeat(2), corners[cut].repeat(2, axis=0), share / 2
-        rows = np.arange(len(cells))
-        halves = corners[rows[:, None], longest.repeat(2, axis=0)].mean(axis=1)
-        corners[rows, longest.ravel()] = halves
+        longest = (lengths[cut][:, is_edge] * (1 + 1e-6 * np.arange(len(halvings)))).argmax(axis=1)
+        corners = (halvings[longest] @ corners[cut, None]).reshape(-1, *cell.corners.shape)
+        cells, share = cells[cut].repeat(2), share / 2
+
+
+def _halvings(cell: ReferenceCell, edges: np.ndarray) -> np.ndarray:
+    """(edge, half, corner, corner) The halves' corners, if an edge and its parallels are halved."""
+    directions, units = np.diff(cell.corners[edges], axis=1)[:, 0], np.eye(len(cell.corners))
+    matrices = np.tile(units, (len(edges), 2, 1, 1))
+    for halves, direction in zip(matrices, directions, strict=True):
+        parallel = edges[(directions == direction).all(axis=1)]
+        halves[0, parallel[:, 0]] = halves[1, parallel[:, 1]] = units[parallel].mean(axis=1)
+    return matrices

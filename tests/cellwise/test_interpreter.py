@@ -8,16 +8,15 @@ from dolfinx import default_scalar_type, fem
 from cases import grids
 from fields import largest
 from meshes import from_arrays
+from rtrecover.bridge import versions
 from rtrecover.cellwise.formulas import Expression
 from rtrecover.cellwise.regions import Region
 from rtrecover.reference.rules import Rule, gauss
 
 
-def sampled(formula, region, rule, compiled=False):
+def sampled(formula, region, rule):
     field = Expression(formula, region.mesh, default_scalar_type)
-    assert field._program or compiled
-    field._program = None if compiled else field._program
-    return region.map(rule, lambda _, values: values, field)
+    return region.map(rule, lambda _, values: values, field), len(field._compiled)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -54,24 +53,37 @@ def test_every_operation_against_ffcx(dim):
             *(abs(s) ** 1.5 / t, s**3, 2**t, ufl.min_value(s, t), ufl.max_value(s, t), ufl.sign(s)),
             *(ufl.det(tensor), ufl.tr(tensor), (tensor * n)[0], tensor[i, j] * c[j, i]),
             *(ufl.div(ufl.sin(ufl.dot(x, x)) * ufl.grad(t**2 * s)), ufl.variable(t) * f[1], 0),
-            *([ufl.erf(t), ufl.atan2(s, t)] if default_scalar_type == np.float64 else []),
+            *(
+                [ufl.erf(t), ufl.atan2(s, t), ufl.bessel_J(1, t), ufl.bessel_Y(0, t)]
+                if default_scalar_type == np.float64
+                else []
+            ),
         ]
     )
     cells = Region.whole(msh)
-    sides = cells.sides_where(np.eye(dim + 1)[cells.cells % (dim + 1)])
-    rule = gauss(sides.reference, 3)
-    ours, theirs = (sampled(formula, sides, rule, compiled) for compiled in (False, True))
+    rule = gauss(cells.reference.facet, 3)
+    points = cells.reference.on_side(rule.points, 1)
+    sides = cells.sides_where(np.eye(dim + 1)[cells.cells * 0 + 1])
+    ours, compiled = sampled(formula, sides, rule)
+    assert not compiled
+    # Side 1 lies where the first reference coordinate vanishes.
+    inwards = ufl.inv(ufl.Jacobian(msh))[0, :]
+    formula = ufl.replace(formula, {n: -inwards / ufl.sqrt(ufl.dot(inwards, inwards))})
+    theirs = versions.evaluate(fem.Expression(formula, points, msh.comm), msh, cells.cells)
     assert largest(ours - theirs) < 1e-12 * largest(theirs)
 
 
 def test_ffcx_keeps_apart_points_that_print_alike_and_lie_beside_a_corner():
     cells = Region.whole(msh := from_arrays(*grids.perturbed(2)))
+    x = fem.Function(fem.functionspace(msh, ("RT", 1)))
+    x.interpolate(lambda x: x[:2])
     for inset in (1e-10, 3e-10):
         rule = Rule(
             cells.reference,
             np.array([[0.25, 0.5 + inset], [inset, 1 - 2 * inset]]),
             np.full(2, 0.5),
         )
-        found = sampled(ufl.SpatialCoordinate(msh), cells, rule, compiled=True)
+        found, compiled = sampled(x, cells, rule)
+        assert compiled
         exact = cells.map(rule, lambda qp: np.moveaxis(qp.x[:2], 0, 2))
         assert largest(found - exact) < 1e-14

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type
+from dolfinx import default_scalar_type, fem
 
 from cases.drawn import Drawn
 from cases.exact import norm
@@ -55,3 +55,20 @@ def test_the_true_error_is_that_of_dolfinx():
     square = (measure(flux)[1] ** 2 + measure(opposite)[1] ** 2) / 2 - measure.size(flux) ** 2
     diffusion = drawn.diffusion(np.zeros((2, 1)), 0)[0, 0, 0]
     assert square * diffusion == pytest.approx(norm(ufl.as_vector(flux), 14) ** 2, rel=1e-10)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [24, 21], ids=["curved quadrilaterals", "twisted hexahedra"])
+def test_the_true_error_on_bricks_is_that_of_dolfinx(seed):
+    drawn = Drawn(seed, bricks=True)
+    assert "distorted" in drawn.features
+    # A function that does not depend on the solver, in the conservative flux's space.
+    flux, zero = (fem.Function(fem.functionspace(drawn.mesh, ("RT", 2))) for _ in range(2))
+    flux.x.array[:] = np.random.default_rng(0).normal(size=len(flux.x.array))
+    measure, diffusion = TrueError(drawn), drawn.diffusion(np.zeros((drawn.dim, 1)), 0)[0, 0, 0]
+    size = measure(zero)[0]
+    flux.x.array[:] *= size * diffusion**0.5 / norm(ufl.as_vector(flux), 20)
+    error = measure(flux)[0]
+    flux.x.array[:] *= -1
+    # By the parallelogram law, since the function now has the exact flux's norm.
+    assert error**2 + measure(flux)[0] ** 2 == pytest.approx(4 * size**2, rel=1e-7, abs=0)

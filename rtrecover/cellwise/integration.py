@@ -104,10 +104,10 @@ def integrate(
     Args:
         region: The cells or sides.
         exactness: Gives the first rule.
-        work: See `Region.map`.
+        work: See `Region.map`. It may also get points of weight zero.
         fields: See `Region.map`.
         inverted: The one of the fields whose inverse the work integrates, if any. The work then
-            also gets points of weight zero beside the corners.
+            gets points beside the corners too.
         rough: For work that needs only a few digits, such as a norm: the members that an
             earlier integral of these fields has found to be rough.
     """

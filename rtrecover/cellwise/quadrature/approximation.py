@@ -11,6 +11,7 @@ from ...reference.rules import Rule, gauss, with_probes
 from ..fields import Field
 from ..points import QuadraturePoints
 from ..regions import Region, with_rows
+from .products import with_check_points
 from .summary import Summary, summarise_data, summarise_inverse
 
 FEW_POINTS, MANY_POINTS = 3e5, 3e7  # what any mesh can afford: in passing, and when in doubt
@@ -55,8 +56,10 @@ class Integrand(NamedTuple):
             results = result if isinstance(result, tuple) else [result]
             return singular, *itertools.chain(*summaries), *results
 
+        # Graded rules are many and large, so no cache may keep them.
+        probed = with_probes.__wrapped__ if is_graded else with_probes
         # `Region.map` joins a flat tuple of arrays, which is taken apart again here.
-        arrays = iter(region.map(with_probes(rule) if self.inverted else rule, work, *self.fields))
+        arrays = iter(region.map(probed(rule) if self.inverted else rule, work, *self.fields))
         singular = next(arrays)
         summaries = {
             field: Summary(*itertools.islice(arrays, len(Summary._fields)))
@@ -84,7 +87,10 @@ class Approximation:
         self.integrand, self.region, self.tolerances = integrand, region, tolerances
         self.degree, self.rule = degree, gauss(region.reference, degree)
         self.count = region.count()
-        self.results, self.summaries, self.singular = integrand.apply(region, self.rule, degree)
+        # If only the cell's map varies, nothing can hide between the points.
+        varies = any(field.degree != 0 for field in integrand.watched)
+        first = with_check_points(self.rule) if varies else self.rule
+        self.results, self.summaries, self.singular = integrand.apply(region, first, degree)
         self.errors, self.floors = {}, {}
         for field, summary in self.summaries.items():
             self.errors[field] = np.zeros_like(summary.integrals)

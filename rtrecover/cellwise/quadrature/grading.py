@@ -6,6 +6,7 @@ from ...parallel.groups import equal_rows
 from ...reference.rules import Rule, graded
 from ..fields import Field
 from .approximation import Approximation
+from .products import DEEPEST, graded_product
 
 UNSETTLED = 0.01  # the relative change of an inverse's integral that means no convergence
 _STEEP = 1.5  # the rise of an inverse over the last twentieth of the way to a corner
@@ -25,11 +26,13 @@ def use_graded_rules(current: Approximation) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(len(region), bool), done
     at_corners, further_in = current.summaries[inverted].probes.swapaxes(0, 1)
     steep = (at_corners > _STEEP * further_in).any(axis=1) & ~done
-    for levels, chosen in equal_rows(region.mesh.comm, _levels(at_corners[steep])):
+    cell = region.reference
+    classify, make_rule = (_levels, graded) if cell.is_simplex else (_depths, graded_product)
+    for pattern, chosen in equal_rows(region.mesh.comm, classify(at_corners[steep])):
         rows = np.flatnonzero(steep)[chosen]
-        coarse = graded(region.reference, levels, degree, finest=1e-8)
-        fine = graded(region.reference, levels, degree + 4, finest=1e-10)
-        if any(levels) and current.affords(rows, fine, budgets=10):  # no other rule would do
+        coarse = make_rule(cell, pattern, degree, 1e-8)
+        fine = make_rule(cell, pattern, degree + 4, 1e-10)
+        if any(pattern) and current.affords(rows, fine, budgets=10):  # no other rule would do
             done[rows] = _compare(current, inverted, rows, coarse, fine)
     return steep, done
 
@@ -59,3 +62,21 @@ def _levels(inverses: np.ndarray) -> np.ndarray:
     # A single grading is cheap enough to be deep, whatever its gap.
     steps = np.where(np.count_nonzero(steps, axis=1)[:, None] == 1, 2 * np.sign(steps), steps)
     return ((inverses[:, :, None] < falling[:, None, :-1]) * steps[:, None]).sum(axis=2)
+
+
+def _depths(inverses: np.ndarray) -> np.ndarray:
+    """(member, axis and end) How deeply to grade a quadrilateral or hexahedron towards each side.
+
+    An axis is graded towards an end if the inverse rises that way along some edge. The steepest
+    edge sets the depth, which grows by one for each factor of 100.
+    """
+    dim = inverses.shape[1].bit_length() - 1  # a corner's number has one bit for each axis
+    corners, ratios = np.arange(2**dim), np.empty((len(inverses), dim, 2))
+    for axis, end in np.ndindex(dim, 2):
+        near = corners[corners >> axis & 1 == end]
+        opposite = np.maximum(inverses[:, near ^ 1 << axis], 1e-300)
+        ratios[:, axis, end] = (inverses[:, near] / opposite).max(axis=1)
+    is_graded = ratios.reshape(-1, 2 * dim) > _GAPS[0]
+    depths = np.ceil(np.log10(ratios.max(axis=(1, 2), initial=1)) / 2).clip(max=DEEPEST)
+    depths[is_graded.sum(axis=1) == 1] = DEEPEST  # a single grading is cheap enough to be deep
+    return np.where(is_graded, depths[:, None], 0).astype(int)

@@ -10,13 +10,14 @@ from mpi4py import MPI
 import numpy as np
 
 from ...bridge import topology
-from ...reference.rules import Rule, composite, gauss, with_probes
+from ...reference.rules import Rule, gauss, with_probes
 from ..fields import Field
 from ..points import QuadraturePoints
 from ..regions import Region
 from .approximation import FEW_POINTS, MANY_POINTS, SMOOTH, Approximation, Tolerances
 from .grading import UNSETTLED, use_graded_rules
 from .noise import is_noise
+from .products import scattered_composite
 
 _ROUGH = Tolerances(1e-4, 1e-4)  # beyond these, even the last rule has met a jump
 _POINTS_ON_A_CELL, _MOST_SPLITS = 5000, 256
@@ -41,7 +42,7 @@ def refine_rules(current: Approximation, rough: np.ndarray | None) -> tuple[np.n
     smooth &= ~suspect & ~done
     if current.refine(smooth, doubled):
         suspect |= smooth & current.inaccurate()
-    unsettled = _use_composite_rules(current, suspect, steep & ~done)
+    unsettled = _use_composite_rules(current, suspect, jumps, steep & ~done)
     current.tolerances = _ROUGH
     return rough | (suspect & current.inaccurate()), unsettled
 
@@ -50,7 +51,7 @@ def composite_rules(rule: Rule) -> list[Rule]:
     """Two composites of a rule. The second has about four times the resolution of the first."""
     dim = rule.reference.dim
     most = int(np.clip((_POINTS_ON_A_CELL / len(rule.weights)) ** (1 / dim), 3, _MOST_SPLITS))
-    return [composite(rule, max(2, most // 4)), composite(rule, most)]
+    return [scattered_composite(rule, splits) for splits in (max(2, most // 4), most)]
 
 
 def _classify_inaccurate(current: Approximation) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +102,7 @@ def _cheap_to_perfect(current: Approximation, rule: Rule) -> np.ndarray:
 
 
 def _use_composite_rules(
-    current: Approximation, chosen: np.ndarray, steep: np.ndarray
+    current: Approximation, chosen: np.ndarray, jumps: np.ndarray, steep: np.ndarray
 ) -> np.ndarray:
     """Refine the chosen members. Return those where the inverse has a peak that all rules miss."""
     region, inverted = current.region, current.integrand.inverted
@@ -113,7 +114,8 @@ def _use_composite_rules(
         if not current.refine(chosen, rule):
             break
         earlier_peak = np.maximum(earlier_peak, peak)
-        chosen = chosen & (current.inaccurate() | steep)
+        # The coarser rule may miss a thin layer that the first rule has seen.
+        chosen = chosen & (current.inaccurate() | jumps | steep)
     if not inverted:
         return np.zeros(len(region), bool)
     uncertain = abs(current.errors[inverted][:, 0]) > UNSETTLED * summary.integrals[:, 0]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra import tensors
-from ...reference.rules import PROBE_INSETS, Rule
+from ...reference.rules import PROBE_INSETS, Rule, gauss
 from ..points import QuadraturePoints
+from .products import with_check_points
 
 _ROUNDING = 1e-14  # of the samples, relative to their size
 
@@ -22,7 +23,7 @@ class Summary(NamedTuple):
         variation: The same for the field less its mean.
         error: An estimate of the integrals' error. It is zero if the rule's degree is not given.
         decay: The factor by which the field's expansion falls over two degrees.
-        peak: For an inverse, its largest value at the points that have a weight.
+        peak: For an inverse, its largest value away from the corners.
         probes: (member, inset, corner) For an inverse, its values beside the corners.
     """
 
@@ -62,7 +63,7 @@ def summarise_inverse(qp: QuadraturePoints, values: np.ndarray, degree: int | No
 
     # The peaks of different members are compared, so they are not relative.
     absolute = relative / np.maximum(tensors.size(means[:, None]), 1e-300)
-    inside, probes = np.split(absolute, [np.count_nonzero(weights)], axis=1)
+    inside, probes = np.split(absolute, [-len(PROBE_INSETS) * corners], axis=1)
     return _summarise(qp.rule, relative, 1.0, degree)._replace(
         peak=inside.max(axis=1), probes=probes.reshape(len(values), len(PROBE_INSETS), corners)
     )
@@ -111,5 +112,20 @@ def _expansion(rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
     basis = np.linalg.qr(polynomials.T * roots, "complete")[0]
     transform = np.zeros((len(weighted), len(basis)))
     transform[weighted] = roots * basis * np.sign(basis[0, 0])
+    transform = np.hstack([transform, _interpolation_errors(rule, degree)])
     starts = [1, cell.polynomial_count(highest - 2), cell.polynomial_count(highest)]
-    return transform, np.eye(4)[np.searchsorted(starts, np.arange(len(basis)), "right")]
+    return transform, np.eye(4)[np.searchsorted(starts, np.arange(transform.shape[1]), "right")]
+
+
+def _interpolation_errors(rule: Rule, degree: int) -> np.ndarray:
+    """The matrix from samples to what their interpolant misses at the check points, if any."""
+    cell, plain = rule.reference, gauss(rule.reference, degree)
+    checked = with_check_points(plain).points
+    count, end = len(plain.points), len(checked)
+    if count == end or not np.array_equal(rule.points[:end], checked):
+        return np.zeros((len(rule.weights), 0))
+    [polynomials] = cell.orthonormal(degree // 2, checked)
+    errors = np.eye(len(rule.weights), end - count, -count)
+    errors[:count] = -(polynomials[:, :count] * plain.weights).T @ polynomials[:, count:]
+    # With twice their norm, a kink decays as slowly as it does in the expansion on a simplex.
+    return 2 * errors / np.sqrt(end - count)

@@ -1,0 +1,107 @@
+"""The adaptive quadrature's rules on quadrilaterals and hexahedra, which are products of intervals.
+
+A product of Gauss rules has only a few distinct values of each coordinate. The layers and edges of
+data often run along such a mesh, and all its cells would then miss them alike. So the rules that
+must find a jump get points that do not line up. Those of a simplex have no such fault.
+"""
+
+import functools
+
+import numpy as np
+
+from ...reference.cell import INTERVAL, ReferenceCell
+from ...reference.rules import Rule, composite, gauss
+
+DEEPEST = 4  # the depth of a grading that goes down to the finest scale
+_CHECK_INSET = 0.008  # the least distance from a side, which is that of a triangle's rule
+
+
+@functools.cache
+def with_check_points(rule: Rule) -> Rule:
+    """Gauss's rule, and after its points some of weight zero, which share no coordinate."""
+    cell = rule.reference
+    if cell.is_simplex:
+        return rule
+    count = 24 * (cell.dim - 1)
+    places = np.linspace(_CHECK_INSET, 1 - _CHECK_INSET, count)
+    points = places[_evenly_spread(count, cell.dim).argsort(axis=0).argsort(axis=0)]
+    return Rule(cell, np.vstack([rule.points, points]), np.pad(rule.weights, (0, count)))
+
+
+@functools.cache
+def scattered_composite(rule: Rule, splits: int) -> Rule:
+    """A composite of Gauss's rule on about splits^dim pieces. It keeps any even degree."""
+    cell, dim = rule.reference, rule.reference.dim
+    if cell.is_simplex:
+        return composite(rule, splits)
+    starts, sizes = _unequal_boxes(dim, round(dim * np.log2(splits)))
+    count = round(len(rule.weights) ** (1 / dim))
+    nodes, weights = _quasi_gauss(count, 1.9 * _evenly_spread(len(starts), dim) - 0.95)
+    axes, index = np.arange(dim), np.indices(dim * [count]).reshape(dim, -1).T
+    points = starts[:, None] + sizes[:, None] * nodes[:, axes, index]
+    weights = (sizes[:, None] * weights[:, axes, index]).prod(axis=2)
+    return Rule(cell, points.reshape(-1, dim), weights.ravel())
+
+
+def graded_product(
+    cell: ReferenceCell, depths: tuple[int, ...], degree: int, finest: float
+) -> Rule:
+    """A rule for the inverse of a function that falls steeply towards some sides, edges or corners.
+
+    Args:
+        cell: Where to integrate.
+        depths: For the lower and the upper end of each axis in turn, from 0 for no grading.
+        degree: That of the polynomials to integrate beside the inverse.
+        finest: The share of the cell's size down to which the points crowd at the `DEEPEST`.
+    """
+    lines = []
+    for lower, upper in np.reshape(depths, (-1, 2)):
+        t, weights = _logarithmic(degree, finest ** (max(lower, upper) / DEEPEST))
+        if lower and upper:
+            t, weights = np.append(t / 2, 1 - t / 2), np.tile(weights / 2, 2)
+        lines.append((t if lower else 1 - t, weights))
+    nodes, weights = (np.meshgrid(*each, indexing="ij") for each in zip(*lines, strict=True))
+    return Rule(cell, np.stack(nodes, -1).reshape(-1, cell.dim), np.prod(weights, axis=0).ravel())
+
+
+def _logarithmic(degree: int, gap: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes t and weights on [0, 1]: Gauss's in log(gap + t), or the plain ones for a gap of 1."""
+    if gap == 1:
+        rule = gauss(INTERVAL, degree)
+        return rule.points[:, 0], rule.weights
+    span = np.log1p(1 / gap)
+    # A pole further out than the gap needs the first term, and the polynomials need the second.
+    rule = gauss(INTERVAL, degree + int(1.2 * span + np.sqrt(degree * span)))
+    t = gap * np.expm1(span * rule.points[:, 0])
+    weights = rule.weights * (gap + t)
+    return t, weights / weights.sum()
+
+
+def _evenly_spread(count: int, dim: int) -> np.ndarray:
+    """(point, axis) Kronecker's sequence in the unit cube."""
+    return np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5][:dim])) % 1
+
+
+def _unequal_boxes(dim: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+    """(box, axis) Starts and sizes. Each round cuts every box in two, each at another ratio."""
+    starts, sizes = np.zeros((1, dim)), np.ones((1, dim))
+    ratios = 0.35 + 0.3 * _evenly_spread(2**rounds, 1)
+    for turn in range(rounds):
+        along = np.eye(dim)[turn % dim]
+        first = ratios[len(sizes) : 2 * len(sizes)] * sizes * along
+        starts = np.vstack([starts, starts + first])
+        sizes = np.vstack([sizes * (1 - along) + first, sizes - first])
+    return starts, sizes
+
+
+def _quasi_gauss(count: int, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(..., point) Nodes and weights on [0, 1] that are exact to degree 2 count − 2.
+
+    The nodes are the roots of P_n − shift P_(n−1), by Golub and Welsch's method. A shift of 0 gives
+    Gauss's rule, and those of ±1 give Radau's.
+    """
+    n = np.arange(1, count)
+    jacobi = np.tile(np.diag(n / np.sqrt(4 * n**2 - 1), -1), (*shifts.shape, 1, 1))
+    jacobi[..., -1, -1] = shifts * count / (2 * count - 1)
+    roots, vectors = np.linalg.eigh(jacobi)
+    return (1 + roots) / 2, vectors[..., 0, :] ** 2

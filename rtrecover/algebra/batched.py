@@ -50,25 +50,25 @@ class CellMatrices:
     """
 
     def __init__(self, factors: np.ndarray, tables: np.ndarray | None = None) -> None:
-        self.factors, self._tables = factors, tables
+        self.factors, self.tables = factors, tables
 
     def __getitem__(self, cells: slice) -> np.ndarray:
         factors = self.factors[cells]
-        return factors if self._tables is None else np.tensordot(factors, self._tables, 1)
+        return factors if self.tables is None else np.tensordot(factors, self.tables, 1)
 
     def diagonals(self) -> np.ndarray:
         """(cell, i) A new array of the diagonals."""
-        if self._tables is None:
+        if self.tables is None:
             return diagonals(self.factors).copy()
-        return self.factors @ diagonals(self._tables)
+        return self.factors @ diagonals(self.tables)
 
     def add_product(self, x: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
         """See `add_product`."""
-        if self._tables is None:
+        if self.tables is None:
             add_product(self.factors, x, out, factor)
             return
-        count, rows, columns = self._tables.shape
-        table = self._tables.transpose(2, 1, 0).reshape(columns, rows * count)
+        count, rows, columns = self.tables.shape
+        table = self.tables.transpose(2, 1, 0).reshape(columns, rows * count)
         for cells in chunks(len(x), 4 * rows * count):
             terms = (x[cells, :columns] @ table).reshape(-1, rows, count)
             add_product(terms, self.factors[cells], out[cells], factor)

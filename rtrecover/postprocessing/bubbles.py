@@ -13,13 +13,14 @@ from ..algebra.descent import descend
 from ..cellwise.gluing import Gluing
 from ..cellwise.orientations import Orientations
 from ..reference.fluxes import FluxBasis
+from .operators import CellOperator
 
 
 class BubbleSolver:
     """Finds the bubbles that have given energy products with all bubbles. Collective.
 
     Args:
-        mass: (cell, bubble, bubble) Their energy products.
+        mass: Their energy products on each cell.
         basis: The extended one.
         orientations: Of the cells.
         facets: Numbers the sides.
@@ -28,36 +29,52 @@ class BubbleSolver:
 
     def __init__(
         self,
-        mass: np.ndarray,
+        mass: CellOperator,
         basis: FluxBasis,
         orientations: Orientations,
         facets: Gluing,
         closed: np.ndarray,
     ) -> None:
-        if facets.index_map.comm.allreduce(np.iscomplexobj(mass), op=MPI.LOR):
-            mass = mass.astype(complex, copy=False)  # All ranks must exchange one type.
         moments = slice(basis.reference.facet.polynomial_count(basis.degree - 1), None)
         gluing = orientations.side_gluing(facets, basis, moments, outward=True).without(closed)
-        sides, inside = slice(gluing.width), slice(gluing.width, None)
-        self._gluing = gluing
-        self._inverses = batched.invert(mass[:, inside, inside].copy())
-        self._inwards = self._inverses @ mass[:, inside, sides]
-        self._outwards = mass[:, sides, inside].copy()
-        schur = np.empty((len(mass), gluing.width, gluing.width), mass.dtype)
-        for chunk in batched.chunks(len(mass), gluing.width**2):
-            condensed = mass[chunk, sides, sides] - self._outwards[chunk] @ self._inwards[chunk]
-            schur[chunk] = gluing.transformed(condensed, chunk)
-        self._apply = gluing.operator(schur)
-        self._jacobi = batched.invert(self._diagonal_blocks(schur))
+        count, width, block = len(closed), gluing.width, gluing.block
+        sides, inside, inner = slice(width), slice(width, None), mass.shape[0] - width
+        is_complex = facets.index_map.comm.allreduce(mass.dtype.kind == "c", op=MPI.LOR)
+        dtype = complex if is_complex else float  # All ranks must exchange one type.
 
-    def _diagonal_blocks(self, matrices: np.ndarray) -> np.ndarray:
+        self._gluing, self._side_rows = gluing, mass.block(sides, slice(None))
+        self._outwards = mass.block(sides, inside).contiguous()
+        self._inverses = np.empty((count, inner, inner), dtype)
+        self._inwards = np.empty((count, inner, width), dtype)
+        blocks = np.empty((*closed.shape, block, block), dtype)
+        # Schur's complement has no factored form. Where memory counts, it is never stored.
+        schur = None if mass.is_factored else np.empty((count, width, width), dtype)
+        for chunk in batched.chunks(count, mass.shape[0] ** 2):
+            dense = mass.dense(chunk).astype(dtype, copy=False)
+            self._inverses[chunk] = batched.invert(dense[:, inside, inside].copy())
+            self._inwards[chunk] = self._inverses[chunk] @ dense[:, inside, sides]
+            condensed = dense[:, sides, sides] - dense[:, sides, inside] @ self._inwards[chunk]
+            condensed = gluing.transformed(condensed, chunk)
+            by_sides = condensed.reshape(len(condensed), -1, block, width // block, block)
+            blocks[chunk] = np.einsum("csisj->csij", by_sides)
+            if schur is not None:
+                schur[chunk] = condensed
+        self._apply = None if schur is None else gluing.operator(schur)
+        self._jacobi = batched.invert(self._assemble_blocks(blocks))
+
+    def _assemble_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """(facet, i, j) Unlike the plain diagonal, these do not depend on a facet's orientation."""
-        gluing, size, sides = self._gluing, self._gluing.block, self._gluing.numbers.shape[1]
-        own = np.einsum("csisj->csij", matrices.reshape(-1, sides, size, sides, size))
+        gluing, size = self._gluing, self._gluing.block
         entries = Gluing(gluing.index_map, size**2, gluing.numbers)
-        sums = entries.assemble(own.reshape(len(own), entries.width)).reshape(-1, size, size)
+        sums = entries.assemble(blocks.reshape(len(blocks), entries.width)).reshape(-1, size, size)
         sums[sums[:, 0, 0] == 0] = np.eye(size)
         return sums
+
+    def _apply_factored(self, x: np.ndarray) -> np.ndarray:
+        """Schur's complement times x: the rows of the sides, once those inside are zero."""
+        on_sides = self._gluing.gather(x)
+        bubbles = np.hstack([on_sides, -batched.multiply(self._inwards, on_sides)])
+        return self._gluing.assemble(self._side_rows(bubbles))
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         if self._gluing.block == 1:
@@ -70,8 +87,9 @@ class BubbleSolver:
         side_load, inner_load = np.hsplit(load, [gluing.width])
         inside = batched.multiply(self._inverses, inner_load)
         inner_energy = abs(gluing.index_map.comm.allreduce(np.vdot(inside, inner_load)))
-        condensed = gluing.assemble(side_load - batched.multiply(self._outwards, inside))
-        x, side_energy = descend(self._apply, self._precondition, gluing.dot, condensed, steps)
+        condensed = gluing.assemble(side_load - self._outwards(inside))
+        apply = self._apply or self._apply_factored
+        x, side_energy = descend(apply, self._precondition, gluing.dot, condensed, steps)
         on_sides = gluing.gather(x)
         batched.add_product(self._inwards, on_sides, inside, -1.0)
         return np.hstack([on_sides, inside]), inner_energy + side_energy

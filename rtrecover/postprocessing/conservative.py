@@ -6,7 +6,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..algebra import batched
 from ..bridge import topology
 from ..bridge.meshes import check_geometry
 from ..bridge.sharing import shared_space
@@ -25,6 +24,7 @@ from ..reference.fluxes import extended_basis
 from ..solver.discretisation import Solution
 from .bubbles import BubbleSolver
 from .energy import root_of_sum
+from .operators import CellOperator
 from .projection import LOCAL_ITERATIONS, ROUNDING, Projection, extended_flux
 from .uncertainty import mass_margin
 from .upper.total import upper_bound, why_no_energy_norm, why_unproved
@@ -50,7 +50,7 @@ def recover_conservative(
         cell_tags: The tags that a diffusion of the form ``{tag: value}`` refers to.
 
     Returns:
-        A function in ``("BDM", k)``.
+        A function in ``("BDM", k)``; on quadrilaterals and hexahedra, in ``("RT", k + 1)``.
     """
     element, msh = flux_element(flux), flux.function_space.mesh
     check_geometry(msh)
@@ -60,7 +60,7 @@ def recover_conservative(
     bubbles = basis.functions[basis.bubbles]
     mass, _, integrals = flux_mass(cells, coefficient, bubbles, basis.functions)
     report_unresolved(integrals)
-    rows, local = mass[:], read_flux(flux, basis, orientations)
+    rows, local = CellOperator.of(mass), read_flux(flux, basis, orientations)
     errors = integrals.errors(coefficient, relative=True)
     margins = mass_margin(cells, coefficient, Combination(basis.functions, local), errors)
 
@@ -68,12 +68,14 @@ def recover_conservative(
     sides = topology.entities_of_cells(msh, cells.dim - 1)[cells.cells]
     facets = Gluing(topology.index_map(msh, cells.dim - 1), 1, sides)
     closed = ~facets_of(flux.function_space).shared()
-    solver = BubbleSolver(rows[:, :, basis.bubbles], basis, orientations, facets, closed)
-    q, gain = solver.solve(-batched.multiply(rows, local), LOCAL_ITERATIONS)
+    solver = BubbleSolver(
+        rows.block(slice(None), basis.bubbles), basis, orientations, facets, closed
+    )
+    q, gain = solver.solve(-rows(local), LOCAL_ITERATIONS)
     local[:, basis.bubbles] += _safe_share(gain, root_of_sum(msh.comm, margins**2)) * q
 
     slits = np.flatnonzero(facets.assemble(closed.astype(float)) == 2)
-    V = shared_space(msh, "BDM", element.degree, slits=slits)
+    V = shared_space(msh, *basis.space, slits=slits)
     write = FluxWriter(V, basis, orientations)
     return write(local, flux.dtype, name or f"{flux.name}_conservative")
 

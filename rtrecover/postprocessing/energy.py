@@ -41,7 +41,7 @@ def squared_norms(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         return qp.mean(abs(outflow) ** 2 / abs(alpha * qp.measure))
 
     def integral(where: Region, work: Callable, weight: Field, p: Field) -> np.ndarray:
-        degree = exactness(where, equation.exactness, 2 * equation.degree, weight.inverse_degree)
+        degree = exactness(where, equation.exactness, p.degree, p.degree, weight.inverse_degree)
         return integrate_square(solution, where, degree, work, weight, p, inverted=weight).values
 
     on_robin = np.zeros(len(equation.cells))

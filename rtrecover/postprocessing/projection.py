@@ -14,7 +14,6 @@ import functools
 
 import numpy as np
 
-from ..algebra import batched
 from ..algebra.descent import Descent
 from ..cellwise.fields import Combination
 from ..equation.matrices import flux_mass
@@ -24,6 +23,7 @@ from ..solver.discretisation import Solution
 from ..solver.solver import Solver
 from .bubbles import BubbleSolver
 from .correction import coefficient_terms
+from .operators import CellOperator
 from .scalar import raise_scalar
 from .uncertainty import projection_margin
 
@@ -52,10 +52,11 @@ class Projection:
     def __init__(self, solution: Solution, closed: np.ndarray) -> None:
         equation, boundary = solution.equation, solution.equation.boundary
         self._solution, self._equation, self._n = solution, equation, len(equation.rt)
-        self._rows, self._known = _bubble_rows(solution), _known_products(solution)
-        mass, marks = self._rows[:, :, self._n :], boundary.marks(closed)
+        self._known = _known_products(solution)
+        self._rows = _energy_products(solution, equation.extended.bubbles, slice(None))
+        mass = self._rows.block(slice(None), equation.extended.bubbles)
         self._bubbles = BubbleSolver(
-            mass, equation.extended, equation.orientations, boundary.facets, marks
+            mass, equation.extended, equation.orientations, boundary.facets, boundary.marks(closed)
         )
         self.margin = projection_margin(solution, closed)
 
@@ -74,8 +75,7 @@ class Projection:
         gain_in_rt = self._project_in_rt(flux)
         flux_energy = self._solver.system.energy(flux[:, :n])
         # The error is now orthogonal to RT_k's fields, so only the bubbles' rows count.
-        apply = functools.partial(batched.multiply, self._rows)
-        descent = Descent(apply, self._dot_bubbles, self._residual(flux))
+        descent = Descent(self._rows, self._dot_bubbles, self._residual(flux))
         for step in range(steps):
             direction = self._search_direction(descent.residual, flux_energy, is_first=step == 0)
             if not descent.step(direction, converged=ROUNDING**2 * flux_energy):
@@ -90,15 +90,15 @@ class Projection:
         conditions, rt, n = self._solution.loads.conditions, self._equation.rt, self._n
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
-        batched.add_product(self._columns, field[:, n:], image)
+        self._columns.add_product(field[:, n:], image)
         robin = conditions.dofs_on(rt, conditions.robin)
         image[robin] += np.einsum("sij,sj->si", conditions.resistances(rt), field[robin])
-        image[:, n:] = batched.multiply(self._rows, field)
+        image[:, n:] = self._rows(field)
         return abs(self._equation.mesh.comm.allreduce(np.vdot(field, image))) ** 0.5
 
     def _residual(self, flux: np.ndarray) -> np.ndarray:
         """(cell, bubble) The energy products of p − flux with the bubbles."""
-        return self._known[:, self._n :] - batched.multiply(self._rows, flux)
+        return self._known[:, self._n :] - self._rows(flux)
 
     def _dot_bubbles(self, field: np.ndarray, products: np.ndarray) -> complex:
         local = np.einsum("ci,ci", field[:, self._n :].conj(), products)
@@ -110,7 +110,7 @@ class Projection:
         """(cell, function) The bubbles that roughly answer a residual, with their companion."""
         solver, load = self._solver, self._solver.system.zeros()
         bubbles, energy = self._bubbles.solve(residual, _INNER_ITERATIONS)
-        batched.add_product(self._columns, bubbles, load, -1.0)
+        self._columns.add_product(bubbles, load, -1.0)
         # The companion's divergence need be small only beside the rounding of the whole flux.
         accuracy = solver.route.goal * np.sqrt(flux_energy / energy) / 30 if energy else 0.0
         # The first solve shows whether the later ones need checking.
@@ -122,7 +122,7 @@ class Projection:
         solver, system, n = self._solver, self._solver.system, self._n
         x, load = np.hstack([flux[:, :n], self._solution.scalar]), system.zeros()
         load[:, :n] = self._known[:, :n]
-        batched.add_product(self._columns, flux[:, n:], load, -1.0)
+        self._columns.add_product(flux[:, n:], load, -1.0)
         residual = system.residual(load, x)
         residual[:, n:] = 0
         if system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
@@ -145,15 +145,12 @@ class Projection:
         return self._solution.solver.for_diffusion or self._solution.solver
 
     @functools.cached_property
-    def _columns(self) -> np.ndarray:
-        """(cell, function of RT_k, bubble) The bubbles' columns of the mass matrix."""
-        equation, columns = self._equation, self._rows[:, :, : self._n].swapaxes(1, 2).copy()
-        if self._solution.solver.system.matrices.diffusion_properties & Properties.NONSYMMETRIC:
-            cells, diffusion = equation.cells, equation.law.diffusion
-            rt, bubbles = equation.rt.functions, equation.extended.functions[self._n :]
-            columns += flux_mass(cells, diffusion, rt, bubbles).matrices[:]
-            columns -= flux_mass(cells, diffusion, bubbles, rt).matrices[:].swapaxes(1, 2)
-        return columns
+    def _columns(self) -> CellOperator:
+        """The energy products of the functions of RT_k with the bubbles."""
+        matrices, rt = self._solution.solver.system.matrices, slice(self._n)
+        if matrices.diffusion_properties & Properties.NONSYMMETRIC:
+            return _energy_products(self._solution, rt, self._equation.extended.bubbles)
+        return self._rows.block(slice(None), rt, transposed=True).contiguous()
 
 
 def _known_products(solution: Solution) -> np.ndarray:
@@ -171,15 +168,12 @@ def _known_products(solution: Solution) -> np.ndarray:
     return products
 
 
-def _bubble_rows(solution: Solution) -> np.ndarray:
-    """(cell, bubble, function) The energy products of the bubbles with the extended basis."""
+def _energy_products(solution: Solution, tests: slice, trials: slice) -> CellOperator:
+    """Those of some functions of the extended basis with some others. Collective."""
     equation, conditions = solution.equation, solution.loads.conditions
-    basis, rt, diffusion = equation.extended, equation.rt, equation.law.diffusion
-    mass = flux_mass(equation.cells, diffusion, basis.functions[basis.bubbles], basis.functions)
-    cells, functions = conditions.dofs_on(basis, conditions.robin)
-    first_bubble = rt.on_sides.shape[1]
-    resistances = conditions.resistances(basis)[:, first_bubble:]
-    rows = mass.matrices[:].astype(np.result_type(mass.matrices.factors, resistances), copy=False)
-    bubbles = functions[:, first_bubble:, None] - len(rt)
-    rows[cells[:, None], bubbles, functions[:, None]] += resistances
-    return rows
+    basis, robin = equation.extended, conditions.region[conditions.robin]
+    functions = basis.functions[tests], basis.functions[trials]
+    inside = flux_mass(equation.cells, equation.law.diffusion, *functions).matrices
+    moments = np.eye(len(basis))[basis.on_sides[robin.sides]]  # (side, moment, function)
+    drops = conditions.resistances(basis) @ moments[..., trials]
+    return CellOperator.of(inside, (robin.cells, moments[..., tests].swapaxes(1, 2) @ drops))

@@ -34,7 +34,8 @@ def recover_scalar(
     """Raise the scalar of a mixed solution by one degree and one order. Collective.
 
     On each cell the result has the scalar's mean, and the gradient closest to the one that the
-    flux implies through ``flux = diffusion (∇u − body_force) + drift u``.
+    flux implies through ``flux = diffusion (∇u − body_force) + drift u``. On a curved or distorted
+    cell, the mean is taken in the reference cell's coordinates.
 
     Args:
         flux: A function in ``("RT", k)``, or that part of a mixed one.
@@ -80,7 +81,9 @@ def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: in
             return with_mean(qp, basis, stiffness, load, scalars)
 
     others = [field.degree for field in law[1:] if field]
-    exact = exactness(cells, 2 * degree + 2, 2 * degree, law.diffusion.inverse_degree, *others)
+    exact = exactness(
+        cells, 2 * degree + 2, degree, flux.degree, law.diffusion.inverse_degree, *others
+    )
     raised = cells.map(rule_for(cells, exact, *law), work, flux, scalar, *law)
     refuse_if_any(
         cells.mesh.comm,
@@ -103,14 +106,17 @@ def with_mean(
     load: np.ndarray,
     scalar: np.ndarray,
 ) -> np.ndarray:
-    """(cell, function) Solve each cell's Neumann problem, with the mean of scalar[cell, point]."""
-    volume = qp.mean(qp.volume)[:, None]
-    means = basis.moments(qp.volume, qp.rule) / volume
+    """(cell, function) Solve each cell's Neumann problem, with the mean of scalar[cell, point].
+
+    The mean is that over the reference cell. The mixed method gets it an order more accurately than
+    the mean over a distorted cell.
+    """
+    means = basis.coefficients[0]
     # The stiffness leaves the constant free. A multiple of the equation for the mean fixes it.
-    size = batched.diagonals(stiffness).sum(axis=1, keepdims=True)
-    inverses = batched.invert(stiffness + (size * means)[:, :, None] * means[:, None, :])
+    size = batched.diagonals(stiffness).sum(axis=1)
+    inverses = batched.invert(stiffness + np.multiply.outer(size, np.outer(means, means)))
     one = np.linalg.inv(basis.coefficients)[:, 0]  # These factors give the constant 1.
-    return batched.multiply(inverses, load) + qp.integral(scalar)[:, None] / volume * one
+    return batched.multiply(inverses, load) + qp.mean(scalar)[:, None] * one
 
 
 def as_function(

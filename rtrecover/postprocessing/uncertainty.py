@@ -52,7 +52,7 @@ def projection_margin(solution: Solution, closed: np.ndarray) -> float:
     def flow_across(qp: QuadraturePoints, diffusions: np.ndarray) -> np.ndarray:
         """The largest integral of |q·n| on the side, by an inverse inequality."""
         across = abs(tensors.energy(diffusions, qp.area_normal))
-        return (equation.degree + 1) * np.sqrt(qp.mean(across / qp.volume))
+        return (equation.extended.functions.degree + 1) * np.sqrt(qp.mean(across / qp.volume))
 
     def add(region: Region, errors: np.ndarray, flow: Callable, most: np.ndarray) -> None:
         inexact = errors > 0

@@ -1,13 +1,14 @@
 """Poincaré's and the trace inequality on each cell, in the metric of the diffusion.
 
 Take a v of mean zero on the reference cell, or on one of its sides. Both bound its *dual norm*: the
-largest mean of v w for ‖∇w‖_K = 1. They are applied on a regular simplex with unit edges, so the
-constants hold for stretched and curved cells, and for tensors.
+largest mean of v w for ‖∇w‖_K = 1. They are applied on the regular cell with unit edges, so the
+constants hold for stretched, distorted and curved cells, and for tensors.
 
 Each comes in two forms. The one in L² needs v's root mean square and the largest K⁻¹. The one in L¹
 needs the largest |v| and only the mean of K⁻¹, which serves where K nearly vanishes.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ...reference.cell import ReferenceCell
 from ...reference.rules import gauss
 from .oscillation import Oscillation
 
-_HEIGHTS = 4.0 ** -np.arange(8)  # The flatter simplices on a side have these shares of the height.
+_HEIGHTS = 4.0 ** -np.arange(1, 8)  # The flatter cells on a side have these shares of the height.
 _PEAKED = 20  # From this ratio of the largest K⁻¹ to its mean, the form in L¹ may be better.
 
 
@@ -59,7 +60,7 @@ class Inequalities(NamedTuple):
         return self.peak > _PEAKED
 
     def _factors(self, cells: np.ndarray | slice, frame: np.ndarray) -> tuple[np.ndarray, ...]:
-        """By how much |∇w| can exceed ‖∇w‖_K on the regular simplex: in L², and in L¹."""
+        """By how much |∇w| can exceed ‖∇w‖_K on the regular cell: in L², and in L¹."""
         regular = np.tensordot(self.mean[cells], np.einsum("ai,bj->abij", frame, frame))
         in_l1 = np.where(self.is_peaked[cells], np.einsum("cii->c", regular), np.nan)
         return np.sqrt(self.peak[cells] * tensors.largest_eigenvalue(regular)), np.sqrt(in_l1)
@@ -74,16 +75,16 @@ class Inequalities(NamedTuple):
     def trace(self, region: Region, oscillation: Oscillation) -> np.ndarray:
         """(side) The dual norm of a function on a side.
 
-        Any simplex that stands on the side inside the cell will do. At the short end of a long
-        cell, a flatter one gives a far smaller constant.
+        In L², any cell of the same kind that stands on the side inside the cell will do. At the
+        short end of a long cell, a flatter one gives a far smaller constant. In L¹ the mean of K⁻¹
+        enters, which is known for the whole cell only.
         """
         cell, (rms, largest) = self.reference, oscillation
         constant, constant_in_l1 = cell.trace_constants
-        in_l2, in_l1 = factors = np.empty((2, len(region)))
-        for side in range(len(cell.sides)):
-            chosen = region.sides == side
-            frames = (_flattened(cell, side, height) @ cell.from_regular for height in _HEIGHTS)
-            factors[:, chosen] = np.min([self._factors(region.cells[chosen], f) for f in frames], 0)
+        in_l2, in_l1 = self._factors(region.cells, cell.from_regular)
+        for side, height in itertools.product(range(len(cell.sides)), _HEIGHTS):
+            chosen, frame = region.sides == side, _flattened(cell, side, height) @ cell.from_regular
+            in_l2[chosen] = np.minimum(in_l2[chosen], self._factors(region.cells[chosen], frame)[0])
         return np.fmin(constant * in_l2 * rms, constant_in_l1 * in_l1 * largest)
 
     def well(self, spread: WellSource) -> np.ndarray:
@@ -116,7 +117,7 @@ class Inequalities(NamedTuple):
         return inertia * abs(outside + inside) * (d + 2) / d**2
 
     def roundness(self) -> np.ndarray:
-        """(cell) 1 for a regular simplex in the metric of K; near 0 for a flat or a peaked cell."""
+        """(cell) 1 for a regular cell in the metric of K; near 0 for a flat or a peaked one."""
         dim, frame = self.reference.dim, self.reference.from_regular
         product = tensors.determinant(self.mean[:, None])[:, 0] * np.linalg.det(frame) ** 2
         return abs(product) ** (1 / dim) / self._factors(slice(None), frame)[0] ** 2

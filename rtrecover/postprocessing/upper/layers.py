@@ -7,7 +7,7 @@ junction, and the potential gets the further term
     z = gap · D / (D + R + ε).
 
 The polynomial ``gap`` is the ambient less the Dirichlet value at the junction's nodes, and zero at
-all others. D and R are piecewise linear, and vanish on the Dirichlet and the Robin sides. The width
+all others. D and R have degree 1, and vanish on the Dirichlet and the Robin sides. The width
 ε is one over the Biot number. The energy of z grows like log α, as that of u does.
 """
 
@@ -23,9 +23,9 @@ from ...cellwise.gluing import Gluing
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...parallel.groups import equal_rows
-from ...reference.cell import ReferenceCell
+from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.polynomials import Polynomials, lagrange
-from ...reference.rules import Rule, drawn_in, graded
+from ...reference.rules import Rule, drawn_in, gauss, graded
 from ...solver.discretisation import Solution
 from .dirichlet import inset
 from .lifting import Lifting
@@ -78,7 +78,7 @@ class Layer:
             levels = np.take_along_axis(levels, self.basis.reference.sides[region.sides], axis=1)
         result = np.zeros(len(region))
         for pattern, chosen in equal_rows(region.mesh.comm, levels):
-            rule = graded(region.reference, pattern, 2 * self.basis.degree + 8, _THINNEST / 100)
+            rule = _towards_junction(region.reference, pattern, 2 * self.basis.degree + 8)
             result[chosen] = region[chosen].map(rule, work, *fields)
         return result
 
@@ -164,3 +164,29 @@ def _ambients_at_nodes(solution: Solution, chosen: np.ndarray, degree: int) -> n
 def _at_nodes(side: ReferenceCell, degree: int, inset: float) -> Rule:
     """A side's Lagrange nodes, drawn in a little. They come in the order of the cell's closure."""
     return drawn_in(side, side.lagrange(degree).points, inset)
+
+
+@functools.cache
+def _towards_junction(cell: ReferenceCell, levels: tuple[int, ...], exactness: int) -> Rule:
+    """A rule whose points crowd towards the corners of level zero, and the edges between them."""
+    finest, junction = _THINNEST / 100, np.flatnonzero(np.equal(levels, 0)).tolist()
+    if cell.is_simplex or any(junction in each for each in cell.entities):
+        return graded(cell, levels, exactness, finest)
+
+    # Where the junction turns a corner, D + R vanishes there to the second order. Only points that
+    # crowd along each axis on its own resolve that. On the half next to an end, they are Gauss's in
+    # the logarithm.
+    plain, crowded = gauss(INTERVAL, exactness), gauss(INTERVAL, 60)
+    span = np.log(0.5 / finest)
+    near = finest * np.exp(span * crowded.points[:, 0])
+    halves = {
+        False: (plain.points[:, 0] / 2, plain.weights / 2),
+        True: (near, span * near * crowded.weights),
+    }
+    points, weights = [], []
+    for coordinates in cell.corners[junction].T:
+        (low, low_weights), (high, high_weights) = (halves[end in coordinates] for end in (0, 1))
+        points.append(np.concatenate([low, 1 - high]))
+        weights.append(np.concatenate([low_weights, high_weights]))
+    grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1).reshape(-1, cell.dim)
+    return Rule(cell, grid, functools.reduce(np.multiply.outer, weights).ravel())

@@ -11,12 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cellwise.gluing import Gluing
+from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import gauss
 from .dirichlet import DirichletData, DirichletSides
 from .remainder import Remainder, measure_remainder
 
-_HIGHER_DEGREES = {2: (24, 96), 3: (12, 20)}
+# A hexahedron has three times the functions of a tetrahedron at the same degree.
+_HIGHER_DEGREES = {
+    TRIANGLE: (24, 96),
+    QUADRILATERAL: (24, 96),
+    TETRAHEDRON: (12, 20),
+    HEXAHEDRON: (10, 14),
+}
 _SMALL_REMAINDER = 0.05  # At this share of the higher terms, its cruder bound does not matter.
 _SLOW = 0.3  # For smooth data, two more degrees shrink the remainder to less than this share.
 _AFFORDABLE = 5e9  # The work is about the number of sides times degree^(2 dim − 1).
@@ -79,7 +86,7 @@ def _expand(
     """Raise the degree until the remainder is small beside the higher terms, if that is cheap."""
     region, degree, dim = sides.region, sides.element.degree, sides.reference.dim
     first = degree + 6 - dim
-    for top in (first, *(each for each in _HIGHER_DEGREES[dim] if each > first)):
+    for top in (first, *(each for each in _HIGHER_DEGREES[sides.reference] if each > first)):
         if top > first and region.count() * top ** (2 * dim - 1) > _AFFORDABLE:
             break
         expansion = _Expansion(sides, at_vertices, top)

@@ -8,7 +8,7 @@ from ...equation.law import conductance
 from ...reference.rules import gauss
 from ...solver.discretisation import Solution
 from .potential import Potential
-from .remainder import SPACING, gradient_constant, pieces_at_a_point
+from .remainder import PIECES_AT_A_POINT, SPACING, gradient_constant
 
 
 def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
@@ -19,7 +19,7 @@ def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
     energies = np.zeros((len(equation.cells), 2))
     if hierarchy is None:
         return energies[:, 0]
-    rule = gauss(reference, 2 * hierarchy.degree + 2)
+    rule = gauss(reference, 2 * reference.derivative_degree(hierarchy.degree) + 4)
     slopes = hierarchy.gradients(rule.points).reshape(-1, higher.shape[1])
     table = hierarchy(rule.points) if equation.reaction else np.empty(0)
     to_regular = np.einsum("ia,jb->abij", *2 * [np.linalg.inv(reference.from_regular)])
@@ -35,7 +35,7 @@ def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
         unit = gradient_constant(reference) * largest
         if reaction is not None:
             density += abs(reaction * (terms @ table.T) ** 2) / 2
-            unit = unit + pieces_at_a_point(reference) * SPACING**2 * abs(reaction * qp.volume) / 2
+            unit = unit + PIECES_AT_A_POINT[reference] * SPACING**2 * abs(reaction * qp.volume) / 2
         return np.column_stack([qp.integral(density), unit.max(axis=1)])
 
     def on_side(qp: QuadraturePoints, alpha: np.ndarray) -> np.ndarray:

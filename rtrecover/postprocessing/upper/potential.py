@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra import batched, tensors
+from ...algebra.batched import CellMatrices
 from ...algebra.descent import Map, descend
 from ...cellwise.gluing import Gluing
 from ...cellwise.integration import exactness, rule_for
@@ -25,6 +26,7 @@ from ...solver.assembly import assemble_interpolation, assemble_matrix, diagonal
 from ...solver.discretisation import Solution
 from ...solver.factorisations import storage
 from ...solver.linear import Breakdown, LinearSolver
+from ..operators import CellOperator
 from ..scalar import gradient_load, with_mean
 from .dirichlet import DirichletData
 from .layers import Layer, find_layer
@@ -55,7 +57,7 @@ class Potential(NamedTuple):
 
 def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
-    equation, system = solution.equation, solution.solver.system
+    equation = solution.equation
     basis = lagrange(equation.reference, degree)
     nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
     conductances, biot = _conductances(solution)
@@ -64,33 +66,33 @@ def find_potential(solution: Solution, degree: int, negligible: float) -> Potent
     layer = find_layer(solution, nodes, degree, lifting, stiff, biot)
     is_fixed, values = (layer.fixed, layer.values) if layer else (lifting.fixed, lifting.values)
 
-    matrices, load, fitted = _fit_cells(solution, basis)
-    weights = batched.diagonals(matrices).copy()
+    stiffness, load, fitted = _fit_cells(solution, basis)
+    weights = stiffness.diagonals()
     start = nodes.assemble(weights * fitted) / nodes.assemble(weights)
+    del fitted, weights  # On a large mesh, the peak of memory is yet to come.
     local = nodes.gather(np.where(is_fixed, values, start))
-    load -= batched.multiply(matrices, local - local[:, :1])
-    if system.matrices.reaction is not None:
-        project = basis.coefficients[: len(equation.scalars)]
-        weighted = system.matrices.sign / 2 * system.matrices.reaction @ project
-        matrices += project.T @ weighted
-        load += batched.multiply(weighted.swapaxes(1, 2), solution.scalar - local @ project.T)
+    stiffness.add_product(local - local[:, :1], load, -1.0)
+    matrices, exchanges = _with_reaction(solution, basis, stiffness, local, load), []
     for part in equation.boundary.of_kind("robin"):
         loose = part.region[~part.region.among(stiff | layer.sides if layer else stiff)]
         exchange, flows = _exchange(solution, part, loose, basis, local)
-        np.add.at(matrices, loose.cells, exchange)
+        exchanges.append((loose.cells, exchange))
         np.add.at(load, loose.cells, flows)
 
-    free = nodes.without(is_fixed[nodes.numbers])
-    apply, precondition = free.operator(matrices), _preconditioner(solution, free, matrices, degree)
+    free, operator = nodes.without(is_fixed[nodes.numbers]), CellOperator.of(matrices, *exchanges)
+    apply, precondition = (
+        _assembled(free, operator),
+        _preconditioner(solution, free, operator, degree),
+    )
     step, _ = descend(apply, precondition, free.dot, free.assemble(load), _MOST_STEPS, negligible)
     return Potential(basis, free.gather(step, add_to=local), lifting, stiff, biot, layer)
 
 
 def _conductances(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's conductance, and the Biot number of each side of the boundary."""
-    given, on_sides = solution.loads.conditions, solution.equation.rt.on_sides[:, 0]
+    conditions, on_sides = solution.loads.conditions, solution.equation.rt.on_sides[:, 0]
     resistances = abs(solution.solver.system.matrices.mass.diagonals()[:, on_sides])
-    biot = given.region.among(resistances) * abs(given.transfer[:, 0, 0])
+    biot = conditions.region.among(resistances) * abs(conditions.transfer[:, 0, 0])
     return 1 / resistances.min(axis=1), biot
 
 
@@ -124,24 +126,58 @@ def _boundary_values(
     return lifting, stiff
 
 
-def _fit_cells(solution: Solution, basis: Polynomials) -> tuple[np.ndarray, ...]:
+def _fit_cells(
+    solution: Solution, basis: Polynomials
+) -> tuple[CellMatrices, np.ndarray, np.ndarray]:
     """Each cell's stiffness matrix and load, and its best fit with the scalar's mean."""
     equation, sign = solution.equation, solution.solver.system.matrices.sign
-    diffusion, _, force = equation.law
+    (diffusion, _, force), cells, dim = equation.law, equation.cells, equation.reference.dim
+    coefficients = filter(None, (diffusion, equation.reaction))
+    is_factored = cells.geometry.is_affine and all(each.degree == 0 for each in coefficients)
+    degrees = 2 * basis.gradient.degree, diffusion.degree, force.degree if force else 0
+    rule = rule_for(cells, exactness(cells, equation.exactness, *degrees))
+    slopes = basis.gradient(rule.points)
+    tables = pairings(np.eye(dim**2).reshape(-1, 1, dim, dim), rule, slopes, slopes)
 
     def work(qp: QuadraturePoints, *values: np.ndarray) -> tuple:
         diffusions, forces, fluxes, scalars = values
-        slopes = basis.gradient(qp.points)
-        stiffness = pairings(sign * conductance(qp, diffusions), qp.rule, slopes, slopes)
         driven = fluxes if forces is None else fluxes + tensors.apply(diffusions, forces)
         load = sign * gradient_load(qp, basis, driven)
-        return stiffness, load, with_mean(qp, basis, stiffness, load, scalars)
+        weights = sign * conductance(qp, diffusions)
+        if is_factored:
+            kept = weights[:, 0].reshape(-1, dim**2)
+            stiffness = np.tensordot(kept, tables, 1)
+        else:
+            kept = stiffness = pairings(weights, rule, slopes, slopes)
+        return kept, load, with_mean(qp, basis, stiffness, load, scalars)
 
-    degrees = 2 * basis.degree - 2, diffusion.degree, force.degree if force else 0
-    degree = exactness(equation.cells, equation.exactness, *degrees)
-    rule = rule_for(equation.cells, degree)
-    matrices, *vectors = equation.cells.map(rule, work, diffusion, force, *solution.fields())
-    return matrices, *(each.astype(equation.dtype, copy=False) for each in vectors)
+    factors, *vectors = cells.map(rule, work, diffusion, force, *solution.fields())
+    load, fitted = (each.astype(equation.dtype, copy=False) for each in vectors)
+    return CellMatrices(factors, tables if is_factored else None), load, fitted
+
+
+def _with_reaction(
+    solution: Solution,
+    basis: Polynomials,
+    stiffness: CellMatrices,
+    local: np.ndarray,
+    load: np.ndarray,
+) -> CellMatrices:
+    """The matrices with the term ½ ‖u_h − P s‖²_c. Its residual at s = local joins the load."""
+    matrices = solution.solver.system.matrices
+    if matrices.reaction is None:
+        return stiffness
+    project, halves = (
+        basis.coefficients[: solution.scalar.shape[1]],
+        matrices.sign / 2 * matrices.reaction,
+    )
+    load += batched.multiply(halves, solution.scalar - local @ project.T) @ project
+    if stiffness.tables is None:
+        stiffness.factors += project.T @ halves @ project
+        return stiffness
+    # Here c is constant on each cell, so its matrix is a multiple of the identity.
+    factors = np.column_stack([stiffness.factors, halves[:, 0, 0]])
+    return CellMatrices(factors, np.concatenate([stiffness.tables, [project.T @ project]]))
 
 
 def _exchange(
@@ -164,7 +200,14 @@ def _exchange(
     return region.map(rule, work, *fields)
 
 
-def _preconditioner(solution: Solution, free: Gluing, matrices: np.ndarray, degree: int) -> Map:
+def _assembled(free: Gluing, operator: CellOperator) -> Map:
+    """The product with the global matrix. Collective."""
+    if operator.is_factored:
+        return lambda x: free.assemble(operator(free.gather(x)))
+    return free.operator(operator.matrices.factors)
+
+
+def _preconditioner(solution: Solution, free: Gluing, operator: CellOperator, degree: int) -> Map:
     """Jacobi's, plus a solve in the continuous functions of degree 1. Collective."""
     equation = solution.equation
     comm, cell = equation.mesh.comm, equation.reference
@@ -175,15 +218,18 @@ def _preconditioner(solution: Solution, free: Gluing, matrices: np.ndarray, degr
     shares = 1 / free.assemble(np.ones(free.numbers.shape)).clip(min=1)
     interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))
 
-    table = scale * np.kron(hats, hats)
-    on_cells = (matrices.reshape(len(matrices), len(table)) @ table).reshape(-1, corners, corners)
-    batched.diagonals(on_cells)[:] *= 1 + 1e-10  # the constant may be free
+    def coarse_matrices(chunk: slice) -> tuple[slice, np.ndarray]:
+        matrices = np.tensordot(operator.dense(chunk) @ hats, scale * hats, (1, 0))
+        batched.diagonals(matrices)[:] *= 1 + 1e-10  # The constant may be free.
+        return chunk, matrices
+
+    pieces = map(coarse_matrices, batched.chunks(len(equation.cells), len(hats) ** 2))
     size = vertices.index_map.size_global
     coarse_solver = multigrid.accurate_coarse_solver(comm, cell.dim, size)
-    coarse = assemble_matrix(comm, vertices, [(slice(None), on_cells)], storage(coarse_solver))
+    coarse = assemble_matrix(comm, vertices, pieces, storage(coarse_solver))
 
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.
-    diagonal = free.assemble(batched.diagonals(matrices))
+    diagonal = free.assemble(operator.diagonals())
     diagonal[diagonal == 0] = 1 / scale
     cycle = LinearSolver(
         diagonal_matrix(comm, scale * diagonal[: free.owned]),
@@ -196,6 +242,6 @@ def _preconditioner(solution: Solution, free: Gluing, matrices: np.ndarray, degr
         try:
             return free.extend(cycle.solve(scale * residual[: free.owned]))
         except Breakdown:
-            return residual / diagonal  # the bound holds without the coarse level
+            return residual / diagonal  # The bound holds without the coarse level.
 
     return precondition

@@ -1,10 +1,11 @@
 """Bound the energy of the *remainder*: what an expansion of the Dirichlet data leaves over.
 
-On a side, the remainder is the sum of its piecewise linear interpolant on a coarse lattice, and of
-the surpluses on lattices of half the spacing, a quarter, and so on. Each of these is carried into
-the cells by the hat functions of the same spacing, on Freudenthal's subdivision. If it has the
-values v at the spacing h, the mean square of its gradient is at most a constant times h^(d−2) Σ v².
-The roots of these sums add up to the remainder's *amplitude*.
+On a side, the remainder is the sum of its interpolant on a coarse lattice, and of the surpluses on
+lattices of half the spacing, a quarter, and so on. Each of these is carried into the cells by the
+hat functions of the cell's regular subdivision with the same spacing, which are linear on simplices
+and multilinear on the other cells. If it has the values v at the spacing h, the mean square of its
+gradient is at most a constant times h^(d−2) Σ v². The roots of these sums add up to the remainder's
+*amplitude*.
 
 The series converges for continuous data such as kinks and steep fronts. At a jump its terms stop
 falling, and indeed no function of finite energy takes such data.
@@ -19,15 +20,17 @@ import numpy as np
 from ...cellwise.fields import Field
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.quadrature.approximation import FEW_POINTS
-from ...reference.cell import ReferenceCell
+from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, ReferenceCell
 from ...reference.hierarchy import Hierarchy
-from ...reference.rules import drawn_in
+from ...reference.rules import drawn_in, gauss
 from .dirichlet import DirichletSides, inset
 
 # By the side's dimension: the coarsest lattice's intervals, and two numbers of halvings. An odd
 # number keeps the points out of step with data that oscillates along the mesh.
 _COARSEST, _HALVINGS = {1: 7, 2: 5}, {1: (3, 10), 2: (2, 5)}
 SPACING = 1 / min(_COARSEST.values())
+# How many pieces of a cell's subdivision touch a lattice point of its side, at most.
+PIECES_AT_A_POINT = {TRIANGLE: 3, TETRAHEDRON: 12, QUADRILATERAL: 2, HEXAHEDRON: 4}
 # The factor from one term to the next is 0.35 for smooth data, 0.5 at a kink, and 1 at a jump.
 _SLOWEST_KINK, _JUMP = 0.75, 0.85
 
@@ -88,22 +91,16 @@ def measure_remainder(
 
 @functools.cache
 def gradient_constant(cell: ReferenceCell) -> float:
-    """The constant above, for a regular simplex with unit edges.
+    """The constant above, for the regular cell with unit edges.
 
-    It is the number of small simplices at a point of a side, times the largest eigenvalue of any
-    one's stiffness matrix.
+    It is the number of pieces at a point of a side, times the largest eigenvalue of any piece's
+    stiffness matrix. A subdivision into dim parts along each edge has pieces of all shapes.
     """
-    dim = cell.dim
-    # In the partial sums of the coordinates, the small simplices are paths along the axes.
-    paths = np.eye(dim)[list(itertools.permutations(range(dim)))].cumsum(axis=1)
-    edges = -np.diff(paths, axis=2, append=0) @ np.linalg.inv(cell.from_regular).T
-    slopes = np.linalg.inv(edges) @ np.column_stack([-np.ones(dim), np.eye(dim)])
-    return pieces_at_a_point(cell) * float(np.linalg.norm(slopes, 2, axis=(1, 2)).max() ** 2)
-
-
-def pieces_at_a_point(cell: ReferenceCell) -> int:
-    """How many small simplices of a cell touch a lattice point of its side, at most."""
-    return 3 if cell.dim == 2 else 12
+    pieces, rule = cell.dim * cell.subdivision(cell.dim), gauss(cell, 2)
+    edges = (pieces[:, cell.axis_ends] - pieces[:, :1]) @ np.linalg.inv(cell.from_regular).T
+    slopes = np.tensordot(np.linalg.inv(edges), cell.hat_gradients(rule.points), 1)
+    stiffness = np.einsum("q,paqi,paqj->pij", rule.weights, slopes, slopes)
+    return PIECES_AT_A_POINT[cell] * float(np.linalg.eigvalsh(stiffness).max())
 
 
 class _Stencil(NamedTuple):
@@ -135,11 +132,9 @@ class _Lattices:
         self._numbers = np.zeros(side.dim * [self._intervals + 1], int)
         self._numbers[tuple(self._index.T)] = np.arange(len(self._index))
 
-        # A new point lies midway between two old ones, in the direction of some edge.
-        along_edges = np.diff(side.corners[side.edges].astype(int), axis=1)
         self._stencils = [self._stencil(0, np.empty((0, side.dim), int))]
-        for level, steps in itertools.product(range(1, halvings + 1), along_edges):
-            self._stencils.append(self._stencil(level, np.vstack([steps, -steps])))
+        for level, steps in itertools.product(range(1, halvings + 1), _steps_to_old_points(side)):
+            self._stencils.append(self._stencil(level, steps))
 
     def _contains(self, index: np.ndarray) -> np.ndarray:
         return (self._side.hats(index / self._intervals) > -1e-9).all(axis=-1)
@@ -181,3 +176,10 @@ class _Lattices:
 
 
 _lattices = functools.cache(_Lattices)
+
+
+def _steps_to_old_points(side: ReferenceCell) -> list[np.ndarray]:
+    """A finer lattice's new points are the centres of edges, and of squares, between old ones."""
+    entities = [*side.corners[side.edges], *([] if side.is_simplex else [side.corners])]
+    steps = [np.unique(2 * (each - each.mean(axis=0)), axis=0).astype(int) for each in entities]
+    return list({each.tobytes(): each for each in steps}.values())  # Parallel edges count once.

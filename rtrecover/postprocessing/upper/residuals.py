@@ -79,10 +79,14 @@ def _well_term(equation: Equation, inequalities: Inequalities) -> np.ndarray:
     return dual
 
 
-def _for_square(equation: Equation, *degrees: int | None, weight: int | None = 0) -> Exactness:
+def _for_square(
+    equation: Equation, s: Potential, *degrees: int | None, weight: int | None = 0
+) -> Exactness:
     """For the square of a sum of terms with these degrees, times a weight of that degree."""
     highest = None if None in degrees else max(each or 0 for each in degrees)
-    return exactness(equation.cells, equation.exactness, highest, highest, weight)
+    # What is no polynomial keeps as many degrees of the rule as in the solve.
+    most = equation.exactness + 2 * max(0, s.basis.gradient.degree - equation.degree)
+    return exactness(equation.cells, most, highest, highest, weight)
 
 
 def _rho_term(solution: Solution, s: Potential) -> tuple[np.ndarray, Inequalities]:
@@ -99,8 +103,8 @@ def _rho_term(solution: Solution, s: Potential) -> tuple[np.ndarray, Inequalitie
         squares = abs(qp.integral(tensors.energy(diffusions, misfit)))
         return squares, *summarise_resistance(qp, diffusions)
 
-    degrees = s.basis.degree - 1, force.degree if force else 0
-    degree = _for_square(equation, *degrees, weight=diffusion.inverse_degree)
+    degrees = s.basis.gradient.degree, flux.degree, force.degree if force else 0
+    degree = _for_square(equation, s, *degrees, weight=diffusion.inverse_degree)
     integrals = integrate_square(
         solution, equation.cells, degree, work, diffusion, force, flux, inverted=diffusion
     )
@@ -137,13 +141,13 @@ def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tu
 
     degrees, peaked = [source.degree, equation.degree - 1], inequalities.is_peaked
     if not reaction:
-        degree = _for_square(equation, *degrees)
+        degree = _for_square(equation, s, *degrees)
         [r_0] = integrate_oscillation(balanced, cells, degree, plain, (source,), peaked)
         return inequalities.poincare(r_0), 0.0, np.inf
     degrees.append(None if reaction.degree is None else reaction.degree + s.basis.degree)
     fields = source, reaction, balanced.fields()[1], Combination(s.basis, s.local)
     r_0, multiple, square, least = integrate_oscillation(
-        balanced, cells, _for_square(equation, *degrees), split, fields, peaked
+        balanced, cells, _for_square(equation, s, *degrees), split, fields, peaked
     )
     # With the least c in place of c, no inverse needs to be integrated.
     least = np.minimum(least, _least_at_corners(cells, reaction))

@@ -43,6 +43,16 @@ def to_dolfinx(dim):
     return MeshData(*model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=dim)[:3])
 
 
+def unit_bricks(size, dim=2, order=1):
+    """The unit square in quadrilaterals, or the cube in hexahedra that are cut from tetrahedra."""
+    with model(size) as shapes:
+        gmsh.option.setNumber("Mesh.RecombineAll", dim == 2)
+        gmsh.option.setNumber("Mesh.SubdivisionAlgorithm", dim - 1)
+        shapes.occ.addRectangle(0, 0, 0, 1, 1) if dim == 2 else shapes.occ.addBox(0, 0, 0, 1, 1, 1)
+        shapes.occ.synchronize()
+        return generate(dim, order).mesh
+
+
 def unit_box(size, dim=2, algorithm=6):
     """The unit square or cube. In 2D, algorithm 6 is frontal (the default) and 5 is Delaunay."""
     with model(size) as shapes:

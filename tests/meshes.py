@@ -16,12 +16,15 @@ WORLD = MPI.COMM_WORLD
 
 
 def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks=None, order=1):
-    """A mesh of simplices. `ranks` gives each cell's owner, modulo the number of ranks."""
+    """A mesh of any cells. `ranks` gives each cell's owner, modulo the number of ranks."""
     dim = points.shape[1]
     if ranks is None:
         partitioning = versions.partitioning(ghost_mode, mesh.create_mesh)
     else:
-        destinations = _destinations(cells[:, : dim + 1], np.asarray(ranks) % comm.size, ghost_mode)
+        is_brick = cells.shape[1] == (order + 1) ** dim
+        corners, on_facet = (2**dim, 2 ** (dim - 1)) if is_brick else (dim + 1, dim)
+        owners = np.asarray(ranks) % comm.size
+        destinations = _destinations(cells[:, :corners], on_facet, owners, ghost_mode)
 
         def partitioner(*_):
             return destinations if comm.rank == 0 else _adjacency([])
@@ -30,10 +33,10 @@ def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks
     return distribute(points, cells, comm, order=order, **partitioning)
 
 
-def _destinations(cells, owners, ghost_mode):
+def _destinations(cells, on_facet, owners, ghost_mode):
     """For each cell its owner, then the ranks that hold it as a ghost."""
     shared = (cells[:, None, :, None] == cells[None, :, None, :]).sum(axis=(2, 3))
-    touching = (shared == cells.shape[1] - 1) & (ghost_mode != mesh.GhostMode.none)
+    touching = (shared == on_facet) & (ghost_mode != mesh.GhostMode.none)
     return _adjacency(
         [[own, *(set(owners[row]) - {own})] for own, row in zip(owners, touching, strict=True)]
     )

@@ -17,22 +17,44 @@ def per_cell(msh, values):
     return function
 
 
-def solve(msh, element, tags, diffusion, source, dirichlet, walls=(), reaction=0, drift=None):
-    """The mixed function. u is `dirichlet` wherever the tag is not among the walls."""
+def solve(
+    msh,
+    element,
+    tags,
+    diffusion,
+    source,
+    dirichlet,
+    walls=(),
+    reaction=0,
+    drift=None,
+    body_force=None,
+    robin=None,
+    quadrature=None,
+):
+    """The mixed function. u is `dirichlet` wherever the tag is not among the walls.
+
+    `robin` gives a coefficient for some tags, where `dirichlet` is then the ambient.
+    """
     (family, degree), cell = element, msh.basix_cell()
     parts = [basix.ufl.element(family, cell, degree), basix.ufl.element("DG", cell, degree - 1)]
     W = fem.functionspace(msh, basix.ufl.mixed_element(parts))
     (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    dx, ds = (measure(degree=2 * degree + 6) for measure in (ufl.dx, ufl.ds))
+    quadrature, n = quadrature or 2 * degree + 6, ufl.FacetNormal(msh)
+    dx, ds = ufl.dx(degree=quadrature), ufl.ds(degree=quadrature, domain=msh, subdomain_data=tags)
     gradient = ufl.inv(diffusion) * (p if drift is None else p - drift * u)
     a = ufl.inner(gradient, q) + ufl.inner(u, ufl.div(q)) + ufl.inner(ufl.div(p) - reaction * u, v)
-    load = ufl.inner(dirichlet * ufl.FacetNormal(msh), q) * ds - ufl.inner(source, v) * dx
+    load = ufl.inner(dirichlet * n, q) * ds - ufl.inner(source, v) * dx
+    a *= dx
+    if body_force is not None:
+        load -= ufl.inner(body_force, q) * dx
+    for tag, alpha in (robin or {}).items():
+        a += ufl.inner(ufl.dot(p, n) / alpha, ufl.dot(q, n)) * ds(tag)
     dofs = fem.locate_dofs_topological(
         W.sub(0), tags.dim, tags.indices[np.isin(tags.values, walls)]
     )
     condition = fem.dirichletbc(fem.Function(W), dofs)
 
-    matrix = assemble_matrix(fem.form(a * dx), bcs=[condition])
+    matrix = assemble_matrix(fem.form(a), bcs=[condition])
     b = fem.assemble_vector(fem.form(load))
     matrix.assemble()
     b.scatter_reverse(InsertMode.add)

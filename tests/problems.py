@@ -34,9 +34,12 @@ def with_inner(msh, tags, where, tag):
     return mesh.meshtags(msh, tags.dim, np.sort(facets), values[np.argsort(facets)])
 
 
-def random_mesh(dim, n, seed, comm=WORLD):
+def random_mesh(dim, n, seed, comm=WORLD, bricks=False):
     """A perturbed grid in random order, dealt to the ranks in blocks, with or without ghosts."""
-    points, cells = shuffled(*grids.perturbed(n, seed, dim), seed)
+    if bricks:
+        points, cells = grids.bricks(n, seed, dim, shift=0.4 / dim, turned=True)
+    else:
+        points, cells = shuffled(*grids.perturbed(n, seed, dim), seed)
     ranks = (3 * points[cells].mean(axis=1)[:, seed % dim]).astype(int) * (seed % 5 > 0)
     ghost_mode = [mesh.GhostMode.none, mesh.GhostMode.shared_facet][seed % 2]
     return from_arrays(points, cells, comm, ghost_mode, ranks)
@@ -64,18 +67,22 @@ def sampled(field, points):
 
 
 class Quadrature:
-    """A rule on the owned cells of a straight mesh: x (3, cell, point), and dx (cell, point)."""
+    """A rule on the owned cells: x (3, cell, point), and dx (cell, point)."""
 
     def __init__(self, msh, degree=14):
         dim = msh.topology.dim
         self.comm = msh.comm
         self.points, weights = basix.make_quadrature(msh.basix_cell(), degree)
-        corners = msh.geometry.x[
-            versions.geometry_nodes(msh)[: msh.topology.index_map(dim).size_local]
-        ]
-        edges = corners[:, 1:] - corners[:, :1]
-        self.x = np.moveaxis(corners[:, :1] + self.points @ edges, 2, 0)
-        self.dx = np.outer(abs(np.linalg.det(edges[..., :dim])), weights)
+        owned, element = msh.topology.index_map(dim).size_local, versions.coordinate_element(msh)
+        nodes = msh.geometry.x[versions.geometry_nodes(msh)[:owned]]
+        variant = basix.LagrangeVariant(int(element.variant))
+        shapes = basix.create_element(
+            basix.ElementFamily.P, msh.basix_cell(), element.degree, variant
+        )
+        table = shapes.tabulate(1, self.points)[:, None, ..., 0]
+        offsets, *tangents = table @ (nodes - nodes[:, :1])
+        self.x = np.moveaxis(nodes[:, :1] + offsets, 2, 0)
+        self.dx = abs(np.linalg.det(np.stack(tangents, axis=-1)[:, :, :dim])) * weights
 
     def __call__(self, field):
         return sampled(field, self.points)

@@ -18,11 +18,11 @@ from problems import Quadrature, by_input, random_mesh, random_tensors
 class Draw:
     """One problem, with lengths, diffusions and scalars in the given units."""
 
-    def __init__(self, seed, units=(1.0, 1.0, 1.0), comm=WORLD):
+    def __init__(self, seed, units=(1.0, 1.0, 1.0), comm=WORLD, bricks=False):
         rng, (length, conductivity, level) = np.random.default_rng(seed), units
         dim = int(rng.choice([2, 2, 3]))
         degree = int(rng.integers(1, 6 - dim))
-        msh = random_mesh(dim, rng.integers(1, 18 // dim - 1), seed, comm)
+        msh = random_mesh(dim, rng.integers(1, 18 // dim - 1), seed, comm, bricks)
         tags, count = tag_sides(msh), msh.topology.index_map(dim).size_global
         extent = np.append(rng.choice([1, 1, 0.1, 1e-3], dim - 1), [1] * (4 - dim))
         msh.geometry.x[:] *= length * extent
@@ -64,7 +64,10 @@ class Draw:
             facet_tags=tags,
             solver=rng.choice(["auto", "auto", "saddle-point"]),
         )
-        self.tags, self.quadrature = range(1, 2 * dim + 1), Quadrature(msh, 2 * degree)
+        self.tags, self.quadrature = (
+            range(1, 2 * dim + 1),
+            Quadrature(msh, 2 * degree + 10 * bricks),
+        )
 
     def figures(self):
         """Without units: the inflows, and the norms of the flux, its correction and the bounds."""
@@ -92,15 +95,20 @@ class Draw:
 
 # The fifth problem takes a thousand small solves, which are slow with more ranks than cores.
 SEEDS = int(os.environ.get("RTRECOVER_SEEDS", 5 if MPI.COMM_WORLD.size == 1 else 4))
+# Most problems on hexahedra take long, since their bounds solve again at higher degrees.
+ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else [3]
 
 
 # Seed 67 has a huge diffusion on the saddle-point route.
-@pytest.mark.parametrize("seed", sorted({*range(SEEDS), 67}))
-def test_balance_scaling_and_ranks(seed):
+@pytest.mark.parametrize(
+    ("seed", "bricks"),
+    [(seed, False) for seed in sorted({*range(SEEDS), 67})] + [(seed, True) for seed in ON_BRICKS],
+)
+def test_balance_scaling_and_ranks(seed, bricks):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])
-    inflows, norms, total = Draw(seed, comm=MPI.COMM_SELF).figures()
-    found = Draw(seed, units).figures()
+    inflows, norms, total = Draw(seed, comm=MPI.COMM_SELF, bricks=bricks).figures()
+    found = Draw(seed, units, bricks=bricks).figures()
     assert found[0] == pytest.approx(inflows, abs=1e-7 * abs(inflows).max())
     assert found[1] == pytest.approx(norms, abs=1e-5 * norms.max())
     assert found[2] == pytest.approx(total, rel=1e-2)

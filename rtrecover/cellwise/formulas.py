@@ -98,8 +98,8 @@ class Expression(Field):
                 return lambda _: node.value
             case classes.SpatialCoordinate():
                 return lambda qp: np.moveaxis(qp.x[: qp.dim], 0, 2)
-            case classes.FacetNormal():
-                return lambda qp: qp.area_normal / qp.measure[..., None]
+            case classes.FacetNormal():  # on a straight edge, one point may stand for all
+                return lambda qp: (qp.area_normal / qp.measure[..., None])[:, : len(points)]
             case classes.FacetArea():
                 return lambda qp: qp.total_measure(qp.side)[:, None]
             case classes.CellVolume():  # which FFCx knows on straight simplices only

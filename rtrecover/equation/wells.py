@@ -14,14 +14,14 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra import tensors
+from ..algebra.batched import chunks
 from ..bridge.seams import seam_facets
 from ..cellwise.fields import Uniform
 from ..cellwise.geometry import Geometry
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
 from ..reference.cell import ReferenceCell, barycentric
-from ..reference.polynomials import legendre
-from ..reference.rules import gauss
+from ..reference.rules import Rule, gauss
 from .data import Reader
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the diameter of a piece on the rim, in radii
@@ -149,21 +149,36 @@ def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray,
 def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
     """The unit ball's moments, squared sizes and margins, on all of the geometry's cells."""
     cell, dim, count = geometry.reference, geometry.dim, len(geometry.cells)
-    rule = gauss(cell, max(4, 2 * degree + (0 if geometry.is_affine else 2)))
-    tests = legendre(cell, degree)
-    moments, squares = np.zeros((count, len(tests))), np.zeros(count)
+    exactness, size = 2 * degree + (0 if geometry.is_affine else 2), cell.polynomial_count(degree)
+    moments, squares = np.zeros((count, size)), np.zeros(count)
     margins = np.ones((count, len(cell.sides)))  # the least heights above the sides
-    for cells, corners, share in _pieces(geometry):
-        points = cell.hats(rule.points) @ corners
-        x = geometry.images(cells, points)
-        inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
-        volume = abs(tensors.determinant(geometry.jacobians(cells, points)))
-        weights = share * rule.weights * inside * volume
-        values = tests(points.reshape(-1, dim)).reshape(*weights.shape, len(tests))
-        np.add.at(moments, cells, np.einsum("cq,cqm->cm", weights, values))
-        np.add.at(squares, cells, (weights * volume).sum(axis=1))
-        np.minimum.at(margins, cells, cell.heights(corners).min(axis=1))
+    for owners, corners, share in _pieces(geometry):
+        np.minimum.at(margins, owners, cell.heights(corners).min(axis=1))
+        for rule, rows in _rules(cell, corners, exactness, size):
+            cells, points = owners[rows], cell.hats(rule.points) @ corners[rows]
+            x = geometry.images(cells, points)
+            inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
+            volume = abs(tensors.determinant(geometry.jacobians(cells, points)))
+            weights = share * rule.weights * inside * volume
+            tests = cell.orthonormal(degree, points.reshape(-1, dim)).reshape(size, *weights.shape)
+            np.add.at(moments, cells, np.einsum("cq,mcq->cm", weights, tests))
+            np.add.at(squares, cells, (weights * volume).sum(axis=1))
     return moments, squares, margins
+
+
+def _rules(
+    cell: ReferenceCell, corners: np.ndarray, exactness: int, tests: int
+) -> Iterable[tuple[Rule, np.ndarray]]:
+    """Batches of the pieces with corners[piece, corner, axis], and the rule for each batch.
+
+    On a piece that spans a share s of its cell, a polynomial has at most √s of its oscillations.
+    """
+    spans = np.ptp(corners, axis=1).max(axis=1)
+    degrees = np.ceil(exactness * np.minimum(2 * np.sqrt(spans), 1)).clip(min=4).astype(int)
+    for degree in np.unique(degrees).tolist():
+        rule, rows = gauss(cell, degree), np.flatnonzero(degrees == degree)
+        for chunk in chunks(len(rows), len(rule.weights) * tests):
+            yield rule, rows[chunk]
 
 
 def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:

@@ -20,12 +20,13 @@ def test_the_seam_is_the_two_joined_walls(dim, ranks):
     assert sorted(found[..., -1].tolist()) == per_wall * [dim * [0]] + per_wall * [dim * [1]]
 
 
-def test_the_solve_and_its_bound_hold():
+@pytest.mark.parametrize("bricks", [False, True])
+def test_the_solve_and_its_bound_hold(bricks):
     # u = sin(2πx + 1) sin πy is periodic, but neither it nor its flux vanishes on the seam.
     def source(x):
         return 5 * np.pi**2 * np.sin(2 * np.pi * x[0] + 1) * np.sin(np.pi * x[1])
 
-    msh = periodic(2, 8)
+    msh = periodic(2, 8, bricks=bricks)
     problem = rtrecover.MixedProblem(msh, 2, source)
     rule = Quadrature(msh)
     a, b = 2 * np.pi * rule.x[0] + 1, np.pi * rule.x[1]
@@ -58,8 +59,9 @@ def test_nodes_of_their_own_make_no_seam():
         ((0.12, 0.5, -0.05), 0.13),  # to its edge
     ],
 )
-def test_a_well_may_come_close_to_the_seam_but_not_cross_it(centre, distance):
-    msh = periodic(len(centre), 3)
+@pytest.mark.parametrize("bricks", [False, True])
+def test_a_well_may_come_close_to_the_seam_but_not_cross_it(centre, distance, bricks):
+    msh = periodic(len(centre), 3, bricks=bricks)
     with pytest.raises(ValueError, match=r"wells\[0\] .* across the seam"):
         rtrecover.MixedProblem(msh, 1, wells=[(centre, 1, 1.01 * distance)])
     problem = rtrecover.MixedProblem(

@@ -14,7 +14,7 @@ from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 from plain_mixed import per_cell
 from problems import driven, square
-from solving import first_route_answers  # noqa: F401
+from solving import first_route_answers, serial  # noqa: F401
 
 Group = namedtuple("Group", ["dim", "tag"])  # as DOLFINx gives gmsh's physical groups
 
@@ -34,7 +34,9 @@ def with_ghosts(msh):
 
 
 def at_points(msh):
-    u = fem.Function(fem.functionspace(msh, basix.ufl.quadrature_element("triangle", degree=4)))
+    u = fem.Function(
+        fem.functionspace(msh, basix.ufl.quadrature_element(msh.basix_cell(), degree=4))
+    )
     u.x.array[u.function_space.dofmap.list] = with_ghosts(msh)[:, None]
     return u
 
@@ -63,9 +65,10 @@ FORMS = {
 }
 
 
+@pytest.mark.parametrize("cell", ["triangle", *serial("quadrilateral")])
 @pytest.mark.parametrize("form", FORMS)
-def test_two_layers_in_series(form):
-    msh, tags = square(4)
+def test_two_layers_in_series(form, cell):
+    msh, tags = square(4, cell_type=mesh.CellType[cell])
     problem = driven(msh, tags, 2, diffusion=FORMS[form](msh), cell_tags=halves(msh))
     assert problem.inflow(1) == pytest.approx(1 / (0.5 + 0.5 / 4), rel=1e-12)
 
@@ -101,12 +104,13 @@ def test_several_functions_on_one_quadrature_rule():
 
 def test_a_formula_is_compiled_once_however_often_it_is_recovered_with():
     msh, tags = square(4)
-    problem = driven(msh, tags, 2, diffusion=FORMS["a list with expressions"](msh))
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    problem = driven(msh, tags, 2, diffusion=step(msh) + u.dx(0))
     counts = []
     for _ in range(3):
         problem.recover(subdomains=halves(msh))
         counts.append(len(problem._equation.law.diffusion._compiled))
-    assert counts == 3 * counts[:1]
+    assert counts == 3 * counts[:1] != [0, 0, 0]
 
 
 def test_the_other_calls_take_the_same_forms():

@@ -52,11 +52,14 @@ class Orientations:
         signed = cells.map(gauss(cells.reference, 0), lambda qp: tensors.determinant(qp.jacobian))
         self._is_mirrored = signed < 0
 
-    def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+    def _signed(self, tables: np.ndarray, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
         """The tables and kinds of a `Gluing`. In a mirrored cell, Piola's map turns the sign."""
-        tables = chop(basis.from_element(element) @ transformations(element))
         kinds = codes(element, self._bits) + np.uint8(len(tables)) * self._is_mirrored
-        return np.concatenate([tables, -tables]), kinds
+        return chop(np.concatenate([tables, -tables])), kinds
+
+    def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+        """Those from an element's global degrees of freedom to the basis."""
+        return self._signed(basis.from_element(element) @ transformations(element), element)
 
     def gluing(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> Gluing:
         """The map from the degrees of freedom of V, which has this element, to the basis."""
@@ -64,8 +67,8 @@ class Orientations:
 
     def dual_gluing(self, V: fem.FunctionSpace, basis: FluxBasis) -> Gluing:
         """The way back: ``assemble`` sums each dof of V over the cells that compute it."""
-        tables, kinds = self._outward(basis, basis.element)
-        return Gluing.of(V, chop(np.linalg.inv(tables).swapaxes(1, 2)), kinds)
+        to_global = np.linalg.inv(transformations(basis.element)) @ basis.to_element()
+        return Gluing.of(V, *self._signed(to_global.swapaxes(1, 2), basis.element))
 
     def side_gluing(
         self, facets: Gluing, basis: FluxBasis, moments: slice, *, outward: bool

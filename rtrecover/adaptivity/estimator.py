@@ -18,7 +18,7 @@ from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..parallel.errors import collective, refuse_if_any
 from ..postprocessing.indicators import as_indicators
 from ..postprocessing.jumps import warn_of_jumps
-from ..recovery.operator import recover_and_survey
+from ..recovery.operator import choices, recover_by
 
 
 @dataclass(frozen=True)
@@ -57,24 +57,25 @@ def estimate(
     Warns:
         RuntimeWarning: If the weight has jumps that spoil the fit.
     """
-    return estimate_and_survey(flux, weight, method, subdomains, subdomains)[0]
+    return estimate_with_blind_cells(flux, weight, method, subdomains, subdomains)[0]
 
 
-def estimate_and_survey(
+def estimate_with_blind_cells(
     flux: fem.Function,
     weight: Data | None,
     method: str,
     subdomains: MeshTags | None,
     cell_tags: MeshTags | None,
 ) -> tuple[Estimate, np.ndarray]:
-    """`estimate`; and the owned cells whose patches are too small to see their error."""
+    """`estimate`, and the owned cells whose patches are too small to show their error."""
     element, msh = flux_element(flux), flux.function_space.mesh
     if element.family == basix.ElementFamily.BDM:
         raise ValueError(
             "The recovered flux is no more accurate than a BDM flux, so their difference does not "
             "measure its error. Use MixedProblem.error_bound(flux, scalar)."
         )
-    recovered, blind = recover_and_survey(flux, method, subdomains)
+    make_method, _ = choices(method, "enlarge")
+    recovered, blind = recover_by(make_method, flux, subdomains)
     weights = Reader(msh, flux.dtype, cell_tags)(
         1 if weight is None else weight, "weight", SCALAR_OR_TENSOR
     )

@@ -18,7 +18,7 @@ from ..parallel.errors import collective, together
 from ..parallel.warning import WarningScope
 from ..postprocessing.bound import Bound
 from ..problem import MixedProblem, last_flux, wells_of
-from .estimator import Estimate, estimate_and_survey
+from .estimator import Estimate, estimate_with_blind_cells
 from .marking import check_fraction
 from .progress import Progress
 from .refinement import Refined, check_refinable
@@ -123,7 +123,7 @@ def adapt(
         return (
             solution,
             flux,
-            *estimate_and_survey(flux, present_weight, method, materials, on.cell_tags),
+            *estimate_with_blind_cells(flux, present_weight, method, materials, on.cell_tags),
         )
 
     def steps(current: Refined) -> Iterator[Step]:

@@ -1,20 +1,21 @@
 """Read a BDM_k flux as its RT_k interpolant.
 
 On each facet and in each cell, RT's degrees of freedom are combinations of BDM's on that same
-entity, and there are fewer of them. So they can take the numbers of the first few, and need no
-space of their own.
+entity, and there are fewer of them. So RT's coefficients are stored under the numbers of
+BDM's first few, and need no space of their own.
 """
 
 import numpy as np
+from basix import ElementFamily
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from .tables import Elements
+from .elements import Elements
 
 
 def rt_dofs(V: fem.FunctionSpace, elements: Elements) -> np.ndarray:
     """(cell, RT dof) The numbers in V under which the Raviart–Thomas coefficients are found."""
-    if elements == elements.raviart_thomas():
+    if elements.family != ElementFamily.BDM:
         return V.dofmap.list
     bdm, rt = elements.flux(), elements.raviart_thomas().flux()
     columns = [
@@ -27,7 +28,7 @@ def rt_dofs(V: fem.FunctionSpace, elements: Elements) -> np.ndarray:
 
 def restriction(V: fem.FunctionSpace, elements: Elements) -> csr_array | None:
     """The matrix from V's owned coefficients to those of `rt_dofs`; None if they are the same."""
-    if elements == elements.raviart_thomas():
+    if elements.family != ElementFamily.BDM:
         return None
     bdm, rt = elements.flux(), elements.raviart_thomas().flux()
     values = bdm.tabulate(0, rt.points)[0].transpose(2, 0, 1)

@@ -1,4 +1,4 @@
-"""A Raviart–Thomas space as the core's arrays, and its cells as records that can travel."""
+"""A Raviart–Thomas space as the fit's arrays, and its cells as records to send to other ranks."""
 
 import numpy as np
 from dolfinx import fem
@@ -8,19 +8,20 @@ from ..fit.kernels.incidence import CellArrays
 from . import topology, versions
 
 
-def local_cells(dofs: np.ndarray, output: fem.FunctionSpace) -> Cells:
-    """This rank's owned and ghost cells, with the nodes of ``output`` as targets. Collective."""
-    msh = output.mesh
+def local_cells(dofs: np.ndarray, lagrange: fem.FunctionSpace) -> Cells:
+    """This rank's owned and ghost cells, with the nodes of ``lagrange`` as targets. Collective."""
+    msh = lagrange.mesh
     arrays = CellArrays(
         points=msh.geometry.x,
         nodes=versions.geometry_nodes(msh),
         vertices=topology.entities_of_cells(msh, 0),
         facets=topology.entities_of_cells(msh, msh.topology.dim - 1),
+        edges=dofs[:, :0],
         orientations=topology.orientations(msh),
         dofs=dofs,
-        targets=output.dofmap.list,
+        targets=lagrange.dofmap.list,
     )
-    return Cells(arrays)
+    return Cells(arrays, msh.topology.dim)
 
 
 def owned_records_at(
@@ -59,11 +60,12 @@ def from_records(records: np.ndarray, targets: np.ndarray) -> tuple[Cells, np.nd
         nodes=np.arange(count * nodes).reshape(count, nodes),
         vertices=_renumber(records["vertices"])[1],
         facets=_renumber(records["facets"])[1],
+        edges=local_dofs[:, :0],
         orientations=records["orientations"],
         dofs=local_dofs,
         targets=targets,
     )
-    return Cells(arrays), dofs
+    return Cells(arrays, dim), dofs
 
 
 def _renumber(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,15 +10,15 @@ from dolfinx.mesh import Mesh
 
 from ..parallel.errors import refuse_if_any
 from . import versions
+from .elements import Elements
 from .meshes import check_mesh
 from .slits import count_slits
-from .tables import Elements
 from .topology import local_count, reference_of
 
 
 def elements_of(V: fem.FunctionSpace, *, bdm: bool = False) -> Elements:
     """Describe a Raviart–Thomas space, or if allowed a BDM space; or say why it is neither."""
-    families = [basix.ElementFamily.RT, basix.ElementFamily.BDM][: 1 + bdm]
+    families = [basix.ElementFamily.RT, *([basix.ElementFamily.BDM] if bdm else [])]
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(
             f"Expected a Raviart–Thomas FunctionSpace, not {type(V).__name__}. "

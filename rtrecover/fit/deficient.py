@@ -1,14 +1,16 @@
-"""Least squares for patches that may not determine the whole polynomial."""
+"""The reduced fit: least squares for patches that may not determine the whole polynomial."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..jit.compiler import read_only
-from .kernels.fit import Workspace, fit_values, workspace
+from ..jit.lanes import LANES
+from .blending import Stencils, better_in_factors
+from .kernels.fit import fit_values, workspace
 from .kernels.packing import Batch
-from .scheme import Moments, Scheme, coefficient_count
-from .stencils import Stencils, better_in_factors
+from .scheme import Scheme, coefficient_count
 
 
 def _rounding(degree: int) -> float:
@@ -50,23 +52,31 @@ def graded_inverse(design: np.ndarray, ends: list[int], cutoffs: np.ndarray) -> 
     return GradedInverse(inverse, complete)
 
 
-def _onto_dofs(weights: np.ndarray, scales: np.ndarray, moments: Moments) -> np.ndarray:
-    """Turn weights[block, lane, output, row] on one kind of entity's rows into ones on its dofs."""
-    tests, directions, _ = moments.from_dofs.shape
-    by_entity = weights.reshape(*weights.shape[:3], scales.shape[1], tests, directions)
-    on_dofs = np.einsum(
-        "Bloeja,Beabl,jbi->Bloei", by_entity, scales, moments.from_dofs, optimize=True
-    )
-    return on_dofs.reshape(weights.shape)
+def _matrices(batch: Batch, scheme: Scheme) -> list[np.ndarray]:
+    """Aᵀ, E and the scales of each kind, for all bundles. A fit of no values leaves them behind."""
+    nothing, matrices = read_only(np.empty((0, 0)), np.float64), []
+    for bundle in range(len(batch.dofs)):
+        one = slice(bundle, bundle + 1)
+        x, weights = (tuple(each[one] for each in kinds) for kinds in batch[:2])
+        single = Batch(x, weights, *(each[one] for each in batch[2:]))
+        work = workspace(single, scheme)
+        fit_values(single, scheme.rows, scheme.ansatz, work, nothing, np.empty((1, 0, 0, LANES)))
+        matrices.append((work.design, work.evaluation[0], *work.scales))
+    return [np.stack(each) for each in zip(*matrices, strict=True)]
 
 
-def _problems(batch: Batch, scheme: Scheme) -> Workspace:
-    """The matrices of every block, from a fit of no values."""
-    blocks, nodes, _, dim, lanes = batch.node_x.shape
-    work = workspace(batch, scheme.tables, slots=blocks)
-    nothing = read_only(np.empty((0, 0)), np.float64)
-    fit_values(batch, scheme.tables, work, nothing, np.empty((blocks, 0, dim * nodes, lanes)))
-    return work
+def _onto_dofs(on_rows: np.ndarray, scales: list[np.ndarray], scheme: Scheme) -> np.ndarray:
+    """Multiply on_rows[bundle, lane, output, row] by S, to get (bundle, output, dof, lane)."""
+    parts = []
+    for scale, table in zip(scales, scheme.rows, strict=True):
+        shape = (scale.shape[1], *table.from_dofs.shape[:2])
+        own, on_rows = np.split(on_rows, [math.prod(shape)], axis=-1)
+        by_entity = own.reshape(*own.shape[:3], *shape)
+        part = np.einsum(
+            "Bloeja,Beabl,jbi->Bloei", by_entity, scale, table.from_dofs, optimize=True
+        )
+        parts.append(part.reshape(own.shape))
+    return np.concatenate(parts, axis=-1).transpose(0, 2, 3, 1).copy()
 
 
 def graded_stencils(
@@ -74,27 +84,22 @@ def graded_stencils(
 ) -> tuple[Stencils, np.ndarray, np.ndarray]:
     """Fit the flux's own degree, as far as the data goes.
 
-    Lower degrees are determined by a single cell. Where the region is ``thin[block, lane]``, the
+    Lower degrees are determined by a single cell. Where the region is ``thin[bundle, lane]``, the
     highest keeps only what does not magnify noise.
 
     Returns:
-        The stencils; then for each (block, lane) the amplification of noise, and
-        whether the whole polynomial was determined.
+        The stencils; then for each (bundle, lane) the conditioning, and whether the whole
+        polynomial was determined.
     """
-    tables, work = scheme.tables, _problems(batch, scheme)
-    ends = [coefficient_count(len(tables.basis.axes), j) for j in range(scheme.degree + 1)]
+    design, evaluation, *scales = _matrices(batch, scheme)
+    ends = [coefficient_count(len(scheme.ansatz.axes), j) for j in range(scheme.degree + 1)]
     cutoffs = np.full((len(ends), *thin.shape), _rounding(scheme.degree))
-    cutoffs[-1, thin] = 1 / scheme.method.amplification_limit
-    inverse = graded_inverse(work.design.transpose(0, 3, 2, 1), ends, cutoffs)
-    evaluation = work.evaluation[:, :, : ends[-1]]
+    cutoffs[-1, thin] = 1 / scheme.method.conditioning_limit
+    inverse = graded_inverse(design.transpose(0, 3, 2, 1), ends, cutoffs)
+    evaluation = evaluation[:, :, : ends[-1]].copy()
     factored = better_in_factors(*evaluation.shape[1:3])
     on_rows = inverse.matrix if factored else evaluation.transpose(0, 3, 1, 2) @ inverse.matrix
-    split = batch.facet_x.shape[1] * scheme.layout.facet_dofs
-    on_facets = _onto_dofs(on_rows[..., :split], work.facet_scales, tables.facets)
-    on_cells = _onto_dofs(on_rows[..., split:], work.cell_scales, tables.cells)
-    weights = np.concatenate([on_facets, on_cells], axis=-1).transpose(0, 2, 3, 1)
-    amplification = np.linalg.norm(inverse.matrix, axis=(-2, -1)) / np.sqrt(ends[-1])
-    stencils = Stencils(
-        batch.targets, batch.dofs, weights.copy(), evaluation.copy() if factored else None
-    )
-    return stencils, amplification, inverse.complete
+    weights = _onto_dofs(on_rows, scales, scheme)
+    stencils = Stencils(batch.targets, batch.dofs, weights, evaluation if factored else None)
+    conditioning = np.linalg.norm(inverse.matrix, axis=(-2, -1)) / np.sqrt(ends[-1])
+    return stencils, conditioning, inverse.complete

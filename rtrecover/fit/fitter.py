@@ -9,17 +9,17 @@ import numpy as np
 from ..jit import lanes
 from ..jit.compiler import read_only
 from .batches import Packer
+from .blending import Contributions, Stencils, better_in_factors
 from .cells import Cells
 from .deficient import graded_stencils
 from .kernels.fit import fit_stencils, fit_values, workspace
-from .kernels.growth import Listing, Recipe
+from .kernels.growth import Patches, Recipe
 from .kernels.packing import Batch
 from .patches import Grower
 from .scheme import Scheme
-from .stencils import Stencils, Terms, better_in_factors
 
-# A batch's result; then for each (block, lane) the amplification, and whether the fit is sound.
-Solved = tuple[Terms | Stencils, np.ndarray, np.ndarray]
+# A batch's result; then for each (bundle, lane) the conditioning, and whether the fit is sound.
+Solved = tuple[Contributions | Stencils, np.ndarray, np.ndarray]
 
 
 class Trial(NamedTuple):
@@ -27,12 +27,12 @@ class Trial(NamedTuple):
 
     Attributes:
         layers: How many layers it was given; -1 if it reached the frontier and was not fitted.
-        amplification: How much its fit amplifies noise.
+        conditioning: The factor by which its fit amplifies noise.
         accepted: Whether it determines its polynomial well.
     """
 
     layers: np.ndarray
-    amplification: np.ndarray
+    conditioning: np.ndarray
     accepted: np.ndarray
 
     def rejected(self) -> np.ndarray:
@@ -42,13 +42,14 @@ class Trial(NamedTuple):
 
 @dataclass
 class Fitter:
-    """Collects the results of fits.
+    """Grows patches, fits them, and collects the results.
 
     Attributes:
         mesh: The cells.
         scheme: The method and the element.
         frontier: (cell) Whether the cell may have neighbours that are not among these cells.
-        values: (dof, part) With these the results are `Terms`; without, `Stencils`.
+        values: (dof, part) With these the results are `Contributions`. Without them, they are
+            `Stencils`.
         map: Runs the batches, perhaps in threads.
         results: One for each batch.
     """
@@ -62,22 +63,22 @@ class Fitter:
 
     def __post_init__(self) -> None:
         self.values = None if self.values is None else read_only(self.values, np.float64)
-        self._grow = Grower(self.mesh, self.frontier, self.scheme.layout.supports)
+        self._grow = Grower(self.mesh, self.frontier, self.scheme.cell)
         self._packer = Packer(self.mesh, self.scheme)
 
     def fit(self, recipe: Recipe, *, stars_only: bool = False, keep: bool = True) -> Trial:
         """Solve the normal equations, and accept the fits that are well conditioned.
 
-        With ``stars_only``, a patch that needs layers is rejected unseen. Without ``keep``, the
-        trial leaves no results.
+        With ``stars_only``, a patch that needs layers is rejected without a fit. Without
+        ``keep``, the trial leaves no results.
         """
 
         def solve(batch: Batch, _: np.ndarray) -> Solved:
-            result, amplification = self._solve_normal_equations(batch)
-            accepted = amplification <= self.scheme.method.amplification_limit
+            result, conditioning = self._solve_normal_equations(batch)
+            accepted = conditioning <= self.scheme.method.conditioning_limit
             if not (keep and accepted.all()):
                 np.copyto(batch.targets, -1, where=~(keep & accepted)[:, None, :])
-            return result, amplification, accepted
+            return result, conditioning, accepted
 
         return self._run(recipe, solve, stars_only)
 
@@ -86,9 +87,9 @@ class Fitter:
 
         def solve(batch: Batch, patches: np.ndarray) -> Solved:
             by_lane = np.resize(thin[patches], (len(batch.dofs), lanes.LANES))
-            stencils, amplification, complete = graded_stencils(batch, self.scheme, by_lane)
+            stencils, conditioning, complete = graded_stencils(batch, self.scheme, by_lane)
             result = stencils if self.values is None else stencils.apply(self.values)
-            return result, amplification, complete
+            return result, conditioning, complete
 
         return self._run(recipe, solve, stars_only=False)
 
@@ -98,38 +99,39 @@ class Fitter:
         count = len(recipe.centres)
         trial = Trial(np.empty(count, np.int32), np.zeros(count), np.zeros(count, dtype=bool))
 
-        def tasks() -> Iterator[tuple[int, Listing, np.ndarray]]:
-            for first, listing in self._grow(recipe):
-                trial.layers[first : first + len(listing.layers)] = listing.layers
+        def tasks() -> Iterator[tuple[int, Patches, np.ndarray]]:
+            for first, grown in self._grow(recipe):
+                trial.layers[first : first + len(grown.layers)] = grown.layers
                 if stars_only:
-                    listing.layers[listing.layers > 0] = -1
-                yield from ((first, listing, group) for group in self._packer.groups(listing))
+                    grown.layers[grown.layers > 0] = -1
+                yield from ((first, grown, group) for group in self._packer.groups(grown))
 
-        def run(task: tuple[int, Listing, np.ndarray]) -> Terms | Stencils:
-            first, listing, group = task
-            patches = first + group
-            result, amplification, accepted = solve(self._packer.batch(listing, group), patches)
-            trial.amplification[patches] = amplification.ravel()[: len(group)]
-            trial.accepted[patches] = accepted.ravel()[: len(group)]
+        def run(task: tuple[int, Patches, np.ndarray]) -> Contributions | Stencils:
+            first, grown, group = task
+            numbers = first + group
+            result, conditioning, accepted = solve(self._packer.batch(grown, group), numbers)
+            trial.conditioning[numbers] = conditioning.ravel()[: len(group)]
+            trial.accepted[numbers] = accepted.ravel()[: len(group)]
             return result
 
         results = self.map(run, tasks())
         self.results += [result for result in results if result.targets.max(initial=-1) >= 0]
         return trial
 
-    def _solve_normal_equations(self, batch: Batch) -> tuple[Terms | Stencils, np.ndarray]:
-        tables, (blocks, rows, _) = self.scheme.tables, batch.dofs.shape
-        work = workspace(batch, tables)
+    def _solve_normal_equations(self, batch: Batch) -> tuple[Contributions | Stencils, np.ndarray]:
+        tables, ansatz = self.scheme.rows, self.scheme.ansatz
+        work = workspace(batch, self.scheme)
+        bundles, rows, _ = batch.dofs.shape
         _, outputs, coefficients, _ = work.evaluation.shape
         if self.values is None:
             evaluation = None
             if better_in_factors(outputs, coefficients):
-                [evaluation] = lanes.empty((blocks, outputs, coefficients))
+                [evaluation] = lanes.empty((bundles, outputs, coefficients))
                 work, outputs = work._replace(evaluation=evaluation), coefficients
-            [weights] = lanes.empty((blocks, outputs, rows))
-            fit_stencils(batch, tables, work, evaluation is None, weights)
+            [weights] = lanes.empty((bundles, outputs, rows))
+            fit_stencils(batch, tables, ansatz, work, evaluation is None, weights)
             stencils = Stencils(batch.targets, batch.dofs, weights, evaluation)
-            return stencils, work.amplification
-        [terms] = lanes.empty((blocks, self.values.shape[1], outputs))
-        fit_values(batch, tables, work, self.values, terms)
-        return Terms(batch.targets, terms), work.amplification
+            return stencils, work.conditioning
+        [out] = lanes.empty((bundles, self.values.shape[1], outputs))
+        fit_values(batch, tables, ansatz, work, self.values, out)
+        return Contributions(batch.targets, out), work.conditioning

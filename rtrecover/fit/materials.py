@@ -6,35 +6,35 @@ from ..algebra.graphs import components
 from .cells import Cells
 
 
-class Cut:
-    """The facets across which ``materials[cell]`` changes, or whose two cells share no dofs."""
+def cut(
+    cells: Cells, materials: np.ndarray | None, side_dofs: np.ndarray, *, targets: bool
+) -> Cells:
+    """Double the vertices, edges and facets on interfaces and slits.
 
-    def __init__(self, cells: Cells, materials: np.ndarray | None, facet_dofs: int) -> None:
-        self._arrays = arrays = cells.arrays
-        left, right = cells.facet_cells.T.astype(np.int64)
-        joined = left != right
-        if materials is not None:
-            joined &= materials[left] == materials[right]
-        seen = arrays.dofs[:, : (cells.dim + 1) * facet_dofs : facet_dofs]
-        first_dof = np.empty(len(joined), seen.dtype)
-        first_dof[arrays.facets] = seen
-        joined[arrays.facets[first_dof[arrays.facets] != seen]] = False
-        self._left, self._right = left[joined], right[joined]
+    Args:
+        cells: The mesh.
+        materials: (cell) An interface is a facet across which these differ.
+        side_dofs: (side) One of each side's dofs. A slit is a facet whose cells do not share it.
+        targets: Whether to double the targets too.
+    """
+    arrays = cells.arrays
+    left, right = cells.facet_cells.T.astype(np.int64)
+    joined = left != right
+    if materials is not None:
+        joined &= materials[left] == materials[right]
+    of_sides = arrays.dofs[:, side_dofs]
+    of_facets = np.empty(len(joined), of_sides.dtype)
+    of_facets[arrays.facets] = of_sides
+    joined[arrays.facets[of_facets[arrays.facets] != of_sides]] = False
 
-    def apart(self, *, targets: bool) -> Cells:
-        """The cells with their vertices and facets doubled at the cuts, and their targets too."""
-        arrays = self._arrays
-        return Cells(
-            arrays._replace(
-                vertices=self._separate(arrays.vertices),
-                facets=self._separate(arrays.facets),
-                targets=self._separate(arrays.targets) if targets else arrays.targets,
-            )
-        )
+    names = ["vertices", "edges", "facets", *(["targets"] if targets else [])]
+    apart = {name: _separate(getattr(arrays, name), left[joined], right[joined]) for name in names}
+    return Cells(arrays._replace(**apart), cells.dim)
 
-    def _separate(self, labels: np.ndarray) -> np.ndarray:
-        """Renumber labels[cell, i] so that two stay equal only if uncut facets connect them."""
-        width = labels.shape[1]
-        pair, i, j = np.nonzero(labels[self._left, :, None] == labels[self._right, None, :])
-        links = (self._left[pair] * width + i, self._right[pair] * width + j)
-        return components(labels.size, *links)[0].reshape(labels.shape)
+
+def _separate(labels: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Renumber labels[cell, i], so that two stay equal only if these pairs of cells link them."""
+    width = labels.shape[1]
+    pair, i, j = np.nonzero(labels[left, :, None] == labels[right, None, :])
+    links = (left[pair] * width + i, right[pair] * width + j)
+    return components(labels.size, *links)[0].reshape(labels.shape)

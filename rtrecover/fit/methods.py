@@ -8,8 +8,8 @@ from typing import NamedTuple
 HIGHEST_ACCURATE_DEGREE = 10
 
 
-class Weights(NamedTuple):
-    """Row weights, by where the facet or cell lies in the patch."""
+class RowWeights(NamedTuple):
+    """Row weights, by where the entity lies in the patch. Edges count as facets."""
 
     facet_at_vertex: float = 1.0
     facet_of_star: float = 1.0
@@ -19,7 +19,7 @@ class Weights(NamedTuple):
 
 
 class Method(NamedTuple):
-    """The constants of a method, for one dimension and degree.
+    """The constants of a method, for one kind of cell and one degree.
 
     Attributes:
         extra_degree: How far the fitted polynomials go beyond the flux's degree.
@@ -30,62 +30,70 @@ class Method(NamedTuple):
         nodal_moments: Whether to take moments against nodal bases rather than orthonormal ones.
         interior_cells: The fewest cells in the patch of an interior vertex.
         boundary_cells: The fewest cells in the patch of a vertex on a boundary or an interface.
-        amplification_limit: A fit that amplifies noise by more counts as singular.
+        conditioning_limit: A fit that amplifies noise by more than this counts as singular.
     """
 
     extra_degree: int
     ridge: float
     stretched: float
-    weights: Weights
+    weights: RowWeights
     facet_mean: float
     nodal_moments: bool
     interior_cells: int
     boundary_cells: int
-    amplification_limit: float
+    conditioning_limit: float
 
 
 def _limit(degree: int) -> float:
-    """About thirty times the amplification of the paper's worst patch on a good mesh."""
+    """About thirty times the conditioning of the paper's worst patch on a good mesh."""
     lower_for_rounding = {9: 1e6, 10: 1e5}  # or the refinements would not converge
     return lower_for_rounding.get(degree, 100.0 * 5 ** (degree - 1))
 
 
 def refinements(degree: int) -> int:
-    """How often a delicate fit is solved again, to win back the digits that rounding takes."""
+    """The steps of iterative refinement for an ill-conditioned fit."""
     return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
-def bank_li(dim: int, degree: int) -> Method:
+_BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20}
+_WIDE_CELLS = {"triangle": (9, 12), "tetrahedron": (36, 36)}  # inside, and at a boundary
+
+
+def bank_li(cell: str, degree: int) -> Method:
     """The operator of the paper's section 4, with the patches of its section 6."""
     return Method(
         extra_degree=0,
         ridge=0.0,
         stretched=math.inf,
-        weights=Weights(),
+        weights=RowWeights(),
         facet_mean=1.0,
         nodal_moments=True,
-        interior_cells=5 if (dim, degree) == (2, 1) else 1,  # smaller stars are always singular
-        boundary_cells=8 if dim == 2 else 20,
-        amplification_limit=_limit(degree),
+        interior_cells=5 if (cell, degree) == ("triangle", 1) else 1,  # fewer are singular
+        boundary_cells=_BOUNDARY_CELLS[cell],
+        conditioning_limit=_limit(degree),
     )
 
 
 # Found by a pattern search on the errors of smooth solutions; see docs/method.md.
+# For the degrees 1, 2, ...: extra degree, ridge, weights, facet mean, interior and boundary cells.
 _ENRICHED = {
-    # (dim, degree): extra degree, ridge, weights, facet mean, fewest cells inside and at a boundary
-    (2, 1): (1, 0.6, Weights(1.0, 0.15, 0.18), 1.0, 5, 12),
-    (2, 2): (1, 0.014, Weights(1.0, 1.2, 0.7, 2.0, 1.5), 0.9, 6, 8),
-    (2, 3): (1, 0.08, Weights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
-    (2, 4): (2, 0.015, Weights(1.0, 0.8, 0.05, 7.0, 0.2), 1.0, 6, 8),
-    (3, 1): (1, 0.15, Weights(1.0, 0.02, 0.38), 1.0, 1, 30),
-    (3, 2): (1, 0.03, Weights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
-    (3, 3): (1, 0.018, Weights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
+    "triangle": [
+        (1, 0.6, RowWeights(1.0, 0.15, 0.18), 1.0, 5, 12),
+        (1, 0.014, RowWeights(1.0, 1.2, 0.7, 2.0, 1.5), 0.9, 6, 8),
+        (1, 0.08, RowWeights(1.0, 1.8, 0.07, 3.3, 0.7), 1.2, 6, 6),
+        (2, 0.015, RowWeights(1.0, 0.8, 0.05, 7.0, 0.2), 1.0, 6, 8),
+    ],
+    "tetrahedron": [
+        (1, 0.15, RowWeights(1.0, 0.02, 0.38), 1.0, 1, 30),
+        (1, 0.03, RowWeights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
+        (1, 0.018, RowWeights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
+    ],
 }
 
 
-def enriched(dim: int, degree: int) -> Method:
+def enriched(cell: str, degree: int) -> Method:
     """A weighted fit of higher degree. Degrees beyond the table take its last constants."""
-    constants = _ENRICHED[dim, min(degree, 4 if dim == 2 else 3)]
+    constants = _ENRICHED[cell][:degree][-1]
     extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells = constants
     return Method(
         extra_degree=extra_degree,
@@ -97,17 +105,17 @@ def enriched(dim: int, degree: int) -> Method:
         interior_cells=interior_cells,
         boundary_cells=boundary_cells,
         # Stretched stars barely determine this one fit, and are better enlarged.
-        amplification_limit=130.0 if (dim, degree) == (2, 2) else _limit(degree),
+        conditioning_limit=130.0 if (cell, degree) == ("triangle", 2) else _limit(degree),
     )
 
 
-def wide(dim: int, degree: int) -> Method:
-    """The paper's fit on larger patches: less accurate values, but calmer highest derivatives."""
-    interior_cells, boundary_cells = (9, 12) if dim == 2 else (36, 36)
-    return bank_li(dim, degree)._replace(
+def wide(cell: str, degree: int) -> Method:
+    """The paper's fit on larger patches: worse values, but less noise in the k-th derivatives."""
+    interior_cells, boundary_cells = _WIDE_CELLS[cell]
+    return bank_li(cell, degree)._replace(
         interior_cells=interior_cells, boundary_cells=boundary_cells
     )
 
 
-Family = Callable[[int, int], Method]
-METHODS: dict[str, Family] = {"enriched": enriched, "bank-li": bank_li}
+MethodFactory = Callable[[str, int], Method]  # of the cell's name and the degree
+METHODS: dict[str, MethodFactory] = {"enriched": enriched, "bank-li": bank_li}

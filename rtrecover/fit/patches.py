@@ -1,4 +1,4 @@
-"""Choose the cells around each vertex. No choice looks at a number, so none depends on one."""
+"""Choose the cells around each vertex. No choice depends on how the mesh is numbered."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..jit.compiler import read_only
-from .cells import Cells
-from .kernels.growth import Links, Listing, Lists, Recipe, grow
+from .cells import Cells, count
+from .kernels.growth import Links, Lists, Patches, Recipe, grow
+from .scheme import CellLayout
 
-_CELLS_IN_A_LISTING = 2**17
+_CELLS_AT_ONCE = 2**17  # so that the lists stay in cache
 
 
 def around(centres: np.ndarray, layers: np.ndarray, fewest_cells: tuple[int, int]) -> Recipe:
@@ -27,7 +28,7 @@ def stars_of(centres: np.ndarray, seeds: csr_array) -> Recipe:
 def nearest(mesh: Cells, centres: np.ndarray, candidates: csr_array) -> csr_array:
     """Keep the nearest in each centre's row of vertices.
 
-    All that are equally near stay, since nothing but a number could pick one of them.
+    All that are equally near stay, since only the numbering could pick one of them.
     """
     row, vertex = candidates.nonzero()
     distance = np.linalg.norm(mesh.positions(vertex) - mesh.positions(centres[row]), axis=1)
@@ -40,38 +41,35 @@ def nearest(mesh: Cells, centres: np.ndarray, candidates: csr_array) -> csr_arra
 class Grower:
     """Grows patches on one mesh. See `Links` for the arguments."""
 
-    def __init__(self, mesh: Cells, frontier: np.ndarray, supports: np.ndarray) -> None:
-        self._mesh, self._stamp = mesh, 0
+    def __init__(self, mesh: Cells, frontier: np.ndarray, cell: CellLayout) -> None:
+        self._mesh, arrays = mesh, mesh.arrays
         # Cells without targets can part a material's cells at a vertex, which then has several.
-        one_target = supports.shape[1] == 1 and mesh.arrays.targets.min(initial=0) >= 0
-        self._links = Links(mesh.stars, mesh.facet_cells, frontier, supports, bool(one_target))
-        counts = (len(mesh.facet_cells), len(mesh), mesh.target_count)
-        self._marks = tuple(np.zeros(count, np.uint32) for count in counts)
+        one_target = cell.supports.shape[1] == 1 and arrays.targets.min(initial=0) >= 0
+        self._links = Links(mesh.stars, mesh.facet_cells, frontier, cell, bool(one_target))
+        self._per_cell = (1, len(mesh.sides), arrays.edges.shape[1], cell.supports.shape[1])
+        totals = (len(mesh), len(mesh.facet_cells), count(arrays.edges), mesh.target_count)
+        self._marks = tuple(np.zeros(total, np.uint32) for total in totals)
+        self._stamp = 0
 
-    def __call__(self, recipe: Recipe) -> Iterator[tuple[int, Listing]]:
-        """Yield listings small enough to stay in cache, each with the index of its first patch."""
+    def __call__(self, recipe: Recipe) -> Iterator[tuple[int, Patches]]:
+        """Yield some patches at a time, together with the index of the first of them."""
         centres, offsets, seeds, layers = (read_only(array, np.uint32) for array in recipe[:4])
-        first, room = 0, _CELLS_IN_A_LISTING
+        mesh, first, room = self._mesh, 0, _CELLS_AT_ONCE
         while first < len(centres):
-            rest = Recipe(
-                centres[first : first + room], offsets[first:], seeds, layers[first:], recipe[4]
-            )
-            out = self._room_for(len(rest.centres), room)
-            mesh = self._mesh
-            count = grow(mesh.arrays, mesh.axes, self._links, rest, self._marks, self._stamp, out)
-            self._stamp += count + 1
-            if count:
-                yield first, out._replace(layers=out.layers[:count])
-            first, room = first + count, room if count else 2 * room
+            some = centres[first : first + room]
+            rest = Recipe(some, offsets[first:], seeds, layers[first:], recipe.fewest_cells)
+            out = self._room_for(len(some), room)
+            grown = grow(mesh.arrays, mesh.sides, self._links, rest, self._marks, self._stamp, out)
+            self._stamp += grown + 1
+            if grown:
+                yield first, out._replace(layers=out.layers[:grown])
+                first += grown
+            else:
+                room *= 2
 
-    def _room_for(self, patches: int, cells: int) -> Listing:
-        facets, targets = (self._mesh.dim + 1) * cells, self._links.supports.shape[1] * cells
-        lists = (
-            Lists(
-                np.zeros(patches + 1, np.uint32),
-                np.empty(n + 1, np.uint32),
-                np.empty(n + 1, np.uint16),
-            )
-            for n in (facets, cells, targets)
-        )
-        return Listing._make([*lists, np.empty(patches, np.uint32), np.empty(patches, np.int32)])
+    def _room_for(self, patches: int, cells: int) -> Patches:
+        lists = []
+        for per_cell in self._per_cell:
+            offsets, size = np.zeros(patches + 1, np.uint32), per_cell * cells + 1
+            lists.append(Lists(offsets, np.empty(size, np.uint32), np.empty(size, np.uint16)))
+        return Patches._make([*lists, np.empty(patches, np.uint32), np.empty(patches, np.int32)])

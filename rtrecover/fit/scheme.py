@@ -1,4 +1,8 @@
-"""Everything that the fits know about an element and a method, as tables."""
+"""Everything that the fits know about a cell, an element and a method, as tables.
+
+An *entity* is an edge, a facet or a cell. A degree of freedom is a moment over one entity: the
+integral of a test function times the field's component along one of the entity's *directions*.
+"""
 
 import itertools
 import math
@@ -11,32 +15,43 @@ from .methods import Method
 # A number of things. Given as a tuple of that length, Numba knows it when it compiles.
 Size = int | tuple[int, ...]
 
+# The kinds of entities, by codimension. In the plane, the edges count as facets.
+CELLS, FACETS, EDGES = range(3)
 
-class Moments(NamedTuple):
-    """The degrees of freedom on one kind of entity, facet or cell, as quadrature sums.
 
-    The points come in groups that share a Jacobian: one group on straight entities, and a group
-    for each point on curved ones. A facet has one direction, its normal; a cell has dim of them.
+class RowTable(NamedTuple):
+    """The rows on one kind of entity, as quadrature sums.
+
+    The points come in groups that share a Jacobian: one group on affine entities, and a group for
+    each point on others.
 
     Attributes:
-        directions: 0, 1, ... as a tuple, so that Numba knows their number when it compiles.
         shapes: (group, point, node) The geometry's basis functions.
         slopes: (group, tangent, node) Their derivatives.
-        middle_slopes: (tangent, node) Their derivatives at the entity's barycentre.
-        tests: (group, moment, point) Test functions times quadrature weights.
+        middle_slopes: (tangent, node) Their derivatives at the entity's centroid.
+        tests: (group, moment, direction, point) Test functions times quadrature weights.
         from_dofs: (moment, direction, dof) The moments of the element's basis functions.
-        mass: The sum of the squared moments of the constant 1.
-        sizes: The numbers of groups, moments, points and nodes.
+        mass: The sum of the squared moments of the constant 1, in one direction.
+        covariant: Whether the directions are tangents, as for Nédélec's elements, or normals.
+        same_tests: Whether all directions have the same test functions.
+        dim: The entity's dimension. This and the remaining fields are counts.
     """
 
-    directions: tuple[int, ...]
     shapes: np.ndarray
     slopes: np.ndarray
     middle_slopes: np.ndarray
     tests: np.ndarray
     from_dofs: np.ndarray
     mass: float
-    sizes: tuple[Size, Size, Size, Size]
+    covariant: bool
+    same_tests: bool
+    dim: Size
+    corners: Size
+    nodes: Size
+    groups: Size
+    points: Size
+    moments: Size
+    directions: Size
 
 
 class Monomials(NamedTuple):
@@ -51,8 +66,8 @@ class Monomials(NamedTuple):
     factors: np.ndarray
 
 
-class Basis(NamedTuple):
-    """The vector polynomials of a fit. Coefficient ``dim · m + b`` goes with monomial m.
+class Ansatz(NamedTuple):
+    """The vector polynomials to fit. Coefficient ``dim · m + b`` is component b of monomial m.
 
     Attributes:
         axes: 0, 1, ... as a tuple, so that Numba knows the dimension when it compiles.
@@ -61,7 +76,7 @@ class Basis(NamedTuple):
         exact: How many coefficients belong to the flux's own degree and below.
         ridge: The penalty on the others, relative to the norm of their columns.
         stretched: The aspect ratio from which the penalty grows.
-        refinements: How often a delicate fit is solved again for its residual.
+        refinements: The steps of iterative refinement for an ill-conditioned fit.
     """
 
     axes: tuple[int, ...]
@@ -73,40 +88,52 @@ class Basis(NamedTuple):
     refinements: int
 
 
-class Tables(NamedTuple):
-    """What the kernels need to set up a fit."""
-
-    facets: Moments
-    cells: Moments
-    basis: Basis
-
-
-class Layout(NamedTuple):
-    """Where things lie in a cell.
+class EntityLayout(NamedTuple):
+    """Where the entities of one kind lie in a cell.
 
     Attributes:
-        facet_nodes: (facet, orientation, node) The facet's geometry nodes, in the order to which
-            its degrees of freedom refer.
-        output_shapes: (output node, node) The geometry's basis at the Lagrange nodes.
-        barycentric: (corner, output node) The blending weights.
-        supports: (corner, i) The output nodes at which the corner's weight is not zero.
-        facet_dofs: The number of degrees of freedom on a facet. The interior ones come last.
+        codim: `CELLS`, `FACETS` or `EDGES`.
+        nodes: (entity, orientation, i) Its geometry nodes, in the order to which its dofs refer.
+        bits: (entity, 2) The shift and the mask that take its orientation out of the cell's bits.
+        dofs: (entity, i) Its degrees of freedom among the cell's.
     """
 
-    facet_nodes: np.ndarray
-    output_shapes: np.ndarray
-    barycentric: np.ndarray
+    codim: int
+    nodes: np.ndarray
+    bits: np.ndarray
+    dofs: np.ndarray
+
+
+class CellLayout(NamedTuple):
+    """What lies at the corners of a cell, and where its Lagrange nodes are.
+
+    Attributes:
+        sides_at: (corner, side) Whether the side touches the corner.
+        edges_at: (corner, edge) Likewise.
+        target_shapes: (Lagrange node, geometry node) The geometry's basis at the Lagrange nodes.
+        hats: (corner, Lagrange node) The blending weights.
+        supports: (corner, i) The Lagrange nodes at which the corner's hat function is not zero.
+    """
+
+    sides_at: np.ndarray
+    edges_at: np.ndarray
+    target_shapes: np.ndarray
+    hats: np.ndarray
     supports: np.ndarray
-    facet_dofs: int
 
 
 class Scheme(NamedTuple):
-    """A method, made concrete for one element on one kind of cell."""
+    """A method, made concrete for one element on one kind of cell.
+
+    ``entities`` and ``rows`` have an entry for each kind of entity, by rising dimension.
+    """
 
     degree: int
     method: Method
-    layout: Layout
-    tables: Tables
+    ansatz: Ansatz
+    cell: CellLayout
+    entities: tuple[EntityLayout, ...]
+    rows: tuple[RowTable, ...]
 
 
 def monomials(dim: int, degree: int) -> Monomials:

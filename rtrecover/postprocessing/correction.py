@@ -41,7 +41,7 @@ def flux_defect(flux: fem.Function, subdomains: MeshTags | None = None) -> ufl.c
         A vector expression. It does not follow later changes of the flux.
     """
     # The defect depends on the k-th derivatives alone, which wide patches get best.
-    recovered = recover_by(wide, flux, subdomains)
+    recovered, _ = recover_by(wide, flux, subdomains)
     # Cell by cell, since with subdomains the recovered flux has two values at interfaces.
     msh, degree = flux.function_space.mesh, flux.ufl_element().degree
     interpolant = new_function(shared_space(msh, "RT", degree, discontinuous=True), flux.dtype)

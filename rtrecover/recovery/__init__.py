@@ -1,1 +1,1 @@
-"""The recovery operator: the bridge, the halo and the core, put together."""
+"""`recover` and `Recovery`: the patch fit, applied to DOLFINx's spaces on any number of ranks."""

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
-from ..fit.stencils import as_matrix
+from ..fit.blending import as_matrix
 from ..parallel.errors import together
 from .pipeline import Fits
 
@@ -35,16 +35,16 @@ def assemble(V: fem.FunctionSpace, fits: Fits) -> "PETSc.Mat":
 
 
 def _owned_rows(fits: Fits, dim: int, columns: int) -> csr_array:
-    output = fits.output
+    targets = fits.targets
     stencils = [
         batch._replace(dofs=source.numbers(batch.dofs))
         for source, batches in fits.by_piece
         for batch in batches
     ]
-    by_target = as_matrix(stencils, dim, (dim * output.count, columns))
-    owned = np.arange(output.space.dofmap.index_map.size_local)
-    targets = owned if output.sources is None else output.sources[owned]
-    return by_target[(dim * targets[:, None] + np.arange(dim)).ravel()]
+    by_target = as_matrix(stencils, dim, (dim * targets.count, columns))
+    owned = np.arange(targets.space.dofmap.index_map.size_local)
+    sources = owned if targets.sources is None else targets.sources[owned]
+    return by_target[(dim * sources[:, None] + np.arange(dim)).ravel()]
 
 
 def _distributed(comm: MPI.Comm, rows: csr_array, block: int, columns: IndexMap) -> "PETSc.Mat":

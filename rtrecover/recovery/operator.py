@@ -12,11 +12,11 @@ from dolfinx.mesh import MeshTags
 
 from ..bridge.sharing import new_function
 from ..bridge.spaces import space_of, values_in
-from ..fit.methods import METHODS, Family
-from ..fit.stencils import Terms
+from ..fit.blending import Contributions
+from ..fit.methods import METHODS, MethodFactory
 from ..parallel.errors import collective, together
 from . import matrix
-from .pipeline import Fits, fit_everywhere
+from .pipeline import fit_everywhere
 from .report import Report
 
 if TYPE_CHECKING:
@@ -51,39 +51,24 @@ def recover(
     Warns:
         RuntimeWarning: If a region is too thin to determine polynomials of degree k.
     """
-    family, borrow = choices(method, bad_vertices)
-    return recover_by(family, flux, subdomains, name, borrow)
+    make_method, borrow = choices(method, bad_vertices)
+    return recover_by(make_method, flux, subdomains, name, borrow)[0]
 
 
 @collective
 def recover_by(
-    family: Family,
+    make_method: MethodFactory,
     flux: fem.Function,
     subdomains: MeshTags | None,
     name: str | None = None,
     borrow: bool = False,
-) -> fem.Function:
-    """`recover`, for any method. It fits and blends without keeping the operator."""
-    return _fit_and_blend(family, flux, subdomains, name, borrow)[0]
-
-
-@collective
-def recover_and_survey(
-    flux: fem.Function, method: str, subdomains: MeshTags | None
 ) -> tuple[fem.Function, np.ndarray]:
-    """`recover`; and the owned cells at reduced patches, whose error the result may not show."""
-    family, borrow = choices(method, "enlarge")
-    recovered, fits = _fit_and_blend(family, flux, subdomains, None, borrow)
-    return recovered, fits.reduced_cells
-
-
-def _fit_and_blend(
-    family: Family, flux: fem.Function, subdomains: MeshTags | None, name: str | None, borrow: bool
-) -> tuple[fem.Function, Fits]:
+    """`recover` for any method. It also returns the owned cells at a vertex with a reduced fit."""
     V = space_of(flux)
-    fits = fit_everywhere(V, family, subdomains, borrow, values_in(V, flux))
-    out = _new_function(fits.output.space, flux, name)
-    return fits.blend((terms for _, batches in fits.by_piece for terms in batches), out), fits
+    fits = fit_everywhere(V, make_method, subdomains, borrow, values_in(V, flux))
+    out = _new_function(fits.targets.space, flux, name)
+    fits.blend((batch for _, batches in fits.by_piece for batch in batches), out)
+    return out, fits.reduced_cells
 
 
 class Recovery:
@@ -108,15 +93,15 @@ class Recovery:
         *,
         bad_vertices: str = "enlarge",
     ) -> None:
-        family, borrow = choices(method, bad_vertices)
-        self._fit = partial(fit_everywhere, V, family, subdomains, borrow, None)
+        make_method, borrow = choices(method, bad_vertices)
+        self._fit = partial(fit_everywhere, V, make_method, subdomains, borrow, None)
         self._fits = self._fit()
         self._V, self._mesh, self._fitted_at = V, V.mesh, V.mesh.geometry.x.copy()
 
     @property
     def space(self) -> fem.FunctionSpace:
         """The space of the recovered flux."""
-        return self._fits.output.space
+        return self._fits.targets.space
 
     @property
     def report(self) -> Report:
@@ -130,9 +115,9 @@ class Recovery:
         if out is None:
             out = _new_function(self.space, flux, None)
         with together(self._mesh.comm):
-            self._fits.output.check(out, flux.dtype)
+            self._fits.targets.check(out, flux.dtype)
         self._follow_mesh()
-        return self._fits.blend(self._terms(owned), out)
+        return self._fits.blend(self._contributions(owned), out)
 
     @collective
     def matrix(self) -> "PETSc.Mat":
@@ -151,7 +136,7 @@ class Recovery:
         if self._mesh.comm.allreduce(not np.array_equal(x, self._fitted_at), op=MPI.LOR):
             self._fits, self._fitted_at = self._fit(), x.copy()
 
-    def _terms(self, owned: np.ndarray) -> Iterator[Terms]:
+    def _contributions(self, owned: np.ndarray) -> Iterator[Contributions]:
         if self._fits.to_rt is not None:
             owned = self._fits.to_rt @ owned
         # All messages go first, so that no rank waits for a neighbour's arithmetic.
@@ -160,7 +145,7 @@ class Recovery:
         return self._fits.map(lambda task: task[0].apply(task[1]), tasks)
 
 
-def choices(method: str, bad_vertices: str) -> tuple[Family, bool]:
+def choices(method: str, bad_vertices: str) -> tuple[MethodFactory, bool]:
     """Check these two arguments; return the method, and whether bad vertices borrow."""
     for name, value, known in (
         ("method", method, list(METHODS)),

@@ -1,11 +1,10 @@
-"""Divide a rank's work into pieces of mesh, each of which the core can fit on its own.
+"""Divide a rank's work into pieces of mesh, each of which can be fitted on its own.
 
 The first piece is the rank's own cells, as DOLFINx stores them. Vertices whose patches come near
 another rank are left over. The next piece holds the cells around those, wherever they are, and so
 on, twice as deep each time. In serial nothing is left over.
 """
 
-import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -17,27 +16,27 @@ from dolfinx.mesh import MeshTags
 from ..bridge import topology
 from ..bridge.bdm import rt_dofs
 from ..bridge.cells import from_records, local_cells, owned_records_at
+from ..bridge.elements import Elements
 from ..bridge.meshes import check_geometry
-from ..bridge.output import Output
 from ..bridge.sharing import shared_space
 from ..bridge.slits import count_slits
-from ..bridge.tables import Elements
 from ..bridge.tags import materials
+from ..bridge.targets import Targets
 from ..fit.cells import Cells
-from ..fit.materials import Cut
+from ..fit.materials import cut
 from ..parallel.errors import refuse_if_any, together
 from ..parallel.halo import Halo
 from ..parallel.messages import Fetch, Ownership
 
 
 class Corners(NamedTuple):
-    """Vertices, each named by a local cell and its corner: a name that survives cutting."""
+    """Vertices, each named by a local cell and its corner, which a cut does not renumber."""
 
     cells: np.ndarray
     corners: np.ndarray
 
 
-class Source(NamedTuple):
+class DofSource(NamedTuple):
     """Where a piece's degrees of freedom come from.
 
     Attributes:
@@ -64,7 +63,7 @@ class Piece(NamedTuple):
     centres: np.ndarray
     frontier: np.ndarray
     local: np.ndarray
-    source: Source
+    source: DofSource
 
     def corners(self, vertices: np.ndarray) -> Corners:
         """Name some of the centres for the next piece."""
@@ -79,10 +78,17 @@ class Piece(NamedTuple):
 
 
 class Pieces:
-    """Makes the pieces for a Raviart–Thomas or BDM space. Every method is collective."""
+    """Makes the pieces for a Raviart–Thomas or BDM space. Every method is collective.
+
+    ``side_dofs`` are the columns of `rt_dofs` that tell where the slits are; see `cut`.
+    """
 
     def __init__(
-        self, V: fem.FunctionSpace, elements: Elements, subdomains: MeshTags | None
+        self,
+        V: fem.FunctionSpace,
+        elements: Elements,
+        side_dofs: np.ndarray,
+        subdomains: MeshTags | None,
     ) -> None:
         check_geometry(V.mesh)
         self._V, self._comm = V, V.mesh.comm
@@ -91,12 +97,11 @@ class Pieces:
         self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous)
         self._refuse_periodic(self._uncut)
         self._is_cut = subdomains is not None or count_slits(V) > 0
-        self._facet_dofs = math.comb(elements.degree + elements.dim - 2, elements.dim - 1)
+        self._side_dofs = side_dofs
         if self._is_cut:
             with together(self._comm):
-                cut = Cut(self._uncut, self._materials, self._facet_dofs)
-                self._cells = cut.apart(targets=True)
-        self.output = Output(continuous, self._cells.arrays.targets if self._is_cut else None)
+                self._cells = cut(self._uncut, self._materials, side_dofs, targets=True)
+        self.targets = Targets(continuous, self._cells.arrays.targets if self._is_cut else None)
         self._vertex_map = topology.index_map(V.mesh, 0)
         self._cell_map = topology.index_map(V.mesh, self._cells.dim)
         self._vertices = Ownership(self._comm, self._vertex_map.size_local)
@@ -109,7 +114,7 @@ class Pieces:
         frontier = np.zeros(len(cells), dtype=bool)
         frontier[self._uncut.corners_at(shared)[1]] = True
         first = self._V.dofmap.index_map.local_range[0]
-        source = Source(lambda owned: owned, lambda dofs: dofs.astype(np.int64) + first)
+        source = DofSource(lambda owned: owned, lambda dofs: dofs.astype(np.int64) + first)
         centres = np.arange(cells.vertex_count, dtype=np.int32)
         return Piece(cells, centres, frontier, np.arange(len(cells), dtype=np.int32), source)
 
@@ -122,10 +127,10 @@ class Pieces:
         cells, dofs = from_records(records, targets)
         self._refuse_periodic(cells)  # the seam may lie between two ranks
         if self._is_cut:
-            cells = Cut(cells, records["material"], self._facet_dofs).apart(targets=False)
+            cells = cut(cells, records["material"], self._side_dofs, targets=False)
         rows = records["cell"].searchsorted(topology.to_global(self._cell_map, left_over.cells))
         centres = np.unique(cells.arrays.vertices[rows, left_over.corners])
-        return Piece(cells, centres, frontier, local, Source(Fetch(self._dofs, dofs), dofs.take))
+        return Piece(cells, centres, frontier, local, DofSource(Fetch(self._dofs, dofs), dofs.take))
 
     @cached_property
     def _dofs(self) -> Ownership:

@@ -1,4 +1,4 @@
-"""Run the core on every piece of a rank's work."""
+"""Fit the patches on every piece of a rank's work."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -12,22 +12,23 @@ from dolfinx.mesh import MeshTags
 from scipy.sparse import csr_array
 
 from ..bridge.bdm import restriction
-from ..bridge.output import Output
+from ..bridge.elements import Elements
 from ..bridge.spaces import elements_of
-from ..bridge.tables import Elements, tabulate_scheme
+from ..bridge.targets import Targets
+from ..fit.blending import Contributions
 from ..fit.fitter import Fitter
-from ..fit.methods import HIGHEST_ACCURATE_DEGREE, Family
-from ..fit.stencils import Terms
-from ..fit.sweep import Outcome, Sweep
+from ..fit.methods import HIGHEST_ACCURATE_DEGREE, MethodFactory
+from ..fit.remedies import Outcome, PatchSearch
 from ..jit import compiler
 from ..parallel.errors import together
 from ..parallel.threads import map_in_threads, spare_cores
 from ..parallel.warning import warn
-from .pieces import Pieces, Source
+from .pieces import DofSource, Pieces
 from .report import Report, Tally
+from .tabulation import tabulate_scheme
 
 _CELLS_FOR_A_THREAD = 20_000  # fewer do not pay for starting it
-_FIRST_DEPTH = 2  # a star, and proof that it is whole
+_FIRST_DEPTH = 2  # rings of cells: a star, and the ring that shows it to be complete
 
 compiler.logger.addFilter(lambda _: MPI.COMM_WORLD.rank == 0)
 
@@ -37,35 +38,35 @@ class Fits(NamedTuple):
 
     Attributes:
         to_rt: Takes a BDM flux's owned values to those that the sources read.
-        by_piece: Each piece's source, and its `Terms` or `Stencils`.
-        output: Where they go.
+        by_piece: Each piece's source, and its `Contributions` or `Stencils`.
+        targets: Where they go.
         report: How the patches fared.
         reduced_cells: The owned cells at a vertex whose patch was reduced.
         map: Runs tasks on this rank's spare cores.
     """
 
     to_rt: csr_array | None
-    by_piece: list[tuple[Source, list]]
-    output: Output
+    by_piece: list[tuple[DofSource, list]]
+    targets: Targets
     report: Report
     reduced_cells: np.ndarray
     map: Callable
 
-    def blend(self, terms: Iterable[Terms], out: fem.Function) -> fem.Function:
-        """Add up the terms into a function. Collective."""
+    def blend(self, contributions: Iterable[Contributions], out: fem.Function) -> fem.Function:
+        """Add up the contributions into a function. Collective."""
         parts = 2 if np.iscomplexobj(out.x.array) else 1
         msh = out.function_space.mesh
         with together(msh.comm):
-            total = np.zeros((self.output.count, msh.geometry.dim, parts))
-            for batch in terms:
+            total = np.zeros((self.targets.count, msh.geometry.dim, parts))
+            for batch in contributions:
                 batch.add_to(total)
-        self.output.write(total, out)
+        self.targets.write(total, out)
         return out
 
 
 def fit_everywhere(
     V: fem.FunctionSpace,
-    family: Family,
+    make_method: MethodFactory,
     subdomains: MeshTags | None,
     borrow: bool,
     owned: np.ndarray | None,
@@ -75,7 +76,8 @@ def fit_everywhere(
     _check_degree(V.mesh.comm, elements)
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
     with together(comm):
-        scheme = tabulate_scheme(elements.raviart_thomas(), family(elements.dim, elements.degree))
+        method = make_method(elements.cell.kind.name, elements.degree)
+        scheme = tabulate_scheme(elements.raviart_thomas(), method)
         to_rt = restriction(V, elements)
         if owned is not None and to_rt is not None:
             owned = to_rt @ owned
@@ -83,21 +85,23 @@ def fit_everywhere(
         map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
     )
 
-    pieces, tally, by_piece, reduced = Pieces(V, elements, subdomains), Tally(), [], []
+    pieces = Pieces(V, elements, scheme.entities[0].dofs[:, 0], subdomains)
+    tally, by_piece, reduced = Tally(), [], []
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
         with together(comm):
             fitter = Fitter(piece.cells, scheme, piece.frontier, values, threaded_map)
-            sweep = Sweep(fitter)
-            sweep.run(piece.centres, borrow)
+            search = PatchSearch(fitter)
+            search.run(piece.centres, borrow)
             by_piece.append((piece.source, fitter.results))
 
-            fitted, first = sweep.outcomes != Outcome.NOT_FITTED, piece.first_cells()
+            # The owner of a vertex's first cell counts its patch.
+            fitted, first = search.outcomes != Outcome.NOT_FITTED, piece.first_cells()
             mine = fitted & (first >= 0) & (first < owned_cells)
-            tally.add(sweep.outcomes[mine], sweep.amplification[mine])
+            tally.add(search.outcomes[mine], search.conditioning[mine])
             left_over = piece.centres[~fitted[piece.centres]]
-            reduced.append(piece.corners(np.flatnonzero(sweep.outcomes == Outcome.REDUCED)).cells)
+            reduced.append(piece.corners(np.flatnonzero(search.outcomes == Outcome.REDUCED)).cells)
         if not comm.allreduce(len(left_over) > 0, op=MPI.LOR):
             break
         piece, depth = pieces.around(piece.corners(left_over), depth), 2 * depth
@@ -112,16 +116,15 @@ def fit_everywhere(
             "of lower order there. Refine until each region is two cells thick.",
         )
     cells = np.unique(np.concatenate(reduced))
-    return Fits(to_rt, by_piece, pieces.output, report, cells[cells < owned_cells], threaded_map)
+    return Fits(to_rt, by_piece, pieces.targets, report, cells[cells < owned_cells], threaded_map)
 
 
 def _check_degree(comm: MPI.Comm, elements: Elements) -> None:
     highest = elements.cell.highest_degree
     if elements.degree > highest:
-        cells = "triangles" if elements.dim == 2 else "tetrahedra"
         raise ValueError(
-            f"The flux has degree {elements.degree}, but on {cells} recovery is supported up to "
-            f"degree {highest}. Use a lower degree on a finer mesh."
+            f"The flux has degree {elements.degree}, but on {elements.cell} cells recovery is "
+            f"supported up to degree {highest}. Use a lower degree on a finer mesh."
         )
     if elements.degree > HIGHEST_ACCURATE_DEGREE:
         warn(

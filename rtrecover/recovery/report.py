@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..fit.sweep import Outcome
+from ..fit.remedies import Outcome
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ class Tally:
         self._counts = np.zeros(len(Outcome), dtype=np.int64)
         self._worst = 0.0
 
-    def add(self, outcomes: np.ndarray, amplification: np.ndarray) -> None:
+    def add(self, outcomes: np.ndarray, conditioning: np.ndarray) -> None:
         """Count some fitted patches."""
         self._counts += np.bincount(outcomes, minlength=len(Outcome))
-        self._worst = max(self._worst, float(amplification.max(initial=0.0)))
+        self._worst = max(self._worst, float(conditioning.max(initial=0.0)))
 
     def report(self, comm: MPI.Comm) -> Report:
         """Add up all ranks' counts. Collective."""

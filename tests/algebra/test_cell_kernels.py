@@ -40,7 +40,9 @@ def test_jacobians_keep_their_digits_far_from_the_origin(dim):
 def test_a_star_lists_its_cells_in_rising_order():
     # Owned cells come before ghosts, so the first one tells which rank counts the patch.
     points, cells = shuffled(*grids.perturbed(3))
-    stars = Cells(CellArrays(points, cells, cells, cells, cells[:, 0], cells, cells)).stars
+    stars = Cells(
+        CellArrays(points, cells, cells, cells, cells, cells[:, 0], cells, cells), 2
+    ).stars
     for vertex in range(len(points)):
         rows = slice(*stars.offsets[vertex : vertex + 2])
         found = [stars.members[rows], stars.codes[rows]]

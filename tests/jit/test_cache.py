@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from rtrecover.fit.kernels.blend import add_terms
+from rtrecover.fit.kernels.blending import add_contributions
 from rtrecover.jit import compiler
 
 pytestmark = pytest.mark.serial
@@ -24,9 +24,9 @@ sys.modules["rtrecover"] = types.ModuleType("rtrecover")
 sys.modules["rtrecover"].__path__ = [os.environ["PACKAGE"]]
 logging.basicConfig(format="%(levelname)s %(message)s")
 logging.getLogger("rtrecover").setLevel(logging.DEBUG)
-from rtrecover.fit.kernels.blend import add_terms
+from rtrecover.fit.kernels.blending import add_contributions
 out = np.zeros((1, 1, 1))
-add_terms(np.ones((1, 1, 1, 8)), np.zeros((1, 1, 8), np.int32), out)
+add_contributions(np.ones((1, 1, 1, 8)), np.zeros((1, 1, 8), np.int32), out)
 print(out.item())
 """
 
@@ -41,7 +41,7 @@ def test_processes_fill_the_cache_together_and_a_later_one_compiles_nothing(tmp_
     first = [start(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]
     printed, logged = zip(*(process.communicate() for process in first), strict=True)
     assert list(map(float, printed)) == [8, 8, 8]
-    assert "is compiling the kernel add_terms" in "".join(logged)
+    assert "is compiling the kernel add_contributions" in "".join(logged)
     printed, logged = start(NUMBA_CACHE_DIR=str(tmp_path)).communicate()
     assert float(printed) == 8
     assert "compiling" not in logged
@@ -51,7 +51,7 @@ def test_only_a_long_wait_is_explained_and_only_once(monkeypatch, caplog):
     listener, now = compiler._WhileCompiling(), [0.0]
     monkeypatch.setattr(compiler, "monotonic", lambda: now[0])
 
-    def compile_for(seconds, dispatcher=add_terms):
+    def compile_for(seconds, dispatcher=add_contributions):
         now[0] += 100  # the program's own work does not count
         listener.on_start(types.SimpleNamespace(data={"dispatcher": dispatcher}))
         now[0] += seconds

@@ -81,15 +81,15 @@ def test_scale_and_shape(name, degree):
 
 @pytest.mark.serial
 def test_on_very_stretched_cells_the_ridge_takes_the_extra_degree_away():
-    def rigid(dim, degree):
-        return enriched(dim, degree)._replace(ridge=1e6)
+    def rigid(cell, degree):
+        return enriched(cell, degree)._replace(ridge=1e6)
 
     gaps = []
     for height in (1, 1e-8):
         points, cells = perturbed(5)
         flux = interpolated(from_arrays(points * [1, height], cells), 3, wavy(2))
         gaps.append(
-            largest(rtrecover.recover(flux).x.array - recover_by(rigid, flux, None).x.array)
+            largest(rtrecover.recover(flux).x.array - recover_by(rigid, flux, None)[0].x.array)
         )
     assert gaps[0] > 1e-4
     assert gaps[1] < 1e-8

@@ -16,7 +16,6 @@ from fields import interpolated, mismatch, polynomial, wavy
 from meshes import WORLD, fan, from_arrays, tag_cells
 from rtrecover.bridge.versions import geometry_nodes
 from rtrecover.fit.batches import Packer
-from rtrecover.recovery.operator import recover_and_survey
 from rtrecover.reference.cell import ReferenceCell
 
 
@@ -120,7 +119,7 @@ def test_too_high_a_degree_is_refused(monkeypatch):
     monkeypatch.setattr(ReferenceCell, "highest_degree", 1)  # Basix is slow to make degree 9
     V = fem.functionspace(mesh.create_unit_cube(WORLD, 1, 1, 1), ("RT", 2))
     for call in (lambda: rtrecover.Recovery(V), lambda: rtrecover.recover(fem.Function(V))):
-        with pytest.raises(ValueError, match=r"degree 2, but on tetrahedra .* up to degree 1"):
+        with pytest.raises(ValueError, match=r"degree 2, but on tetrahedron .* up to degree 1"):
             call()
 
 
@@ -139,10 +138,10 @@ def test_an_edge_node_that_is_not_finite(value):
     [
         "recovery.pipeline.tabulate_scheme",
         "recovery.pieces.local_cells",
-        "recovery.pieces.Cut",
-        "core.batches.Packer.batch",
-        "core.stencils.Terms.add_to",
-        "core.stencils.Stencils.apply",
+        "recovery.pieces.cut",
+        "fit.batches.Packer.batch",
+        "fit.blending.Contributions.add_to",
+        "fit.blending.Stencils.apply",
         "recovery.matrix.as_matrix",
         *["recovery.pieces.from_records", "parallel.halo.Halo._stars"] * (WORLD.size > 1),
     ],
@@ -171,7 +170,7 @@ def test_every_call_with_empty_ranks(materials, family):
     tags = tag_cells(msh, lambda x: 0 * x[0]) if materials else None
     recovery = rtrecover.Recovery(flux.function_space, subdomains=tags, bad_vertices="borrow")
     results = [rtrecover.recover(flux, subdomains=tags), recovery(flux)]
-    results += [through_matrix(recovery, flux), recover_and_survey(flux, "bank-li", tags)[0]]
+    results += [through_matrix(recovery, flux), rtrecover.recover(flux, "bank-li", tags)]
     assert max(mismatch(result, field) for result in results) < 1e-10
     assert recovery.report.patches == 25
 
@@ -180,9 +179,9 @@ def test_every_call_with_empty_ranks(materials, family):
 def test_borrowing_fits_a_good_star_once(monkeypatch):
     fitted, batch = [], Packer.batch
 
-    def counted(packer, listing, group):
+    def counted(packer, patches, group):
         fitted.append(len(group))
-        return batch(packer, listing, group)
+        return batch(packer, patches, group)
 
     monkeypatch.setattr(Packer, "batch", counted)
     V = fem.functionspace(mesh.create_unit_square(WORLD, 8, 8), ("RT", 2))

@@ -13,7 +13,8 @@ from expectations import warns
 from fields import by_cell, interpolated, largest, polynomial, wavy
 from meshes import WORLD, from_arrays, shuffled, tag_cells, tensor
 from rtrecover.bridge.slits import slit_space
-from rtrecover.recovery.operator import recover_and_survey
+from rtrecover.fit.methods import enriched
+from rtrecover.recovery.operator import recover_by
 from slitting import PARTITIONS, facets_where, middles
 
 GRID = tensor(np.linspace(0, 1, 9), np.linspace(0, 1, 9))
@@ -97,6 +98,6 @@ def test_the_survey_names_the_cells_of_a_thin_layer(partition):
     tags = tag_cells(msh, lambda x: (x[1] > 0.5) & (x[1] < 0.625))
     flux = interpolated(msh, 1, wavy(2))
     with warns("18 of 99 patches"):
-        _, blind = recover_and_survey(flux, "enriched", tags)
+        _, blind = recover_by(enriched, flux, tags)
     assert not largest(not np.array_equal(blind, tags.find(1)))
-    assert not largest(len(recover_and_survey(flux, "enriched", None)[1]))
+    assert not largest(len(recover_by(enriched, flux, None)[1]))

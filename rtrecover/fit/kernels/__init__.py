@@ -1,1 +1,1 @@
-"""Compiled kernels. Each works on a block of patches at once, one patch in each SIMD lane."""
+"""Compiled kernels. Most work on a bundle of patches at once, one patch in each SIMD lane."""

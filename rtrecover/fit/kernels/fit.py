@@ -1,6 +1,6 @@
 """Fit the patches of a batch.
 
-With A the rows, S the scaling of the degrees of freedom and E the evaluation at the nodes, a
+With A the rows, S the scaling of the degrees of freedom and E the evaluation at the targets, a
 patch contributes E (AᵀA + ridge)⁻¹ Aᵀ S dofs.
 """
 
@@ -10,148 +10,140 @@ from numpy import ndarray
 
 from ...jit.compiler import inlined, kernel
 from ...jit.lanes import as_lanes, empty, everywhere, gather, scratch
-from ..scheme import Tables
+from ..scheme import Ansatz, Scheme
 from .dense import clear, multiply, whiten
-from .normal import Problem, factorise, least_squares, least_squares_transposed
+from .least_squares import NormalEquations, factorise, least_squares, least_squares_transposed
 from .packing import Batch
 from .rows import (
     Entities,
     choose_frame,
-    normalise,
+    choose_scales,
     scale_dofs,
     scale_dofs_transposed,
     write_evaluation,
     write_rows,
 )
 
-_DELICATE = 100.0  # beyond this amplification the normal equations alone keep under 12 digits
+_ILL_CONDITIONED = 100.0  # beyond this, the normal equations alone keep under 12 digits
 
 
 class Workspace(NamedTuple):
-    """Room for the problems of a batch. Every array ends in the lane axis.
-
-    The blocks take the slots in turn: one slot stays in cache, and one for each block keeps all.
+    """Room for the matrices of one bundle after another. Every array ends in the lane axis.
 
     Attributes:
-        facet_scales: (slot, facet, 1, 1) See `Entities`.
-        cell_scales: (slot, cell, dim, dim) See `Entities`.
-        frames: (slot, 2, dim, dim) The whitening of coordinates, and of components.
-        design: (slot, coefficient, row) Aᵀ, with the facets' rows first.
-        evaluation: (slot, dim · node, coefficient) E.
-        factor: (slot, coefficient, coefficient) L⁻¹, where L Lᵀ = AᵀA + ridge.
-        monomials: (point, monomial) Their values on one facet or cell.
+        scales: S. See `Entities`; there is an array for each kind of them.
+        bases: (2, dim, dim) The frame and the components; see `rows`.
+        design: (coefficient, row) Aᵀ.
+        evaluation: (bundle, dim · target, coefficient) E. With one bundle, all take turns in it.
+        factor: (coefficient, coefficient) See `NormalEquations`.
+        monomials: (point, monomial) Their values on one entity.
         rows: (2, row) Two vectors.
-        amplification: (block) See `factorise`.
+        conditioning: (bundle) See `factorise`.
     """
 
-    facet_scales: ndarray
-    cell_scales: ndarray
-    frames: ndarray
+    scales: tuple[ndarray, ...]
+    bases: ndarray
     design: ndarray
     evaluation: ndarray
     factor: ndarray
     monomials: ndarray
     rows: ndarray
-    amplification: ndarray
+    conditioning: ndarray
 
 
-def workspace(batch: Batch, tables: Tables, slots: int = 1) -> Workspace:
+def workspace(batch: Batch, scheme: Scheme) -> Workspace:
     """Allocate what the fit of a batch needs."""
-    blocks, nodes, _, dim, _ = batch.node_x.shape
-    rows, coefficients = batch.dofs.shape[1], dim * len(tables.basis.monomials.parents)
-    points = max(moments.shapes.shape[1] for moments in (tables.facets, tables.cells))
+    bundles, targets, _, dim, _ = batch.target_x.shape
+    rows, monomials = batch.dofs.shape[1], len(scheme.ansatz.monomials.parents)
+    coefficients = dim * monomials
+    directions = [table.tests.shape[2] for table in scheme.rows]
+    scales = empty(*((x.shape[1], n, n) for x, n in zip(batch.x, directions, strict=True)))
     shapes = (
-        (slots, batch.facet_x.shape[1], 1, 1),
-        (slots, batch.cell_x.shape[1], dim, dim),
-        (slots, 2, dim, dim),
-        (slots, coefficients, rows),
-        (slots, dim * nodes, coefficients),
-        (slots, coefficients, coefficients),
-        (points, coefficients // dim),
+        (2, dim, dim),
+        (coefficients, rows),
+        (1, dim * targets, coefficients),
+        (coefficients, coefficients),
+        (max(table.shapes.shape[1] for table in scheme.rows), monomials),
         (2, rows),
-        (blocks,),
+        (bundles,),
     )
-    return Workspace(*empty(*shapes))
+    return Workspace(tuple(scales), *empty(*shapes))
 
 
 @inlined
-def set_up(batch: Batch, block: int, tables: Tables, work: Workspace) -> Problem:
-    """Build and factorise the problem of one block."""
-    basis, slot = tables.basis, block % len(work.design)
-    facets = Entities(
-        as_lanes(batch.facet_x[block]),
-        as_lanes(batch.facet_weights[block]),
-        as_lanes(work.facet_scales[slot]),
-    )
-    cells = Entities(
-        as_lanes(batch.cell_x[block]),
-        as_lanes(batch.cell_weights[block]),
-        as_lanes(work.cell_scales[slot]),
-    )
-    split = len(facets.x) * len(tables.facets.from_dofs)
-    design = as_lanes(work.design[slot])
-    evaluation = as_lanes(work.evaluation[block % len(work.evaluation)])
-    frame, components = as_lanes(work.frames[slot, 0]), as_lanes(work.frames[slot, 1])
-    factor, room = as_lanes(work.factor[slot]), as_lanes(work.monomials)
+def entities_of(batch: Batch, bundle: int, work: Workspace, kind: int) -> Entities:
+    """A bundle's entities of one kind."""
+    x, weights = batch.x[kind][bundle], batch.weights[kind][bundle]
+    return Entities(as_lanes(x), as_lanes(weights), as_lanes(work.scales[kind]))
 
-    stretch = choose_frame(facets, basis, frame)
-    for row in range(len(basis.axes)):
-        clear(components[row])
-    normalise(facets, tables.facets, basis, components)
-    normalise(cells, tables.cells, basis, components)
-    whiten(components, len(basis.axes))
-    write_rows(facets, tables.facets, basis, frame, components, design, 0, room)
-    write_rows(cells, tables.cells, basis, frame, components, design, split, room)
-    nodes, weights = as_lanes(batch.node_x[block]), as_lanes(batch.node_weights[block])
-    write_evaluation(nodes, weights, basis, frame, components, evaluation)
-    ridge, as_lanes(work.amplification)[block] = factorise(design, basis, stretch, factor)
-    delicate = False
-    for amplification in work.amplification[block]:
-        delicate |= amplification > _DELICATE
-    refinements = basis.refinements if delicate else 0
-    return Problem(facets, cells, split, design, evaluation, factor, ridge, refinements)
+
+@inlined
+def set_up(
+    batch: Batch, bundle: int, tables: tuple, ansatz: Ansatz, work: Workspace
+) -> tuple[NormalEquations, ndarray]:
+    """Build S, A and E for one bundle; return the normal equations, and E."""
+    design, factor, room = as_lanes(work.design), as_lanes(work.factor), as_lanes(work.monomials)
+    evaluation = as_lanes(work.evaluation[bundle % len(work.evaluation)])
+
+    # Choose the coordinates and the components in which the patch looks round.
+    frame, components = as_lanes(work.bases[0]), as_lanes(work.bases[1])
+    stretch = choose_frame(entities_of(batch, bundle, work, 0), tables[0], ansatz, frame)
+    for axis in range(len(ansatz.axes)):
+        clear(components[axis])
+    for kind, table in enumerate(tables):
+        choose_scales(entities_of(batch, bundle, work, kind), table, ansatz, components)
+    whiten(components, len(ansatz.axes))
+
+    row = 0
+    for kind, table in enumerate(tables):
+        entities = entities_of(batch, bundle, work, kind)
+        row = write_rows(entities, table, ansatz, frame, components, design, row, room)
+    targets, hats = as_lanes(batch.target_x[bundle]), as_lanes(batch.hats[bundle])
+    write_evaluation(targets, hats, ansatz, frame, components, evaluation)
+
+    ridge, as_lanes(work.conditioning)[bundle] = factorise(design, ansatz, stretch, factor)
+    refinements = 0
+    for conditioning in work.conditioning[bundle]:
+        if conditioning > _ILL_CONDITIONED:
+            refinements = ansatz.refinements
+    return NormalEquations(design, factor, ridge, refinements), evaluation
 
 
 @kernel
 def fit_values(
-    batch: Batch, tables: Tables, work: Workspace, values: ndarray, out: ndarray
+    batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, values: ndarray, out: ndarray
 ) -> None:
-    """Fit values[dof, part]; write the blended terms out[block, part, dim · node + axis, lane]."""
+    """Fit values[dof, part]; write λ_z q_z to out[bundle, part, dim · target + axis, lane]."""
     dofs, data = as_lanes(work.rows[0]), as_lanes(work.rows[1])
-    coefficients = scratch((work.design.shape[1],))
-    for block in range(len(out)):
-        problem = set_up(batch, block, tables, work)
-        split = problem.split
+    coefficients = scratch((len(work.design),))
+    for bundle in range(len(out)):
+        normal, evaluation = set_up(batch, bundle, tables, ansatz, work)
         for part in range(values.shape[1]):
             for row in range(len(dofs)):
-                dofs[row] = gather(values, batch.dofs[block, row], part)
-            scale_dofs(problem.facets, tables.facets, dofs[:split], data[:split])
-            scale_dofs(problem.cells, tables.cells, dofs[split:], data[split:])
-            least_squares(problem, tables.basis, data, dofs, coefficients)
-            multiply(problem.evaluation, coefficients, as_lanes(out[block, part]))
+                dofs[row] = gather(values, batch.dofs[bundle, row], part)
+            scale_dofs(tables, work.scales, dofs, data)
+            least_squares(normal, ansatz, data, dofs, coefficients)
+            multiply(evaluation, coefficients, as_lanes(out[bundle, part]))
 
 
 @kernel
 def fit_stencils(
-    batch: Batch, tables: Tables, work: Workspace, evaluate: bool, out: ndarray
+    batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, evaluate: bool, out: ndarray
 ) -> None:
-    """Write each patch's linear map, out[block, output, row, lane], row by row.
+    """Write each patch's linear map to out[bundle, output, row, lane].
 
-    An output is ``dim · node + axis`` if the map is to ``evaluate``, and else a coefficient.
+    An output is ``dim · target + axis`` if the map is to ``evaluate``, and else a coefficient.
     """
-    unit = scratch((work.design.shape[1],))
     rows, spare = as_lanes(work.rows[0]), as_lanes(work.rows[1])
-    for block in range(len(out)):
-        problem = set_up(batch, block, tables, work)
-        split = problem.split
+    unit = scratch((len(work.design),))
+    for bundle in range(len(out)):
+        normal, evaluation = set_up(batch, bundle, tables, ansatz, work)
         for output in range(out.shape[1]):
             if evaluate:
-                load = problem.evaluation[output]
+                load = evaluation[output]
             else:
                 load = unit
                 clear(load)
                 load[output] = everywhere(1.0)
-            least_squares_transposed(problem, tables.basis, load, spare, rows)
-            stencil = as_lanes(out[block, output])
-            scale_dofs_transposed(problem.facets, tables.facets, rows[:split], stencil[:split])
-            scale_dofs_transposed(problem.cells, tables.cells, rows[split:], stencil[split:])
+            least_squares_transposed(normal, ansatz, load, spare, rows)
+            scale_dofs_transposed(tables, work.scales, rows, as_lanes(out[bundle, output]))

@@ -1,4 +1,4 @@
-"""Grow patches, and list their cells, facets and output nodes with a code for each one's weight.
+"""Grow patches, and list their entities and targets with a code for the weight of each.
 
 Lists are kept free of repeats by marking each member with the patch's stamp. A repeat is written
 too and then overwritten: that is faster than a branch which the CPU cannot predict.
@@ -9,8 +9,10 @@ from typing import NamedTuple
 from numpy import ndarray, uint32
 
 from ...jit.compiler import inlined, kernel
+from ..scheme import CellLayout
 from .incidence import CellArrays
 
+# Where an entity lies in its patch.
 AT_VERTEX, OF_STAR, BEYOND = range(3)
 
 
@@ -29,14 +31,14 @@ class Links(NamedTuple):
         stars: Each vertex's cells. The code says which corner of the cell the vertex is.
         facet_cells: (facet, 2) The cells on either side; twice the same on a boundary.
         frontier: (cell) Whether the cell may have neighbours that are not known here.
-        supports: (corner, i) The output nodes at which the corner's blending weight is not zero.
+        cell: What touches each corner of a cell.
         one_target: Whether every vertex is known to contribute to a single target.
     """
 
     stars: Lists
     facet_cells: ndarray
     frontier: ndarray
-    supports: ndarray
+    cell: CellLayout
     one_target: bool
 
 
@@ -48,7 +50,7 @@ class Recipe(NamedTuple):
         seed_offsets: (patch + 1) Where each patch's seeds begin.
         seeds: Vertices; usually the centre alone.
         layers: (patch) The fewest layers to add.
-        fewest_cells: Layers are added up to this size: for an interior seed, and any other.
+        fewest_cells: Layers are added up to this size: inside the mesh, and at a boundary.
     """
 
     centres: ndarray
@@ -58,19 +60,21 @@ class Recipe(NamedTuple):
     fewest_cells: tuple[int, int]
 
 
-class Listing(NamedTuple):
+class Patches(NamedTuple):
     """Grown patches.
 
     Attributes:
-        facets: Coded by where they lie.
-        cells: Coded likewise.
-        targets: The output nodes, coded by their weight's place in barycentric[corner, node].
+        cells: Coded by where they lie in the patch.
+        facets: Coded likewise.
+        edges: Coded likewise.
+        targets: Coded by the place of their blending weight in hats[corner, Lagrange node].
         origins: (patch) The geometry node at the centre.
         layers: (patch) How many layers were added; -1 if the patch reaches the frontier.
     """
 
-    facets: Lists
     cells: Lists
+    facets: Lists
+    edges: Lists
     targets: Lists
     origins: ndarray
     layers: ndarray
@@ -88,8 +92,8 @@ def append(lists: Lists, count: int, member: int, code: int, marks: ndarray, sta
 def list_targets(
     mesh: CellArrays, links: Links, centre: int, out: Lists, count: int, marks: ndarray, stamp: int
 ) -> int:
-    """Add the output nodes at which the centre has a blending weight; return the new count."""
-    stars, supports = links.stars, links.supports
+    """Add the targets at which the centre's hat function is not zero; return the new count."""
+    stars, supports = links.stars, links.cell.supports
     for at in range(stars.offsets[centre], stars.offsets[centre + 1]):
         cell, corner = stars.members[at], stars.codes[at]
         for node in supports[corner]:
@@ -105,61 +109,72 @@ def list_targets(
 @kernel
 def grow(
     mesh: CellArrays,
-    axes: tuple,
+    sides: tuple,
     links: Links,
     recipe: Recipe,
-    marks: tuple[ndarray, ndarray, ndarray],
+    marks: tuple[ndarray, ...],
     stamp: int,
-    out: Listing,
+    out: Patches,
 ) -> int:
     """Grow patches until ``out`` is full; return how many. No mark may be above ``stamp``."""
-    stars, (facet_marks, cell_marks, target_marks) = links.stars, marks
-    dim, room = len(axes), len(out.cells.members) - 1
-    facets = cells = targets = 0
+    cell_marks, facet_marks, edge_marks, target_marks = marks
+    stars, layout, room = links.stars, links.cell, len(out.cells.members) - 1
+    cells = facets = edges = targets = 0
     for patch in range(len(recipe.centres)):
-        centre, stamp = recipe.centres[patch], stamp + 1
-        first_facet, first_cell = facets, cells
+        stamp += 1
+        centre, first_cell, first_facet = recipe.centres[patch], cells, facets
         seeds = recipe.seeds[recipe.seed_offsets[patch] : recipe.seed_offsets[patch + 1]]
         own_star = len(seeds) == 1 and seeds[0] == centre
-        unknown = False
+        at_frontier = False
 
+        # List the stars of the seeds.
+        sides_at_seeds = 0
         for seed in seeds:
             if cells + stars.offsets[seed + 1] - stars.offsets[seed] > room:
                 return patch
             for at in range(stars.offsets[seed], stars.offsets[seed + 1]):
                 cell, corner = stars.members[at], stars.codes[at]
                 cells = append(out.cells, cells, cell, OF_STAR, cell_marks, stamp)
-                unknown |= links.frontier[cell]
-                for side in range(dim + 1):
-                    code = AT_VERTEX if own_star & (side != corner) else OF_STAR
+                at_frontier |= links.frontier[cell]
+                for side in range(len(sides)):
+                    sides_at_seeds += layout.sides_at[corner, side]
+                    code = AT_VERTEX if own_star & layout.sides_at[corner, side] else OF_STAR
                     facet = mesh.facets[cell, side]
                     facets = append(out.facets, facets, facet, code, facet_marks, stamp)
+                for i in range(mesh.edges.shape[1]):
+                    code = AT_VERTEX if own_star & layout.edges_at[corner, i] else OF_STAR
+                    edges = append(out.edges, edges, mesh.edges[cell, i], code, edge_marks, stamp)
 
-        # In a closed star each cell has one outer facet, and shares its other dim.
-        closed = 2 * (facets - first_facet) == (dim + 2) * (cells - first_cell)
-        fewest = recipe.fewest_cells[0] if closed else recipe.fewest_cells[1]
+        # A star is closed if its sides at the vertex pair up, each pair into one facet.
+        pairs = len(sides) * (cells - first_cell) - (facets - first_facet)
+        fewest = recipe.fewest_cells[0] if 2 * pairs == sides_at_seeds else recipe.fewest_cells[1]
+
+        # Add layers: each holds the cells beyond the facets that the one before it brought.
         layers, crossed = 0, first_facet
         while (layers < recipe.layers[patch] or cells - first_cell < fewest) and crossed < facets:
             if cells + facets - crossed > room:
                 return patch
-            rim, before = out.facets.members[crossed:facets], cells
-            layers, crossed = layers + 1, facets
-            for facet in rim:
+            first_new = cells
+            for facet in out.facets.members[crossed:facets]:
                 for i in range(2):
                     cell = links.facet_cells[facet, i]
                     cells = append(out.cells, cells, cell, BEYOND, cell_marks, stamp)
-            for cell in out.cells.members[before:cells]:
-                unknown |= links.frontier[cell]
-                for side in range(dim + 1):
+            layers += 1
+            crossed = facets
+            for cell in out.cells.members[first_new:cells]:
+                at_frontier |= links.frontier[cell]
+                for side in range(len(sides)):
                     facet = mesh.facets[cell, side]
                     facets = append(out.facets, facets, facet, BEYOND, facet_marks, stamp)
+                for i in range(mesh.edges.shape[1]):
+                    edges = append(out.edges, edges, mesh.edges[cell, i], BEYOND, edge_marks, stamp)
 
         star, end = stars.offsets[centre], stars.offsets[centre + 1]
-        if targets + (end - star) * links.supports.shape[1] >= len(out.targets.members):
+        if targets + (end - star) * layout.supports.shape[1] >= len(out.targets.members):
             return patch
         targets = list_targets(mesh, links, centre, out.targets, targets, target_marks, stamp)
-        out.facets.offsets[patch + 1], out.cells.offsets[patch + 1] = facets, cells
-        out.targets.offsets[patch + 1] = targets
+        out.cells.offsets[patch + 1], out.facets.offsets[patch + 1] = cells, facets
+        out.edges.offsets[patch + 1], out.targets.offsets[patch + 1] = edges, targets
         out.origins[patch] = mesh.nodes[stars.members[star], stars.codes[star]]
-        out.layers[patch] = -1 if unknown else layers
+        out.layers[patch] = -1 if at_frontier else layers
     return len(recipe.centres)

@@ -1,30 +1,35 @@
-"""Tabulate, once for a mesh, what many patches share: stars, facets and output nodes."""
+"""Tabulate, once for a mesh, what many patches share: stars, entities and targets.
+
+``corners``, ``sides`` and ``axes`` are tuples 0, 1, ..., so that Numba unrolls the loops over them.
+"""
 
 from typing import NamedTuple
 
 from numpy import ndarray
 
 from ...jit.compiler import kernel
-from ..scheme import Layout
+from ..scheme import EntityLayout
 
 
 class CellArrays(NamedTuple):
-    """Simplices with a Raviart–Thomas space on them. All numbers are local.
+    """Cells with a finite element space on them. All numbers are local.
 
     Attributes:
         points: (node, axis) Coordinates; axes beyond the dimension are ignored.
         nodes: (cell, node) Geometry nodes, corners first.
         vertices: (cell, corner) Patches form around these.
-        facets: (cell, facet) Patches grow across these. Facet i lies opposite corner i.
-        orientations: (cell) A code for each facet's orientation, in DOLFINx's bits.
-        dofs: (cell, dof) The flux's degrees of freedom, facet by facet, then the interior.
-        targets: (cell, output node) Where each recovered value goes; -1 for nowhere.
+        facets: (cell, side) Patches grow across these.
+        edges: (cell, edge) It has no columns unless the edges of a solid have rows.
+        orientations: (cell) DOLFINx's bits, which say how each facet and edge is turned.
+        dofs: (cell, dof) The flux's degrees of freedom.
+        targets: (cell, Lagrange node) Where each recovered value goes; -1 for nowhere.
     """
 
     points: ndarray
     nodes: ndarray
     vertices: ndarray
     facets: ndarray
+    edges: ndarray
     orientations: ndarray
     dofs: ndarray
     targets: ndarray
@@ -32,53 +37,51 @@ class CellArrays(NamedTuple):
 
 @kernel
 def sort_corners(
-    mesh: CellArrays, axes: tuple, offsets: ndarray, cells: ndarray, corners: ndarray
+    vertices: ndarray, corners: tuple, offsets: ndarray, cells: ndarray, codes: ndarray
 ) -> None:
     """Sort the cells' corners by vertex, by counting. ``offsets[vertex + 2]`` starts at zero."""
-    for cell in range(len(mesh.vertices)):
-        for corner in range(len(axes) + 1):
-            offsets[2:][mesh.vertices[cell, corner]] += 1
+    for cell in range(len(vertices)):
+        for corner in range(len(corners)):
+            offsets[2:][vertices[cell, corner]] += 1
     for vertex in range(1, len(offsets)):
         offsets[vertex] += offsets[vertex - 1]
     ends = offsets[1:]
-    for cell in range(len(mesh.vertices)):
-        for corner in range(len(axes) + 1):
-            vertex = mesh.vertices[cell, corner]
+    for cell in range(len(vertices)):
+        for corner in range(len(corners)):
+            vertex = vertices[cell, corner]
             at = ends[vertex]
-            cells[at], corners[at], ends[vertex] = cell, corner, at + 1
+            cells[at], codes[at] = cell, corner
+            ends[vertex] = at + 1
 
 
 @kernel
-def pair_cells(mesh: CellArrays, axes: tuple, out: ndarray) -> None:
+def pair_cells(facets: ndarray, sides: tuple, out: ndarray) -> None:
     """Write out[facet]: its first cell and its last."""
-    last = len(mesh.facets) - 1
+    last = len(facets) - 1
     for cell in range(last + 1):
-        for side in range(len(axes) + 1):
-            out[mesh.facets[last - cell, side], 0] = last - cell
-            out[mesh.facets[cell, side], 1] = cell
+        for side in range(len(sides)):
+            out[facets[last - cell, side], 0] = last - cell
+            out[facets[cell, side], 1] = cell
 
 
 @kernel
-def tabulate_facets(
-    mesh: CellArrays, axes: tuple, layout: Layout, nodes: ndarray, dofs: ndarray
+def tabulate_entities(
+    mesh: CellArrays, of_cells: ndarray, layout: EntityLayout, nodes: ndarray, dofs: ndarray
 ) -> None:
-    """Write nodes[facet, i] and dofs[facet, i], in the facet's own orientation."""
-    bits = 1 if len(axes) == 2 else 3
-    width = dofs.shape[1]
-    for cell in range(len(mesh.facets)):
-        for i in range(nodes.shape[1]):
-            for side in range(len(axes) + 1):
-                orientation = mesh.orientations[cell] >> (bits * side) & (2**bits - 1)
-                node = layout.facet_nodes[side, orientation, i]
-                nodes[mesh.facets[cell, side], i] = mesh.nodes[cell, node]
-        for i in range(width):
-            for side in range(len(axes) + 1):
-                dofs[mesh.facets[cell, side], i] = mesh.dofs[cell, side * width + i]
+    """Write nodes[entity, i] and dofs[entity, i] for of_cells[cell, :], in their orientation."""
+    for cell in range(len(of_cells)):
+        for e in range(of_cells.shape[1]):
+            entity = of_cells[cell, e]
+            orientation = mesh.orientations[cell] >> layout.bits[e, 0] & layout.bits[e, 1]
+            for i in range(nodes.shape[1]):
+                nodes[entity, i] = mesh.nodes[cell, layout.nodes[e, orientation, i]]
+            for i in range(dofs.shape[1]):
+                dofs[entity, i] = mesh.dofs[cell, layout.dofs[e, i]]
 
 
 @kernel
-def place_targets(mesh: CellArrays, axes: tuple, layout: Layout, out: ndarray) -> None:
-    """Write out[target, axis], the coordinates of the output nodes. They start as NaN."""
+def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) -> None:
+    """Write out[target, axis], the targets' coordinates, where it still holds NaN."""
     for cell in range(len(mesh.targets)):
         for node, target in enumerate(mesh.targets[cell]):
             if target >= 0 and out[target, 0] != out[target, 0]:
@@ -86,15 +89,15 @@ def place_targets(mesh: CellArrays, axes: tuple, layout: Layout, out: ndarray) -
                     corner, offset = mesh.points[mesh.nodes[cell, 0], axis], 0.0
                     for i in range(1, mesh.nodes.shape[1]):
                         edge = mesh.points[mesh.nodes[cell, i], axis] - corner
-                        offset += layout.output_shapes[node, i] * edge
+                        offset += shapes[node, i] * edge
                     out[target, axis] = corner + offset
 
 
 @kernel
-def has_periodic_vertex(mesh: CellArrays, axes: tuple, node_of: ndarray) -> bool:
+def has_periodic_vertex(mesh: CellArrays, corners: tuple, axes: tuple, node_of: ndarray) -> bool:
     """Whether some vertex lies in two places. ``node_of[vertex]`` starts at -1."""
     for cell in range(len(mesh.nodes)):
-        for corner in range(len(axes) + 1):
+        for corner in range(len(corners)):
             vertex, node = mesh.vertices[cell, corner], mesh.nodes[cell, corner]
             earlier, node_of[vertex] = node_of[vertex], node
             if (earlier != node) & (earlier >= 0):

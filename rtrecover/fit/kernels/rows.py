@@ -1,8 +1,11 @@
-"""The least-squares problem of a patch: its basis, its rows, and the values that it yields.
+"""The rows of a patch's least-squares problem, and the polynomial's values at the targets.
 
 The polynomial is q(x) = componentsᵀ Σ_m c[m] monomial_m(frame x), with x relative to the vertex.
 Both matrices are chosen to make a stretched patch look round. They change the basis only: the
 residuals stay physical.
+
+A row is a moment of q over an entity. The element measures it along directions that grow with the
+entity. The entity's *scale* turns those into unit vectors, times the weight of its rows.
 """
 
 from typing import NamedTuple
@@ -10,19 +13,18 @@ from typing import NamedTuple
 from numpy import ndarray
 
 from ...jit.compiler import inlined, known, routine
-from ...jit.lanes import everywhere, scratch, scratch_or, sqrt
-from ..scheme import Basis, Moments, Monomials
-from .dense import dot, whiten
-from .geometry import area_normals, combine
+from ...jit.lanes import as_lanes, everywhere, scratch, scratch_or, sqrt
+from ..scheme import Ansatz, Monomials, RowTable
+from .dense import clear, dot, whiten
 
 
 class Entities(NamedTuple):
-    """The facets or the cells of one block of patches.
+    """The entities of one kind in a bundle of patches.
 
     Attributes:
         x: (entity, node, axis) Geometry nodes, relative to the vertex.
-        weights: (entity) Row weights; zero for padding.
-        scales: (entity, direction, direction) Turns Piola moments into weighted physical means.
+        weights: (entity) The weights of their rows; zero for padding.
+        scales: (entity, direction, direction) Lower triangular matrices.
     """
 
     x: ndarray
@@ -30,22 +32,58 @@ class Entities(NamedTuple):
     scales: ndarray
 
 
+@inlined
+def combine(weights: ndarray, x: ndarray, count: int, column: int) -> float:
+    """Σ weights[i] x[i, column] over the first ``count`` rows."""
+    total = everywhere(0.0)
+    for i in range(count):
+        total += weights[i] * x[i, column]
+    return total
+
+
+@inlined
+def find_directions(
+    x: ndarray, table: RowTable, slopes: ndarray, dim: int, tangents: ndarray, out: ndarray
+) -> None:
+    """Write out[direction, axis], whose product with a field pulls it back to the reference cell.
+
+    For the covariant map these are the tangents. For Piola's they are the normal times the area
+    element on a facet, and the rows of the Jacobian's adjugate on a cell.
+    """
+    for t in range(known(table.dim)):
+        for axis in range(dim):
+            tangents[t, axis] = combine(slopes[t], x, known(table.nodes), axis)
+    for a in range(known(table.directions)):
+        u = (a + 1) % dim if known(table.dim) == dim else 0
+        if table.covariant:
+            for axis in range(dim):
+                out[a, axis] = tangents[a, axis]
+        elif dim == 2:
+            sign = 1.0 if u else -1.0
+            out[a, 0], out[a, 1] = sign * tangents[u, 1], -sign * tangents[u, 0]
+        else:
+            v = (u + 1) % 3
+            for axis in range(3):
+                i, j = (axis + 1) % 3, (axis + 2) % 3
+                out[a, axis] = tangents[u, i] * tangents[v, j] - tangents[u, j] * tangents[v, i]
+
+
 @routine
-def choose_frame(facets: Entities, basis: Basis, frame: ndarray) -> float:
-    """Find the frame in which the patch's vertices have unit second moments.
+def choose_frame(entities: Entities, table: RowTable, ansatz: Ansatz, frame: ndarray) -> float:
+    """Find the frame in which the entities' corners have unit second moments.
 
     Returns about the square of the patch's aspect ratio.
     """
-    dim = len(basis.axes)
-    x, weights = facets.x, facets.weights
+    dim = len(ansatz.axes)
+    x, weights = entities.x, entities.weights
     length = narrowness = everywhere(0.0)
     for a in range(dim):
         for b in range(a + 1):
             moment = total = everywhere(0.0)
-            for f in range(len(x)):
-                for vertex in range(dim):
-                    moment += weights[f] * x[f, vertex, a] * x[f, vertex, b]
-                total += weights[f]
+            for e in range(len(x)):
+                for corner in range(known(table.corners)):
+                    moment += weights[e] * x[e, corner, a] * x[e, corner, b]
+                total += weights[e]
             frame[a, b] = moment / total
         frame[a, a] *= 1.0 + 1e-14  # keeps the thinnest slanted patches positive definite
         length += frame[a, a]
@@ -56,25 +94,33 @@ def choose_frame(facets: Entities, basis: Basis, frame: ndarray) -> float:
 
 
 @routine
-def normalise(entities: Entities, moments: Moments, basis: Basis, constants: ndarray) -> None:
-    """Fill in the entities' scales, and add their rows to the Gram matrix of constant fields."""
-    dim, directions = len(basis.axes), len(moments.directions)
-    tangents, normals = scratch((dim, dim)), scratch((directions, dim))
+def choose_scales(entities: Entities, table: RowTable, ansatz: Ansatz, constants: ndarray) -> None:
+    """Fill in the scales, and add the entities' rows to the Gram matrix of the constant fields.
+
+    Gram–Schmidt makes the directions at the centroid orthonormal, so that the sum of squares does
+    not depend on the order of the corners. Directions whose tests differ are only normalised.
+    """
+    dim = len(ansatz.axes)
+    tangents, units = scratch((dim, dim)), scratch((dim, dim))
     for e in range(len(entities.x)):
-        area_normals(entities.x[e], moments, moments.middle_slopes, dim, tangents, normals)
+        find_directions(entities.x[e], table, table.middle_slopes, dim, tangents, units)
         weight, scale = entities.weights[e], entities.scales[e]
-        if directions == 1:
-            scale[0, 0] = weight / sqrt(dot(normals[0], normals[0], dim))
-            mass = moments.mass * scale[0, 0] * scale[0, 0]
-            for a in range(dim):
-                for b in range(a + 1):
-                    constants[a, b] += mass * normals[0, a] * normals[0, b]
-        else:
-            per_volume = weight / dot(normals[0], tangents[0], dim)
-            for a in range(dim):
-                for b in range(dim):
-                    scale[a, b] = per_volume * tangents[b, a]
-                constants[a, a] += moments.mass * weight * weight
+        for a in range(known(table.directions)):
+            clear(scale[a])
+            scale[a, a] = weight
+            for b in range(a if table.same_tests else 0):
+                overlap = dot(units[a], units[b], dim)
+                for axis in range(dim):
+                    units[a, axis] -= overlap * units[b, axis]
+                for i in range(b + 1):
+                    scale[a, i] -= overlap * scale[b, i]
+            per_length = 1.0 / sqrt(dot(units[a], units[a], dim))
+            for i in range(a + 1):
+                scale[a, i] *= per_length
+            for i in range(dim):
+                units[a, i] *= per_length
+                for j in range(i + 1):
+                    constants[i, j] += table.mass * weight * weight * units[a, i] * units[a, j]
 
 
 @inlined
@@ -92,62 +138,59 @@ def tabulate(point: ndarray, frame: ndarray, dim: int, monomials: Monomials, out
 @routine
 def write_rows(
     entities: Entities,
-    moments: Moments,
-    basis: Basis,
+    table: RowTable,
+    ansatz: Ansatz,
     frame: ndarray,
     components: ndarray,
     design: ndarray,
     first_row: int,
     room: ndarray,
-) -> None:
-    """Write design[coefficient, row]: the entities' degrees of freedom of each basis field.
+) -> int:
+    """Write design[coefficient, row], the moments of each basis field; return the next row.
 
     ``room[point, monomial]`` is overwritten. At high degrees it would not fit on the stack.
     """
-    dim, directions = len(basis.axes), len(moments.directions)
-    groups, tests = known(moments.sizes[0]), known(moments.sizes[1])
-    points, nodes = known(moments.sizes[2]), known(moments.sizes[3])
-    count = known(basis.size)
-    tangents, normals = scratch((dim, dim)), scratch((directions, dim))
-    seen, point = scratch((directions, dim)), scratch((dim,))
-    values = scratch_or(room, moments.sizes[2], basis.size)
+    dim, directions = len(ansatz.axes), known(table.directions)
+    moments, points = known(table.moments), known(table.points)
+    tangents, raw = scratch((dim, dim)), scratch((dim, dim))
+    along, vector = scratch((dim,)), scratch((dim,))
+    values = scratch_or(room, table.points, ansatz.size)
     for e in range(len(entities.x)):
-        x, scale = entities.x[e], entities.scales[e]
-        for g in range(groups):
-            # What each direction of the entity sees of each component.
-            area_normals(x, moments, moments.slopes[g], dim, tangents, normals)
-            for a in range(directions):
-                for axis in range(dim):
-                    point[axis] = dot(scale[a], normals[:, axis], directions)
-                for b in range(dim):
-                    seen[a, b] = dot(components[b], point, b + 1)
+        x = entities.x[e]
+        for g in range(known(table.groups)):
             for p in range(points):
                 for axis in range(dim):
-                    point[axis] = combine(moments.shapes[g, p], x, nodes, axis)
-                tabulate(point, frame, dim, basis.monomials, values[p])
-            for j in range(tests):
-                row = first_row + (e * tests + j) * directions
-                for m in range(count):
-                    moment = combine(moments.tests[g, j], values, points, m)
-                    for b in range(dim):
-                        for a in range(directions):
-                            term = moment * seen[a, b]
+                    vector[axis] = combine(table.shapes[g, p], x, known(table.nodes), axis)
+                tabulate(vector, frame, dim, ansatz.monomials, values[p])
+            find_directions(x, table, table.slopes[g], dim, tangents, raw)
+            for a in range(directions):
+                # along[b] is the part of the b-th component that lies along the scaled direction.
+                for b in range(dim):
+                    vector[b] = combine(entities.scales[e, a], raw, a + 1, b)
+                    along[b] = dot(components[b], vector, b + 1)
+                for j in range(moments):
+                    row = first_row + (e * moments + j) * directions + a
+                    for m in range(known(ansatz.size)):
+                        moment = combine(table.tests[g, j, a], values, points, m)
+                        for b in range(dim):
+                            term = moment * along[b]
                             if g > 0:
-                                term += design[dim * m + b, row + a]
-                            design[dim * m + b, row + a] = term
+                                term += design[dim * m + b, row]
+                            design[dim * m + b, row] = term
+    return first_row + len(entities.x) * moments * directions
 
 
 @routine
 def write_evaluation(
-    x: ndarray, weights: ndarray, basis: Basis, frame: ndarray, components: ndarray, out: ndarray
+    x: ndarray, weights: ndarray, ansatz: Ansatz, frame: ndarray, components: ndarray, out: ndarray
 ) -> None:
     """Write out[dim · node + axis, coefficient]: each basis field at x[node], times its weight."""
-    dim, count = len(basis.axes), known(basis.size)
+    dim, count = len(ansatz.axes), known(ansatz.size)
     point, values = scratch((dim,)), scratch((count,))
     for node in range(len(x)):
         for axis in range(dim):
             point[axis] = x[node, 0, axis]
-        tabulate(point, frame, dim, basis.monomials, values)
+        tabulate(point, frame, dim, ansatz.monomials, values)
         for m in range(count):
             value = weights[node] * values[m]
             for axis in range(dim):
@@ -156,35 +199,32 @@ def write_evaluation(
 
 
 @routine
-def scale_dofs(entities: Entities, moments: Moments, dofs: ndarray, out: ndarray) -> None:
-    """Turn the element's coefficients into the right-hand sides of the entities' rows."""
-    directions = len(moments.directions)
-    tests = known(moments.sizes[1])
-    width = tests * directions
-    piola = scratch((directions,))
-    for e in range(len(entities.x)):
-        first = e * width
-        for j in range(tests):
-            for b in range(directions):
-                piola[b] = dot(moments.from_dofs[j, b], dofs[first:], width)
-            for a in range(directions):
-                out[first + j * directions + a] = dot(entities.scales[e, a], piola, directions)
+def scale_dofs(tables: tuple, scales: tuple, dofs: ndarray, out: ndarray) -> None:
+    """Turn the element's coefficients into the right-hand sides of the rows."""
+    unscaled, first = scratch((3,)), 0
+    for kind, table in enumerate(tables):
+        directions = known(table.directions)
+        width = known(table.moments) * directions
+        for scale in as_lanes(scales[kind]):
+            for j in range(known(table.moments)):
+                for a in range(directions):
+                    unscaled[a] = dot(table.from_dofs[j, a], dofs[first:], width)
+                    out[first + j * directions + a] = dot(scale[a], unscaled, a + 1)
+            first += width
 
 
 @routine
-def scale_dofs_transposed(
-    entities: Entities, moments: Moments, rows: ndarray, out: ndarray
-) -> None:
+def scale_dofs_transposed(tables: tuple, scales: tuple, rows: ndarray, out: ndarray) -> None:
     """Apply the transpose of `scale_dofs`."""
-    directions = len(moments.directions)
-    tests = known(moments.sizes[1])
-    width = tests * directions
-    for e in range(len(entities.x)):
-        first = e * width
-        for i in range(width):
-            out[first + i] = everywhere(0.0)
-        for j in range(tests):
-            for b in range(directions):
-                piola = dot(entities.scales[e, :, b], rows[first + j * directions :], directions)
-                for i in range(width):
-                    out[first + i] += moments.from_dofs[j, b, i] * piola
+    clear(out)
+    first = 0
+    for kind, table in enumerate(tables):
+        directions = known(table.directions)
+        width = known(table.moments) * directions
+        for scale in as_lanes(scales[kind]):
+            for j in range(known(table.moments)):
+                for a in range(directions):
+                    unscaled = combine(rows[first + j * directions :], scale, directions, a)
+                    for i in range(width):
+                        out[first + i] += table.from_dofs[j, a, i] * unscaled
+            first += width

@@ -22,22 +22,23 @@ class Outcome(IntEnum):
     REDUCED = 4
 
 
-class Sweep:
-    """Fits a polynomial around vertices. One whose patch reaches the frontier stays unfitted.
+class PatchSearch:
+    """Fits polynomials around vertices, but for those whose patches reach the frontier.
 
     Attributes:
         outcomes: (vertex) An `Outcome`.
-        amplification: (vertex) How much its fit amplifies noise.
+        conditioning: (vertex) The factor by which its fit amplifies noise.
     """
 
     def __init__(self, fitter: Fitter) -> None:
-        self._fitter, self._mesh, method = fitter, fitter.mesh, fitter.scheme.method
+        self._fitter, self._mesh = fitter, fitter.mesh
+        method = fitter.scheme.method
         self._fewest = (method.interior_cells, method.boundary_cells)
         self.outcomes = np.zeros(self._mesh.vertex_count, dtype=np.int8)
-        self.amplification = np.zeros(self._mesh.vertex_count)
+        self.conditioning = np.zeros(self._mesh.vertex_count)
 
     def run(self, centres: np.ndarray, borrow: bool) -> None:
-        """Fit around these vertices."""
+        """Fit around these vertices: borrow if asked to, then enlarge, and at last reduce."""
         if borrow:
             centres = self._borrow(centres)
         layers = np.zeros(len(centres), dtype=np.int32)
@@ -46,32 +47,32 @@ class Sweep:
                 return
             trial = self._fitter.fit(patches.around(centres, layers, self._fewest))
             outcomes = np.where(trial.layers > 0, Outcome.ENLARGED, Outcome.STAR)
-            self._record(centres, trial.accepted, outcomes, trial.amplification)
+            self._record(centres, trial.accepted, outcomes, trial.conditioning)
             bad = trial.rejected()
             centres, layers = centres[bad], trial.layers[bad] + 1
         self._reduce(centres)
 
     def _borrow(self, centres: np.ndarray) -> np.ndarray:
         """Fit good stars, and lend them to bad vertices; return the vertices still to fit."""
-        good, unknown = np.zeros((2, self._mesh.vertex_count), dtype=bool)
+        good, at_frontier = np.zeros((2, self._mesh.vertex_count), dtype=bool)
 
         def try_stars(vertices: np.ndarray, keep: bool) -> Trial:
             stars = patches.around(vertices, np.zeros_like(vertices), self._fewest)
             trial = self._fitter.fit(stars, stars_only=True, keep=keep)
-            good[vertices], unknown[vertices] = trial.accepted, trial.layers < 0
+            good[vertices], at_frontier[vertices] = trial.accepted, trial.layers < 0
             return trial
 
         trial = try_stars(centres, keep=True)
-        self._record(centres, trial.accepted, Outcome.STAR, trial.amplification)
+        self._record(centres, trial.accepted, Outcome.STAR, trial.conditioning)
         bad = centres[~trial.accepted]
         neighbours = self._mesh.neighbours(bad)
         try_stars(np.setdiff1d(neighbours.indices, centres), keep=False)
-        undecided = neighbours @ unknown
+        undecided = neighbours @ at_frontier  # the nearest good star may lie on another rank
         neighbours.data = good[neighbours.indices]
         lenders = patches.nearest(self._mesh, bad, neighbours)
         rows = np.flatnonzero((np.diff(lenders.indptr) > 0) & ~undecided)
         trial = self._fitter.fit(patches.stars_of(bad[rows], lenders[rows]))
-        self._record(bad[rows], trial.accepted, Outcome.BORROWED, trial.amplification)
+        self._record(bad[rows], trial.accepted, Outcome.BORROWED, trial.conditioning)
         return np.setdiff1d(bad, np.union1d(bad[undecided], bad[rows][trial.accepted]))
 
     def _reduce(self, centres: np.ndarray) -> None:
@@ -80,19 +81,22 @@ class Sweep:
             mesh = self._mesh
             neighbours = mesh.neighbours(centres)
             ring = np.unique(neighbours.indices)
+            # A region is thin if no vertex within two rings is an interior one.
             near_interior = np.zeros(mesh.vertex_count, dtype=bool)
-            near_interior[ring] = mesh.neighbours(ring) @ ~mesh.on_boundary()
+            near_interior[ring] = mesh.neighbours(ring) @ ~mesh.on_boundary(
+                self._fitter.scheme.cell.sides_at
+            )
             thin = ~(neighbours @ near_interior)
             trial = self._fitter.fit_graded(patches.stars_of(centres, neighbours), thin)
             outcomes = np.where(trial.accepted, Outcome.ENLARGED, Outcome.REDUCED)
-            self._record(centres, trial.layers >= 0, outcomes, trial.amplification)
+            self._record(centres, trial.layers >= 0, outcomes, trial.conditioning)
 
     def _record(
         self,
         centres: np.ndarray,
         fitted: np.ndarray,
         outcomes: ArrayLike,
-        amplification: np.ndarray,
+        conditioning: np.ndarray,
     ) -> None:
-        self.outcomes[centres] = fitted * outcomes
-        self.amplification[centres] = amplification
+        self.outcomes[centres] = np.where(fitted, outcomes, Outcome.NOT_FITTED)
+        self.conditioning[centres] = conditioning

@@ -1,4 +1,4 @@
-"""What fits leave behind: terms of the recovered flux, or the linear maps that give them."""
+"""Blending: R p = Σ_z λ_z q_z. A fit gives its part of this sum, or the linear map to it."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,15 @@ from scipy.sparse import coo_array, csr_array
 
 from ..jit import lanes
 from ..jit.compiler import read_only
-from .kernels.blend import add_terms, apply_stencils
+from .kernels.blending import add_contributions, apply_stencils
 
 
-class Terms(NamedTuple):
-    """A batch's share of the values at the Lagrange nodes.
+class Contributions(NamedTuple):
+    """The values of λ_z q_z at the targets, for the vertices z of a batch.
 
     Attributes:
-        targets: (block, node, lane) The nodes; -1 where there is nothing to add.
-        values: (block, part, dim · node + axis, lane) A part is the real or the imaginary one.
+        targets: (bundle, target, lane) Their numbers; -1 where there is nothing to add.
+        values: (bundle, part, dim · target + axis, lane) A part is the real or the imaginary one.
     """
 
     targets: np.ndarray
@@ -23,17 +23,18 @@ class Terms(NamedTuple):
 
     def add_to(self, out: np.ndarray) -> None:
         """Add to out[target, axis, part]."""
-        add_terms(self.values, self.targets, out)
+        add_contributions(self.values, self.targets, out)
 
 
 class Stencils(NamedTuple):
-    """A batch's linear maps from degrees of freedom to terms.
+    """A batch's linear maps from degrees of freedom to contributions.
 
     Attributes:
-        targets: (block, node, lane) As in `Terms`.
-        dofs: (block, row, lane) The degrees of freedom that each patch reads.
-        weights: (block, output, row, lane) An output is ``dim · node + axis``, or a coefficient.
-        evaluation: (block, dim · node + axis, coefficient, lane) None unless they are coefficients.
+        targets: (bundle, target, lane) As in `Contributions`.
+        dofs: (bundle, row, lane) The degrees of freedom that each patch reads.
+        weights: (bundle, output, row, lane) An output is ``dim · target + axis``, or a coefficient.
+        evaluation: (bundle, dim · target + axis, coefficient, lane) Present if the outputs are
+            coefficients.
     """
 
     targets: np.ndarray
@@ -41,14 +42,14 @@ class Stencils(NamedTuple):
     weights: np.ndarray
     evaluation: np.ndarray | None = None
 
-    def apply(self, values: np.ndarray) -> Terms:
-        """The terms for values[dof, part]."""
-        blocks, outputs, rows, _ = self.weights.shape
-        terms, room = lanes.empty((blocks, values.shape[1], outputs), (rows,))
-        apply_stencils(self.weights, self.dofs, read_only(values, np.float64), room, terms)
+    def apply(self, values: np.ndarray) -> Contributions:
+        """The contributions for values[dof, part]."""
+        bundles, outputs, rows, _ = self.weights.shape
+        out, room = lanes.empty((bundles, values.shape[1], outputs), (rows,))
+        apply_stencils(self.weights, self.dofs, read_only(values, np.float64), room, out)
         if self.evaluation is not None:
-            terms = np.einsum("Bocl,Bpcl->Bpol", self.evaluation, terms, order="C")
-        return Terms(self.targets, terms)
+            out = np.einsum("Bocl,Bpcl->Bpol", self.evaluation, out, order="C")
+        return Contributions(self.targets, out)
 
     def entries(self, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows ``dim · target + axis``, columns and values of the same map as a matrix."""
@@ -63,7 +64,7 @@ class Stencils(NamedTuple):
 
 
 def better_in_factors(outputs: int, coefficients: int) -> bool:
-    """Whether to keep the evaluation apart. Multiplied out, a map grows like its star squared."""
+    """Whether to store the evaluation apart: the product grows like the square of the star."""
     return outputs > 4 * coefficients
 
 

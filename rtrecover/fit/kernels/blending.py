@@ -1,4 +1,4 @@
-"""Add up the patches' weighted values at the Lagrange nodes."""
+"""Blend: add up the patches' contributions λ_z q_z at the targets."""
 
 from numpy import ndarray
 
@@ -12,32 +12,32 @@ _AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
 def apply_stencils(
     stencils: ndarray, dofs: ndarray, values: ndarray, room: ndarray, out: ndarray
 ) -> None:
-    """Apply stencils[block, output, row, lane] to values[dofs[block, row, lane], part].
+    """Apply stencils[bundle, output, row, lane] to values[dofs[bundle, row, lane], part].
 
     ``room[row, lane]`` is overwritten. For a large patch it would not fit on the stack.
     """
     local = as_lanes(room)
-    for block in range(len(dofs)):
+    for bundle in range(len(dofs)):
         for part in range(values.shape[1]):
             for row in range(len(local)):
-                local[row] = gather(values, dofs[block, row], part)
+                local[row] = gather(values, dofs[bundle, row], part)
             for output in range(stencils.shape[1]):
-                stencil, total = as_lanes(stencils[block, output]), everywhere(0.0)
+                stencil, total = as_lanes(stencils[bundle, output]), everywhere(0.0)
                 for row in range(len(local)):
                     prefetch(stencil, row + _AHEAD)
                     total += stencil[row] * local[row]
-                as_lanes(out[block, part])[output] = total
+                as_lanes(out[bundle, part])[output] = total
 
 
 @kernel
-def add_terms(terms: ndarray, targets: ndarray, out: ndarray) -> None:
-    """Add terms[block, part, dim · node + axis, lane] to out[target, axis, part]."""
+def add_contributions(values: ndarray, targets: ndarray, out: ndarray) -> None:
+    """Add values[bundle, part, dim · slot + axis, lane] to out[target, axis, part]."""
     _, dim, parts = out.shape
-    for block in range(len(targets)):
+    for bundle in range(len(targets)):
         for part in range(parts):
-            for node in range(targets.shape[1]):
+            for slot in range(targets.shape[1]):
                 for lane in range(LANES):
-                    target = targets[block, node, lane]
+                    target = targets[bundle, slot, lane]
                     if target >= 0:
                         for axis in range(dim):
-                            out[target, axis, part] += terms[block, part, dim * node + axis, lane]
+                            out[target, axis, part] += values[bundle, part, dim * slot + axis, lane]

@@ -8,8 +8,8 @@ from .spaces import same_mesh
 from .topology import local_count
 
 
-class Output:
-    """A space, and which of the core's targets each of its nodes takes its value from.
+class Targets:
+    """A space, and which of the fit's targets each of its nodes takes its value from.
 
     Attributes:
         space: Continuous, or discontinuous if the mesh is cut.

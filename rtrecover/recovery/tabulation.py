@@ -1,0 +1,156 @@
+"""Tabulate a method on the reference cell, from the element's own moments and map."""
+
+import functools
+
+import basix
+import numpy as np
+from basix.finite_element import FiniteElement
+
+from ..bridge.elements import Elements
+from ..fit.methods import Method, refinements
+from ..fit.scheme import (
+    Ansatz,
+    CellLayout,
+    EntityLayout,
+    RowTable,
+    Scheme,
+    Size,
+    coefficient_count,
+    monomials,
+)
+from ..reference.cell import ReferenceCell
+from ..reference.moments import entity_map, moment_fields
+
+
+@functools.cache
+def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
+    """All tables for a method on these elements."""
+    dim, degree, flux = elements.dim, elements.degree, elements.flux()
+    fit_degree = degree + method.extra_degree
+    ansatz = Ansatz(
+        axes=tuple(range(dim)),
+        monomials=monomials(dim, fit_degree),
+        size=_size(elements, coefficient_count(dim, fit_degree) // dim),
+        exact=_size(elements, coefficient_count(dim, degree)),
+        ridge=method.ridge,
+        stretched=method.stretched,
+        refinements=refinements(degree),
+    )
+    dims = [d for d, dofs in enumerate(flux.entity_dofs) if dofs[0]]
+    if len(dims) == 1 and not _is_smallest(elements):
+        dims.append(dim)  # with an empty table for the cells, the next degree's kernels serve
+    entities = tuple(_entity_layout(elements, flux, d) for d in dims)
+    rows = tuple(_row_table(elements, flux, method, d) for d in dims)
+    return Scheme(degree, method, ansatz, _cell_layout(elements), entities, rows)
+
+
+def _is_smallest(elements: Elements) -> bool:
+    """The smallest fits get kernels of their own, since loop overhead would dominate them."""
+    return (elements.dim, elements.degree, elements.geometry_degree) == (2, 1, 1)
+
+
+def _size(elements: Elements, count: int) -> Size:
+    return tuple(range(count)) if _is_smallest(elements) else int(count)
+
+
+def _row_table(elements: Elements, flux: FiniteElement, method: Method, dim: int) -> RowTable:
+    """The moments on the first entity of a dimension. Once oriented, the others have the same."""
+    entity, order = elements.cell.entity(dim), elements.geometry_degree
+    origin, tangents = entity_map(elements.cell, dim, 0)
+    covariant = flux.map_type == basix.MapType.covariantPiola
+    directions = tangents if covariant or dim == elements.dim else _normal(tangents)
+    tested = _tested(flux, dim, directions)
+    highest = tested.max(initial=0)
+    test_degree = next(j for j in range(flux.degree) if entity.polynomial_count(j) > highest)
+
+    # The rule is exact on curved cells too: a quadrature error would depend on the numbering.
+    fit_degree = elements.degree + method.extra_degree
+    exactness = test_degree + order * fit_degree + (order - 1) * (elements.dim - 1)
+    points, weights = basix.make_quadrature(entity.kind, exactness)
+    functions = _test_functions(entity, dim == elements.dim, test_degree, method, points)
+    tests = functions[tested.T] * weights / weights.sum()
+    basis = flux.tabulate(0, origin + points @ tangents)[0][:, flux.entity_dofs[dim][0]]
+    from_dofs = np.einsum("jaq,qia->jai", tests, basis @ directions.T)
+
+    geometry = elements.geometry(dim)
+    shapes = geometry.tabulate(1, points)[..., 0]
+    groups = 1 if order == 1 else len(points)
+    grouped = (groups, len(points) // groups)
+    arrays = (
+        shapes[0].reshape(*grouped, -1),
+        shapes[1:, :groups].swapaxes(0, 1),
+        geometry.tabulate(1, entity.centroid[None])[1:, 0, :, 0],
+        np.moveaxis(tests.reshape(*tests.shape[:2], *grouped), 2, 0),
+        from_dofs,
+    )
+    mass = float((tests[:, 0].sum(axis=1) ** 2).sum())
+    same_tests = bool((tested == tested[0]).all())
+    counts = (dim, len(entity.corners), geometry.dim, *grouped, *tests.shape[:2])
+    sizes = (_size(elements, count) for count in counts)
+    return RowTable._make([*map(np.ascontiguousarray, arrays), mass, covariant, same_tests, *sizes])
+
+
+def _normal(tangents: np.ndarray) -> np.ndarray:
+    """(1, axis) A facet's normal, in the sense that Basix gives it."""
+    return np.cross(*tangents)[None] if len(tangents) == 2 else tangents[:, ::-1] * [-1, 1]
+
+
+def _tested(flux: FiniteElement, dim: int, directions: np.ndarray) -> np.ndarray:
+    """(direction, moment) The orthonormal polynomials against which the element tests each."""
+    if not flux.entity_dofs[dim][0]:
+        return np.empty((len(directions), 0), dtype=int)
+    fields = np.linalg.pinv(directions.T) @ moment_fields(flux, dim, 0).coefficients
+    sizes = np.linalg.norm(fields, axis=2).T
+    return np.nonzero(sizes > 1e-9 * sizes.max())[1].reshape(len(directions), -1)
+
+
+def _test_functions(
+    entity: ReferenceCell, is_cell: bool, degree: int, method: Method, points: np.ndarray
+) -> np.ndarray:
+    """(function, point) The method's basis of the polynomials up to ``degree``."""
+    [values] = entity.orthonormal(degree, points)
+    if not method.nodal_moments:
+        values[0] *= 1.0 if is_cell else method.facet_mean
+        return values
+    if is_cell:
+        nodal = entity.lagrange(degree, basix.LagrangeVariant.equispaced)
+        return nodal.tabulate(0, points)[0, :, :, 0].T
+    if entity.dim == 1:  # these moments are the values at the Gauss points
+        gauss = (np.polynomial.legendre.leggauss(degree + 1)[0][:, None] + 1) / 2
+        return entity.orthonormal(degree, gauss)[0].T @ values
+    return np.sqrt(len(values)) * values  # as values at points of equal Gauss weight would be
+
+
+def _entity_layout(elements: Elements, flux: FiniteElement, dim: int) -> EntityLayout:
+    cell, entity = elements.cell, elements.cell.entity(dim)
+    orders = [list(range(len(entity.corners)))] if dim == cell.dim else _orientations(entity)
+    corners = cell.corners[np.array(cell.entities[dim])[:, orders]]
+    places = entity.hats(elements.geometry(dim).points) @ corners
+    distances = np.linalg.norm(places[..., None, :] - elements.geometry(cell.dim).points, axis=-1)
+    bits = [cell.orientation_bits(dim, each) for each in range(len(corners))]
+    tables = (distances.argmin(axis=-1), bits, flux.entity_dofs[dim])
+    return EntityLayout(
+        cell.dim - dim, *(np.array(table, np.uint32, order="C") for table in tables)
+    )
+
+
+def _orientations(entity: ReferenceCell) -> list[list[int]]:
+    """(code, i) The corners in their global order. A code is 2 · rotations + reflections."""
+    if entity.dim == 1:
+        return [[0, 1], [1, 0]]
+    return [
+        np.roll(order, turns).tolist() for turns in range(3) for order in ([0, 1, 2], [0, 2, 1])
+    ]
+
+
+def _cell_layout(elements: Elements) -> CellLayout:
+    cell, corners = elements.cell, np.arange(len(elements.cell.corners))[:, None, None]
+    nodes = cell.lagrange(elements.degree).points
+    hats = cell.hats(nodes).T.copy()
+    return CellLayout(
+        sides_at=(cell.sides == corners).any(axis=2),
+        edges_at=(cell.edges == corners).any(axis=2),
+        target_shapes=elements.geometry(cell.dim).tabulate(0, nodes)[0, :, :, 0].copy(),
+        hats=hats,
+        supports=np.nonzero(hats > 1e-12)[1].reshape(len(hats), -1).astype(np.uint16),
+    )

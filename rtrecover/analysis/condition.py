@@ -38,7 +38,7 @@ def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
 
 
 def _measure(msh: Mesh) -> tuple[float, float, float]:
-    """A multiple of h, the median relative defect by area, and the area of the exceptions."""
+    """A multiple of h, the median of the relative defects, and the area of the exceptions."""
     structure = mesh_structure(msh)
     relative = structure.defects / structure.lengths
     relative[relative < _ROUNDING] = 0

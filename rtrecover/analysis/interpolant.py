@@ -85,7 +85,7 @@ def _interpolation(elements: Elements, exactness: int) -> tuple[FluxBasis, Rule,
 
 
 def _collapsed(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """The collapse of a part, shared among results although ``W.sub(i)`` is new each time."""
+    """The collapsed subspace. All results share one, although ``W.sub(i)`` is new each time."""
     whole = V.dofmap.index_map
     key = (id(whole), *V.component())
     space = _collapses.get(key)

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..bridge.meshes import check_mesh
 from ..parallel.errors import collective
+from ..reference.cell import TRIANGLE
 
 _ROUNDING = 1e-6  # of an angle
 
@@ -59,36 +61,31 @@ def mesh_structure(mesh: Mesh) -> MeshStructure:
     edges, vertices = (topology.entities_of_cells(mesh, dim)[owned] for dim in (1, 0))
 
     # Edge i lies opposite corner i. Its ends are taken in global order, as its other cell does.
-    ends = np.broadcast_to([[1, 2], [0, 2], [0, 1]], (len(owned), 3, 2))
     rows = owned[:, None, None]
-    ends = np.take_along_axis(
-        ends, topology.to_global(vertex_map, vertices)[rows, ends].argsort(), 2
-    )
+    order = topology.to_global(vertex_map, vertices)[rows, TRIANGLE.sides].argsort()
+    ends = np.take_along_axis(TRIANGLE.sides[None], order, axis=2)
+
+    # With points as complex numbers, `turn` has the angle from the edge to the apex, at either end.
     z = topology.corners(mesh).astype(np.float64) @ np.array([1, 1j])
     to_apex, along = z[:, :, None] - z[rows, ends], z[rows, ends[..., ::-1]] - z[rows, ends]
     turn = to_apex * along.conj()
-    side = np.sign(turn[..., :1].imag)
     # On a parallelogram the first end's distance from one apex is the second's from the other.
-    mismatch = np.where(side > 0, abs(to_apex), -abs(to_apex[..., ::-1]))
-    shares = [
-        mismatch,
-        abs(np.angle(turn)),
-        abs(along[..., :1]) / 2,
-        abs(turn[..., :1].imag) / 2,
-        abs(side),
-    ]
-    sums = np.zeros((topology.local_count(edge_map), 7))
-    np.add.at(sums, edges, np.concatenate(shares, axis=2))
-    sums = topology.sum_over_ranks(edge_map, sums)
-    mismatches, angles, (lengths, areas, cells) = sums[:, :2], sums[:, 2:4], sums[:, 4:].T
+    distances = np.where(turn[..., :1].imag > 0, abs(to_apex), -abs(to_apex[..., ::-1]))
+    defects = abs(_sums(edge_map, edges, distances)).max(axis=1)
+    lengths = _sums(edge_map, edges, abs(along[..., 0])) / 2
+    areas = _sums(edge_map, edges, abs(turn[..., 0].imag)) / 2
+    is_reflex = _sums(edge_map, edges, abs(np.angle(turn)))[edges] > np.pi + _ROUNDING
 
-    at_vertices = np.zeros((topology.local_count(vertex_map), 2))
-    np.add.at(at_vertices[:, 0], vertices, 1)
-    np.add.at(at_vertices[:, 1], vertices[rows, ends], angles[edges] > np.pi + _ROUNDING)
-    valences, reflex = topology.sum_over_ranks(vertex_map, at_vertices).T
-
-    inner = np.flatnonzero(cells[: edge_map.size_local] == 2).astype(np.int32)
-    defects = abs(mismatches[inner]).max(axis=1)
+    reflex = _sums(vertex_map, vertices[rows, ends], is_reflex) > 0
+    valences = _sums(vertex_map, vertices, np.ones(vertices.shape)).astype(np.int32)
+    inner = np.flatnonzero(~topology.outer_facets(mesh)[: edge_map.size_local]).astype(np.int32)
     return MeshStructure(
-        mesh, inner, defects, lengths[inner], areas[inner], valences.astype(np.int32), reflex > 0
+        mesh, inner, defects[inner], lengths[inner], areas[inner], valences, reflex
     )
+
+
+def _sums(entities: IndexMap, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Add up the values that all ranks have for the entities with these numbers. Collective."""
+    sums = np.zeros((topology.local_count(entities), *values.shape[numbers.ndim :]))
+    np.add.at(sums, numbers, values)
+    return topology.sum_over_ranks(entities, sums)

@@ -61,7 +61,7 @@ class Packer:
     def groups(self, patches: Patches) -> list[np.ndarray]:
         """Split the patches that keep clear of the frontier into those of each batch."""
         layout = self._scheme.entities[0]
-        offsets = patches[layout.codim].offsets[: len(patches.layers) + 1]
+        offsets = patches.entities(layout.codim).offsets[: len(patches.layers) + 1]
         rows = np.diff(offsets) * layout.dofs.shape[1]
         classes = (_SIZE_CLASSES_PER_DOUBLING * np.log2(rows, dtype=np.float32)).astype(np.uint8)
         classes[patches.layers < 0] = 0  # these come first, and are skipped
@@ -94,7 +94,10 @@ class Packer:
             return numbers, x, weights
 
         kinds = zip(self._entities, self._scheme.entities, strict=True)
-        copies = [copy(each, patches[layout.codim], layout.dofs.size > 0) for each, layout in kinds]
+        copies = [
+            copy(each, patches.entities(layout.codim), layout.dofs.size > 0)
+            for each, layout in kinds
+        ]
         numbers, x, weights = zip(*copies, strict=True)
         targets, target_x, hats = copy(self._targets, patches.targets, True)
         targets = targets.view(np.int32)

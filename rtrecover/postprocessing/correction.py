@@ -42,7 +42,7 @@ def flux_defect(flux: fem.Function, subdomains: MeshTags | None = None) -> ufl.c
     """
     # The defect depends on the k-th derivatives alone, which wide patches get best.
     recovered, _ = recover_by(wide, flux, subdomains)
-    # Cell by cell, since with subdomains the recovered flux has two values at interfaces.
+    # The interpolant is discontinuous, since with subdomains so is the recovered flux.
     msh, degree = flux.function_space.mesh, flux.ufl_element().degree
     interpolant = new_function(shared_space(msh, "RT", degree, discontinuous=True), flux.dtype)
     interpolant.interpolate(recovered)
@@ -56,7 +56,7 @@ def corrected_flux(
     rounds: int,
     subdomains: MeshTags | None,
 ) -> fem.Function:
-    """The solution's flux after so many rounds, in the space of ``write``. Collective."""
+    """p_h + ξ after so many rounds, in the space of ``write``. Collective."""
     equation, matrices = solution.equation, solution.solver.system.matrices
     scalar_defect = None
     if matrices.drift is not None or matrices.reaction is not None:
@@ -65,6 +65,7 @@ def corrected_flux(
         scalar_defect = Combination(legendre(equation.reference, equation.degree), raised)
 
     def gap(corrected: fem.Function) -> np.ndarray:
+        """Solve the error equation for ξ = Π_h p − p_h."""
         defect = Expression(flux_defect(corrected, subdomains), equation.mesh, flux.dtype)
         load = -np.hstack(coefficient_terms(equation, equation.rt, defect, scalar_defect))
         x = solution.solver.solve(load.astype(equation.dtype), accuracy=1e-9)

@@ -1,8 +1,8 @@
-"""Notice where a coefficient jumps so that a continuous flux cannot be right.
+"""Warn where a coefficient jumps, so that the true flux is not continuous.
 
 Across a facet the tangential part of w p is continuous, with w the inverse of the diffusion. A fit
-makes that of p continuous instead. It is spoiled if the difference outweighs the jumps of w p that
-the discretisation has anyway.
+makes that of p continuous instead, and so smears the jump [w] p. That spoils the fit if it
+outweighs the jumps [w p], which measure the discretisation's own error.
 """
 
 from mpi4py import MPI
@@ -22,8 +22,7 @@ from ..parallel.warning import warn
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule, drawn_in, gauss
 
-_JUMP = 0.02  # relative; less is none
-_SPOILED = 1.0  # the energy of the jumps that a fit smears, over that of the discretisation's
+_JUMP = 0.02  # a smaller relative change of w is no jump
 
 
 def warn_of_jumps(
@@ -41,6 +40,7 @@ def warn_of_jumps(
         material = materials(msh, subdomains)[cells.cells, None].repeat(joined.shape[1], axis=1)
         joined &= _across(facets, material) == material
 
+    # Find the facets where w jumps.
     rule = _inside_sides(cells.reference, msh.geometry.x.dtype)
     own = _on_sides(cells, rule, coefficient, inverted)
     other = _across(facets, own)
@@ -49,6 +49,7 @@ def warn_of_jumps(
     if not msh.comm.allreduce(jumps.any(), op=MPI.LOR):
         return
 
+    # Compare the energies of the two tangential jumps, at the middles of the facets.
     def geometry(qp: QuadraturePoints, fluxes: np.ndarray) -> tuple:
         normals = qp.gradient(np.broadcast_to(cells.reference.normals, fluxes.shape))
         return fluxes, normals / np.linalg.norm(normals, axis=2, keepdims=True), qp.volume
@@ -63,10 +64,10 @@ def warn_of_jumps(
         return weights * tensors.dot(along, along.conj()).real
 
     smeared = energy(tensors.apply(own - other, (p + beyond) / 2)) * jumps
-    honest = energy(tensors.apply(own, p) - tensors.apply(other, beyond)) * joined
+    discrete = energy(tensors.apply(own, p) - tensors.apply(other, beyond)) * joined
     whole = (weights * tensors.size(own) ** 2 * tensors.dot(p, p.conj()).real).sum()
-    sums = msh.comm.allreduce(np.array([smeared.sum(), honest.sum(), whole]))
-    if sums[0] > _SPOILED * sums[1] + 1e-16 * sums[2]:
+    sums = msh.comm.allreduce(np.array([smeared.sum(), discrete.sum(), whole]))
+    if sums[0] > sums[1] + 1e-16 * sums[2]:  # the last term stands for rounding
         warn(
             msh.comm,
             "jumps",
@@ -78,13 +79,13 @@ def warn_of_jumps(
 
 
 def _inside_sides(cell: ReferenceCell, dtype: np.dtype) -> Rule:
-    """Just inside the middle of each side, where a formula still takes this cell's branch."""
+    """Points just inside the middle of each side, where a formula takes this cell's branch."""
     inset = max(1e-5, 1e3 * float(np.finfo(dtype).eps))
     return drawn_in(cell, cell.corners[cell.sides].mean(axis=1), inset)
 
 
 def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> np.ndarray:
-    """(cell, side, i, j) w. A jump inside a cell is moved to its sides."""
+    """(cell, side, i, j) w. A cell with a jump inside gets its mean, so the jump shows outside."""
     dim = cells.dim
 
     def as_tensor(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
@@ -93,6 +94,7 @@ def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> 
         return np.broadcast_to(values, (len(values), len(rule.weights), dim, dim))
 
     def has_gap(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        # Sorted samples show a jump as one step that makes up most of their range.
         steps = np.diff(np.sort(np.log(tensors.size(values) + 1e-300), axis=1), axis=1)
         return steps.max(axis=1, initial=0) > np.maximum(np.log(2), 0.8 * steps.sum(axis=1))
 

@@ -147,7 +147,7 @@ def test_an_edge_node_that_is_not_finite(value):
     ],
 )
 def test_a_failure_on_one_rank_reaches_all(step, monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise MemoryError("no room")
 
     msh = from_arrays(*perturbed(6), ranks=np.arange(72) // 24)

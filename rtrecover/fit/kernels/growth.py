@@ -79,6 +79,10 @@ class Patches(NamedTuple):
     origins: ndarray
     layers: ndarray
 
+    def entities(self, codim: int) -> Lists:
+        """The lists of one kind of entity."""
+        return (self.cells, self.facets, self.edges)[codim]
+
 
 @inlined
 def append(lists: Lists, count: int, member: int, code: int, marks: ndarray, stamp: int) -> int:

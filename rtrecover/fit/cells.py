@@ -26,6 +26,7 @@ class Cells:
         self.axes = tuple(range(dim))
         self.corners = tuple(range(arrays.vertices.shape[1]))
         self.sides = tuple(range(arrays.facets.shape[1]))
+        self.edges = tuple(range(arrays.edges.shape[1]))
         self.vertex_count, self.target_count = count(arrays.vertices), count(arrays.targets)
 
     def __len__(self) -> int:

@@ -46,7 +46,7 @@ class Grower:
         # Cells without targets can part a material's cells at a vertex, which then has several.
         one_target = cell.supports.shape[1] == 1 and arrays.targets.min(initial=0) >= 0
         self._links = Links(mesh.stars, mesh.facet_cells, frontier, cell, bool(one_target))
-        self._per_cell = (1, len(mesh.sides), arrays.edges.shape[1], cell.supports.shape[1])
+        self._per_cell = (1, len(mesh.sides), len(mesh.edges), cell.supports.shape[1])
         totals = (len(mesh), len(mesh.facet_cells), count(arrays.edges), mesh.target_count)
         self._marks = tuple(np.zeros(total, np.uint32) for total in totals)
         self._stamp = 0
@@ -59,7 +59,16 @@ class Grower:
             some = centres[first : first + room]
             rest = Recipe(some, offsets[first:], seeds, layers[first:], recipe.fewest_cells)
             out = self._room_for(len(some), room)
-            grown = grow(mesh.arrays, mesh.sides, self._links, rest, self._marks, self._stamp, out)
+            grown = grow(
+                mesh.arrays,
+                mesh.sides,
+                mesh.edges,
+                self._links,
+                rest,
+                self._marks,
+                self._stamp,
+                out,
+            )
             self._stamp += grown + 1
             if grown:
                 yield first, out._replace(layers=out.layers[:grown])

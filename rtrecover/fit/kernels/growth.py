@@ -114,6 +114,7 @@ def list_targets(
 def grow(
     mesh: CellArrays,
     sides: tuple,
+    cell_edges: tuple,
     links: Links,
     recipe: Recipe,
     marks: tuple[ndarray, ...],
@@ -123,16 +124,17 @@ def grow(
     """Grow patches until ``out`` is full; return how many. No mark may be above ``stamp``."""
     cell_marks, facet_marks, edge_marks, target_marks = marks
     stars, layout, room = links.stars, links.cell, len(out.cells.members) - 1
-    cells = facets = edges = targets = 0
+    cells = facets = edges = targets = sides_at_corner = 0
+    for side in range(len(sides)):
+        sides_at_corner += layout.sides_at[0, side]
     for patch in range(len(recipe.centres)):
         stamp += 1
         centre, first_cell, first_facet = recipe.centres[patch], cells, facets
         seeds = recipe.seeds[recipe.seed_offsets[patch] : recipe.seed_offsets[patch + 1]]
-        own_star = len(seeds) == 1 and seeds[0] == centre
+        near = AT_VERTEX if len(seeds) == 1 and seeds[0] == centre else OF_STAR
         at_frontier = False
 
         # List the stars of the seeds.
-        sides_at_seeds = 0
         for seed in seeds:
             if cells + stars.offsets[seed + 1] - stars.offsets[seed] > room:
                 return patch
@@ -141,17 +143,17 @@ def grow(
                 cells = append(out.cells, cells, cell, OF_STAR, cell_marks, stamp)
                 at_frontier |= links.frontier[cell]
                 for side in range(len(sides)):
-                    sides_at_seeds += layout.sides_at[corner, side]
-                    code = AT_VERTEX if own_star & layout.sides_at[corner, side] else OF_STAR
+                    code = near if layout.sides_at[corner, side] else OF_STAR
                     facet = mesh.facets[cell, side]
                     facets = append(out.facets, facets, facet, code, facet_marks, stamp)
-                for i in range(mesh.edges.shape[1]):
-                    code = AT_VERTEX if own_star & layout.edges_at[corner, i] else OF_STAR
+                for i in range(len(cell_edges)):
+                    code = near if layout.edges_at[corner, i] else OF_STAR
                     edges = append(out.edges, edges, mesh.edges[cell, i], code, edge_marks, stamp)
 
         # A star is closed if its sides at the vertex pair up, each pair into one facet.
         pairs = len(sides) * (cells - first_cell) - (facets - first_facet)
-        fewest = recipe.fewest_cells[0] if 2 * pairs == sides_at_seeds else recipe.fewest_cells[1]
+        is_closed = 2 * pairs == sides_at_corner * (cells - first_cell)
+        fewest = recipe.fewest_cells[0] if is_closed else recipe.fewest_cells[1]
 
         # Add layers: each holds the cells beyond the facets that the one before it brought.
         layers, crossed = 0, first_facet
@@ -170,7 +172,7 @@ def grow(
                 for side in range(len(sides)):
                     facet = mesh.facets[cell, side]
                     facets = append(out.facets, facets, facet, BEYOND, facet_marks, stamp)
-                for i in range(mesh.edges.shape[1]):
+                for i in range(len(cell_edges)):
                     edges = append(out.edges, edges, mesh.edges[cell, i], BEYOND, edge_marks, stamp)
 
         star, end = stars.offsets[centre], stars.offsets[centre + 1]

@@ -42,6 +42,16 @@ def combine(weights: ndarray, x: ndarray, count: int, column: int) -> float:
 
 
 @inlined
+def mix(weights: ndarray, x: ndarray, count: int, dim: int, out: ndarray) -> None:
+    """Form the vector out = Σ weights[i] x[i] over the first ``count`` rows."""
+    for axis in range(dim):
+        out[axis] = weights[0] * x[0, axis]
+    for i in range(1, count):
+        for axis in range(dim):
+            out[axis] += weights[i] * x[i, axis]
+
+
+@inlined
 def find_directions(
     x: ndarray, table: RowTable, slopes: ndarray, dim: int, tangents: ndarray, out: ndarray
 ) -> None:
@@ -51,8 +61,7 @@ def find_directions(
     element on a facet, and the rows of the Jacobian's adjugate on a cell.
     """
     for t in range(known(table.dim)):
-        for axis in range(dim):
-            tangents[t, axis] = combine(slopes[t], x, known(table.nodes), axis)
+        mix(slopes[t], x, known(table.nodes), dim, tangents[t])
     for a in range(known(table.directions)):
         u = (a + 1) % dim if known(table.dim) == dim else 0
         if table.covariant:
@@ -75,16 +84,19 @@ def choose_frame(entities: Entities, table: RowTable, ansatz: Ansatz, frame: nda
     Returns about the square of the patch's aspect ratio.
     """
     dim = len(ansatz.axes)
-    x, weights = entities.x, entities.weights
-    length = narrowness = everywhere(0.0)
+    moments = scratch((dim, dim))
+    for a in range(dim):
+        clear(moments[a])
+    total = length = narrowness = everywhere(0.0)
+    for e, weight in enumerate(entities.weights):
+        total += weight
+        for x in entities.x[e, : known(table.corners)]:
+            for a in range(dim):
+                for b in range(a + 1):
+                    moments[a, b] += weight * x[a] * x[b]
     for a in range(dim):
         for b in range(a + 1):
-            moment = total = everywhere(0.0)
-            for e in range(len(x)):
-                for corner in range(known(table.corners)):
-                    moment += weights[e] * x[e, corner, a] * x[e, corner, b]
-                total += weights[e]
-            frame[a, b] = moment / total
+            frame[a, b] = moments[a, b] / total
         frame[a, a] *= 1.0 + 1e-14  # keeps the thinnest slanted patches positive definite
         length += frame[a, a]
     whiten(frame, dim)
@@ -105,6 +117,7 @@ def choose_scales(entities: Entities, table: RowTable, ansatz: Ansatz, constants
     for e in range(len(entities.x)):
         find_directions(entities.x[e], table, table.middle_slopes, dim, tangents, units)
         weight, scale = entities.weights[e], entities.scales[e]
+        mass = table.mass * weight * weight
         for a in range(known(table.directions)):
             clear(scale[a])
             scale[a, a] = weight
@@ -120,7 +133,7 @@ def choose_scales(entities: Entities, table: RowTable, ansatz: Ansatz, constants
             for i in range(dim):
                 units[a, i] *= per_length
                 for j in range(i + 1):
-                    constants[i, j] += table.mass * weight * weight * units[a, i] * units[a, j]
+                    constants[i, j] += mass * units[a, i] * units[a, j]
 
 
 @inlined
@@ -159,14 +172,13 @@ def write_rows(
         x = entities.x[e]
         for g in range(known(table.groups)):
             for p in range(points):
-                for axis in range(dim):
-                    vector[axis] = combine(table.shapes[g, p], x, known(table.nodes), axis)
+                mix(table.shapes[g, p], x, known(table.nodes), dim, vector)
                 tabulate(vector, frame, dim, ansatz.monomials, values[p])
             find_directions(x, table, table.slopes[g], dim, tangents, raw)
             for a in range(directions):
                 # along[b] is the part of the b-th component that lies along the scaled direction.
+                mix(entities.scales[e, a], raw, a + 1, dim, vector)
                 for b in range(dim):
-                    vector[b] = combine(entities.scales[e, a], raw, a + 1, b)
                     along[b] = dot(components[b], vector, b + 1)
                 for j in range(moments):
                     row = first_row + (e * moments + j) * directions + a

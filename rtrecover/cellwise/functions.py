@@ -69,7 +69,8 @@ class FunctionField(Field):
         kind = element.cell_type, element.polyset_type
         [polynomials] = tabulate_polynomial_set(*kind, self.degree, 0, listed)
         table = polynomials.T @ element.coefficient_matrix.reshape(-1, len(polynomials)).T
-        return table.reshape(*points.shape[:-1], element.dim, element.value_size)
+        table = table.reshape(*points.shape[:-1], element.dim, element.value_size)
+        return table[..., np.argsort(element.dof_ordering), :] if element.dof_ordering else table
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         return self

@@ -78,21 +78,33 @@ class Locator:
         return rows, cells[first], at[first]
 
     def _pull_back(self, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's reference coordinates in its cell, and whether it lies inside."""
+        """Each point's reference coordinates in its cell, and whether it lies inside.
+
+        In a thin, bent cell Newton's method must be free to leave the cell on its way. In a very
+        distorted one it must not, since the map folds just beyond. So we try both.
+        """
+        at, inside = self._attempt(x, cells, confined=False)
+        if not self.geometry.is_affine:
+            left = ~inside
+            at[left], inside[left] = self._attempt(x[left], cells[left], confined=True)
+        return at, inside
+
+    def _attempt(
+        self, x: np.ndarray, cells: np.ndarray, confined: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         cell, nodes = self.geometry.reference, self.geometry.nodes(cells)
         origins = nodes[:, :1]  # far from 0, Newton's method needs the digits that this saves
-        with np.errstate(invalid="ignore"):  # a flat cell gives NaN, and so contains nothing
+        with np.errstate(all="ignore"):  # a failure gives NaN, which lies in no cell
             shifted = self.geometry.with_nodes(nodes - origins)
-            at, inverses = _newton(shifted, x - origins[:, 0, : cell.dim])
+            at, inverses = _newton(shifted, x - origins[:, 0, : cell.dim], confined)
             roundings = np.einsum("csa,ca->cs", abs(cell.height_gradients @ inverses), abs(x))
             return at, (cell.heights(at) >= -self._slack - self._rounding * roundings).all(axis=1)
 
 
-def _newton(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarray, np.ndarray]:
     """The reference points that each cell maps to x[cell, axis], and J⁻¹ there.
 
-    Each step starts inside the cell, since beyond it the map may fold. So for a point outside, the
-    result is only known to lie outside too.
+    If it is confined, each step starts in the cell. For a point outside, the last step leads out.
     """
     cell, moving = geometry.reference, geometry.cells
     at, inverses = np.empty(x.shape), np.empty((*x.shape, cell.dim))
@@ -103,7 +115,7 @@ def _newton(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         at[moving] = start[..., 0, :] + np.einsum("cij,cj->ci", inverses[moving], misses)
         if geometry.is_affine:
             return at, inverses
-        following = into_cell(cell, at[moving])[:, None]
+        following = (into_cell(cell, at[moving]) if confined else at[moving])[:, None]
         has_moved = abs(following - start).max(axis=(1, 2)) > 1e-9
         moving, start = moving[has_moved], following[has_moved]
         if not len(moving):
@@ -113,6 +125,6 @@ def _newton(geometry: Geometry, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def into_cell(cell: ReferenceCell, at: np.ndarray) -> np.ndarray:
-    """Move those of at[point, axis] that lie outside towards the centroid, up to the boundary."""
-    beyond = (1 - cell.heights(at) / cell.heights(cell.centroid)).max(axis=1, keepdims=True)
-    return np.where(beyond > 1, cell.centroid + (at - cell.centroid) / beyond.clip(min=1), at)
+    """Move those of the reference points at[point, axis] that lie outside onto the boundary."""
+    weights = cell.hats(at).clip(min=0)
+    return weights @ cell.corners / weights.sum(axis=1, keepdims=True)

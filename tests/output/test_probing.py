@@ -11,6 +11,7 @@ from cases import grids
 from meshes import WORLD, from_arrays, shuffled, tensor
 from rtrecover.bridge import topology, versions
 from rtrecover.bridge.slits import slit_space
+from rtrecover.reference.cell import TRIANGLE
 from shapes import bent_square, function, polynomials, spoil_ghosts
 from slitting import facets_where
 
@@ -56,7 +57,10 @@ def test_rarer_elements_agree_with_dolfinx(dim):
     rng = np.random.default_rng(0)
     weights = rng.dirichlet(np.full(dim + 1, 5), len(cells))
     x = np.einsum("ci,cia->ca", weights, msh.geometry.x[versions.geometry_nodes(msh)])
-    for element in [("iso", 1), ("CR", 1), ("N2curl", 2), ("Regge", 1), ("Bubble", 4)]:
+    order = np.roll(np.arange(dim + 1), 1).tolist()
+    rolled = basix.create_element(basix.ElementFamily.P, msh.basix_cell(), 1, dof_ordering=order)
+    named = [("iso", 1), ("CR", 1), ("N2curl", 2), ("Regge", 1), ("Bubble", 4)]
+    for element in [*named, basix.ufl.wrap_element(rolled)]:
         u = fem.Function(fem.functionspace(msh, element), dtype=float)
         u.x.array[:] = rng.normal(size=len(u.x.array))
         expected = u.eval(x, cells)
@@ -134,6 +138,22 @@ def test_curved_cells():
     for beyond in ([0.3, -1e-7], [0.3, 1 + 1e-7]):  # one side bulges, and the other is hollow
         with pytest.raises(ValueError, match="outside"):
             rtrecover.probe(function(msh, element, exact), bend(np.array([beyond])))
+
+
+@pytest.mark.parametrize(("thickness", "shift"), [(1e-4, 0), (1, 0.15)])
+def test_thin_bent_cells_and_distorted_ones(thickness, shift):
+    rng = np.random.default_rng(0)
+    element = TRIANGLE.lagrange(2)
+    nodes = element.points + rng.uniform(-shift, shift, (100, 6, 2))
+    nodes[..., 1] = thickness * nodes[..., 1] + 0.3 * (1 - thickness) * nodes[..., 0] ** 2
+    nodes[..., 0] += 2 * np.arange(100)[:, None]
+    at = TRIANGLE.subdivision(4).reshape(-1, 2)
+    volumes = np.linalg.det(np.einsum("apn,cnb->cpab", element.tabulate(1, at)[1:, ..., 0], nodes))
+    nodes = nodes[volumes.min(axis=1) > 0.03 * volumes.max(axis=1)]  # those that do not fold
+    msh = from_arrays(nodes.reshape(-1, 2), np.arange(6 * len(nodes)).reshape(-1, 6), order=2)
+    x = (element.tabulate(0, at)[0, ..., 0] @ nodes).reshape(-1, 2)
+    found = rtrecover.probe(function(msh, ("Lagrange", 2, (2,)), lambda x: x[:2]), x)
+    np.testing.assert_allclose(found, x, atol=1e-11)
 
 
 def test_many_points_and_a_mesh_that_moves():

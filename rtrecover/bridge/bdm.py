@@ -40,14 +40,9 @@ def restriction(V: fem.FunctionSpace, elements: Elements) -> csr_array | None:
         i, j = np.nonzero(abs(block) > 1e-13 * abs(block).max(initial=0))
         if len(i):
             dofs = V.dofmap.list[:, bdm.entity_dofs[dim]].reshape(-1, block.shape[1])
-            dofs = _once_each(dofs[dofs[:, 0] < owned], owned)
+            row_of = np.full(dofs.max(initial=0) + 1, -1)
+            row_of[dofs[:, 0]] = np.arange(len(dofs))
+            dofs = dofs[row_of[:owned][row_of[:owned] >= 0]]  # each owned entity once
             entries.append((np.tile(block[i, j], len(dofs)), dofs[:, i].flat, dofs[:, j].flat))
     weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     return csr_array((weights, (rows, columns)), shape=(owned, owned))
-
-
-def _once_each(dofs: np.ndarray, count: int) -> np.ndarray:
-    """The distinct rows of dofs[entity, i], whose entries are below ``count``."""
-    row_of = np.full(count, -1)
-    row_of[dofs[:, 0]] = np.arange(len(dofs))
-    return dofs[row_of[row_of >= 0]]

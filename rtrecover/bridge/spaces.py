@@ -94,9 +94,11 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
     if not versions.same(twin.dofmap, V.dofmap):
         array = array[_places_in(twin, V)]
     owned = array[: V.dofmap.index_map.size_local]
+    # The array of a mixed function holds the other parts too, which may be anything.
+    finite, dofs = np.isfinite(owned), V.dofmap.list
     refuse_if_any(
         V.mesh.comm,
-        _has_non_finite(owned, V.dofmap.list),
+        not (finite.all() or finite[dofs[dofs < len(owned)]].all()),
         "The flux contains NaN or infinity. Check that the solve which produced it converged.",
     )
     parts = 2 if np.iscomplexobj(owned) else 1
@@ -114,9 +116,3 @@ def _places_in(twin: fem.FunctionSpace, V: fem.FunctionSpace) -> np.ndarray:
         "Recovery(flux.function_space) for it.",
     )
     return places
-
-
-def _has_non_finite(owned: np.ndarray, dofs: np.ndarray) -> bool:
-    finite = np.isfinite(owned)
-    # The array of a mixed function holds the other parts too.
-    return not (finite.all() or finite[dofs[dofs < len(owned)]].all())

@@ -1,7 +1,6 @@
 """The reduced fit: least squares for patches that may not determine the whole polynomial."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +17,14 @@ def _rounding(degree: int) -> float:
     return 1e-8 if degree < 9 else 1e-12
 
 
-class GradedInverse(NamedTuple):
-    """A generalised inverse (..., coefficient, row), and whether it is a left inverse."""
-
-    matrix: np.ndarray
-    complete: np.ndarray
-
-
-def graded_inverse(design: np.ndarray, ends: list[int], cutoffs: np.ndarray) -> GradedInverse:
+def graded_inverse(
+    design: np.ndarray, ends: list[int], cutoffs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Invert design[..., row, coefficient], using each degree only for what lower ones leave.
 
     The plain pseudo-inverse would spread even a constant over undetermined higher coefficients.
-    This one reproduces every polynomial up to the highest degree that the rows determine.
+    This one reproduces every polynomial up to the highest degree that the rows determine. It
+    is returned with whether they determine all degrees.
 
     Args:
         design: The matrices, with their columns by rising degree.
@@ -49,7 +44,7 @@ def graded_inverse(design: np.ndarray, ends: list[int], cutoffs: np.ndarray) -> 
         new -= (new @ lower) @ inverse  # zero but for rounding, which small singular values magnify
         inverse = np.concatenate([inverse - explained @ new, new], axis=-2)
         complete &= keep.sum(axis=-1) == end - start
-    return GradedInverse(inverse, complete)
+    return inverse, complete
 
 
 def _matrices(batch: Batch, scheme: Scheme) -> list[np.ndarray]:
@@ -95,11 +90,11 @@ def graded_stencils(
     ends = [coefficient_count(len(scheme.ansatz.axes), j) for j in range(scheme.degree + 1)]
     cutoffs = np.full((len(ends), *thin.shape), _rounding(scheme.degree))
     cutoffs[-1, thin] = 1 / scheme.method.conditioning_limit
-    inverse = graded_inverse(design.transpose(0, 3, 2, 1), ends, cutoffs)
+    inverse, complete = graded_inverse(design.transpose(0, 3, 2, 1), ends, cutoffs)
     evaluation = evaluation[:, :, : ends[-1]].copy()
     factored = better_in_factors(*evaluation.shape[1:3])
-    on_rows = inverse.matrix if factored else evaluation.transpose(0, 3, 1, 2) @ inverse.matrix
+    on_rows = inverse if factored else evaluation.transpose(0, 3, 1, 2) @ inverse
     weights = _onto_dofs(on_rows, scales, scheme)
     stencils = Stencils(batch.targets, batch.dofs, weights, evaluation if factored else None)
-    conditioning = np.linalg.norm(inverse.matrix, axis=(-2, -1)) / np.sqrt(ends[-1])
-    return stencils, conditioning, inverse.complete
+    conditioning = np.linalg.norm(inverse, axis=(-2, -1)) / np.sqrt(ends[-1])
+    return stencils, conditioning, complete

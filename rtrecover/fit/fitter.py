@@ -35,10 +35,6 @@ class Trial(NamedTuple):
     conditioning: np.ndarray
     accepted: np.ndarray
 
-    def rejected(self) -> np.ndarray:
-        """The patches that are singular or nearly so."""
-        return np.flatnonzero(~self.accepted & (self.layers >= 0))
-
 
 @dataclass
 class Fitter:

@@ -111,10 +111,8 @@ def enriched(cell: str, degree: int) -> Method:
 
 def wide(cell: str, degree: int) -> Method:
     """The paper's fit on larger patches: worse values, but less noise in the k-th derivatives."""
-    interior_cells, boundary_cells = _WIDE_CELLS[cell]
-    return bank_li(cell, degree)._replace(
-        interior_cells=interior_cells, boundary_cells=boundary_cells
-    )
+    interior, boundary = _WIDE_CELLS[cell]
+    return bank_li(cell, degree)._replace(interior_cells=interior, boundary_cells=boundary)
 
 
 MethodFactory = Callable[[str, int], Method]  # of the cell's name and the degree

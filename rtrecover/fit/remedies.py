@@ -48,7 +48,7 @@ class PatchSearch:
             trial = self._fitter.fit(patches.around(centres, layers, self._fewest))
             outcomes = np.where(trial.layers > 0, Outcome.ENLARGED, Outcome.STAR)
             self._record(centres, trial.accepted, outcomes, trial.conditioning)
-            bad = trial.rejected()
+            bad = ~trial.accepted & (trial.layers >= 0)
             centres, layers = centres[bad], trial.layers[bad] + 1
         self._reduce(centres)
 

@@ -78,17 +78,10 @@ class Piece(NamedTuple):
 
 
 class Pieces:
-    """Makes the pieces for a Raviart–Thomas or BDM space. Every method is collective.
-
-    ``side_dofs`` are the columns of `rt_dofs` that tell where the slits are; see `cut`.
-    """
+    """Makes the pieces for a Raviart–Thomas or BDM space. Every method is collective."""
 
     def __init__(
-        self,
-        V: fem.FunctionSpace,
-        elements: Elements,
-        side_dofs: np.ndarray,
-        subdomains: MeshTags | None,
+        self, V: fem.FunctionSpace, elements: Elements, subdomains: MeshTags | None
     ) -> None:
         check_geometry(V.mesh)
         self._V, self._comm = V, V.mesh.comm
@@ -97,10 +90,11 @@ class Pieces:
         self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous)
         self._refuse_periodic(self._uncut)
         self._is_cut = subdomains is not None or count_slits(V) > 0
-        self._side_dofs = side_dofs
+        per_side = elements.cell.facet.polynomial_count(elements.degree - 1)
+        self._side_dofs = per_side * np.arange(len(elements.cell.sides))
         if self._is_cut:
             with together(self._comm):
-                self._cells = cut(self._uncut, self._materials, side_dofs, targets=True)
+                self._cells = cut(self._uncut, self._materials, self._side_dofs, targets=True)
         self.targets = Targets(continuous, self._cells.arrays.targets if self._is_cut else None)
         self._vertex_map = topology.index_map(V.mesh, 0)
         self._cell_map = topology.index_map(V.mesh, self._cells.dim)

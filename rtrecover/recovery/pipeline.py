@@ -24,7 +24,7 @@ from ..parallel.errors import together
 from ..parallel.threads import map_in_threads, spare_cores
 from ..parallel.warning import warn
 from .pieces import DofSource, Pieces
-from .report import Report, Tally
+from .report import Report, report_on
 from .tabulation import tabulate_scheme
 
 _CELLS_FOR_A_THREAD = 20_000  # fewer do not pay for starting it
@@ -85,8 +85,8 @@ def fit_everywhere(
         map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
     )
 
-    pieces = Pieces(V, elements, scheme.entities[0].dofs[:, 0], subdomains)
-    tally, by_piece, reduced = Tally(), [], []
+    pieces = Pieces(V, elements, subdomains)
+    by_piece, outcomes, conditioning, reduced = [], [], [], []
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
@@ -99,14 +99,15 @@ def fit_everywhere(
             # The owner of a vertex's first cell counts its patch.
             fitted, first = search.outcomes != Outcome.NOT_FITTED, piece.first_cells()
             mine = fitted & (first >= 0) & (first < owned_cells)
-            tally.add(search.outcomes[mine], search.conditioning[mine])
+            outcomes.append(search.outcomes[mine])
+            conditioning.append(search.conditioning[mine])
             left_over = piece.centres[~fitted[piece.centres]]
             reduced.append(piece.corners(np.flatnonzero(search.outcomes == Outcome.REDUCED)).cells)
         if not comm.allreduce(len(left_over) > 0, op=MPI.LOR):
             break
         piece, depth = pieces.around(piece.corners(left_over), depth), 2 * depth
 
-    report = tally.report(comm)
+    report = report_on(comm, np.concatenate(outcomes), np.concatenate(conditioning))
     if report.reduced:
         warn(
             comm,

@@ -35,23 +35,10 @@ class Report:
         )
 
 
-class Tally:
-    """One rank's share of a report."""
-
-    def __init__(self) -> None:
-        self._counts = np.zeros(len(Outcome), dtype=np.int64)
-        self._worst = 0.0
-
-    def add(self, outcomes: np.ndarray, conditioning: np.ndarray) -> None:
-        """Count some fitted patches."""
-        self._counts += np.bincount(outcomes, minlength=len(Outcome))
-        self._worst = max(self._worst, float(conditioning.max(initial=0.0)))
-
-    def report(self, comm: MPI.Comm) -> Report:
-        """Add up all ranks' counts. Collective."""
-        counts = comm.allreduce(self._counts).tolist()
-        kinds = (Outcome.ENLARGED, Outcome.BORROWED, Outcome.REDUCED)
-        enlarged, borrowed, reduced = (counts[kind] for kind in kinds)
-        return Report(
-            sum(counts), enlarged, borrowed, reduced, comm.allreduce(self._worst, MPI.MAX)
-        )
+def report_on(comm: MPI.Comm, outcomes: np.ndarray, conditioning: np.ndarray) -> Report:
+    """Count the patches of all ranks. Collective."""
+    counts = comm.allreduce(np.bincount(outcomes, minlength=len(Outcome))).tolist()
+    worst = comm.allreduce(float(conditioning.max(initial=0.0)), MPI.MAX)
+    kinds = (Outcome.ENLARGED, Outcome.BORROWED, Outcome.REDUCED)
+    enlarged, borrowed, reduced = (counts[kind] for kind in kinds)
+    return Report(sum(counts), enlarged, borrowed, reduced, worst)

@@ -57,8 +57,9 @@ def workspace(batch: Batch, scheme: Scheme) -> Workspace:
     rows, monomials = batch.dofs.shape[1], len(scheme.ansatz.monomials.parents)
     coefficients = dim * monomials
     directions = [table.tests.shape[2] for table in scheme.rows]
-    scales = empty(*((x.shape[1], n, n) for x, n in zip(batch.x, directions, strict=True)))
-    shapes = (
+    scales = [(x.shape[1], n, n) for x, n in zip(batch.x, directions, strict=True)]
+    arrays = empty(
+        *scales,
         (2, dim, dim),
         (coefficients, rows),
         (1, dim * targets, coefficients),
@@ -67,7 +68,7 @@ def workspace(batch: Batch, scheme: Scheme) -> Workspace:
         (2, rows),
         (bundles,),
     )
-    return Workspace(tuple(scales), *empty(*shapes))
+    return Workspace(tuple(arrays[: len(scales)]), *arrays[len(scales) :])
 
 
 @inlined

@@ -8,4 +8,5 @@ A solve passes through these files, in this order:
     solver          tries these routes, and refines the solution until its residual is small.
     hybrid          eliminates the cells' unknowns, which leaves a diffusion problem on the facets.
     linear          hands that to PETSc, to factorise or to precondition by `multigrid`.
+    coarse          gives the multigrid its coarse space, on the vertices or on the cells.
 """

@@ -69,7 +69,8 @@ def assemble_interpolation(
     from petsc4py import PETSc
 
     sizes = [(each.owned, each.block * each.index_map.size_global) for each in (fine, coarse)]
-    room = np.minimum(table.shape[1], [coarse.owned, sizes[1][1] - coarse.owned]).tolist()
+    columns_in_row = max(table.shape[1], 2)  # those of one cell, or one from each of two
+    room = np.minimum(columns_in_row, [coarse.owned, sizes[1][1] - coarse.owned]).tolist()
     matrix = PETSc.Mat().createAIJ(sizes, nnz=tuple(room), comm=comm)
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
     blocks, columns = fine.global_numbers(), coarse.global_numbers().astype(PETSc.IntType)

@@ -20,6 +20,7 @@ from .peclet import warn_of_dominant_drift
 from .solver import Solver
 from .stages import stage
 from .system import System
+from .twist import warn_of_twisted_cells
 
 
 class Solution(NamedTuple):
@@ -85,6 +86,7 @@ class Discretisation:
         x = solver.solve(np.hstack([loads.flux_load(rt), -loads.source]), imposed)
         if self._is_new_solver:  # one solution shows what the matrices are like
             warn_of_flat_cells(solver.system, x[:, : len(rt)])
+            warn_of_twisted_cells(solver.system, x[:, : len(rt)])
         self._is_new_solver = False
         self._solution_data = snapshot.fingerprints()
         self.solution = Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])

@@ -11,13 +11,12 @@ The outflows of a facet's two cells must cancel, so Σ Qᵀ x = 0. That is a dif
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from ..algebra import batched
 from ..parallel.errors import together
-from . import factorisations, multigrid
+from . import factorisations
 from .assembly import assemble_matrix
 from .linear import LinearSolver
 from .routes import Route
@@ -29,7 +28,7 @@ class Hybrid:
     """The system's inverse by way of the facets. Collective.
 
     Attributes:
-        linear: Solves for λ. With the ``pc_type`` "mg" it gets our coarse level.
+        linear: Solves for λ.
     """
 
     def __init__(self, system: System, route: Route, typed: tuple[str, ...]) -> None:
@@ -45,9 +44,7 @@ class Hybrid:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.matrices.symmetric)
         if system.matrices.sign and not np.iscomplexobj(PETSc.ScalarType()):
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-        is_multigrid = route.options["pc_type"] == "mg"
-        prepare = partial(multigrid.set_vertex_level, system) if is_multigrid else None
-        self.linear = LinearSolver(matrix, "rtrecover_facets_", route.options, prepare, typed)
+        self.linear = LinearSolver(matrix, "rtrecover_facets_", route.options, route.prepare, typed)
 
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
         """The solution for a load that is zero at the fixed unknowns. Collective."""

@@ -1,23 +1,15 @@
 """The additive two-level preconditioner S⁻¹ + P A₀⁻¹ Pᵀ.
 
 S is a smoother, P interpolates from the coarse space, and A₀ is the matrix there. That space has
-one unknown at each vertex, whatever the degree, so algebraic multigrid can stand in for A₀⁻¹.
+one unknown for each vertex or cell, so algebraic multigrid can stand in for A₀⁻¹.
 """
 
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
-import numpy as np
-
-from ..bridge import topology
-from ..cellwise.gluing import Gluing
-from ..reference.polynomials import chop, legendre
-from ..reference.rules import gauss
 from . import factorisations
-from .assembly import assemble_interpolation
 from .options import Options
-from .system import System
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
@@ -53,26 +45,3 @@ def set_coarse_level(interpolation: "PETSc.Mat", coarse: "PETSc.Mat", pc: "PETSc
     pc.getMGCoarseSolve().setOperators(coarse)
     interpolation.destroy()
     coarse.destroy()
-
-
-def set_vertex_level(system: System, pc: "PETSc.PC") -> None:
-    """For the facets' matrix A, let P take the moments of the hat functions, and A₀ be Pᵀ A P."""
-    from petsc4py import PETSc
-
-    equation, cell = system.equation, system.equation.reference
-    corners = topology.entities_of_cells(equation.mesh, 0)[equation.cells.cells]
-    vertices = Gluing(topology.index_map(equation.mesh, 0), 1, corners)
-    rule, tests = gauss(cell.facet, equation.degree), legendre(cell.facet, equation.degree - 1)
-    hats = (cell.hats(cell.on_side(rule.points, side)) for side in range(len(cell.sides)))
-    moments = chop(np.vstack([tests.moments(each.T, rule).T for each in hats]))
-    halves = np.broadcast_to(0.5, system.traces.numbers.shape)
-    interpolation = assemble_interpolation(system.comm, system.traces, vertices, moments, halves)
-
-    coarse = pc.getOperators()[0].ptap(interpolation)
-    # A₀ may be singular, since a vertex may have no inner facet, or the same ones as another.
-    diagonal = coarse.getDiagonal()
-    diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + 1e-12) * diagonal.array)
-    coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    coarse.setDiagonal(diagonal)
-    diagonal.destroy()
-    set_coarse_level(interpolation, coarse, pc)

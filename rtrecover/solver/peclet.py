@@ -13,17 +13,18 @@ _LARGEST = 1.01  # layers begin to oscillate at 1, where a uniform grid may lie 
 def cell_peclet(equation: Equation, drift: np.ndarray) -> np.ndarray:
     """(cell) Half the largest |K⁻¹ b · e| over the edges e, with the cell's mean of K⁻¹ b.
 
-    For a scalar K this is |b| h / 2K, where h is the cell's length along the drift.
+    For a scalar K this is |b| h / 2K, where h is the longest edge's length along the drift.
 
     Args:
         equation: Gives the basis.
         drift: (cell, flux function, scalar) The matrices (K⁻¹ b u, q).
     """
-    functions, dim = equation.rt.functions.coefficients, equation.cells.dim
-    # Tested with u = 1 and the reference cell's unit vectors, they give the edges from corner 0.
-    units = np.linalg.pinv(functions.reshape(-1, functions.shape[2]))[:, :dim]
-    along = (drift[:, :, 0] @ units).real
-    return (along.max(axis=1, initial=0) - along.min(axis=1, initial=0)) / 2
+    functions, cell = equation.rt.functions.coefficients, equation.reference
+    # These combinations of the flux functions are the reference cell's unit vectors. Testing with
+    # them and with u = 1 gives the mean of K⁻¹ b · e for the images e of those vectors.
+    units = np.linalg.pinv(functions.reshape(-1, functions.shape[2]))[:, : cell.dim]
+    edges = cell.corners[cell.edges[:, 1]] - cell.corners[cell.edges[:, 0]]
+    return abs((drift[:, :, 0] @ units @ edges.T).real).max(axis=1) / 2
 
 
 def warn_of_dominant_drift(equation: Equation, drift: np.ndarray | None) -> None:

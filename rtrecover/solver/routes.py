@@ -1,8 +1,10 @@
 """The ways to invert the system, the order in which to try them, and PETSc's options for each."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from . import factorisations, multigrid
+from .coarse import coarse_level
 from .options import Options, Settings, factorises
 from .system import System
 
@@ -21,6 +23,7 @@ class Route(NamedTuple):
         goal: The error at which refinement stops.
         acceptable: The error beyond which the next route is tried.
         cheap: Whether a further solve costs little beside the first.
+        prepare: Gives our multigrid its coarse level.
     """
 
     name: str
@@ -29,6 +32,7 @@ class Route(NamedTuple):
     goal: float
     acceptable: float
     cheap: bool
+    prepare: Callable | None
 
     @property
     def tolerance(self) -> float:
@@ -62,10 +66,12 @@ def _route(name: str, system: System, from_user: Options) -> Route:
     """The route whose options are ours, overridden by the user's."""
     # On a small mesh one more pass costs nothing, and brings even the total balance to rounding.
     goal = 1e-14 if system.unknowns < _FEW_UNKNOWNS else 1e-12
+    prepare = None
     if name == "direct":
         ours, acceptable, cheap = _factorisation(system, from_user), 1e-10, True
     elif name == "iterative":
-        ours, goal, acceptable, cheap = _krylov(system, from_user), 1e-10, 1e-9, False
+        ours, prepare = _krylov(system, from_user)
+        goal, acceptable, cheap = 1e-10, 1e-9, False
     else:
         acceptable, cheap = INEXACT, factorises(from_user)
         ours = factorisations.for_saddle_point() if cheap else {}
@@ -74,7 +80,7 @@ def _route(name: str, system: System, from_user: Options) -> Route:
             'solver="direct" needs MUMPS or SuperLU_DIST on several ranks, and this PETSc has '
             'neither. Pass solver="iterative", or run on one rank.'
         )
-    return Route(name, {**ours, **from_user}, from_user, goal, acceptable, cheap)
+    return Route(name, {**ours, **from_user}, from_user, goal, acceptable, cheap, prepare)
 
 
 def _factorisation(system: System, from_user: Options) -> Options | None:
@@ -82,12 +88,13 @@ def _factorisation(system: System, from_user: Options) -> Options | None:
     return factorisations.for_diffusion(system.comm, dim, system.matrices.symmetric, package)
 
 
-def _krylov(system: System, from_user: Options) -> Options:
+def _krylov(system: System, from_user: Options) -> tuple[Options, Callable | None]:
     """A Krylov method that stops by the true residual, and our preconditioner if it is wanted."""
     options: dict = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
     options |= {"ksp_max_it": 1000, "ksp_atol": 0}
     if not system.matrices.sign:
         options |= {"ksp_type": "gmres", "ksp_gmres_restart": 60}
-    if from_user.get("pc_type", "mg") == "mg":
-        options |= multigrid.two_levels("sor", multigrid.ONE_CYCLE)
-    return options
+    if from_user.get("pc_type") not in (None, "mg"):
+        return options, None
+    coarse_solver, prepare = coarse_level(system)
+    return {**options, **multigrid.two_levels("sor", coarse_solver)}, prepare

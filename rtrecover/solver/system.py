@@ -80,13 +80,22 @@ class System:
             (cell, flux function) The diagonal of the assembled M; (cell) the conductance of the
             cell's facets in parallel; and (cell, side moment) the neighbour's part of the series.
         """
-        facets, block = self.equation.boundary.facets, self.traces.block
-        resistances = abs(self.matrices.mass.diagonals())
-        resistances[self._on_robin] += abs(batched.diagonals(self._robin))
-        own = resistances[:, self.equation.rt.on_sides[:, 0]]
-        series = facets.gather(facets.assemble(own))
+        resistances, block = self._diagonals(), self.traces.block
+        own, series = self.side_resistances()
         resistances[:, : self.traces.width] *= (series / own).repeat(block, axis=1)
         return resistances, (1 / series).sum(axis=1), (1 - own / series).repeat(block, axis=1)
+
+    def _diagonals(self) -> np.ndarray:
+        """(cell, flux function) The size of the diagonal of each cell's M."""
+        diagonals = abs(self.matrices.mass.diagonals())
+        diagonals[self._on_robin] += abs(batched.diagonals(self._robin))
+        return diagonals
+
+    def side_resistances(self) -> tuple[np.ndarray, np.ndarray]:
+        """(cell, side) M's diagonal for the flow through a side; and that plus the neighbour's."""
+        facets = self.equation.boundary.facets
+        own = self._diagonals()[:, self.equation.rt.on_sides[:, 0]]
+        return own, facets.gather(facets.assemble(own))
 
     def zeros(self) -> np.ndarray:
         """A new solution or load."""

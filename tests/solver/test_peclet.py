@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+from cases import grids
 from expectations import warns
 from fields import largest
-from meshes import tag_cells, tag_sides
+from meshes import from_arrays, tag_cells, tag_sides
 from problems import by_input, driven, random_mesh, random_tensors, square
+from rtrecover import MixedProblem
 from rtrecover.bridge import versions
 from rtrecover.solver.peclet import cell_peclet
 from solving import by
@@ -24,6 +26,16 @@ def test_the_number_against_the_cells_edges(dim, degree):
     heights = (corners @ np.linalg.solve(diffusion, drift[..., None]))[..., 0]
     found = cell_peclet(problem._equation, problem._solved().solver.system.matrices.drift)
     assert largest(found - np.ptp(heights, axis=1) / 2) < 1e-12
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 1)])
+def test_the_number_on_parallelograms_is_that_of_an_edge_and_not_of_a_diagonal(dim, degree):
+    (points, cells), rng = grids.bricks(3, dim=dim, turned=True), np.random.default_rng(dim)
+    frame, drift = np.eye(dim) + 0.2 * rng.normal(size=(dim, dim)), rng.uniform(1, 2, dim)
+    problem = MixedProblem(from_arrays(points @ frame, cells), degree, diffusion=2.0, drift=list(drift))
+    by("direct", problem)
+    found = cell_peclet(problem._equation, problem._solved().solver.system.matrices.drift)
+    assert largest(found - abs(frame / 3 @ drift).max() / (2 * 2.0)) < 1e-12
 
 
 def test_a_dominant_drift_warns_once_and_the_cure_works():

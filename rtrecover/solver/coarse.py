@@ -1,0 +1,123 @@
+"""The two coarse spaces for the facets' matrix A, and the choice between them.
+
+The vertices' hat functions serve at any degree, on any cell. But they are continuous, so they fit
+u badly where the diffusion jumps from cell to cell.
+
+With one unknown in each cell there is no such limit. If the mass matrix M is lumped, the mixed
+method at k = 1 is the two-point finite volume scheme, with a matrix T. Its facets' matrix then has
+the inverse D⁻¹ + P T⁻¹ Pᵀ, where D is diagonal, and P weighs a facet's two cells by their
+conductances. So this preconditions A as well as the lumped M does the true one. On bricks with a
+diagonal tensor that is within a factor 3, whatever the contrast and the anisotropy.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..algebra import batched
+from ..bridge import topology
+from ..cellwise.gluing import Gluing
+from ..reference.polynomials import chop, legendre
+from ..reference.rules import gauss
+from .assembly import assemble_interpolation
+from .multigrid import ONE_CYCLE, set_coarse_level
+from .options import Options
+from .system import System
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
+_LARGEST_COUPLING = 2.0  # beyond it, the vertices take fewer iterations
+_LUMPING = 1.5  # a brick's resistance to a uniform flow, over that by the diagonal of M
+# On rough media the coarser levels would fill in, if they kept the finest one's threshold.
+_FOR_CELLS = ONE_CYCLE | {"pc_gamg_threshold_scale": 0.5, "mg_levels_pc_type": "sor"}
+
+
+def coarse_level(system: System) -> tuple[Options, Callable[["PETSc.PC"], None]]:
+    """The options of the coarse solver, and what gives the preconditioner P and A₀. Collective."""
+    equation = system.equation
+    # There are several times more simplices than vertices, so those cost more than they save.
+    is_candidate = equation.degree == 1 and not equation.reference.is_simplex
+    if is_candidate and system.matrices.sign and coupling(system) <= _LARGEST_COUPLING:
+        return _FOR_CELLS, partial(_set_cells, system)
+    return ONE_CYCLE, partial(_set_vertices, system)
+
+
+def coupling(system: System) -> float:
+    """How far M is from its diagonal: the root mean square of M_ii (M⁻¹)_ii. Collective.
+
+    It is 4/3 on bricks, and grows as the cells' axes turn oblique in the metric of the diffusion.
+    """
+    mass, squares = system.matrices.mass, 0.0
+    diagonals = mass.diagonals()
+    for cells in batched.chunks(len(diagonals), system.fluxes**2):
+        inverses = batched.invert(mass[cells].copy())
+        squares += np.sum(abs(diagonals[cells] * batched.diagonals(inverses)) ** 2)
+    return np.sqrt(system.comm.allreduce(squares) / system.comm.allreduce(diagonals.size))
+
+
+def _set_vertices(system: System, pc: "PETSc.PC") -> None:
+    """Let P take the hat functions' moments on the facets, and A₀ be Pᵀ A P."""
+    from petsc4py import PETSc
+
+    equation, cell = system.equation, system.equation.reference
+    corners = topology.entities_of_cells(equation.mesh, 0)[equation.cells.cells]
+    vertices = Gluing(topology.index_map(equation.mesh, 0), 1, corners)
+    rule, tests = gauss(cell.facet, equation.degree), legendre(cell.facet, equation.degree - 1)
+    hats = (cell.hats(cell.on_side(rule.points, side)) for side in range(len(cell.sides)))
+    moments = chop(np.vstack([tests.moments(each.T, rule).T for each in hats]))
+    halves = np.broadcast_to(0.5, system.traces.numbers.shape)
+    interpolation = assemble_interpolation(system.comm, system.traces, vertices, moments, halves)
+
+    coarse = pc.getOperators()[0].ptap(interpolation)
+    # A₀ may be singular, since a vertex may have no inner facet, or the same ones as another.
+    diagonal = coarse.getDiagonal()
+    diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + 1e-12) * diagonal.array)
+    coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    coarse.setDiagonal(diagonal)
+    diagonal.destroy()
+    set_coarse_level(interpolation, coarse, pc)
+
+
+def _set_cells(system: System, pc: "PETSc.PC") -> None:
+    """Let P take a weighted mean of each facet's two cells, and A₀ be T."""
+    cells = system.equation.cells
+    unknowns = Gluing(topology.index_map(cells.mesh, cells.dim), 1, cells.cells[:, None])
+    own, series = system.side_resistances()
+    ones = np.ones((own.shape[1], 1))
+    interpolation = assemble_interpolation(
+        system.comm, system.traces, unknowns, ones, 1 - own / series
+    )
+    set_coarse_level(interpolation, _two_point_matrix(system, unknowns, series), pc)
+
+
+def _two_point_matrix(system: System, unknowns: Gluing, series: np.ndarray) -> "PETSc.Mat":
+    """T, from the resistance series[cell, side] between a cell and what lies beyond its side."""
+    from petsc4py import PETSc
+
+    facets, (count, sides) = system.equation.boundary.facets, series.shape
+    rows = unknowns.global_numbers()
+    # A facet's sum of numbers, less one's own, is the neighbour's. On the boundary it is −1.
+    neighbours = facets.gather(facets.assemble(np.tile(rows + 1.0, sides))) - rows - 2
+
+    conductances = 1 / (_LUMPING * series)
+    diagonal = np.where(system.fixed[:, :sides], 0, conductances).sum(axis=1)
+    if system.matrices.reaction is not None:
+        diagonal += abs(system.matrices.reaction[:, 0, 0])
+    pins = system.floating.pins
+    diagonal[pins] += conductances[pins].sum(axis=1)  # ties the cell to zero
+
+    size = (count, unknowns.index_map.size_global)
+    room = min(sides + 1, count), min(sides, size[1] - count)
+    matrix = PETSc.Mat().createAIJ((size, size), nnz=room, comm=system.comm)
+    if count:
+        columns = np.hstack([rows, neighbours]).astype(PETSc.IntType)
+        values = (system.scale * np.column_stack([diagonal, -conductances])).astype(
+            PETSc.ScalarType
+        )
+        matrix.setValuesRCV(rows.astype(PETSc.IntType), columns, values, addv=True)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix

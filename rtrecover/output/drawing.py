@@ -91,7 +91,9 @@ def tags(ax: Axes, geometry: Geometry, values: np.ndarray, legend: bool) -> None
 
 def _subdivision(cell: ReferenceCell, cuts: int) -> tuple[np.ndarray, np.ndarray]:
     """The points and triangles of the reference cell, with each edge cut into equal parts."""
-    steps = np.rint(cuts * cell.subdivision(cuts)).reshape(-1, 2)
+    # In Basix's order, any three corners in a row are a triangle, and those fill the cell.
+    triangles = np.arange(len(cell.corners) - 2)[:, None] + np.arange(3)
+    steps = np.rint(cuts * cell.subdivision(cuts)[:, triangles]).reshape(-1, 2)
     steps, corners = np.unique(steps, axis=0, return_inverse=True)
     return steps / cuts, corners.reshape(-1, 3)
 

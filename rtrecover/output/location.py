@@ -14,7 +14,7 @@ from ..algebra import tensors
 from ..algebra.batched import chunks
 from ..bridge import versions
 from ..cellwise.geometry import Geometry
-from ..reference.cell import ReferenceCell
+from ..reference.cell import ReferenceCell, barycentric
 from .boxes import BoxTree
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
@@ -126,5 +126,5 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
 
 def into_cell(cell: ReferenceCell, at: np.ndarray) -> np.ndarray:
     """Move those of the reference points at[point, axis] that lie outside onto the boundary."""
-    weights = cell.hats(at).clip(min=0)
-    return weights @ cell.corners / weights.sum(axis=1, keepdims=True)
+    weights = barycentric(at[:, cell.factors]).clip(min=0)
+    return (weights[..., 1:] / weights.sum(axis=2, keepdims=True)).reshape(at.shape)

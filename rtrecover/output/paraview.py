@@ -29,11 +29,8 @@ from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
 from ..parallel.messages import Ownership
 from .checks import check_field, refuse_macro_element
+from .vtk_cells import VtkCell
 
-# VTK's numbers for straight and for Lagrange cells, and its order of edges and faces.
-_CELL_TYPES = {2: (5, 69), 3: (10, 71)}
-_EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
-_FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
 _FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -58,7 +55,8 @@ def write(path: str | os.PathLike, *fields: fem.Function) -> None:
     """Write functions into one file for ParaView, under their names, with their jumps. Collective.
 
     Vectors get three components and tensors nine. A complex function becomes ``name_real`` and
-    ``name_imag``. Piecewise constants are cell data.
+    ``name_imag``. Piecewise constants are cell data. On a curved cell, or one that is no
+    parallelogram, a flux is no polynomial: it is exact at the nodes, and interpolated between.
 
     Args:
         path: Ends in ``.vtu``. ParaView opens ``flow_0.vtu``, ``flow_1.vtu``, … as a time series.
@@ -73,14 +71,14 @@ def write(path: str | os.PathLike, *fields: fem.Function) -> None:
 
     geometry, samplers = Geometry(msh), [FunctionField(field) for field in fields]
     degree = max(geometry.degree, *(each.degree for each in samplers))
-    lattice = _vtk_lattice(geometry.dim, degree)
+    cell = VtkCell(geometry.reference, degree)
     ownership = Ownership(msh.comm, len(geometry.cells))
-    arrays = _mesh_arrays(geometry, lattice, ownership.first, msh.geometry.x.dtype)
+    arrays = _mesh_arrays(geometry, cell, ownership.first, msh.geometry.x.dtype)
     for field, sample in zip(fields, samplers, strict=True):
-        arrays += _field_arrays(field, sample, geometry, lattice[:, 1:] / degree)
+        arrays += _field_arrays(field, sample, geometry, cell.points)
 
     with together(msh.comm):
-        header, starts = _layout(arrays, ownership.total, len(lattice))
+        header, starts = _layout(arrays, ownership.total, len(cell.points))
         if msh.comm.rank == 0:
             _create(path, header, starts)
     file = MPI.File.Open(msh.comm, _name_for_mpi(path), MPI.MODE_WRONLY)
@@ -141,26 +139,14 @@ def _parts(field: fem.Function) -> dict[str, Callable]:
     return {field.name: np.real}
 
 
-def _vtk_lattice(dim: int, degree: int) -> np.ndarray:
-    """(node, corner) Barycentric coordinates times the degree, in VTK's order: outside in."""
-    if degree <= 0:
-        return np.zeros((int(degree == 0), dim + 1), int)
-    corners, steps = np.eye(dim + 1, dtype=int), np.arange(1, degree)[:, None]
-    edges = [(degree - steps) * corners[a] + steps * corners[b] for a, b in _EDGES[: 3 * dim - 3]]
-    faces = [(1 + _vtk_lattice(2, degree - 3)) @ corners[[*face]] for face in _FACES if dim == 3]
-    return np.vstack([degree * corners, *edges, *faces, 1 + _vtk_lattice(dim, degree - dim - 1)])
-
-
 def _mesh_arrays(
-    geometry: Geometry, lattice: np.ndarray, first: int, precision: np.dtype
+    geometry: Geometry, cell: VtkCell, first: int, precision: np.dtype
 ) -> list[_Array]:
     """The arrays of the points and cells. This rank's first cell has the number ``first``."""
-    size, degree, dim = len(lattice), lattice.max(), geometry.dim
-    mirrored = (lattice[:, None, [1, 0, *range(2, dim + 1)]] == lattice).all(axis=2).argmax(axis=1)
-    kind, index = _CELL_TYPES[dim][int(degree > 1)], np.dtype(np.int64)
+    size, index = len(cell.points), np.dtype(np.int64)
 
     def points(cells: np.ndarray) -> np.ndarray:
-        return _in_space(geometry.images(cells, lattice[:, 1:] / degree))
+        return _in_space(geometry.images(cells, cell.points))
 
     def ends(cells: np.ndarray) -> np.ndarray:
         return size * (first + cells.astype(index) + 1)
@@ -168,13 +154,16 @@ def _mesh_arrays(
     def connectivity(cells: np.ndarray) -> np.ndarray:
         # DOLFINx's cells have either orientation; VTK would integrate with both signs.
         signs = tensors.determinant(geometry.jacobians(cells, geometry.reference.centroid[None]))
-        return ends(cells)[:, None] - size + np.where(signs < 0, mirrored, np.arange(size))
+        return ends(cells)[:, None] - size + np.where(signs < 0, cell.mirrored, np.arange(size))
+
+    def types(cells: np.ndarray) -> np.ndarray:
+        return np.full(len(cells), cell.number)
 
     return [
         _Array("Points", "points", precision, size, 3, points),
         _Array("Cells", "connectivity", index, size, 1, connectivity),
         _Array("Cells", "offsets", index, 1, 1, ends),
-        _Array("Cells", "types", np.dtype(np.uint8), 1, 1, lambda cells: np.full(len(cells), kind)),
+        _Array("Cells", "types", np.dtype(np.uint8), 1, 1, types),
     ]
 
 
@@ -182,7 +171,8 @@ def _field_arrays(
     field: fem.Function, sample: FunctionField, geometry: Geometry, at: np.ndarray
 ) -> list[_Array]:
     """The arrays of a function's real and imaginary parts, at the reference points of the nodes."""
-    section, at = ("PointData", at) if sample.degree else ("CellData", at[:1])
+    centroid = geometry.reference.centroid[None]
+    section, at = ("PointData", at) if sample.degree else ("CellData", centroid)
     components = _in_space(np.empty((1, 1, *sample.shape))).size
 
     def entries(part: Callable) -> Callable[[np.ndarray], np.ndarray]:

@@ -72,8 +72,10 @@ def plot(
         values = whole.tags(field)
     elif isinstance(field, fem.Function):
         sample = FunctionField(field)
-        # A flux on a curved cell is a polynomial only after it has been pulled back.
-        element = geometry.reference.lagrange(max(sample.degree, 1) + geometry.degree - 1)
+        degree = max(sample.degree, 1)
+        if not geometry.is_affine:  # for streamlines, the product with the Jacobian must fit too
+            degree += geometry.reference.derivative_degree(geometry.degree)
+        element = geometry.reference.lagrange(degree)
         with updated_ghosts(field):
             values = whole.values(sample, element.points)
         _check_values(comm, field, values, check_signs=log and limits is None)
@@ -92,7 +94,7 @@ def plot(
     else:
         if colors is not None:
             is_flat = sample.degree == 0 and geometry.degree == 1
-            cuts = 1 if is_flat else _cuts(len(values), element.degree)
+            cuts = 1 if is_flat else _cuts(len(values), max(sample.degree, geometry.degree))
             label = _label(field) if colorbar else None
             drawing.shades(ax, geometry, element, values, cuts, colors, log, limits, label)
         if streamlines is not False:

@@ -11,7 +11,8 @@ import rtrecover
 from cases import grids
 from communicators import few_communicators
 from meshes import WORLD, from_arrays, shuffled, tensor
-from shapes import bent_square, function, polynomials
+from rtrecover.bridge import topology
+from shapes import bent_bricks, bent_square, function, polynomials
 
 meshio = pytest.importorskip("meshio")
 
@@ -68,6 +69,40 @@ def test_cells_are_positive_and_their_nodes_in_vtks_order(dim, degree, path):
     )
     order = np.argsort(cpp.io.perm_vtk(msh.topology.cell_type, element.dim))
     np.testing.assert_allclose(x, x[:, :1] + element.points[order] @ edges, atol=1e-14)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 5), (3, 1), (3, 2), (3, 4)])
+def test_bricks_are_positive_and_their_nodes_in_vtks_order(dim, degree, path):
+    msh = from_arrays(*grids.bricks(2, dim=dim, shift=0.3, turned=True))
+    exact = polynomials(degree, dim)
+    rtrecover.write(path, function(msh, ("Lagrange", degree), exact))
+    file = meshio.read(path)
+    np.testing.assert_allclose(file.point_data["f"], exact(file.points.T)[0], atol=1e-12)
+    (block,), cell = file.cells, topology.reference_of(msh)
+    names = [("quad", "VTK_LAGRANGE_QUADRILATERAL"), ("hexahedron", "VTK_LAGRANGE_HEXAHEDRON")]
+    assert (block.type, len(block.data)) == (names[dim - 2][degree > 1], 2**dim)
+
+    element = cell.lagrange(degree, basix.LagrangeVariant.equispaced)
+    order = np.argsort(cpp.io.perm_vtk(msh.topology.cell_type, element.dim))
+    if dim == 3:  # DOLFINx has the order of file version 2.1, in which the last two edges swap
+        edges = order[8 : 8 + 12 * (degree - 1)].reshape(12, degree - 1)
+        edges[[10, 11]] = edges[[11, 10]]
+    x = file.points[block.data, :dim][:, np.argsort(order)]
+    corners = x[:, : 2**dim]
+    np.testing.assert_allclose(x, cell.hats(element.points) @ corners, atol=1e-14)
+    assert (np.linalg.det(corners[:, cell.axis_ends] - corners[:, :1]) > 0).all()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_flux_and_cell_data_on_curved_bricks(dim, path):
+    msh, _ = bent_bricks(1, dim)  # one cell, so that other ranks are empty
+    exact = polynomials(1, dim, (dim,))
+    constant = function(msh, ("DG", 0), lambda x: 7 + 0 * x[0], name="K")
+    rtrecover.write(path, function(msh, ("RT", 4), exact), constant)
+    file = meshio.read(path)
+    np.testing.assert_allclose(file.point_data["f"][:, :dim], exact(file.points.T).T, atol=1e-11)
+    assert file.cell_data["K"][0].tolist() == [7]
 
 
 def test_jumps_of_a_mixed_function_with_empty_ranks(path):

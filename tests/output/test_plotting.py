@@ -15,7 +15,7 @@ from cases import grids
 from expectations import warns
 from meshes import WORLD, from_arrays, shuffled, tag_cells, tag_sides, tensor
 from rtrecover.bridge import versions
-from shapes import bent_square, function
+from shapes import bent_bricks, bent_square, function
 
 POINTS = np.random.default_rng(0).uniform(0.03, 0.97, (100, 2))
 
@@ -44,6 +44,10 @@ def lines(flux, streamlines):
     return drawn(flux, lambda ax: ax.collections[-1].get_segments(), streamlines=streamlines)
 
 
+def distorted_quadrilaterals(n):
+    return from_arrays(*grids.bricks(n, shift=0.25, turned=True))
+
+
 def test_a_high_degree_is_resolved_on_two_cells():
     msh = from_arrays(*tensor([0, 1], [0, 1]), ranks=[1, 1])
     u = function(msh, ("Lagrange", 4), lambda x: 16 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]))
@@ -60,9 +64,10 @@ def test_jumps_on_a_logarithmic_scale():
         greys(function(msh, ("DG", 0), lambda x: x[0] - 0.5), points, log=True)
 
 
-def test_the_real_part_of_a_flux_on_curved_cells():
-    msh, bend = bent_square(2)
-    flux = function(msh, ("BDM", 3), lambda x: (1 + 5j) * x[:2], np.complex128)
+@pytest.mark.parametrize(("bent", "element"), [(bent_square, ("BDM", 3)), (bent_bricks, ("RT", 4))])
+def test_the_real_part_of_a_flux_on_curved_cells(bent, element):
+    msh, bend = bent(2)
+    flux = function(msh, element, lambda x: (1 + 5j) * x[:2], np.complex128)
     x = bend(POINTS)
     found = greys(flux, x, limits=(0, 2), streamlines=0)
     np.testing.assert_allclose(found, np.linalg.norm(x, axis=1) / 2, atol=0.01)
@@ -72,11 +77,18 @@ def test_the_real_part_of_a_flux_on_curved_cells():
     assert abs(np.angle(tips / tails)).max() < 1e-10
 
 
-def test_a_mesh_and_its_tags():
-    msh = mesh.create_unit_square(WORLD, 4, 4)
+@pytest.mark.serial
+def test_a_scalar_on_distorted_quadrilaterals():
+    u = function(distorted_quadrilaterals(2), ("Lagrange", 2), lambda x: x[0] * x[1])
+    np.testing.assert_allclose(greys(u, POINTS, limits=(0, 1)), POINTS.prod(axis=1), atol=0.015)
+
+
+@pytest.mark.parametrize(("shape", "count"), [("triangle", 32), ("quadrilateral", 16)])
+def test_a_mesh_and_its_tags(shape, count):
+    msh = mesh.create_unit_square(WORLD, 4, 4, mesh.CellType[shape])
     outlines = drawn(msh, lambda ax: [path.vertices for path in ax.collections[0].get_paths()])
     areas = [abs(x[:-1, 0] @ x[1:, 1] - x[1:, 0] @ x[:-1, 1]) / 2 for x in outlines]
-    np.testing.assert_allclose(areas, np.full(32, 1 / 32))
+    np.testing.assert_allclose(areas, np.full(count, 1 / count))
 
     def read(points):
         return lambda ax: (pixels(ax, points), [each.get_text() for each in ax.legend_.texts])
@@ -90,8 +102,9 @@ def test_a_mesh_and_its_tags():
     assert names == ["1", "2", "3", "4"]
 
 
-def test_streamlines_share_the_flow_equally():
-    msh = from_arrays(*shuffled(*grids.perturbed(5)))
+@pytest.mark.parametrize("bricks", [False, True])
+def test_streamlines_share_the_flow_equally(bricks):
+    msh = distorted_quadrilaterals(5) if bricks else from_arrays(*shuffled(*grids.perturbed(5)))
     flux = function(msh, ("RT", 2), lambda x: [1 + 2 * x[1], 0 * x[0]])
     found = sorted(lines(flux, 10), key=lambda x: x[0, 1])
     for share, x in zip((np.arange(10) + 0.5) / 10, found, strict=True):
@@ -99,9 +112,12 @@ def test_streamlines_share_the_flow_equally():
         np.testing.assert_allclose((x[:, 1] + x[:, 1] ** 2) / 2, share, atol=2e-3)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
-def test_streamlines_of_a_rough_flux_keep_their_stream_function(degree):
-    msh = from_arrays(*shuffled(*tensor(*2 * [np.linspace(0, 1, 7)])))
+@pytest.mark.parametrize(
+    ("bricks", "degree"), [(False, 1), (False, 2), pytest.param(True, 1, marks=pytest.mark.serial)]
+)
+def test_streamlines_of_a_rough_flux_keep_their_stream_function(bricks, degree):
+    triangles = shuffled(*tensor(*2 * [np.linspace(0, 1, 7)]))
+    msh = distorted_quadrilaterals(6) if bricks else from_arrays(*triangles)
 
     def rough(x):  # 0 and 1 on the walls
         return x[1] + 4 * (x * (1 - x))[:2].prod(axis=0) * np.sin(40 * x[0] + 17 * x[1])
@@ -113,7 +129,8 @@ def test_streamlines_of_a_rough_flux_keep_their_stream_function(degree):
     flux.interpolate(fem.Expression(ufl.curl(stream), points, dtype=np.float64))
     for x in lines(flux, 12):
         np.testing.assert_allclose(x[[0, -1], 0], [0, 1], atol=1e-12)
-        assert np.ptp(rtrecover.probe(stream, x)) < (1e-12 if degree == 1 else 3e-3)
+        is_straight = degree == 1 and not bricks  # so that the steps are exact
+        assert np.ptp(rtrecover.probe(stream, x)) < (1e-12 if is_straight else 3e-3)
 
 
 def test_streamlines_run_from_well_to_well():

@@ -11,8 +11,8 @@ from cases import grids
 from meshes import WORLD, from_arrays, shuffled, tensor
 from rtrecover.bridge import topology, versions
 from rtrecover.bridge.slits import slit_space
-from rtrecover.reference.cell import TRIANGLE
-from shapes import bent_square, function, polynomials, spoil_ghosts
+from rtrecover.reference.cell import HEXAHEDRON, TRIANGLE
+from shapes import bent_bricks, bent_square, function, polynomials, spoil_ghosts
 from slitting import facets_where
 
 GHOSTED = mesh.GhostMode.shared_facet
@@ -140,6 +140,7 @@ def test_curved_cells():
             rtrecover.probe(function(msh, element, exact), bend(np.array([beyond])))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("thickness", "shift"), [(1e-4, 0), (1, 0.15)])
 def test_thin_bent_cells_and_distorted_ones(thickness, shift):
     rng = np.random.default_rng(0)
@@ -154,6 +155,38 @@ def test_thin_bent_cells_and_distorted_ones(thickness, shift):
     x = (element.tabulate(0, at)[0, ..., 0] @ nodes).reshape(-1, 2)
     found = rtrecover.probe(function(msh, ("Lagrange", 2, (2,)), lambda x: x[:2]), x)
     np.testing.assert_allclose(found, x, atol=1e-11)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_fluxes_and_scalars_on_distorted_and_curved_bricks(dim):
+    distorted = from_arrays(*grids.bricks(3, dim=dim, shift=0.3, turned=True), ghost_mode=GHOSTED)
+    curved, bend = bent_bricks(2, dim)
+    x = scattered(dim)
+    for msh, points in [(distorted, x), (curved, bend(x))]:
+        # Piola's map of a trilinear cell costs two degrees.
+        for element, shape in [(("Lagrange", 3), ()), (("RT", 4), (dim,)), (("N1curl", 4), (dim,))]:
+            exact = polynomials(1, dim, shape)
+            found = rtrecover.probe(function(msh, element, exact), points)
+            np.testing.assert_allclose(found, exact(points.T).T.squeeze(), atol=1e-11)
+    for beyond in np.eye(dim)[-1] * [[-1e-7], [1 + 1e-7]] + 0.3 * np.eye(dim)[0]:
+        with pytest.raises(ValueError, match="outside"):
+            rtrecover.probe(function(curved, ("DG", 0), lambda x: x[0]), bend(beyond[None]))
+
+
+def test_thin_warped_layers_in_map_coordinates():
+    """Cells of 100 m by 0.2 m, on pillars that are shifted up and down by 10 m."""
+    points, cells = grids.bricks(4, dim=3, turned=True)
+    rng, origin = np.random.default_rng(0), np.array([5e5, 6e6, -2000])
+    pillars = rng.uniform(-10, 10, (5, 5, 3))[tuple(np.rint(4 * points[:, :2].T).astype(int))]
+    points = origin + points * [400, 400, 0.8] + pillars
+    msh = from_arrays(points, cells)
+    u = fem.Function(fem.functionspace(msh, ("DG", 0)), dtype=float)
+    u.x.array[u.function_space.dofmap.list[:, 0]] = msh.topology.original_cell_index
+    x = HEXAHEDRON.hats(rng.uniform(1e-4, 1 - 1e-4, (20, 3))) @ points[cells]
+    found = rtrecover.probe(u, x.reshape(-1, 3))
+    np.testing.assert_array_equal(found, np.arange(len(cells)).repeat(20))
+    means = [np.flatnonzero((cells == each).any(axis=1)).mean() for each in range(len(points))]
+    np.testing.assert_allclose(rtrecover.probe(u, points), means, atol=1e-12)
 
 
 def test_many_points_and_a_mesh_that_moves():

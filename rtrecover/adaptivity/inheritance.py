@@ -1,6 +1,7 @@
 """Pass tags and functions from parents to children, which may have moved to other ranks."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -31,40 +32,50 @@ def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
     if element.element_family != basix.ElementFamily.P or is_macro(element):
         raise ValueError(
             f"{name} is not a Lagrange or DG function. Interpolate it into a DG space first: "
-            'a flux of degree k fits exactly into ("DG", k, (gdim,)).'
+            'on affine cells, a flux of degree k fits exactly into ("DG", k, (gdim,)).'
         )
 
 
-class Inheritance:
-    """The passage from a mesh to its refinement. Collective.
+class Children(NamedTuple):
+    """A refined mesh, and where its cells come from. Each rank lists its own cells' children.
 
-    Args:
-        coarse: The parents' mesh.
-        fine: The children's mesh.
-        parents: (child) Each child's parent, as the parents' ranks list them.
+    Attributes:
+        mesh: The new mesh, whose input numbers are the places in that list.
+        parents: (child) The parent.
+        facets: (child, side) The side of the parent in which it lies, or −1.
+        pieces: (piece, corner, axis) Each parent's children in its reference cell, in their order;
+            None if the parents are split in different ways.
     """
 
-    def __init__(self, coarse: Mesh, fine: Mesh, parents: np.ndarray) -> None:
-        self._coarse, self._fine, self._parents = coarse, fine, parents
-        listed, self._order = np.unique(topology.input_numbers(fine), return_inverse=True)
-        self._fetch = Fetch(Ownership(coarse.comm, len(parents)), listed)
+    mesh: Mesh
+    parents: np.ndarray
+    facets: np.ndarray
+    pieces: np.ndarray | None = None
+
+
+class Inheritance:
+    """The passage from a mesh to its children. Collective."""
+
+    def __init__(self, coarse: Mesh, children: Children) -> None:
+        self._coarse = coarse
+        self._fine, self._parents, self._facets, self._pieces = children
+        listed, self._order = np.unique(topology.input_numbers(self._fine), return_inverse=True)
+        self._fetch = Fetch(Ownership(coarse.comm, len(self._parents)), listed)
         self._spaces: dict[object, fem.FunctionSpace] = {}
 
     def _deliver(self, listed: np.ndarray) -> np.ndarray:
         """Send a row for each child from its parent's rank to all that hold the child."""
         return self._fetch(listed)[self._order]
 
-    def tags(self, tags: MeshTags, parts: np.ndarray) -> MeshTags:
-        """Tag the new mesh. A child's entity i lies in its parent's entity parts[child, i].
-
-        A facet inside the parent has the part −1. It gets only the tags' `background`, if any.
-        """
+    def tags(self, tags: MeshTags) -> MeshTags:
+        """Tag the new cells or facets. A facet inside a parent gets only the `background`."""
         coarse, fine, dim = self._coarse, self._fine, tags.dim
         on_cells = dim == coarse.topology.dim
         table = tag_table(coarse, tags, dim, "cell_tags" if on_cells else "facet_tags")
+        parts = 0 if on_cells else self._facets
         rows = table[topology.entities_of_cells(coarse, dim)[self._parents[:, None], parts]]
         if not on_cells:
-            rows[parts < 0] = [background(coarse, table), *[NO_TAG] * (table.shape[1] - 1)]
+            rows[self._facets < 0] = [background(coarse, table), *[NO_TAG] * (table.shape[1] - 1)]
         inherited = np.empty((topology.local_count(topology.index_map(fine, dim)), table.shape[1]))
         inherited[topology.entities_of_cells(fine, dim)] = self._deliver(rows)
         children, layers = np.nonzero(inherited < NO_TAG)
@@ -99,6 +110,9 @@ class Inheritance:
     @cached_property
     def _shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each way to lie in a parent: reference corners[corner, axis], and the children."""
+        if self._pieces is not None:
+            numbers = topology.input_numbers(self._fine) % len(self._pieces)
+            return [(each, np.flatnonzero(numbers == i)) for i, each in enumerate(self._pieces)]
         dim = self._fine.topology.dim
         outer = self._deliver(topology.corners(self._coarse)[self._parents]).astype(np.float64)
         inner = self._fine.geometry.x[versions.geometry_nodes(self._fine), :dim]

@@ -21,7 +21,7 @@ from ..problem import MixedProblem, last_flux, wells_of
 from .estimator import Estimate, estimate_with_blind_cells
 from .marking import check_fraction
 from .progress import Progress
-from .refinement import Refined, check_refinable
+from .refinement import Refined, check_refinable, refine, warn_of_uniform_refinement
 from .zooming import Zoom
 
 logger = logging.getLogger(__name__)
@@ -79,6 +79,9 @@ def adapt(
     Cells at a well or at a strong point singularity may be refined several times in a step. Rank 0
     logs a line for each step, at the level INFO.
 
+    Quadrilaterals and hexahedra are refined uniformly, because DOLFINx has no hanging nodes. Each
+    step then has 4 or 8 times the cells of the last, so set ``max_cells``.
+
     Args:
         solve: Called as ``solve(mesh)``, with ``cell_tags=``, ``facet_tags=`` and each of the
             fields added if they are given here. Returns the RT flux, or a tuple that begins with
@@ -99,7 +102,8 @@ def adapt(
         fields: Lagrange or DG functions by name, carried from mesh to mesh.
 
     Warns:
-        RuntimeWarning: If the loop stalls, because refining no longer helps.
+        RuntimeWarning: If the loop stalls, because refining no longer helps. Also once for
+            quadrilaterals and hexahedra, unless ``fraction`` is 1 and ``max_cells`` is set.
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
     if {"cell_tags", "facet_tags"} & set(fields or ()):
@@ -130,9 +134,7 @@ def adapt(
         scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
         take_unresolved(mesh)  # what earlier problems on this mesh have found does not count
         for index in range(max_steps):
-            msh = current.mesh
-            tags = (current.cell_tags, current.facet_tags)
-            carried = current.fields
+            msh, finer = current.mesh, None
             with together(msh.comm), scope:
                 solution, flux, error, blind = measure(current)
                 stop: Stop | None
@@ -140,21 +142,43 @@ def adapt(
                 if not stop and index + 1 == max_steps:
                     stop = "max_steps"
                 if not stop:
-                    wells = wells_of(solution) if isinstance(solution, MixedProblem) else []
-                    current = zoom.refine(current, cells, error.indicators, wells)
-                    if max_cells is not None and _size(current.mesh) > max_cells:
-                        stop = "max_cells"
-            if msh.comm.rank == 0:
-                kind = "bound" if isinstance(error, Bound) else "estimate"
-                ending = f"; stopping at {stop}" if stop else ""
-                logger.info(
-                    "step %d: %d cells, %s %.3e%s", index, _size(msh), kind, error.total, ending
-                )
-            yield Step(index, msh, *tags, _size(msh), solution, flux, error, stop, carried)
-            if stop:
+                    if topology.reference_of(msh).is_simplex:
+                        wells = wells_of(solution) if isinstance(solution, MixedProblem) else []
+                        finer = zoom.refine(current, cells, error.indicators, wells)
+                    else:
+                        finer = _refined_uniformly(current, max_cells, fraction)
+                    stop = None if finer else "max_cells"
+            tags = current.cell_tags, current.facet_tags
+            step = Step(index, msh, *tags, _size(msh), solution, flux, error, stop, current.fields)
+            _log(step)
+            yield step
+            if finer is None:
                 return
+            current = finer
 
     return steps(Refined(mesh, cell_tags, facet_tags, dict(fields or {})))
+
+
+def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> Refined | None:
+    """The next mesh of quadrilaterals or hexahedra; None if it would have too many cells."""
+    msh = old.mesh
+    if max_cells is None or fraction < 1:
+        warn_of_uniform_refinement(
+            msh,
+            "Without max_cells, memory can run out within a few steps. To refine uniformly without "
+            "this warning, pass max_cells and fraction=1.",
+        )
+    if max_cells is not None and _size(msh) * 2**msh.topology.dim > max_cells:
+        return None
+    return refine(msh, topology.owned_cells(msh), old.cell_tags, old.facet_tags, fields=old.fields)
+
+
+def _log(step: Step) -> None:
+    if step.mesh.comm.rank == 0:
+        kind = "bound" if isinstance(step.estimate, Bound) else "estimate"
+        ending = f"; stopping at {step.stop}" if step.stop else ""
+        facts = step.index, step.num_cells, kind, step.estimate.total, ending
+        logger.info("step %d: %d cells, %s %.3e%s", *facts)
 
 
 def _call(function: Callable[..., Any], on: Refined) -> Any:

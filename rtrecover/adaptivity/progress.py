@@ -67,8 +67,10 @@ class Progress:
 
     def _may_resolve(self, at_fault: Region) -> bool:
         """Whether it is worth refining these cells once more, for data that they do not resolve."""
-        children = at_fault.count() * 2**at_fault.dim
-        return 0 < children <= _LONGEST_SEARCH and self._unresolved_steps <= _PATIENCE
+        if not at_fault.count() or self._unresolved_steps > _PATIENCE:
+            return False
+        parents = at_fault if at_fault.reference.is_simplex else Region.whole(at_fault.mesh)
+        return parents.count() * 2**parents.dim <= _LONGEST_SEARCH
 
     def _stagnation(self, marked: Region) -> str | None:
         totals = self._totals[-1 - _PATIENCE :]
@@ -84,7 +86,8 @@ class Progress:
 def lost_in_rounding(msh: Mesh, cells: np.ndarray) -> np.ndarray:
     """Whether each of these cells is too small to be halved, beside its coordinates."""
     corners = topology.corners(msh)[cells]
-    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).min(axis=1)
+    starts, ends = topology.reference_of(msh).edges.T
+    edges = np.linalg.norm(corners[:, ends] - corners[:, starts], axis=2).min(axis=1)
     extents = np.maximum(abs(corners).max(axis=(1, 2), initial=0), _NEAREST)
     return edges < _FINEST * np.finfo(corners.dtype).eps * extents
 

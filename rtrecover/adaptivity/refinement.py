@@ -12,7 +12,9 @@ from ..bridge.meshes import check_mesh
 from ..bridge.seams import seam_facets
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
-from .inheritance import Inheritance, check_inheritable
+from ..parallel.warning import warn
+from .inheritance import Children, Inheritance, check_inheritable
+from .subdivision import subdivide
 
 _LARGEST_SHARE = 1.2  # of the mean number of cells, before the mesh is partitioned anew
 
@@ -41,44 +43,71 @@ def refine(
     The new mesh has ghost cells if the old one has. It is partitioned anew if some rank would
     hold over 1.2 times the mean number of cells.
 
+    Quadrilaterals and hexahedra are refined uniformly, because DOLFINx has no hanging nodes: if
+    any cell is given, all are split into 4 or 8. The new mesh is then always partitioned anew.
+
     Args:
-        mesh: Straight triangles or tetrahedra, not periodic.
+        mesh: Not periodic. Triangles and tetrahedra must be straight.
         cells: Local numbers of the cells to refine.
         cell_tags: Tags for the children to inherit.
         facet_tags: Tags for the pieces of facets to inherit, inside the domain too.
         fields: Lagrange or DG functions, or such parts of mixed ones, to carry over exactly.
+
+    Warns:
+        RuntimeWarning: If only some quadrilaterals or hexahedra are given.
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
     cells = _checked(mesh, cells)
     require_communicators(mesh.comm)
-    fine, parents, parent_facets = _bisect(mesh, cells)
+    ghosted = mesh.comm.allreduce(topology.index_map(mesh, mesh.topology.dim).num_ghosts) > 0
+    split = _bisect if topology.reference_of(mesh).is_simplex else _split_all
+    children = split(mesh, cells, ghosted)
     if cell_tags is None and facet_tags is None and not fields:
-        return Refined(fine, None, None)
+        return Refined(children.mesh, None, None)
 
-    inherit = Inheritance(mesh, fine, parents)
-    if cell_tags is not None:
-        cell_tags = inherit.tags(cell_tags, np.zeros((len(parents), 1), int))
-    if facet_tags is not None:
-        facet_tags = inherit.tags(facet_tags, parent_facets)
-    carried = {name: inherit.function(each) for name, each in (fields or {}).items()}
-    return Refined(fine, cell_tags, facet_tags, carried)
+    inherit = Inheritance(mesh, children)
+    return Refined(
+        children.mesh,
+        None if cell_tags is None else inherit.tags(cell_tags),
+        None if facet_tags is None else inherit.tags(facet_tags),
+        {name: inherit.function(each) for name, each in (fields or {}).items()},
+    )
 
 
-def _bisect(msh: Mesh, cells: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
-    """DOLFINx's refinement, each child's parent, and the parent's facets[child, side] or −1.
+def _split_all(msh: Mesh, cells: np.ndarray, ghosted: bool) -> Children:
+    """Refine quadrilaterals or hexahedra uniformly; or copy them, if no cell is given."""
+    is_any_marked = msh.comm.allreduce(len(cells)) > 0
+    unmarked = msh.comm.allreduce(np.count_nonzero(~np.isin(topology.owned_cells(msh), cells)))
+    if is_any_marked and unmarked:
+        warn_of_uniform_refinement(msh, "To refine uniformly without this warning, pass all cells.")
+    return subdivide(msh, 2 if is_any_marked else 1, ghosted)
+
+
+def warn_of_uniform_refinement(msh: Mesh, advice: str) -> None:
+    """Say that the marking has no effect. Collective."""
+    cell = topology.reference_of(msh)
+    warn(
+        msh.comm,
+        "uniform refinement",
+        f"DOLFINx has no hanging nodes, so every {cell} is split into {2**cell.dim}, whichever "
+        f"are marked. Local refinement needs triangles or tetrahedra. {advice}",
+    )
+
+
+def _bisect(msh: Mesh, cells: np.ndarray, ghosted: bool) -> Children:
+    """Refine triangles or tetrahedra by DOLFINx's bisection.
 
     DOLFINx partitions only while it refines. The marked cells' children foretell most imbalances.
     If those that conformity adds cause one, the mesh is refined a second time.
     """
     cell, owned = topology.reference_of(msh), len(topology.owned_cells(msh))
     edges = np.unique(topology.entities_of_cells(msh, 1)[cells])
-    ghosted = msh.comm.allreduce(topology.index_map(msh, cell.dim).num_ghosts) > 0
     foretold = _is_uneven(msh, owned + (2**cell.dim - 1) * np.count_nonzero(cells < owned))
     fine, parents, facets = versions.refine(msh, edges, ghosted=ghosted, repartition=foretold)
     if not foretold and _is_uneven(msh, len(topology.owned_cells(fine))):
         del fine
         fine, parents, facets = versions.refine(msh, edges, ghosted=ghosted, repartition=True)
-    return fine, parents, facets.reshape(-1, len(cell.sides))
+    return Children(fine, parents, facets.reshape(-1, len(cell.sides)))
 
 
 def _is_uneven(msh: Mesh, count: int) -> bool:
@@ -95,10 +124,10 @@ def check_refinable(
 ) -> None:
     """Refuse what `refine` cannot take. Collective."""
     check_mesh(msh)
-    if versions.coordinate_element(msh).degree > 1:
+    if topology.reference_of(msh).is_simplex and versions.coordinate_element(msh).degree > 1:
         raise ValueError(
-            "DOLFINx cannot refine a curved mesh. Use first-order geometry, or remesh in your "
-            "mesh generator with sizes taken from the indicators."
+            "DOLFINx cannot refine curved triangles or tetrahedra. Use first-order geometry, or "
+            "remesh in your mesh generator with sizes taken from the indicators."
         )
     refuse_if_any(
         msh.comm,

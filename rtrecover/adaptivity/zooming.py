@@ -30,27 +30,35 @@ class Zoom:
     """Refines the meshes of one adaptive loop, one after another."""
 
     def __init__(self, max_cells: int | None) -> None:
-        self._max_cells = max_cells or np.inf
+        self._max_cells = np.inf if max_cells is None else max_cells
         self._memory: dict[str, fem.Function] = {}
 
     def refine(
         self, current: Refined, cells: np.ndarray, indicators: fem.Function, wells: list[Well]
-    ) -> Refined:
-        """Refine the marked cells once, and some of their children again. Collective."""
+    ) -> Refined | None:
+        """Refine the marked cells once, and some of their children again. Collective.
+
+        Returns None if refining once already gives too many cells.
+        """
         msh, users = current.mesh, list(current.fields)
         wells = [well for well in wells if msh.comm.allreduce(_at_well(msh, well)[cells].sum())]
         fields = current.fields | self._plan(msh, cells, indicators)
         current = refine(msh, cells, current.cell_tags, current.facet_tags, fields=fields)
+        if self._is_too_large(current.mesh):
+            return None
         for done in range(1, _DEEPEST):
             msh, cells = current.mesh, _next_cells(current, done, wells)
             if not msh.comm.allreduce(len(cells)):
                 break
             finer = refine(msh, cells, current.cell_tags, current.facet_tags, fields=current.fields)
-            if topology.index_map(finer.mesh, msh.topology.dim).size_global > self._max_cells:
+            if self._is_too_large(finer.mesh):
                 break
             current = finer
         self._memory = {name: current.fields[name] for name in (_ENERGY, _VOLUME)}
         return dataclasses.replace(current, fields={name: current.fields[name] for name in users})
+
+    def _is_too_large(self, msh: Mesh) -> bool:
+        return topology.index_map(msh, msh.topology.dim).size_global > self._max_cells
 
     def _plan(
         self, msh: Mesh, cells: np.ndarray, indicators: fem.Function

@@ -1,23 +1,14 @@
 import basix.ufl
 import numpy as np
 import pytest
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 import rtrecover
 from cases import grids
 from fields import largest
 from meshes import WORLD, from_arrays, shuffled, tensor
 from rtrecover.bridge import versions
-from shapes import spoil_ghosts
-
-
-def noise(msh, element, dtype=np.float64):
-    """A function with random coefficients, and wrong ghost values."""
-    u = fem.Function(fem.functionspace(msh, element), dtype=dtype, name="noise")
-    numbers = u.x.array.view(u.x.array.real.dtype)
-    numbers[:] = np.random.default_rng(WORLD.rank).uniform(-1, 1, len(numbers))
-    spoil_ghosts(u)
-    return u
+from shapes import noise
 
 
 def assert_same(fine, coarse, tolerance=1e-12):

@@ -23,7 +23,8 @@ def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
     β to the exceptions' area. An exponent is infinite if its quantity vanishes on the finest mesh.
 
     Args:
-        meshes: Two or more triangulations of one domain, of different sizes.
+        meshes: Two or more meshes of triangles on one domain, of different sizes. The condition is
+            about triangles, so other cells are refused.
     """
     levels, remaining = [], iter(meshes)
     for first in itertools.islice(remaining, 1):

@@ -51,11 +51,15 @@ class MeshStructure:
 def mesh_structure(mesh: Mesh) -> MeshStructure:
     """Measure the parallelogram defects and the vertex stars of triangles. Collective.
 
-    Curved triangles are measured by their corners.
+    Curved triangles are measured by their corners. Other cells are refused, since the paper's
+    conditions are about triangles.
     """
     check_mesh(mesh)
-    if mesh.topology.dim != 2:
-        raise ValueError("The paper's mesh conditions are for triangles. Pass a 2D mesh.")
+    if topology.reference_of(mesh) is not TRIANGLE:
+        raise ValueError(
+            "The paper's mesh conditions are about triangles, and this mesh has "
+            f"{mesh.topology.cell_name()} cells. Pass a 2D mesh of triangles."
+        )
     edge_map, vertex_map = topology.index_map(mesh, 1), topology.index_map(mesh, 0)
     owned = topology.owned_cells(mesh)
     edges, vertices = (topology.entities_of_cells(mesh, dim)[owned] for dim in (1, 0))

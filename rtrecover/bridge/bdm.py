@@ -1,4 +1,4 @@
-"""Read a BDM_k flux as its RT_k interpolant.
+"""Read a BDM_k flux on simplices as its RT_k interpolant.
 
 On each facet and in each cell, RT's degrees of freedom are combinations of BDM's on that same
 entity, and there are fewer of them. So RT's coefficients are stored under the numbers of
@@ -6,7 +6,6 @@ BDM's first few, and need no space of their own.
 """
 
 import numpy as np
-from basix import ElementFamily
 from dolfinx import fem
 from scipy.sparse import csr_array
 
@@ -15,9 +14,9 @@ from .elements import Elements
 
 def rt_dofs(V: fem.FunctionSpace, elements: Elements) -> np.ndarray:
     """(cell, RT dof) The numbers in V under which the Raviart–Thomas coefficients are found."""
-    if elements.family != ElementFamily.BDM:
+    if elements == elements.fitted():
         return V.dofmap.list
-    bdm, rt = elements.flux(), elements.raviart_thomas().flux()
+    bdm, rt = elements.flux(), elements.fitted().flux()
     columns = [
         dofs[: len(fewer)]
         for dim in (elements.dim - 1, elements.dim)
@@ -28,9 +27,9 @@ def rt_dofs(V: fem.FunctionSpace, elements: Elements) -> np.ndarray:
 
 def restriction(V: fem.FunctionSpace, elements: Elements) -> csr_array | None:
     """The matrix from V's owned coefficients to those of `rt_dofs`; None if they are the same."""
-    if elements.family != ElementFamily.BDM:
+    if elements == elements.fitted():
         return None
-    bdm, rt = elements.flux(), elements.raviart_thomas().flux()
+    bdm, rt = elements.flux(), elements.fitted().flux()
     values = bdm.tabulate(0, rt.points)[0].transpose(2, 0, 1)
     on_cell = rt.interpolation_matrix @ values.reshape(-1, bdm.dim)
     owned, entries = V.dofmap.index_map.size_local, []

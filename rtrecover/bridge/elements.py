@@ -1,9 +1,10 @@
 """What identifies the flux's element and the mesh's."""
 
+import functools
 from typing import NamedTuple
 
 import basix
-from basix import ElementFamily, LagrangeVariant
+from basix import DPCVariant, ElementFamily, LagrangeVariant
 from basix.finite_element import FiniteElement
 
 from ..reference.cell import ReferenceCell
@@ -18,21 +19,28 @@ class Elements(NamedTuple):
     geometry_degree: int
     geometry_variant: LagrangeVariant
     family: ElementFamily = ElementFamily.RT
+    dpc_variant: DPCVariant = DPCVariant.unset
 
     @property
     def dim(self) -> int:
         """That of the mesh."""
         return self.cell.dim
 
+    @functools.cache  # noqa: B019  (few elements are ever in use)
     def flux(self) -> FiniteElement:
         """The flux's element, in double precision whatever the mesh's."""
-        return basix.create_element(self.family, self.cell.kind, self.degree, self.variant)
+        variants = (self.variant, self.dpc_variant)
+        return basix.create_element(self.family, self.cell.kind, self.degree, *variants)
 
-    def raviart_thomas(self) -> "Elements":
-        """These elements, with the Raviart–Thomas one of its degree in the place of BDM."""
-        if self.family == ElementFamily.RT:
-            return self
-        return self._replace(family=ElementFamily.RT, variant=LagrangeVariant.legendre)
+    def fitted(self) -> "Elements":
+        """These elements, with the one whose moments the fit reads.
+
+        That is RT_k in the place of BDM_k on simplices. On other cells BDM_k does not contain
+        RT_k, and its RT interpolant would lose polynomials on distorted cells.
+        """
+        if self.family == ElementFamily.BDM and self.cell.is_simplex:
+            return self._replace(family=ElementFamily.RT, variant=LagrangeVariant.legendre)
+        return self
 
     def geometry(self, dim: int) -> FiniteElement:
         """The coordinate element of the cell's entities of one dimension."""

@@ -46,6 +46,7 @@ def elements_of(V: fem.FunctionSpace, *, bdm: bool = False) -> Elements:
         geometry.degree,
         variant,
         element.element_family,
+        element.dpc_variant,
     )
 
 

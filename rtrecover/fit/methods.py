@@ -55,8 +55,13 @@ def refinements(degree: int) -> int:
     return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
-_BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20}
-_WIDE_CELLS = {"triangle": (9, 12), "tetrahedron": (36, 36)}  # inside, and at a boundary
+_BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20, "quadrilateral": 4, "hexahedron": 8}
+_WIDE_CELLS = {
+    "triangle": (9, 12),
+    "tetrahedron": (36, 36),
+    "quadrilateral": (4, 6),
+    "hexahedron": (8, 12),
+}  # inside, and at a boundary
 
 
 def bank_li(cell: str, degree: int) -> Method:
@@ -87,6 +92,14 @@ _ENRICHED = {
         (1, 0.15, RowWeights(1.0, 0.02, 0.38), 1.0, 1, 30),
         (1, 0.03, RowWeights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
         (1, 0.018, RowWeights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
+    ],
+    "quadrilateral": [
+        (1, 0.1, RowWeights(1.0, 0.5, 0.3), 1.0, 5, 12),
+        (1, 0.02, RowWeights(1.0, 1.0, 0.5, 1.0, 0.5), 1.0, 1, 6),
+    ],
+    "hexahedron": [
+        (1, 0.1, RowWeights(1.0, 0.5, 0.3), 1.0, 9, 20),
+        (1, 0.02, RowWeights(1.0, 1.0, 0.5, 1.0, 0.5), 1.0, 1, 12),
     ],
 }
 

@@ -36,7 +36,8 @@ def recover(
 
     Args:
         flux: A function in ``("RT", k)``, or that part of a mixed one: ``w.sub(i)``. One in
-            ``("BDM", k)`` is recovered as its interpolant in that space.
+            ``("BDM", k)`` is recovered as its interpolant in that space; on quadrilaterals and
+            hexahedra, from its own moments.
         method: ``"enriched"``, or ``"bank-li"`` for the operator of the paper.
         subdomains: Cell tags that name the materials. No fit then crosses an interface. Cells
             without a tag form one more material.

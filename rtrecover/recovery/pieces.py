@@ -90,8 +90,8 @@ class Pieces:
         self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous)
         self._refuse_periodic(self._uncut)
         self._is_cut = subdomains is not None or count_slits(V) > 0
-        per_side = elements.cell.facet.polynomial_count(elements.degree - 1)
-        self._side_dofs = per_side * np.arange(len(elements.cell.sides))
+        on_sides = elements.fitted().flux().entity_dofs[elements.dim - 1]
+        self._side_dofs = np.array(on_sides)[:, 0]
         if self._is_cut:
             with together(self._comm):
                 self._cells = cut(self._uncut, self._materials, self._side_dofs, targets=True)

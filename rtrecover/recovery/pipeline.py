@@ -77,7 +77,7 @@ def fit_everywhere(
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
     with together(comm):
         method = make_method(elements.cell.kind.name, elements.degree)
-        scheme = tabulate_scheme(elements.raviart_thomas(), method)
+        scheme = tabulate_scheme(elements.fitted(), method)
         to_rt = restriction(V, elements)
         if owned is not None and to_rt is not None:
             owned = to_rt @ owned

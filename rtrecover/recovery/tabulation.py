@@ -60,12 +60,13 @@ def _row_table(elements: Elements, flux: FiniteElement, method: Method, dim: int
     covariant = flux.map_type == basix.MapType.covariantPiola
     directions = tangents if covariant or dim == elements.dim else _normal(tangents)
     tested = _tested(flux, dim, directions)
-    highest = tested.max(initial=0)
-    test_degree = next(j for j in range(flux.degree) if entity.polynomial_count(j) > highest)
+    degrees = entity.polynomial_degrees(flux.degree)[tested]
+    test_degree = int(degrees.max(initial=0))
 
     # The rule is exact on curved cells too: a quadrature error would depend on the numbering.
     fit_degree = elements.degree + method.extra_degree
-    exactness = test_degree + order * fit_degree + (order - 1) * (elements.dim - 1)
+    normal_degree = (elements.dim - 1) * order - (elements.dim - 1 if entity.is_simplex else 1)
+    exactness = test_degree + order * fit_degree + normal_degree
     points, weights = basix.make_quadrature(entity.kind, exactness)
     functions = _test_functions(entity, dim == elements.dim, test_degree, method, points)
     tests = functions[tested.T] * weights / weights.sum()
@@ -74,7 +75,7 @@ def _row_table(elements: Elements, flux: FiniteElement, method: Method, dim: int
 
     geometry = elements.geometry(dim)
     shapes = geometry.tabulate(1, points)[..., 0]
-    groups = 1 if order == 1 else len(points)
+    groups = 1 if order == 1 and entity.is_simplex else len(points)
     grouped = (groups, len(points) // groups)
     arrays = (
         shapes[0].reshape(*grouped, -1),
@@ -112,6 +113,8 @@ def _test_functions(
     if not method.nodal_moments:
         values[0] *= 1.0 if is_cell else method.facet_mean
         return values
+    if is_cell and not entity.is_simplex:
+        return values  # the directions' test functions differ, and share no nodal basis
     if is_cell:
         nodal = entity.lagrange(degree, basix.LagrangeVariant.equispaced)
         return nodal.tabulate(0, points)[0, :, :, 0].T
@@ -138,9 +141,11 @@ def _orientations(entity: ReferenceCell) -> list[list[int]]:
     """(code, i) The corners in their global order. A code is 2 · rotations + reflections."""
     if entity.dim == 1:
         return [[0, 1], [1, 0]]
-    return [
-        np.roll(order, turns).tolist() for turns in range(3) for order in ([0, 1, 2], [0, 2, 1])
-    ]
+    x, y = (entity.corners - entity.centroid).T
+    cycle = np.arctan2(y, x).argsort()  # the corners, anticlockwise from corner 0
+    reflected = np.roll(cycle[::-1], 1)
+    cycles = [np.roll(each, turns) for turns in range(len(cycle)) for each in (cycle, reflected)]
+    return [each[cycle.argsort()].tolist() for each in cycles]
 
 
 def _cell_layout(elements: Elements) -> CellLayout:

@@ -1,6 +1,7 @@
 """The degrees of freedom of a vector element, as moments over the entities of its cell."""
 
 import numpy as np
+from basix import ElementFamily
 from basix.finite_element import FiniteElement
 
 from .cell import ReferenceCell, reference_cell
@@ -18,7 +19,8 @@ def moment_fields(element: FiniteElement, dim: int, entity: int) -> Polynomials:
 
     Basix keeps only their values at its quadrature points, times the weights.
     """
-    cell, degree = reference_cell(element.cell_type), element.degree - 1
+    cell = reference_cell(element.cell_type)
+    degree = element.degree if element.family == ElementFamily.BDM else element.degree - 1
     origin, tangents = entity_map(cell, dim, entity)
     points = (element.x[dim][entity] - origin) @ np.linalg.pinv(tangents)
     [legendre] = cell.entity(dim).orthonormal(degree, points)

@@ -55,8 +55,13 @@ def refinements(degree: int) -> int:
     return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
-_BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20}
-_WIDE_CELLS = {"triangle": (9, 12), "tetrahedron": (36, 36)}  # inside, and at a boundary
+_BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20, "quadrilateral": 4, "hexahedron": 8}
+_WIDE_CELLS = {
+    "triangle": (9, 12),
+    "tetrahedron": (36, 36),
+    "quadrilateral": (4, 6),
+    "hexahedron": (8, 12),
+}  # inside, and at a boundary
 
 
 def bank_li(cell: str, degree: int) -> Method:
@@ -88,6 +93,14 @@ _ENRICHED = {
         (1, 0.03, RowWeights(1.0, 0.08, 0.2, 0.65, 0.65), 1.8, 1, 12),
         (1, 0.018, RowWeights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
     ],
+    "quadrilateral": [
+        (1, 0.1, RowWeights(1.0, 0.5, 0.3), 1.0, 5, 12),
+        (1, 0.02, RowWeights(1.0, 1.0, 0.5, 1.0, 0.5), 1.0, 1, 6),
+    ],
+    "hexahedron": [
+        (1, 0.1, RowWeights(1.0, 0.5, 0.3), 1.0, 9, 20),
+        (1, 0.02, RowWeights(1.0, 1.0, 0.5, 1.0, 0.5), 1.0, 1, 12),
+    ],
 }
 
 
@@ -111,10 +124,8 @@ def enriched(cell: str, degree: int) -> Method:
 
 def wide(cell: str, degree: int) -> Method:
     """The paper's fit on larger patches: worse values, but less noise in the k-th derivatives."""
-    interior_cells, boundary_cells = _WIDE_CELLS[cell]
-    return bank_li(cell, degree)._replace(
-        interior_cells=interior_cells, boundary_cells=boundary_cells
-    )
+    interior, boundary = _WIDE_CELLS[cell]
+    return bank_li(cell, degree)._replace(interior_cells=interior, boundary_cells=boundary)
 
 
 MethodFactory = Callable[[str, int], Method]  # of the cell's name and the degree

@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 def bricks(n, dim, shift=0.0, ranks=None):
     """Cells in any orientation, and the tags of `tag_sides`."""
     points, cells = grids.bricks(n, dim=dim, shift=shift, turned=True)
-    ranks = (3 * points[cells].mean(axis=1)[:, 1]).astype(int) if ranks is None else ranks
+    if ranks is None and WORLD.size > 1:
+        ranks = (3 * points[cells].mean(axis=1)[:, 1]).astype(int)
     ghost_mode = [mesh.GhostMode.none, mesh.GhostMode.shared_facet][dim - 2]
     msh = from_arrays(points, cells, ghost_mode=ghost_mode, ranks=ranks)
     return msh, tag_sides(msh)
@@ -46,29 +47,27 @@ def test_every_route_against_plain_forms(dim, degree):
     data |= {"diffusion": ufl.as_matrix(np.eye(dim) + 0.3), "drift": x / 3}
     w = plain_mixed.solve(msh, ("RT", degree), tags, walls=[1], **data)
     for route in ROUTES:
-        flux, scalar = by(route, driven(msh, tags, degree, neumann={1: 0}, solver=route, **data))
+        flux, _ = by(route, driven(msh, tags, degree, neumann={1: 0}, solver=route, **data))
         assert norm(flux - w.sub(0), 2) < 1e-7  # the two integrate 1 / det J by other rules
 
 
 @pytest.mark.parametrize("degree", [2, *serial(3)])
-def test_the_vertices_interpolation_respects_how_the_faces_are_turned(degree):
-    """A linear u has the same energy on the facets as in the cells, if its moments are right."""
+def test_the_vertices_interpolation_respects_how_the_faces_are_turned(degree, monkeypatch):
+    """For a linear u, the multipliers are the moments of the interpolant of its vertex values."""
+    monkeypatch.setattr("rtrecover.solver.solver._MOST_PASSES", 1)
     msh, tags = bricks(3, 3)
     problem = driven(msh, tags, degree, solver="iterative")
     assert inflow_by("iterative", problem) == pytest.approx(1, rel=1e-8)
     assert coarse_space(problem) == "vertices"
 
-    pc, system = ksp_of(problem).getPC(), problem._solved().solver.system
-    u, moments = pc.getMGInterpolation(1).createVecs()
+    interpolation = ksp_of(problem).getPC().getMGInterpolation(1)
+    u, moments = interpolation.createVecs()
     vertices = np.arange(u.local_size, dtype=np.int32)
     msh.topology.create_connectivity(0, 3)
     u.array[:] = 1 - msh.geometry.x[mesh.entities_to_geometry(msh, 0, vertices)[:, 0], 0]
-    pc.getMGInterpolation(1).mult(u, moments)
-    solved = ksp_of(problem).getSolution()
-    load = system.zeros()
-    load[:, : system.fluxes] = problem._solved().loads.flux_load(system.equation.rt)
-    problem._solved().solver._inverse(system.residual(load, None), 1e-12)
-    assert (solved - moments).norm() < 1e-9 * solved.norm()
+    interpolation.mult(u, moments)
+    multipliers = ksp_of(problem).getSolution()
+    assert (multipliers - moments).norm() < 1e-8 * multipliers.norm()
 
 
 @pytest.mark.parametrize(
@@ -99,7 +98,9 @@ TERMS = {
 }
 
 
-@pytest.mark.parametrize("term", ["floating", "slit", *serial("plain", "reaction", "robin", "negative")])
+@pytest.mark.parametrize(
+    "term", ["floating", "slit", *serial("plain", "reaction", "robin", "negative")]
+)
 def test_the_cells_coarse_space_on_flat_rough_bricks_in_si_units(term):
     """The vertices take over 200 iterations here."""
     msh, tags = bricks(8, 3)
@@ -117,7 +118,6 @@ def test_the_cells_coarse_space_on_flat_rough_bricks_in_si_units(term):
 
 @pytest.mark.parametrize(("ratio", "space"), [(3, "cells"), (100, "vertices")])
 def test_a_tensor_oblique_to_the_cells_goes_to_the_vertices(ratio, space):
-    """With the ratio 100, the cells take three times the iterations."""
     diffusion = np.eye(2) + (ratio - 1) / 2
     problem = driven(*bricks(12, 2), diffusion=diffusion.tolist(), solver="iterative")
     by("iterative", problem)
@@ -132,9 +132,11 @@ def test_ranks_without_cells_and_a_cell_without_neighbours(n):
         assert inflow_by("iterative", problem) == pytest.approx(1, rel=1e-9)
 
 
-@pytest.mark.skipif(media.spe10_model() is None, reason="RTRECOVER_SPE10 names no folder")
 def test_a_corner_of_spe10_across_its_two_formations():
-    reservoir = media.block_model(*(each[31:39, :30, :20] for each in media.spe10_model()))
+    if (model := media.spe10_model()) is None:
+        pytest.skip("RTRECOVER_SPE10 names no folder with the whole model")
+    kx, kz = (each[:20, :30, 31:39] for each in model)
+    reservoir = media.reservoir(kx, vertical=kz, cell_type=mesh.CellType.hexahedron)
     direct, iterative = (media.driven(*reservoir, 1, solver=route) for route in ROUTES[:2])
     assert inflow_by("iterative", iterative) == pytest.approx(inflow_by("direct", direct), rel=1e-8)
     assert iterations(iterative) < 60

@@ -32,7 +32,9 @@ def test_the_number_against_the_cells_edges(dim, degree):
 def test_the_number_on_parallelograms_is_that_of_an_edge_and_not_of_a_diagonal(dim, degree):
     (points, cells), rng = grids.bricks(3, dim=dim, turned=True), np.random.default_rng(dim)
     frame, drift = np.eye(dim) + 0.2 * rng.normal(size=(dim, dim)), rng.uniform(1, 2, dim)
-    problem = MixedProblem(from_arrays(points @ frame, cells), degree, diffusion=2.0, drift=list(drift))
+    problem = MixedProblem(
+        from_arrays(points @ frame, cells), degree, diffusion=2.0, drift=list(drift)
+    )
     by("direct", problem)
     found = cell_peclet(problem._equation, problem._solved().solver.system.matrices.drift)
     assert largest(found - abs(frame / 3 @ drift).max() / (2 * 2.0)) < 1e-12

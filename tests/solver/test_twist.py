@@ -46,11 +46,12 @@ def test_the_stated_defect_is_the_error_of_a_uniform_flow():
 
 
 @pytest.mark.serial
-def test_rough_horizons_between_flat_cells_in_si_units():
-    msh = grid(noise([0, 0, 1], along=(1, 1, 0)))
+def test_rough_horizons_matter_if_the_flow_across_them_is_hard():
+    msh, slope = grid(noise([0, 0, 1], along=(1, 1, 0))), np.array([1e3, 0, 0])
     msh.geometry.x[:] = msh.geometry.x * [500, 500, 10] + [4e5, 6e6, -2e3]
+    by("direct", uniform_flow(msh, slope, diffusion=1e-13))
     with warns("twisted"):
-        by("direct", uniform_flow(msh, np.array([1e3, 0, 0]), diffusion=1e-13))
+        by("direct", uniform_flow(msh, slope, diffusion=np.diag([1e-13, 1e-13, 1e-17]).tolist()))
 
 
 @pytest.mark.serial
@@ -73,6 +74,11 @@ def test_degree_two_holds_a_uniform_flow_but_loses_an_order():
 @pytest.mark.parametrize("n", [6, *serial(2, 3)])
 def test_a_smooth_map_gets_no_warning(n):
     """On 6³ cells its defect would be enough for one."""
-    msh = grid(lambda x: 0.15 * np.sin(np.pi * x[:, [1, 2, 0]]) * np.sin(np.pi * x[:, [2, 0, 1]]) * min(1, n / 4), n)
+
+    def bend(x):
+        waves = np.sin(np.pi * x)
+        return min(0.15, 0.04 * n) * waves[:, [1, 2, 0]] * waves[:, [2, 0, 1]]
+
+    msh = grid(bend, n)
     with warns():
         by("direct", uniform_flow(msh))

@@ -90,7 +90,7 @@ def with_slit(msh, tags):
 
 TERMS = {
     "plain": lambda msh, tags: {},
-    "reaction": lambda msh, tags: {"reaction": 1e-12 * rough(msh)[::-1]},
+    "reaction": lambda msh, tags: {"reaction": 1e-12 / rough(msh)},
     "robin": lambda msh, tags: {"dirichlet": None, "robin": {1: (1e-11, 1), 2: (1e-16, 0)}},
     "slit": with_slit,
     "floating": lambda msh, tags: {"dirichlet": None, "neumann": {1: 1, 2: -1, (3, 4, 5, 6): 0}},

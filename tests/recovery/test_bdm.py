@@ -7,7 +7,7 @@ from basix import ElementFamily, LagrangeVariant
 from dolfinx import fem, mesh
 
 import rtrecover
-from cases.grids import _with_midpoints, perturbed
+from cases.grids import perturbed, quadratic
 from fields import largest
 from meshes import from_arrays, shuffled, tag_cells
 from rtrecover.bridge.slits import slit_space
@@ -46,7 +46,7 @@ def test_every_degree_and_variant(dim, degree, variant):
 
 
 def test_a_complex_part_of_a_mixed_function_on_curved_cells():
-    points, cells = _with_midpoints(*perturbed(5))
+    points, cells = quadratic(*perturbed(5))
     msh = from_arrays(points + 0.05 * np.sin(3 * points[:, ::-1]), cells, order=2)
     parts = [basix.ufl.element(family, "triangle", 2) for family in ("DG", "BDM")]
     w = noise(fem.functionspace(msh, basix.ufl.mixed_element(parts)), np.complex128)

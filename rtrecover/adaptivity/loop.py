@@ -165,8 +165,8 @@ def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> 
     if max_cells is None or fraction < 1:
         warn_of_uniform_refinement(
             msh,
-            "Without max_cells, memory can run out within a few steps. To refine uniformly without "
-            "this warning, pass max_cells and fraction=1.",
+            "Unless max_cells is set, memory can run out within a few steps. To refine uniformly "
+            "without this warning, pass max_cells and fraction=1.",
         )
     if max_cells is not None and _size(msh) * 2**msh.topology.dim > max_cells:
         return None

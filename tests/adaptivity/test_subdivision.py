@@ -10,6 +10,7 @@ from cases.exact import cell_count
 from expectations import warns
 from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
+from rtrecover.adaptivity import refinement
 from rtrecover.bridge import topology, versions
 from rtrecover.bridge.meshes import is_affine
 from shapes import bent_bricks, noise
@@ -112,3 +113,23 @@ def test_some_marks_refine_all_with_a_warning_and_none_refine_nothing():
     assert cell_count(same.mesh) == 9
     np.testing.assert_array_equal(same.facet_tags.values, tag_sides(same.mesh).values)
     assert_same(same.fields["u"], u)
+
+
+def solve(msh):
+    return rtrecover.MixedProblem(msh, 1, source=1.0).solve()
+
+
+@SERIAL
+def test_adapt_warns_once_and_builds_no_mesh_beyond_its_budget(monkeypatch):
+    built, subdivide = [], refinement.subdivide
+    monkeypatch.setattr(refinement, "subdivide", lambda *a: built.append(1) or subdivide(*a))
+    msh = from_arrays(*grids.bricks(4, shift=0.2, turned=True))
+    with warns("whichever are marked"):
+        steps = list(rtrecover.adapt(solve, msh, max_cells=1023))
+    assert [step.num_cells for step in steps] == [16, 64, 256]
+    assert (steps[-1].stop, len(built)) == ("max_cells", 2)
+    assert steps[2].estimate.total == pytest.approx(steps[1].estimate.total / 2, rel=0.2)
+    *_, last = rtrecover.adapt(solve, msh, max_cells=64, fraction=1)  # which asks for no warning
+    assert last.num_cells == 64
+    with warns("memory can run out"):
+        next(rtrecover.adapt(solve, msh, fraction=1))

@@ -1,0 +1,47 @@
+"""What identifies the flux's element and the mesh's."""
+
+import functools
+from typing import NamedTuple
+
+import basix
+from basix import DPCVariant, ElementFamily, LagrangeVariant
+from basix.finite_element import FiniteElement
+
+from ..reference.cell import ReferenceCell
+
+
+class Elements(NamedTuple):
+    """The arguments from which Basix makes the two elements. They can key a cache."""
+
+    cell: ReferenceCell
+    degree: int
+    variant: LagrangeVariant
+    geometry_degree: int
+    geometry_variant: LagrangeVariant
+    family: ElementFamily = ElementFamily.RT
+    dpc_variant: DPCVariant = DPCVariant.unset
+
+    @property
+    def dim(self) -> int:
+        """That of the mesh."""
+        return self.cell.dim
+
+    @functools.cache  # noqa: B019  (few elements are ever in use)
+    def flux(self) -> FiniteElement:
+        """The flux's element, in double precision whatever the mesh's."""
+        variants = (self.variant, self.dpc_variant)
+        return basix.create_element(self.family, self.cell.kind, self.degree, *variants)
+
+    def fitted(self) -> "Elements":
+        """These elements, with the one whose moments the fit reads.
+
+        That is RT_k in the place of BDM_k on simplices. On other cells BDM_k does not contain
+        RT_k, and its RT interpolant would lose polynomials on distorted cells.
+        """
+        if self.family == ElementFamily.BDM and self.cell.is_simplex:
+            return self._replace(family=ElementFamily.RT, variant=LagrangeVariant.legendre)
+        return self
+
+    def geometry(self, dim: int) -> FiniteElement:
+        """The coordinate element of the cell's entities of one dimension."""
+        return self.cell.entity(dim).lagrange(self.geometry_degree, self.geometry_variant)

@@ -96,7 +96,7 @@ class Draw:
 # The fifth problem takes a thousand small solves, which are slow with more ranks than cores.
 SEEDS = int(os.environ.get("RTRECOVER_SEEDS", 5 if MPI.COMM_WORLD.size == 1 else 4))
 # Most problems on hexahedra take long, since their bounds solve again at higher degrees.
-ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else [3]
+ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else [3, 19, 20]
 
 
 # Seed 67 has a huge diffusion on the saddle-point route.
@@ -104,6 +104,7 @@ ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else [3]
     ("seed", "bricks"),
     [(seed, False) for seed in sorted({*range(SEEDS), 67})] + [(seed, True) for seed in ON_BRICKS],
 )
+@pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 def test_balance_scaling_and_ranks(seed, bricks):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])

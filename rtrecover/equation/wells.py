@@ -25,7 +25,8 @@ from ..reference.rules import Rule, gauss
 from .data import Reader
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the diameter of a piece on the rim, in radii
-_RAMP = 1 / 4  # of that diameter: the width over which the density falls to zero
+_MOST_PIECES, _SLIVER = 8000, 32  # in one brick; and the diameter that then suffices
+_RAMP = 1 / 4  # of _PIECE: the width over which the density falls to zero
 _SMALLEST = 1e-12  # the radius, relative to the coordinates
 
 
@@ -194,7 +195,12 @@ def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]
         lengths = np.linalg.norm(x[:, pairs[:, 0]] - x[:, pairs[:, 1]], axis=2)
         distances = np.linalg.norm(middles, axis=1)
         touching = distances - reaches < 1 + ramp / 2
-        done = (distances + reaches < 1 - ramp / 2) | (lengths.max(axis=1) < _PIECE[cell.dim])
+        if geometry.degree == 1:
+            touching &= _gaps(geometry, cells, corners, x) < 1 + ramp / 2
+        # The pieces of a flat, sheared brick stay slivers. So many of them sample the rim well.
+        is_crowded = not cell.is_simplex and np.bincount(cells, touching)[cells] > _MOST_PIECES
+        is_small = lengths.max(axis=1) < np.where(is_crowded, _SLIVER, _PIECE[cell.dim])
+        done = (distances + reaches < 1 - ramp / 2) | is_small
         if (touching & done).any():
             yield cells[touching & done], corners[touching & done], share
         cut = touching & ~done
@@ -202,6 +208,16 @@ def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]
         longest = (lengths[cut][:, is_edge] * (1 + 1e-6 * np.arange(len(halvings)))).argmax(axis=1)
         corners = (halvings[longest] @ corners[cut, None]).reshape(-1, *cell.corners.shape)
         cells, share = cells[cut].repeat(2), share / 2
+
+
+def _gaps(geometry: Geometry, cells: np.ndarray, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(piece) A lower bound of the distance from the origin to the hull of x[piece, corner, axis].
+
+    It is measured across the planes of the reference coordinates, and so is sharp for slivers too.
+    """
+    normals = tensors.inverse(geometry.jacobians(cells, corners.mean(axis=1, keepdims=True)))[:, 0]
+    heights = (normals / np.linalg.norm(normals, axis=2, keepdims=True)) @ x.swapaxes(1, 2)
+    return np.maximum(heights.min(axis=2), -heights.max(axis=2)).max(axis=1)
 
 
 def _halvings(cell: ReferenceCell, edges: np.ndarray) -> np.ndarray:

@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 from scipy.special import xlogy
 
-import rtrecover
 from cases import grids
 from meshes import from_arrays, tag_sides
 from problems import driven
+from rtrecover.cellwise.fields import Uniform
 from rtrecover.cellwise.formulas import PythonFunction
 from rtrecover.cellwise.integration import Exactness, integrate
 from rtrecover.cellwise.quadrature import refinement
 from rtrecover.cellwise.regions import Region
+from rtrecover.equation.matrices import flux_mass
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL
+from rtrecover.reference.fluxes import raviart_thomas
 from rtrecover.reference.rules import gauss
 
 each_dim = pytest.mark.parametrize("dim", [2, 3])
@@ -113,5 +115,7 @@ def test_few_distorted_cells_need_a_second_rule(dim, n, monkeypatch):
         return plain(region, rule, *others)
 
     monkeypatch.setattr(Region, "map", counted)
-    rtrecover.MixedProblem(msh, 1, source=1).solve()
+    cells = Region.whole(msh)
+    fluxes = raviart_thomas(cells.reference, 1).functions
+    flux_mass(cells, Uniform(lambda: np.ones(())), fluxes, fluxes)
     assert 0 < visits[True] < 0.05 * n**dim

@@ -15,6 +15,8 @@ from problems import Quadrature, driven, random_mesh, random_tensors, with_inner
 from rtrecover.reference.cell import barycentric
 from solving import first_route_answers, serial  # noqa: F401
 
+pytestmark = pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
+
 SHAPES = ["parallel", "distorted", *serial("curved", "gmsh")]
 
 
@@ -137,15 +139,20 @@ def test_the_sizes_of_cells_and_facets_are_the_true_ones(dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("radius", [1e-8, 0.03, 0.3])
-def test_a_well_injects_its_rate_where_it_lies(radius, dim):
-    msh, centre = random_mesh(dim, 3, 1, bricks=True), np.array([0.35, 0.62, 0.43][:dim])
+@pytest.mark.parametrize(
+    ("radius", "width"), [(1e-8, 1), (0.3, 1), pytest.param(1e-5, 1e-3, marks=pytest.mark.serial)]
+)
+def test_a_well_injects_its_rate_where_it_lies(radius, width, dim):
+    msh, extent = random_mesh(dim, 3, 1, bricks=True), np.array([1, width, width][:dim])
+    msh.geometry.x[:, :dim] *= extent
+    centre = extent * [0.35, 0.62, 0.43][:dim]
     problem = rtrecover.MixedProblem(msh, 2, wells=[(centre, 3.0, radius)])
     rule = Quadrature(msh, 3)
     masses = -rule(ufl.div(problem.solve()[0])) * rule.dx
     assert WORLD.allreduce(masses.sum()) == pytest.approx(3, rel=1e-12)
     middle = WORLD.allreduce((rule.x[:dim] * masses).sum(axis=(1, 2))) / 3
-    assert middle == pytest.approx(centre, abs=2e-3 * radius + 1e-12)
+    # Slivers sample the rim at random, and less well.
+    assert middle == pytest.approx(centre, abs=(2e-3 if width == 1 else 2e-2) * radius + 1e-12)
 
 
 @pytest.mark.serial

@@ -60,8 +60,8 @@ def graded_product(
         if lower and upper:
             t, weights = np.append(t / 2, 1 - t / 2), np.tile(weights / 2, 2)
         lines.append((t if lower else 1 - t, weights))
-    nodes, weights = (np.meshgrid(*each, indexing="ij") for each in zip(*lines, strict=True))
-    return Rule(cell, np.stack(nodes, -1).reshape(-1, cell.dim), np.prod(weights, axis=0).ravel())
+    nodes, factors = (np.meshgrid(*each, indexing="ij") for each in zip(*lines, strict=True))
+    return Rule(cell, np.stack(nodes, -1).reshape(-1, cell.dim), np.prod(factors, axis=0).ravel())
 
 
 def _logarithmic(degree: int, gap: float) -> tuple[np.ndarray, np.ndarray]:

@@ -59,8 +59,8 @@ _BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20, "quadrilateral": 4, "hexahe
 _WIDE_CELLS = {
     "triangle": (9, 12),
     "tetrahedron": (36, 36),
-    "quadrilateral": (4, 6),
-    "hexahedron": (8, 12),
+    "quadrilateral": (4, 4),
+    "hexahedron": (8, 8),
 }  # inside, and at a boundary
 
 
@@ -94,12 +94,17 @@ _ENRICHED = {
         (1, 0.018, RowWeights(1.0, 0.4, 0.15, 1.8, 0.25), 0.3, 1, 12),
     ],
     "quadrilateral": [
-        (1, 0.1, RowWeights(1.0, 0.5, 0.3), 1.0, 5, 12),
-        (1, 0.02, RowWeights(1.0, 1.0, 0.5, 1.0, 0.5), 1.0, 1, 6),
+        (1, 0.066, RowWeights(1.0, 0.043, 0.032), 1.0, 5, 4),
+        (2, 0.033, RowWeights(1.0, 1.0, 0.11, 2.7, 0.3), 0.37, 1, 4),
+        (2, 3e-4, RowWeights(1.0, 1.0, 0.12, 5.4, 0.3), 0.6, 1, 4),
+        (3, 1e-4, RowWeights(1.0, 0.6, 0.07, 15.0, 0.3), 1.6, 1, 4),
+        (3, 1e-4, RowWeights(1.0, 0.6, 0.07, 15.0, 0.3), 1.6, 1, 4),
+        (4, 1e-4, RowWeights(1.0, 0.6, 0.07, 15.0, 0.3), 1.6, 1, 4),
     ],
     "hexahedron": [
-        (1, 0.1, RowWeights(1.0, 0.5, 0.3), 1.0, 9, 20),
-        (1, 0.02, RowWeights(1.0, 1.0, 0.5, 1.0, 0.5), 1.0, 1, 12),
+        (1, 0.07, RowWeights(1.0, 0.018, 0.04), 1.0, 9, 8),
+        (1, 0.03, RowWeights(1.0, 0.095, 0.0055, 0.54, 0.04), 0.6, 1, 8),
+        (2, 0.003, RowWeights(1.0, 0.5, 0.05, 3.0, 0.15), 0.6, 1, 8),
     ],
 }
 

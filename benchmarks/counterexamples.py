@@ -2,6 +2,7 @@
 
 The arguments are those of the seeds' range; by default there are 2,000. Each seed runs on simplices
 and on bricks, unless the first argument is one of these two words.
+With the word "enclosures", the search is for a quantity outside its enclosure instead.
 """
 
 import sys
@@ -9,7 +10,7 @@ import sys
 import numpy as np
 
 from cases.pictures import say
-from cases.search import examine
+from cases.search import enclose_some, examine
 
 from .timing import header, row
 
@@ -39,7 +40,24 @@ def search(seeds, kind):
     return failures
 
 
+def search_enclosures(seeds, kind):
+    found = []
+    for seed in seeds:
+        found += (new := enclose_some(seed, bricks=kind == "bricks"))
+        if not all(each.miss <= 1 for each in new):
+            say(f"Seed {seed} is a counterexample on {kind}: {new}")
+    failures, infinite = sum(not e.miss <= 1 for e in found), sum(np.isinf(e.width) for e in found)
+    say(f"On {kind}: {failures} counterexamples; {infinite} infinite enclosures.")
+    header("Quantity", "Count", "Error over half width: median", "Largest", "Median relative width")
+    for name in sorted({each.name for each in found}):
+        misses, widths = np.array([(e.miss, e.width) for e in found if e.name == name]).T
+        figures = f"{np.median(misses):.3f}", f"{misses.max():.2f}", f"{np.median(widths):.0e}"
+        row(f"`{name}`", len(misses), *figures)
+    return failures
+
+
 if __name__ == "__main__":
     kinds = [each for each in sys.argv[1:] if each in KINDS] or KINDS
-    seeds = range(*[int(each) for each in sys.argv[1:] if each not in KINDS] or [2000])
-    sys.exit(sum(search(seeds, kind) for kind in kinds) > 0)
+    seeds = range(*[int(each) for each in sys.argv[1:] if each.isdecimal()] or [2000])
+    run = search_enclosures if "enclosures" in sys.argv else search
+    sys.exit(sum(run(seeds, kind) for kind in kinds) > 0)

@@ -119,6 +119,7 @@ class Drawn:
         coefficients: Its arguments, but for the conditions.
         features: Words for what it has.
         layer: The ξ₀ of a plane of the mesh on which the diffusion nearly vanishes, or None.
+        kinds: For each tag, the kind of its condition.
         robin: For some tags, α as a function of ξ.
     """
 
@@ -262,7 +263,8 @@ class Drawn:
         side = self._opens * self._level * np.sign(xi[1] - 0.5)
         return side * depth**3, -3 * side * depth**2
 
-    def _scalar(self, xi):
+    def scalar(self, xi):
+        """(point) u, outside the well."""
         u = self._level * (self._offset + self._form(xi)) + self._opening(xi)[0]
         if self.well:
             u = u + self.well.potential(self.shape.place(xi)) / self._conductivity
@@ -272,7 +274,7 @@ class Drawn:
         slopes = [self._smooth_flux(xi + 1e-30j * e[:, None]).imag * 1e30 for e in np.eye(self.dim)]
         by_component = np.swapaxes(slopes, 0, 1)
         divergence = sum(self.shape.gradient(xi, by_component[i])[i] for i in range(self.dim))
-        return self._reaction * self._scalar(xi) - divergence if self._reaction else -divergence
+        return self._reaction * self.scalar(xi) - divergence if self._reaction else -divergence
 
     def _force(self, xi, material):
         """The body force makes up for the slit's opening, and for the materials."""
@@ -319,13 +321,14 @@ class Drawn:
         if self._has("all Neumann", 0.08):
             kinds[:] = "neumann"
         kinds = dict(enumerate(kinds, start=1)) | ({SLIT: self._slit_kind} if self._slit else {})
+        self.kinds = kinds
         tags = {kind: [tag for tag in kinds if kinds[tag] == kind] for kind in kinds.values()}
         self.features += [str(kind) for kind in sorted(tags)]
         self.robin = {tag: self._draw_coefficient(tag) for tag in tags.get("robin", [])}
 
         def ambient(xi, tag):
             outflow = (self.flux(xi) * self.shape.normal(xi, tag)).sum(axis=0)
-            return self._scalar(xi) + outflow / self.robin[tag](xi)
+            return self.scalar(xi) + outflow / self.robin[tag](xi)
 
         def pair(tag):
             return (
@@ -334,7 +337,7 @@ class Drawn:
             )
 
         return {
-            "dirichlet": dict.fromkeys(tags.get("dirichlet", []), self._data(self._scalar)),
+            "dirichlet": dict.fromkeys(tags.get("dirichlet", []), self._data(self.scalar)),
             "neumann": dict.fromkeys(tags.get("neumann", []), self._data(self.flux, shape=(dim,))),
             "robin": {tag: pair(tag) for tag in self.robin},
             "facet_tags": self._facet_tags,

@@ -5,14 +5,19 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+import numpy as np
+
 import rtrecover
 
+from . import quantities
 from .drawn import Drawn
 from .true_error import TrueError
 
 ROUNDS = (0, 1, 3)
 # The true error's own quadrature is good to about a tenth of this.
 TOLERANCE = 1e-4
+# Of a quantity's terms. Far from the origin, rounding moves a thin domain by a tenth of this.
+ROUNDING = 1e-10
 
 
 class Findings(NamedTuple):
@@ -58,3 +63,33 @@ def examine(seed, comm=MPI.COMM_WORLD, bricks=False):
     return Findings(
         bound.lower / inside, error / bound.total, conservative, local, drawn.features, messages
     )
+
+
+class Enclosed(NamedTuple):
+    """How one quantity of a problem was enclosed.
+
+    Attributes:
+        name: The argument of `enclose`.
+        miss: The value's error over the half width, of which the guarantee says it is at most 1.
+        width: The half width, over the sum of the magnitudes that the quantity is made of.
+        features: Those of the problem.
+    """
+
+    name: str
+    miss: float
+    width: float
+    features: list[str]
+
+
+def enclose_some(seed, comm=MPI.COMM_WORLD, bricks=False, count=2):
+    """Enclose a few quantities of the problem with this seed."""
+    with warnings.catch_warnings(action="ignore"):
+        drawn, rng, found = Drawn(seed, comm, bricks), np.random.default_rng([seed, 11]), []
+        candidates = list(quantities.candidates(drawn, rng))
+        for chosen in rng.permutation(len(candidates))[:count]:
+            arguments, terms = candidates[chosen]
+            enclosure, (value, size) = drawn.problem.enclose(**arguments), quantities.exact(terms)
+            half = (enclosure.upper - enclosure.lower) / 2
+            miss = abs(enclosure.value - value) / (half + ROUNDING * size)
+            found.append(Enclosed(next(iter(arguments)), miss, half / size, drawn.features))
+    return found

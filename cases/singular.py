@@ -1,4 +1,4 @@
-"""Singular problems with known solutions: Kellogg's checkerboard, and Fichera's corner."""
+"""Singular problems: Kellogg's checkerboard, an L-shape, and Fichera's corner."""
 
 from mpi4py import MPI
 
@@ -43,6 +43,32 @@ def energy_error(flux, diffusion, u):
     )
     square += ufl.dot(flux, flux) / diffusion * ufl.dx(degree=2 * flux.ufl_element().degree)
     return np.sqrt(msh.comm.allreduce(fem.assemble_scalar(fem.form(square))))
+
+
+L_SHAPE_MEAN = 0.08058537738  # ± 4e-10
+
+
+def l_shape(comm=MPI.COMM_WORLD):
+    """96 triangles on (−1, 1)² without x > 0 > y. The cells in [½, ¾] × [¼, ½] have the tag 1."""
+    square = checkerboard(8, comm)
+    cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(square, 2, cells).T
+    msh = mesh.create_submesh(square, 2, cells[(x < 0) | (y > 0)])[0]
+    cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(msh, 2, cells).T
+    inside = (abs(x - 0.625) < 0.125) & (abs(y - 0.375) < 0.125)
+    return msh, mesh.meshtags(msh, 2, cells, inside.astype(np.int32))
+
+
+def adapt_l_shape(degree, by_goal=True, **options):
+    """The steps for −Δu = 1 with u = 0, steered by the mean over the tag 1 or by the bound."""
+
+    def solve(msh, cell_tags):
+        return rtrecover.MixedProblem(msh, degree, source=1.0, dirichlet=0.0, cell_tags=cell_tags)
+
+    msh, cell_tags = l_shape()
+    goal = (lambda problem: problem.enclose(mean=1)) if by_goal else None
+    return rtrecover.adapt(solve, msh, cell_tags=cell_tags, goal=goal, **options)
 
 
 def fichera(n, comm=MPI.COMM_WORLD):

@@ -1,11 +1,8 @@
-"""ISO 10211, case 2: the heat flow through a roof with an aluminium profile, enclosed to 0.1 %.
+"""ISO 10211, case 2: the heat flow through a roof with an aluminium profile, enclosed to 1 mW/m.
 
     −div p = 0,    p = λ ∇T,    p·n = (T_air − T) / R    below and above,    p·n = 0 at the sides.
 
-The flow Q between two temperatures that differ by ΔT exceeds the computed flow Q_h by the squared
-energy error over ΔT. So the error bound encloses it:
-
-    Q_h + lower² / ΔT  ≤  Q  ≤  Q_h + total² / ΔT.
+The mesh is adapted for the heat flow Q, until its guaranteed enclosure is that narrow.
 """
 
 import os
@@ -93,16 +90,16 @@ def main(tolerance=1e-3):
             facet_tags=facet_tags,
         )
 
-    for step in rtrecover.adapt(solve, msh, cell_tags=cell_tags, facet_tags=facet_tags):
-        problem, bound = step.solution, step.estimate
-        flow = problem.inflow(groups["below"])
-        low, high = (flow + error**2 / (WARM - COLD) for error in (bound.lower, bound.total))
-        say(f"{step.num_cells:6} cells: Q_h = {flow:.4f}, and {low:.4f} ≤ Q ≤ {high:.4f} W/m")
-        if high - low <= tolerance * low:
-            break
+    def heat_flow(problem):
+        return problem.enclose(inflow=groups["below"])
+
+    tags = {"cell_tags": cell_tags, "facet_tags": facet_tags}
+    for step in rtrecover.adapt(solve, msh, **tags, goal=heat_flow, tolerance=tolerance):
+        flow, raw = step.estimate, step.solution.inflow(groups["below"])
+        say(f"{step.num_cells:6} cells: Q = {flow} W/m; the raw flux has {raw:.4f}")
     say(f"The standard: Q = {STANDARD_FLOW} ± 0.1 W/m\n")
 
-    # The bound says nothing of points, and some lie at singular corners. So raise the degree.
+    # A value at a point has no bound, and some points lie at singular corners. So raise the degree.
     problem = solve(step.mesh, step.cell_tags, step.facet_tags, degree=4)
     temperature = problem.recover_scalar(name="temperature")
     values = rtrecover.probe(temperature, MM * np.array(list(STANDARD_TEMPERATURES)))
@@ -112,10 +109,10 @@ def main(tolerance=1e-3):
 
     flux = problem.recover_conservative(name="flux")
     results.mkdir(parents=True, exist_ok=True)
-    rtrecover.write(results / "thermal_bridge.vtu", temperature, flux, bound.indicators)
-    draw(step, temperature, flux, f"{low:.4f} ≤ Q ≤ {high:.4f} W/m")
+    rtrecover.write(results / "thermal_bridge.vtu", temperature, flux, flow.indicators)
+    draw(step, temperature, flux, f"Q = {flow} W/m")
     say(f"Wrote thermal_bridge.png and thermal_bridge.vtu in {results}")
-    return low, high, values
+    return flow.lower, flow.upper, values
 
 
 def draw(step, temperature, flux, title):

@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import default_real_type, default_scalar_type, fem
 from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
 
 from .bridge.meshes import check_mesh
 from .bridge.topology import reference_of
 from .cellwise.fluxes import FluxWriter
 from .cellwise.regions import Region
+from .enclosure.enclosing import Encloser
+from .enclosure.quantities import check_request, find_quantity
+from .enclosure.result import Enclosure
 from .equation.boundary import Boundary
 from .equation.data import Data, Reader
 from .equation.equation import Equation
@@ -128,6 +132,8 @@ class MixedProblem:
         )
         self._discretisation = Discretisation(self._equation, settings)
         self._returned: _Returned | None = None
+        self._encloser: Encloser | None = None
+        self._cell_tags = cell_tags
         self._writers: dict[FluxBasis, FluxWriter] = {}
 
         # The reader watches each datum. These are the containers around the data.
@@ -159,7 +165,7 @@ class MixedProblem:
             RuntimeError: If the solver fails.
         """
         self._containers.report()
-        self._returned = None
+        self._returned = self._encloser = None
         solution = self._discretisation.solve()
         write = self._writer(self._equation.rt)
         flux, scalar = write(solution.flux, default_scalar_type, "flux"), self._scalar(solution)
@@ -294,6 +300,44 @@ class MixedProblem:
             flux = last_flux(self)
         scalar = self._scalar(last) if last else scalar
         return bound_error(external_solution(solver, present.loads, flux, scalar))
+
+    @_public
+    def enclose(
+        self,
+        *,
+        inflow: Any = None,
+        mean: Any = None,
+        surface_mean: Any = None,
+        point: ArrayLike | None = None,
+        radius: float | None = None,
+        weight: Data | None = None,
+    ) -> Enclosure:
+        """Bound one quantity of the exact solution from both sides. Collective.
+
+        It solves first if there was no solve. Further quantities share half of the work.
+
+        Args:
+            inflow: A facet tag, for ∫ p·n over its facets; see `inflow`.
+            mean: A cell tag, for the mean of u over its cells.
+            surface_mean: A facet tag, for the mean of u over its facets, inner or outer.
+            point: The centre of a disc or ball, for the mean of u over its part in the mesh.
+            radius: That of the disc or ball, whose rim is as soft as a well's.
+            weight: Scalar data, for ∫ weight u.
+
+        Raises:
+            ValueError: If the quantity is not defined or not bounded, if the data has changed
+                since the solve, or for a problem that `error_bound` refuses.
+
+        Warns:
+            RuntimeWarning: If no finite enclosure can be proved.
+        """
+        asked = {"inflow": inflow, "mean": mean, "surface_mean": surface_mean, "point": point}
+        name, value = check_request(self._mesh.comm, asked | {"weight": weight}, radius)
+        self._containers.report()
+        solution = self._solved("enclose")
+        if self._encloser is None:
+            self._encloser = Encloser(solution)
+        return self._encloser(find_quantity(self._equation, self._cell_tags, name, value, radius))
 
     def _last(self) -> _Returned:
         """What the last solve returned, solving first if there was none."""

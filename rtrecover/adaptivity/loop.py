@@ -13,14 +13,16 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
 from ..cellwise.resolution import take_unresolved
+from ..enclosure.result import Enclosure
 from ..equation.data import Data
 from ..parallel.errors import collective, together
 from ..parallel.warning import WarningScope
 from ..postprocessing.bound import Bound
 from ..problem import MixedProblem, last_flux, wells_of
 from .estimator import Estimate, estimate_with_blind_cells
+from .goals import Goal, enclosures_in, only_rounding_is_left, sensors_of, widest
 from .marking import check_fraction
-from .progress import Progress
+from .progress import Progress, give_up
 from .refinement import Refined, check_refinable, refine, warn_of_uniform_refinement
 from .zooming import Zoom
 
@@ -41,7 +43,8 @@ class Step:
         num_cells: Its number of cells, over all ranks.
         solution: What ``solve`` returned.
         flux: The flux in that.
-        estimate: Its error estimate; or its error bound, if ``solve`` returned a problem.
+        estimate: What ``goal`` gave. Without a goal, the error estimate; or the error bound, if
+            ``solve`` returned a problem.
         stop: On the last step, the name of what ends the loop; before it, None.
         fields: The functions that were carried to this mesh.
     """
@@ -53,7 +56,7 @@ class Step:
     num_cells: int
     solution: Any
     flux: fem.Function
-    estimate: Estimate | Bound
+    estimate: Estimate | Goal
     stop: Stop | None
     fields: dict[str, fem.Function] = field(default_factory=dict, hash=False)
 
@@ -73,6 +76,7 @@ def adapt(
     method: str = "enriched",
     subdomains: bool = True,
     fields: Mapping[str, fem.Function] | None = None,
+    goal: Callable[[Any], Goal] | None = None,
 ) -> Iterator[Step]:
     """Solve, estimate, mark and refine, yielding each step. Collective.
 
@@ -100,6 +104,9 @@ def adapt(
         method: See `recover`.
         subdomains: Whether the cell tags name materials; see `recover`.
         fields: Lagrange or DG functions by name, carried from mesh to mesh.
+        goal: Takes what ``solve`` returned, and gives an error bound, an enclosure or a list of
+            enclosures, which then steer the loop. For enclosures, ``tolerance`` is the largest
+            half width.
 
     Warns:
         RuntimeWarning: If the loop stalls, because refining no longer helps. Also once for
@@ -111,15 +118,22 @@ def adapt(
     check_fraction(fraction)
     if not (tolerance >= 0 and max_steps >= 1):
         raise ValueError("tolerance must be at least 0, and max_steps at least 1.")
+    if not (goal is None or callable(goal)):
+        raise TypeError(
+            "goal must be a function, such as lambda problem: problem.enclose(inflow=1)."
+        )
     if not isinstance(subdomains, bool):
         raise TypeError("Here subdomains is True or False. Pass the tags themselves as cell_tags.")
     if isinstance(weight, ufl.core.expr.Expr):
         raise TypeError("The mesh changes, so pass weight as a function that builds it on a mesh.")
 
-    def measure(on: Refined) -> tuple[Any, fem.Function, Estimate | Bound, np.ndarray]:
+    def measure(on: Refined) -> tuple[Any, fem.Function, Any, np.ndarray]:
         """The solution, its flux, its error, and the cells whose error that cannot see."""
         solution = _call(solve, on)
         flux = _flux_in(solution, on.mesh)
+        if goal:
+            with together(on.mesh.comm):
+                return solution, flux, goal(solution), np.empty(0, np.int32)
         if isinstance(solution, MixedProblem):
             return solution, flux, solution.error_bound(), np.empty(0, np.int32)
         present_weight = _call(weight, on) if callable(weight) else weight
@@ -136,21 +150,27 @@ def adapt(
         for index in range(max_steps):
             msh, finer = current.mesh, None
             with together(msh.comm), scope:
-                solution, flux, error, blind = measure(current)
+                solution, flux, found, blind = measure(current)
+                enclosures = enclosures_in(found, msh) if goal else []
+                error = widest(enclosures, tolerance) if enclosures else found
                 stop: Stop | None
                 stop, cells = progress.judge(error, blind, take_unresolved(msh))
+                if not stop and only_rounding_is_left(enclosures, tolerance):
+                    stop = give_up(msh, "what is left of the width is mostly rounding")
                 if not stop and index + 1 == max_steps:
                     stop = "max_steps"
                 if not stop:
                     if topology.reference_of(msh).is_simplex:
                         wells = wells_of(solution) if isinstance(solution, MixedProblem) else []
-                        finer = zoom.refine(current, cells, error.indicators, wells)
+                        finer = zoom.refine(
+                            current, cells, error.indicators, wells + sensors_of(enclosures)
+                        )
                     else:
                         finer = _refined_uniformly(current, max_cells, fraction)
                     stop = None if finer else "max_cells"
             tags = current.cell_tags, current.facet_tags
-            step = Step(index, msh, *tags, _size(msh), solution, flux, error, stop, current.fields)
-            _log(step)
+            step = Step(index, msh, *tags, _size(msh), solution, flux, found, stop, current.fields)
+            _log(step, enclosures)
             yield step
             if finer is None:
                 return
@@ -173,12 +193,14 @@ def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> 
     return refine(msh, topology.owned_cells(msh), old.cell_tags, old.facet_tags, fields=old.fields)
 
 
-def _log(step: Step) -> None:
+def _log(step: Step, enclosures: list[Enclosure]) -> None:
     if step.mesh.comm.rank == 0:
-        kind = "bound" if isinstance(step.estimate, Bound) else "estimate"
+        found = ", ".join(map(str, enclosures))
+        if isinstance(step.estimate, Estimate | Bound):
+            kind = "bound" if isinstance(step.estimate, Bound) else "estimate"
+            found = f"{kind} {step.estimate.total:.3e}"
         ending = f"; stopping at {step.stop}" if step.stop else ""
-        facts = step.index, step.num_cells, kind, step.estimate.total, ending
-        logger.info("step %d: %d cells, %s %.3e%s", *facts)
+        logger.info("step %d: %d cells, %s%s", step.index, step.num_cells, found, ending)
 
 
 def _call(function: Callable[..., Any], on: Refined) -> Any:

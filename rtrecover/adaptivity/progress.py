@@ -61,9 +61,7 @@ class Progress:
             cells, trouble = blind, _exhaustion(msh, blind)
         else:
             return "tolerance", blind
-        if trouble:
-            warn(msh.comm, "stalled", f"The adaptive loop stops short of its tolerance: {trouble}.")
-        return "stalled" if trouble else None, cells
+        return give_up(msh, trouble) if trouble else None, cells
 
     def _may_resolve(self, at_fault: Region) -> bool:
         """Whether it is worth refining these cells once more, for data that they do not resolve."""
@@ -81,6 +79,12 @@ class Progress:
             f"refined {_PATIENCE} times. The solution may have infinite energy: give a point "
             "source as one of the wells, with its radius, and avoid jumps in Dirichlet data"
         )
+
+
+def give_up(msh: Mesh, trouble: str) -> Literal["stalled"]:
+    """Say why the loop stops short. Collective."""
+    warn(msh.comm, "stalled", f"The adaptive loop stops short of its tolerance: {trouble}.")
+    return "stalled"
 
 
 def lost_in_rounding(msh: Mesh, cells: np.ndarray) -> np.ndarray:

@@ -98,6 +98,7 @@ def integrate(
     *fields: Field | None,
     inverted: Field | None = None,
     rough: np.ndarray | None = None,
+    for_a_norm: bool = False,
 ) -> Integrals:
     """Like ``region.map``, but with finer rules where the fields need them. Collective.
 
@@ -108,8 +109,8 @@ def integrate(
         fields: See `Region.map`.
         inverted: The one of the fields whose inverse the work integrates, if any. The work then
             gets points beside the corners too.
-        rough: For work that needs only a few digits, such as a norm: the members that an
-            earlier integral of these fields has found to be rough.
+        rough: The members that an earlier integral of these fields has found to be rough, if any.
+        for_a_norm: Whether a few digits will do.
     """
     rule = rule_for(region, exactness, *fields)
     # The first rule's error is estimated for the fields that it may not integrate.
@@ -125,7 +126,7 @@ def integrate(
         return Integrals(region.map(rule, work, *fields), region, rule, {}, nowhere)
 
     integrand = Integrand(work, fields, watched, inverted if inverted in watched else None)
-    tolerances = _FOR_THE_SOLVE if rough is None else _FOR_A_NORM
+    tolerances = _FOR_A_NORM if for_a_norm else _FOR_THE_SOLVE
     current = Approximation(integrand, region, exactness.degree, tolerances)
     rough, unsettled = refine_rules(current, rough)
 

@@ -95,10 +95,14 @@ class Boundary:
         marks[self.region.cells[chosen], self.region.sides[chosen]] = True  # type: ignore[index]
         return marks
 
-    def sides_of(self, key: object, name: str) -> np.ndarray:
-        """(cell, side) Whether the side has this tag. It must have a condition. Collective."""
+    def tagged_sides(self, key: object, name: str) -> np.ndarray:
+        """(cell, side) Whether the side has this tag."""
         named = tags_in(key, self._mesh.topology.dim - 1, name)
-        sides = np.isin(self._tags_with(named, name), named).any(axis=1)[self._sides]
+        return np.isin(self._tags_with(named, name), named).any(axis=1)[self._sides]
+
+    def sides_of(self, key: object, name: str) -> np.ndarray:
+        """The same, for a tag whose facets must have a condition. Collective."""
+        sides = self.tagged_sides(key, name)
         if self._mesh.comm.allreduce((sides & ~self.marks()).any(), op=MPI.LOR):
             raise ValueError(
                 f"{name} names inner facets without a condition, where what leaves one cell enters "

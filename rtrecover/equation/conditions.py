@@ -62,6 +62,13 @@ class BoundaryConditions(NamedTuple):
         """Whether the side has the term ∫ (e·n)² / α in the energy norm."""
         return self.robin & ~self.fading
 
+    def with_constants(self, values: np.ndarray) -> "BoundaryConditions":
+        """The same coefficients, with u or the ambient equal to values[side], and no given flow."""
+        moments = np.zeros_like(self.moments)
+        moments[~self.neumann, 0] = 1
+        moments[self.fading] = self.transfer[self.fading, :, 0]
+        return self._replace(moments=values[:, None] * moments, errors=np.zeros_like(self.errors))
+
     def dofs_on(self, basis: FluxBasis, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Index an array (cell, function) at the (side, moment) of the chosen sides."""
         region = self.region[chosen]

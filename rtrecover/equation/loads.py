@@ -58,9 +58,9 @@ class Loads(NamedTuple):
         return flux
 
 
-def integrate_loads(equation: Equation) -> Loads:
-    """All loads, for the present values of the data. Collective."""
-    conditions = sample_conditions(equation.boundary, equation.degree, equation.dtype)
+def integrate_loads(equation: Equation, conditions: BoundaryConditions | None = None) -> Loads:
+    """All loads, for the present values of the data or with given conditions. Collective."""
+    conditions = conditions or sample_conditions(equation.boundary, equation.degree, equation.dtype)
     integrals = _against_scalars(equation, equation.source)
     source = integrals.values.astype(equation.dtype)
     source_errors = integrals.errors(equation.source)

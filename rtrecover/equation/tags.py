@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
+from ..bridge import topology
 from ..bridge.tags import NO_TAG, distinct, tag_table
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_unlike
@@ -96,6 +97,22 @@ def _same(a: Any, b: Any) -> bool:
     if any(isinstance(a, kind) and isinstance(b, kind) for kind in (Number, Expr)):
         return bool(a == b)
     return a is b
+
+
+def cells_with(key: object, name: str, msh: Mesh, cell_tags: MeshTags | None) -> np.ndarray:
+    """(cell) Whether an owned cell has one of the tags in a key. Collective."""
+    if cell_tags is None:
+        raise ValueError(f"{name} names cells by tag. Pass the cell_tags to the problem.")
+    named = tags_in(key, msh.topology.dim, name)
+    refuse_if_unlike(msh.comm, named, f"the tags of {name}")
+    table = tag_table(msh, cell_tags, msh.topology.dim, "cell_tags")
+    present = distinct(msh, table)
+    if missing := set(named) - present:
+        raise ValueError(
+            f"{name} names the tag {listed(missing)}, but no cell in cell_tags has it. They have "
+            f"{listed(present) or 'none'}."
+        )
+    return np.isin(table[topology.owned_cells(msh)], named).any(axis=1)
 
 
 def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | None) -> np.ndarray:

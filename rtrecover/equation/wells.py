@@ -7,7 +7,7 @@ grows only with the logarithm of a cell's size over the well's.
 import itertools
 from collections.abc import Iterable
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -35,6 +35,7 @@ class Well(NamedTuple):
     centre: np.ndarray
     rate: Uniform
     radius: float
+    name: str
 
 
 class WellSource(NamedTuple):
@@ -64,20 +65,31 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
         name = f"wells[{index}]"
         if not (isinstance(well, list | tuple) and len(well) == 3 and np.ndim(well[0]) == 1):
             raise TypeError(f"{name} is {well!r}. Pass a list of triples (centre, rate, radius).")
-        centre = np.array(well[0], float)
         rate = read.number(well[1], f"{name}'s rate")
-        radius = well[2]
-        if len(centre) not in (dim, 3) or centre[dim:].any() or not np.isfinite(centre).all():
-            raise ValueError(f"{name} has the centre {well[0]!r}. Give {dim} finite coordinates.")
-        if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
-            raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
-        refuse_if_unlike(read.comm, (tuple(centre), radius), name)
-        result.append(Well(centre[:dim], rate, float(radius)))
+        result.append(checked_well(name, well[0], rate, well[2], read.comm, dim))
     return result
 
 
-def well_sources(region: Region, wells: list[Well], degree: int) -> list[WellSource]:
-    """Each well's source for a unit rate, with its moments up to this degree. Collective."""
+def checked_well(
+    name: str, given: Any, rate: Uniform, radius: Any, comm: MPI.Comm, dim: int
+) -> Well:
+    """A well with the given centre, if that and the radius are sound. Collective."""
+    centre = np.array(given, float, ndmin=1)
+    if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
+        raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
+    if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
+        raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
+    refuse_if_unlike(comm, (tuple(centre), radius), name)
+    return Well(centre[:dim], rate, float(radius), name)
+
+
+def well_sources(
+    region: Region, wells: list[Well], degree: int, finer: int = 0
+) -> list[WellSource]:
+    """Each well's source for a unit rate, with its moments up to this degree. Collective.
+
+    The rules on the pieces are ``finer`` degrees higher than a solve needs.
+    """
     if not wells:
         return []
     msh, geometry, cells = region.mesh, region.geometry, region.cells
@@ -85,8 +97,8 @@ def well_sources(region: Region, wells: list[Well], degree: int) -> list[WellSou
     middles, reaches = _bounding_balls(nodes, geometry)
     extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
     sources, seam = [], seam_facets(msh)
-    for index, (centre, _, radius) in enumerate(wells):
-        place = f"wells[{index}] at ({', '.join(f'{x:g}' for x in centre)})"
+    for centre, _, radius, name in wells:
+        place = f"{name} at ({', '.join(f'{x:g}' for x in centre)})"
         if radius < _SMALLEST * extent:
             raise ValueError(f"The radius of {place} is lost in rounding. Give a larger one.")
         refuse_if_any(
@@ -98,7 +110,7 @@ def well_sources(region: Region, wells: list[Well], degree: int) -> list[WellSou
         with together(msh.comm):
             near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
             scaled = (geometry.nodes(near) - np.pad(centre, (0, 3 - len(centre)))) / radius
-            moments, squares, margins = _integrals(geometry.with_nodes(scaled), degree)
+            moments, squares, margins = _integrals(geometry.with_nodes(scaled), degree, finer)
         total, wet = msh.comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
         if not total > 0:
             raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
@@ -146,7 +158,7 @@ def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray,
     return middles, reaches * (1.0 if geometry.degree == 1 else 1.2)
 
 
-def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
+def _integrals(geometry: Geometry, degree: int, finer: int) -> tuple[np.ndarray, ...]:
     """The unit ball's moments, squared sizes and margins, on all of the geometry's cells."""
     cell, dim, count = geometry.reference, geometry.dim, len(geometry.cells)
     exactness, size = 2 * degree + (0 if geometry.is_affine else 2), cell.polynomial_count(degree)
@@ -154,7 +166,7 @@ def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
     margins = np.ones((count, len(cell.sides)))  # the least heights above the sides
     for owners, corners, share in _pieces(geometry):
         np.minimum.at(margins, owners, cell.heights(corners).min(axis=1))
-        for rule, rows in _rules(cell, corners, exactness, size):
+        for rule, rows in _rules(cell, corners, exactness, finer, size):
             cells, points = owners[rows], cell.hats(rule.points) @ corners[rows]
             x = geometry.images(cells, points)
             inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
@@ -167,7 +179,7 @@ def _integrals(geometry: Geometry, degree: int) -> tuple[np.ndarray, ...]:
 
 
 def _rules(
-    cell: ReferenceCell, corners: np.ndarray, exactness: int, tests: int
+    cell: ReferenceCell, corners: np.ndarray, exactness: int, finer: int, tests: int
 ) -> Iterable[tuple[Rule, np.ndarray]]:
     """Batches of the pieces with corners[piece, corner, axis], and the rule for each batch.
 
@@ -176,7 +188,7 @@ def _rules(
     spans = np.ptp(corners, axis=1).max(axis=1)
     degrees = np.ceil(exactness * np.minimum(2 * np.sqrt(spans), 1)).clip(min=4).astype(int)
     for degree in np.unique(degrees).tolist():
-        rule, rows = gauss(cell, degree), np.flatnonzero(degrees == degree)
+        rule, rows = gauss(cell, degree + finer), np.flatnonzero(degrees == degree)
         for chunk in chunks(len(rows), len(rule.weights) * tests):
             yield rule, rows[chunk]
 

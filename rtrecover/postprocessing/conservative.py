@@ -97,7 +97,7 @@ def conservative_flux(
     projection = Projection(solution, conditions.neumann | conditions.fading)
     # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
     steps = max(0, 2 * rounds - 1)
-    d = _neumann_bubbles(solution)
+    d = neumann_bubbles(solution)
     if d is not None and _can_judge(solution, is_current):
         sigma = raw + d
         gain = projection.improve(sigma, steps)
@@ -116,7 +116,7 @@ def _safe_share(gain: float, margin: float) -> float:
     return 1.0 if gain >= 4 * margin**2 else max(0.0, 2 - 2 * margin / max(gain, 1e-300) ** 0.5)
 
 
-def _neumann_bubbles(solution: Solution) -> np.ndarray | None:
+def neumann_bubbles(solution: Solution) -> np.ndarray | None:
     """(cell, function) d, the bubbles with the Neumann data's moments of degree k; None if zero."""
     equation = solution.equation
     flows = solution.loads.conditions.neumann_moments(equation.extended)

@@ -27,7 +27,7 @@ def integrate_square(
         rough = (solution.loads.rough | solution.solver.system.matrices.rough)[region.cells]
     else:
         rough = region.among(solution.equation.boundary.marks(solution.loads.conditions.rough))
-    return integrate(region, degree, work, *fields, inverted=inverted, rough=rough)
+    return integrate(region, degree, work, *fields, inverted=inverted, rough=rough, for_a_norm=True)
 
 
 def squared_norms(solution: Solution) -> tuple[np.ndarray, np.ndarray]:

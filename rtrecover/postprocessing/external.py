@@ -51,7 +51,9 @@ def external_solution(
         cells, exactness(cells, equation.exactness, equation.degree, field.degree), field
     )
     means = cells.map(rule, lambda _, values: equation.scalars.moments(values, rule), field)
-    return Solution(solver, loads, local.astype(equation.dtype), means.astype(equation.dtype))
+    return Solution(
+        equation, solver, loads, local.astype(equation.dtype), means.astype(equation.dtype)
+    )
 
 
 def _check_divergence(flux: fem.Function, equation: Equation) -> None:

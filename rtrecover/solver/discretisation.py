@@ -27,27 +27,28 @@ class Solution(NamedTuple):
     """All that is needed to build on a solve.
 
     Attributes:
+        equation: What was solved.
         solver: Solves for further loads.
         loads: The data at the time.
         flux: (cell, function) In the basis of RT_k, or for someone else's flux perhaps of BDM_k.
         scalar: (cell, scalar) In the equation's scalars.
     """
 
+    equation: Equation
     solver: Solver
     loads: Loads
     flux: np.ndarray
     scalar: np.ndarray
 
     @property
-    def equation(self) -> Equation:
-        """What was solved."""
-        return self.solver.system.equation
-
-    @property
     def basis(self) -> FluxBasis:
         """That of the flux."""
         equation = self.equation
         return equation.rt if self.flux.shape[1] == len(equation.rt) else equation.extended
+
+    def plus(self, other: "Solution") -> "Solution":
+        """The sum of the fluxes and of the scalars, for the same loads."""
+        return self._replace(flux=self.flux + other.flux, scalar=self.scalar + other.scalar)
 
     def fields(self) -> tuple[Combination, Combination]:
         """The flux and the scalar, to be sampled."""
@@ -57,6 +58,16 @@ class Solution(NamedTuple):
     def outflow(self) -> Outflow:
         """The flux's normal component times the density of the area, to be sampled on sides."""
         return Outflow(self.basis, self.flux)
+
+
+def solve_for(equation: Equation, solver: Solver, loads: Loads) -> Solution:
+    """The solution for an equation's loads, by a solver for its coefficients. Collective."""
+    rt, floating = equation.rt, solver.system.floating
+    imposed = loads.neumann_flux(rt)
+    if floating.count:
+        floating.check(loads.source, imposed[:, rt.on_sides[:, 0]])
+    x = solver.solve(np.hstack([loads.flux_load(rt), -loads.source]), imposed)
+    return Solution(equation, solver, loads, x[:, : len(rt)], x[:, len(rt) :])
 
 
 class Discretisation:
@@ -79,17 +90,13 @@ class Discretisation:
         """Solve for the present values of all data."""
         self.solution = None  # frees an outdated factorisation first
         solver, snapshot = self.update()
-        rt, floating, loads = self._equation.rt, solver.system.floating, snapshot.loads
-        imposed = loads.neumann_flux(rt)
-        if floating.count:
-            floating.check(loads.source, imposed[:, rt.on_sides[:, 0]])
-        x = solver.solve(np.hstack([loads.flux_load(rt), -loads.source]), imposed)
+        solution = solve_for(self._equation, solver, snapshot.loads)
         if self._is_new_solver:  # one solution shows what the matrices are like
-            warn_of_flat_cells(solver.system, x[:, : len(rt)])
-            warn_of_twisted_cells(solver.system, x[:, : len(rt)])
+            warn_of_flat_cells(solver.system, solution.flux)
+            warn_of_twisted_cells(solver.system, solution.flux)
         self._is_new_solver = False
         self._solution_data = snapshot.fingerprints()
-        self.solution = Solution(solver, loads, x[:, : len(rt)], x[:, len(rt) :])
+        self.solution = solution
         return self.solution
 
     def update(self) -> tuple[Solver, Snapshot]:
@@ -114,6 +121,10 @@ class Discretisation:
     def solution_for(self, method: str) -> Solution:
         """The last solution, unless this method of the problem would mix it with changed data."""
         assert self.solution is not None
+        if method == "enclose":  # it reads all data again, the loads too
+            if self.is_outdated(Snapshot(self._equation)):
+                raise changes.refusal(method, "data")
+            return self.solution
         names = changes.read_again(method, self.solution.solver.system.matrices)
         if name := self.changed(names):
             raise changes.refusal(method, name)

@@ -81,6 +81,22 @@ class FloatingParts:
             )
         warn(self._comm, "imbalance", f"{finding} That much is taken out evenly. Balance the data.")
 
+    def unbalanced(self, source: np.ndarray) -> np.ndarray:
+        """(cell) Whether it lies in a part over which source[cell, scalar] does not add up to 0."""
+        source, found = source[self._members], np.zeros(len(source), bool)
+        sums, sizes = self._sums(source[:, 0]), self._sums(np.linalg.norm(source, axis=1))
+        found[self._members] = (abs(sums) > _DOUBTFUL_IMBALANCE * sizes)[self._parts]
+        return found
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """(cell) The mean of values[cell] over each cell's part; zero where u is fixed."""
+        means = np.zeros_like(values)
+        if self.count:
+            means[self._members] = self._sums(values[self._members] * self._shares[:, 0])[
+                self._parts
+            ]
+        return means
+
     def balanced(self, source: np.ndarray, inflows: np.ndarray) -> np.ndarray:
         """The source, less the uniform one that has each part's imbalance."""
         if not self.count:

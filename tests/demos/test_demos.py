@@ -27,6 +27,7 @@ LIBRARIES = {
     "gmsh",
     "matplotlib",
     "mpi4py",
+    "mpl_toolkits",
     "numpy",
     "petsc4py",
     "scipy",
@@ -92,10 +93,21 @@ def test_own_solver(load):
     assert_written("own_solver.png", "own_solver.vtu")
 
 
+@pytest.mark.serial
+def test_the_balcony_is_enclosed_to_a_thousandth(load):
+    flows = load("balcony").main().values()
+    # The error bounds of several problems on 74,700 tetrahedra give these middles, each ± 0.007.
+    for flow, middle in zip(flows, [46.092, 13.897, -59.989], strict=True):
+        assert flow.lower < middle < flow.upper < flow.value + 1e-3 * abs(middle)
+    assert sum(flow.lower for flow in flows) < 0 < sum(flow.upper for flow in flows)
+    assert_written("balcony.png", "balcony.vtu")
+
+
+@pytest.mark.serial
 def test_thermal_bridge_meets_the_standard(load):
     import_gmsh()
     low, high, temperatures = load("thermal_bridge").main()
-    assert low < 9.4915 < high <= 1.001 * low  # from Lagrange elements of degree 6
+    assert low < 9.4915 < high <= low + 2e-3  # from Lagrange elements of degree 6
     assert temperatures == pytest.approx([7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], abs=0.1)
     assert_written("thermal_bridge.png", "thermal_bridge.vtu")
 

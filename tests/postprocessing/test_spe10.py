@@ -34,6 +34,8 @@ def test_the_flow_rate_of_a_whole_layer_is_enclosed(layer):
         flow, bound = problem.inflow(1).real, problem.error_bound()
         assert flow == pytest.approx(rate, rel=5e-5)
         assert flow < flow + bound.lower**2 < least < most < flow + bound.total**2 < 1.25 * flow
+        enclosure = problem.enclose(inflow=1)
+        assert flow < enclosure.lower < least < most < enclosure.upper < 1.25 * flow
         # The flow rate falls short by the squared error, of which the recovery removes a part.
         step = quadrature(problem.recover_conservative()) - quadrature(flux)
         assert bound.lower < quadrature.energy(step, reservoir[1]) < (most - flow) ** 0.5

@@ -54,6 +54,11 @@ class Potential(NamedTuple):
     biot: np.ndarray
     layer: Layer | None
 
+    def gradient(self, qp: QuadraturePoints) -> np.ndarray:
+        """(cell, point, axis) That of the polynomials. Differences keep a large level out of it."""
+        local = self.local[qp.cells]
+        return qp.gradient(self.basis.gradient.combine(local - local[:, :1], qp.points))
+
 
 def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""

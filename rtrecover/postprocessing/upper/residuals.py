@@ -12,6 +12,8 @@ The negative terms absorb those with r and j. A part of mean zero has a *dual no
 most m ‖∇w‖_K, and 2 m ‖∇w‖_K − ‖∇w‖²_K ≤ m². For a part c v of r, 2 (c v, w) − 2 ‖w‖²_c ≤ ½ ‖v‖²_c.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...algebra import tensors
@@ -31,6 +33,55 @@ from .potential import Potential
 from .sides import side_terms
 
 
+class Residuals(NamedTuple):
+    """The norms of the residuals, as arrays (cell).
+
+    Attributes:
+        rho_squared: ‖ρ‖²_(1/K).
+        t_squared: ‖t‖²_(1/α), on the Robin sides that have a term in the norm.
+        fading_squared: ‖v‖²_α, for the part α v of t on the other Robin sides.
+        dual: The dual norms of j, of the rest of t, and of what the wells' moments miss.
+        r_dual: The dual norm of r₀, where r = c κ + r₀.
+        r_multiple: ‖κ‖²_c.
+        r_whole: A bound of ‖r‖²_(1/c).
+        rest_of_s: The norm of the higher terms, the remainder and the layer of s.
+        efficient: The squares among these that no higher degree would remove, apart from ρ and r.
+        inequalities: Those by which the dual norms were found.
+    """
+
+    rho_squared: np.ndarray
+    t_squared: np.ndarray
+    fading_squared: np.ndarray
+    dual: np.ndarray
+    r_dual: np.ndarray
+    r_multiple: np.ndarray | float
+    r_whole: np.ndarray | float
+    rest_of_s: np.ndarray
+    efficient: np.ndarray
+    inequalities: Inequalities
+
+
+def residual_terms(solution: Solution, balanced: Solution, s: Potential) -> Residuals:
+    """ρ and t for a solution, and the other residuals for it with balanced cells. Collective."""
+    rho_squared, inequalities = _rho_term(solution, s)
+    t_squared, fading_squared, j_dual, t_efficient = side_terms(solution, balanced, s, inequalities)
+    wells_dual = _well_term(solution.equation, inequalities)
+    r_dual, r_multiple, r_whole = _r_terms(balanced, s, inequalities)
+    layer_energy = s.layer.energy(solution) if s.layer else 0.0
+    return Residuals(
+        rho_squared,
+        t_squared,
+        fading_squared,
+        j_dual + wells_dual,
+        r_dual,
+        r_multiple,
+        r_whole,
+        rest_of_s=np.sqrt(lifting_energy(solution, s)) + np.sqrt(layer_energy),
+        efficient=t_efficient + wells_dual**2 + layer_energy,
+        inequalities=inequalities,
+    )
+
+
 def squared_indicators(
     solution: Solution, repair: Solution | None, s: Potential
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -40,34 +91,24 @@ def squared_indicators(
         Arrays (cell): η_T², and roughly its *efficient* part. The error has that part too, even
         where the lower bound does not see it, so a solution of higher degree would not remove it.
     """
-    equation, balanced = solution.equation, solution
-    repair_inside = repair_on_robin = np.zeros(len(solution.flux))
-    if repair:
-        flux, scalar = solution.flux + repair.flux, solution.scalar + repair.scalar
-        balanced = solution._replace(flux=flux, scalar=scalar)
-        repair_inside, repair_on_robin = squared_norms(repair)
-
-    rho_squared, inequalities = _rho_term(solution, s)
-    t_squared, j_dual, t_efficient = side_terms(solution, balanced, s, inequalities)
-    wells_dual = _well_term(equation, inequalities)
-    r_dual, r_multiple, r_whole = _r_terms(balanced, s, inequalities)
-    # The higher terms, the remainder and the layer of s enter by the triangle inequality.
-    layer_energy = s.layer.energy(solution) if s.layer else 0.0
-    rest_of_s = np.sqrt(lifting_energy(solution, s)) + np.sqrt(layer_energy)
+    equation = solution.equation
+    terms = residual_terms(solution, solution.plus(repair) if repair else solution, s)
+    repair_inside, repair_on_robin = squared_norms(repair) if repair else (0.0, 0.0)
 
     # The reaction absorbs a multiple of c and the diffusion the rest of r, or the reaction all.
-    squares = rho_squared + t_squared
-    m = np.sqrt(repair_inside) + j_dual + wells_dual
-    by_diffusion = (np.sqrt(squares + r_multiple) + rest_of_s) ** 2 + (m + r_dual) ** 2
-    by_reaction = (np.sqrt(squares + r_whole) + rest_of_s) ** 2 + m**2
+    # What s has beyond its polynomials enters by the triangle inequality.
+    squares = terms.rho_squared + terms.t_squared + terms.fading_squared / 2
+    m, rest = np.sqrt(repair_inside) + terms.dual, terms.rest_of_s
+    by_diffusion = (np.sqrt(squares + terms.r_multiple / 2) + rest) ** 2 + (m + terms.r_dual) ** 2
+    by_reaction = (np.sqrt(squares + terms.r_whole / 2) + rest) ** 2 + m**2
 
-    efficient = t_efficient + repair_inside + repair_on_robin + wells_dual**2 + layer_energy
+    efficient = terms.efficient + repair_inside + repair_on_robin
     # On round cells, ρ and r overstate the error only at singularities, which no degree cures.
-    force, weight = equation.law.body_force, inequalities.roundness() ** 2
+    force, weight = equation.law.body_force, terms.inequalities.roundness() ** 2
     if force is None or force.degree == 0:
-        efficient += weight * rho_squared
+        efficient += weight * terms.rho_squared
     if not equation.reaction:
-        efficient += weight * r_dual**2 / 4
+        efficient += weight * terms.r_dual**2 / 4
     return np.minimum(by_diffusion, by_reaction) + repair_on_robin, efficient
 
 
@@ -97,9 +138,7 @@ def _rho_term(solution: Solution, s: Potential) -> tuple[np.ndarray, Inequalitie
     def work(
         qp: QuadraturePoints, diffusions: np.ndarray, forces: np.ndarray, fluxes: np.ndarray
     ) -> tuple:
-        local = s.local[qp.cells]
-        gradient = qp.gradient(s.basis.gradient.combine(local - local[:, :1], qp.points))
-        misfit = implied_gradient(fluxes, None, diffusions, None, forces) - gradient  # K⁻¹ρ
+        misfit = implied_gradient(fluxes, None, diffusions, None, forces) - s.gradient(qp)  # K⁻¹ρ
         squares = abs(qp.integral(tensors.energy(diffusions, misfit)))
         return squares, *summarise_resistance(qp, diffusions)
 
@@ -117,7 +156,7 @@ def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tu
     """Split r = c κ + r₀, with a constant κ on each cell and an r₀ of mean zero.
 
     Returns:
-        Arrays (cell): the dual norm of r₀, ½ ‖κ‖²_c, and a bound of ½ ‖r‖²_(1/c).
+        Arrays (cell): the dual norm of r₀, ‖κ‖²_c, and a bound of ‖r‖²_(1/c).
     """
     equation, cells = balanced.equation, balanced.equation.cells
     source, reaction = equation.source, equation.reaction
@@ -137,7 +176,7 @@ def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tu
         r = without_reaction(qp, f) - c * potential
         # The cell balances, so r has the mean of c (u_h − s), which is free of cancellation.
         r_0, kappa = split_off_multiple(qp, r, c, qp.mean(c * (u_h - potential)))
-        return *r_0, abs(kappa**2 * qp.mean(c)) / 2, qp.mean(abs(r) ** 2), abs(c).min(axis=1)
+        return *r_0, abs(kappa**2 * qp.mean(c)), qp.mean(abs(r) ** 2), abs(c).min(axis=1)
 
     degrees, peaked = [source.degree, equation.degree - 1], inequalities.is_peaked
     if not reaction:
@@ -151,7 +190,7 @@ def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tu
     )
     # With the least c in place of c, no inverse needs to be integrated.
     least = np.minimum(least, _least_at_corners(cells, reaction))
-    whole = np.divide(square / 2, least, out=np.full(len(least), np.inf), where=least > 1e-150)
+    whole = np.divide(square, least, out=np.full(len(least), np.inf), where=least > 1e-150)
     return inequalities.poincare(r_0), multiple, whole
 
 

@@ -21,12 +21,12 @@ from .potential import Potential
 
 def side_terms(
     solution: Solution, balanced: Solution, s: Potential, inequalities: Inequalities
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Add up the terms of the Neumann and Robin sides on their cells. Collective.
 
     Returns:
-        Arrays (cell): ‖t‖²_(1/α), the dual norm of j, and the efficient part of the first. That is
-        the part where α is so small that t hardly depends on s.
+        Arrays (cell): ‖t‖²_(1/α), ‖v‖²_α where α fades, the dual norm of j, and the efficient part
+        of the first. That is the part where α is so small that t hardly depends on s.
     """
     boundary, in_norm = solution.equation.boundary, solution.loads.conditions.in_norm
     sides = boundary.region
@@ -44,7 +44,9 @@ def side_terms(
     def on_cells(values: np.ndarray) -> np.ndarray:
         return np.bincount(sides.cells, values, len(solution.flux))
 
-    return on_cells(squares), on_cells(dual), on_cells(np.where(in_norm & (s.biot < 1), squares, 0))
+    t_squared, fading_squared = np.where(in_norm, squares, 0), np.where(in_norm, 0, squares)
+    efficient = np.where(s.biot < 1, t_squared, 0)
+    return tuple(map(on_cells, (t_squared, fading_squared, dual, efficient)))
 
 
 def _drop(
@@ -101,7 +103,7 @@ def _fading_terms(
     ambient to u misses. Elsewhere a constant v may be better. Each side takes the better split.
 
     Returns:
-        Arrays (side): the dual norm of j, and ½ ‖v‖²_α.
+        Arrays (side): the dual norm of j, and ‖v‖²_α.
     """
     equation, conditions, rt = balanced.equation, balanced.loads.conditions, balanced.equation.rt
     robin, on_side = conditions.region[conditions.robin], legendre(region.reference, rt.degree - 1)
@@ -122,10 +124,10 @@ def _fading_terms(
             misfit = alpha * kept - outflow
             j, kappa = split_off_multiple(qp, misfit, alpha, qp.mean(misfit))
             v = drop - kept + kappa[:, None]
-            return *j, qp.mean(abs(alpha * v**2)) / 2
+            return *j, qp.mean(abs(alpha * v**2))
 
         j, square = integrate_oscillation(balanced, region, degree, work, fields, peaked)
         return np.array([inequalities.trace(region, j), square])
 
     first, second = split(by_polynomial=True), split(by_polynomial=False)
-    return np.where(first[0] ** 2 + first[1] < second[0] ** 2 + second[1], first, second)
+    return np.where(first[0] ** 2 + first[1] / 2 < second[0] ** 2 + second[1] / 2, first, second)

@@ -84,14 +84,15 @@ def upper_bound(solution: Solution, degree: int, negligible: float) -> UpperBoun
     """
     comm = solution.equation.mesh.comm
     s = find_potential(solution, degree, negligible + (1e-14 * flux_norm(solution)) ** 2)
-    repair, imbalance = _repair(solution)
+    repair, imbalance = find_repair(solution)
     squares, efficient = squared_indicators(solution, repair, s)
     squares = sum_of_norms(comm, squares, balance_margin(solution, root_of_sum(comm, squares)))
-    violation = _find_violation(solution, s.lifting.jumps, imbalance)
+    violation = find_violation(solution, s.lifting.jumps, imbalance)
     return UpperBound(squares, root_of_sum(comm, squares), root_of_sum(comm, efficient), violation)
 
 
-def _find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> Violation | None:
+def find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> Violation | None:
+    """The first assumption that fails, given the cells at which Dirichlet data jumps."""
     cells, loads = solution.equation.cells, solution.loads
     matrices = solution.solver.system.matrices
     unresolved = loads.unresolved | matrices.unresolved
@@ -125,7 +126,7 @@ def _find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> 
     return None
 
 
-def _repair(solution: Solution) -> tuple[Solution | None, float]:
+def find_repair(solution: Solution) -> tuple[Solution | None, float]:
     """What to add so that each cell and each Neumann side has its flow, and what imbalance stays.
 
     This turns whatever a solver has left undone into a flux, whose energy can be measured. The

@@ -1,0 +1,195 @@
+"""The middle of the enclosure: J(s), plus the residual of s at t, plus ½ (K⁻¹ρ, ρ*).
+
+With a * for the dual problem's data, and with d and d* for the boundary values less s and t, it is
+
+    (f*, s) + (f, t) − (c s, t) + (K g*, ∇s) − (K (∇s − g), ∇t) + ½ (K⁻¹ρ, ρ*)
+
+plus a term on each side of the boundary:
+
+    Neumann    − g_N d*
+    Dirichlet  − τ·n d − σ·n d*
+    Robin      − τ·n d − σ·n d* + σ·n τ·n / α,   or − α d d* where α fades.
+
+These forms hold for the polynomial parts of s and t. They contain no large factor α, and meet what
+the potentials have beyond their polynomials only in products with a misfit.
+"""
+
+import numpy as np
+
+from ..algebra import tensors
+from ..cellwise.fields import Combination, Field
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
+from ..equation.boundary import BoundaryPart
+from ..equation.conditions import normal_density
+from ..equation.wells import WellSource
+from ..postprocessing.upper.potential import Potential
+from .pairs import Pair
+from .sums import Sum
+
+
+def find_centre(primal: Pair, dual: Pair, boundary_values: Field) -> Sum:
+    """All terms, for a dual problem with these values on the boundary. Collective."""
+    total, boundary = Sum(primal.solution, dual.solution), primal.solution.equation.boundary
+    _add_sources(total, primal, dual.potential)
+    _add_sources(total, dual, primal.potential)
+    _add_reaction(total, primal, dual)
+    _add_law(total, primal, dual)
+    for part, in_norm in boundary.by_part(primal.solution.loads.conditions.in_norm):
+        if part.kind == "neumann":
+            add_given_flow(total, part, boundary_values, _polynomial(dual.potential))
+        elif part.kind == "dirichlet":
+            _add_drops(total, part, part.region, primal, dual, boundary_values)
+        else:
+            _add_drops(total, part, part.region[in_norm], primal, dual, boundary_values)
+            _add_film(total, part, part.region[in_norm], primal, dual)
+            _add_fading(total, part, part.region[~in_norm], primal, dual, boundary_values)
+    return total
+
+
+def _polynomial(s: Potential) -> Combination:
+    return Combination(s.basis, s.local)
+
+
+def _add_sources(total: Sum, pair: Pair, t: Potential) -> None:
+    """(f, t), for the source and the wells of one problem and the potential of the other."""
+    equation = pair.solution.equation
+
+    def density(qp: QuadraturePoints, f: np.ndarray, values: np.ndarray) -> tuple:
+        product = f * values * qp.volume
+        return product, abs(product)
+
+    source = equation.source
+    total.integrate(
+        equation.cells, [source.degree, t.basis.degree], density, source, _polynomial(t)
+    )
+
+    for well, (coarse, fine) in zip(equation.wells, pair.wells, strict=True):
+        rate, shares = well.rate.value().real, _over_well(fine, t, 0)
+        mean = equation.mesh.comm.allreduce(shares.sum())  # both rules get a constant right
+        errors = 2 * abs(_over_well(fine, t, mean) - _over_well(coarse, t, mean))
+        total.add(equation.cells.cells, rate * shares, abs(rate) * errors, abs(rate * shares))
+
+
+def _over_well(unit: WellSource, t: Potential, level: float) -> np.ndarray:
+    """(cell) The integrals of t − level times a well's source."""
+    of_basis, integrals = unit.moments @ t.basis.coefficients, np.zeros(len(t.local))
+    integrals[unit.cells] = (of_basis * (t.local[unit.cells].real - level)).sum(axis=1)
+    return integrals
+
+
+def _add_reaction(total: Sum, primal: Pair, dual: Pair) -> None:
+    """−(c s, t)."""
+    equation, s, t = primal.solution.equation, primal.potential, dual.potential
+
+    def density(qp: QuadraturePoints, c: np.ndarray, *potentials: np.ndarray) -> tuple:
+        product = c * potentials[0] * potentials[1] * qp.volume
+        return -product, abs(product)
+
+    if c := equation.reaction:
+        degrees = [c.degree, 2 * s.basis.degree]
+        total.integrate(equation.cells, degrees, density, c, _polynomial(s), _polynomial(t))
+
+
+def _add_law(total: Sum, primal: Pair, dual: Pair) -> None:
+    """(K g*, ∇s) − (K (∇s − g), ∇t) + ½ (K⁻¹ρ, ρ*)."""
+    equation, s, t = primal.solution.equation, primal.potential, dual.potential
+    diffusion, forces = (
+        equation.law.diffusion,
+        [p.solution.equation.law.body_force for p in (primal, dual)],
+    )
+
+    def density(qp: QuadraturePoints, K: np.ndarray, *values: np.ndarray) -> tuple:
+        sigma, tau, g, g_dual = values
+        grad_s, grad_t = s.gradient(qp), t.gradient(qp)
+        flux_of_s = tensors.apply(K, grad_s if g is None else grad_s - g)
+        flux_of_t = tensors.apply(K, grad_t if g_dual is None else grad_t - g_dual)
+        rho, rho_dual = sigma - flux_of_s, tau - flux_of_t
+        integrand = tensors.dot(tensors.apply(tensors.inverse(K), rho), rho_dual) / 2
+        integrand -= tensors.dot(flux_of_s, grad_t)
+        size = tensors.dot(abs(flux_of_s), _steepest(qp, t))
+        size += tensors.dot(abs(flux_of_t), _steepest(qp, s))
+        if g_dual is not None:
+            driven = tensors.apply(K, g_dual)
+            integrand += tensors.dot(driven, grad_s)
+            size += tensors.dot(abs(driven), _steepest(qp, s))
+        if g is not None:
+            size += tensors.dot(abs(tensors.apply(K, g)), _steepest(qp, t))
+        return integrand * qp.volume, size * qp.volume
+
+    fluxes = [pair.solution.fields()[0] for pair in (primal, dual)]
+    degrees = [field.degree for field in (*fluxes, *forces) if field]
+    highest = None if None in degrees else max(each or 0 for each in degrees)
+    degrees = [highest, highest, diffusion.inverse_degree]
+    total.integrate(
+        equation.cells, degrees, density, diffusion, *fluxes, *forces, inverted=diffusion
+    )
+
+
+def _steepest(qp: QuadraturePoints, s: Potential) -> np.ndarray:
+    """(cell, point, axis) The size of the terms that add up to each component of ∇s."""
+    return np.ptp(s.local[qp.cells].real, axis=1)[:, None, None] * abs(qp.inverse_jacobian).sum(2)
+
+
+def add_given_flow(total: Sum, part: BoundaryPart, values: Field, t: Field) -> None:
+    """−⟨g_N, d*⟩ on a Neumann part of the boundary."""
+
+    def density(qp: QuadraturePoints, given: np.ndarray, value: np.ndarray, t: np.ndarray) -> tuple:
+        flow = normal_density(qp, given)
+        return flow * (t - value), abs(flow) * (abs(t) + abs(value))
+
+    total.integrate(part.region, [part.value.degree, t.degree], density, part.value, values, t)
+
+
+def _side_fields(pair: Pair, boundary_values: Field) -> tuple[Field, Field, Field]:
+    """The boundary values, the potential and the outflow, which includes the area's density."""
+    return boundary_values, _polynomial(pair.potential), pair.solution.outflow()
+
+
+def _add_drops(
+    total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual: Pair, values: Field
+) -> None:
+    """−⟨τ·n, d⟩ − ⟨σ·n, d*⟩."""
+
+    def density(_: QuadraturePoints, *samples: np.ndarray) -> tuple:
+        given, s, sigma, given_dual, t, tau = samples
+        size = abs(tau) * (abs(given) + abs(s)) + abs(sigma) * (abs(given_dual) + abs(t))
+        return tau * (s - given) + sigma * (t - given_dual), size
+
+    fields = *_side_fields(primal, part.value), *_side_fields(dual, values)
+    degree = part.value.degree
+    highest = None if degree is None else max(degree, primal.potential.basis.degree)
+    total.integrate(region, [highest, primal.solution.equation.degree], density, *fields)
+
+
+def _add_film(total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual: Pair) -> None:
+    """⟨σ·n, τ·n / α⟩."""
+
+    def density(qp: QuadraturePoints, alpha: np.ndarray, *outflows: np.ndarray) -> tuple:
+        product = outflows[0] * outflows[1] / (alpha * qp.measure)
+        return product, abs(product)
+
+    alpha, outflows = part.coefficient, (primal.solution.outflow(), dual.solution.outflow())
+    assert alpha
+    degrees = [alpha.inverse_degree, 2 * primal.solution.equation.degree]
+    total.integrate(region, degrees, density, alpha, *outflows, inverted=alpha)
+
+
+def _add_fading(
+    total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual: Pair, values: Field
+) -> None:
+    """−⟨α d, d*⟩. On a side where a potential is stiff, its d meets the other outflow instead."""
+
+    def density(qp: QuadraturePoints, alpha: np.ndarray, *samples: np.ndarray) -> tuple:
+        given, s, sigma, given_dual, t, tau = samples
+        stiff, stiff_dual = (p.potential.stiff[qp.cells, qp.side, None] for p in (primal, dual))
+        d, d_dual = given - s, given_dual - t
+        flow = np.where(stiff, 0, alpha * qp.measure * d)
+        flow_dual = np.where(stiff_dual, 0, alpha * qp.measure * d_dual)
+        with_d = np.where(stiff, tau, flow_dual)
+        integrand = with_d * d + np.where(stiff_dual, sigma * d_dual, 0)
+        size = (abs(tau) + abs(flow_dual)) * (abs(given) + abs(s))
+        return -integrand, size + (abs(sigma) + abs(flow)) * (abs(given_dual) + abs(t))
+
+    fields = *_side_fields(primal, part.value), *_side_fields(dual, values)
+    total.integrate(region, [None], density, part.coefficient, *fields)

@@ -111,5 +111,6 @@ def _against_fluxes(equation: Equation, force: Field) -> Integrals:
     def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         return equation.extended.functions.moments(covariant_pullback(qp, values), qp.rule)
 
-    degree = exactness(equation.cells, equation.exactness, equation.degree, force.affine_degree)
+    degrees = equation.extended.functions.degree, force.affine_degree
+    degree = exactness(equation.cells, equation.exactness, *degrees)
     return integrate(equation.cells, degree, work, force)

@@ -13,7 +13,8 @@ class Hierarchy:
     """The hat functions of the corners, then the functions of each edge, then of each face.
 
     Each vanishes on all entities that do not contain its own. Reversing an edge changes the signs
-    of its odd functions only. Each is a product of such functions on the cell's factors.
+    of its odd functions only. Each is a product of such functions on the cell's factors. Away from
+    its entity, a function of degree n falls like an n-th power, which keeps its energy small.
 
     Args:
         cell: Its reference cell.
@@ -45,9 +46,10 @@ class Hierarchy:
         hats = [barycentric(points[:, axes]).T for axes in self.reference.factors]
         values = []
         for entity in self._entities:
-            factors = zip(hats, self._in_factors(entity), strict=True)
-            functions = [_bubbles(own[corners], self.degree) for own, corners in factors]
-            values += [math.prod(each) for each in itertools.product(*functions)]
+            factors = [own[i] for own, i in zip(hats, self._in_factors(entity), strict=True)]
+            across = math.prod(each[0] for each in factors if len(each) == 1)
+            for functions in itertools.product(*(_bubbles(each, self.degree) for each in factors)):
+                values.append(math.prod(functions) * across ** (self.degrees[len(values)] - 1))
         return np.array(values).T
 
     def gradients(self, points: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ from .layers import Layer, find_layer
 from .lifting import Lifting, lift
 
 _MOST_STEPS = 150
+_MOST_COARSE_STEPS = 20  # In rough media, a better coarse solution would save no step.
 
 
 class Potential(NamedTuple):
@@ -226,6 +227,7 @@ def _preconditioner(solution: Solution, free: Gluing, operator: CellOperator, de
     pieces = map(coarse_matrices, batched.chunks(len(equation.cells), len(hats) ** 2))
     size = vertices.index_map.size_global
     coarse_solver = multigrid.accurate_coarse_solver(comm, cell.dim, size)
+    coarse_solver = coarse_solver | {"ksp_max_it": _MOST_COARSE_STEPS}
     coarse = assemble_matrix(comm, vertices, pieces, storage(coarse_solver))
 
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.

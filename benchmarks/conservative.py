@@ -1,10 +1,16 @@
-"""The conservative flux and the bound: on SPE10, at singularities, and what they cost."""
+"""The conservative flux and the bound: on SPE10, at singularities, and what they cost.
 
+Arguments name the parts to run; by default all do.
+"""
+
+import itertools
+import sys
 import time
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import CellType
 
 import rtrecover
 from cases import exact, grids, media, pictures, singular
@@ -15,11 +21,11 @@ from .timing import best_times, grid, header, row
 
 def spe10():
     """Errors over the raw one, on the first 60 × 60 blocks, against the solution of degree 6."""
-    header("Layer", "k", "With the problem", "Without", "Lower bound", "Upper bound")
-    for layer in (1, 36, 85):
+    header("Cells", "Layer", "k", "With the problem", "Without", "Lower bound", "Upper bound")
+    for kind, layer in itertools.product(("triangle", "quadrilateral"), (1, 36, 85)):
         if (blocks := media.spe10(layer)) is None:
             return print("Set RTRECOVER_SPE10 to the folder of SPE10's layers.")
-        msh, values, tags = media.reservoir(blocks[:, :60])
+        msh, values, tags = media.reservoir(blocks[:, :60], cell_type=CellType[kind])
         K = fem.Function(fem.functionspace(msh, ("DG", 0)))
         K.x.array[: len(values)] = values
         reference, _ = media.driven(msh, K, tags, 6).solve()
@@ -29,6 +35,7 @@ def spe10():
             fluxes = flux, problem.recover_conservative(), rtrecover.recover_conservative(flux, K)
             raw, *errors = (exact.norm((each - reference) / ufl.sqrt(K), 12) for each in fluxes)
             row(
+                kind,
                 layer,
                 degree,
                 *(f"{each / raw:.2f}" for each in (*errors, bound.lower, bound.total)),
@@ -80,6 +87,31 @@ def sharpness():
                     np.hypot(distance, finer.error_bound().lower),
                     step.flux,
                 )
+
+
+def bricks():
+    """A smooth solution on quadrilaterals and hexahedra, whose vertices are moved by up to 0.2 h."""
+    header(
+        "Cells",
+        "Moved",
+        "k",
+        "Error",
+        "Lower",
+        "Upper",
+        "Conservative",
+        "Without",
+        "Scalar's error",
+    )
+    sizes = [(2, 40, 1), (2, 40, 2), (2, 40, 3), (3, 8, 1), (3, 16, 1), (3, 8, 2)]
+    for shift, (dim, n, degree) in itertools.product((0, 0.2), sizes):
+        msh = grids.distribute(*grids.bricks(n, dim=dim, shift=shift))
+        problem, p, u = exact.manufacture(msh, degree)
+        flux, bound = problem.solve()[0], problem.error_bound()
+        fluxes = flux, problem.recover_conservative(), rtrecover.recover_conservative(flux)
+        raw, *errors = (exact.norm(p - each, 10) for each in fluxes)
+        ratios = (f"{each / raw:.3f}" for each in (bound.lower, bound.total, *errors))
+        scalar = exact.norm(u - problem.recover_scalar(), 10)
+        row(f"{n}{'²³'[dim - 2]}", shift, degree, f"{raw:.3g}", *ratios, f"{scalar:.2g}")
 
 
 def costs():
@@ -150,5 +182,6 @@ def alternatives():
 
 
 if __name__ == "__main__":
-    for part in (spe10, sharpness, costs, alternatives):
-        part()
+    for part in (spe10, sharpness, bricks, costs, alternatives):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -24,21 +24,37 @@ def spe10(layer):
     )
 
 
+def spe10_model():
+    """(x, y, z) All blocks' kx = ky, and their kz; None without $RTRECOVER_SPE10/whole.npz."""
+    path = Path(os.environ.get("RTRECOVER_SPE10", ""), "whole.npz")
+    if not path.is_file():
+        return None
+    with np.load(path) as arrays:
+        return arrays["kx"].T.astype(float), arrays["kz"].T.astype(float)
+
+
 def log_normal(shape, contrast, seed=0, correlation=1.0):
     """Blocks whose logarithms are smoothed noise, scaled to span this contrast."""
     noise = gaussian_filter(np.random.default_rng(seed).normal(size=shape), correlation)
     return contrast ** ((noise - noise.min()) / np.ptp(noise))
 
 
-def reservoir(blocks, comm=MPI.COMM_WORLD):
-    """The mesh of these blocks, each cell's permeability, and tags: 1 at y = 0, and 2 opposite."""
+def reservoir(blocks, comm=MPI.COMM_WORLD, vertical=None, **options):
+    """The mesh of these blocks, each cell's permeability, and tags: 1 at y = 0, and 2 opposite.
+
+    With the blocks' `vertical` permeability it is a diagonal tensor. The options are DOLFINx's.
+    """
     dim = blocks.ndim
     extent = BLOCK[:dim] * blocks.shape
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
-    msh = create(comm, [np.zeros(dim), extent], blocks.shape)
+    msh = create(comm, [np.zeros(dim), extent], blocks.shape, **options)
     cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
     middles = mesh.compute_midpoints(msh, dim, cells)[:, :dim]
-    permeability = blocks[tuple((middles / BLOCK[:dim]).astype(int).T)]
+    index = tuple((middles / BLOCK[:dim]).astype(int).T)
+    permeability = blocks[index]
+    if vertical is not None:
+        diagonals = np.column_stack([permeability, permeability, vertical[index]])
+        permeability = diagonals[:, :, None] * np.eye(3)
     ends = mesh.locate_entities_boundary(
         msh, dim - 1, lambda x: np.isclose(abs(x[1] - extent[1] / 2), extent[1] / 2)
     )

@@ -73,9 +73,10 @@ class Quadrature:
         corners = msh.geometry.x[
             versions.geometry_nodes(msh)[: msh.topology.index_map(dim).size_local]
         ]
-        edges = corners[:, 1:] - corners[:, :1]
-        self.x = np.moveaxis(corners[:, :1] + self.points @ edges, 2, 0)
-        self.dx = np.outer(abs(np.linalg.det(edges[..., :dim])), weights)
+        element = basix.create_element(basix.ElementFamily.P, msh.basix_cell(), 1)
+        x, *tangents = element.tabulate(1, self.points)[:, None, ..., 0] @ corners
+        self.x = np.moveaxis(x, 2, 0)
+        self.dx = abs(np.linalg.det(np.stack(tangents, axis=2)[..., :dim])) * weights
 
     def __call__(self, field):
         return sampled(field, self.points)

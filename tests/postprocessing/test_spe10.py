@@ -1,6 +1,7 @@
 """The permeability of SPE10, from the folder $RTRECOVER_SPE10."""
 
 import pytest
+from dolfinx.mesh import CellType
 
 import rtrecover
 from cases import media
@@ -60,3 +61,17 @@ def test_gains_and_sharpness_on_a_window(layer):
         assert 0.6 * raw < bound.lower < raw < bound.total < 1.5 * raw
     with warns("diffusion jumps.*recover_conservative"):
         assert error(problem.recover()) > raw
+
+
+@pytest.mark.serial
+def test_gains_and_sharpness_on_a_window_of_rectangles():
+    window = blocks(85)[:, :60]
+    msh, permeability, _ = reservoir = media.reservoir(window, cell_type=CellType.quadrilateral)
+    quadrature = Quadrature(msh, 12)
+    reference = quadrature(media.driven(*reservoir, 6).solve()[0])
+    for degree in (1, 2):
+        problem = media.driven(*reservoir, degree)
+        fluxes, bound = (problem.solve()[0], problem.recover_conservative()), problem.error_bound()
+        raw, better = (quadrature.energy(quadrature(p) - reference, permeability) for p in fluxes)
+        assert better < 0.65 * raw
+        assert 0.6 * raw < bound.lower < raw < bound.total < 1.6 * raw

@@ -90,7 +90,7 @@ def sharpness():
 
 
 def bricks():
-    """A smooth solution on quadrilaterals and hexahedra, whose vertices are moved by up to 0.2 h."""
+    """A smooth solution on quadrilaterals and hexahedra. Ratios are to the raw flux's error."""
     header(
         "Cells",
         "Moved",

@@ -20,7 +20,7 @@ from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..equation.matrices import flux_mass
 from ..parallel.errors import collective
 from ..parallel.warning import muted, warn
-from ..reference.fluxes import extended_basis
+from ..reference.fluxes import basis_for, extended_basis
 from ..solver.discretisation import Solution
 from .bubbles import BubbleSolver
 from .energy import root_of_sum
@@ -50,12 +50,16 @@ def recover_conservative(
         cell_tags: The tags that a diffusion of the form ``{tag: value}`` refers to.
 
     Returns:
-        A function in ``("BDM", k)``; on quadrilaterals and hexahedra, in ``("RT", k + 1)``.
+        A function in ``("BDM", k)``; on quadrilaterals and hexahedra, in ``("RT", k + 1)``. A BDM
+        flux on quadrilaterals counts as one of the next degree.
     """
     element, msh = flux_element(flux), flux.function_space.mesh
     check_geometry(msh)
     cells = Region.whole(msh)
-    orientations, basis = Orientations(cells), extended_basis(cells.reference, element.degree)
+    orientations, basis = (
+        Orientations(cells),
+        extended_basis(cells.reference, basis_for(element).degree),
+    )
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
     bubbles = basis.functions[basis.bubbles]
     mass, _, integrals = flux_mass(cells, coefficient, bubbles, basis.functions)

@@ -1,5 +1,7 @@
 """Take in a solution that someone else's solver has computed."""
 
+import dataclasses
+
 import numpy as np
 from dolfinx import fem
 
@@ -10,8 +12,8 @@ from ..equation.data import Reader
 from ..equation.equation import Equation
 from ..equation.loads import Loads
 from ..parallel.errors import refuse_if_any
-from ..reference.fluxes import raviart_thomas
-from ..solver.discretisation import Solution
+from ..reference.fluxes import basis_for, raviart_thomas
+from ..solver.discretisation import Discretisation, Solution
 from ..solver.solver import Solver
 from .scalar import check_scalar
 
@@ -26,10 +28,8 @@ def external_solution(
     msh, cells = equation.mesh, equation.cells
     if not same_mesh(flux.function_space.mesh, msh):
         raise ValueError("The flux is on another mesh than the problem. State the problem on that.")
-    bases = {each.space: each for each in (equation.extended, equation.rt)}
-    bases["BDM", equation.degree] = equation.extended
-    basis = bases.get((element.family.name, element.degree))
-    if basis is None:
+    is_conservative = (element.family.name, element.degree) == equation.extended.space
+    if element.degree != equation.degree and not is_conservative:
         raise ValueError(
             f"The flux has the degree {element.degree}, but the problem {equation.degree}. State "
             "the problem with the flux's degree."
@@ -43,8 +43,14 @@ def external_solution(
     )
     if np.iscomplexobj(flux.x.array) and equation.dtype.kind != "c":
         raise ValueError("The flux is complex, but the problem is real. Use a complex PETSc build.")
+
+    basis = equation.extended if is_conservative else basis_for(element)
     if element.degree > equation.degree:
         _check_divergence(flux, equation)
+    if basis.degree > equation.degree:  # Only RT_(k+1) contains this BDM flux.
+        equation = dataclasses.replace(equation, degree=basis.degree)
+        solver, present = Discretisation(equation, solver.settings).present()
+        loads = present.loads
     local = read_flux(flux, basis, equation.orientations)
     field = Reader(msh, equation.dtype)(scalar, "scalar")
     rule = rule_for(

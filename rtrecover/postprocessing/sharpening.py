@@ -18,6 +18,7 @@ import numpy as np
 
 from ..parallel.errors import together
 from ..parallel.warning import muted
+from ..reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from ..reference.fluxes import raviart_thomas
 from ..reference.polynomials import chop, projected
 from ..solver.discretisation import Discretisation, Solution
@@ -30,7 +31,12 @@ _AUTO = Settings("auto", {}, {})
 _LOOSE = 2.5  # The bound is loose from this multiple of what the error is known to reach.
 _SHARP = 0.3  # It is sharp once B is this share of ‖σ − p_h‖.
 _PROGRESS = 0.7  # If B does not fall by this factor, a singularity holds it up.
-_EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}
+_EXTRA_DEGREES = {
+    TRIANGLE: (1, 2, 4, 6),
+    QUADRILATERAL: (1, 2, 4, 6),
+    TETRAHEDRON: (1, 2, 3),
+    HEXAHEDRON: (1, 2),
+}
 # Up to so many entries in all cells' matrices, a solve is quick, and it is feasible.
 _FEW_ENTRIES, _MOST_ENTRIES = 1e6, 5e7
 
@@ -73,7 +79,7 @@ def _finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:
     """Those of rising degree that can be afforded and see the same data, with their sizes."""
     equation, comm = solution.equation, solution.equation.mesh.comm
     reference, cells = equation.reference, equation.cells.count()
-    for degree in (equation.degree + extra for extra in _EXTRA_DEGREES[reference.dim]):
+    for degree in (equation.degree + extra for extra in _EXTRA_DEGREES[reference]):
         if degree > reference.highest_degree:
             return
         entries = cells * len(raviart_thomas(reference, degree)) ** 2

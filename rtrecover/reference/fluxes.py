@@ -162,5 +162,10 @@ def extended_basis(cell: ReferenceCell, degree: int) -> FluxBasis:
 
 def basis_for(element: FiniteElement) -> FluxBasis:
     """The basis that spans an RT or BDM element of any variant."""
-    make = raviart_thomas if element.family == basix.ElementFamily.RT else extended_basis
-    return make(reference_cell(element.cell_type), element.degree)
+    cell, degree = reference_cell(element.cell_type), element.degree
+    if element.family == basix.ElementFamily.RT:
+        return raviart_thomas(cell, degree)
+    # Basix's BDM_k on quadrilaterals has a divergence of degree k, which the extended basis lacks.
+    if of_element(element).divergence[cell.polynomial_count(degree - 1) :].any():
+        return raviart_thomas(cell, degree + 1)
+    return extended_basis(cell, degree)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from scipy.special import spence
 
@@ -65,7 +66,7 @@ def test_without_a_source_the_limit_is_the_solution_of_the_next_degree(dim):
         return quadrature.energy(quadrature(a) - quadrature(b), diffusion)
 
     raw, local = distance(flux, limit), rtrecover.recover_conservative(flux, diffusion)
-    better = problem.recover_conservative(60)
+    better = problem.recover_conservative(15)
     assert distance(better, limit) < 1e-4 * raw
     gain = distance(local, flux)
     assert distance(local, limit) ** 2 + gain**2 == pytest.approx(raw**2, rel=1e-4)
@@ -140,7 +141,9 @@ def test_a_flux_in_bdm_is_bounded_but_one_with_a_higher_divergence_is_refused(di
     other.interpolate(problem.recover_conservative())
     error, bound = error_of(other), problem.error_bound(other, scalar)
     assert bound.lower < error < bound.total < 1.5 * error
-    assert error_of(rtrecover.recover_conservative(other)) < error
+    better = rtrecover.recover_conservative(other)
+    assert error_of(better) < error
+    assert largest(Quadrature(msh, 2)(ufl.div(better - other))) < 1e-11
 
     other = fem.Function(fem.functionspace(msh, ("RT", 2)))
     other.interpolate(flux)
@@ -155,7 +158,7 @@ def test_a_flux_in_bdm_is_bounded_but_one_with_a_higher_divergence_is_refused(di
 def test_the_remainder_of_a_narrow_tent_and_of_a_jump(dim, unsharpened):
     def bound_for(profile):
         msh = bricks(dim, 4 - dim)
-        data = dict.fromkeys([1, 2, 3, 4], lambda x: profile(x[0]) * (x[1] < 1e-9))
+        data = dict.fromkeys([1, 2, 3, 4], lambda x: 300 + profile(x[0]) * (x[1] < 1e-9))
         return driven(msh, tag_sides(msh), dirichlet=data).error_bound().total
 
     # On a half plane, a tent of any width has the energy 4 log 2 / π.

@@ -32,6 +32,7 @@ from .lifting import Lifting
 
 _STEEP = 10  # A layer pays where α times the gap exceeds this multiple of the cell's flow.
 _THINNEST = 1e-12  # Reference coordinates resolve no layer that is a smaller share of a cell.
+_FINEST = _THINNEST / 100  # Quadrature points crowd down to this distance from the junction.
 
 
 @dataclass(frozen=True)
@@ -169,24 +170,27 @@ def _at_nodes(side: ReferenceCell, degree: int, inset: float) -> Rule:
 @functools.cache
 def _towards_junction(cell: ReferenceCell, levels: tuple[int, ...], exactness: int) -> Rule:
     """A rule whose points crowd towards the corners of level zero, and the edges between them."""
-    finest, junction = _THINNEST / 100, np.flatnonzero(np.equal(levels, 0)).tolist()
-    if cell.is_simplex or any(junction in each for each in cell.entities):
-        return graded(cell, levels, exactness, finest)
-
+    if cell.is_simplex:
+        return graded(cell, levels, exactness, _FINEST)
     # Where the junction turns a corner, D + R vanishes there to the second order. Only points that
-    # crowd along each axis on its own resolve that. On the half next to an end, they are Gauss's in
-    # the logarithm.
-    plain, crowded = gauss(INTERVAL, exactness), gauss(INTERVAL, 60)
-    span = np.log(0.5 / finest)
-    near = finest * np.exp(span * crowded.points[:, 0])
-    halves = {
-        False: (plain.points[:, 0] / 2, plain.weights / 2),
-        True: (near, span * near * crowded.weights),
-    }
-    points, weights = [], []
-    for coordinates in cell.corners[junction].T:
-        (low, low_weights), (high, high_weights) = (halves[end in coordinates] for end in (0, 1))
-        points.append(np.concatenate([low, 1 - high]))
-        weights.append(np.concatenate([low_weights, high_weights]))
+    # crowd along each axis on its own resolve that.
+    by_axes, lines = np.reshape(levels, cell.dim * [2], order="F"), []
+    for axis in range(cell.dim):
+        rises = np.diff(by_axes, axis=axis)
+        lines.append(_crowded_line((rises > 0).any(), (rises < 0).any(), exactness))
+    points, weights = zip(*lines, strict=True)
     grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1).reshape(-1, cell.dim)
     return Rule(cell, grid, functools.reduce(np.multiply.outer, weights).ravel())
+
+
+def _crowded_line(at_start: bool, at_end: bool, exactness: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on [0, 1]. Towards a chosen end they are Gauss's in the logarithm."""
+    if not at_start and not at_end:
+        rule = gauss(INTERVAL, exactness)
+        return rule.points[:, 0], rule.weights
+    rule = gauss(INTERVAL, 50 + exactness)
+    points = _FINEST ** rule.points[:, 0]
+    weights = -np.log(_FINEST) * points * rule.weights
+    if at_start and at_end:
+        return np.concatenate([points / 2, 1 - points / 2]), np.tile(weights / 2, 2)
+    return points if at_start else 1 - points, weights

@@ -263,8 +263,8 @@ class MixedProblem:
         """Bound the error of the last solve's flux in the energy norm, both ways. Collective.
 
         Args:
-            flux: Another flux to bound instead, in RT_k or BDM_k, from any solver. For one in BDM_k
-                the lower bound may be near zero.
+            flux: Another flux to bound instead, in RT_k or BDM_k, from any solver; or a
+                conservative flux. Beyond RT_k the lower bound may be near zero.
             scalar: The scalar that goes with it; by default that of the last solve.
 
         Raises:

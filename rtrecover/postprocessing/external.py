@@ -49,7 +49,7 @@ def external_solution(
         _check_divergence(flux, equation)
     if basis.degree > equation.degree:  # Only RT_(k+1) contains this BDM flux.
         equation = dataclasses.replace(equation, degree=basis.degree)
-        solver, present = Discretisation(equation, solver.settings).present()
+        solver, present = Discretisation(equation, solver.settings).update()
         loads = present.loads
     local = read_flux(flux, basis, equation.orientations)
     field = Reader(msh, equation.dtype)(scalar, "scalar")

@@ -44,7 +44,7 @@ class Hierarchy:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(point, function) The values."""
         hats = [barycentric(points[:, axes]).T for axes in self.reference.factors]
-        values = []
+        values: list[np.ndarray] = []
         for entity in self._entities:
             factors = [own[i] for own, i in zip(hats, self._in_factors(entity), strict=True)]
             across = math.prod(each[0] for each in factors if len(each) == 1)

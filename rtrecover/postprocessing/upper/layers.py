@@ -177,7 +177,7 @@ def _towards_junction(cell: ReferenceCell, levels: tuple[int, ...], exactness: i
     by_axes, lines = np.reshape(levels, cell.dim * [2], order="F"), []
     for axis in range(cell.dim):
         rises = np.diff(by_axes, axis=axis)
-        lines.append(_crowded_line((rises > 0).any(), (rises < 0).any(), exactness))
+        lines.append(_crowded_line(rises.max() > 0, rises.min() < 0, exactness))
     points, weights = zip(*lines, strict=True)
     grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1).reshape(-1, cell.dim)
     return Rule(cell, grid, functools.reduce(np.multiply.outer, weights).ravel())

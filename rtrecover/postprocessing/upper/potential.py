@@ -55,6 +55,11 @@ class Potential(NamedTuple):
     biot: np.ndarray
     layer: Layer | None
 
+    def gradient(self, qp: QuadraturePoints) -> np.ndarray:
+        """(cell, point, axis) That of the polynomials. Differences keep a large level out of it."""
+        local = self.local[qp.cells]
+        return qp.gradient(self.basis.gradient.combine(local - local[:, :1], qp.points))
+
 
 def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
@@ -227,7 +232,7 @@ def _preconditioner(solution: Solution, free: Gluing, operator: CellOperator, de
     pieces = map(coarse_matrices, batched.chunks(len(equation.cells), len(hats) ** 2))
     size = vertices.index_map.size_global
     coarse_solver = multigrid.accurate_coarse_solver(comm, cell.dim, size)
-    coarse_solver = coarse_solver | {"ksp_max_it": _MOST_COARSE_STEPS}
+    coarse_solver = {**coarse_solver, "ksp_max_it": _MOST_COARSE_STEPS}
     coarse = assemble_matrix(comm, vertices, pieces, storage(coarse_solver))
 
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.

@@ -34,6 +34,15 @@ def test_the_guarantees_hold(seed):
         assert not findings.warnings
 
 
+# Curved, distorted and unstructured cells, a slit, a well, a vanishing diffusion and hexahedra.
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [8, 14, 19, 21, 28, 32])
+def test_the_guarantees_hold_on_bricks(seed):
+    findings = examine(seed, bricks=True)
+    assert findings.hold, findings
+    assert findings.upper > 1 / 2.5
+
+
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize("seed", [13, 61])
 def test_one_rank_and_many_agree(seed):

@@ -96,7 +96,8 @@ class Draw:
 # The fifth problem takes a thousand small solves, which are slow with more ranks than cores.
 SEEDS = int(os.environ.get("RTRECOVER_SEEDS", 5 if MPI.COMM_WORLD.size == 1 else 4))
 # Most problems on hexahedra take long, since their bounds solve again at higher degrees.
-ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else [3, 19, 20]
+QUICK = [19, 3] if WORLD.size == 1 else [19]
+ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else QUICK
 
 
 # Seed 67 has a huge diffusion on the saddle-point route.

@@ -8,6 +8,7 @@ from meshes import WORLD
 from periodic import periodic
 from problems import Quadrature
 from rtrecover.bridge.seams import seam_facets
+from solving import serial
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -59,7 +60,7 @@ def test_nodes_of_their_own_make_no_seam():
         ((0.12, 0.5, -0.05), 0.13),  # to its edge
     ],
 )
-@pytest.mark.parametrize("bricks", [False, True])
+@pytest.mark.parametrize("bricks", [False, *serial(True)])
 def test_a_well_may_come_close_to_the_seam_but_not_cross_it(centre, distance, bricks):
     msh = periodic(len(centre), 3, bricks=bricks)
     with pytest.raises(ValueError, match=r"wells\[0\] .* across the seam"):

@@ -18,12 +18,13 @@ from rtrecover.equation.matrices import flux_mass
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL
 from rtrecover.reference.fluxes import raviart_thomas
 from rtrecover.reference.rules import gauss
+from solving import serial
 
 each_dim = pytest.mark.parametrize("dim", [2, 3])
 
 
 def integral(region, function, inverted=False):
-    """The integral of a function of x or its inverse, and the estimate of its relative error."""
+    """The integral of a function of x or its inverse, and the estimate of its error."""
     field = PythonFunction(function, [()], float)
 
     def work(qp, values):
@@ -66,12 +67,12 @@ def test_the_error_at_a_plane_along_the_mesh_is_seldom_underestimated(layer, dim
         function, exact = LAYERS[layer](a)
         found, error = integral(region, lambda x, f=function, a=a, i=i: f(x[i % dim] - a))
         missed += abs(found - exact) > 3 * error
-    # Two rules may agree by chance. Plain products miss up to nine in ten.
+    # Two rules may agree by chance.
     assert missed <= 5
 
 
 @each_dim
-@pytest.mark.parametrize("least", [1e-2, 1e-4, 1e-7])
+@pytest.mark.parametrize("least", [1e-2, *serial(1e-4, 1e-7)])
 def test_a_coefficient_that_nearly_vanishes_on_a_side_an_edge_or_at_a_corner(least, dim):
     region = Region.whole(from_arrays(*grids.bricks(2, dim=dim, turned=True)))
     for n in range(1, dim + 1):
@@ -96,6 +97,7 @@ def test_a_multilinear_coefficient_that_is_small_at_opposite_corners(dim):
     assert integral(region, coefficient, inverted=True)[0] == pytest.approx(exact, rel=1e-7)
 
 
+@pytest.mark.serial
 @each_dim
 def test_a_thin_barrier_along_the_mesh_is_found(dim):
     msh = from_arrays(*grids.bricks(3, dim=dim))

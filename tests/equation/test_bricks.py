@@ -17,7 +17,7 @@ from solving import first_route_answers, serial  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 
-SHAPES = ["parallel", "distorted", *serial("curved", "gmsh")]
+SHAPES = ["distorted", *serial("parallel", "curved", "gmsh")]
 
 
 def bricks(shape, dim):
@@ -140,7 +140,11 @@ def test_the_sizes_of_cells_and_facets_are_the_true_ones(dim):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(
-    ("radius", "width"), [(1e-8, 1), (0.3, 1), pytest.param(1e-5, 1e-3, marks=pytest.mark.serial)]
+    ("radius", "width"),
+    [
+        (0.3, 1),
+        *(pytest.param(*each, marks=pytest.mark.serial) for each in [(1e-8, 1), (1e-5, 1e-3)]),
+    ],
 )
 def test_a_well_injects_its_rate_where_it_lies(radius, width, dim):
     msh, extent = random_mesh(dim, 3, 1, bricks=True), np.array([1, width, width][:dim])

@@ -115,7 +115,8 @@ def find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> V
             f"the diffusion falls to zero at the edge of {cells[matrices.vanishing].describe()}, "
             "where the computed flux then has infinite energy. On an axis of symmetry, let the "
             "mesh begin at a small radius, such as a millionth of a cell. Otherwise keep the "
-            "diffusion's range within each cell below 1e8.",
+            "diffusion's range within each cell below 1e8. A quadrilateral or hexahedron with a "
+            "collapsed edge has the same effect: give that edge a length.",
         )
     if imbalance > _UNBALANCED:
         return Violation(

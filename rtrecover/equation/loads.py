@@ -21,7 +21,7 @@ class Loads(NamedTuple):
     Attributes:
         conditions: On the boundary.
         source: (cell, scalar) The integrals of the source and the wells times each scalar.
-        body_force: (cell, function) Its integrals against the basis of BDM_k, if there is one.
+        body_force: (cell, function) Its integrals against the extended basis, if there is one.
         source_errors: (cell) An estimate of the quadrature's error in the source's integral.
         force_errors: (cell) The same for the body force.
         unresolved: (cell) Where the mesh does not resolve one of these two.

@@ -37,30 +37,34 @@ class BubbleSolver:
     ) -> None:
         moments = slice(basis.reference.facet.polynomial_count(basis.degree - 1), None)
         gluing = orientations.side_gluing(facets, basis, moments, outward=True).without(closed)
-        count, width, block = len(closed), gluing.width, gluing.block
-        sides, inside, inner = slice(width), slice(width, None), mass.shape[0] - width
+        self._gluing, self._mass = gluing, mass
+        self._sides, self._inside = slice(gluing.width), slice(gluing.width, None)
+        self._outwards = mass.block(self._sides, self._inside).contiguous()
+
+        count, width, inner = len(closed), gluing.width, mass.shape[0] - gluing.width
         is_complex = facets.index_map.comm.allreduce(mass.dtype.kind == "c", op=MPI.LOR)
         dtype = complex if is_complex else float  # All ranks must exchange one type.
-
-        self._gluing, self._side_rows = gluing, mass.block(sides, slice(None))
-        self._outwards = mass.block(sides, inside).contiguous()
         self._inverses = np.empty((count, inner, inner), dtype)
         self._inwards = np.empty((count, inner, width), dtype)
-        blocks = np.empty((*closed.shape, block, block), dtype)
+        blocks = np.empty((*closed.shape, gluing.block, gluing.block), dtype)
         # Schur's complement has no factored form. Where memory counts, it is never stored.
         schur = None if mass.is_factored else np.empty((count, width, width), dtype)
         for chunk in batched.chunks(count, mass.shape[0] ** 2):
-            dense = mass.dense(chunk).astype(dtype, copy=False)
-            self._inverses[chunk] = batched.invert(dense[:, inside, inside].copy())
-            self._inwards[chunk] = self._inverses[chunk] @ dense[:, inside, sides]
-            condensed = dense[:, sides, sides] - dense[:, sides, inside] @ self._inwards[chunk]
-            condensed = gluing.transformed(condensed, chunk)
-            by_sides = condensed.reshape(len(condensed), -1, block, width // block, block)
+            condensed = self._condense(chunk)
+            by_sides = condensed.reshape(-1, *2 * (closed.shape[1], gluing.block))
             blocks[chunk] = np.einsum("csisj->csij", by_sides)
             if schur is not None:
                 schur[chunk] = condensed
         self._apply = None if schur is None else gluing.operator(schur)
         self._jacobi = batched.invert(self._assemble_blocks(blocks))
+
+    def _condense(self, chunk: slice) -> np.ndarray:
+        """Eliminate some cells' inner bubbles i. That leaves M_ss − M_si M_ii⁻¹ M_is."""
+        mass, sides, inside = self._mass.dense(chunk), self._sides, self._inside
+        self._inverses[chunk] = batched.invert(mass[:, inside, inside].copy())
+        self._inwards[chunk] = self._inverses[chunk] @ mass[:, inside, sides]
+        schur = mass[:, sides, sides] - mass[:, sides, inside] @ self._inwards[chunk]
+        return self._gluing.transformed(schur, chunk)
 
     def _assemble_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """(facet, i, j) Unlike the plain diagonal, these do not depend on a facet's orientation."""
@@ -71,10 +75,10 @@ class BubbleSolver:
         return sums
 
     def _apply_factored(self, x: np.ndarray) -> np.ndarray:
-        """Schur's complement times x: the rows of the sides, once those inside are zero."""
+        """Schur's complement times x, from the inner bubbles that go with x."""
         on_sides = self._gluing.gather(x)
         bubbles = np.hstack([on_sides, -batched.multiply(self._inwards, on_sides)])
-        return self._gluing.assemble(self._side_rows(bubbles))
+        return self._gluing.assemble(self._mass.block(self._sides, slice(None))(bubbles))
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         if self._gluing.block == 1:
@@ -84,7 +88,7 @@ class BubbleSolver:
     def solve(self, load: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
         """(cell, bubble) The solution for a load[cell, bubble], and its energy. Collective."""
         gluing = self._gluing
-        side_load, inner_load = np.hsplit(load, [gluing.width])
+        side_load, inner_load = load[:, self._sides], load[:, self._inside]
         inside = batched.multiply(self._inverses, inner_load)
         inner_energy = abs(gluing.index_map.comm.allreduce(np.vdot(inside, inner_load)))
         condensed = gluing.assemble(side_load - self._outwards(inside))

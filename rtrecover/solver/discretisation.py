@@ -30,7 +30,7 @@ class Solution(NamedTuple):
         equation: What was solved.
         solver: Solves for further loads.
         loads: The data at the time.
-        flux: (cell, function) In the basis of RT_k, or for someone else's flux perhaps of BDM_k.
+        flux: (cell, function) In the basis of RT_k, or in the extended basis.
         scalar: (cell, scalar) In the equation's scalars.
     """
 

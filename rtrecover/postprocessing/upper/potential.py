@@ -72,24 +72,27 @@ def find_potential(solution: Solution, degree: int, negligible: float) -> Potent
     layer = find_layer(solution, nodes, degree, lifting, stiff, biot)
     is_fixed, values = (layer.fixed, layer.values) if layer else (lifting.fixed, lifting.values)
 
+    # The start is the mean of the cells' fits, in which the better conductor counts more.
     stiffness, load, fitted = _fit_cells(solution, basis)
     weights = stiffness.diagonals()
     start = nodes.assemble(weights * fitted) / nodes.assemble(weights)
     del fitted, weights  # On a large mesh, the peak of memory is yet to come.
     local = nodes.gather(np.where(is_fixed, values, start))
+
+    # Conjugate gradients then find a step from there, with the residual at the start as its load.
     stiffness.add_product(local - local[:, :1], load, -1.0)
-    matrices, exchanges = _with_reaction(solution, basis, stiffness, local, load), []
+    matrices = _with_reaction(solution, basis, stiffness, local, load)
+    exchanges = []
     for part in equation.boundary.of_kind("robin"):
         loose = part.region[~part.region.among(stiff | layer.sides if layer else stiff)]
         exchange, flows = _exchange(solution, part, loose, basis, local)
         exchanges.append((loose.cells, exchange))
         np.add.at(load, loose.cells, flows)
 
-    free, operator = nodes.without(is_fixed[nodes.numbers]), CellOperator.of(matrices, *exchanges)
-    apply, precondition = (
-        _assembled(free, operator),
-        _preconditioner(solution, free, operator, degree),
-    )
+    free = nodes.without(is_fixed[nodes.numbers])
+    operator = CellOperator.of(matrices, *exchanges)
+    apply = _assembled(free, operator)
+    precondition = _preconditioner(solution, free, operator, degree)
     step, _ = descend(apply, precondition, free.dot, free.assemble(load), _MOST_STEPS, negligible)
     return Potential(basis, free.gather(step, add_to=local), lifting, stiff, biot, layer)
 

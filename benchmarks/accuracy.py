@@ -1,7 +1,11 @@
 """The L² error of every way to get a continuous flux, relative to the raw flux's.
 
-Each entry is the geometric mean over four solutions; `front` was never used for tuning.
+Each entry is the geometric mean over four solutions; `front` was never used for tuning. With the
+argument `simplices` or `bricks`, only those cells are measured.
 """
+
+import sys
+import warnings
 
 from mpi4py import MPI
 
@@ -11,6 +15,7 @@ from dolfinx import mesh
 
 import rtrecover
 from cases import exact, generated, grids
+from rtrecover.bridge.topology import reference_of
 
 from .peers import Projection, nodal_average
 from .timing import header, row
@@ -34,6 +39,21 @@ def meshes():
     yield "gmsh", generated.unit_box(0.025), 1
     yield "stretched grid", squeezed(mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)), SQUEEZE
     yield "stretched, perturbed", squeezed(grids.distribute(*grids.perturbed(32))), SQUEEZE
+
+
+def bricks():
+    """The same for quadrilaterals and hexahedra."""
+
+    def grid(n, dim=2, shift=0.0):
+        return grids.distribute(*grids.bricks(n, dim=dim, shift=shift))
+
+    yield "8² squares", grid(8), 1
+    yield "perturbed 8²", grid(8, shift=0.2), 1
+    yield "perturbed 40²", grid(40, shift=0.2), 1
+    yield "gmsh quadrilaterals", generated.unit_bricks(0.05), 1
+    yield "stretched, perturbed", squeezed(grid(32, shift=0.2)), SQUEEZE
+    yield "8³ cubes", grid(8, 3), 1
+    yield "perturbed 8³", grid(8, 3, 0.2), 1
 
 
 def relative_errors(msh, degree, solution, squeeze):
@@ -68,7 +88,8 @@ def tabulate(cases):
     )
     table = []
     for name, msh, squeeze in cases:
-        for degree in range(1, 7 - msh.topology.dim):
+        highest = 6 - msh.topology.dim if reference_of(msh).is_simplex else 5 - msh.topology.dim
+        for degree in range(1, highest + 1):
             errors = np.array([relative_errors(msh, degree, u, squeeze) for u in SOLUTIONS])
             worst = errors[:, 3].max(), (errors[:, 3] / errors[:, 2]).max()
             row(name, degree, *(f"{value:.2f}" for value in (*geometric_mean(errors, 0), *worst)))
@@ -76,8 +97,7 @@ def tabulate(cases):
     return np.array(table)
 
 
-if __name__ == "__main__":
-    table = tabulate(meshes())
+def summarise(table):
     for name, errors in (("all solutions", table), ("`front` alone", table[:, -1:])):
         gain = errors[..., 2] / errors[..., 3]
         print(
@@ -85,6 +105,11 @@ if __name__ == "__main__":
             f"{1 / gain.min():.2f} of bank-li's; {geometric_mean(gain):.2f} times more accurate "
             "than bank-li in the geometric mean."
         )
+
+
+def on_simplices():
+    table = tabulate(meshes())
+    summarise(table)
     print("\nSlivers across which the solution barely varies, and coarse tetrahedra:")
     hard = tabulate([("slivers", squeezed(grids.distribute(*grids.perturbed(32))), 1)])
     hard = np.vstack(
@@ -92,3 +117,14 @@ if __name__ == "__main__":
     )
     worst = np.vstack([table, hard])[..., 4:].max(axis=(0, 1))
     print(f"\nAt worst {worst[0]:.3f} of the raw error if conservative, {worst[1]:.3f} if local.")
+
+
+def on_bricks():
+    warnings.filterwarnings("ignore", "The hexahedra are twisted")
+    summarise(tabulate(bricks()))
+
+
+if __name__ == "__main__":
+    parts = {"simplices": on_simplices, "bricks": on_bricks}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,4 +1,9 @@
-"""Orders of convergence on irregular meshes, on tetrahedra and on curved cells."""
+"""Orders of convergence on irregular meshes, on tetrahedra, on curved cells and on bricks.
+
+Arguments choose among `irregular`, `tetrahedra`, `curved` and `bricks`.
+"""
+
+import sys
 
 from mpi4py import MPI
 
@@ -101,7 +106,18 @@ def curved():
             study(f"disc of order {shape}", discs, degree, solution)
 
 
+def bricks():
+    start_table()
+    for name, shift in (("squares", 0.0), ("perturbed quadrilaterals", 0.2)):
+        meshes = [grids.distribute(*grids.bricks(n, shift=shift)) for n in (24, 48, 96)]
+        for degree in (1, 2, 3):
+            study(name, meshes, degree)
+    for degree, sizes in {1: (12, 24), 2: (6, 12)}.items():
+        meshes = [grids.distribute(*grids.bricks(n, dim=3)) for n in sizes]
+        study("hexahedra", meshes, degree, exact.wave)
+
+
 if __name__ == "__main__":
-    irregular()
-    tetrahedra()
-    curved()
+    parts = {part.__name__: part for part in (irregular, tetrahedra, curved, bricks)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

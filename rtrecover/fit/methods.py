@@ -55,13 +55,15 @@ def refinements(degree: int) -> int:
     return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
+# The fewest cells in the paper's patch at a boundary. On the last two cells it is a whole star.
 _BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20, "quadrilateral": 4, "hexahedron": 8}
+# The fewest cells in a wide patch: inside the mesh, and at a boundary.
 _WIDE_CELLS = {
     "triangle": (9, 12),
     "tetrahedron": (36, 36),
     "quadrilateral": (4, 4),
     "hexahedron": (8, 8),
-}  # inside, and at a boundary
+}
 
 
 def bank_li(cell: str, degree: int) -> Method:
@@ -109,6 +111,14 @@ _ENRICHED = {
 }
 
 
+def _enriched_limit(cell: str, degree: int) -> float:
+    if (cell, degree) == ("triangle", 2):
+        return 130.0  # stretched stars barely determine this fit, and are better enlarged
+    if cell in ("quadrilateral", "hexahedron") and degree <= 6:
+        return 10 * _limit(degree)  # small weights and ridges bring sound fits near the usual one
+    return _limit(degree)
+
+
 def enriched(cell: str, degree: int) -> Method:
     """A weighted fit of higher degree. Degrees beyond the table take its last constants."""
     constants = _ENRICHED[cell][:degree][-1]
@@ -122,8 +132,7 @@ def enriched(cell: str, degree: int) -> Method:
         nodal_moments=False,
         interior_cells=interior_cells,
         boundary_cells=boundary_cells,
-        # Stretched stars barely determine this one fit, and are better enlarged.
-        conditioning_limit=130.0 if (cell, degree) == ("triangle", 2) else _limit(degree),
+        conditioning_limit=_enriched_limit(cell, degree),
     )
 
 

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from ..bridge.bdm import restriction
 from ..bridge.elements import Elements
+from ..bridge.meshes import is_affine
 from ..bridge.spaces import elements_of
 from ..bridge.targets import Targets
 from ..fit.blending import Contributions
@@ -75,9 +76,10 @@ def fit_everywhere(
     elements = elements_of(V, bdm=True)
     _check_degree(V.mesh.comm, elements)
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
+    affine = is_affine(V.mesh)
     with together(comm):
         method = make_method(elements.cell.kind.name, elements.degree)
-        scheme = tabulate_scheme(elements.fitted(), method)
+        scheme = tabulate_scheme(elements.fitted(), method, affine)
         to_rt = restriction(V, elements)
         if owned is not None and to_rt is not None:
             owned = to_rt @ owned

@@ -23,8 +23,8 @@ from ..reference.moments import entity_map, moment_fields
 
 
 @functools.cache
-def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
-    """All tables for a method on these elements."""
+def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Scheme:
+    """All tables for a method on these elements. Those for affine cells are cheaper to apply."""
     dim, degree, flux = elements.dim, elements.degree, elements.flux()
     fit_degree = degree + method.extra_degree
     ansatz = Ansatz(
@@ -39,23 +39,25 @@ def tabulate_scheme(elements: Elements, method: Method) -> Scheme:
     dims = [d for d, dofs in enumerate(flux.entity_dofs) if dofs[0]]
     if len(dims) == 1 and not _is_smallest(elements):
         dims.append(dim)  # with an empty table for the cells, the next degree's kernels serve
-    entities = tuple(_entity_layout(elements, flux, d) for d in dims)
-    rows = tuple(_row_table(elements, flux, method, d) for d in dims)
+    entities = tuple(_entity_layout(elements, d) for d in dims)
+    rows = tuple(_row_table(elements, method, is_affine, d) for d in dims)
     return Scheme(degree, method, ansatz, _cell_layout(elements), entities, rows)
 
 
 def _is_smallest(elements: Elements) -> bool:
     """The smallest fits get kernels of their own, since loop overhead would dominate them."""
-    return (elements.dim, elements.degree, elements.geometry_degree) == (2, 1, 1)
+    is_lowest = elements.flux().dim == len(elements.cell.sides)
+    return is_lowest and elements.dim == 2 and elements.geometry_degree == 1
 
 
 def _size(elements: Elements, count: int) -> Size:
     return tuple(range(count)) if _is_smallest(elements) else int(count)
 
 
-def _row_table(elements: Elements, flux: FiniteElement, method: Method, dim: int) -> RowTable:
+def _row_table(elements: Elements, method: Method, is_affine: bool, dim: int) -> RowTable:
     """The moments on the first entity of a dimension. Once oriented, the others have the same."""
-    entity, order = elements.cell.entity(dim), elements.geometry_degree
+    flux, entity, order = elements.flux(), elements.cell.entity(dim), elements.geometry_degree
+    is_affine = is_affine or (order == 1 and entity.is_simplex)
     origin, tangents = entity_map(elements.cell, dim, 0)
     covariant = flux.map_type == basix.MapType.covariantPiola
     directions = tangents if covariant or dim == elements.dim else _normal(tangents)
@@ -66,7 +68,7 @@ def _row_table(elements: Elements, flux: FiniteElement, method: Method, dim: int
     # The rule is exact on curved cells too: a quadrature error would depend on the numbering.
     fit_degree = elements.degree + method.extra_degree
     normal_degree = (elements.dim - 1) * order - (elements.dim - 1 if entity.is_simplex else 1)
-    exactness = test_degree + order * fit_degree + normal_degree
+    exactness = test_degree + order * fit_degree + (0 if is_affine else normal_degree)
     points, weights = basix.make_quadrature(entity.kind, exactness)
     functions = _test_functions(entity, dim == elements.dim, test_degree, method, points)
     tests = functions[tested.T] * weights / weights.sum()
@@ -75,7 +77,7 @@ def _row_table(elements: Elements, flux: FiniteElement, method: Method, dim: int
 
     geometry = elements.geometry(dim)
     shapes = geometry.tabulate(1, points)[..., 0]
-    groups = 1 if order == 1 and entity.is_simplex else len(points)
+    groups = 1 if is_affine else len(points)
     grouped = (groups, len(points) // groups)
     arrays = (
         shapes[0].reshape(*grouped, -1),
@@ -124,14 +126,14 @@ def _test_functions(
     return np.sqrt(len(values)) * values  # as values at points of equal Gauss weight would be
 
 
-def _entity_layout(elements: Elements, flux: FiniteElement, dim: int) -> EntityLayout:
+def _entity_layout(elements: Elements, dim: int) -> EntityLayout:
     cell, entity = elements.cell, elements.cell.entity(dim)
     orders = [list(range(len(entity.corners)))] if dim == cell.dim else _orientations(entity)
     corners = cell.corners[np.array(cell.entities[dim])[:, orders]]
     places = entity.hats(elements.geometry(dim).points) @ corners
     distances = np.linalg.norm(places[..., None, :] - elements.geometry(cell.dim).points, axis=-1)
     bits = [cell.orientation_bits(dim, each) for each in range(len(corners))]
-    tables = (distances.argmin(axis=-1), bits, flux.entity_dofs[dim])
+    tables = (distances.argmin(axis=-1), bits, elements.flux().entity_dofs[dim])
     return EntityLayout(
         cell.dim - dim, *(np.array(table, np.uint32, order="C") for table in tables)
     )

@@ -30,7 +30,7 @@ def test_polynomials_are_reproduced_from_tangential_moments(dim, degree):
 
     elements = elements_of(fem.functionspace(msh, ("RT", degree)))
     elements = elements._replace(family=basix.ElementFamily.N1E)
-    scheme = tabulate_scheme(elements, enriched(msh.basix_cell().name, degree))
+    scheme = tabulate_scheme(elements, enriched(msh.basix_cell().name, degree), True)
     arrays = local_cells(given.function_space.dofmap.list, recovered.function_space).arrays
     cells = Cells(arrays._replace(edges=topology.entities_of_cells(msh, 1)), dim)
     fitter = Fitter(cells, scheme, np.zeros(len(cells), bool), given.x.array.real[:, None])

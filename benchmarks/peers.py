@@ -68,10 +68,17 @@ def ngsolve_mesh(msh):
     dim = msh.topology.dim
     copy = meshing.Mesh(dim=dim)
     copy.AddPoints(np.array(msh.geometry.x[:, :dim]))
-    copy.AddElements(dim, copy.AddRegion("domain", dim), np.array(versions.geometry_nodes(msh)))
+    copy.AddElements(dim, copy.AddRegion("domain", dim), _around(versions.geometry_nodes(msh), dim))
     walls = mesh.entities_to_geometry(msh, dim - 1, boundary_facets(msh))
-    copy.AddElements(dim - 1, copy.AddRegion("wall", dim - 1), walls)
+    copy.AddElements(dim - 1, copy.AddRegion("wall", dim - 1), _around(walls, dim - 1))
     return ngsolve.Mesh(copy)
+
+
+def _around(corners, dim):
+    """Netgen lists a quadrilateral's corners around it, where DOLFINx goes row by row."""
+    is_simplex = corners.shape[1] == dim + 1
+    order = range(dim + 1) if is_simplex else [0, 1, 3, 2, 4, 5, 7, 6][: 2**dim]
+    return np.ascontiguousarray(corners[:, order])
 
 
 class NGSolveSet:

@@ -1,12 +1,14 @@
 """The mixed solve beside its peers, on one core; then how it scales in 3D.
 
 Times run from constructing the problem to its solution, on a new mesh, with forms and kernels
-compiled. Memory and large problems are measured in fresh processes.
+compiled. Memory and large problems are measured in fresh processes. With the argument `bricks`,
+only the table of quadrilaterals and hexahedra is made.
 """
 
 import resource
 import sys
 import time
+import warnings
 
 from mpi4py import MPI
 
@@ -20,6 +22,7 @@ from . import peers
 from .timing import answer_probe, best_times, grid, header, in_process, peak_growth, row
 
 WORLD = MPI.COMM_WORLD
+PEERS = "Mesh", "Cells", "k", "rtrecover, s", "Saddle point", "NGSolve, Cholesky", "NGSolve, BDDC"
 
 
 def source(msh):
@@ -57,7 +60,13 @@ def against_peers(kind, n, dim, degree, repeats):
         "BDDC": lambda: peers.ngsolve_hybrid(copy, degree, load, bddc=True),
     }
     own, *others = best_times(tasks, repeats).values()
-    row(kind, f"{cells:,}", degree, f"{own:.2f}", *(f"{t:.2f} ({t / own:.1f}×)" for t in others))
+    row(
+        f"{dim}D {kind}",
+        f"{cells:,}",
+        degree,
+        f"{own:.2f}",
+        *(f"{t:.2f} ({t / own:.1f}×)" for t in others),
+    )
 
 
 def time_steps(degree):
@@ -132,13 +141,20 @@ def rough():
 
 
 def peers_table():
-    header(
-        "Mesh", "Cells", "k", "rtrecover, s", "Saddle point", "NGSolve, Cholesky", "NGSolve, BDDC"
-    )
+    header(*PEERS)
     for degree in (1, 2, 3):
         against_peers("structured", 224, 2, degree, 3)
     against_peers("structured", 24, 3, 1, 2)
     against_peers("structured", 14, 3, 2, 2)
+
+
+def bricks_table():
+    header(*PEERS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The hexahedra are twisted")
+        for dim, n, degree in ((2, 316, 1), (2, 224, 2), (3, 32, 1), (3, 16, 2)):
+            for kind in ("bricks", "perturbed bricks"):
+                against_peers(kind, n, dim, degree, 2)
 
 
 def steps_table():
@@ -172,7 +188,9 @@ def ranks_table():
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
-        for table in (peers_table, steps_table, large_table, ranks_table, rough):
+        for table in (peers_table, bricks_table, steps_table, large_table, ranks_table, rough):
             table()
+    elif sys.argv[1] == "bricks":
+        bricks_table()
     else:
         answer_probe(globals())

@@ -17,7 +17,12 @@ from cases import grids
 
 
 def grid(kind, n, dim=2, comm=MPI.COMM_WORLD):
-    """2 n² triangles or about 6 n³ tetrahedra, "structured" or "unstructured"."""
+    """2 n² triangles or about 6 n³ tetrahedra, "structured" or "unstructured".
+
+    Or n^dim "bricks", which are "perturbed bricks" if their vertices are moved by 0.2 h.
+    """
+    if kind.endswith("bricks"):
+        return grids.distribute(*grids.bricks(n, dim=dim, shift=0.2 * (kind != "bricks")), comm)
     if kind == "unstructured":
         return grids.distribute(*grids.perturbed(n, dim=dim), comm)
     return (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(comm, *dim * [n])

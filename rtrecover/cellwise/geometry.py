@@ -75,5 +75,5 @@ class Geometry:
             return np.moveaxis(slopes @ (nodes - nodes[:, :1]), 0, -1)
         out = np.empty((len(cells), len(points), self.dim, self.dim))
         tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
-        pointwise.jacobians(self._x, self._nodes, *tables, tuple(range(self.dim)), out)
+        pointwise.jacobians(self._x, self._nodes, *tables, np.empty((self.element.dim, 3)), out)
         return out

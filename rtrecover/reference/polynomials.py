@@ -128,6 +128,8 @@ def pairings(weights: np.ndarray, rule: Rule, left: np.ndarray, right: np.ndarra
     left, shape = left * rule.weights[:, None, None], (len(weights), left.shape[2], right.shape[2])
     if weights.shape[1] == 1:
         table = np.tensordot(left, right, (0, 0)).swapaxes(1, 2)
+    elif left.shape[1] > 1 and _is_along_axes(left) and _is_along_axes(right):
+        return _pairings_by_axis(weights, left, right)
     elif len(weights) >= 4 * left.shape[2]:  # enough cells to pay for a table of all products
         table = left[:, :, None, :, None] * right[:, None, :, None, :]
     else:
@@ -137,3 +139,19 @@ def pairings(weights: np.ndarray, rule: Rule, left: np.ndarray, right: np.ndarra
         return products.reshape(shape[1], shape[0], shape[2]).swapaxes(0, 1)
     table = table.reshape(-1, shape[1] * shape[2])
     return (weights.reshape(len(weights), len(table)) @ table).reshape(shape)
+
+
+def _is_along_axes(table: np.ndarray) -> bool:
+    """Whether each function of table[point, axis, function] has a single component."""
+    return bool((table.any(axis=0).sum(axis=0) <= 1).all())
+
+
+def _pairings_by_axis(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`pairings` for such functions, as RT_k has on bricks. One weight serves each pair of them."""
+    result = np.zeros((len(weights), left.shape[2], right.shape[2]), weights.dtype)
+    for a, b in np.ndindex(weights.shape[2:]):
+        rows, columns = np.flatnonzero(left[:, a].any(0)), np.flatnonzero(right[:, b].any(0))
+        table = left[:, a, rows][:, :, None] * right[:, b, columns][:, None]
+        weight = np.ascontiguousarray(weights[:, :, a, b])
+        result[:, rows[:, None], columns] = np.tensordot(weight, table, 1)
+    return result

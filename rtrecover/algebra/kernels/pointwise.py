@@ -36,15 +36,27 @@ def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
 
 @kernel
 def jacobians(
-    x: ndarray, nodes: ndarray, cells: ndarray, slopes: ndarray, axes: tuple, out: ndarray
+    x: ndarray, nodes: ndarray, cells: ndarray, slopes: ndarray, edges: ndarray, out: ndarray
 ) -> None:
-    """Write out[i, point, axis, along] for cells[i], from slopes[along, point, node]."""
+    """Write out[i, point, axis, along] for cells[i], from slopes[along, point, node].
+
+    ``edges[node, 3]`` is room for one cell's nodes, less its first. These differences keep their
+    digits far from the origin.
+    """
+    dim = out.shape[2]
     for i in range(len(cells)):
         own = nodes[cells[i]]
+        for node in range(1, len(own)):
+            for axis in range(3):
+                edges[node, axis] = x[own[node], axis] - x[own[0], axis]
         for point in range(out.shape[1]):
-            for axis in range(len(axes)):
-                for along in range(len(axes)):
-                    total = 0.0
-                    for node in range(1, len(own)):  # differences keep the digits far from 0
-                        total += slopes[along, point, node] * (x[own[node], axis] - x[own[0], axis])
-                    out[i, point, axis, along] = total
+            for along in range(dim):
+                dx = dy = dz = 0.0
+                for node in range(1, len(own)):
+                    slope = slopes[along, point, node]
+                    dx += slope * edges[node, 0]
+                    dy += slope * edges[node, 1]
+                    dz += slope * edges[node, 2]
+                out[i, point, 0, along], out[i, point, 1, along] = dx, dy
+                if dim == 3:
+                    out[i, point, 2, along] = dz

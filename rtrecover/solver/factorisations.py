@@ -2,16 +2,17 @@
 
 from mpi4py import MPI
 
+from ..reference.cell import QUADRILATERAL, ReferenceCell
 from . import linear
 from .options import Options
 
-_AMF, _METIS = 2, 5  # MUMPS's orderings: the first is faster in 2D, the second in 3D
+_AMD, _AMF, _METIS = 0, 2, 5  # MUMPS's orderings
 _FASTER = {2: 3_000_000, 3: 30_000}  # unknowns, by dimension
 _FEASIBLE = {2: 20_000_000, 3: 1_000_000}
 
 
 def is_faster(dim: int, unknowns: int) -> bool:
-    """Whether factorising a diffusion's matrix takes less time than multigrid."""
+    """Whether factorising beats multigrid, given rough coefficients or a few further solves."""
     return unknowns <= _FASTER[dim]
 
 
@@ -25,9 +26,11 @@ def _by(package: str, kind: str = "lu") -> dict:
 
 
 def for_diffusion(
-    comm: MPI.Comm, dim: int, symmetric: bool, package: str | None = None
+    comm: MPI.Comm, cell: ReferenceCell, block: int, symmetric: bool, package: str | None = None
 ) -> Options | None:
     """For a matrix without a zero block, by the user's package or else by the best one.
+
+    The matrix has a ``block`` of unknowns on each facet or vertex of a mesh of these cells.
 
     Returns:
         None if there is no solver for this many ranks.
@@ -35,11 +38,18 @@ def for_diffusion(
     kind = "cholesky" if symmetric else "lu"
     package = package or next(filter(linear.has_package, ["mumps", "superlu_dist"]), None)
     if package == "mumps":
-        return _by(package, kind) | {"mat_mumps_icntl_7": _AMF if dim == 2 else _METIS}
+        return _by(package, kind) | {"mat_mumps_icntl_7": _ordering(cell, block)}
     if package == "petsc" or (package is None and comm.size == 1):
         return _by("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"}
     # CHOLMOD has only Cholesky's factorisation, and most others have only LU.
     return _by(package, kind if package == "cholmod" else "lu") if package else None
+
+
+def _ordering(cell: ReferenceCell, block: int) -> int:
+    """The ordering that was measured to be fastest, with its own time counted."""
+    if cell is QUADRILATERAL and block == 2:
+        return _AMD  # AMF takes up to twice the operations here, and fewer on other blocks
+    return _AMF if cell.dim == 2 else _METIS
 
 
 def storage(options: Options) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+from ..reference.cell import ReferenceCell
 from . import factorisations
 from .options import Options
 
@@ -31,10 +32,10 @@ def two_levels(smoother: str, coarse_solver: Options) -> Options:
     } | {f"mg_coarse_{name}": value for name, value in coarse_solver.items()}
 
 
-def accurate_coarse_solver(comm: MPI.Comm, dim: int, unknowns: int) -> Options:
+def accurate_coarse_solver(comm: MPI.Comm, cell: ReferenceCell, unknowns: int) -> Options:
     """A factorisation where that is faster, and otherwise conjugate gradients with multigrid."""
-    direct = factorisations.for_diffusion(comm, dim, symmetric=True)
-    if direct and factorisations.is_faster(dim, unknowns):
+    direct = factorisations.for_diffusion(comm, cell, 1, symmetric=True)
+    if direct and factorisations.is_faster(cell.dim, unknowns):
         return direct
     return ONE_CYCLE | {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100}
 

@@ -84,8 +84,13 @@ def _route(name: str, system: System, from_user: Options) -> Route:
 
 
 def _factorisation(system: System, from_user: Options) -> Options | None:
-    dim, package = system.equation.reference.dim, from_user.get("pc_factor_mat_solver_type")
-    return factorisations.for_diffusion(system.comm, dim, system.matrices.symmetric, package)
+    return factorisations.for_diffusion(
+        system.comm,
+        system.equation.reference,
+        system.traces.block,
+        system.matrices.symmetric,
+        from_user.get("pc_factor_mat_solver_type"),
+    )
 
 
 def _krylov(system: System, from_user: Options) -> tuple[Options, Callable | None]:

@@ -203,3 +203,30 @@ def test_a_real_layer_is_read(load):
     with gzip.open(path) as file:
         kx = np.loadtxt(file, delimiter=",")[:, 0]
     assert (load("reservoir").read_spe10(path).ravel() == kx).all()
+
+
+def test_an_array_lands_on_its_bricks(load):
+    demo = load("effective_permeability")
+    blocks = 1.0 + np.arange(2 * 3 * 4).reshape(2, 3, 4)
+    middles = (np.indices(blocks.shape).reshape(3, -1)[::-1].T + 0.5) / [4, 3, 2] * demo.SIZE
+    assert rtrecover.probe(demo.permeability(blocks), middles) == pytest.approx(blocks.ravel())
+
+
+def test_layers_have_their_mean_along_them_and_their_harmonic_mean_across(load):
+    demo, layers = load("effective_permeability"), np.array([3.0, 500.0, 0.02])
+    K = demo.permeability(np.broadcast_to(layers[:, None, None], (3, 2, 1)))
+    for axis, exact in ((0, layers.mean()), (2, 1 / np.mean(1 / layers))):
+        assert demo.effective(K, axis, 1)[0] == pytest.approx(3 * [exact], rel=1e-9)
+
+
+@pytest.mark.serial
+def test_the_effective_permeability_of_a_checkerboard_is_enclosed(load):
+    """By Keller's and Dykhne's duality it is the geometric mean, within the board's plane."""
+    board = np.tile([[100.0, 400.0], [400.0, 100.0]], (4, 3, 3))
+    found = load("effective_permeability").main(board)
+    for name in "xy":
+        (raw, least, most), (_, tight_least, tight_most) = found[name, 1], found[name, 2]
+        assert raw < least < tight_least < 200 < tight_most < most
+        assert tight_most < 1.05 * tight_least
+    assert found["z", 1] == pytest.approx(3 * [250], rel=1e-9)
+    assert_written("effective_permeability.vtu")

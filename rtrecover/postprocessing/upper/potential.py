@@ -230,7 +230,7 @@ def _preconditioner(solution: Solution, free: Gluing, operator: CellOperator, de
 
     pieces = map(coarse_matrices, batched.chunks(len(equation.cells), len(hats) ** 2))
     size = vertices.index_map.size_global
-    coarse_solver = multigrid.accurate_coarse_solver(comm, cell.dim, size)
+    coarse_solver = multigrid.accurate_coarse_solver(comm, cell, size)
     coarse = assemble_matrix(comm, vertices, pieces, storage(coarse_solver))
 
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.

@@ -60,7 +60,8 @@ def graded_product(
         if lower and upper:
             t, weights = np.append(t / 2, 1 - t / 2), np.tile(weights / 2, 2)
         lines.append((t if lower else 1 - t, weights))
-    nodes, factors = (np.meshgrid(*each, indexing="ij") for each in zip(*lines, strict=True))
+    nodes = np.meshgrid(*(t for t, _ in lines), indexing="ij")
+    factors = np.meshgrid(*(weights for _, weights in lines), indexing="ij")
     return Rule(cell, np.stack(nodes, -1).reshape(-1, cell.dim), np.prod(factors, axis=0).ravel())
 
 

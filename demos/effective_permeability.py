@@ -77,17 +77,15 @@ def effective(K, axis, degree):
 
 def main(blocks):
     K, found = permeability(blocks), {}
-    say(
-        f"The blocks' harmonic mean is {1 / np.mean(1 / blocks):.1f} mD, their mean {blocks.mean():.1f}"
-    )
+    harmonic_mean = 1 / np.mean(1 / blocks)
+    say(f"The blocks' harmonic mean is {harmonic_mean:.1f} mD, their mean {blocks.mean():.1f} mD")
     for axis, name in enumerate("xyz"):
         for degree in (1, 2):
             found[name, degree], pressure = effective(K, axis, degree)
             computed, least, most = found[name, degree]
             least, most = np.floor(100 * least) / 100, np.ceil(100 * most) / 100
-            say(
-                f"Along {name}, degree {degree}: {computed:.2f} mD; exactly, {least:.2f} to {most:.2f}"
-            )
+            exact = f"{least:.2f} to {most:.2f}"
+            say(f"Along {name}, degree {degree}: {computed:.2f} mD; exactly, {exact}")
 
     results.mkdir(parents=True, exist_ok=True)
     rtrecover.write(results / "effective_permeability.vtu", K, pressure)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _LARGEST_COUPLING = 2.0  # beyond it, the vertices take fewer iterations
 _LUMPING = 1.5  # a brick's resistance to a uniform flow, over that by the diagonal of M
 # On rough media the coarser levels would fill in, if they kept the finest one's threshold.
-_FOR_CELLS = ONE_CYCLE | {"pc_gamg_threshold_scale": 0.5, "mg_levels_pc_type": "sor"}
+_FOR_CELLS = ONE_CYCLE | {"pc_gamg_threshold_scale": 0.5}
 
 
 def coarse_level(system: System) -> tuple[Options, Callable[["PETSc.PC"], None]]:

@@ -15,8 +15,15 @@ from .options import Options
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-# One cycle of algebraic multigrid. The threshold keeps aggregates from crossing weak links.
-ONE_CYCLE = {"ksp_type": "preonly", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+# One cycle of algebraic multigrid.
+ONE_CYCLE = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,  # It keeps aggregates from crossing weak links.
+    # Chebyshev's smoother needs the largest eigenvalue. With Jacobi's scaling and a high contrast,
+    # PETSc's estimate of that can be far too low, and the cycle is then not definite.
+    "mg_levels_pc_type": "sor",
+}
 
 
 def two_levels(smoother: str, coarse_solver: Options) -> Options:

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from scipy.spatial import ConvexHull
 
 import rtrecover
-from cases.grids import _with_midpoints, perturbed
+from cases.grids import perturbed, quadratic
 from expectations import warns
 from fields import interpolated, mismatch, polynomial, wavy
 from meshes import WORLD, fan, from_arrays, tag_cells
@@ -125,7 +125,7 @@ def test_too_high_a_degree_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_an_edge_node_that_is_not_finite(value):
-    msh = from_arrays(*_with_midpoints(*perturbed(4)), order=2, ranks=np.arange(32) // 11)
+    msh = from_arrays(*quadratic(*perturbed(4)), order=2, ranks=np.arange(32) // 11)
     flux = interpolated(msh, 2, wavy(2))
     if WORLD.rank == 0:
         msh.geometry.x[geometry_nodes(msh)[0, 4], 1] = value

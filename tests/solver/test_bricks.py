@@ -111,9 +111,13 @@ def test_the_cells_coarse_space_on_flat_rough_bricks_in_si_units(term):
     direct, iterative = (driven(msh, tags, solver=route, **data) for route in ROUTES[:2])
     by("direct", direct), by("iterative", iterative)
     assert coarse_space(iterative) == "cells"
-    assert iterations(iterative) < 70
     system, ours, exact = direct._solved().solver.system, iterative._solved(), direct._solved()
     assert system.energy(ours.flux - exact.flux) < 1e-8**2 * system.energy(exact.flux)
+
+    # Rounding decides how many passes a solve takes, so count one that gains eleven digits.
+    linear = ours.solver._inverse.linear
+    linear.solve(np.ones(linear._vectors[1].local_size), 1e-11)
+    assert linear.iterations < 50
 
 
 @pytest.mark.parametrize(("ratio", "space"), [(3, "cells"), (100, "vertices")])

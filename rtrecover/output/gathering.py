@@ -8,8 +8,8 @@ from ..bridge import topology
 from ..bridge.tags import tag_table
 from ..cellwise.functions import FunctionField
 from ..cellwise.geometry import Geometry
+from ..cellwise.location import Locator
 from ..cellwise.points import CellPoints
-from .location import Locator
 
 
 class Gathered:

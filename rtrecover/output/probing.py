@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..algebra.batched import chunks
 from ..cellwise.functions import FunctionField, updated_ghosts
+from ..cellwise.location import Locator
 from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
 from .checks import check_field
-from .location import Locator
 
 
 @collective

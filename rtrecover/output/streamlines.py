@@ -10,10 +10,10 @@ from basix.finite_element import FiniteElement
 from ..algebra import tensors
 from ..algebra.batched import chunks
 from ..algebra.graphs import components
+from ..cellwise.location import into_cell
 from ..cellwise.points import CellPoints
 from ..reference.rules import gauss
 from .gathering import Gathered
-from .location import into_cell
 
 _STEP = 0.1  # of a cell, where the field is fastest
 _GRAZING = 1e-9  # of a cell: a line that leaves by less runs along the edge

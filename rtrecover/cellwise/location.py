@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 from ..algebra import tensors
 from ..algebra.batched import chunks
 from ..bridge import versions
-from ..cellwise.geometry import Geometry
 from ..reference.cell import ReferenceCell, barycentric
 from .boxes import BoxTree
+from .geometry import Geometry
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
 _SLACK = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 1e-5}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import basix
 import numpy as np
 from basix import MapType
 from basix.polynomials import tabulate_polynomial_set
@@ -27,7 +28,8 @@ class FunctionField(Field):
         V = function.function_space
         self._function, self._element = function, V.element.basix_element
         self.degree: int = self._element.embedded_superdegree
-        self.shape = function.ufl_shape
+        self.shape, self.dtype = function.ufl_shape, np.dtype(function.dtype)
+        self.functions = [function]
         self._is_symmetric = getattr(V.ufl_element(), "is_symmetric", False)
         self._is_oriented = V.element.needs_dof_transformations
         if self._is_oriented:
@@ -54,22 +56,31 @@ class FunctionField(Field):
         if self.degree == 0 and element.value_size == 1:  # Basix's constant is 1 ± rounding
             values = local[..., None]
         elif at.points.ndim == 2:
-            values = np.tensordot(local, self._basis(at.points), (1, 1)).swapaxes(1, 2)
+            values = np.tensordot(local, self._basis(at.points)[0], (1, 1)).swapaxes(1, 2)
         else:
-            values = local.swapaxes(1, 2)[:, None] @ self._basis(at.points)
+            values = local.swapaxes(1, 2)[:, None] @ self._basis(at.points)[0]
         values = _push_forward(values, element.map_type, at)
         if self._is_symmetric and element.value_size == 1:  # a lower triangle, row by row
             row, column = np.sort(np.indices(self.shape), axis=0)[::-1]
             values = values[:, :, row * (row + 1) // 2 + column]
         return values.reshape(*values.shape[:2], *self.shape)
 
-    def _basis(self, points: np.ndarray) -> np.ndarray:
-        """([cell], point, function, component) In double precision, whatever the element's."""
+    def on_reference(self, at: CellPoints, order: int) -> np.ndarray:
+        """(cell, point, component, *reference axes) Derivatives of one order, before any map."""
+        local = self.coefficients(at.cells).swapaxes(1, 2)[:, None]
+        values = np.stack([local @ each for each in self._basis(at.points, order)])
+        values = values.reshape(*values.shape[:3], -1)
+        # UFL keeps room for all entries of a symmetric tensor, and reads only the first ones.
+        spare = self._function.ufl_element().reference_value_size - values.shape[3]
+        return by_axes(np.pad(values, 3 * [(0, 0)] + [(0, spare)]), at.dim, order)
+
+    def _basis(self, points: np.ndarray, order: int = 0) -> np.ndarray:
+        """(derivative, [cell], point, function, component) Always in double precision."""
         element, listed = self._element, np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
         kind = element.cell_type, element.polyset_type
-        [polynomials] = tabulate_polynomial_set(*kind, self.degree, 0, listed)
-        table = polynomials.T @ element.coefficient_matrix.reshape(-1, len(polynomials)).T
-        table = table.reshape(*points.shape[:-1], element.dim, element.value_size)
+        polynomials = tabulate_polynomial_set(*kind, self.degree, order, listed).swapaxes(1, 2)
+        table = polynomials @ element.coefficient_matrix.reshape(-1, polynomials.shape[2]).T
+        table = table.reshape(len(table), *points.shape[:-1], element.dim, element.value_size)
         return table[..., np.argsort(element.dof_ordering), :] if element.dof_ordering else table
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
@@ -78,6 +89,13 @@ class FunctionField(Field):
     def state(self) -> list[np.ndarray]:
         """The coefficients."""
         return [self._function.x.array]
+
+
+def by_axes(table: np.ndarray, dim: int, order: int) -> np.ndarray:
+    """(..., *axes) The derivatives of one order, from table[derivative, ...] in Basix's order."""
+    shape = order * (dim,)
+    rows = [basix.index(*map(axes.count, range(dim))) for axes in np.ndindex(shape)]
+    return np.moveaxis(table[rows], 0, -1).reshape(*table.shape[1:], *shape)
 
 
 def _push_forward(values: np.ndarray, kind: MapType, at: CellPoints) -> np.ndarray:

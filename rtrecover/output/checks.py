@@ -1,26 +1,55 @@
-"""Refuse the functions that cannot be probed, written or drawn."""
+"""Refuse the fields that cannot be probed, written or drawn."""
 
 from dolfinx import fem
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..bridge.meshes import check_mesh
 from ..bridge.spaces import is_macro
 
+_ON_FACETS = (classes.Restricted, classes.GeometricFacetQuantity, classes.FacetAvg)
+
 
 def check_field(field: fem.Function) -> None:
     """Refuse what has no value at every point of a mesh."""
-    if not isinstance(field, fem.Function):
-        raise TypeError(
-            f"The field must be a dolfinx.fem.Function, not {type(field).__name__}. For a mixed "
-            "solution pass w.sub(i), not ufl.split(w)[i]; interpolate an expression first."
-        )
     check_mesh(field.function_space.mesh)
     element = field.ufl_element()
     if element.is_mixed:
         raise ValueError(f"{field.name!r} is a mixed function. Pass its parts, such as w.sub(0).")
-    if element.is_quadrature:
-        raise ValueError(
-            f"{field.name!r} has values at quadrature points only. Project it into a DG space."
-        )
+    _refuse_quadrature(field)
+
+
+def check_expression(formula: classes.Expr) -> None:
+    """Refuse an expression that has no value at every point of a mesh."""
+    if isinstance(formula, classes.Condition):
+        raise ValueError("A condition has no value. Pass ufl.conditional(condition, 1, 0).")
+    if formula.ufl_free_indices:
+        raise ValueError("The expression has a free index. Make it a tensor, with ufl.as_tensor.")
+    for node in unique_pre_traversal(formula):
+        if isinstance(node, fem.Function):
+            _refuse_quadrature(node)
+        elif isinstance(node, classes.FormArgument | classes.Constant):
+            if not isinstance(node, fem.Constant):
+                raise ValueError(
+                    "The expression has a test or trial function, or another symbol without "
+                    "values. Put a dolfinx.fem.Function or Constant in its place."
+                )
+        elif isinstance(node, _ON_FACETS):
+            raise ValueError(
+                f"The expression has a {type(node).__name__}, which exists on facets only. Build "
+                "it from what has a value inside the cells; give a normal as ufl.as_vector."
+            )
+
+
+def _refuse_quadrature(field: fem.Function) -> None:
+    elements = [field.ufl_element()]
+    for element in elements:
+        if element.is_mixed:
+            elements += element.sub_elements
+        elif element.is_quadrature:
+            raise ValueError(
+                f"{field.name!r} has values at quadrature points only. Project it into a DG space."
+            )
 
 
 def refuse_macro_element(field: fem.Function) -> None:

@@ -1,38 +1,50 @@
-"""The values of a function at points, on every rank."""
+"""The values of a function or an expression at points, on every rank."""
 
 import hashlib
+from numbers import Complex
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from ..algebra.batched import chunks
-from ..cellwise.functions import FunctionField, updated_ghosts
+from ..cellwise.functions import updated_ghosts
 from ..cellwise.location import Locator
 from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
-from .checks import check_field
+from .fields import mesh_of, sampler_of
 
 
-@collective
-def probe(field: fem.Function, points: ArrayLike) -> np.ndarray:
-    """The values of a function at points, the same on every rank and partition. Collective.
+def probe(
+    field: fem.Function | Expr, points: ArrayLike, outside: complex | None = None
+) -> np.ndarray:
+    """The values of a field at points, the same on every rank and partition. Collective.
 
     A point on a facet, edge or vertex gets the mean over all cells that contain it. The first call
     builds a search tree, which the mesh keeps.
 
     Args:
-        field: A function of any element, or a part ``w.sub(i)`` of a mixed one.
+        field: A function of any element, a part ``w.sub(i)`` of a mixed one, or a UFL expression
+            such as ``-flux / porosity``. Nothing is compiled.
         points: (point, axis), with gdim or 3 axes; or a single point. The same on all ranks.
+        outside: The value at points outside the mesh, such as ``np.nan``. Without it, such a point
+            is an error.
 
     Returns:
         (point, *shape), where ``shape`` is ``field.ufl_shape``; for a single point, (*shape).
     """
-    check_field(field)
-    msh, dim = field.function_space.mesh, field.function_space.mesh.topology.dim
+    return _probe(mesh_of([field]), field, points, outside)
+
+
+@collective
+def _probe(msh: Mesh, field: Expr, points: ArrayLike, outside: complex | None) -> np.ndarray:
+    sample, dim = sampler_of(field, msh), msh.topology.dim
     with together(msh.comm):
+        _check_outside(outside, sample.dtype)
         given = _checked(points, dim)
         x = np.atleast_2d(given)
     locator = Locator.of(msh)
@@ -45,17 +57,29 @@ def probe(field: fem.Function, points: ArrayLike) -> np.ndarray:
         )
     counts = np.bincount(rows, minlength=len(x))
     msh.comm.Allreduce(MPI.IN_PLACE, counts)
-    _refuse_outside(x, (counts == 0) | _off_the_plane(x, dim))
+    is_outside = (counts == 0) | _off_the_plane(x, dim)
+    with together(msh.comm):
+        if outside is None:
+            _refuse_outside(x, is_outside)
 
-    sample = FunctionField(field)
-    sums = np.zeros((len(x), *sample.shape), np.result_type(field.dtype, np.float64))
-    with updated_ghosts(field), together(msh.comm):
+    sums = np.zeros((len(x), *sample.shape), np.result_type(sample.dtype, np.float64))
+    with updated_ghosts(*sample.functions), together(msh.comm):
         for pairs in chunks(len(rows), 8):
             values = sample(CellPoints(locator.geometry, cells[pairs], at[pairs, None]))
             np.add.at(sums, rows[pairs], values[:, 0])
     msh.comm.Allreduce(MPI.IN_PLACE, sums)
-    means = (sums.T / counts).T.astype(field.dtype, order="C")
+    means = (sums.T / counts.clip(min=1)).T.astype(sample.dtype, order="C")
+    if outside is not None:
+        means[is_outside] = outside
     return means[0] if given.ndim == 1 else means
+
+
+def _check_outside(outside: complex | None, dtype: np.dtype) -> None:
+    is_number = isinstance(outside, Complex) and not isinstance(outside, bool)
+    if outside is not None and not (is_number and (dtype.kind == "c" or np.isrealobj(outside))):
+        raise TypeError(
+            f"outside is {outside!r}. Pass a number that the field could have, such as np.nan."
+        )
 
 
 def _checked(points: ArrayLike, dim: int) -> np.ndarray:
@@ -84,5 +108,5 @@ def _refuse_outside(x: np.ndarray, outside: np.ndarray) -> None:
         raise ValueError(
             f"Point {first}, {tuple(x[first].tolist())}, lies outside the mesh"
             f"{f', as do {more} more' if more else ''}. Check its units; on a curved boundary, "
-            "which the mesh only approximates, move it a little inward."
+            "which the mesh only approximates, move it a little inward. Or pass outside=np.nan."
         )

@@ -5,12 +5,13 @@ import basix
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from dolfinx import cpp, fem, mesh
 
 import rtrecover
 from cases import grids
 from communicators import few_communicators
-from meshes import WORLD, from_arrays, shuffled, tensor
+from meshes import WORLD, from_arrays, shuffled, tag_cells, tag_sides, tensor
 from rtrecover.bridge import topology
 from shapes import bent_bricks, bent_square, function, polynomials
 
@@ -138,6 +139,54 @@ def test_curved_cells_replace_a_longer_file(path):
     assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1e-14
 
 
+def test_expressions_under_given_or_counted_names(path):
+    msh = from_arrays(*shuffled(*tensor([0, 0.5, 1], [0, 0.3, 1])))
+    flux = function(msh, ("RT", 1), lambda x: x[:2])
+    u, x = function(msh, ("P", 2), lambda x: x[0] * x[1]), ufl.SpatialCoordinate(msh)
+    named = {"velocity": -ufl.conditional(x[0] < 0.5, 1, 100) * flux, "u": u, "z": 1j * u}
+    rtrecover.write(path, ufl.sin(u.dx(0)), named, ufl.div(flux), flux)
+    file = meshio.read(path)
+    at, cells = file.points, file.cells[0].data
+    assert set(file.point_data) == {"expression_1", "velocity", "u", "z_real", "z_imag", "f"}
+    np.testing.assert_allclose(file.point_data["expression_1"], np.sin(at[:, 1]), atol=1e-13)
+    np.testing.assert_allclose(file.point_data["z_imag"], at[:, 0] * at[:, 1], atol=1e-13)
+    np.testing.assert_allclose(file.cell_data["expression_2"][0], 2)
+    K = np.where(at[cells, 0].mean(axis=1) < 0.5, 1, 100)[:, None, None]
+    # The nodes move into their cells by a share of 1e-7, to find their side of the jump.
+    np.testing.assert_allclose(file.point_data["velocity"][cells] / K, -at[cells], atol=1e-7)
+
+
+def test_cell_tags_that_are_whole_missing_or_stacked(path):
+    msh = mesh.create_unit_square(WORLD, 4, 2)
+    whole = tag_cells(msh, lambda x: np.where(x[0] < 0.5, 7, -2))
+    whole.name, left = "rock", whole.find(7)
+    stacked = mesh.meshtags(msh, 2, left.repeat(2), np.tile(np.int32([4, 3]), len(left)))
+    rtrecover.write(path, whole, {"some": mesh.meshtags(msh, 2, left, 5), "two": stacked})
+    file = meshio.read(path)
+    is_left = file.points[file.cells[0].data, 0].mean(axis=1) < 0.5
+    [rock], [some], [two] = (file.cell_data[name] for name in ("rock", "some", "two"))
+    np.testing.assert_array_equal(rock, np.where(is_left, 7, -2).astype(np.int32), strict=True)
+    np.testing.assert_array_equal(some, np.where(is_left, 5, np.nan))
+    np.testing.assert_array_equal(two, np.where(is_left[:, None], [3, 4], np.nan))
+
+
+def test_the_time_is_where_vtk_looks_for_it(path):
+    msh = mesh.create_unit_square(WORLD, 2, 2)
+    u = function(msh, ("P", 1), lambda x: x[0])
+    for time, expected in [(86400 / 7, 86400 / 7), (0, 0), (fem.Constant(msh, 0.1), 0.1)]:
+        rtrecover.write(path, u, time=time)
+        file = meshio.read(path)
+        WORLD.barrier()
+        assert file.field_data["TimeValue"].tolist() == [expected]
+        np.testing.assert_allclose(file.point_data["f"], file.points[:, 0], atol=1e-14)
+    for time in (np.nan, "1", [1, 2], 1j, np.inf if WORLD.rank == 0 else 1):
+        with pytest.raises(ValueError, match="finite real number"):
+            rtrecover.write(path, u, time=time)
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="same path, fields and time"):
+            rtrecover.write(path, u, time=WORLD.rank)
+
+
 def test_a_time_loop_uses_up_no_communicators(path):
     u = function(mesh.create_unit_square(WORLD, 1, 1), ("RT", 1), lambda x: x[:2])
     rtrecover.write(path, u)
@@ -160,9 +209,15 @@ def test_refusals(path):
         ((path, u, v), ValueError, "'v' is on another mesh"),
         ((path, fem.Function(u.function_space, name="\beta")), ValueError, "control character"),
         ((path, iso), ValueError, "macro element"),
+        ((path, 2 * iso), ValueError, "macro element"),
+        ((path, u, tag_sides(u.function_space.mesh)), ValueError, "Pass cell tags"),
+        ((path, u, tag_cells(v.function_space.mesh, lambda x: x[0])), ValueError, "another mesh"),
+        ((path, u, {"u": 2 * u}), ValueError, "would be called 'u"),
+        ((path, {1: u}), TypeError, "keys of a dict are names"),
+        ((path, {}), TypeError, "at least one"),
         ((path,), TypeError, "at least one"),
         ((u, u), TypeError, "path comes first"),
-        ((path, 2 * u), TypeError, "interpolate an expression"),
+        ((path, u, "u"), TypeError, "not str"),
     ]:
         with pytest.raises(error, match=message):
             rtrecover.write(*arguments)

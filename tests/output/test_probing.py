@@ -211,8 +211,8 @@ def test_forms_of_points_and_refusals_with_empty_ranks():
     ]:
         with pytest.raises(ValueError, match=message):
             rtrecover.probe(u, points)
-    with pytest.raises(TypeError, match="interpolate an expression"):
-        rtrecover.probe(2 * u, [0, 0])
+    with pytest.raises(TypeError, match="not ndarray"):
+        rtrecover.probe(u.x.array, [0, 0])
     if WORLD.size > 1:
         for points in ([0.1 * WORLD.rank, 0], np.zeros((WORLD.rank, 2))):
             with pytest.raises(ValueError, match="different points"):

@@ -2,7 +2,8 @@
 
 The arguments are those of the seeds' range; by default there are 2,000. Each seed runs on simplices
 and on bricks, unless the first argument is one of these two words.
-With the word "enclosures", the search is for a quantity outside its enclosure instead.
+With the word "enclosures", the search is for a quantity outside its enclosure instead. With
+"scalars", it is for a Lagrange function whose error lies outside its bounds.
 """
 
 import sys
@@ -10,7 +11,7 @@ import sys
 import numpy as np
 
 from cases.pictures import say
-from cases.search import enclose_some, examine
+from cases.search import TOLERANCE, bound_a_scalar, enclose_some, examine
 
 from .timing import header, row
 
@@ -29,14 +30,29 @@ def search(seeds, kind):
         upper = 1 / np.array([each.upper for each in found])
     failures = sum(not each.hold for each in found)
     say(f"On {kind}: {failures} counterexamples; {np.isinf(upper).sum()} infinite bounds.")
+    lower, conservative = np.array([(each.lower, each.conservative[-1]) for each in found]).T
+    show_quantiles({"`lower`": lower, "`total`": upper, "Conservative": conservative})
+    return failures
+
+
+def show_quantiles(ratios):
     header("Over the error", "10 %", "Median", "90 %", "99 %")
-    for name, ratios in {
-        "`lower`": [each.lower for each in found],
-        "`total`": upper,
-        "Conservative": [each.conservative[-1] for each in found],
-    }.items():
-        quantiles = np.quantile(ratios, [0.1, 0.5, 0.9, 0.99], method="lower")
+    for name, values in ratios.items():
+        quantiles = np.quantile(values, [0.1, 0.5, 0.9, 0.99], method="lower")
         row(name, *(f"{each:.2f}" for each in quantiles))
+
+
+def search_scalars(seeds, kind):
+    found, failures = [], 0
+    for seed in seeds:
+        lower, upper, features = bound_a_scalar(seed, bricks=kind == "bricks")
+        found.append((lower, upper))
+        if not (lower <= 1 + TOLERANCE and upper >= 1 - TOLERANCE):
+            say(f"Seed {seed} is a counterexample on {kind}: {lower}, {upper}, {features}")
+            failures += 1
+    lower, upper = np.array(found).T
+    say(f"On {kind}: {failures} counterexamples; {np.isinf(upper).sum()} infinite bounds.")
+    show_quantiles({"`lower`": lower, "`total`": upper})
     return failures
 
 
@@ -59,5 +75,6 @@ def search_enclosures(seeds, kind):
 if __name__ == "__main__":
     kinds = [each for each in sys.argv[1:] if each in KINDS] or KINDS
     seeds = range(*[int(each) for each in sys.argv[1:] if each.isdecimal()] or [2000])
-    run = search_enclosures if "enclosures" in sys.argv else search
+    others = {"enclosures": search_enclosures, "scalars": search_scalars}
+    run = next((others[word] for word in sys.argv if word in others), search)
     sys.exit(sum(run(seeds, kind) for kind in kinds) > 0)

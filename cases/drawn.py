@@ -270,6 +270,29 @@ class Drawn:
             u = u + self.well.potential(self.shape.place(xi)) / self._conductivity
         return u
 
+    def gradient(self, xi):
+        """(axis, point) ∇u."""
+        slopes = np.outer(np.eye(self.dim)[0], self._opening(xi)[1])
+        gradient = self._smooth_gradient(xi) + self.shape.gradient(xi, slopes)
+        if self.well:
+            gradient = gradient + self.well.flux(self.shape.place(xi)) / self._conductivity
+        return gradient
+
+    def approximation(self, rng):
+        """A Lagrange function near u. It may be off everywhere, on the boundary too."""
+        degree = int(rng.integers(1, min(self.degree + 1, 5 - self.dim) + 1))
+        noise, size = Waves(rng, np.full(self.dim, 40.0)), rng.choice([0, 0, 1e-3, 0.1])
+
+        def values(x):
+            xi = self.shape.locate(x)
+            with np.errstate(divide="ignore"):
+                u = self.scalar(xi) / self._level
+            return self._level * (u.clip(self._offset - 9, self._offset + 9) + size * noise(xi))
+
+        u_h = fem.Function(fem.functionspace(self.mesh, ("Lagrange", degree)))
+        u_h.interpolate(values)
+        return u_h
+
     def _source(self, xi):
         slopes = [self._smooth_flux(xi + 1e-30j * e[:, None]).imag * 1e30 for e in np.eye(self.dim)]
         by_component = np.swapaxes(slopes, 0, 1)

@@ -65,6 +65,15 @@ def examine(seed, comm=MPI.COMM_WORLD, bricks=False):
     )
 
 
+def bound_a_scalar(seed, comm=MPI.COMM_WORLD, bricks=False):
+    """Both bounds of a Lagrange function's error over that error, and the problem's features."""
+    with warnings.catch_warnings(action="ignore"):
+        drawn = Drawn(seed, comm, bricks)
+        u_h = drawn.approximation(np.random.default_rng([seed, 13]))
+        bound, error = drawn.problem.error_bound(scalar=u_h), TrueError(drawn).of_scalar(u_h)
+    return bound.lower / error, bound.total / error, drawn.features
+
+
 class Enclosed(NamedTuple):
     """How one quantity of a problem was enclosed.
 

@@ -1,4 +1,4 @@
-"""The energy norm of a flux's error in a drawn problem. It shares no numerics with the library."""
+"""The energy norms of errors in a drawn problem. They share no numerics with the library."""
 
 import functools
 import itertools
@@ -119,11 +119,11 @@ class Patch:
 
 
 class TrueError:
-    """Measures fluxes against the exact one."""
+    """Measures fluxes and scalars against the exact ones."""
 
     def __init__(self, drawn):
         msh, dim, self._kind = drawn.mesh, drawn.dim, drawn.mesh.basix_cell()
-        self._drawn, self._inside, self._robin = drawn, [], []
+        self._drawn, self._inside, self._robin, self._exchanges = drawn, [], [], []
         entities = basix.topology(self._kind)
         nodes = versions.geometry_nodes(msh)[: len(drawn.materials), : len(entities[0])]
         corners = drawn.shape.locate(msh.geometry.x.T).T[nodes]
@@ -151,11 +151,9 @@ class TrueError:
             yield cells, towards(self._kind, tuple(pattern))
 
     def _add_robin_sides(self, corners, tag, side):
-        """Add those cells whose side, with these corners, has the tag and a term in the norm."""
+        """Add those cells whose side, with these corners, has the tag."""
         drawn, dim, ends = self._drawn, self._drawn.dim, corners[:, side]
         cells = np.flatnonzero(np.isclose(ends[..., (tag - 1) // 2], (tag - 1) % 2).all(axis=1))
-        alphas = drawn.robin[tag](ends[cells].reshape(-1, dim).T).reshape(-1, len(side))
-        cells = cells[alphas.max(axis=1) < WIDEST_RANGE * alphas.min(axis=1)]
         if not len(cells):
             return
         facet = basix.cell.subentity_types(self._kind)[dim - 1][0]
@@ -166,7 +164,10 @@ class TrueError:
         tangents = patch.jacobians @ axes.T
         ds = (np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights).ravel()
         normals = drawn.shape.normal(patch.xi, tag).T
-        weights = (ds / drawn.robin[tag](patch.xi))[:, None, None]
+        alphas = drawn.robin[tag](ends[cells].reshape(-1, dim).T).reshape(-1, len(side))
+        in_norm = (alphas.max(axis=1) < WIDEST_RANGE * alphas.min(axis=1)).repeat(len(weights))
+        self._exchanges.append((patch, ds * drawn.robin[tag](patch.xi)))
+        weights = (in_norm * ds / drawn.robin[tag](patch.xi))[:, None, None]
         self._robin.append((patch, weights * normals[:, :, None] * normals[:, None]))
 
     def __call__(self, flux):
@@ -187,6 +188,26 @@ class TrueError:
 
         inside = square(self._inside)
         return np.sqrt(inside), np.sqrt(inside + square(self._robin))
+
+    def of_scalar(self, u_h):
+        """The error of a Lagrange function, in the norm with K, c and α."""
+        drawn, V, square = self._drawn, u_h.function_space, 0.0
+        element, coefficients = V.element.basix_element, u_h.x.array.real[V.dofmap.list]
+
+        def errors(patch):
+            local, table = coefficients[patch.cells], element.tabulate(1, patch.points)[..., 0]
+            slopes = np.einsum("cf,aqf->cqa", local - local[:, :1], table[1:])
+            gradient = np.linalg.solve(patch.jacobians.swapaxes(2, 3), slopes[..., None])
+            of_values = drawn.scalar(patch.xi) - (local @ table[0].T).ravel()
+            return of_values, drawn.gradient(patch.xi) - gradient.reshape(-1, drawn.dim).T
+
+        for patch, _ in self._inside:
+            (w, gradient), dx = errors(patch), (abs(patch.determinants) * patch.weights).ravel()
+            K = drawn.diffusion(patch.xi, drawn.materials[patch.cells].repeat(len(patch.weights)))
+            square += np.einsum("aq,abq,bq,q", gradient, K, gradient, dx)
+            square += (drawn.coefficients["reaction"] or 0) * w**2 @ dx
+        square += sum(errors(patch)[0] ** 2 @ weights for patch, weights in self._exchanges)
+        return np.sqrt(drawn.mesh.comm.allreduce(square))
 
     def size(self, flux):
         """The exact flux's own norm. The function only gives a space."""

@@ -16,6 +16,7 @@ from .bridge.topology import reference_of
 from .cellwise.fluxes import FluxWriter
 from .cellwise.regions import Region
 from .enclosure.enclosing import Encloser
+from .enclosure.lagrange import bound_scalar_error
 from .enclosure.quantities import check_request, find_quantity
 from .enclosure.result import Enclosure
 from .equation.boundary import Boundary
@@ -271,7 +272,9 @@ class MixedProblem:
         Args:
             flux: Another flux to bound instead, in RT_k or BDM_k, from any solver; or a
                 conservative flux. Beyond RT_k the lower bound may be near zero.
-            scalar: The scalar that goes with it; by default that of the last solve.
+            scalar: The scalar that goes with it; by default that of the last solve. Without a
+                flux: any continuous function u_h, such as a Lagrange solution. The bounds are
+                then those of w = u − u_h, in the norm (∫ K∇w·∇w + ∫ c w² + ∫_Robin α w²)^½.
 
         Raises:
             ValueError: For a drift, a negative reaction, or coefficients that are not real,
@@ -282,9 +285,9 @@ class MixedProblem:
                 Also if the data has changed since the solve. The bounds are then those of the old
                 flux's distance from the exact solution for the new data.
         """
-        if flux is None and scalar is not None:
-            raise TypeError("Pass the flux that goes with the scalar: error_bound(flux, scalar).")
         self._containers.report()
+        if flux is None and scalar is not None:
+            return bound_scalar_error(self._discretisation, self._equation, scalar)
         last = self._solved() if scalar is None else None
         solver, present = self._discretisation.update()
         if last and flux is None:

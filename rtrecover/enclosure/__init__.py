@@ -7,5 +7,7 @@ misfits ρ = σ − K (∇s − g) and ρ* = τ − K ∇t, and without the term
     | J(u) − J(s) − (ρ, ∇t) − ½ (K⁻¹ρ, ρ*) |  ≤  ½ ‖ρ‖ ‖ρ*‖.
 
 `quantities` states the dual problem, and `pairs` finds (s, σ) and (t, τ). `centre` integrates the
-left side, and `enclosing` adds up the right one.
+left side, with the terms that it shares with `residual`, and `enclosing` adds up the right one.
+
+`lagrange` uses the same pair and residual to bound the energy error of any continuous function.
 """

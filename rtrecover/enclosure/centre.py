@@ -17,27 +17,25 @@ the potentials have beyond their polynomials only in products with a misfit.
 import numpy as np
 
 from ..algebra import tensors
-from ..cellwise.fields import Combination, Field
+from ..cellwise.fields import Field
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..equation.boundary import BoundaryPart
-from ..equation.conditions import normal_density
-from ..equation.wells import WellSource
-from ..postprocessing.upper.potential import Potential
 from .pairs import Pair
+from .residual import add_given_flow, add_reaction, add_sources, steepest
 from .sums import Sum
 
 
 def find_centre(primal: Pair, dual: Pair, boundary_values: Field) -> Sum:
     """All terms, for a dual problem with these values on the boundary. Collective."""
     total, boundary = Sum(primal.solution, dual.solution), primal.solution.equation.boundary
-    _add_sources(total, primal, dual.potential)
-    _add_sources(total, dual, primal.potential)
-    _add_reaction(total, primal, dual)
+    add_sources(total, primal, dual.potential)
+    add_sources(total, dual, primal.potential)
+    add_reaction(total, primal, dual.potential)
     _add_law(total, primal, dual)
     for part, in_norm in boundary.by_part(primal.solution.loads.conditions.in_norm):
         if part.kind == "neumann":
-            add_given_flow(total, part, boundary_values, _polynomial(dual.potential))
+            add_given_flow(total, part, boundary_values, dual.potential.polynomial)
         elif part.kind == "dirichlet":
             _add_drops(total, part, part.region, primal, dual, boundary_values)
         else:
@@ -45,50 +43,6 @@ def find_centre(primal: Pair, dual: Pair, boundary_values: Field) -> Sum:
             _add_film(total, part, part.region[in_norm], primal, dual)
             _add_fading(total, part, part.region[~in_norm], primal, dual, boundary_values)
     return total
-
-
-def _polynomial(s: Potential) -> Combination:
-    return Combination(s.basis, s.local)
-
-
-def _add_sources(total: Sum, pair: Pair, t: Potential) -> None:
-    """(f, t), for the source and the wells of one problem and the potential of the other."""
-    equation = pair.solution.equation
-
-    def density(qp: QuadraturePoints, f: np.ndarray, values: np.ndarray) -> tuple:
-        product = f * values * qp.volume
-        return product, abs(product)
-
-    source = equation.source
-    total.integrate(
-        equation.cells, [source.degree, t.basis.degree], density, source, _polynomial(t)
-    )
-
-    for well, (coarse, fine) in zip(equation.wells, pair.wells, strict=True):
-        rate, shares = well.rate.value().real, _over_well(fine, t, 0)
-        mean = equation.mesh.comm.allreduce(shares.sum())  # both rules get a constant right
-        errors = 2 * abs(_over_well(fine, t, mean) - _over_well(coarse, t, mean))
-        total.add(equation.cells.cells, rate * shares, abs(rate) * errors, abs(rate * shares))
-
-
-def _over_well(unit: WellSource, t: Potential, level: float) -> np.ndarray:
-    """(cell) The integrals of t − level times a well's source."""
-    of_basis, integrals = unit.moments @ t.basis.coefficients, np.zeros(len(t.local))
-    integrals[unit.cells] = (of_basis * (t.local[unit.cells].real - level)).sum(axis=1)
-    return integrals
-
-
-def _add_reaction(total: Sum, primal: Pair, dual: Pair) -> None:
-    """−(c s, t)."""
-    equation, s, t = primal.solution.equation, primal.potential, dual.potential
-
-    def density(qp: QuadraturePoints, c: np.ndarray, *potentials: np.ndarray) -> tuple:
-        product = c * potentials[0] * potentials[1] * qp.volume
-        return -product, abs(product)
-
-    if c := equation.reaction:
-        degrees = [c.degree, 2 * s.basis.degree]
-        total.integrate(equation.cells, degrees, density, c, _polynomial(s), _polynomial(t))
 
 
 def _add_law(total: Sum, primal: Pair, dual: Pair) -> None:
@@ -107,14 +61,14 @@ def _add_law(total: Sum, primal: Pair, dual: Pair) -> None:
         rho, rho_dual = sigma - flux_of_s, tau - flux_of_t
         integrand = tensors.dot(tensors.apply(tensors.inverse(K), rho), rho_dual) / 2
         integrand -= tensors.dot(flux_of_s, grad_t)
-        size = tensors.dot(abs(flux_of_s), _steepest(qp, t))
-        size += tensors.dot(abs(flux_of_t), _steepest(qp, s))
+        size = tensors.dot(abs(flux_of_s), steepest(qp, t))
+        size += tensors.dot(abs(flux_of_t), steepest(qp, s))
         if g_dual is not None:
             driven = tensors.apply(K, g_dual)
             integrand += tensors.dot(driven, grad_s)
-            size += tensors.dot(abs(driven), _steepest(qp, s))
+            size += tensors.dot(abs(driven), steepest(qp, s))
         if g is not None:
-            size += tensors.dot(abs(tensors.apply(K, g)), _steepest(qp, t))
+            size += tensors.dot(abs(tensors.apply(K, g)), steepest(qp, t))
         return integrand * qp.volume, size * qp.volume
 
     fluxes = [pair.solution.fields()[0] for pair in (primal, dual)]
@@ -126,24 +80,9 @@ def _add_law(total: Sum, primal: Pair, dual: Pair) -> None:
     )
 
 
-def _steepest(qp: QuadraturePoints, s: Potential) -> np.ndarray:
-    """(cell, point, axis) The size of the terms that add up to each component of ∇s."""
-    return np.ptp(s.local[qp.cells].real, axis=1)[:, None, None] * abs(qp.inverse_jacobian).sum(2)
-
-
-def add_given_flow(total: Sum, part: BoundaryPart, values: Field, t: Field) -> None:
-    """−⟨g_N, d*⟩ on a Neumann part of the boundary."""
-
-    def density(qp: QuadraturePoints, given: np.ndarray, value: np.ndarray, t: np.ndarray) -> tuple:
-        flow = normal_density(qp, given)
-        return flow * (t - value), abs(flow) * (abs(t) + abs(value))
-
-    total.integrate(part.region, [part.value.degree, t.degree], density, part.value, values, t)
-
-
 def _side_fields(pair: Pair, boundary_values: Field) -> tuple[Field, Field, Field]:
     """The boundary values, the potential and the outflow, which includes the area's density."""
-    return boundary_values, _polynomial(pair.potential), pair.solution.outflow()
+    return boundary_values, pair.potential.polynomial, pair.solution.outflow()
 
 
 def _add_drops(

@@ -4,7 +4,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..cellwise.fields import Combination
 from ..cellwise.points import QuadraturePoints
 from ..equation.equation import digest
 from ..equation.loads import Loads, integrate_loads
@@ -17,9 +16,10 @@ from ..reference.polynomials import legendre
 from ..reference.rules import gauss, with_probes
 from ..solver.discretisation import Solution, solve_for
 from ..solver.stages import stage
-from .centre import add_given_flow, find_centre
+from .centre import find_centre
 from .pairs import Misfit, Pair, find_pair
 from .quantities import ZERO, Quantity, Surface
+from .residual import add_given_flow
 from .result import Enclosure
 from .sums import ROUNDING, Sum
 
@@ -156,13 +156,12 @@ def _add_curvature(centre: Sum, surface: Surface, primal: Pair) -> np.ndarray:
         weights = surface.shares[qp.cells, qp.side, None] * qp.measure
         return missed(qp) * values, abs(weights * values)
 
-    centre.integrate(sides, [None], density, Combination(s.basis, s.local))
+    centre.integrate(sides, [None], density, s.polynomial)
     rule = with_probes(gauss(sides.reference, 2 * equation.exactness))
     oscillation = Oscillation(*sides.map(rule, lambda qp: Oscillation.of(qp, missed(qp))))
     np.add.at(shares, sides.cells, primal.inequalities.trace(sides, oscillation))
-    comm = equation.mesh.comm
-    error = primal.norm + primal.unbalanced + root_of_sum(comm, primal.misfit.rest**2)
-    return error * shares**2 / (root_of_sum(comm, shares**2) or 1)
+    total = root_of_sum(equation.mesh.comm, shares**2)
+    return primal.error_of_polynomials() * shares**2 / (total or 1)
 
 
 def _finish(

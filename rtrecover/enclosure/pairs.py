@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cellwise.fields import Combination
 from ..cellwise.points import QuadraturePoints
 from ..equation.wells import WellSource, well_sources
 from ..postprocessing.conservative import neumann_bubbles
@@ -78,6 +77,14 @@ class Pair(NamedTuple):
     wells: list[tuple[WellSource, WellSource]]
     violation: Violation | None
 
+    def error_of_polynomials(self) -> float:
+        """A bound of the energy norm of u less the polynomial part of s. Collective.
+
+        It lacks the α-norm of the rest of s on the Robin sides where s follows the ambient.
+        """
+        rest = root_of_sum(self.solution.equation.mesh.comm, self.misfit.rest**2)
+        return self.norm + self.unbalanced + rest
+
 
 def find_pair(raw: Solution) -> Pair:
     """Improve a solution's flux, and find a potential for it. Collective."""
@@ -91,7 +98,7 @@ def find_pair(raw: Solution) -> Pair:
     energy = flux_norm(solution) ** 2
     expected = gain * min(1, gain / (energy or 1)) ** (1 / equation.degree)
     s = find_potential(solution, equation.degree + 1, _NEGLIGIBLE * expected + 1e-28 * energy)
-    _centre(solution, s)
+    centre_floating(solution, s)
 
     misfit, inequalities = _misfit(solution, s)
     norm = root_of_sum(comm, misfit.whole**2)
@@ -122,12 +129,12 @@ def _wells(solution: Solution) -> list[tuple[WellSource, WellSource]]:
     return list(zip(coarse, fine, strict=True))
 
 
-def _centre(solution: Solution, s: Potential) -> None:
+def centre_floating(solution: Solution, s: Potential) -> None:
     """Shift s to mean zero where nothing fixes u. An even imbalance then does no work on it."""
     floating = solution.solver.system.floating
     if floating.count:
         cells, rule = solution.equation.cells, gauss(s.basis.reference, solution.equation.exactness)
-        means = cells.map(rule, _mean, Combination(s.basis, s.local))
+        means = cells.map(rule, _mean, s.polynomial)
         s.local[:] -= floating.means(means)[:, None]
 
 

@@ -25,7 +25,7 @@ class Sum:
 
     def __init__(self, *solutions: Solution) -> None:
         equation = solutions[0].equation
-        self._most = equation.exactness
+        self._comm, self._most = equation.mesh.comm, equation.exactness
         self.values, self.errors, self.sizes = np.zeros((3, len(equation.cells)))
         self._rough_cells = solutions[0].solver.system.matrices.rough.copy()
         self._rough_sides = equation.boundary.marks(solutions[0].loads.conditions.rough)
@@ -39,6 +39,12 @@ class Sum:
         np.add.at(self.values, cells, values)
         np.add.at(self.errors, cells, errors)
         np.add.at(self.sizes, cells, sizes)
+
+    def limits(self) -> np.ndarray:
+        """The least and the most that the sum over all cells can be."""
+        value = self._comm.allreduce(self.values.sum())
+        margin = self._comm.allreduce((self.errors + ROUNDING * self.sizes).sum())
+        return np.array([value - margin, value + margin])
 
     def integrate(
         self,

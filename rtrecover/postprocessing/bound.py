@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
+from ..cellwise.regions import Region
 from ..parallel.warning import warn
 from ..solver.discretisation import Solution
 from ..solver.stages import stage
@@ -20,7 +21,7 @@ _NEGLIGIBLE = 3e-3  # A better potential is not worth this share of the squared 
 
 @dataclass(frozen=True)
 class Bound:
-    """The flux's error in the energy norm lies between ``lower`` and ``total``.
+    """The error in the energy norm lies between ``lower`` and ``total``.
 
     Attributes:
         indicators: η_T, not squared, as a real function in ``("DG", 0)``.
@@ -67,9 +68,14 @@ def bound_error(solution: Solution) -> Bound:
     if not violation:
         warn_if_quadrature_dominates(solution, lower)
         return Bound(indicators, total, min(float(lower), total))
+    return infinite_bound(equation.cells, indicators, violation)
+
+
+def infinite_bound(cells: Region, indicators: fem.Function, violation: Violation) -> Bound:
+    """The bounds 0 and ∞, with a warning that gives the cause. Collective."""
     if violation.cause:
-        warn(system.comm, "unresolved data", f"The error bound is infinite: {violation.cause}")
-    return Bound(indicators, np.inf, 0.0, equation.cells.cells[violation.cells])
+        warn(cells.mesh.comm, "unresolved data", f"The error bound is infinite: {violation.cause}")
+    return Bound(indicators, np.inf, 0.0, cells.cells[violation.cells])
 
 
 def lower_bound(solution: Solution) -> float:

@@ -27,7 +27,7 @@ from .energy import flux_norm, root_of_sum, squared_norms, sum_of_norms
 from .upper.total import UpperBound, upper_bound
 
 _AUTO = Settings("auto", {}, {})
-_LOOSE = 2.5  # The bound is loose from this multiple of what the error is known to reach.
+LOOSE = 2.5  # The bound is loose from this multiple of what the error is known to reach.
 _SHARP = 0.3  # It is sharp once B is this share of ‖σ − p_h‖.
 _PROGRESS = 0.7  # If B does not fall by this factor, a singularity holds it up.
 _EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}
@@ -39,11 +39,11 @@ def sharpen(solution: Solution, lower: float, upper: UpperBound) -> tuple[float,
     """The bounds as they are if they are close; otherwise the best that are found. Collective."""
     comm, previous = solution.equation.mesh.comm, upper.total
     rounding = 1e-10 * flux_norm(solution)
-    if upper.total <= _LOOSE * np.hypot(lower, upper.efficient) + rounding:
+    if upper.total <= LOOSE * np.hypot(lower, upper.efficient) + rounding:
         return lower, upper
     # A higher degree may fail where the user's own has not. The bounds hold without it.
     with muted(), suppress(RuntimeError, ValueError), together(comm):
-        for sigma, entries in _finer_solutions(solution):
+        for sigma, entries in finer_solutions(solution):
             inside, on_robin = squared_norms(_difference(sigma, solution))
             distance = root_of_sum(comm, inside + on_robin)
             bound = upper_bound(sigma, sigma.equation.degree + 1, 1e-3 * distance**2)
@@ -53,11 +53,18 @@ def sharpen(solution: Solution, lower: float, upper: UpperBound) -> tuple[float,
             if distance + bound.total < upper.total:
                 squares = sum_of_norms(comm, inside + on_robin, bound.squares)
                 upper = upper._replace(squares=squares, total=distance + bound.total)
-            stalls = bound.total > _PROGRESS * previous and entries > _FEW_ENTRIES
-            if bound.total <= _SHARP * distance + rounding or stalls:
+            if is_last_degree(bound.total, previous, distance, rounding, entries):
                 break
             previous = bound.total
     return lower, upper
+
+
+def is_last_degree(
+    bound: float, previous: float, distance: float, rounding: float, entries: int
+) -> bool:
+    """Whether B is small beside the distance, or has stopped falling on a problem that is large."""
+    stalls = bound > _PROGRESS * previous and entries > _FEW_ENTRIES
+    return bound <= _SHARP * distance + rounding or stalls
 
 
 def _difference(sigma: Solution, solution: Solution) -> Solution:
@@ -69,7 +76,7 @@ def _difference(sigma: Solution, solution: Solution) -> Solution:
     return sigma._replace(flux=sigma.flux - solution.flux @ embedding.T)
 
 
-def _finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:
+def finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:
     """Those of rising degree that can be afforded and see the same data, with their sizes."""
     equation, comm = solution.equation, solution.equation.mesh.comm
     reference, cells = equation.reference, equation.cells.count()

@@ -1,5 +1,6 @@
 """Follow the data as it changes, and keep the factorisation for as long as it holds."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -117,6 +118,16 @@ class Discretisation:
             ):
                 self._solver = Solver(self._solver.system, settings)
         return self._solver, snapshot
+
+    def present_solution(self, degree: int) -> Solution:
+        """A solution of this degree for the present data. The last solve's stays as it is."""
+        if degree != self._equation.degree:
+            equation = dataclasses.replace(self._equation, degree=degree)
+            return Discretisation(equation, self._settings).present_solution(degree)
+        solver, snapshot = self.update()
+        if self.solution and not self.is_outdated(snapshot):
+            return self.solution._replace(solver=solver, loads=snapshot.loads)
+        return solve_for(self._equation, solver, snapshot.loads)
 
     def solution_for(self, method: str) -> Solution:
         """The last solution, unless this method of the problem would mix it with changed data."""

@@ -14,6 +14,7 @@ import numpy as np
 from ...algebra import batched, tensors
 from ...algebra.batched import CellMatrices
 from ...algebra.descent import Map, descend
+from ...cellwise.fields import Combination
 from ...cellwise.gluing import Gluing
 from ...cellwise.integration import exactness, rule_for
 from ...cellwise.points import QuadraturePoints
@@ -54,6 +55,11 @@ class Potential(NamedTuple):
     stiff: np.ndarray
     biot: np.ndarray
     layer: Layer | None
+
+    @property
+    def polynomial(self) -> Combination:
+        """The polynomials, to be sampled."""
+        return Combination(self.basis, self.local)
 
     def gradient(self, qp: QuadraturePoints) -> np.ndarray:
         """(cell, point, axis) That of the polynomials. Differences keep a large level out of it."""

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra import tensors
-from ...cellwise.fields import Combination, Field
+from ...cellwise.fields import Field
 from ...cellwise.integration import Exactness, exactness
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
@@ -184,7 +184,7 @@ def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tu
         [r_0] = integrate_oscillation(balanced, cells, degree, plain, (source,), peaked)
         return inequalities.poincare(r_0), 0.0, np.inf
     degrees.append(None if reaction.degree is None else reaction.degree + s.basis.degree)
-    fields = source, reaction, balanced.fields()[1], Combination(s.basis, s.local)
+    fields = source, reaction, balanced.fields()[1], s.polynomial
     r_0, multiple, square, least = integrate_oscillation(
         balanced, cells, _for_square(equation, s, *degrees), split, fields, peaked
     )

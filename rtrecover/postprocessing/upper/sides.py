@@ -5,7 +5,6 @@ In this file α, j, t and the outflow p_h·n all include the density of the side
 
 import numpy as np
 
-from ...cellwise.fields import Combination
 from ...cellwise.integration import exactness
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
@@ -72,7 +71,7 @@ def _t_term(solution: Solution, s: Potential, part: BoundaryPart, region: Region
         return work(qp, alpha, ambient, polynomial + s.layer.sample(qp)[0], outflow)
 
     alpha, degree = part.coefficient, exactness(region, solution.equation.exactness, None)
-    fields = alpha, part.value, Combination(s.basis, s.local), solution.outflow()
+    fields = alpha, part.value, s.polynomial, solution.outflow()
     integrals = integrate_square(solution, region, degree, work, *fields, inverted=alpha)
     squares = integrals.values * (1 + integrals.errors(alpha, relative=True))
     if s.layer:
@@ -110,7 +109,7 @@ def _fading_terms(
     flows = balanced.flux[conditions.dofs_on(rt, conditions.robin)]
     drops = np.zeros((*s.stiff.shape, len(on_side)), equation.dtype)
     drops[robin.cells, robin.sides] = np.einsum("sij,sj->si", conditions.resistances(rt), flows)
-    fields = part.coefficient, part.value, Combination(s.basis, s.local), balanced.outflow()
+    fields = part.coefficient, part.value, s.polynomial, balanced.outflow()
     degree, peaked = exactness(region, equation.exactness, None), inequalities.is_peaked
 
     def split(by_polynomial: bool) -> np.ndarray:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from .. import terminal
 from .errors import together
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -39,6 +40,7 @@ def warn(comm: MPI.Comm, kind: str, message: str) -> None:
         return
     with together(comm):
         if comm.rank == 0 and not any(kind in block.given for block in blocks):
+            terminal.erase()
             warnings.warn(message, RuntimeWarning, skip_file_prefixes=(_PACKAGE,))
     for block in blocks:
         block.given.add(kind)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .. import terminal
 from ..parallel.disposal import destroy_after
 from ..parallel.warning import warn
 from .options import Options, in_database
@@ -109,6 +110,8 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix)
         self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setFromOptions()
+        if not self.is_direct:
+            self._ksp.setMonitor(_note_iteration)
         if self._prepare:
             self._prepare(self._ksp.getPC())
             self._prepare = None  # it may hold large arrays
@@ -165,6 +168,10 @@ class LinearSolver:
         if failure := self._comm.allreduce(pc.getFailedReason(), op=MPI.MAX):
             cause += f", {_name(pc.FailedReason, failure)}"
         return f"PETSc stopped with {cause} after {self._ksp.getIterationNumber()} iterations"
+
+
+def _note_iteration(_: "PETSc.KSP", iteration: int, residual: float) -> None:
+    terminal.note(f"iteration {iteration}")
 
 
 def _name(constants: type, code: int) -> str:

@@ -1,4 +1,4 @@
-"""Log what a long computation is busy with."""
+"""Log and show what a long computation is busy with."""
 
 import logging
 import time
@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+
+from .. import terminal
 
 logger = logging.getLogger(__name__)
 
@@ -15,9 +17,11 @@ _MANY_UNKNOWNS = 200_000  # from here on, the work may take seconds
 @contextmanager
 def stage(comm: MPI.Comm, unknowns: int, activity: str) -> Iterator[None]:
     """Log the start and the end on rank 0: as INFO if the problem is large, else as DEBUG."""
-    level, start = logging.INFO if unknowns > _MANY_UNKNOWNS else logging.DEBUG, time.perf_counter()
+    is_long = unknowns > _MANY_UNKNOWNS
+    level, start = logging.INFO if is_long else logging.DEBUG, time.perf_counter()
     if comm.rank == 0:
-        logger.log(level, "%s …", activity)
-    yield
+        terminal.log(logger, level, f"{activity} …")
+    with terminal.activity(activity, is_long=is_long):
+        yield
     if comm.rank == 0:
-        logger.log(level, "%s took %.2f s", activity, time.perf_counter() - start)
+        terminal.log(logger, level, f"{activity} took {time.perf_counter() - start:.2f} s")

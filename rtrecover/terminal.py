@@ -1,0 +1,124 @@
+"""One line on the terminal that says what a long computation is busy with.
+
+PETSc keeps Python's lock while it works, so no thread could draw the line. It is drawn whenever
+the work reports something, and erased when the work ends.
+"""
+
+import functools
+import logging
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic
+
+_PATIENCE = 2.0  # seconds before the line appears
+_REFRESH = 0.1  # seconds between two notes that are shown
+_LAUNCHERS = ("mpiexec", "mpirun")
+
+
+@dataclass
+class _Activity:
+    name: str
+    since: float
+    is_long: bool
+    note: str = ""
+
+
+class _Line:
+    """The activities under way, the outermost first, and what is on the terminal for them."""
+
+    def __init__(self) -> None:
+        self.activities: list[_Activity] = []
+        self._width, self._drawn = 0, -_REFRESH
+
+    def draw(self, at_once: bool) -> None:
+        """Show the activities, if they have taken long or are known to."""
+        now = monotonic()
+        if not self.activities:
+            return self.erase()
+        seconds = now - self.activities[0].since
+        is_due = seconds >= _PATIENCE or any(each.is_long for each in self.activities)
+        if (is_due or self._width) and (at_once or now - self._drawn >= _REFRESH) and _is_wanted():
+            self._drawn = now
+            shown = dict.fromkeys(each.name + each.note for each in self.activities)
+            text = f"rtrecover, {seconds:.0f} s: {' > '.join(shown)}"
+            # A line that wrapped could not be overwritten.
+            room = shutil.get_terminal_size().columns - 1
+            head = room // 2
+            self._write(text if len(text) <= room else f"{text[:head]}...{text[head + 3 - room :]}")
+        return None
+
+    def erase(self) -> None:
+        """Leave the terminal as it was."""
+        if self._width:
+            self._write("")
+
+    def _write(self, text: str) -> None:
+        """The cursor goes back to the start, so that other output overwrites the line."""
+        with suppress(OSError, ValueError):  # A closed terminal must not end one rank's work.
+            print(text.ljust(self._width), end="\r", file=sys.stderr, flush=True)
+        self._width = len(text)
+
+
+_line = _Line()
+erase = _line.erase
+
+
+@contextmanager
+def activity(name: str, *, since: float | None = None, is_long: bool = False) -> Iterator[None]:
+    """A block of work to be shown. Each rank may enter its own.
+
+    Args:
+        name: What the work is.
+        since: When it began, by `time.monotonic`, if that was before this block.
+        is_long: Whether to show it at once, since it may take long and report nothing meanwhile.
+    """
+    _line.activities.append(_Activity(name, monotonic() if since is None else since, is_long))
+    try:
+        _line.draw(at_once=is_long or len(_line.activities) == 1)
+        yield
+    finally:
+        _line.activities.pop()
+        _line.draw(at_once=is_long)
+
+
+def note(text: str) -> None:
+    """Say how far the innermost activity has come."""
+    with suppress(IndexError):
+        _line.activities[-1].note = f", {text}"
+    _line.draw(at_once=False)
+
+
+def log(logger: logging.Logger, level: int, message: str) -> None:
+    """Log a message, which may go to the same terminal."""
+    if logger.isEnabledFor(level):
+        erase()
+        logger.log(level, message)
+
+
+def _is_wanted() -> bool:
+    """On rank 0 only; and on a terminal only, unless ``RTRECOVER_PROGRESS`` is 0 or 1."""
+    mpi = sys.modules.get("mpi4py.MPI")  # The kernels work without it.
+    if sys.stderr is None or (mpi and mpi.COMM_WORLD.rank):
+        return False
+    if setting := os.environ.get("RTRECOVER_PROGRESS"):
+        return setting.lower() not in ("0", "off", "no", "false")
+    return sys.stderr.isatty() or (sys.stderr is sys.__stderr__ and _launcher_has_terminal())
+
+
+@functools.cache
+def _launcher_has_terminal() -> bool:
+    """Under mpiexec a rank writes to a pipe, so look where mpiexec writes. Linux tells."""
+    with suppress(OSError):
+        process, ours = Path("/proc/self"), os.readlink("/proc/self/fd/2")
+        for _ in range(2):  # MPICH has a proxy between mpiexec and the rank.
+            parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            process = Path("/proc", parent)
+            if (process / "comm").read_text().startswith(_LAUNCHERS):
+                target = os.readlink(process / "fd" / "2")
+                return ours.startswith("pipe:") and target.startswith(("/dev/pts/", "/dev/tty"))
+    return False

@@ -101,7 +101,11 @@ def add_given_flow(total: Sum, part: BoundaryPart, values: Field, t: Field) -> N
 
     def density(qp: QuadraturePoints, given: np.ndarray, value: np.ndarray, t: np.ndarray) -> tuple:
         flow = normal_density(qp, given)
-        return flow * (t - value), abs(flow) * (abs(t) + abs(value))
+        size = abs(flow)
+        if given.ndim == 3:  # rounding tilts the normal, and so lets in some of the flow along it
+            terms = abs(qp.reference.normals[qp.side]) @ abs(qp.inverse_jacobian)
+            size = abs(given).sum(axis=2) * terms.sum(axis=2) * qp.volume
+        return flow * (t - value), size * (abs(t) + abs(value))
 
     total.integrate(part.region, [part.value.degree, t.degree], density, part.value, values, t)
 

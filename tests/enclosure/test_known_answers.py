@@ -198,7 +198,8 @@ def test_the_enclosure_is_attained_if_one_of_the_pair_is_poor(poor, monkeypatch)
 
 @pytest.mark.serial
 @pytest.mark.skipif(default_scalar_type != np.float64, reason="the cases are real")
-@pytest.mark.parametrize(("seed", "bricks"), [(7, False), (14, False), (15, False), (31, True)])
+# In seed 266, the flow along a Neumann side is half a million times that across it.
+@pytest.mark.parametrize(("seed", "bricks"), [*((n, False) for n in (7, 14, 15, 266)), (31, True)])
 def test_some_seeds_of_the_search_for_counterexamples(seed, bricks):
     found = enclose_some(seed, bricks=bricks, count=4)
     assert all(each.miss <= 1 and np.isfinite(each.width) for each in found), found

@@ -13,6 +13,7 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
+from .. import terminal
 from ..bridge import topology, versions
 from ..bridge.spaces import is_macro
 from ..parallel.errors import meet
@@ -112,7 +113,8 @@ class Expression(Field):
             points = np.vstack([self._reference.on_side(points, side) for side in sides])
         key = node, points.tobytes()
         if key not in self._compiled:
-            self._compiled[key] = self._compile(node, points)
+            with terminal.activity(f"compiling {self.name}"):
+                self._compiled[key] = self._compile(node, points)
 
         def sample(qp: QuadraturePoints) -> np.ndarray:
             values = versions.evaluate(self._compiled[key], self._mesh, qp.cells)

@@ -2,7 +2,8 @@
 
 import gc
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -14,6 +15,7 @@ from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
+from .. import terminal
 from . import cache
 
 if numba.config.DISABLE_JIT:
@@ -27,48 +29,45 @@ logger = logging.getLogger(__name__)
 # Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-_LONG_WAIT = 3.0  # seconds of compiling, added up over all kernels
+_KEPT = "only this once" if cache.FOLDER else "in every run until NUMBA_CACHE_DIR is writable"
 
 
 class _WhileCompiling(event.Listener):
-    """Explains a long wait, once, and pauses the garbage collector, which would add to it.
+    """Shows a long wait, and pauses the garbage collector, which would add to it.
 
-    Numba reports each routine that a kernel calls too, so the clock is read many times a second.
+    Numba reports each routine that a kernel calls too, so the line is redrawn many times a second.
     """
 
-    explained = was_collecting = False
-    depth = 0
-    waited = last_read = 0.0
+    def __init__(self) -> None:
+        self._depth, self._waited, self._undo = 0, 0.0, ExitStack()
 
     def on_start(self, started: event.Event) -> None:
         dispatcher = started.data["dispatcher"]
-        if self.depth:
-            self.depth += 1
-            self._count_wait()
+        if self._depth:
+            self._depth += 1
+            terminal.note(_KEPT)
         elif f"{dispatcher.__module__}".startswith(__package__.rpartition(".")[0]):
-            logger.debug("rtrecover is compiling the kernel %s.", dispatcher.__name__)
-            self.was_collecting, self.depth, self.last_read = gc.isenabled(), 1, monotonic()
-            gc.disable()
+            self._depth = 1
+            self._undo.enter_context(self._compiling(dispatcher.__name__))
 
     def on_end(self, ended: event.Event) -> None:
-        if self.depth:
-            self.depth -= 1
-            self._count_wait()
-            if not self.depth and self.was_collecting:
-                gc.enable()
+        if self._depth:
+            self._depth -= 1
+            if not self._depth:
+                self._undo.close()
 
-    def _count_wait(self) -> None:
-        now = monotonic()
-        self.waited, self.last_read = self.waited + now - self.last_read, now
-        if self.waited >= _LONG_WAIT and not self.explained:
-            self.explained = True
-            logger.warning(
-                "rtrecover is compiling its kernels for this CPU, and has spent %.0f s on it. %s",
-                self.waited,
-                f"Later runs load them from {cache.FOLDER}."
-                if cache.FOLDER
-                else "To keep them for later runs, set NUMBA_CACHE_DIR to a writable folder.",
-            )
+    @contextmanager
+    def _compiling(self, name: str) -> Iterator[None]:
+        terminal.log(logger, logging.DEBUG, f"rtrecover is compiling the kernel {name}.")
+        # No single kernel takes long, so the wait is added up over all of them.
+        was_collecting, since = gc.isenabled(), monotonic() - self._waited
+        gc.disable()
+        with terminal.activity("compiling for this CPU", since=since):
+            terminal.note(_KEPT)
+            yield
+        self._waited = monotonic() - since
+        if was_collecting:
+            gc.enable()
 
 
 event.register("numba:compile", _WhileCompiling())

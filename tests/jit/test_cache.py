@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from rtrecover import terminal
 from rtrecover.fit.kernels.blending import add_contributions
 from rtrecover.jit import compiler
 
@@ -47,22 +48,25 @@ def test_processes_fill_the_cache_together_and_a_later_one_compiles_nothing(tmp_
     assert "compiling" not in logged
 
 
-def test_only_a_long_wait_is_explained_and_only_once(monkeypatch, caplog):
+@pytest.mark.parametrize("setting", ["1", ""], ids=["on a terminal", "in a pipe"])
+def test_only_a_long_wait_is_shown(setting, monkeypatch, capsys):
     listener, now = compiler._WhileCompiling(), [0.0]
+    monkeypatch.setenv("RTRECOVER_PROGRESS", setting)
     monkeypatch.setattr(compiler, "monotonic", lambda: now[0])
+    monkeypatch.setattr(terminal, "monotonic", lambda: now[0])
 
     def compile_for(seconds, dispatcher=add_contributions):
         now[0] += 100  # the program's own work does not count
         listener.on_start(types.SimpleNamespace(data={"dispatcher": dispatcher}))
         now[0] += seconds
         listener.on_end(None)
-        return [each.getMessage() for each in caplog.records if each.levelname == "WARNING"]
+        return capsys.readouterr().err
 
     assert not compile_for(60, dispatcher=start)  # not one of ours
-    assert not compile_for(2)
-    [message] = compile_for(2)
-    assert "has spent 4 s" in message
-    assert compile_for(60) == [message]
+    assert not compile_for(1.5)
+    assert not compile_for(1.5)
+    shown = compile_for(1.5)
+    assert ("rtrecover, 3 s: compiling" in shown) if setting else not shown
 
 
 def test_kernels_run_where_no_folder_is_writable():
@@ -78,6 +82,7 @@ def test_kernels_run_where_no_folder_is_writable():
 def test_a_changed_routine_is_noticed_where_the_cache_is_not_writable(fallback, tmp_path):
     for folder in ("jit", "fit"):
         shutil.copytree(PACKAGE / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__py*"))
+    shutil.copy(PACKAGE / "terminal.py", tmp_path)
     (tmp_path / "file").touch()
     settings = {"PACKAGE": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "file")}
     script = SCRIPT

@@ -23,10 +23,13 @@ def lagrange_like(flux, family="Lagrange"):
 
 
 class Projection:
-    """DOLFINx's L² projection, by CG with Jacobi to 1e-10. Its space and forms are made here."""
+    """DOLFINx's L² projection of a flux, or of a scalar's gradient, by CG with Jacobi to 1e-10.
+
+    Its space and forms are made here.
+    """
 
     def __init__(self, flux):
-        W = lagrange_like(flux)
+        W, flux = lagrange_like(flux), flux if flux.ufl_shape else ufl.grad(flux)
         u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
         self.mass, self.load = fem.form([ufl.inner(u, v) * ufl.dx, ufl.inner(flux, v) * ufl.dx])
         self.result = fem.Function(W)
@@ -82,18 +85,40 @@ def _around(corners, dim):
 
 
 class NGSolveSet:
-    """NGSolve's `GridFunction.Set` from RT into `VectorH1`."""
+    """NGSolve's `GridFunction.Set` into `VectorH1`: from RT, or from a Lagrange gradient."""
 
-    def __init__(self, msh, degree):
-        import ngsolve
+    def __init__(self, msh, degree, of_gradient=False):
+        import ngsolve as ng
 
         self.mesh = ngsolve_mesh(msh)
-        self.flux = ngsolve.GridFunction(ngsolve.HDiv(self.mesh, order=degree - 1, RT=True))
-        self.flux.vec.SetRandom()
-        self.result = ngsolve.GridFunction(ngsolve.VectorH1(self.mesh, order=degree))
+        if of_gradient:
+            self.given = ng.GridFunction(ng.H1(self.mesh, order=degree, dirichlet="wall"))
+        else:
+            self.given = ng.GridFunction(ng.HDiv(self.mesh, order=degree - 1, RT=True))
+        self.given.vec.SetRandom()
+        self.field = ng.grad(self.given) if of_gradient else self.given
+        self.result = ng.GridFunction(ng.VectorH1(self.mesh, order=degree))
 
     def __call__(self):
-        self.result.Set(self.flux)
+        self.result.Set(self.field)
+
+
+def ngsolve_averaged_gradient(msh, degree):
+    """Its error over the raw one, for NGSolve's own Lagrange solution of the paper's problem."""
+    import ngsolve as ng
+
+    average, axes = NGSolveSet(msh, degree, True), [ng.x, ng.y, ng.z][: msh.topology.dim]
+    u = ng.exp(ng.x + ng.y) * ng.sin(2 * np.pi * ng.x) * ng.sin(np.pi * ng.y) * ng.cos(ng.z)
+    gradient, V = ng.CF(tuple(u.Diff(axis) for axis in axes)), average.given.space
+    (w, v), solution = V.TnT(), average.given.vec
+    a = ng.BilinearForm(ng.grad(w) * ng.grad(v) * ng.dx).Assemble().mat
+    load = ng.LinearForm(gradient * ng.grad(v) * ng.dx(bonus_intorder=4)).Assemble().vec
+    average.given.Set(u, ng.BND)
+    solution.data += a.Inverse(V.FreeDofs(), "sparsecholesky") * (load - a * solution)
+    average()
+    errors = [gradient - each for each in (average.result, average.field)]
+    averaged, raw = (ng.Integrate(e * e, average.mesh, order=2 * degree + 6) for e in errors)
+    return np.sqrt(averaged / raw)
 
 
 def ngsolve_hybrid(msh, degree, source, bddc=False):

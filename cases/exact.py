@@ -2,10 +2,12 @@
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 from ufl import atan, cos, exp, ln, pi, sin
 
 import rtrecover
+from rtrecover.bridge import versions
 
 
 def paper(x):
@@ -54,6 +56,23 @@ def manufacture(msh, degree, solution=paper, variable=False, **boundary):
         msh, degree, source, **given, dirichlet=u, neumann=neumann, **boundary
     )
     return problem, p, u
+
+
+def galerkin(msh, degree, u):
+    """The solution of Poisson's equation with the exact solution u, by plain DOLFINx."""
+    V, dim = fem.functionspace(msh, ("Lagrange", degree)), msh.topology.dim
+    msh.topology.create_connectivity(dim - 1, dim)
+    dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(msh.topology))
+    given, (w, v) = fem.Function(V), (ufl.TrialFunction(V), ufl.TestFunction(V))
+    given.interpolate(fem.Expression(u, versions.interpolation_points(V), msh.comm))
+    is_new = "petsc_options_prefix" in LinearProblem.__init__.__code__.co_varnames
+    return LinearProblem(
+        ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx,
+        ufl.inner(-ufl.div(ufl.grad(u)), v) * ufl.dx,
+        bcs=[fem.dirichletbc(given, dofs)],
+        petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-13, "pc_type": "jacobi"},
+        **({"petsc_options_prefix": "galerkin_"} if is_new else {}),
+    ).solve()
 
 
 def norm(expression, degree=14):

@@ -18,6 +18,7 @@ from .postprocessing.conservative import recover_conservative
 from .postprocessing.correction import flux_defect
 from .postprocessing.scalar import recover_scalar
 from .problem import MixedProblem
+from .recovery.gradient import recover_gradient
 from .recovery.operator import Recovery, recover
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ __all__ = [
     "probe",
     "recover",
     "recover_conservative",
+    "recover_gradient",
     "recover_scalar",
     "refine",
     "write",

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from dolfinx import cpp, mesh
 
-from cases.grids import distribute
+from cases import grids
 from rtrecover.bridge import versions
 
 WORLD = MPI.COMM_WORLD
@@ -30,7 +30,7 @@ def from_arrays(points, cells, comm=WORLD, ghost_mode=mesh.GhostMode.none, ranks
             return destinations if comm.rank == 0 else _adjacency([])
 
         partitioning = {"partitioner": partitioner}
-    return distribute(points, cells, comm, order=order, **partitioning)
+    return grids.distribute(points, cells, comm, order=order, **partitioning)
 
 
 def _destinations(cells, on_facet, owners, ghost_mode):
@@ -118,3 +118,20 @@ def fan(count):
 def crossed(n, comm=WORLD):
     """The unit square, with half of its vertices in four-cell stars."""
     return mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.crossed)
+
+
+CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+
+
+def irregular(cell, n=None, order=1, **options):
+    """The unit square or cube in perturbed cells of every orientation; curved at order 2."""
+    dim = 2 + CELLS.index(cell) // 2
+    n = n or (6 if dim == 2 else 3)
+    if cell in CELLS[::2]:
+        points, cells = shuffled(*grids.perturbed(n, dim=dim, shift=0.2))
+    else:
+        points, cells = grids.bricks(n, dim=dim, shift=0.2, turned=True)
+    if order == 2:
+        points, cells = grids.quadratic(points, cells)
+        points = points + 0.03 * np.sin(4 * points[:, ::-1])
+    return from_arrays(points, cells, order=order, **options)

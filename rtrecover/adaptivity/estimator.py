@@ -1,5 +1,6 @@
 """The recovery-based error estimator."""
 
+import math
 from dataclasses import dataclass
 
 import basix
@@ -8,9 +9,12 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..algebra import tensors
-from ..bridge.spaces import flux_element
+from ..bridge.gradients import nodal_values
+from ..bridge.spaces import is_continuous_lagrange, recoverable, space_of
+from ..bridge.topology import reference_of
+from ..cellwise.fields import Field, Sampler
 from ..cellwise.fluxes import flux_field
-from ..cellwise.functions import FunctionField
+from ..cellwise.functions import FunctionField, updated_ghosts
 from ..cellwise.integration import exactness, rule_for
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
@@ -18,17 +22,20 @@ from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..parallel.errors import collective, refuse_if_any
 from ..postprocessing.indicators import as_indicators
 from ..postprocessing.jumps import warn_of_jumps
+from ..recovery.gradient import recover_gradient_by
 from ..recovery.operator import choices, recover_by
+from ..reference.cell import ReferenceCell
+from ..reference.rules import Rule
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate of the flux's error.
+    """An estimate of the error in a flux, a Nédélec field or a gradient.
 
     Attributes:
         indicators: η_T, not squared, as a real function in ``("DG", 0)``.
         total: (Σ η_T²)^½ over all ranks.
-        recovered: The recovered flux.
+        recovered: The recovered field.
     """
 
     indicators: fem.Function
@@ -48,9 +55,11 @@ def estimate(
     This is asymptotically exact where the recovery superconverges. It is not a guaranteed bound.
 
     Args:
-        flux: A function in ``("RT", k)``, or that part of a mixed one.
-        weight: A positive scalar or tensor w, for η_T² = ∫ w e · ē. The inverse of the diffusion
-            gives the energy norm.
+        flux: A function in ``("RT", k)`` or ``("N1curl", k)``, or that part of a mixed one. For a
+            continuous Lagrange function u, p_h is ``grad(u)``.
+        weight: A positive scalar or tensor w, for η_T² = ∫ w e · ē. The energy norm takes the
+            inverse of the diffusion for a flux, and the diffusion itself for a gradient. For a
+            vector u, it weighs the gradient of each component.
         method: See `recover`.
         subdomains: See `recover`. A weight of the form ``{tag: value}`` refers to them.
 
@@ -68,30 +77,55 @@ def estimate_with_blind_cells(
     cell_tags: MeshTags | None,
 ) -> tuple[Estimate, np.ndarray]:
     """`estimate`, and the owned cells whose patches are too small to show their error."""
-    element, msh = flux_element(flux), flux.function_space.mesh
-    if element.family == basix.ElementFamily.BDM:
+    V, (make_method, _) = space_of(flux), choices(method, "enlarge")
+    msh, element = V.mesh, V.ufl_element()
+    raw: Field
+    if is_continuous_lagrange(element):
+        recovered, blind = recover_gradient_by(make_method, flux, subdomains)
+        raw = _Gradient(reference_of(msh), element.degree, nodal_values(flux))
+    elif recoverable(V).family == basix.ElementFamily.BDM:
         raise ValueError(
             "The recovered flux is no more accurate than a BDM flux, so their difference does not "
             "measure its error. Use MixedProblem.error_bound(flux, scalar)."
         )
-    make_method, _ = choices(method, "enlarge")
-    recovered, blind = recover_by(make_method, flux, subdomains)
+    else:
+        recovered, blind = recover_by(make_method, flux, subdomains)
+        is_covariant = recoverable(V).is_covariant
+        raw = FunctionField(flux) if is_covariant else flux_field(flux, Region.whole(msh))
     weights = Reader(msh, flux.dtype, cell_tags)(
         1 if weight is None else weight, "weight", SCALAR_OR_TENSOR
     )
 
-    def work(
-        qp: QuadraturePoints, w: np.ndarray, smooth: np.ndarray, raw: np.ndarray
-    ) -> np.ndarray:
-        return qp.integral(tensors.energy(w, smooth - raw))
+    def work(qp: QuadraturePoints, w: np.ndarray, smooth: np.ndarray, p: np.ndarray) -> np.ndarray:
+        shape = (*smooth.shape[:2], math.prod(smooth.shape[2:-1]), qp.dim)
+        rows = np.moveaxis(smooth.reshape(shape) - p.reshape(shape), 2, 0)
+        return sum(qp.integral(tensors.energy(w, row)) for row in rows)  # type: ignore[return-value]
 
     cells, degree = Region.whole(msh), 2 * element.degree
     rule = rule_for(cells, exactness(cells, degree + 4, degree, weights.degree), weights)
-    squares = cells.map(rule, work, weights, FunctionField(recovered), flux_field(flux, cells))
+    with updated_ghosts(flux):
+        squares = cells.map(rule, work, weights, FunctionField(recovered), raw)
     refuse_if_any(
         msh.comm,
         not (np.isfinite(squares) & (squares >= 0)).all(),
         "Some η_T² is negative or not finite. The weight must be finite and positive definite.",
     )
-    warn_of_jumps(flux, weights, subdomains, inverted=False)
+    if element.element_family == basix.ElementFamily.RT:
+        warn_of_jumps(flux, weights, subdomains, inverted=False)
     return Estimate(*as_indicators(msh, squares), recovered), blind
+
+
+class _Gradient(Field):
+    """The gradient of each component of a Lagrange function with values[cell, node, component]."""
+
+    def __init__(self, cell: ReferenceCell, degree: int, values: np.ndarray) -> None:
+        self._element, self._values, self.degree = cell.lagrange(degree), values, degree
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            slopes = self._element.tabulate(1, qp.points)[1:, :, :, 0].T
+            components = np.moveaxis(self._values[qp.cells], 2, 0)
+            gradients = [qp.gradient(np.tensordot(each, slopes, 1)) for each in components]
+            return np.stack(gradients, axis=2)
+
+        return sample

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from .. import terminal
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
 from ..cellwise.resolution import take_unresolved
@@ -42,7 +44,7 @@ class Step:
         facet_tags: Its facet tags, if any were given.
         num_cells: Its number of cells, over all ranks.
         solution: What ``solve`` returned.
-        flux: The flux in that.
+        flux: The flux in that, or the Nédélec or Lagrange function.
         estimate: What ``goal`` gave. Without a goal, the error estimate; or the error bound, if
             ``solve`` returned a problem.
         stop: On the last step, the name of what ends the loop; before it, None.
@@ -88,9 +90,9 @@ def adapt(
 
     Args:
         solve: Called as ``solve(mesh)``, with ``cell_tags=``, ``facet_tags=`` and each of the
-            fields added if they are given here. Returns the RT flux, or a tuple that begins with
-            it. Or it returns a `MixedProblem`, whose error bound then replaces the estimate;
-            ``weight``, ``method`` and ``subdomains`` are then not used.
+            fields added if they are given here. Returns an RT, N1curl or Lagrange function, or a
+            tuple that begins with it. Or it returns a `MixedProblem`, whose error bound then
+            replaces the estimate; ``weight``, ``method`` and ``subdomains`` are then not used.
         mesh: The first mesh.
         cell_tags: Carried from mesh to mesh.
         facet_tags: Carried from mesh to mesh.
@@ -147,9 +149,11 @@ def adapt(
     def steps(current: Refined) -> Iterator[Step]:
         scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
         take_unresolved(mesh)  # what earlier problems on this mesh have found does not count
+        began, so_far = monotonic(), ""
         for index in range(max_steps):
             msh, finer = current.mesh, None
-            with together(msh.comm), scope:
+            doing = f"adapting, step {index} on {_size(msh):,} cells{so_far}"
+            with together(msh.comm), scope, terminal.activity(doing, since=began):
                 solution, flux, found, blind = measure(current)
                 enclosures = enclosures_in(found, msh) if goal else []
                 error = widest(enclosures, tolerance) if enclosures else found
@@ -170,7 +174,11 @@ def adapt(
                     stop = None if finer else "max_cells"
             tags = current.cell_tags, current.facet_tags
             step = Step(index, msh, *tags, _size(msh), solution, flux, found, stop, current.fields)
-            _log(step, enclosures)
+            so_far = f", {_summary(found, enclosures)}"
+            if msh.comm.rank == 0:
+                ending = f"; stopping at {stop}" if stop else ""
+                message = f"step {index}: {step.num_cells} cells{so_far}{ending}"
+                terminal.log(logger, logging.INFO, message)
             yield step
             if finer is None:
                 return
@@ -193,14 +201,10 @@ def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> 
     return refine(msh, topology.owned_cells(msh), old.cell_tags, old.facet_tags, fields=old.fields)
 
 
-def _log(step: Step, enclosures: list[Enclosure]) -> None:
-    if step.mesh.comm.rank == 0:
-        found = ", ".join(map(str, enclosures))
-        if isinstance(step.estimate, Estimate | Bound):
-            kind = "bound" if isinstance(step.estimate, Bound) else "estimate"
-            found = f"{kind} {step.estimate.total:.3e}"
-        ending = f"; stopping at {step.stop}" if step.stop else ""
-        logger.info("step %d: %d cells, %s%s", step.index, step.num_cells, found, ending)
+def _summary(found: Any, enclosures: list[Enclosure]) -> str:
+    if isinstance(found, Estimate | Bound):
+        return f"{'bound' if isinstance(found, Bound) else 'estimate'} {found.total:.3e}"
+    return ", ".join(map(str, enclosures))
 
 
 def _call(function: Callable[..., Any], on: Refined) -> Any:
@@ -217,7 +221,7 @@ def _flux_in(solution: Any, msh: Mesh) -> fem.Function:
     if not isinstance(flux, fem.Function):
         raise TypeError(
             f"solve must return the flux or a MixedProblem, not {type(flux).__name__}: w.sub(0), "
-            "problem.solve(), or the problem itself."
+            "problem.solve(), or the problem itself. A Lagrange or N1curl function will do too."
         )
     if not same_mesh(flux.function_space.mesh, msh):
         raise ValueError("solve returned a flux on another mesh. Use the mesh that it is given.")

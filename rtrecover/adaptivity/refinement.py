@@ -65,6 +65,8 @@ def refine(
     if cell_tags is None and facet_tags is None and not fields:
         return Refined(children.mesh, None, None)
 
+    if facet_tags is not None:  # DOLFINx needs this to find their dofs, as for a tagged mesh
+        children.mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     inherit = Inheritance(mesh, children)
     return Refined(
         children.mesh,

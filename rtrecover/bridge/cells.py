@@ -1,4 +1,4 @@
-"""A Raviart–Thomas space as the fit's arrays, and its cells as records to send to other ranks."""
+"""A space as the fit's arrays, and its cells as records to send to other ranks."""
 
 import numpy as np
 from dolfinx import fem
@@ -8,7 +8,7 @@ from ..fit.kernels.incidence import CellArrays
 from . import topology, versions
 
 
-def local_cells(dofs: np.ndarray, lagrange: fem.FunctionSpace) -> Cells:
+def local_cells(dofs: np.ndarray, lagrange: fem.FunctionSpace, with_edges: bool) -> Cells:
     """This rank's owned and ghost cells, with the nodes of ``lagrange`` as targets. Collective."""
     msh = lagrange.mesh
     arrays = CellArrays(
@@ -16,7 +16,7 @@ def local_cells(dofs: np.ndarray, lagrange: fem.FunctionSpace) -> Cells:
         nodes=versions.geometry_nodes(msh),
         vertices=topology.entities_of_cells(msh, 0),
         facets=topology.entities_of_cells(msh, msh.topology.dim - 1),
-        edges=dofs[:, :0],
+        edges=topology.entities_of_cells(msh, 1) if with_edges else dofs[:, :0],
         orientations=topology.orientations(msh),
         dofs=dofs,
         targets=lagrange.dofmap.list,
@@ -31,14 +31,15 @@ def owned_records_at(
     arrays, index_map = cells.arrays, V.mesh.topology.index_map
     _, touching, _ = cells.corners_at(topology.to_local(index_map(0), at))
     which = np.unique(touching[touching < index_map(cells.dim).size_local])
-    vertices, facets, dofs, nodes = (
+    vertices, facets, edges, dofs, nodes = (
         table.take(which, axis=0)
-        for table in (arrays.vertices, arrays.facets, arrays.dofs, arrays.nodes)
+        for table in (arrays.vertices, arrays.facets, arrays.edges, arrays.dofs, arrays.nodes)
     )
     fields = {
         "cell": topology.to_global(index_map(cells.dim), which),
         "vertices": topology.to_global(index_map(0), vertices),
         "facets": topology.to_global(index_map(cells.dim - 1), facets),
+        "edges": topology.to_global(index_map(1), edges) if cells.edges else edges,
         "dofs": topology.to_global(V.dofmap.index_map, dofs),
         "x": arrays.points.take(nodes, axis=0)[..., : cells.dim],
         "material": np.zeros(len(which)) if materials is None else materials[which],
@@ -60,7 +61,7 @@ def from_records(records: np.ndarray, targets: np.ndarray) -> tuple[Cells, np.nd
         nodes=np.arange(count * nodes).reshape(count, nodes),
         vertices=_renumber(records["vertices"])[1],
         facets=_renumber(records["facets"])[1],
-        edges=local_dofs[:, :0],
+        edges=_renumber(records["edges"])[1],
         orientations=records["orientations"],
         dofs=local_dofs,
         targets=targets,

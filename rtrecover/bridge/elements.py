@@ -11,7 +11,11 @@ from ..reference.cell import ReferenceCell
 
 
 class Elements(NamedTuple):
-    """The arguments from which Basix makes the two elements. They can key a cache."""
+    """The arguments from which Basix makes the two elements. They can key a cache.
+
+    With ``is_gradient`` the field lies in Nédélec's space, but is given by the coefficients of the
+    Lagrange function whose gradient it is.
+    """
 
     cell: ReferenceCell
     degree: int
@@ -20,11 +24,17 @@ class Elements(NamedTuple):
     geometry_variant: LagrangeVariant
     family: ElementFamily = ElementFamily.RT
     dpc_variant: DPCVariant = DPCVariant.unset
+    is_gradient: bool = False
 
     @property
     def dim(self) -> int:
         """That of the mesh."""
         return self.cell.dim
+
+    @property
+    def is_covariant(self) -> bool:
+        """Whether the field's tangential components are continuous, rather than its normal one."""
+        return self.family == ElementFamily.N1E
 
     @functools.cache  # noqa: B019  (few elements are ever in use)
     def flux(self) -> FiniteElement:

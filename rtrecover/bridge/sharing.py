@@ -27,16 +27,19 @@ def shared_space(
     degree: int,
     *,
     vector: bool = False,
+    rows: tuple[int, ...] = (),
     discontinuous: bool = False,
     slits: ArrayLike = (),
 ) -> fem.FunctionSpace:
     """The space of this element with DOLFINx's default variant. Collective.
 
-    It is two-sided on the facets ``slits``; see `slit_space`.
+    With ``rows``, a value is an array of that shape of vectors. The space is two-sided on the
+    facets ``slits``; see `slit_space`.
     """
+    shape = (*rows, msh.geometry.dim) if vector else None
     slit = msh.comm.allreduce(np.size(slits)) > 0
     # A space keeps its mesh alive, so no other mesh can take that id while the entry lasts.
-    key = (id(msh), family, degree, vector, discontinuous, slit and np.asarray(slits).tobytes())
+    key = (id(msh), family, degree, shape, discontinuous, slit and np.asarray(slits).tobytes())
     space = _spaces.get(key)
     # One rank's garbage collector may have run before another's.
     serial = -1 if space is None else versions.kept_with(space)["serial"]
@@ -46,7 +49,7 @@ def shared_space(
             family,
             msh.basix_cell(),
             degree,
-            shape=(msh.geometry.dim,) if vector else None,
+            shape=shape,
             discontinuous=discontinuous,
             dtype=msh.geometry.x.dtype,
         )

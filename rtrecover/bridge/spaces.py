@@ -1,9 +1,10 @@
-"""Recognise H(div) spaces and functions, and refuse everything else."""
+"""Recognise H(div) and H(curl) spaces and functions, and refuse everything else."""
 
 from typing import Any
 
 import basix
 import numpy as np
+from basix import ElementFamily, LagrangeVariant
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -16,9 +17,11 @@ from .slits import count_slits
 from .topology import local_count, reference_of
 
 
-def elements_of(V: fem.FunctionSpace, *, bdm: bool = False) -> Elements:
-    """Describe a Raviart–Thomas space, or if allowed a BDM space; or say why it is neither."""
-    families = [basix.ElementFamily.RT, *([basix.ElementFamily.BDM] if bdm else [])]
+def elements_of(V: fem.FunctionSpace, *, bdm: bool = False, nedelec: bool = False) -> Elements:
+    """Describe a Raviart–Thomas space or another that is allowed, or say why V is none of them."""
+    families = {ElementFamily.RT: "Raviart–Thomas"}
+    families |= {ElementFamily.BDM: "BDM"} if bdm else {}
+    families |= {ElementFamily.N1E: "N1curl"} if nedelec else {}
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(
             f"Expected a Raviart–Thomas FunctionSpace, not {type(V).__name__}. "
@@ -27,36 +30,71 @@ def elements_of(V: fem.FunctionSpace, *, bdm: bool = False) -> Elements:
     check_mesh(V.mesh)
     element = V.ufl_element()
     if element.is_mixed:
-        raise ValueError(
-            "This is a mixed space or function. Pass its Raviart–Thomas part, such as w.sub(0)."
+        raise ValueError("This is a mixed space or function. Pass one part, such as w.sub(0).")
+    if element.element_family not in families or element.discontinuous or element.block_size > 1:
+        cure = (
+            "Pass the RT part of your solution, or interpolate the flux into "
+            'functionspace(mesh, ("RT", k)).'
         )
-    if element.element_family not in families or element.discontinuous:
-        family = "Lagrange" if element.family_name == "P" else element.family_name
-        kind = f"discontinuous {family}" if element.discontinuous else family
         raise ValueError(
-            f"The flux must be in a Raviart–Thomas {'or BDM ' * bdm}space, not in {kind}. Pass the "
-            'RT part of your solution, or interpolate the flux into functionspace(mesh, ("RT", k)).'
+            f"The flux must be in a {' or '.join(families.values())} space, not in "
+            f"{name_of(element)}. {_cure_for_recovery(element) if nedelec else cure}"
         )
-    geometry = versions.coordinate_element(V.mesh)
-    variant = basix.LagrangeVariant(geometry.variant)
-    return Elements(
-        reference_of(V.mesh),
-        element.degree,
-        element.lagrange_variant,
-        geometry.degree,
-        variant,
-        element.element_family,
-        element.dpc_variant,
+    return elements_on(V.mesh, element.degree)._replace(
+        variant=element.lagrange_variant,
+        family=element.element_family,
+        dpc_variant=element.dpc_variant,
     )
+
+
+def elements_on(msh: Mesh, degree: int) -> Elements:
+    """Describe DOLFINx's default Raviart–Thomas space of a degree."""
+    geometry = versions.coordinate_element(msh)
+    variants = LagrangeVariant.legendre, LagrangeVariant(geometry.variant)
+    return Elements(reference_of(msh), degree, variants[0], geometry.degree, variants[1])
+
+
+def name_of(element: Any) -> str:
+    """What a message calls a UFL element."""
+    usual = {"P": "Lagrange", "N1E": "N1curl", "N2E": "N2curl"}
+    name = usual.get(element.family_name, element.family_name)
+    if element.element_family != ElementFamily.P and element.block_size > 1:
+        name = f"several copies of {name}"
+    return f"discontinuous {name}" if element.discontinuous else name
+
+
+def is_continuous_lagrange(element: Any) -> bool:
+    """Whether a UFL element is a scalar, a vector or a tensor of continuous polynomials."""
+    is_lagrange = not element.is_mixed and element.element_family == ElementFamily.P
+    return is_lagrange and not (element.discontinuous or is_macro(element))
+
+
+def _cure_for_recovery(element: Any) -> str:
+    if is_continuous_lagrange(element):
+        return "It is continuous already. For its gradient, call recover_gradient(u)."
+    if not element.reference_value_shape:
+        return (
+            "For the scalar of a mixed method, call recover_scalar(flux, scalar). For the gradient "
+            "of a continuous Lagrange function, call recover_gradient(u)."
+        )
+    return (
+        'If its normal component is continuous, interpolate it into ("RT", k); if its tangential '
+        'ones are, into ("N1curl", k). If it is the gradient of u, call recover_gradient(u).'
+    )
+
+
+def recoverable(V: fem.FunctionSpace) -> Elements:
+    """Describe any space that `recover` takes."""
+    return elements_of(V, bdm=True, nedelec=True)
 
 
 def space_of(flux: fem.Function) -> fem.FunctionSpace:
     """The space of what should be a function."""
     if not isinstance(flux, fem.Function):
         raise TypeError(
-            f"The flux must be a Raviart–Thomas dolfinx.fem.Function, not {type(flux).__name__}. "
-            "For a mixed solution pass w.sub(i), not ufl.split(w)[i]; interpolate an expression "
-            "into an RT space first."
+            f"The flux must be a dolfinx.fem.Function, not {type(flux).__name__}. For a mixed "
+            "solution pass w.sub(i), not ufl.split(w)[i]. For grad(u), call recover_gradient(u). "
+            "Interpolate any other expression into a Raviart–Thomas space first."
         )
     return flux.function_space
 
@@ -86,7 +124,7 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
     twin = space_of(flux)
     if not same_mesh(twin.mesh, V.mesh):
         raise ValueError("The flux is on another mesh. Create a new Recovery for each mesh.")
-    if elements_of(twin, bdm=True) != elements_of(V, bdm=True):
+    if recoverable(twin) != recoverable(V):
         raise ValueError(
             f"The flux is from another space: {twin.ufl_element()}, not {V.ufl_element()}. "
             "Create a Recovery(flux.function_space) for it."
@@ -102,8 +140,18 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
         not (finite.all() or finite[dofs[dofs < len(owned)]].all()),
         "The flux contains NaN or infinity. Check that the solve which produced it converged.",
     )
-    parts = 2 if np.iscomplexobj(owned) else 1
-    return owned.view(owned.real.dtype).astype(np.float64, copy=False).reshape(-1, parts)
+    return real_parts(owned[:, None])
+
+
+def real_parts(values: np.ndarray) -> np.ndarray:
+    """Doubles for values[dof, component], with the two parts of a complex one side by side."""
+    return values.view(values.real.dtype).astype(np.float64, copy=False)
+
+
+def slits_of(V: fem.FunctionSpace) -> int:
+    """On how many facets a space is two-sided, as only a flux's can be. Collective."""
+    is_flux = V.ufl_element().element_family in (ElementFamily.RT, ElementFamily.BDM)
+    return count_slits(V) if is_flux else 0
 
 
 def _places_in(twin: fem.FunctionSpace, V: fem.FunctionSpace) -> np.ndarray:
@@ -112,7 +160,7 @@ def _places_in(twin: fem.FunctionSpace, V: fem.FunctionSpace) -> np.ndarray:
     places[V.dofmap.list] = twin.dofmap.list
     refuse_if_any(
         V.mesh.comm,
-        count_slits(twin) != count_slits(V) or (places[V.dofmap.list] != twin.dofmap.list).any(),
+        slits_of(twin) != slits_of(V) or (places[V.dofmap.list] != twin.dofmap.list).any(),
         "The flux is from another space, which is two-sided on other inner facets. Create a "
         "Recovery(flux.function_space) for it.",
     )

@@ -22,7 +22,10 @@ class Targets:
         self.count = local_count(continuous.dofmap.index_map)
         if cut_targets is not None:
             msh, degree = continuous.mesh, continuous.ufl_element().degree
-            self.space = shared_space(msh, "Lagrange", degree, vector=True, discontinuous=True)
+            rows = tuple(continuous.value_shape[:-1])
+            self.space = shared_space(
+                msh, "Lagrange", degree, vector=True, rows=rows, discontinuous=True
+            )
             self.sources = np.empty(cut_targets.size, dtype=np.int32)
             self.sources[self.space.dofmap.list] = cut_targets
             self.count = int(cut_targets.max(initial=-1)) + 1
@@ -41,9 +44,9 @@ class Targets:
             raise ValueError(f"out holds {out.dtype}, but the flux is {dtype}. {cure}")
 
     def write(self, values: np.ndarray, out: fem.Function) -> None:
-        """Fill a function from values[target, axis, part]. Collective."""
+        """Fill a function from values[target, axis, row, part]. Collective."""
         if self.sources is not None:
             values = values.take(self.sources, axis=0)
         array = out.x.array
-        array.view(array.real.dtype)[:] = values.ravel()
+        array.view(array.real.dtype)[:] = values.swapaxes(1, 2).ravel()
         out.x.scatter_forward()

@@ -50,11 +50,11 @@ class Packer:
         arrays, weights = self._mesh.arrays, self._scheme.method.weights
         if layout.codim == CELLS:
             by_code = [0, weights.cell_of_star, weights.cell_beyond]
-            return _members(arrays.points, arrays.nodes, arrays.dofs[:, layout.dofs[0]], by_code)
+            return _members(arrays.points, arrays.nodes, arrays.dofs[:, layout.dofs[0, 0]], by_code)
         of_cells = arrays.facets if layout.codim == FACETS else arrays.edges
         total = count(of_cells)
         nodes = np.empty((total, layout.nodes.shape[2]), np.uint32)
-        dofs = np.empty((total, layout.dofs.shape[1]), np.uint32)
+        dofs = np.empty((total, layout.dofs.shape[2]), np.uint32)
         tabulate_entities(arrays, of_cells, layout, nodes, dofs)
         return _members(arrays.points, nodes, dofs, weights[:3])
 
@@ -62,7 +62,7 @@ class Packer:
         """Split the patches that keep clear of the frontier into those of each batch."""
         layout = self._scheme.entities[0]
         offsets = patches.entities(layout.codim).offsets[: len(patches.layers) + 1]
-        rows = np.diff(offsets) * layout.dofs.shape[1]
+        rows = np.diff(offsets) * layout.dofs.shape[2]
         classes = (_SIZE_CLASSES_PER_DOUBLING * np.log2(rows, dtype=np.float32)).astype(np.uint8)
         classes[patches.layers < 0] = 0  # these come first, and are skipped
         order, counts = np.argsort(classes, kind="stable"), np.bincount(classes, minlength=1)
@@ -105,7 +105,7 @@ class Packer:
         return Batch(x, weights, self._dofs(numbers), targets, target_x, hats)
 
     def _dofs(self, numbers: tuple[np.ndarray, ...]) -> np.ndarray:
-        """(bundle, row, lane) The degrees of freedom of numbers[kind][bundle, entity, lane]."""
+        """(bundle, dof, lane) The degrees of freedom of numbers[kind][bundle, entity, lane]."""
         kinds = list(zip(self._entities, numbers, strict=True))
         rows = [each.dofs.shape[1] * chosen.shape[1] for each, chosen in kinds]
         dofs = np.empty((len(numbers[0]), sum(rows), lanes.LANES), np.uint32)

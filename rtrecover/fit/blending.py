@@ -15,7 +15,7 @@ class Contributions(NamedTuple):
 
     Attributes:
         targets: (bundle, target, lane) Their numbers; -1 where there is nothing to add.
-        values: (bundle, part, dim · target + axis, lane) A part is the real or the imaginary one.
+        values: (bundle, part, dim · target + axis, lane) A part is one real field of several.
     """
 
     targets: np.ndarray

@@ -70,7 +70,7 @@ def _onto_dofs(on_rows: np.ndarray, scales: list[np.ndarray], scheme: Scheme) ->
         part = np.einsum(
             "Bloeja,Beabl,jbi->Bloei", by_entity, scale, table.from_dofs, optimize=True
         )
-        parts.append(part.reshape(own.shape))
+        parts.append(part.reshape(*own.shape[:3], -1))
     return np.concatenate(parts, axis=-1).transpose(0, 2, 3, 1).copy()
 
 

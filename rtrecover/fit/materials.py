@@ -7,14 +7,14 @@ from .cells import Cells
 
 
 def cut(
-    cells: Cells, materials: np.ndarray | None, side_dofs: np.ndarray, *, targets: bool
+    cells: Cells, materials: np.ndarray | None, side_dofs: np.ndarray | None, *, targets: bool
 ) -> Cells:
     """Double the vertices, edges and facets on interfaces and slits.
 
     Args:
         cells: The mesh.
         materials: (cell) An interface is a facet across which these differ.
-        side_dofs: (side) One of each side's dofs. A slit is a facet whose cells do not share it.
+        side_dofs: (side) One of each side's dofs, if there are slits: their cells do not share it.
         targets: Whether to double the targets too.
     """
     arrays = cells.arrays
@@ -22,10 +22,11 @@ def cut(
     joined = left != right
     if materials is not None:
         joined &= materials[left] == materials[right]
-    of_sides = arrays.dofs[:, side_dofs]
-    of_facets = np.empty(len(joined), of_sides.dtype)
-    of_facets[arrays.facets] = of_sides
-    joined[arrays.facets[of_facets[arrays.facets] != of_sides]] = False
+    if side_dofs is not None:
+        of_sides = arrays.dofs[:, side_dofs]
+        of_facets = np.empty(len(joined), of_sides.dtype)
+        of_facets[arrays.facets] = of_sides
+        joined[arrays.facets[of_facets[arrays.facets] != of_sides]] = False
 
     names = ["vertices", "edges", "facets", *(["targets"] if targets else [])]
     apart = {name: _separate(getattr(arrays, name), left[joined], right[joined]) for name in names}

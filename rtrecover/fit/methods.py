@@ -31,6 +31,9 @@ class Method(NamedTuple):
         interior_cells: The fewest cells in the patch of an interior vertex.
         boundary_cells: The fewest cells in the patch of a vertex on a boundary or an interface.
         conditioning_limit: A fit that amplifies noise by more than this counts as singular.
+        overshoot: For degree 1, the multiple of the fit's Laplacian, in the patch's own
+            coordinates, that is taken from its value. The best linear approximation of a parabola
+            does not interpolate it, but overshoots at the vertices.
     """
 
     extra_degree: int
@@ -42,6 +45,7 @@ class Method(NamedTuple):
     interior_cells: int
     boundary_cells: int
     conditioning_limit: float
+    overshoot: float = 0.0
 
 
 def _limit(degree: int) -> float:
@@ -66,7 +70,7 @@ _WIDE_CELLS = {
 }
 
 
-def bank_li(cell: str, degree: int) -> Method:
+def bank_li(cell: str, degree: int, is_covariant: bool = False) -> Method:
     """The operator of the paper's section 4, with the patches of its section 6."""
     return Method(
         extra_degree=0,
@@ -110,6 +114,14 @@ _ENRICHED = {
     ],
 }
 
+# Nédélec's fields share those constants from degree 2. For degree 1, the last is the overshoot.
+_LOWEST_COVARIANT = {
+    "triangle": (1, 0.21, RowWeights(1.0, 0.15, 0.57), 1.0, 9, 8, 0.16),
+    "tetrahedron": (1, 0.095, RowWeights(1.0, 0.02, 0.95), 1.0, 25, 12, 0.2),
+    "quadrilateral": (1, 0.066, RowWeights(1.0, 0.043, 0.08), 1.0, 5, 4, 0.1),
+    "hexahedron": (1, 0.11, RowWeights(1.0, 0.11, 0.25), 1.0, 9, 8, 0.1),
+}
+
 
 def _enriched_limit(cell: str, degree: int) -> float:
     if (cell, degree) == ("triangle", 2):
@@ -119,10 +131,12 @@ def _enriched_limit(cell: str, degree: int) -> float:
     return _limit(degree)
 
 
-def enriched(cell: str, degree: int) -> Method:
+def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
     """A weighted fit of higher degree. Degrees beyond the table take its last constants."""
-    constants = _ENRICHED[cell][:degree][-1]
-    extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells = constants
+    constants = (*_ENRICHED[cell][:degree][-1], 0.0)
+    if is_covariant and degree == 1:
+        constants = _LOWEST_COVARIANT[cell]
+    extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells, overshoot = constants
     return Method(
         extra_degree=extra_degree,
         ridge=ridge,
@@ -133,14 +147,16 @@ def enriched(cell: str, degree: int) -> Method:
         interior_cells=interior_cells,
         boundary_cells=boundary_cells,
         conditioning_limit=_enriched_limit(cell, degree),
+        overshoot=overshoot,
     )
 
 
-def wide(cell: str, degree: int) -> Method:
+def wide(cell: str, degree: int, is_covariant: bool = False) -> Method:
     """The paper's fit on larger patches: worse values, but less noise in the k-th derivatives."""
     interior, boundary = _WIDE_CELLS[cell]
     return bank_li(cell, degree)._replace(interior_cells=interior, boundary_cells=boundary)
 
 
-MethodFactory = Callable[[str, int], Method]  # of the cell's name and the degree
+# Of the cell's name, the degree, and whether the field is Nédélec's.
+MethodFactory = Callable[[str, int, bool], Method]
 METHODS: dict[str, MethodFactory] = {"enriched": enriched, "bank-li": bank_li}

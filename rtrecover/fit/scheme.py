@@ -30,7 +30,8 @@ class RowTable(NamedTuple):
         slopes: (group, tangent, node) Their derivatives.
         middle_slopes: (tangent, node) Their derivatives at the entity's centroid.
         tests: (group, moment, direction, point) Test functions times quadrature weights.
-        from_dofs: (moment, direction, dof) The moments of the element's basis functions.
+        from_dofs: (moment, direction, dof) The moments of the element's basis functions. For a
+            gradient these are all Lagrange functions on the entity, and outnumber the moments.
         mass: The sum of the squared moments of the constant 1, in one direction.
         covariant: Whether the directions are tangents, as for Nédélec's elements, or normals.
         same_tests: Whether all directions have the same test functions.
@@ -52,6 +53,7 @@ class RowTable(NamedTuple):
     points: Size
     moments: Size
     directions: Size
+    dofs: Size
 
 
 class Monomials(NamedTuple):
@@ -77,6 +79,7 @@ class Ansatz(NamedTuple):
         ridge: The penalty on the others, relative to the norm of their columns.
         stretched: The aspect ratio from which the penalty grows.
         refinements: The steps of iterative refinement for an ill-conditioned fit.
+        offsets: (monomial) What is added to its values at the targets; see `Method.overshoot`.
     """
 
     axes: tuple[int, ...]
@@ -86,6 +89,7 @@ class Ansatz(NamedTuple):
     ridge: float
     stretched: float
     refinements: int
+    offsets: np.ndarray
 
 
 class EntityLayout(NamedTuple):
@@ -95,7 +99,7 @@ class EntityLayout(NamedTuple):
         codim: `CELLS`, `FACETS` or `EDGES`.
         nodes: (entity, orientation, i) Its geometry nodes, in the order to which its dofs refer.
         bits: (entity, 2) The shift and the mask that take its orientation out of the cell's bits.
-        dofs: (entity, i) Its degrees of freedom among the cell's.
+        dofs: (entity, orientation, i) Its degrees of freedom among the cell's.
     """
 
     codim: int

@@ -1,1 +1,1 @@
-"""`recover` and `Recovery`: the patch fit, applied to DOLFINx's spaces on any number of ranks."""
+"""`recover`, `Recovery` and `recover_gradient`: the patch fit for DOLFINx's spaces and MPI."""

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..bridge.sharing import new_function
-from ..bridge.spaces import space_of, values_in
+from ..bridge.spaces import recoverable, space_of, values_in
 from ..fit.blending import Contributions
 from ..fit.methods import METHODS, MethodFactory
 from ..parallel.errors import collective, together
@@ -32,12 +32,12 @@ def recover(
     *,
     bad_vertices: str = "enlarge",
 ) -> fem.Function:
-    """Recover a continuous flux of higher order from a Raviart–Thomas one. Collective.
+    """Recover a continuous field of higher order from a Raviart–Thomas or Nédélec one. Collective.
 
     Args:
-        flux: A function in ``("RT", k)``, or that part of a mixed one: ``w.sub(i)``. One in
-            ``("BDM", k)`` is recovered as its interpolant in that space; on quadrilaterals and
-            hexahedra, from its own moments.
+        flux: A function in ``("RT", k)`` or ``("N1curl", k)``, or that part of a mixed one:
+            ``w.sub(i)``. One in ``("BDM", k)`` is recovered as its interpolant in RT_k; on
+            quadrilaterals and hexahedra, from its own moments.
         method: ``"enriched"``, or ``"bank-li"`` for the operator of the paper.
         subdomains: Cell tags that name the materials. No fit then crosses an interface. Cells
             without a tag form one more material.
@@ -66,10 +66,9 @@ def recover_by(
 ) -> tuple[fem.Function, np.ndarray]:
     """`recover` for any method. It also returns the owned cells at a vertex with a reduced fit."""
     V = space_of(flux)
-    fits = fit_everywhere(V, make_method, subdomains, borrow, values_in(V, flux))
+    fits = fit_everywhere(V, recoverable(V), make_method, subdomains, borrow, values_in(V, flux))
     out = _new_function(fits.targets.space, flux, name)
-    fits.blend((batch for _, batches in fits.by_piece for batch in batches), out)
-    return out, fits.reduced_cells
+    return fits.blend(fits.batches(), out), fits.reduced_cells
 
 
 class Recovery:
@@ -79,7 +78,7 @@ class Recovery:
     For one flux, `recover` is faster and needs far less memory.
 
     Args:
-        V: A Raviart–Thomas or BDM space, or that part of a mixed one: ``W.sub(i)``.
+        V: A Raviart–Thomas, BDM or N1curl space, or that part of a mixed one: ``W.sub(i)``.
         method: See `recover`.
         subdomains: See `recover`.
         bad_vertices: See `recover`.
@@ -95,7 +94,9 @@ class Recovery:
         bad_vertices: str = "enlarge",
     ) -> None:
         make_method, borrow = choices(method, bad_vertices)
-        self._fit = partial(fit_everywhere, V, make_method, subdomains, borrow, None)
+        self._fit = partial(
+            fit_everywhere, V, recoverable(V), make_method, subdomains, borrow, None
+        )
         self._fits = self._fit()
         self._V, self._mesh, self._fitted_at = V, V.mesh, V.mesh.geometry.x.copy()
 

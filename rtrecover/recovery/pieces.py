@@ -19,7 +19,7 @@ from ..bridge.cells import from_records, local_cells, owned_records_at
 from ..bridge.elements import Elements
 from ..bridge.meshes import check_geometry
 from ..bridge.sharing import shared_space
-from ..bridge.slits import count_slits
+from ..bridge.spaces import slits_of
 from ..bridge.tags import materials
 from ..bridge.targets import Targets
 from ..fit.cells import Cells
@@ -78,7 +78,7 @@ class Piece(NamedTuple):
 
 
 class Pieces:
-    """Makes the pieces for a Raviart–Thomas or BDM space. Every method is collective."""
+    """Makes the pieces for the space of the field's coefficients. Every method is collective."""
 
     def __init__(
         self, V: fem.FunctionSpace, elements: Elements, subdomains: MeshTags | None
@@ -86,12 +86,16 @@ class Pieces:
         check_geometry(V.mesh)
         self._V, self._comm = V, V.mesh.comm
         self._materials = None if subdomains is None else materials(V.mesh, subdomains)
-        continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True)
-        self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous)
+        continuous = V  # a gradient's coefficients are kept in the space of its result
+        if not elements.is_gradient:
+            continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True)
+        with_edges = elements.is_covariant and elements.dim == 3
+        self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous, with_edges)
         self._refuse_periodic(self._uncut)
-        self._is_cut = subdomains is not None or count_slits(V) > 0
-        on_sides = elements.fitted().flux().entity_dofs[elements.dim - 1]
-        self._side_dofs = np.array(on_sides)[:, 0]
+        self._side_dofs = None
+        if slits_of(V):
+            self._side_dofs = np.array(elements.fitted().flux().entity_dofs[-2])[:, 0]
+        self._is_cut = subdomains is not None or self._side_dofs is not None
         if self._is_cut:
             with together(self._comm):
                 self._cells = cut(self._uncut, self._materials, self._side_dofs, targets=True)

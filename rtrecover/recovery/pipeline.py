@@ -1,5 +1,6 @@
 """Fit the patches on every piece of a rank's work."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from scipy.sparse import csr_array
 from ..bridge.bdm import restriction
 from ..bridge.elements import Elements
 from ..bridge.meshes import is_affine
-from ..bridge.spaces import elements_of
 from ..bridge.targets import Targets
 from ..fit.blending import Contributions
 from ..fit.fitter import Fitter
@@ -53,32 +53,36 @@ class Fits(NamedTuple):
     reduced_cells: np.ndarray
     map: Callable
 
+    def batches(self) -> list:
+        """The results of all pieces."""
+        return [batch for _, batches in self.by_piece for batch in batches]
+
     def blend(self, contributions: Iterable[Contributions], out: fem.Function) -> fem.Function:
         """Add up the contributions into a function. Collective."""
-        parts = 2 if np.iscomplexobj(out.x.array) else 1
+        rows, parts = math.prod(out.ufl_shape[:-1]), 2 if np.iscomplexobj(out.x.array) else 1
         msh = out.function_space.mesh
         with together(msh.comm):
-            total = np.zeros((self.targets.count, msh.geometry.dim, parts))
+            total = np.zeros((self.targets.count, msh.geometry.dim, rows * parts))
             for batch in contributions:
                 batch.add_to(total)
-        self.targets.write(total, out)
+        self.targets.write(total.reshape(*total.shape[:2], rows, parts), out)
         return out
 
 
 def fit_everywhere(
     V: fem.FunctionSpace,
+    elements: Elements,
     make_method: MethodFactory,
     subdomains: MeshTags | None,
     borrow: bool,
     owned: np.ndarray | None,
 ) -> Fits:
     """Fit the flux with the values owned[dof, part], or without them any flux. Collective."""
-    elements = elements_of(V, bdm=True)
     _check_degree(V.mesh.comm, elements)
     comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
     affine = is_affine(V.mesh)
     with together(comm):
-        method = make_method(elements.cell.kind.name, elements.degree)
+        method = make_method(elements.cell.kind.name, elements.degree, elements.is_covariant)
         scheme = tabulate_scheme(elements.fitted(), method, affine)
         to_rt = restriction(V, elements)
         if owned is not None and to_rt is not None:

@@ -27,14 +27,17 @@ def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Sche
     """All tables for a method on these elements. Those for affine cells are cheaper to apply."""
     dim, degree, flux = elements.dim, elements.degree, elements.flux()
     fit_degree = degree + method.extra_degree
+    powers = monomials(dim, fit_degree)
+    is_square = powers.parents == 1 + powers.axes
     ansatz = Ansatz(
         axes=tuple(range(dim)),
-        monomials=monomials(dim, fit_degree),
+        monomials=powers,
         size=_size(elements, coefficient_count(dim, fit_degree) // dim),
         exact=_size(elements, coefficient_count(dim, degree)),
         ridge=method.ridge,
         stretched=method.stretched,
         refinements=refinements(degree),
+        offsets=-method.overshoot * is_square,
     )
     dims = [d for d, dofs in enumerate(flux.entity_dofs) if dofs[0]]
     if len(dims) == 1 and not _is_smallest(elements):
@@ -46,7 +49,7 @@ def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Sche
 
 def _is_smallest(elements: Elements) -> bool:
     """The smallest fits get kernels of their own, since loop overhead would dominate them."""
-    is_lowest = elements.flux().dim == len(elements.cell.sides)
+    is_lowest = elements.flux().dim == len(elements.cell.edges)
     return is_lowest and elements.dim == 2 and elements.geometry_degree == 1
 
 
@@ -72,8 +75,12 @@ def _row_table(elements: Elements, method: Method, is_affine: bool, dim: int) ->
     points, weights = basix.make_quadrature(entity.kind, exactness)
     functions = _test_functions(entity, dim == elements.dim, test_degree, method, points)
     tests = functions[tested.T] * weights / weights.sum()
-    basis = flux.tabulate(0, origin + points @ tangents)[0][:, flux.entity_dofs[dim][0]]
-    from_dofs = np.einsum("jaq,qia->jai", tests, basis @ directions.T)
+    if elements.is_gradient and tested.size:
+        along = entity.lagrange(elements.degree).tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0)
+    else:
+        basis = flux.tabulate(0, origin + points @ tangents)[0][:, flux.entity_dofs[dim][0]]
+        along = basis @ directions.T
+    from_dofs = np.einsum("jaq,qia->jai", tests, along)
 
     geometry = elements.geometry(dim)
     shapes = geometry.tabulate(1, points)[..., 0]
@@ -88,7 +95,7 @@ def _row_table(elements: Elements, method: Method, is_affine: bool, dim: int) ->
     )
     mass = float((tests[:, 0].sum(axis=1) ** 2).sum())
     same_tests = bool((tested == tested[0]).all())
-    counts = (dim, len(entity.corners), geometry.dim, *grouped, *tests.shape[:2])
+    counts = (dim, len(entity.corners), geometry.dim, *grouped, *from_dofs.shape)
     sizes = (_size(elements, count) for count in counts)
     return RowTable._make([*map(np.ascontiguousarray, arrays), mass, covariant, same_tests, *sizes])
 
@@ -130,10 +137,18 @@ def _entity_layout(elements: Elements, dim: int) -> EntityLayout:
     cell, entity = elements.cell, elements.cell.entity(dim)
     orders = [list(range(len(entity.corners)))] if dim == cell.dim else _orientations(entity)
     corners = cell.corners[np.array(cell.entities[dim])[:, orders]]
-    places = entity.hats(elements.geometry(dim).points) @ corners
-    distances = np.linalg.norm(places[..., None, :] - elements.geometry(cell.dim).points, axis=-1)
+
+    def numbers(on_entity: FiniteElement, on_cell: FiniteElement) -> np.ndarray:
+        """(entity, orientation, i) The cell's number for each node of an entity."""
+        places = entity.hats(on_entity.points) @ corners
+        return np.linalg.norm(places[..., None, :] - on_cell.points, axis=-1).argmin(axis=-1)
+
+    # DOLFINx refers a vector element's coefficients to the oriented entity, but not nodal values.
+    dofs = np.array(elements.flux().entity_dofs[dim])[:, None].repeat(len(orders), axis=1)
+    if elements.is_gradient and dofs.size:
+        dofs = numbers(entity.lagrange(elements.degree), cell.lagrange(elements.degree))
     bits = [cell.orientation_bits(dim, each) for each in range(len(corners))]
-    tables = (distances.argmin(axis=-1), bits, elements.flux().entity_dofs[dim])
+    tables = (numbers(elements.geometry(dim), elements.geometry(cell.dim)), bits, dofs)
     return EntityLayout(
         cell.dim - dim, *(np.array(table, np.uint32, order="C") for table in tables)
     )

@@ -93,6 +93,17 @@ def test_own_solver(load):
     assert_written("own_solver.png", "own_solver.vtu")
 
 
+def test_lagrange(load):
+    demo = load("lagrange")
+    first, last = demo.steps[0], demo.steps[-1]
+    # By Galerkin's orthogonality, the energy falls by the difference of the squared errors.
+    gain = demo.energy(first) - demo.energy(last)
+    assert first.estimate.lower**2 - last.estimate.total**2 <= gain <= first.estimate.total**2
+    assert last.estimate.total <= demo.TOLERANCE < first.estimate.lower
+    assert last.estimate.total < 1.3 * last.estimate.lower
+    assert_written("lagrange.png", "lagrange.vtu")
+
+
 @pytest.mark.serial
 def test_the_balcony_is_enclosed_to_a_thousandth(load):
     flows = load("balcony").main().values()

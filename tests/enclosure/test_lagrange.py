@@ -7,15 +7,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 
 import rtrecover
 from cases import grids
+from cases.exact import galerkin
 from cases.search import TOLERANCE, bound_a_scalar
 from expectations import warns
 from meshes import WORLD, from_arrays, tag_sides
 from problems import Quadrature, driven, square
-from rtrecover.bridge import versions
 from rtrecover.enclosure import lagrange
 from solving import serial
 
@@ -31,23 +30,6 @@ def interpolant(msh, degree, values):
 def norm_of_gradient(w, msh):
     quadrature = Quadrature(msh)
     return quadrature.energy(quadrature(ufl.grad(w)), np.ones(len(quadrature.dx)))
-
-
-def galerkin(msh, degree, u):
-    """The solution of Poisson's equation with the exact solution u, by plain DOLFINx."""
-    V, dim = fem.functionspace(msh, ("Lagrange", degree)), msh.topology.dim
-    msh.topology.create_connectivity(dim - 1, dim)
-    dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(msh.topology))
-    given, (w, v) = fem.Function(V), (ufl.TrialFunction(V), ufl.TestFunction(V))
-    given.interpolate(fem.Expression(u, versions.interpolation_points(V), msh.comm))
-    is_new = "petsc_options_prefix" in LinearProblem.__init__.__code__.co_varnames
-    return LinearProblem(
-        ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx,
-        ufl.inner(-ufl.div(ufl.grad(u)), v) * ufl.dx,
-        bcs=[fem.dirichletbc(given, dofs)],
-        petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-13, "pc_type": "jacobi"},
-        **({"petsc_options_prefix": "galerkin_"} if is_new else {}),
-    ).solve()
 
 
 @pytest.mark.parametrize("grid", ["perturbed", *serial("bricks")])

@@ -23,10 +23,12 @@ ENDS = np.array([[1, 2], [0, 2], [0, 1]])
 def lowest_order():
     """One midpoint moment on each edge."""
     slopes, shapes, one = np.array([[-1.0, 1.0]]), np.full((1, 1, 2), 0.5), np.ones((1, 1, 1))
-    sizes = [tuple(range(count)) for count in (1, 2, 2, 1, 1, 1, 1)]
+    sizes = [tuple(range(count)) for count in (1, 2, 2, 1, 1, 1, 1, 1)]
     rows = scheme.RowTable(shapes, slopes[None], slopes, one[None], one, 1.0, False, True, *sizes)
-    ansatz = scheme.Ansatz((0, 1), scheme.monomials(2, 1), (0, 1, 2), (*range(6),), 0.0, np.inf, 1)
-    tables = [[ends, ends[::-1]] for ends in ENDS], [[0, 1], [1, 1], [2, 1]], [[0], [1], [2]]
+    linear = (0, 1), scheme.monomials(2, 1), (0, 1, 2), (*range(6),)
+    ansatz = scheme.Ansatz(*linear, 0.0, np.inf, 1, np.zeros(3))
+    dofs = [2 * [[edge]] for edge in range(3)]
+    tables = [[ends, ends[::-1]] for ends in ENDS], [[0, 1], [1, 1], [2, 1]], dofs
     edges = scheme.EntityLayout(scheme.FACETS, *(np.array(table, np.uint32) for table in tables))
     touching, supports = ~np.eye(3, dtype=bool), np.array([[0], [1], [2]], np.uint16)
     cell = scheme.CellLayout(touching, touching, np.eye(3), np.eye(3), supports)

@@ -81,8 +81,8 @@ def test_scale_and_shape(name, degree):
 
 @pytest.mark.serial
 def test_on_very_stretched_cells_the_ridge_takes_the_extra_degree_away():
-    def rigid(cell, degree):
-        return enriched(cell, degree)._replace(ridge=1e6)
+    def rigid(*element):
+        return enriched(*element)._replace(ridge=1e6)
 
     gaps = []
     for height in (1, 1e-8):

@@ -22,9 +22,17 @@ def function(msh, element):
     return fem.Function(fem.functionspace(msh, element))
 
 
-@pytest.mark.parametrize("element", [("Lagrange", 1, (2,)), ("N1curl", 1), ("DG", 0)])
-def test_other_elements(flux, element):
-    with pytest.raises(ValueError, match=r"Raviart–Thomas.*interpolate"):
+@pytest.mark.parametrize(
+    ("element", "cure"),
+    [
+        (("Lagrange", 1, (2,)), r"not in Lagrange\. .* call recover_gradient\(u\)"),
+        (("DG", 0), r"not in discontinuous Lagrange\. .* call recover_scalar"),
+        (("DG", 1, (2,)), r'interpolate it into \("RT", k\)'),
+        (("N2curl", 1), r'not in N2curl\. .* into \("N1curl", k\)'),
+    ],
+)
+def test_other_elements(flux, element, cure):
+    with pytest.raises(ValueError, match=cure):
         rtrecover.recover(function(flux.function_space.mesh, element))
 
 

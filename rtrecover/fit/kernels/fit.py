@@ -38,6 +38,7 @@ class Workspace(NamedTuple):
         factor: (coefficient, coefficient) See `NormalEquations`.
         monomials: (point, monomial) Their values on one entity.
         rows: (2, row) Two vectors.
+        dofs: (dof) The values that a patch reads.
         conditioning: (bundle) See `factorise`.
     """
 
@@ -48,16 +49,19 @@ class Workspace(NamedTuple):
     factor: ndarray
     monomials: ndarray
     rows: ndarray
+    dofs: ndarray
     conditioning: ndarray
 
 
 def workspace(batch: Batch, scheme: Scheme) -> Workspace:
     """Allocate what the fit of a batch needs."""
     bundles, targets, _, dim, _ = batch.target_x.shape
-    rows, monomials = batch.dofs.shape[1], len(scheme.ansatz.monomials.parents)
-    coefficients = dim * monomials
-    directions = [table.tests.shape[2] for table in scheme.rows]
-    scales = [(x.shape[1], n, n) for x, n in zip(batch.x, directions, strict=True)]
+    monomials = len(scheme.ansatz.monomials.parents)
+    coefficients, rows, scales = dim * monomials, 0, []
+    for x, table in zip(batch.x, scheme.rows, strict=True):
+        entities, (moments, directions, _) = x.shape[1], table.from_dofs.shape
+        rows += entities * moments * directions
+        scales.append((entities, directions, directions))
     arrays = empty(
         *scales,
         (2, dim, dim),
@@ -66,6 +70,7 @@ def workspace(batch: Batch, scheme: Scheme) -> Workspace:
         (coefficients, coefficients),
         (max(table.shapes.shape[1] for table in scheme.rows), monomials),
         (2, rows),
+        (batch.dofs.shape[1],),
         (bundles,),
     )
     return Workspace(tuple(arrays[: len(scales)]), *arrays[len(scales) :])
@@ -115,15 +120,15 @@ def fit_values(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, values: ndarray, out: ndarray
 ) -> None:
     """Fit values[dof, part]; write λ_z q_z to out[bundle, part, dim · target + axis, lane]."""
-    dofs, data = as_lanes(work.rows[0]), as_lanes(work.rows[1])
+    dofs, data, spare = as_lanes(work.dofs), as_lanes(work.rows[0]), as_lanes(work.rows[1])
     coefficients = scratch((len(work.design),))
     for bundle in range(len(out)):
         normal, evaluation = set_up(batch, bundle, tables, ansatz, work)
         for part in range(values.shape[1]):
-            for row in range(len(dofs)):
-                dofs[row] = gather(values, batch.dofs[bundle, row], part)
+            for dof in range(len(dofs)):
+                dofs[dof] = gather(values, batch.dofs[bundle, dof], part)
             scale_dofs(tables, work.scales, dofs, data)
-            least_squares(normal, ansatz, data, dofs, coefficients)
+            least_squares(normal, ansatz, data, spare, coefficients)
             multiply(evaluation, coefficients, as_lanes(out[bundle, part]))
 
 

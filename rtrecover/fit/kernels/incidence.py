@@ -76,7 +76,7 @@ def tabulate_entities(
             for i in range(nodes.shape[1]):
                 nodes[entity, i] = mesh.nodes[cell, layout.nodes[e, orientation, i]]
             for i in range(dofs.shape[1]):
-                dofs[entity, i] = mesh.dofs[cell, layout.dofs[e, i]]
+                dofs[entity, i] = mesh.dofs[cell, layout.dofs[e, orientation, i]]
 
 
 @kernel

@@ -18,7 +18,7 @@ class Batch(NamedTuple):
     Attributes:
         x: (entity, node, axis) The geometry nodes, for each kind of entity.
         weights: (entity) The weights of their rows, for each kind.
-        dofs: (row) The degree of freedom behind each row, kind after kind.
+        dofs: (dof) The degrees of freedom of each entity, kind after kind.
         targets: (target) The Lagrange nodes that the vertex contributes to; -1 in an unused fit.
         target_x: (target, 1, axis) Where they lie.
         hats: (target) The vertex's hat function there.

@@ -204,7 +204,7 @@ def write_evaluation(
             point[axis] = x[node, 0, axis]
         tabulate(point, frame, dim, ansatz.monomials, values)
         for m in range(count):
-            value = weights[node] * values[m]
+            value = weights[node] * (values[m] + ansatz.offsets[m])
             for axis in range(dim):
                 for b in range(dim):
                     out[dim * node + axis, dim * m + b] = value * components[b, axis]
@@ -213,30 +213,30 @@ def write_evaluation(
 @routine
 def scale_dofs(tables: tuple, scales: tuple, dofs: ndarray, out: ndarray) -> None:
     """Turn the element's coefficients into the right-hand sides of the rows."""
-    unscaled, first = scratch((3,)), 0
+    unscaled, row, dof = scratch((3,)), 0, 0
     for kind, table in enumerate(tables):
-        directions = known(table.directions)
-        width = known(table.moments) * directions
+        directions, width = known(table.directions), known(table.dofs)
         for scale in as_lanes(scales[kind]):
             for j in range(known(table.moments)):
                 for a in range(directions):
-                    unscaled[a] = dot(table.from_dofs[j, a], dofs[first:], width)
-                    out[first + j * directions + a] = dot(scale[a], unscaled, a + 1)
-            first += width
+                    unscaled[a] = dot(table.from_dofs[j, a], dofs[dof:], width)
+                    out[row + a] = dot(scale[a], unscaled, a + 1)
+                row += directions
+            dof += width
 
 
 @routine
 def scale_dofs_transposed(tables: tuple, scales: tuple, rows: ndarray, out: ndarray) -> None:
     """Apply the transpose of `scale_dofs`."""
     clear(out)
-    first = 0
+    row = dof = 0
     for kind, table in enumerate(tables):
-        directions = known(table.directions)
-        width = known(table.moments) * directions
+        directions, width = known(table.directions), known(table.dofs)
         for scale in as_lanes(scales[kind]):
             for j in range(known(table.moments)):
                 for a in range(directions):
-                    unscaled = combine(rows[first + j * directions :], scale, directions, a)
+                    unscaled = combine(rows[row:], scale, directions, a)
                     for i in range(width):
-                        out[first + i] += table.from_dofs[j, a, i] * unscaled
-            first += width
+                        out[dof + i] += table.from_dofs[j, a, i] * unscaled
+                row += directions
+            dof += width

@@ -1,0 +1,63 @@
+"""`recover_gradient`: the fit of a Nédélec field, for the gradient of a Lagrange function.
+
+The gradient's moments on an edge, a face or a cell depend only on the values at the nodes there.
+So the fit reads those values, and needs no Nédélec space. The components of a vector share one fit.
+"""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from ..bridge.gradients import gradient_elements, nodal_values
+from ..bridge.sharing import new_function, shared_space
+from ..bridge.spaces import real_parts
+from ..bridge.topology import local_count
+from ..fit.methods import MethodFactory
+from ..parallel.errors import collective
+from .operator import choices
+from .pipeline import fit_everywhere
+
+
+@collective
+def recover_gradient(
+    u: fem.Function,
+    method: str = "enriched",
+    subdomains: MeshTags | None = None,
+    name: str | None = None,
+) -> fem.Function:
+    """Recover a continuous gradient of higher order from a Lagrange function. Collective.
+
+    Args:
+        u: A continuous function in ``("Lagrange", k)`` of any shape, or that part of a mixed one:
+            ``w.sub(i)``.
+        method: See `recover`.
+        subdomains: See `recover`. Pass them wherever a coefficient jumps, as the gradient does too.
+        name: The result's name; by default that of u, with ``_gradient`` added.
+
+    Returns:
+        A Lagrange function of degree k with the shape of ``ufl.grad(u)``. With subdomains its space
+        is discontinuous, and its values jump only at their interfaces.
+
+    Warns:
+        RuntimeWarning: If a region is too thin to determine polynomials of degree k.
+    """
+    return recover_gradient_by(choices(method, "enlarge")[0], u, subdomains, name)[0]
+
+
+@collective
+def recover_gradient_by(
+    make_method: MethodFactory,
+    u: fem.Function,
+    subdomains: MeshTags | None,
+    name: str | None = None,
+) -> tuple[fem.Function, np.ndarray]:
+    """`recover_gradient` for any method, with the cells that `recover_by` returns."""
+    elements, by_cell = gradient_elements(u), nodal_values(u)
+    msh, degree = u.function_space.mesh, elements.degree
+    W = shared_space(msh, "Lagrange", degree, vector=True, rows=u.ufl_shape)
+    values = np.empty((local_count(W.dofmap.index_map), by_cell.shape[2]), by_cell.dtype)
+    values[W.dofmap.list] = by_cell
+    owned = real_parts(values[: W.dofmap.index_map.size_local])
+    fits = fit_everywhere(W, elements, make_method, subdomains, False, owned)
+    out = new_function(fits.targets.space, u.dtype, name or f"{u.name}_gradient")
+    return fits.blend(fits.batches(), out), fits.reduced_cells

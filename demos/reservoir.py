@@ -3,7 +3,7 @@
     div v = wells,    v = −K ∇u,    v·n = 0 on the boundary.
 
 K differs from block to block, so `recover` has nothing smooth to fit. `recover_conservative` needs
-no smoothness, and keeps every cell's balance, as streamlines and transport require.
+no smoothness, and keeps every cell's balance, as travel times require.
 
 The bound is pessimistic while a well is much smaller than its cell. So the wells here are at least
 as wide as a block. For a true bore, lower RADIUS and let `adapt` refine around it.
@@ -34,6 +34,7 @@ results = Path(os.environ.get("RTRECOVER_RESULTS", "results"))
 
 SIZE, RADIUS = np.array([1200.0, 2200.0]), 50.0  # ft
 WELLS = [((150, 150), 1.0, RADIUS), ((1050, 2050), -1.0, RADIUS)]  # an injector and a producer
+POROSITY, PARTICLES = 0.2, 400
 
 
 def log_normal(shape=(22, 12)):
@@ -78,6 +79,21 @@ def energy_norm(flux, K):
     return np.sqrt(comm.allreduce(fem.assemble_scalar(square)))
 
 
+def follow_tracer(flux):
+    """Particles on a circle around the injector, and the share of the flow that each stands for."""
+    angles = 2 * np.pi * (np.arange(PARTICLES) + 0.5) / PARTICLES
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    seeds = WELLS[0][0] + 2 * RADIUS * normals
+    flows = (rtrecover.probe(-flux, seeds) * normals).sum(axis=1)
+    return rtrecover.trace(-flux, seeds, POROSITY), flows / flows.sum()
+
+
+def breakthrough(paths, shares):
+    """The pore volumes injected, and the share of the producer's flow that then carries tracer."""
+    order = paths.times.argsort()
+    return paths.times[order] * WELLS[0][1] / (POROSITY * SIZE.prod()), shares[order].cumsum()
+
+
 def main(blocks, extra=10_000):
     K = permeability(blocks)
     msh, cells = K.function_space.mesh, 2 * blocks.size
@@ -100,20 +116,31 @@ def main(blocks, extra=10_000):
     results.mkdir(parents=True, exist_ok=True)
     rtrecover.write(results / "reservoir.vtu", K, pressure, raw, conservative)
     adapted = step.solution.recover_conservative()
-    draw(K, {"Raw": raw, "Conservative": conservative, "Conservative, adapted mesh": adapted})
-    say(f"Wrote reservoir.png and reservoir.vtu in {results}")
-    return K, (raw, conservative), bounds
+    fluxes = {"Raw": raw, "Conservative": conservative, "Conservative, adapted mesh": adapted}
+    tracers = [follow_tracer(flux) for flux in fluxes.values()]
+    curves = [breakthrough(*each) for each in tracers]
+    say(f"A tracer breaks through after {curves[-1][0][0]:.2f} pore volumes.")
+    rtrecover.write(results / "paths.vtu", tracers[-1][0])
+    draw(K, fluxes, curves)
+    say(f"Wrote reservoir.png, reservoir.vtu and paths.vtu in {results}")
+    return K, (raw, conservative), bounds, curves
 
 
-def draw(K, fluxes):
-    figure = Figure(figsize=(10.5, 5.8), layout="constrained")
-    axes = figure.subplots(1, len(fluxes), sharey=True)
+def draw(K, fluxes, curves):
+    figure = Figure(figsize=(13.5, 5.4), layout="constrained")
+    maps, graph = figure.subfigures(1, 2, width_ratios=[3, 1.15])
+    axes, arrivals = maps.subplots(1, len(fluxes), sharey=True), graph.subplots()
     seeds = SIZE * [((i + 0.5) / 22, 0.52) for i in range(22)]  # the same in every panel
     for ax, (title, flux) in zip(axes, fluxes.items(), strict=True):
         rtrecover.plot(K, ax, log=True, colorbar=ax is axes[-1], title=title)
         rtrecover.plot(flux, ax, colors=None, streamlines=seeds)
         ax.scatter(*np.transpose([centre for centre, _, _ in WELLS]), s=150, c="tab:red", zorder=3)
         ax.set_xlabel("ft")
+    for title, curve in zip(fluxes, curves, strict=True):
+        arrivals.plot(*curve, label=title)
+    arrivals.set(xlim=(0, 2), ylim=(0, 1), title="Tracer's share at the producer")
+    arrivals.set_xlabel("Pore volumes injected")
+    arrivals.legend(loc="lower right")
     if comm.rank == 0:
         figure.savefig(results / "reservoir.png")
 

@@ -20,6 +20,7 @@ from .postprocessing.scalar import recover_scalar
 from .problem import MixedProblem
 from .recovery.gradient import recover_gradient
 from .recovery.operator import Recovery, recover
+from .tracing.paths import trace
 
 __version__ = "0.1.0"
 
@@ -40,5 +41,6 @@ __all__ = [
     "recover_gradient",
     "recover_scalar",
     "refine",
+    "trace",
     "write",
 ]

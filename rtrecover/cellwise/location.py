@@ -5,14 +5,18 @@ cells that miss the point. Our test is made in reference coordinates, which we n
 holds in any units and for curved cells. It is also several times faster.
 """
 
+import hashlib
+
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from ..algebra import tensors
 from ..algebra.batched import chunks
 from ..bridge import versions
+from ..parallel.errors import together
 from ..reference.cell import ReferenceCell, barycentric
 from .boxes import BoxTree
 from .geometry import Geometry
@@ -128,3 +132,43 @@ def into_cell(cell: ReferenceCell, at: np.ndarray) -> np.ndarray:
     """Move those of the reference points at[point, axis] that lie outside onto the boundary."""
     weights = barycentric(at[:, cell.factors]).clip(min=0)
     return (weights[..., 1:] / weights.sum(axis=2, keepdims=True)).reshape(at.shape)
+
+
+def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:
+    """A user's point (axis) or points (point, axis), if all ranks have the same. Collective."""
+    with together(comm):
+        x = np.asarray(points)
+        if x.dtype.kind not in "iuf":
+            raise TypeError(f"points must be an array of real numbers, not of {x.dtype}.")
+        if x.shape == (0,):
+            x = x.reshape(0, dim)
+        if x.ndim not in (1, 2) or x.shape[-1] not in (dim, 3):
+            raise ValueError(
+                f"points has the shape {x.shape}. Pass one point, or a row for each point, with "
+                f"{'2 or 3' if dim == 2 else 3} coordinates."
+            )
+        if not np.isfinite(x).all():
+            raise ValueError("points contains NaN or infinity. Pass finite coordinates.")
+    x = x.astype(np.float64) + 0.0  # −0 becomes 0, so that equal points have equal bytes
+    if len(set(comm.allgather(hashlib.sha256(x.tobytes()).digest()))) > 1:
+        raise ValueError(
+            "The ranks passed different points. Pass all points on every rank, for instance "
+            "after points = mesh.comm.bcast(points)."
+        )
+    return x
+
+
+def off_the_plane(x: np.ndarray, dim: int) -> np.ndarray:
+    """(point) Whether it has a third coordinate that a plane mesh lacks."""
+    return (abs(x[:, dim:]) > 1e-10 * abs(x).max(initial=0)).any(axis=1)
+
+
+def refuse_outside(x: np.ndarray, is_outside: np.ndarray, other_cure: str = "") -> None:
+    """Name the first of the points that lie outside the mesh, if any do."""
+    if is_outside.any():
+        first, more = is_outside.argmax(), is_outside.sum() - 1
+        raise ValueError(
+            f"Point {first}, {tuple(x[first].tolist())}, lies outside the mesh"
+            f"{f', as do {more} more' if more else ''}. Check its units; on a curved boundary, "
+            f"which the mesh only approximates, move it a little inward. {other_cure}".strip()
+        )

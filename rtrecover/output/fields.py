@@ -32,8 +32,16 @@ def mesh_of(fields: Sequence[object]) -> Mesh:
             if isinstance(terminal, fem.Function):
                 return terminal.function_space.mesh
 
-    # DOLFINx offers no way from tags, x or a Constant to the mesh, so we look among the living.
-    tags = [field for field in fields if isinstance(field, MeshTags)]
+    found = living_mesh([field for field in fields if isinstance(field, MeshTags)], formulas)
+    if found is None:
+        raise ValueError(
+            "The fields do not tell which mesh they are on. Include a Function on that mesh."
+        )
+    return found
+
+
+def living_mesh(tags: Sequence[MeshTags], formulas: Sequence[Expr] = ()) -> Mesh | None:
+    """The one mesh that these fit. DOLFINx offers no way to it from tags, x or a Constant."""
     found = [
         msh
         for msh in gc.get_objects()
@@ -41,11 +49,7 @@ def mesh_of(fields: Sequence[object]) -> Mesh:
         and all(versions.tags_belong_to(each, msh) for each in tags)
         and all(versions.formula_belongs_to(each, msh) for each in formulas)
     ]
-    if not found or not all(versions.same(each, found[0]) for each in found):
-        raise ValueError(
-            "The fields do not tell which mesh they are on. Include a Function on that mesh."
-        )
-    return found[0]
+    return found[0] if found and all(versions.same(each, found[0]) for each in found) else None
 
 
 def sampler_of(field: object, msh: Mesh) -> Sample:

@@ -28,11 +28,6 @@ class Gathered:
     def _gather(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate(self._mesh.comm.gather(rows) or [rows[:0]])
 
-    def vertices(self) -> np.ndarray:
-        """(cell, corner) The vertices' global numbers."""
-        local = topology.entities_of_cells(self._mesh, 0)[self._local.cells]
-        return self._gather(topology.to_global(topology.index_map(self._mesh, 0), local))
-
     def tags(self, tags: MeshTags) -> np.ndarray:
         """(cell, entity, layer) The tags of each cell, or of its edges."""
         entities = topology.entities_of_cells(self._mesh, tags.dim)[self._local.cells]

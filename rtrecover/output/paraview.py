@@ -1,19 +1,15 @@
-"""One VTU file, into which every rank writes its own cells.
+"""`write`: fields or paths for ParaView.
 
-Each cell has its own nodes, so jumps are kept. The header gives every array's place in the raw
-data that follows it, so each rank can tell where its rows go. DOLFINx's own writers take no
-Raviart–Thomas function, and no functions of different elements in one file.
+DOLFINx's own writers take no Raviart–Thomas function, and no functions of different elements in
+one file.
 """
 
 import itertools
 import os
 import re
-import sys
 from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
-from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
 
@@ -23,40 +19,28 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
 from ..algebra import tensors
-from ..algebra.batched import chunks
 from ..bridge.tags import NO_TAG, tag_table
 from ..cellwise.functions import updated_ghosts
 from ..cellwise.geometry import Geometry
 from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
 from ..parallel.messages import Ownership
+from ..tracing.paths import Paths
 from .checks import refuse_macro_element
 from .fields import Sample, mesh_of, sampler_of
 from .vtk_cells import VtkCell
+from .vtu import Array, cell_arrays, write_arrays
 
 type Written = Expr | MeshTags
 
-_FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
+_VTK_LINE = 3
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-class _Array(NamedTuple):
-    """An array of the file. ``of`` gives its entries (cell, row, component) for some cells."""
-
-    section: str
-    name: str
-    dtype: np.dtype
-    rows: int
-    components: int
-    of: Callable[[np.ndarray], np.ndarray]
-
-    @property
-    def bytes_per_cell(self) -> int:
-        return self.rows * self.components * self.dtype.itemsize
-
-
 def write(
-    path: str | os.PathLike, *fields: Written | Mapping[str, Written], time: float | None = None
+    path: str | os.PathLike,
+    *fields: Written | Mapping[str, Written] | Paths,
+    time: float | None = None,
 ) -> None:
     """Write fields into one file for ParaView, under their names, with their jumps. Collective.
 
@@ -70,24 +54,22 @@ def write(
         *fields: Functions, parts ``w.sub(i)`` of mixed ones, UFL expressions or cell tags, all on
             one mesh; or dicts ``{name: field}``. Expressions without a name are called
             ``expression_1``, ``expression_2``, …. A cell without a tag gets NaN. No macro elements.
+            Or the result of `trace` alone, for lines with ``travel_time`` and ``particle``.
         time: What ParaView shows as this file's time.
     """
+    if len(fields) == 1 and isinstance(fields[0], Paths):
+        return _write_paths(fields[0]._mesh, path, fields[0], time)
     named = _named(fields)
     if not named:
         raise TypeError('Pass a path and at least one Function, as in write("flow.vtu", flux).')
-    _write(mesh_of([field for _, field in named]), path, named, time)
+    return _write(mesh_of([field for _, field in named]), path, named, time)
 
 
 @collective
 def _write(
     msh: Mesh, path: str | os.PathLike, named: list[tuple[str, Written]], time: float | None
 ) -> None:
-    with together(msh.comm):
-        path, time = _checked(path), _checked_time(time)
-    if len(set(msh.comm.allgather((path, time, *(name for name, _ in named))))) > 1:
-        raise ValueError(
-            "The ranks share one file. Pass the same path, fields and time on all of them."
-        )
+    path, time = _checked_alike(msh.comm, path, time, [name for name, _ in named])
     tags = [_tag_array(name, each, msh) for name, each in named if isinstance(each, MeshTags)]
     samplers = [(name, sampler_of(each, msh)) for name, each in named if isinstance(each, Expr)]
     functions = [function for _, each in samplers for function in each.functions]
@@ -102,21 +84,40 @@ def _write(
     ownership = Ownership(msh.comm, len(geometry.cells))
     arrays = _mesh_arrays(geometry, cell, ownership.first, msh.geometry.x.dtype) + data + tags
 
-    with together(msh.comm):
-        header, starts = _layout(arrays, ownership.total, len(cell.points), time)
-        if msh.comm.rank == 0:
-            _create(path, header, starts)
-    file = MPI.File.Open(msh.comm, _name_for_mpi(path), MPI.MODE_WRONLY)
-    try:
-        with updated_ghosts(*functions), together(msh.comm):
-            for array, start in zip(arrays, starts, strict=False):
-                for rows in chunks(len(geometry.cells), 8 * array.rows):
-                    entries = np.ascontiguousarray(array.of(geometry.cells[rows]), array.dtype)
-                    before = (ownership.first + rows.start) * array.bytes_per_cell
-                    file.Write_at(start + 8 + before, entries)
-    finally:
-        file.Close()
-    msh.comm.Barrier()  # any rank may now read the file
+    with updated_ghosts(*functions):
+        write_arrays(path, arrays, ownership, len(geometry.cells), time)
+
+
+@collective
+def _write_paths(msh: Mesh, path: str | os.PathLike, paths: Paths, time: float | None) -> None:
+    """Each step of a line is a cell. The ranks all know the lines, and share them out."""
+    path, time = _checked_alike(msh.comm, path, time, [str(len(paths.times))])
+    numbers = np.array_split(np.arange(len(paths.times)), msh.comm.size)[msh.comm.rank]
+    lines = [paths._timed_lines[number] for number in numbers]
+    # A particle that has not moved gets one step of no length.
+    steps = [np.stack([x[:-1], x[1:]] if len(x) > 1 else [x, x], axis=1) for x in lines]
+    ends = np.concatenate([np.empty((0, 2, msh.topology.dim + 1)), *steps])
+    particles = numbers.repeat([len(each) for each in steps])
+    ownership, real = Ownership(msh.comm, len(ends)), ends.dtype
+    arrays = [
+        Array("Points", "points", real, 2, 3, lambda cells: _in_space(ends[cells, :, :-1])),
+        *cell_arrays(_VTK_LINE, 2, ownership.first, lambda _: np.arange(2)),
+        Array("PointData", "travel_time", real, 2, 1, lambda cells: ends[cells, :, -1]),
+        Array("CellData", "particle", particles.dtype, 1, 1, particles.take),
+    ]
+    write_arrays(path, arrays, ownership, len(ends), time)
+
+
+def _checked_alike(
+    comm: MPI.Comm, path: str | os.PathLike, time: float | None, names: list[str]
+) -> tuple[Path, float | None]:
+    with together(comm):
+        checked = _checked(path), _checked_time(time)
+    if len(set(comm.allgather((*checked, *names)))) > 1:
+        raise ValueError(
+            "The ranks share one file. Pass the same path, fields and time on all of them."
+        )
+    return checked
 
 
 def _checked(path: str | os.PathLike) -> Path:
@@ -131,12 +132,6 @@ def _checked(path: str | os.PathLike) -> Path:
     return path
 
 
-def _name_for_mpi(path: Path) -> str:
-    """MPICH and its kin take what precedes a colon for the name of a file system."""
-    is_ambiguous = ":" in str(path) and os.name == "posix" and MPI.get_vendor()[0] != "Open MPI"
-    return f"ufs:{path}" if is_ambiguous else str(path)
-
-
 def _checked_time(time: object) -> float | None:
     if time is None:
         return None
@@ -146,11 +141,15 @@ def _checked_time(time: object) -> float | None:
     return float(value.real)
 
 
-def _named(fields: tuple[Written | Mapping[str, Written], ...]) -> list[tuple[str, Written]]:
+def _named(
+    fields: tuple[Written | Mapping[str, Written] | Paths, ...],
+) -> list[tuple[str, Written]]:
     """Each field with its name. An expression's own text would differ from step to step."""
     named: list[tuple[str, Written]] = []
     numbers = itertools.count(1)
     for field in fields:
+        if isinstance(field, Paths):
+            raise TypeError('Paths need a file of their own: write("paths.vtu", paths).')
         if isinstance(field, Mapping):
             if not all(isinstance(name, str) for name in field):
                 raise TypeError('The keys of a dict are names, as in {"velocity": -flux}.')
@@ -182,35 +181,23 @@ def _parts(name: str, dtype: np.dtype) -> dict[str, Callable]:
     return {name: np.real}
 
 
-def _mesh_arrays(
-    geometry: Geometry, cell: VtkCell, first: int, precision: np.dtype
-) -> list[_Array]:
+def _mesh_arrays(geometry: Geometry, cell: VtkCell, first: int, precision: np.dtype) -> list[Array]:
     """The arrays of the points and cells. This rank's first cell has the number ``first``."""
-    size, index = len(cell.points), np.dtype(np.int64)
+    size = len(cell.points)
 
     def points(cells: np.ndarray) -> np.ndarray:
         return _in_space(geometry.images(cells, cell.points))
 
-    def ends(cells: np.ndarray) -> np.ndarray:
-        return size * (first + cells.astype(index) + 1)
-
-    def connectivity(cells: np.ndarray) -> np.ndarray:
+    def order(cells: np.ndarray) -> np.ndarray:
         # DOLFINx's cells have either orientation; VTK would integrate with both signs.
         signs = tensors.determinant(geometry.jacobians(cells, geometry.reference.centroid[None]))
-        return ends(cells)[:, None] - size + np.where(signs < 0, cell.mirrored, np.arange(size))
+        return np.where(signs < 0, cell.mirrored, np.arange(size))
 
-    def types(cells: np.ndarray) -> np.ndarray:
-        return np.full(len(cells), cell.number)
-
-    return [
-        _Array("Points", "points", precision, size, 3, points),
-        _Array("Cells", "connectivity", index, size, 1, connectivity),
-        _Array("Cells", "offsets", index, 1, 1, ends),
-        _Array("Cells", "types", np.dtype(np.uint8), 1, 1, types),
-    ]
+    nodes = Array("Points", "points", precision, size, 3, points)
+    return [nodes, *cell_arrays(cell.number, size, first, order)]
 
 
-def _field_arrays(name: str, sample: Sample, geometry: Geometry, at: np.ndarray) -> list[_Array]:
+def _field_arrays(name: str, sample: Sample, geometry: Geometry, at: np.ndarray) -> list[Array]:
     """The arrays of a field's real and imaginary parts, at the reference points of the nodes."""
     centroid = geometry.reference.centroid[None]
     section, at = ("PointData", at) if sample.degree else ("CellData", centroid)
@@ -220,18 +207,18 @@ def _field_arrays(name: str, sample: Sample, geometry: Geometry, at: np.ndarray)
         return lambda cells: _in_space(part(sample(CellPoints(geometry, cells, at))))
 
     return [
-        _Array(section, each, np.finfo(sample.dtype).dtype, len(at), components, entries(part))
+        Array(section, each, np.finfo(sample.dtype).dtype, len(at), components, entries(part))
         for each, part in _parts(name, sample.dtype).items()
     ]
 
 
-def _tag_array(name: str, tags: MeshTags, msh: Mesh) -> _Array:
+def _tag_array(name: str, tags: MeshTags, msh: Mesh) -> Array:
     """The cells' tags. If some cell has several, each of them is a component. Collective."""
     table = tag_table(msh, tags, msh.topology.dim, repr(name))
     table[table == NO_TAG] = np.nan
     is_whole = msh.comm.allreduce(not np.isnan(table).any(), op=MPI.LAND)
     dtype = np.result_type(tags.values, np.int32 if is_whole else np.float64)
-    return _Array("CellData", name, dtype, 1, table.shape[1], table.__getitem__)
+    return Array("CellData", name, dtype, 1, table.shape[1], table.__getitem__)
 
 
 def _in_space(values: np.ndarray) -> np.ndarray:
@@ -239,45 +226,3 @@ def _in_space(values: np.ndarray) -> np.ndarray:
     if values.shape[2:] not in ((2,), (2, 2)):
         return values
     return np.pad(values, [(0, 0), (0, 0)] + (values.ndim - 2) * [(0, 1)])
-
-
-def _layout(
-    arrays: list[_Array], cells: int, nodes: int, time: float | None
-) -> tuple[bytes, list[int]]:
-    """The header, and where each array and the footer start. An array opens with its length."""
-    offsets = [0, *itertools.accumulate(8 + cells * each.bytes_per_cell for each in arrays)]
-    lines = [
-        '<?xml version="1.0" encoding="UTF-8"?>',
-        '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
-        f'byte_order="{sys.byteorder.title()}Endian">',
-        "<UnstructuredGrid>",
-    ]
-    if time is not None:  # VTK's readers take the array of this name for the file's time
-        attributes = 'type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii"'
-        lines.append(f"<FieldData><DataArray {attributes}>{time!r}</DataArray></FieldData>")
-    lines.append(f'<Piece NumberOfPoints="{cells * nodes}" NumberOfCells="{cells}">')
-    for section in ("Points", "Cells", "PointData", "CellData"):
-        lines.append(f"<{section}>")
-        for array, offset in zip(arrays, offsets, strict=False):
-            if array.section == section:
-                kind = array.dtype.name.title().replace("Ui", "UI")
-                width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
-                lines.append(
-                    f'<DataArray type="{kind}" Name={quoteattr(array.name)}{width} '
-                    f'format="appended" offset="{offset}"/>'
-                )
-        lines.append(f"</{section}>")
-    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
-    header = "\n".join(lines).encode()
-    return header, [len(header) + offset for offset in offsets]
-
-
-def _create(path: Path, header: bytes, starts: list[int]) -> None:
-    """Write all of the file but the arrays' entries."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as file:
-        file.write(header)
-        for start, end in itertools.pairwise(starts):
-            file.write((end - start - 8).to_bytes(8, sys.byteorder))
-            file.seek(end)
-        file.write(_FOOTER)

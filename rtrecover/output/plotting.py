@@ -1,6 +1,5 @@
 """Check what `plot` is given, and choose what to draw."""
 
-import gc
 import importlib
 from typing import TYPE_CHECKING
 
@@ -11,19 +10,19 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from ..bridge import topology, versions
+from ..bridge import topology
 from ..bridge.meshes import check_mesh
 from ..cellwise.functions import FunctionField, updated_ghosts
 from ..parallel.errors import collective, refuse_if_any, together
 from ..parallel.warning import warn
 from .checks import check_field, refuse_macro_element
+from .fields import living_mesh
 from .gathering import Gathered
-from .streamlines import Flow
+from .streamlines import find_streamlines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LINES = 40
 _TRIANGLES = 40_000  # enough for smooth colours in a figure of ordinary size
 
 
@@ -73,14 +72,14 @@ def plot(
     elif isinstance(field, fem.Function):
         sample = FunctionField(field)
         degree = max(sample.degree, 1)
-        if not geometry.is_affine:  # for streamlines, the product with the Jacobian must fit too
+        if not geometry.is_affine:  # a flux is then no polynomial
             degree += geometry.reference.derivative_degree(geometry.degree)
         element = geometry.reference.lagrange(degree)
         with updated_ghosts(field):
             values = whole.values(sample, element.points)
         _check_values(comm, field, values, check_signs=log and limits is None)
         if streamlines is not False:
-            vertices = whole.vertices()
+            lines = find_streamlines(field, streamlines)
 
     if comm.rank > 0:
         return None
@@ -98,8 +97,7 @@ def plot(
             label = _label(field) if colorbar else None
             drawing.shades(ax, geometry, element, values, cuts, colors, log, limits, label)
         if streamlines is not False:
-            flow = Flow(whole, vertices, element, values)
-            drawing.curves(ax, flow.lines(*_seeds(whole, flow, streamlines)))
+            drawing.curves(ax, lines)
         elif sample.shape:
             drawing.arrows(ax, whole, element, values)
     drawing.fit(ax, whole.points)
@@ -129,14 +127,10 @@ def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
 
 
 def _find_mesh(tags: MeshTags) -> Mesh:
-    """Look among the living meshes: DOLFINx offers no way from tags to their coordinates."""
-    meshes = (each for each in gc.get_objects() if issubclass(type(each), Mesh))
-    found = [each for each in meshes if versions.tags_belong_to(tags, each)]
-    is_clear = found and all(versions.same(each, found[0]) for each in found)
-    refuse_if_any(
-        tags.topology.comm, not is_clear, "Name the mesh of these tags: plot(tags, mesh=mesh)."
-    )
-    return found[0]
+    found, cure = living_mesh([tags]), "Name the mesh of these tags: plot(tags, mesh=mesh)."
+    refuse_if_any(tags.topology.comm, found is None, cure)
+    assert found is not None
+    return found
 
 
 def _check_options(
@@ -202,16 +196,3 @@ def _label(field: fem.Function) -> str:
     name = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in field.name)
     name = f"Re {name}" if np.iscomplexobj(field.x.array) else name
     return f"|{name}|" if field.ufl_shape else name
-
-
-def _seeds(
-    whole: Gathered, flow: Flow, streamlines: bool | int | ArrayLike
-) -> tuple[np.ndarray, np.ndarray]:
-    given = np.asarray(streamlines)
-    if given.ndim == 0:
-        return flow.seeds(_LINES if given.dtype == bool and given else int(given))
-    rows, cells, at = whole.locate(given[:, :2].astype(float))
-    if len(rows) < len(given):
-        outside = tuple(np.delete(given, rows, axis=0)[0].tolist())
-        raise ValueError(f"The point {outside} of streamlines lies outside the mesh. Leave it out.")
-    return cells, at

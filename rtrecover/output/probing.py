@@ -1,6 +1,5 @@
 """The values of a function or an expression at points, on every rank."""
 
-import hashlib
 from numbers import Complex
 
 from mpi4py import MPI
@@ -13,7 +12,7 @@ from ufl.core.expr import Expr
 
 from ..algebra.batched import chunks
 from ..cellwise.functions import updated_ghosts
-from ..cellwise.location import Locator
+from ..cellwise.location import Locator, off_the_plane, read_points, refuse_outside
 from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
 from .fields import mesh_of, sampler_of
@@ -45,22 +44,16 @@ def _probe(msh: Mesh, field: Expr, points: ArrayLike, outside: complex | None) -
     sample, dim = sampler_of(field, msh), msh.topology.dim
     with together(msh.comm):
         _check_outside(outside, sample.dtype)
-        given = _checked(points, dim)
-        x = np.atleast_2d(given)
-    locator = Locator.of(msh)
+    given = read_points(msh.comm, points, dim)
+    x, locator = np.atleast_2d(given), Locator.of(msh)
     with together(msh.comm):
         rows, cells, at = locator(x[:, :dim])
-    if len(set(msh.comm.allgather(hashlib.sha256(x.tobytes()).digest()))) > 1:
-        raise ValueError(
-            "The ranks passed different points. Pass all points on every rank, for instance "
-            "after points = mesh.comm.bcast(points)."
-        )
     counts = np.bincount(rows, minlength=len(x))
     msh.comm.Allreduce(MPI.IN_PLACE, counts)
-    is_outside = (counts == 0) | _off_the_plane(x, dim)
+    is_outside = (counts == 0) | off_the_plane(x, dim)
     with together(msh.comm):
         if outside is None:
-            _refuse_outside(x, is_outside)
+            refuse_outside(x, is_outside, "Or pass outside=np.nan.")
 
     sums = np.zeros((len(x), *sample.shape), np.result_type(sample.dtype, np.float64))
     with updated_ghosts(*sample.functions), together(msh.comm):
@@ -79,34 +72,4 @@ def _check_outside(outside: complex | None, dtype: np.dtype) -> None:
     if outside is not None and not (is_number and (dtype.kind == "c" or np.isrealobj(outside))):
         raise TypeError(
             f"outside is {outside!r}. Pass a number that the field could have, such as np.nan."
-        )
-
-
-def _checked(points: ArrayLike, dim: int) -> np.ndarray:
-    x = np.asarray(points)
-    if x.dtype.kind not in "iuf":
-        raise TypeError(f"points must be an array of real numbers, not of {x.dtype}.")
-    if x.shape == (0,):
-        x = x.reshape(0, dim)
-    if x.ndim not in (1, 2) or x.shape[-1] not in (dim, 3):
-        raise ValueError(
-            f"points has the shape {x.shape}. Pass one point, or a row for each point, with "
-            f"{'2 or 3' if dim == 2 else 3} coordinates."
-        )
-    if not np.isfinite(x).all():
-        raise ValueError("points contains NaN or infinity. Pass finite coordinates.")
-    return x.astype(np.float64) + 0.0  # −0 becomes 0, so that equal points have equal bytes
-
-
-def _off_the_plane(x: np.ndarray, dim: int) -> np.ndarray:
-    return (abs(x[:, dim:]) > 1e-10 * abs(x).max(initial=0)).any(axis=1)
-
-
-def _refuse_outside(x: np.ndarray, outside: np.ndarray) -> None:
-    if outside.any():
-        first, more = outside.argmax(), outside.sum() - 1
-        raise ValueError(
-            f"Point {first}, {tuple(x[first].tolist())}, lies outside the mesh"
-            f"{f', as do {more} more' if more else ''}. Check its units; on a curved boundary, "
-            "which the mesh only approximates, move it a little inward. Or pass outside=np.nan."
         )

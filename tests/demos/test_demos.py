@@ -156,14 +156,17 @@ def test_quenched_cube_follows_the_series_and_keeps_its_energy(load):
 @pytest.mark.serial
 def test_reservoir_agrees_with_a_higher_degree(load):
     demo = load("reservoir")
-    K, fluxes, (raw, conservative, adapted) = demo.main(demo.log_normal(), extra=1000)
+    K, fluxes, (raw, conservative, adapted), curves = demo.main(demo.log_normal(), extra=1000)
     reference, _ = demo.solve(K.function_space.mesh, K, degree=5).solve()
     errors = [demo.energy_norm(reference - flux, K) for flux in fluxes]
     assert raw.lower < errors[0] < raw.total < 2 * errors[0]
     assert conservative.lower < errors[1] < conservative.total < raw.total
     assert errors[1] < 0.7 * errors[0]
     assert adapted.total < 0.7 * raw.total
-    assert_written("reservoir.png", "reservoir.vtu")
+    # Weighted by flow, the mean time is the pore volume, less the wells' and the stillest corners.
+    times, shares = curves[-1]
+    assert 0.9 < times @ np.diff(shares, prepend=0) < 1
+    assert_written("reservoir.png", "reservoir.vtu", "paths.vtu")
 
 
 def layer_rows():

@@ -153,7 +153,8 @@ def test_closed_streamlines_end_after_one_turn_each_way():
     for radius, x in zip((0.15, 0.4), lines(flux, [[0.65, 0.5], [0.5, 0.9]]), strict=True):
         z = (x - 0.5) @ [1, 1j]
         np.testing.assert_allclose(abs(z), radius, rtol=5e-3)
-        assert np.ptp(np.unwrap(np.angle(z))) / (2 * np.pi) == pytest.approx(2, abs=0.1)
+        # A turn is counted from the first edge that the line crosses, and a cell is 0.2 wide.
+        assert 0 < radius * (np.ptp(np.unwrap(np.angle(z))) - 4 * np.pi) < 0.3
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])

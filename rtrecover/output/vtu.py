@@ -1,0 +1,131 @@
+"""One VTU file, into which every rank writes its own cells.
+
+Each cell has its own nodes, so jumps are kept. The header gives every array's place in the raw
+data that follows it, so each rank can tell where its rows go.
+"""
+
+import itertools
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..algebra.batched import chunks
+from ..parallel.errors import together
+from ..parallel.messages import Ownership
+
+_FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
+
+
+class Array(NamedTuple):
+    """An array of the file. ``of`` gives its entries (cell, row, component) for some cells."""
+
+    section: str
+    name: str
+    dtype: np.dtype
+    rows: int
+    components: int
+    of: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def bytes_per_cell(self) -> int:
+        """The room that one cell's entries take."""
+        return self.rows * self.components * self.dtype.itemsize
+
+
+def cell_arrays(
+    kind: int, size: int, first: int, order: Callable[[np.ndarray], np.ndarray]
+) -> list[Array]:
+    """The arrays of cells of one of VTK's kinds, each with ``size`` nodes of its own.
+
+    This rank's first cell has the number ``first``, and ``order`` gives some cells' nodes in VTK's.
+    """
+    index = np.dtype(np.int64)
+
+    def ends(cells: np.ndarray) -> np.ndarray:
+        return size * (first + cells.astype(index) + 1)
+
+    def connectivity(cells: np.ndarray) -> np.ndarray:
+        return ends(cells)[:, None] - size + order(cells)
+
+    return [
+        Array("Cells", "connectivity", index, size, 1, connectivity),
+        Array("Cells", "offsets", index, 1, 1, ends),
+        Array("Cells", "types", np.dtype(np.uint8), 1, 1, lambda cells: np.full(len(cells), kind)),
+    ]
+
+
+def write_arrays(
+    path: Path, arrays: list[Array], ownership: Ownership, count: int, time: float | None
+) -> None:
+    """Write the entries of this rank's ``count`` cells. The points come first. Collective."""
+    comm, cells = ownership.comm, np.arange(count, dtype=np.int32)
+    with together(comm):
+        header, starts = _layout(arrays, ownership.total, arrays[0].rows, time)
+        if comm.rank == 0:
+            _create(path, header, starts)
+    file = MPI.File.Open(comm, _name_for_mpi(path), MPI.MODE_WRONLY)  # type: ignore[arg-type]
+    try:
+        with together(comm):
+            for array, start in zip(arrays, starts, strict=False):
+                for rows in chunks(count, 8 * array.rows):
+                    entries = np.ascontiguousarray(array.of(cells[rows]), array.dtype)
+                    before = (ownership.first + rows.start) * array.bytes_per_cell
+                    file.Write_at(start + 8 + before, entries)
+    finally:
+        file.Close()
+    comm.Barrier()  # any rank may now read the file
+
+
+def _name_for_mpi(path: Path) -> str:
+    """MPICH and its kin take what precedes a colon for the name of a file system."""
+    is_ambiguous = ":" in str(path) and os.name == "posix" and MPI.get_vendor()[0] != "Open MPI"
+    return f"ufs:{path}" if is_ambiguous else str(path)
+
+
+def _layout(
+    arrays: list[Array], cells: int, nodes: int, time: float | None
+) -> tuple[bytes, list[int]]:
+    """The header, and where each array and the footer start. An array opens with its length."""
+    offsets = [0, *itertools.accumulate(8 + cells * each.bytes_per_cell for each in arrays)]
+    lines = [
+        '<?xml version="1.0" encoding="UTF-8"?>',
+        '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
+        f'byte_order="{sys.byteorder.title()}Endian">',
+        "<UnstructuredGrid>",
+    ]
+    if time is not None:  # VTK's readers take the array of this name for the file's time
+        attributes = 'type="Float64" Name="TimeValue" NumberOfTuples="1" format="ascii"'
+        lines.append(f"<FieldData><DataArray {attributes}>{time!r}</DataArray></FieldData>")
+    lines.append(f'<Piece NumberOfPoints="{cells * nodes}" NumberOfCells="{cells}">')
+    for section in ("Points", "Cells", "PointData", "CellData"):
+        lines.append(f"<{section}>")
+        for array, offset in zip(arrays, offsets, strict=False):
+            if array.section == section:
+                kind = array.dtype.name.title().replace("Ui", "UI")
+                width = f' NumberOfComponents="{array.components}"' if array.components > 1 else ""
+                lines.append(
+                    f'<DataArray type="{kind}" Name={quoteattr(array.name)}{width} '
+                    f'format="appended" offset="{offset}"/>'
+                )
+        lines.append(f"</{section}>")
+    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    header = "\n".join(lines).encode()
+    return header, [len(header) + offset for offset in offsets]
+
+
+def _create(path: Path, header: bytes, starts: list[int]) -> None:
+    """Write all of the file but the arrays' entries."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        file.write(header)
+        for start, end in itertools.pairwise(starts):
+            file.write((end - start - 8).to_bytes(8, sys.byteorder))
+            file.seek(end)
+        file.write(_FOOTER)

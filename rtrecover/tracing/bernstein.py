@@ -1,0 +1,84 @@
+"""Bernstein's polynomials: the products of a cell's heights, so many from each factor."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+from scipy.special import factorial
+
+from ..reference.cell import ReferenceCell
+from ..reference.rules import Rule
+
+
+def partners(cell: ReferenceCell) -> np.ndarray:
+    """(side, i) The sides of the same factor, itself among them. Their heights add up to one."""
+    factors = cell.height_gradients[:, cell.factors].any(axis=2).argmax(axis=1)
+    return np.nonzero(factors[:, None] == factors)[1].reshape(len(factors), -1)
+
+
+class Bernstein:
+    """The basis of one degree. Its terms are positive in the cell, add up to one, and weigh alike.
+
+    Attributes:
+        exponents: (term, side) How often each height occurs in each term.
+        multiples: (term) The number by which that product is multiplied.
+    """
+
+    def __init__(self, cell: ReferenceCell, degree: int) -> None:
+        self.reference, self.degree = cell, degree
+        factors = np.unique(partners(cell), axis=0).tolist()
+        choices = [itertools.combinations_with_replacement(each, degree) for each in factors]
+        terms = [np.array(sum(each, ()), int) for each in itertools.product(*choices)]
+        self.exponents = np.array([np.bincount(each, minlength=len(cell.sides)) for each in terms])
+        orders = float(math.factorial(degree)) ** len(factors)
+        self.multiples = orders / factorial(self.exponents).prod(axis=1)
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    def __call__(self, heights: np.ndarray) -> np.ndarray:
+        """(point, term) The values at heights[point, side]."""
+        return self.multiples * (heights[:, None] ** self.exponents).prod(axis=2)
+
+    def fit(self, rule: Rule) -> np.ndarray:
+        """(point, term) From values at a rule's points to the nearest polynomial's coefficients."""
+        roots = np.sqrt(rule.weights)[:, None]
+        return roots * np.linalg.pinv(roots * self(self.reference.heights(rule.points))).T
+
+
+bernstein = functools.cache(Bernstein)
+
+
+def nodal_rule(cell: ReferenceCell, points: np.ndarray) -> Rule:
+    """The nodes of a Lagrange element as a rule, at which `Bernstein.fit` interpolates."""
+    return Rule(cell, points, np.full(len(points), 1 / len(points)))
+
+
+def multiplications(*bases: Bernstein) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A plan that builds the bases' terms, but for their multiples, in a list of numbers.
+
+    The list starts with the heights, the clock and the number one. Each further entry is the
+    product of two earlier ones.
+
+    Returns:
+        The places (entry, 2) of those two, and for each basis the places of its terms.
+    """
+    groups = partners(bases[0].reference)
+    sides = len(groups)
+    places = {tuple(unit): side for side, unit in enumerate(np.eye(sides, dtype=int))}
+    places[sides * (0,)] = sides + 1
+    pairs: list[tuple[int, int]] = []
+
+    def place(exponents: np.ndarray) -> int:
+        if tuple(exponents) not in places:
+            first = exponents.nonzero()[0][0]
+            part = exponents * np.isin(range(sides), groups[first])
+            if (part == exponents).all():
+                part = np.eye(sides, dtype=int)[first]
+            pairs.append((place(part), place(exponents - part)))
+            places[tuple(exponents)] = sides + 1 + len(pairs)
+        return places[tuple(exponents)]
+
+    terms = [np.array([place(each) for each in basis.exponents]) for basis in bases]
+    return np.array(pairs, int).reshape(-1, 2), terms

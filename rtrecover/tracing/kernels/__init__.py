@@ -1,0 +1,1 @@
+"""The compiled loops that move particles. They know only arrays."""

@@ -1,0 +1,317 @@
+"""Move particles through one rank's cells, by Taylor series that end on the cells' sides."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ...jit.compiler import inlined, kernel
+from .series import curvature, first_root, multiply, value
+
+BOUNDARY, SINK, STAGNANT, TIME, MOVING = range(5)
+WALL, BOUNDARY_SIDE = -1, -2
+WEAK_SINK, STRONG_SINK = 1, 2
+
+HIGHEST_ORDER = 16
+MOST_PIECES = 32  # into which one step of a line is cut
+_GRAZING = 1e-14  # of a cell: a particle that leaves by less runs along the side
+_AT_REST = 1e-10  # of the greatest rate in the cell
+_TIGHT = 1e-3  # of a cell: a shorter lap circles a vertex or an edge
+_CLOSED = 1e-6  # of a lap, or of a cell: the gap that a closed path leaves
+_FIRST_RENEWAL = 256  # crossings, after which the marker first moves
+
+PARTICLE = np.dtype(
+    [
+        ("number", np.int64),
+        ("cell", np.int64),  # among those of all ranks
+        ("heights", np.float64, 6),
+        ("time", np.float64),
+        ("stop", np.int64),
+        ("points", np.int64),  # of its line so far
+        ("arrival", np.int64),  # that count when it last left a cell that is no strong sink
+        ("stay", np.int64),  # the steps that it has taken in this cell
+        ("crossings", np.int64),
+        ("marker", np.int64),  # a cell that it has been in, by which laps are counted
+        ("marked", np.float64, 6),  # the heights at which it last entered that
+        ("lap", np.float64),  # how many cells' widths it has gone since
+        ("laps", np.float64),
+    ]
+)
+
+# The entries of a polynomial's terms. A few are a tuple, over which Numba unrolls its loops.
+Terms = ndarray | tuple
+
+
+class Tables(NamedTuple):
+    """The flow in one rank's cells. A polynomial's terms are entries of a series.
+
+    Attributes:
+        rates: (cell, side, term) Those of the heights.
+        pores: (cell, term) The clock's rate.
+        paces: (cell) The time in one unit of the clock.
+        shapes: (cell, axis, term) The place, as an offset from that in the last column.
+        beyond: (cell, side) The next cell, `WALL` or `BOUNDARY_SIDE`.
+        passages: (cell, side, next cell's side) Which height becomes that one.
+        sinks: (cell) 0, `WEAK_SINK` or `STRONG_SINK`.
+        sides: 0, 1, … as a tuple, so that Numba unrolls the loops over them.
+        axes: Likewise.
+        partners: (side, i) Heights that add up to one.
+        products: (entry, 2) The entries to multiply, for the rates and the pores.
+        shape_products: The same for the shapes.
+        first: The number of this rank's first cell.
+        degree: The highest of the rates and the pores.
+    """
+
+    rates: ndarray
+    pores: ndarray
+    paces: ndarray
+    shapes: ndarray
+    beyond: ndarray
+    passages: ndarray
+    sinks: ndarray
+    sides: tuple
+    axes: tuple
+    partners: ndarray
+    products: ndarray
+    rate_terms: Terms
+    pore_terms: Terms
+    shape_products: ndarray
+    shape_terms: Terms
+    first: int
+    degree: int
+
+
+class Limits(NamedTuple):
+    """When a step is good enough, and when a particle stops.
+
+    Attributes:
+        time: The time at which it does.
+        laps: How often it may come back to a cell.
+        stay: How many steps it may take in one cell.
+        tolerance: A series ends with terms that are this share of its first.
+        sag: The share of a cell by which a line may stray from the path between its points.
+        warp: A bound on the second derivative of the cells' maps, in the same unit.
+    """
+
+    time: float
+    laps: float
+    stay: int
+    tolerance: float
+    sag: float
+    warp: float
+
+
+@inlined
+def _add_term(tables: Tables, cell: int, series: ndarray, n: int) -> float:
+    """Write the coefficients after the n-th; return the heights' largest."""
+    sides, largest, share = len(tables.sides), 0.0, 1 / (n + 1)
+    rates, terms = tables.rates, tables.rate_terms
+    multiply(series, tables.products, sides + 2, n)
+    for side in range(sides):
+        total = 0.0
+        for term in range(len(terms)):
+            total += rates[cell, side, term] * series[n, terms[term]]
+        series[n + 1, side] = share * total
+        largest = max(largest, abs(total))
+    total = 0.0
+    for term in range(len(tables.pore_terms)):
+        total += tables.pores[cell, term] * series[n, tables.pore_terms[term]]
+    series[n + 1, sides] = -share * total  # it counts down, so that it runs out as a height does
+    return share * largest
+
+
+@inlined
+def _expand(
+    tables: Tables, cell: int, series: ndarray, tolerance: float
+) -> tuple[int, float, float]:
+    """Add terms until the series holds up to a reach.
+
+    Returns:
+        Its order, which is 0 at rest; the reach; and the largest rate.
+    """
+    sides, degree = len(tables.sides), tables.degree
+    # A series may skip terms unless the equation is linear, as for x′ = 1 and y′ = x² from x = 0.
+    is_linear = len(tables.products) == 0
+    least = 2 if is_linear else min(degree * (degree + 1) + 1, HIGHEST_ORDER)
+    speed = _add_term(tables, cell, series, 0)
+    if speed <= _AT_REST:
+        return 0, 0.0, speed
+    # The series must hold a little beyond where a straight path would leave the cell.
+    reach, error, power = 1 / speed, 0.0, 1.0
+    for side in range(sides):
+        rate, room = series[1, side], 1.25 * (series[0, side] + _GRAZING)
+        if rate < 0 and tables.beyond[cell, side] != WALL:
+            reach = min(reach, -room / rate)
+    for n in range(1, HIGHEST_ORDER):
+        size = _add_term(tables, cell, series, n)
+        power *= reach
+        before, error = error, power * max(size, speed * abs(series[n + 1, sides]))
+        if is_linear and n == 1 and error <= _GRAZING * speed:
+            return 1, reach, speed  # the path is straight, as in a lowest-order flux on simplices
+        if n + 1 >= least and max(error, 0 if is_linear else before) <= tolerance * speed:
+            return n + 1, reach, speed
+    allowed = tolerance * speed
+    cut = min((allowed / error) ** (1 / n), (allowed / before) ** (1 / (n - 1)))
+    return HIGHEST_ORDER, cut * reach, speed
+
+
+@inlined
+def _record(
+    particle: Any, tables: Tables, cell: int, here: ndarray, trail: ndarray, row: int
+) -> int:
+    """Add the place with the heights here[0] to the trail; return its next free row."""
+    shapes, terms = tables.shapes, tables.shape_terms
+    multiply(here, tables.shape_products, len(tables.sides) + 2, 0)
+    for axis in range(len(tables.axes)):
+        offset = 0.0
+        for term in range(len(terms)):
+            offset += shapes[cell, axis, term] * here[0, terms[term]]
+        trail[row, axis] = shapes[cell, axis, len(terms)] + offset
+    trail[row, len(tables.axes)] = particle.time
+    particle.points += 1
+    return row + 1
+
+
+@inlined
+def _heights_at(
+    tables: Tables, series: ndarray, order: int, s: float, leaving: int, here: ndarray
+) -> None:
+    """Write the heights at s into here[0], in the cell and on the side that it is leaving by."""
+    partners, factors = tables.partners, len(tables.sides) - len(tables.axes)
+    for side in range(len(tables.sides)):
+        height = abs(series[0, side] + value(series, side, order, s))
+        here[1, side] = 0.0 if side == leaving else height
+    for side in range(len(tables.sides)):
+        total = 0.0
+        for i in range(len(tables.sides) // factors):
+            total += here[1, partners[side, i]] if factors > 1 else here[1, i]
+        here[0, side] = here[1, side] * (2 - total)  # as good as dividing, so near to one
+
+
+@inlined
+def _count_laps(
+    particle: Any, series: ndarray, sides: int, middle: float, sink: int, limits: Limits
+) -> None:
+    """Notice that a particle, which has just entered a cell, goes round and round.
+
+    As in Brent's search for cycles, the marker moves to the present cell after 1, 256, 512, …
+    crossings. A flux may whirl round an edge while it moves along it, and a particle on that edge
+    would cross cells for ever. So one that circles tightly is moved a little into its cell.
+    """
+    particle.crossings += 1
+    count, lap = particle.crossings, particle.lap
+    if particle.cell == particle.marker:
+        gap, is_tight = 0.0, lap < _TIGHT
+        for side in range(sides):
+            gap = max(gap, abs(series[0, side] - particle.marked[side]))
+            if is_tight:
+                series[0, side] += _TIGHT * (middle - series[0, side])
+        particle.laps += 1 if is_tight else min(max(lap, 0.01), 1)
+        is_closed = not is_tight and gap < _CLOSED * min(lap, 1) and limits.time == math.inf
+        if is_closed or particle.laps > limits.laps or (is_tight and sink == STRONG_SINK):
+            particle.stop = SINK if is_tight and sink else STAGNANT
+    elif count & (count - 1) or 1 < count < _FIRST_RENEWAL:
+        return
+    particle.marker, particle.lap = particle.cell, 0.0
+    for side in range(sides):
+        particle.marked[side] = series[0, side]
+
+
+@kernel
+def advance(
+    particles: ndarray,
+    tables: Tables,
+    limits: Limits,
+    series: ndarray,
+    here: ndarray,
+    trail: ndarray,
+) -> int:
+    """Move each particle until it stops or leaves this rank, or until the trail is full.
+
+    The new points of their lines go into trail[point, axis], with the time in the last column.
+    When its time is up in a sink, a particle goes on unrecorded, to see whether it stays there.
+
+    Returns:
+        How many particles it has come to.
+    """
+    sides, row = len(tables.sides), 0
+    clock = sides
+    for i in range(len(particles)):
+        if row + MOST_PIECES >= len(trail):
+            return i
+        particle = particles[i]
+        for side in range(sides):
+            series[0, side] = here[0, side] = particle.heights[side]
+        if particle.points == 0:
+            row = _record(
+                particle, tables, np.uint32(particle.cell - tables.first), here, trail, row
+            )
+            particle.arrival = 1
+        while particle.stop == MOVING and row + MOST_PIECES <= len(trail):
+            if not 0 <= particle.cell - tables.first < len(tables.paces):
+                break
+            cell = np.uint32(particle.cell - tables.first)
+            sink, pace, is_late = (
+                tables.sinks[cell],
+                tables.paces[cell],
+                particle.time >= limits.time,
+            )
+            if is_late and not sink:
+                particle.stop = TIME
+                break
+            order, reach, speed = _expand(tables, cell, series, limits.tolerance)
+            particle.stay += 1
+            if order == 0 or particle.stay > limits.stay:
+                particle.stop = SINK if sink else STAGNANT
+                break
+
+            leaving, bend = -1, 0.0
+            for entry in range(sides + 1):
+                if entry == clock:
+                    start = math.inf if is_late else (limits.time - particle.time) / pace
+                elif tables.beyond[cell, entry] == WALL:
+                    start = math.inf
+                else:
+                    start = series[0, entry] + _GRAZING
+                if start < math.inf:
+                    s, vanishes = first_root(series, entry, order, start, reach)
+                    if vanishes or s < reach:
+                        reach, leaving = s, entry if vanishes else -1
+            for side in range(sides):
+                bend = max(bend, curvature(series, side, order, reach))
+
+            length = speed * reach
+            particle.lap += length
+            sag = (bend * reach * reach + limits.warp * length * length) / 8
+            pieces = (
+                1 if sag <= limits.sag else int(min(1 + math.sqrt(sag / limits.sag), MOST_PIECES))
+            )
+            is_recorded = not is_late and (length > 100 * _GRAZING or leaving == clock)
+            began = particle.time
+            for piece in range(pieces - 1, -1, -1):
+                s = reach - piece * reach / pieces if piece else reach
+                _heights_at(tables, series, order, s, -1 if piece else leaving, here)
+                time = max(began - pace * value(series, clock, order, s), particle.time)
+                is_due = leaving == clock and piece == 0
+                particle.time = limits.time if is_due else min(time, limits.time)
+                if is_recorded:
+                    row = _record(particle, tables, cell, here, trail, row)
+
+            if leaving < 0 or leaving == clock:
+                for side in range(sides):
+                    series[0, side] = here[0, side]
+            elif tables.beyond[cell, leaving] == BOUNDARY_SIDE:
+                particle.stop = TIME if is_late else BOUNDARY
+            elif is_late and sink == WEAK_SINK:
+                particle.stop = TIME
+            else:
+                for side in range(sides):
+                    series[0, side] = here[0, tables.passages[cell, leaving, side]]
+                particle.cell, particle.stay = tables.beyond[cell, leaving], 0
+                if sink != STRONG_SINK:
+                    particle.arrival = particle.points
+                _count_laps(particle, series, sides, 1 / tables.partners.shape[1], sink, limits)
+        for side in range(sides):
+            particle.heights[side] = series[0, side]
+    return len(particles)

@@ -1,0 +1,50 @@
+"""The density of the pore volume in each cell, which turns a flow into a pace."""
+
+import numpy as np
+
+from ..algebra import tensors
+from ..cellwise.fields import Field
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
+from ..reference.rules import gauss
+from .bernstein import Bernstein, bernstein
+
+_EXTRA_DEGREES = 2  # beyond the velocity's, for data that is no polynomial
+
+
+def pore_densities(
+    cells: Region, porosity: Field, factor: Field | None, velocity_degree: int
+) -> tuple[Bernstein, np.ndarray]:
+    """A basis, and in it (cell, term) |det J| porosity / |the velocity's factor|. Collective.
+
+    Data that is no polynomial is projected onto one, which keeps each cell's pore volume.
+    """
+    cell, geometry = cells.reference, cells.geometry
+    is_polynomial = porosity.degree is not None and (factor is None or factor.degree == 0)
+    degree = porosity.degree or 0 if is_polynomial else velocity_degree + _EXTRA_DEGREES
+    if not geometry.is_affine:  # in each factor, that many of J's columns have lost a degree
+        degree += cell.dim * geometry.degree - cell.factors.shape[1]
+    basis, rule = bernstein(cell, degree), gauss(cell, 2 * degree + 2 * (not is_polynomial))
+    lattice = basis.exponents / max(degree, 1)
+    fit, on_lattice = basis.fit(rule), basis(np.vstack([lattice, cell.heights(rule.points)])).T
+
+    def densities(qp: QuadraturePoints, pores: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
+        if (wrong := (pores.imag != 0) | (pores.real < 0)).any():
+            row, point = np.argwhere(wrong)[0]
+            place = ", ".join(f"{x:.6g}" for x in qp.x[: qp.dim, row, point])
+            raise ValueError(
+                f"porosity is {pores[row, point]:.6g} near ({place}). Pass real values from zero. "
+                "To trace backwards, turn the velocity's sign."
+            )
+        values = abs(tensors.determinant(qp.jacobian) * pores / (1 if scale is None else scale))
+        terms = np.broadcast_to(values, (len(qp.cells), len(fit))) @ fit
+        return terms if is_polynomial else _without_undershoot(terms, on_lattice)
+
+    return basis, cells.map(rule, densities, porosity, factor)
+
+
+def _without_undershoot(terms: np.ndarray, on_lattice: np.ndarray) -> np.ndarray:
+    """Draw polynomials towards their mean where they are negative, as beside a jump in a cell."""
+    means, least = terms.mean(axis=1, keepdims=True), (terms @ on_lattice).min(axis=1)[:, None]
+    shares = np.divide(means, means - least, out=np.ones_like(means), where=least < 0)
+    return means + shares * (terms - means)

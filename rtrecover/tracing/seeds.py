@@ -1,0 +1,46 @@
+"""Find the cell in which each particle starts."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..cellwise.location import Locator, into_cell
+from ..parallel.errors import together
+from .flow import Flow
+from .kernels.particles import MOVING, PARTICLE
+
+_NEAR = 1e-10  # of a cell: a seed that is nearer to a side lies on it; and likewise of a rate
+
+
+def new_particles(numbers: np.ndarray, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Particles in cells[particle] of all ranks, at heights[particle, side]."""
+    particles = np.zeros(len(numbers), PARTICLE)
+    particles["number"], particles["cell"] = numbers, cells
+    particles["heights"][:, : heights.shape[1]] = heights
+    particles["stop"], particles["marker"] = MOVING, -1
+    return particles
+
+
+def particles_at(flow: Flow, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's particles among x[point, axis], and which points lie outside. Collective.
+
+    A point that several cells share goes to one into which the velocity leads; failing that, to one
+    in which it moves at all. Their places settle a tie, so that no partition matters.
+    """
+    msh, cell = flow.cells.mesh, flow.cells.reference
+    locator = Locator.of(msh)
+    with together(msh.comm):
+        rows, cells, at = locator(x)
+        heights = cell.heights(into_cell(cell, at)).clip(min=0)
+        rates = flow.rates(cells, heights)
+        leaves = ((heights < _NEAR) & (rates < -_NEAR)).any(axis=1)
+        rests = (abs(rates) <= _NEAR).all(axis=1)
+        middles = locator.geometry.images(cells, cell.centroid[None])[:, 0]
+        cells = flow.ownership.first + cells
+    is_chosen = np.ones(len(rows), bool)
+    for key in (leaves + 2.0 * rests, *middles.T, cells.astype(float)):
+        least = np.full(len(x), np.inf)
+        np.minimum.at(least, rows[is_chosen], key[is_chosen])
+        msh.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+        is_chosen &= key == least[rows]
+    return new_particles(rows[is_chosen], cells[is_chosen], heights[is_chosen]), np.isinf(least)

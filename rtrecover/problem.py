@@ -89,6 +89,8 @@ class MixedProblem:
             ``"auto"`` they choose the saddle-point system.
         robin: Pairs (coefficient, ambient), for p·n = coefficient (ambient − u).
         wells: Triples (centre, rate, radius). A positive rate injects; it may be a Constant.
+            In 3D, ((top, bottom), rate, radius) is a screen between two points. The cells share its
+            rate by their conductivity across it times its length in them.
         body_force: A vector.
         cell_tags: The tags that data of the form ``{tag: data}`` refers to.
         solver: ``"direct"`` or ``"iterative"`` for the hybridised system, ``"saddle-point"``, or

@@ -115,9 +115,12 @@ def _next_cells(current: Refined, done: int, wells: list[Well]) -> np.ndarray:
 
 
 def _at_well(msh: Mesh, well: Well) -> np.ndarray:
-    """(cell) Whether it is larger than the well, and may touch it."""
+    """(cell) Whether it is larger than the well, and may touch it.
+
+    A screen counts with its length, since below that each halving would double the cells along it.
+    """
     corners = topology.corners(msh)
     middles = corners.mean(axis=1)
     reaches = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
     distances = np.linalg.norm(middles - well.centre, axis=1)
-    return (reaches > well.radius) & (distances < reaches + well.radius)
+    return (reaches > well.reach) & (distances < reaches + well.reach)

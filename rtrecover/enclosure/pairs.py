@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cellwise.points import QuadraturePoints
-from ..equation.wells import WellSource, well_sources
+from ..equation.wells import WellSource, for_unit_rates, well_sources
 from ..postprocessing.conservative import neumann_bubbles
 from ..postprocessing.energy import flux_norm, root_of_sum
 from ..postprocessing.projection import Projection, extended_flux
@@ -125,7 +125,11 @@ def _wells(solution: Solution) -> list[tuple[WellSource, WellSource]]:
         solution.equation.wells,
         solution.equation.degree + 1,
     )
-    coarse, fine = (well_sources(cells, wells, degree, finer) for finer in (0, 2))
+    diffusion = solution.equation.law.diffusion
+    coarse, fine = (
+        for_unit_rates(well_sources(cells, wells, degree, finer), cells, diffusion)
+        for finer in (0, 2)
+    )
     return list(zip(coarse, fine, strict=True))
 
 

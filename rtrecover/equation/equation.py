@@ -16,7 +16,7 @@ from ..reference.fluxes import FluxBasis, extended_basis, raviart_thomas
 from ..reference.polynomials import Polynomials, legendre
 from .boundary import Boundary
 from .law import Law
-from .wells import Well, well_sources
+from .wells import Well, WellSource, for_unit_rates, well_sources
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Equation:
         dtype: The scalar type of the arithmetic, which is in double precision.
         fingerprint: A hash of this rank's coordinates.
         orientations: Of the cells. A new object whenever the mesh has moved.
-        well_sources: Each well's source for a unit rate.
+        well_sources: Each well's source, as far as it depends on the mesh alone.
     """
 
     cells: Region
@@ -53,6 +53,10 @@ class Equation:
     def extended(self) -> FluxBasis:
         """The RT basis, and the bubbles."""
         return extended_basis(self.reference, self.degree)
+
+    def unit_sources(self) -> list[WellSource]:
+        """Each well's source for a unit rate and the present diffusion. Collective."""
+        return for_unit_rates(self.well_sources, self.cells, self.law.diffusion)
 
     def follow_mesh(self) -> None:
         """Make ``orientations`` and ``spreads`` anew if the mesh has moved. Collective."""

@@ -65,7 +65,7 @@ def integrate_loads(equation: Equation, conditions: BoundaryConditions | None = 
     source = integrals.values.astype(equation.dtype)
     source_errors = integrals.errors(equation.source)
     unresolved, rough = report_unresolved(integrals, equation.source), integrals.rough
-    for well, unit in zip(equation.wells, equation.well_sources, strict=True):
+    for well, unit in zip(equation.wells, equation.unit_sources(), strict=True):
         source[unit.cells] += well.rate.value() * unit.moments
     force, force_errors = None, np.zeros(len(source))
     if equation.law.body_force:

@@ -1,7 +1,8 @@
 """Wells: rates that are spread evenly over the part of a disc or ball that lies in the mesh.
 
 The cells that the rim cuts are bisected until the pieces are small against the radius. So the work
-grows only with the logarithm of a cell's size over the well's.
+grows only with the logarithm of a cell's size over the well's. In 3D a well may also be a
+screen, which has a module of its own.
 """
 
 import itertools
@@ -16,31 +17,47 @@ import numpy as np
 from ..algebra import tensors
 from ..algebra.batched import chunks
 from ..bridge.seams import seam_facets
-from ..cellwise.fields import Uniform
+from ..cellwise.fields import Field, Uniform
 from ..cellwise.geometry import Geometry
 from ..cellwise.regions import Region
-from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
+from ..parallel.errors import meet, refuse_if_any, refuse_if_unlike, together
 from ..reference.cell import ReferenceCell, barycentric
 from ..reference.rules import Rule, gauss
 from .data import Reader
+from .screens import Cylinder, ScreenSource, screen_source
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the diameter of a piece on the rim, in radii
 _MOST_PIECES, _SLIVER = 8000, 32  # in one brick; and the diameter that then suffices
 _RAMP = 1 / 4  # of _PIECE: the width over which the density falls to zero
 _SMALLEST = 1e-12  # the radius, relative to the coordinates
+_ROUNDINGS = 8  # of the coordinates, by which a vertex may miss a screen's end that it should meet
 
 
 class Well(NamedTuple):
-    """A well as the user gave it."""
+    """A well as the user gave it. A screen has ends[end, axis], and its centre between them."""
 
     centre: np.ndarray
     rate: Uniform
     radius: float
     name: str
+    ends: np.ndarray | None = None
+
+    @property
+    def reach(self) -> float:
+        """The radius of a ball about the centre that holds it."""
+        half = 0 if self.ends is None else np.linalg.norm(self.ends[0] - self.centre)
+        return float(np.hypot(self.radius, half))
+
+    @property
+    def place(self) -> str:
+        """Its name and where it lies, for a message."""
+        points = [self.centre] if self.ends is None else self.ends
+        places = " to ".join(f"({', '.join(f'{x:g}' for x in each)})" for each in points)
+        return f"{self.name} {'at' if self.ends is None else 'from'} {places}"
 
 
-class WellSource(NamedTuple):
-    """The source f of a unit rate, on the owned cells that it reaches.
+class BallSource(NamedTuple):
+    """A disc's or ball's source f of a unit rate, on the owned cells that it reaches.
 
     Attributes:
         cells: (cell)
@@ -57,18 +74,49 @@ class WellSource(NamedTuple):
     centres: np.ndarray
 
 
+type WellSource = BallSource | ScreenSource
+
+
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
-    """Check the triples (centre, rate, radius). Collective."""
+    """Check the triples (centre, rate, radius), or ((top, bottom), rate, radius). Collective."""
     wells = [] if wells is None else list(wells)
     refuse_if_unlike(read.comm, len(wells), "the number of wells")
     result = []
     for index, well in enumerate(wells):
         name = f"wells[{index}]"
-        if not (isinstance(well, list | tuple) and len(well) == 3 and np.ndim(well[0]) == 1):
-            raise TypeError(f"{name} is {well!r}. Pass a list of triples (centre, rate, radius).")
+        with together(read.comm):
+            is_screen = _is_screen(well, name)
+        refuse_if_unlike(read.comm, is_screen, name)
         rate = read.number(well[1], f"{name}'s rate")
-        result.append(checked_well(name, well[0], rate, well[2], read.comm, dim))
+        checked = _checked_screen if is_screen else checked_well
+        result.append(checked(name, well[0], rate, well[2], read.comm, dim))
     return result
+
+
+def _is_screen(well: Any, name: str) -> bool:
+    is_triple = isinstance(well, list | tuple) and len(well) == 3
+    if not (is_triple and np.array(well[0], object).ndim):
+        raise TypeError(
+            f"{name} is {well!r}. Pass a list of triples (centre, rate, radius), or for a screen "
+            "((top, bottom), rate, radius)."
+        )
+    return any(np.ndim(each) for each in well[0])
+
+
+def _checked_screen(
+    name: str, given: Any, rate: Uniform, radius: Any, comm: MPI.Comm, dim: int
+) -> Well:
+    """A screen with the given ends, if those and the radius are sound. Collective."""
+    if dim != 3:
+        raise ValueError(
+            f"{name} has two ends, but screens are for 3D meshes. In 2D, give a well its centre."
+        )
+    if [np.shape(each) for each in given] != [(3,), (3,)] or not np.isfinite(given).all():
+        raise ValueError(f"{name} has the ends {given!r}. Give two points of 3 finite coordinates.")
+    ends = np.array(given, float)
+    meet(comm)  # another rank may have refused its own
+    refuse_if_unlike(comm, ends.tolist(), name)
+    return checked_well(name, ends.mean(axis=0), rate, radius, comm, dim)._replace(ends=ends)
 
 
 def checked_well(
@@ -80,6 +128,7 @@ def checked_well(
         raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
     if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
         raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
+    meet(comm)  # another rank may have refused its own
     refuse_if_unlike(comm, (tuple(centre), radius), name)
     return Well(centre[:dim], rate, float(radius), name)
 
@@ -87,9 +136,10 @@ def checked_well(
 def well_sources(
     region: Region, wells: list[Well], degree: int, finer: int = 0
 ) -> list[WellSource]:
-    """Each well's source for a unit rate, with its moments up to this degree. Collective.
+    """Each well's source, with its moments up to this degree. Collective.
 
-    The rules on the pieces are ``finer`` degrees higher than a solve needs.
+    They depend on the mesh alone, and `for_unit_rates` completes those of screens. The rules on the
+    pieces are ``finer`` degrees higher than a solve needs.
     """
     if not wells:
         return []
@@ -97,28 +147,68 @@ def well_sources(
     nodes = geometry.nodes(cells)[..., : geometry.dim]
     middles, reaches = _bounding_balls(nodes, geometry)
     extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
-    sources, seam = [], seam_facets(msh)
-    for centre, _, radius, name in wells:
-        place = f"{name} at ({', '.join(f'{x:g}' for x in centre)})"
-        if radius < _SMALLEST * extent:
-            raise ValueError(f"The radius of {place} is lost in rounding. Give a larger one.")
-        refuse_if_any(
-            msh.comm,
-            _distance(centre, seam) < (1 - 1e-9) * radius,
-            f"{place} reaches across the seam of the periodic mesh, which would cut it off. Shift "
-            "the seam or the well, or give its rate as a source on both sides.",
-        )
-        with together(msh.comm):
-            near = cells[np.linalg.norm(middles - centre, axis=1) < reaches + 1.1 * radius]
-            scaled = (geometry.nodes(near) - np.pad(centre, (0, 3 - len(centre)))) / radius
-            moments, squares, margins = _integrals(geometry.with_nodes(scaled), degree, finer)
-        total, wet = msh.comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
-        if not total > 0:
-            raise ValueError(f"{place} lies outside the mesh. Check its centre and the units.")
-        sizes = np.sqrt(squares[wet]) / total
-        shrunken = _shrunken_cells(geometry.reference, margins[wet])
-        sources.append(WellSource(near[wet], moments[wet] / total, sizes, *shrunken))
+    sources: list[WellSource] = []
+    seam = seam_facets(msh)
+    for well in wells:
+        if well.radius < _SMALLEST * extent:
+            raise ValueError(f"The radius of {well.place} is lost in rounding. Give a larger one.")
+        if well.ends is None:
+            _refuse_seam(msh.comm, well, _distance(well.centre, seam) < (1 - 1e-9) * well.radius)
+            near = np.linalg.norm(middles - well.centre, axis=1) < reaches + 1.1 * well.radius
+            sources.append(_ball_source(region[near], well, degree, finer))
+        else:
+            cylinder = _cylinder(well, extent, msh.geometry.x.dtype)
+            _refuse_seam(msh.comm, well, cylinder.crosses(seam))
+            with together(msh.comm):
+                near = cylinder.may_meet(middles, reaches)
+                sources.append(screen_source(geometry, cells[near], cylinder, degree, finer))
+        if not msh.comm.allreduce(len(sources[-1].cells)):
+            what = "centre" if well.ends is None else "ends"
+            raise ValueError(f"{well.place} lies outside the mesh. Check its {what} and the units.")
     return sources
+
+
+def for_unit_rates(sources: list[WellSource], region: Region, diffusion: Field) -> list[WellSource]:
+    """The sources, with the screens' shared among the cells by the present diffusion. Collective."""
+    return [
+        each.shared_by(diffusion, region) if isinstance(each, ScreenSource) else each
+        for each in sources
+    ]
+
+
+def _refuse_seam(comm: MPI.Comm, well: Well, crosses: bool) -> None:
+    refuse_if_any(
+        comm,
+        crosses,
+        f"{well.place} reaches across the seam of the periodic mesh, which would cut it off. Shift "
+        "the seam or the well, or give its rate as a source on both sides.",
+    )
+
+
+def _cylinder(screen: Well, extent: float, precision: np.dtype) -> Cylinder:
+    """A screen's place in a mesh whose coordinates go up to ``extent``."""
+    assert screen.ends is not None
+    rounding = _ROUNDINGS * float(np.finfo(precision).eps) * max(extent, abs(screen.ends).max())
+    if np.linalg.norm(screen.ends[1] - screen.ends[0]) <= 4 * rounding:
+        raise ValueError(
+            f"{screen.place} has no length, to the precision of the coordinates. Move its ends "
+            "apart, or give one point for a ball."
+        )
+    return Cylinder(screen.ends, screen.radius, rounding)
+
+
+def _ball_source(near: Region, well: Well, degree: int, finer: int) -> BallSource:
+    """A disc's or ball's source, on the cells that it may reach. Collective."""
+    geometry, comm = near.geometry, near.mesh.comm
+    with together(comm):
+        offsets = geometry.nodes(near.cells) - np.pad(well.centre, (0, 3 - geometry.dim))
+        scaled = geometry.with_nodes(offsets / well.radius)
+        moments, squares, margins = _integrals(scaled, degree, finer)
+    total, wet = comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
+    shrunken = _shrunken_cells(geometry.reference, margins[wet])
+    return BallSource(
+        near.cells[wet], moments[wet] / total, np.sqrt(squares[wet]) / total, *shrunken
+    )
 
 
 def _shrunken_cells(cell: ReferenceCell, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,10 +17,12 @@ from ...algebra import tensors
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...equation.law import resistance
+from ...equation.screens import ScreenSource
 from ...equation.wells import WellSource
 from ...reference.cell import ReferenceCell
 from ...reference.rules import gauss
 from .oscillation import Oscillation
+from .screens import spreading_energy
 
 _HEIGHTS = 4.0 ** -np.arange(1, 8)  # The flatter cells on a side have these shares of the height.
 _PEAKED = 20  # From this ratio of the largest K⁻¹ to its mean, the form in L¹ may be better.
@@ -92,15 +94,20 @@ class Inequalities(NamedTuple):
 
         Poincaré's inequality on the whole cell is too large by its size over the well's. So for a
         small well it serves on a shrunken cell only, whose mean is tied to the cell's by a radial
-        flux from the centre of the shrinking.
+        flux from the centre of the shrinking. A screen's source is carried to the whole cell by a
+        flux alone.
         """
-        (cells, moments, sizes, spans, centres), cell = spread, self.reference
+        cells, moments, sizes, cell = spread.cells, spread.moments, spread.sizes, self.reference
         poincare = cell.poincare_constants[0] * self._factors(cells, cell.from_regular)[0]
         missed = sizes**2 - (moments**2).sum(axis=1)
         on_the_cell = poincare * np.sqrt(np.where(missed > 1e-12 * sizes**2, missed, 0))
 
-        shrunken = poincare * (spans * sizes + np.linalg.norm(moments[:, 1:], axis=1))
-        radial = np.sqrt(self._radial_energy(cells, centres, spans))
+        higher = poincare * np.linalg.norm(moments[:, 1:], axis=1)
+        if isinstance(spread, ScreenSource):
+            energy = spreading_energy(spread, cell, self.peak[cells, None, None] * self.mean[cells])
+            return np.minimum(on_the_cell, higher + np.sqrt(energy))
+        shrunken = poincare * spread.spans * sizes + higher
+        radial = np.sqrt(self._radial_energy(cells, spread.centres, spread.spans))
         return np.minimum(on_the_cell, shrunken + moments[:, 0] * radial)
 
     def _radial_energy(self, cells: np.ndarray, centres: np.ndarray, s: np.ndarray) -> np.ndarray:

@@ -113,9 +113,9 @@ def squared_indicators(
 
 
 def _well_term(equation: Equation, inequalities: Inequalities) -> np.ndarray:
-    """(cell) The dual norm of the wells' part of r: what their moments miss."""
+    """(cell) The dual norm of the wells' part of r: what their moments miss. Collective."""
     dual = np.zeros(len(equation.cells))
-    for well, spread in zip(equation.wells, equation.well_sources, strict=True):
+    for well, spread in zip(equation.wells, equation.unit_sources(), strict=True):
         dual[spread.cells] += abs(well.rate.value()) * inequalities.well(spread)
     return dual
 
@@ -161,7 +161,7 @@ def _r_terms(balanced: Solution, s: Potential, inequalities: Inequalities) -> tu
     equation, cells = balanced.equation, balanced.equation.cells
     source, reaction = equation.source, equation.reaction
     divergence = balanced.flux[:, : len(equation.rt)] @ equation.rt.functions.divergence.T
-    for well, spread in zip(equation.wells, equation.well_sources, strict=True):
+    for well, spread in zip(equation.wells, equation.unit_sources(), strict=True):
         divergence[spread.cells] += well.rate.value() * spread.moments
 
     # Here r and c include the density of the volume.

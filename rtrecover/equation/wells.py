@@ -169,7 +169,7 @@ def well_sources(
 
 
 def for_unit_rates(sources: list[WellSource], region: Region, diffusion: Field) -> list[WellSource]:
-    """The sources, with the screens' shared among the cells by the present diffusion. Collective."""
+    """The sources, with each screen shared out by the present diffusion. Collective."""
     return [
         each.shared_by(diffusion, region) if isinstance(each, ScreenSource) else each
         for each in sources
@@ -188,7 +188,9 @@ def _refuse_seam(comm: MPI.Comm, well: Well, crosses: bool) -> None:
 def _cylinder(screen: Well, extent: float, precision: np.dtype) -> Cylinder:
     """A screen's place in a mesh whose coordinates go up to ``extent``."""
     assert screen.ends is not None
-    rounding = _ROUNDINGS * float(np.finfo(precision).eps) * max(extent, abs(screen.ends).max())
+    rounding = (
+        _ROUNDINGS * float(np.finfo(precision).eps) * float(abs(screen.ends).max(initial=extent))
+    )
     if np.linalg.norm(screen.ends[1] - screen.ends[0]) <= 4 * rounding:
         raise ValueError(
             f"{screen.place} has no length, to the precision of the coordinates. Move its ends "

@@ -3,7 +3,8 @@
 The arguments are those of the seeds' range; by default there are 2,000. Each seed runs on simplices
 and on bricks, unless the first argument is one of these two words.
 With the word "enclosures", the search is for a quantity outside its enclosure instead. With
-"scalars", it is for a Lagrange function whose error lies outside its bounds.
+"scalars", it is for a Lagrange function whose error lies outside its bounds. With "contact", each
+problem has one.
 """
 
 import sys
@@ -16,12 +17,13 @@ from cases.search import TOLERANCE, bound_a_scalar, enclose_some, examine
 from .timing import header, row
 
 KINDS = ["simplices", "bricks"]
+HAS_CONTACT = "contact" in sys.argv
 
 
 def search(seeds, kind):
     found = []
     for seed in seeds:
-        found.append(findings := examine(seed, bricks=kind == "bricks"))
+        found.append(findings := examine(seed, bricks=kind == "bricks", contact=HAS_CONTACT))
         if not findings.hold:
             say(f"Seed {seed} is a counterexample on {kind}: {findings}")
         elif len(found) % 100 == 0:
@@ -45,7 +47,7 @@ def show_quantiles(ratios):
 def search_scalars(seeds, kind):
     found, failures = [], 0
     for seed in seeds:
-        lower, upper, features = bound_a_scalar(seed, bricks=kind == "bricks")
+        lower, upper, features = bound_a_scalar(seed, bricks=kind == "bricks", contact=HAS_CONTACT)
         found.append((lower, upper))
         if not (lower <= 1 + TOLERANCE and upper >= 1 - TOLERANCE):
             say(f"Seed {seed} is a counterexample on {kind}: {lower}, {upper}, {features}")
@@ -59,7 +61,7 @@ def search_scalars(seeds, kind):
 def search_enclosures(seeds, kind):
     found = []
     for seed in seeds:
-        found += (new := enclose_some(seed, bricks=kind == "bricks"))
+        found += (new := enclose_some(seed, bricks=kind == "bricks", contact=HAS_CONTACT))
         if not all(each.miss <= 1 for each in new):
             say(f"Seed {seed} is a counterexample on {kind}: {new}")
     failures, infinite = sum(not e.miss <= 1 for e in found), sum(np.isinf(e.width) for e in found)

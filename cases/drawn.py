@@ -16,6 +16,7 @@ import rtrecover
 from . import grids
 
 SLIT = 9  # its tag; the sides have 2·axis + 1 at ξ = 0, and 2·axis + 2 at ξ = 1
+CONTACT = 10  # the tag of the plane ξ₁ = ½, if that is one
 
 
 class Shape:
@@ -121,10 +122,11 @@ class Drawn:
         layer: The ξ₀ of a plane of the mesh on which the diffusion nearly vanishes, or None.
         kinds: For each tag, the kind of its condition.
         robin: For some tags, α as a function of ξ.
+        contact: With the argument of this name, its conductance as a function of ξ; else None.
     """
 
-    def __init__(self, seed, comm=MPI.COMM_WORLD, bricks=False):
-        self.bricks = bricks
+    def __init__(self, seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
+        self.bricks, self._has_contact = bricks, contact
         self._rng = rng = np.random.default_rng([seed, 7])
         self.dim = dim = int(rng.choice([2, 2, 3]))
         self.degree = int(rng.integers(1, 6 - dim))
@@ -133,10 +135,11 @@ class Drawn:
             [-3, -15, -2], [3, 3, 7]
         )
 
-        has_well = self._has("well", 0.1)
+        has_well = not contact and self._has("well", 0.1)
         self._draw_mesh(comm, plain=has_well)
         self._draw_diffusion(plain=has_well)
         self._draw_solution(has_well)
+        self.contact = self._draw_coefficient(3) if contact else None
         self.coefficients = self._coefficients()
         self.problem = rtrecover.MixedProblem(
             self.mesh, self.degree, **self.coefficients, **self._conditions()
@@ -155,7 +158,7 @@ class Drawn:
         curved = not plain and self._has("curved", 0.2)
         origin = self._length * rng.choice([0, 0, 100]) * rng.normal(size=dim)
         self.shape = Shape(origin, self._length * extent, curved * rng.uniform(-1, 1))
-        self._slit = not plain and self._has("slit", 0.15)
+        self._slit = not (plain or self._has_contact) and self._has("slit", 0.15)
 
         points, cells = self._draw_bricks(n) if self.bricks else _halved_grid(rng, dim, n)
         if curved:
@@ -165,6 +168,7 @@ class Drawn:
 
         def tags_at(xi):
             tags = SLIT * (self._slit & np.isclose(xi[1], 0.5) & (xi[0] < 0.5))
+            tags += CONTACT * (self._has_contact & np.isclose(xi[1], 0.5))
             for tag in range(1, 2 * dim + 1):
                 tags[np.isclose(xi[(tag - 1) // 2], (tag - 1) % 2)] = tag
             return tags.astype(np.int32)
@@ -258,22 +262,31 @@ class Drawn:
         return self._smooth_flux(xi) + (self.well.flux(self.shape.place(xi)) if self.well else 0)
 
     def _opening(self, xi):
-        """What makes u jump across the slit, and its slope in ξ₀."""
-        depth = np.maximum(0.5 - xi[0], 0)
-        side = self._opens * self._level * np.sign(xi[1] - 0.5)
-        return side * depth**3, -3 * side * depth**2
+        """What makes u jump across the slit or the contact."""
+        side = np.sign(xi[1].real - 0.5)
+        if not self.contact:
+            return (
+                self._opens * self._level * side * np.where(xi[0].real < 0.5, 0.5 - xi[0], 0) ** 3
+            )
+        on_plane = np.array([xi[0], 0 * xi[1] + 0.5, *xi[2:]])
+        normal = self.shape.gradient(on_plane, np.outer(np.eye(self.dim)[1], 1 + 0 * xi[0]))
+        across = (self._smooth_flux(on_plane) * normal).sum(axis=0) / (normal**2).sum(axis=0) ** 0.5
+        return side * across / (2 * self.contact(on_plane))
+
+    def _opening_gradient(self, xi):
+        slopes = [self._opening(xi + 1e-30j * e[:, None]).imag * 1e30 for e in np.eye(self.dim)]
+        return self.shape.gradient(xi, np.array(slopes))
 
     def scalar(self, xi):
         """(point) u, outside the well."""
-        u = self._level * (self._offset + self._form(xi)) + self._opening(xi)[0]
+        u = self._level * (self._offset + self._form(xi)) + self._opening(xi)
         if self.well:
             u = u + self.well.potential(self.shape.place(xi)) / self._conductivity
         return u
 
     def gradient(self, xi):
         """(axis, point) ∇u."""
-        slopes = np.outer(np.eye(self.dim)[0], self._opening(xi)[1])
-        gradient = self._smooth_gradient(xi) + self.shape.gradient(xi, slopes)
+        gradient = self._smooth_gradient(xi) + self._opening_gradient(xi)
         if self.well:
             gradient = gradient + self.well.flux(self.shape.place(xi)) / self._conductivity
         return gradient
@@ -300,10 +313,9 @@ class Drawn:
         return self._reaction * self.scalar(xi) - divergence if self._reaction else -divergence
 
     def _force(self, xi, material):
-        """The body force makes up for the slit's opening, and for the materials."""
-        slopes = np.outer(np.eye(self.dim)[0], self._opening(xi)[1])
+        """The body force makes up for the opening, and for the materials."""
         share = 1 - 1 / self._factors[material]
-        return share * self._smooth_gradient(xi) + self.shape.gradient(xi, slopes)
+        return share * self._smooth_gradient(xi) + self._opening_gradient(xi)
 
     def _data(self, function, *arguments, shape=()):
         """A Python function of x; or a DG function, where that holds a polynomial exactly."""
@@ -311,9 +323,8 @@ class Drawn:
         def of_x(x):
             return function(self.shape.locate(x), *arguments)
 
-        if not self._form.degree or {"curved", "slit", "well", "varying", "vanishing"} & set(
-            self.features
-        ):
+        others = {"curved", "slit", "well", "varying", "vanishing"}
+        if not self._form.degree or self.contact or others & set(self.features):
             return of_x
         data = fem.Function(fem.functionspace(self.mesh, ("DG", self._form.degree, shape)))
         data.interpolate(of_x)
@@ -332,7 +343,7 @@ class Drawn:
         }
         if {"varying", "vanishing"} & set(self.features):
             data["diffusion"] = {each: self._data(self.diffusion, each) for each in materials}
-        if self._opens or len(materials) > 1:
+        if self._opens or self.contact or len(materials) > 1:
             data["body_force"] = {i: self._data(self._force, i, shape=(dim,)) for i in materials}
         if self.well:
             data["wells"] = [(self.well.centre, self.well.rate, self.well.radius)]
@@ -363,6 +374,7 @@ class Drawn:
             "dirichlet": dict.fromkeys(tags.get("dirichlet", []), self._data(self.scalar)),
             "neumann": dict.fromkeys(tags.get("neumann", []), self._data(self.flux, shape=(dim,))),
             "robin": {tag: pair(tag) for tag in self.robin},
+            "contact": self.contact and {CONTACT: lambda x: self.contact(self.shape.locate(x))},
             "facet_tags": self._facet_tags,
         }
 

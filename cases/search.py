@@ -45,10 +45,10 @@ class Findings(NamedTuple):
         return max(self.lower, self.upper, *self.conservative, self.local) <= 1 + TOLERANCE
 
 
-def examine(seed, comm=MPI.COMM_WORLD, bricks=False):
+def examine(seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
     """Solve, bound and improve the problem with this seed, on simplices or on bricks."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        drawn = Drawn(seed, comm, bricks)
+        drawn = Drawn(seed, comm, bricks, contact)
         problem, measure, data = drawn.problem, TrueError(drawn), drawn.coefficients
         flux, bound = problem.solve()[0], problem.error_bound()
         inside, error = measure(flux)
@@ -65,10 +65,10 @@ def examine(seed, comm=MPI.COMM_WORLD, bricks=False):
     )
 
 
-def bound_a_scalar(seed, comm=MPI.COMM_WORLD, bricks=False):
+def bound_a_scalar(seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
     """Both bounds of a Lagrange function's error over that error, and the problem's features."""
     with warnings.catch_warnings(action="ignore"):
-        drawn = Drawn(seed, comm, bricks)
+        drawn = Drawn(seed, comm, bricks, contact)
         u_h = drawn.approximation(np.random.default_rng([seed, 13]))
         bound, error = drawn.problem.error_bound(scalar=u_h), TrueError(drawn).of_scalar(u_h)
     return bound.lower / error, bound.total / error, drawn.features
@@ -90,10 +90,14 @@ class Enclosed(NamedTuple):
     features: list[str]
 
 
-def enclose_some(seed, comm=MPI.COMM_WORLD, bricks=False, count=2):
+def enclose_some(seed, comm=MPI.COMM_WORLD, bricks=False, count=2, contact=False):
     """Enclose a few quantities of the problem with this seed."""
     with warnings.catch_warnings(action="ignore"):
-        drawn, rng, found = Drawn(seed, comm, bricks), np.random.default_rng([seed, 11]), []
+        drawn, rng, found = (
+            Drawn(seed, comm, bricks, contact),
+            np.random.default_rng([seed, 11]),
+            [],
+        )
         candidates = list(quantities.candidates(drawn, rng))
         for chosen in rng.permutation(len(candidates))[:count]:
             arguments, terms = candidates[chosen]

@@ -134,7 +134,12 @@ class TrueError:
             dx = abs(patch.determinants) * patch.weights
             self._inside.append((patch, dx.reshape(-1, 1, 1) * resistances))
         for tag, side in itertools.product(drawn.robin, entities[dim - 1]):
-            self._add_robin_sides(corners, tag, side)
+            self._add_robin_sides(corners, tag, side, drawn.robin[tag])
+        self._missed_drops = 0.0
+        for side in (
+            entities[dim - 1] if drawn.contact else ()
+        ):  # each of two has half the resistance
+            self._add_robin_sides(corners, 3, side, lambda xi: 2 * drawn.contact(xi), at=0.5)
 
     def _rules(self, corners, places):
         layer, well = self._drawn.layer, self._drawn.well
@@ -150,10 +155,12 @@ class TrueError:
             cells = np.flatnonzero((near == pattern).all(axis=1) & ~wet)
             yield cells, towards(self._kind, tuple(pattern))
 
-    def _add_robin_sides(self, corners, tag, side):
-        """Add those cells whose side, with these corners, has the tag."""
+    def _add_robin_sides(self, corners, tag, side, alpha, at=None):
+        """Add the cells whose side with these corners has the tag, or is parallel `at` a ξ."""
         drawn, dim, ends = self._drawn, self._drawn.dim, corners[:, side]
-        cells = np.flatnonzero(np.isclose(ends[..., (tag - 1) // 2], (tag - 1) % 2).all(axis=1))
+        cells = np.flatnonzero(
+            np.isclose(ends[..., (tag - 1) // 2], at or (tag - 1) % 2).all(axis=1)
+        )
         if not len(cells):
             return
         facet = basix.cell.subentity_types(self._kind)[dim - 1][0]
@@ -164,10 +171,14 @@ class TrueError:
         tangents = patch.jacobians @ axes.T
         ds = (np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights).ravel()
         normals = drawn.shape.normal(patch.xi, tag).T
-        alphas = drawn.robin[tag](ends[cells].reshape(-1, dim).T).reshape(-1, len(side))
+        alphas = alpha(ends[cells].reshape(-1, dim).T).reshape(-1, len(side))
         in_norm = (alphas.max(axis=1) < WIDEST_RANGE * alphas.min(axis=1)).repeat(len(weights))
-        self._exchanges.append((patch, ds * drawn.robin[tag](patch.xi)))
-        weights = (in_norm * ds / drawn.robin[tag](patch.xi))[:, None, None]
+        if at:  # a continuous function misses the whole drop, which is the flow over α
+            in_norm[:], flows = True, (patch.exact.reshape(-1, dim) * normals).sum(axis=1)
+            self._missed_drops += flows**2 @ (ds / alpha(patch.xi))
+        else:
+            self._exchanges.append((patch, ds * alpha(patch.xi)))
+        weights = (in_norm * ds / alpha(patch.xi))[:, None, None]
         self._robin.append((patch, weights * normals[:, :, None] * normals[:, None]))
 
     def __call__(self, flux):
@@ -191,7 +202,7 @@ class TrueError:
 
     def of_scalar(self, u_h):
         """The error of a Lagrange function, in the norm with K, c and α."""
-        drawn, V, square = self._drawn, u_h.function_space, 0.0
+        drawn, V, square = self._drawn, u_h.function_space, self._missed_drops
         element, coefficients = V.element.basix_element, u_h.x.array.real[V.dofmap.list]
 
         def errors(patch):

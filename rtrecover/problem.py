@@ -23,6 +23,7 @@ from .equation.boundary import Boundary
 from .equation.data import Data, Reader
 from .equation.equation import Equation
 from .equation.law import read_law
+from .equation.sections import downstream_shares
 from .equation.wells import Well, read_wells
 from .parallel.errors import collective
 from .parallel.warning import WarningScope, warn
@@ -93,6 +94,8 @@ class MixedProblem:
             rate by their conductivity across it times its length in them.
         body_force: A vector.
         cell_tags: The tags that data of the form ``{tag: data}`` refers to.
+        contact: ``{facet tag: conductance}`` on inner facets. The flow across them is the
+            conductance times the jump in u. Zero makes a wall.
         solver: ``"direct"`` or ``"iterative"`` for the hybridised system, ``"saddle-point"``, or
             ``"auto"`` for the fastest that succeeds.
     """
@@ -116,11 +119,17 @@ class MixedProblem:
         body_force: Data | None = None,
         cell_tags: MeshTags | None = None,
         solver: str = "auto",
+        contact: Mapping[Any, Data] | None = None,
     ) -> None:
         _check_space(mesh, degree)
         settings = read_settings(mesh.comm, solver, petsc_options)
         read = Reader(mesh, default_scalar_type, cell_tags)
-        conditions: Any = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
+        conditions: Any = {
+            "dirichlet": dirichlet,
+            "neumann": neumann,
+            "robin": robin,
+            "contact": contact,
+        }
         self._mesh, self._warnings = mesh, WarningScope()
         cells = Region.whole(mesh)
         self._equation = Equation(
@@ -176,16 +185,23 @@ class MixedProblem:
         return flux, scalar
 
     @_public
-    def inflow(self, tag: Any) -> Any:
+    def inflow(self, tag: Any, into: Any = None) -> Any:
         """∫ p·n in the last solve: the heat or fluid that enters through some facets. Collective.
 
         Args:
-            tag: A facet tag, a tuple of them, or a physical group. On inner facets, which must
-                have a condition, both sides count.
+            tag: A facet tag, a tuple of them, or a physical group. On inner facets with a
+                condition, both sides count.
+            into: For any other inner facets, the sense in which the flow of −p across them counts:
+                a direction, or the tag of the cells that it enters. Several tags go in a set.
         """
-        sides = self._equation.boundary.sides_of(tag, "inflow")
-        flows = self._solved().flux[:, self._equation.rt.on_sides[:, 0]]
-        return self._mesh.comm.allreduce(flows[sides].sum().item())
+        equation, boundary = self._equation, self._equation.boundary
+        if into is None:
+            shares = boundary.sides_of(tag, "inflow")
+        else:
+            tagged = boundary.tagged_sides(tag, "inflow")
+            shares = downstream_shares(equation.cells, tagged, into, self._cell_tags)
+        flows = self._solved().flux[:, equation.rt.on_sides[:, 0]]
+        return self._mesh.comm.allreduce((shares * flows).sum().item())
 
     @_public
     def recover(
@@ -277,6 +293,7 @@ class MixedProblem:
             scalar: The scalar that goes with it; by default that of the last solve. Without a
                 flux: any continuous function u_h, such as a Lagrange solution. The bounds are
                 then those of w = u − u_h, in the norm (∫ K∇w·∇w + ∫ c w² + ∫_Robin α w²)^½.
+                A contact adds its conductance times the squared jump of w.
 
         Raises:
             ValueError: For a drift, a negative reaction, or coefficients that are not real,

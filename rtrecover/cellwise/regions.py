@@ -45,6 +45,12 @@ class Region:
         members, sides = np.nonzero(marks)
         return replace(self, cells=self.cells[members], sides=sides)
 
+    def marks(self) -> np.ndarray:
+        """(cell, side) Whether that side of an owned cell is a member."""
+        marks = np.zeros((len(self.geometry.cells), len(self.geometry.reference.sides)), bool)
+        marks[self.cells, self.sides] = True
+        return marks
+
     def among(self, marks: np.ndarray) -> np.ndarray:
         """(member) The entries of marks[cell, side]."""
         return marks[self.cells, self.sides]

@@ -10,9 +10,12 @@ plus a term on each side of the boundary:
     Dirichlet  − τ·n d − σ·n d*
     Robin      − τ·n d − σ·n d* + σ·n τ·n / α,   or − α d d* where α fades.
 
+On a contact, d is the drop from the mid value. It has the first form, or as a wall the second.
 These forms hold for the polynomial parts of s and t. They contain no large factor α, and meet what
 the potentials have beyond their polynomials only in products with a misfit.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +29,25 @@ from .residual import add_given_flow, add_reaction, add_sources, steepest
 from .sums import Sum
 
 
+class _End(NamedTuple):
+    """A pair on a part of the boundary, with the given u, the ambient or the mid value."""
+
+    pair: Pair
+    given: Field
+
+    @classmethod
+    def of(cls, pair: Pair, part: BoundaryPart, value: Field) -> "_End":
+        s = pair.potential
+        return cls(
+            pair, s.jumps.mid_value(s.local) if s.jumps and part.kind == "contact" else value
+        )
+
+    @property
+    def fields(self) -> tuple[Field, Field, Field]:
+        """What is given, the potential and the outflow, which includes the area's density."""
+        return self.given, self.pair.potential.polynomial, self.pair.solution.outflow()
+
+
 def find_centre(primal: Pair, dual: Pair, boundary_values: Field) -> Sum:
     """All terms, for a dual problem with these values on the boundary. Collective."""
     total, boundary = Sum(primal.solution, dual.solution), primal.solution.equation.boundary
@@ -34,14 +56,15 @@ def find_centre(primal: Pair, dual: Pair, boundary_values: Field) -> Sum:
     add_reaction(total, primal, dual.potential)
     _add_law(total, primal, dual)
     for part, in_norm in boundary.by_part(primal.solution.loads.conditions.in_norm):
+        ends = _End.of(primal, part, part.value), _End.of(dual, part, boundary_values)
         if part.kind == "neumann":
             add_given_flow(total, part, boundary_values, dual.potential.polynomial)
         elif part.kind == "dirichlet":
-            _add_drops(total, part, part.region, primal, dual, boundary_values)
+            _add_drops(total, part.region, *ends)
         else:
-            _add_drops(total, part, part.region[in_norm], primal, dual, boundary_values)
+            _add_drops(total, part.region[in_norm], *ends)
             _add_film(total, part, part.region[in_norm], primal, dual)
-            _add_fading(total, part, part.region[~in_norm], primal, dual, boundary_values)
+            _add_fading(total, part, part.region[~in_norm], *ends)
     return total
 
 
@@ -80,14 +103,7 @@ def _add_law(total: Sum, primal: Pair, dual: Pair) -> None:
     )
 
 
-def _side_fields(pair: Pair, boundary_values: Field) -> tuple[Field, Field, Field]:
-    """The boundary values, the potential and the outflow, which includes the area's density."""
-    return boundary_values, pair.potential.polynomial, pair.solution.outflow()
-
-
-def _add_drops(
-    total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual: Pair, values: Field
-) -> None:
+def _add_drops(total: Sum, region: Region, primal: _End, dual: _End) -> None:
     """−⟨τ·n, d⟩ − ⟨σ·n, d*⟩."""
 
     def density(_: QuadraturePoints, *samples: np.ndarray) -> tuple:
@@ -95,10 +111,10 @@ def _add_drops(
         size = abs(tau) * (abs(given) + abs(s)) + abs(sigma) * (abs(given_dual) + abs(t))
         return tau * (s - given) + sigma * (t - given_dual), size
 
-    fields = *_side_fields(primal, part.value), *_side_fields(dual, values)
-    degree = part.value.degree
-    highest = None if degree is None else max(degree, primal.potential.basis.degree)
-    total.integrate(region, [highest, primal.solution.equation.degree], density, *fields)
+    degree, pair = primal.given.degree, primal.pair
+    highest = None if degree is None else max(degree, pair.potential.basis.degree)
+    degrees = [highest, pair.solution.equation.degree]
+    total.integrate(region, degrees, density, *primal.fields, *dual.fields)
 
 
 def _add_film(total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual: Pair) -> None:
@@ -114,14 +130,14 @@ def _add_film(total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual
     total.integrate(region, degrees, density, alpha, *outflows, inverted=alpha)
 
 
-def _add_fading(
-    total: Sum, part: BoundaryPart, region: Region, primal: Pair, dual: Pair, values: Field
-) -> None:
+def _add_fading(total: Sum, part: BoundaryPart, region: Region, primal: _End, dual: _End) -> None:
     """−⟨α d, d*⟩. On a side where a potential is stiff, its d meets the other outflow instead."""
 
     def density(qp: QuadraturePoints, alpha: np.ndarray, *samples: np.ndarray) -> tuple:
         given, s, sigma, given_dual, t, tau = samples
-        stiff, stiff_dual = (p.potential.stiff[qp.cells, qp.side, None] for p in (primal, dual))
+        stiff, stiff_dual = (
+            p.pair.potential.stiff[qp.cells, qp.side, None] for p in (primal, dual)
+        )
         d, d_dual = given - s, given_dual - t
         flow = np.where(stiff, 0, alpha * qp.measure * d)
         flow_dual = np.where(stiff_dual, 0, alpha * qp.measure * d_dual)
@@ -130,5 +146,4 @@ def _add_fading(
         size = (abs(tau) + abs(flow_dual)) * (abs(given) + abs(s))
         return -integrand, size + (abs(sigma) + abs(flow)) * (abs(given_dual) + abs(t))
 
-    fields = *_side_fields(primal, part.value), *_side_fields(dual, values)
-    total.integrate(region, [None], density, part.coefficient, *fields)
+    total.integrate(region, [None], density, part.coefficient, *primal.fields, *dual.fields)

@@ -21,9 +21,10 @@ from dolfinx.mesh import Mesh
 from ..algebra import tensors
 from ..bridge.spaces import same_mesh
 from ..bridge.topology import reference_of
+from ..cellwise.fields import Field
 from ..cellwise.functions import updated_ghosts
-from ..cellwise.gluing import Gluing
 from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
 from ..equation.data import Reader
 from ..equation.equation import Equation
 from ..parallel.errors import together
@@ -163,7 +164,7 @@ def _differences(pair: Pair, scalar: fem.Function) -> tuple[Potential, Potential
     field = Reader(equation.mesh, equation.dtype)(scalar, "scalar")
     values = equation.cells.map(at_nodes, lambda _, u_h: u_h, field)
     # A node's cells agree on its value up to rounding. The residual needs them to agree exactly.
-    nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
+    nodes = s.nodes
     d = nodes.gather(nodes.assemble(s.local - values) / nodes.assemble(np.ones(values.shape)))
     d_1 = np.where(s.lifting.fixed[nodes.numbers], d, 0)
     d_0 = s._replace(local=d - d_1)
@@ -172,7 +173,7 @@ def _differences(pair: Pair, scalar: fem.Function) -> tuple[Potential, Potential
 
 
 def _squared_norm(solution: Solution, w: Potential) -> Sum:
-    """A(w, w) = ∫ K∇w·∇w + ∫ c w² + ∫_Robin α w²."""
+    """A(w, w) = ∫ K∇w·∇w + ∫ c w² + ∫_Robin α w² + ∫_contacts α (drop of w)²."""
     equation, total = solution.equation, Sum(solution)
 
     def of_gradient(qp: QuadraturePoints, diffusion: np.ndarray) -> tuple:
@@ -185,11 +186,15 @@ def _squared_norm(solution: Solution, w: Potential) -> Sum:
 
     cells, diffusion = equation.cells, equation.law.diffusion
     total.integrate(cells, [diffusion.degree, 2 * w.basis.gradient.degree], of_gradient, diffusion)
-    weighted = [(part.region, part.coefficient) for part in equation.boundary.of_kind("robin")]
-    for region, coefficient in [(cells, equation.reaction), *weighted]:
+    weighted: list[tuple[Region, Field | None, Field]] = [(cells, equation.reaction, w.polynomial)]
+    for part in equation.boundary.of_kind("robin", "contact"):
+        weighted.append(
+            (part.region, part.coefficient, w.polynomial if part.kind == "robin" else w.drop())
+        )
+    for region, coefficient, values in weighted:
         if coefficient:
             degrees = [coefficient.degree, 2 * w.basis.degree]
-            total.integrate(region, degrees, of_values, coefficient, w.polynomial)
+            total.integrate(region, degrees, of_values, coefficient, values)
     return total
 
 

@@ -4,7 +4,8 @@ If t vanishes on the Dirichlet sides, the residual is the energy product of u �
 
     (f, t) − (c s, t) − (K (∇s − g), ∇t) + ⟨g_N, t⟩ + ⟨α (ambient − s), t⟩.
 
-Here s and t are the polynomial parts of two potentials. Each sum keeps the real part.
+On contacts, the last term is −⟨α (drop of s), drop of t⟩. Here s and t are the polynomial parts
+of two potentials. Each sum keeps the real part.
 """
 
 import numpy as np
@@ -32,6 +33,8 @@ def find_residual(pair: Pair, t: Potential) -> Sum:
         add_given_flow(total, part, ZERO, t.polynomial)
     for part in boundary.of_kind("robin"):
         _add_exchange(total, part, pair.potential, t)
+    for part in boundary.of_kind("contact"):
+        _add_contact(total, part, pair.potential, t)
     return total
 
 
@@ -120,3 +123,16 @@ def _add_exchange(total: Sum, part: BoundaryPart, s: Potential, t: Potential) ->
 
     fields = part.coefficient, part.value, s.polynomial, t.polynomial
     total.integrate(part.region, [None], density, *fields)
+
+
+def _add_contact(total: Sum, part: BoundaryPart, s: Potential, t: Potential) -> None:
+    """−⟨α (drop of s), drop of t⟩ on both sides of some contacts."""
+
+    def density(qp: QuadraturePoints, alpha: np.ndarray, *values: np.ndarray) -> tuple:
+        drop, s, other_drop = values
+        weights = alpha * other_drop * qp.measure
+        return -weights * drop, abs(weights) * (abs(drop) + abs(s))
+
+    total.integrate(
+        part.region, [None], density, part.coefficient, s.drop(), s.polynomial, t.drop()
+    )

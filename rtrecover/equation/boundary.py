@@ -1,6 +1,7 @@
 """Which condition holds on which sides of the cells.
 
-An inner facet with a condition is a slit: each of its two sides is a piece of boundary.
+An inner facet with a condition is a slit: each of its two sides is a piece of boundary. The two
+sides of a contact are listed with the boundary too, but they stay joined; see `contacts`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
 
 from ..bridge import topology
 from ..bridge.sharing import shared_space
@@ -20,16 +22,20 @@ from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_unlike
 from ..parallel.warning import warn
+from .contacts import Contacts, HalfContact
 from .data import SCALAR_OR_VECTOR, Data, Reader
 from .tags import TaggedValue, entries_at, listed, tags_in
 
-Kind = Literal["dirichlet", "neumann", "robin"]
+Kind = Literal["dirichlet", "neumann", "robin", "contact"]
 
 _UNNAMED = TaggedValue([], "dirichlet", 0.0)  # no tags stand for the rest of the boundary
 
 
 class BoundaryPart(NamedTuple):
-    """Sides with one condition: u = value, p·n = value, or p·n = coefficient (value − u)."""
+    """Sides with one condition: u = value, p·n = value, or p·n = coefficient (value − u).
+
+    A contact has the last form. Its value is zero, since the mid value is an unknown.
+    """
 
     kind: str
     region: Region
@@ -43,7 +49,9 @@ class Boundary:
     Attributes:
         parts: The same number on all ranks.
         region: The sides of all parts, one part after another.
-        slits: The local numbers of the inner facets with a condition.
+        is_contact: (side of the region) Whether it is one of a contact.
+        contacts: Pairs those sides; None if the problem has none.
+        slits: The local numbers of the inner facets with any other condition.
         facets: Numbers the cells' sides: alike across an inner facet, but not across a slit.
     """
 
@@ -71,10 +79,20 @@ class Boundary:
         self.parts = [part for part in parts if part.region.count()] or parts[:1]
         self.region = everything[np.argsort(entries, kind="stable")]
 
-        self.slits = np.flatnonzero((entry >= 0) & ~outer)
-        self.facets = Gluing(topology.index_map(msh, dim - 1), 1, self._sides)
+        # The appended entry is that of the facets without a condition.
+        in_contact = np.array([*(each.name == "contact" for each in conditions), False])[entry]
+        self.is_contact, self.contacts = in_contact[self.region.among(self._sides)], None
+        facet_map = topology.index_map(msh, dim - 1)
+        if self.of_kind("contact"):
+            sides = self.region[self.is_contact]
+            _refuse_outer_contacts(sides[outer[sides.among(self._sides)]])
+            facets = np.flatnonzero(in_contact)
+            self.contacts = Contacts(msh.comm, facet_map, facets, sides.among(self._sides))
+
+        self.slits = np.flatnonzero((entry >= 0) & ~outer & ~in_contact)
+        self.facets = Gluing(facet_map, 1, self._sides)
         if msh.comm.allreduce(len(self.slits)):
-            self.facets = Gluing.of(self.space("RT", 1))
+            self.facets = Gluing.of(self.joined_space("RT", 1))
 
     def of_kind(self, *kinds: Kind) -> list[BoundaryPart]:
         """The parts with one of these conditions."""
@@ -85,15 +103,18 @@ class Boundary:
         ends = np.cumsum([len(part.region) for part in self.parts])
         return zip(self.parts, np.split(values, ends[:-1]), strict=True)
 
-    def space(self, family: str, degree: int) -> fem.FunctionSpace:
-        """A space that is conforming, except across the slits. Collective."""
+    def space(self, family: str, degree: int, joined: ArrayLike = ()) -> fem.FunctionSpace:
+        """A space that is two-sided on the slits, and on the contacts but those ``joined``."""
+        parted = np.setdiff1d(self.contacts.facets, joined) if self.contacts else self.slits[:0]
+        return shared_space(self._mesh, family, degree, slits=np.union1d(self.slits, parted))
+
+    def joined_space(self, family: str, degree: int) -> fem.FunctionSpace:
+        """A space that is two-sided on the slits alone."""
         return shared_space(self._mesh, family, degree, slits=self.slits)
 
-    def marks(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(cell, side) Whether the side is in ``region[chosen]``."""
-        marks = np.zeros(self._sides.shape, dtype=bool)
-        marks[self.region.cells[chosen], self.region.sides[chosen]] = True  # type: ignore[index]
-        return marks
+    def marks(self, chosen: np.ndarray | None = None) -> np.ndarray:
+        """(cell, side) Whether the side is in ``region[chosen]``; by default, has no twin."""
+        return self.region[~self.is_contact if chosen is None else chosen].marks()
 
     def tagged_sides(self, key: object, name: str) -> np.ndarray:
         """(cell, side) Whether the side has this tag."""
@@ -105,8 +126,9 @@ class Boundary:
         sides = self.tagged_sides(key, name)
         if self._mesh.comm.allreduce((sides & ~self.marks()).any(), op=MPI.LOR):
             raise ValueError(
-                f"{name} names inner facets without a condition, where what leaves one cell enters "
-                "the next. Name facets on the boundary, or inner ones that have a condition."
+                f"{name} names inner facets without a condition, or contacts, where what leaves "
+                "one cell enters the next. Name facets on the boundary, or inner ones that have a "
+                "condition. For the flow across, call inflow(tag, into=direction or cell tag)."
             )
         return sides
 
@@ -159,6 +181,14 @@ class Boundary:
             )
 
 
+def _refuse_outer_contacts(outer: Region) -> None:
+    if outer.count():
+        raise ValueError(
+            f"contact names {outer.describe()}, on the boundary. A contact lies between two cells: "
+            "join the two bodies' meshes there. For an exchange with the outside, use robin."
+        )
+
+
 def _facet_tags(msh: Mesh, tags: MeshTags, outer: np.ndarray) -> np.ndarray:
     """(facet, layer) The tags. A background tag, as from ``np.zeros``, makes no slits."""
     table = tag_table(msh, tags, msh.topology.dim - 1, "facet_tags")
@@ -175,6 +205,8 @@ def _conditions(given: Mapping[Kind, Data], dim: int) -> list[TaggedValue]:
         if data is None:
             continue
         for key, value in data.items() if isinstance(data, Mapping) else [(None, data)]:
+            if kind == "contact" and key is None:
+                raise TypeError("contact must be a dict {facet tag: conductance}.")
             tags = [] if key is None else tags_in(key, dim, kind)
             for tag in set(tags) or [None]:
                 if tag in kinds:
@@ -198,6 +230,8 @@ def _part(condition: TaggedValue, region: Region, read: Reader) -> BoundaryPart:
         return BoundaryPart(kind, region, read(value, name), None)
     if kind == "neumann":
         return BoundaryPart(kind, region, read(value, name, SCALAR_OR_VECTOR), None)
+    if kind == "contact":
+        return BoundaryPart(kind, region, read(0.0, name), HalfContact(read(value, name)))
     if not (isinstance(value, list | tuple) and len(value) == 2):
         raise TypeError(f"{name} must be a pair (coefficient, ambient), not {value!r}.")
     coefficient = read(value[0], f"the coefficient of {name}")

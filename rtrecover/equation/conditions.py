@@ -10,12 +10,14 @@ from ..cellwise.integration import exactness, integrate
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region, with_rows
 from ..cellwise.resolution import report_unresolved
+from ..parallel.warning import warn
 from ..reference.fluxes import FluxBasis
 from ..reference.polynomials import Polynomials, legendre, pairings
 from ..reference.rules import with_probes
 from .boundary import Boundary, BoundaryPart
 
 _WIDEST_RANGE = 100  # of a Robin coefficient α on one side; beyond it, α fades there
+_WIDEST_ON_A_CONTACT = 1e6  # beyond it, a contact is a wall
 _FAINTEST = 1e-8  # a floor for α, as a share of its peak on the side, that keeps its mass regular
 _NO_EXCHANGE = 1e-150  # a coefficient times an area, below which the inverse would overflow
 _ROUNDING = 1e-13  # of α's largest value on a part of the boundary
@@ -26,7 +28,8 @@ class BoundaryConditions(NamedTuple):
 
     A Robin condition is tested in the form u = ambient − p·n / α, which makes the flux the best one
     in the energy norm. Where α fades on a side, that form would shut the whole side. There the
-    condition is tested as p·n = α (ambient − u), and the norm has no term.
+    condition is tested as p·n = α (ambient − u), and the norm has no term. A contact has only the
+    first form. Where its α falls to zero, both of its sides are walls.
 
     Attributes:
         region: The sides.
@@ -108,7 +111,27 @@ def sample_conditions(boundary: Boundary, degree: int, dtype: np.dtype) -> Bound
     ]
     columns = zip(*(part[1:] for part in parts), strict=True)
     conditions = BoundaryConditions(boundary.region, *map(np.concatenate, columns))
-    return conditions._replace(moments=conditions.moments.astype(dtype))
+    conditions = conditions._replace(moments=conditions.moments.astype(dtype))
+    return _with_walls(conditions, boundary) if boundary.contacts else conditions
+
+
+def _with_walls(conditions: BoundaryConditions, boundary: Boundary) -> BoundaryConditions:
+    """Shut both sides of each contact whose conductance is zero somewhere. Collective."""
+    assert boundary.contacts
+    rows, shut = boundary.is_contact, conditions.neumann.copy()
+    if (partly := conditions.region[rows & conditions.fading]).count():
+        warn(
+            boundary.region.mesh.comm,
+            "partial contact",
+            f"The contact's conductance falls to zero within {partly.describe()}, counting both "
+            "sides. Nothing flows across those. Let the mesh follow the edge of the contact.",
+        )
+    shut[rows] = boundary.contacts.on_both(~conditions.in_norm[rows] * 1) > 0
+    resistance = np.where(shut[:, None, None], 0, conditions.resistance)
+    fading = conditions.fading & ~rows
+    return conditions._replace(
+        neumann=shut, robin=conditions.robin & ~shut, fading=fading, resistance=resistance
+    )
 
 
 def _given(part: BoundaryPart, tests: Polynomials) -> BoundaryConditions:
@@ -175,7 +198,8 @@ def _robin(part: BoundaryPart, alpha: Field, tests: Polynomials) -> BoundaryCond
     rounding = _ROUNDING * region.mesh.comm.allreduce(largest.max(initial=0), op=max)
     is_rounding = (largest < rounding) & _has_other_sign(region, lowest, highest)
     wall = is_rounding | (abs(transfer[:, 0, 0]) < _NO_EXCHANGE)
-    fading = ~wall & (largest > _WIDEST_RANGE * least)
+    widest = _WIDEST_ON_A_CONTACT if part.kind == "contact" else _WIDEST_RANGE
+    fading = ~wall & (largest > widest * least)
     steady = ~wall & ~fading
 
     degree = exactness(region, most, 2 * tests.degree, alpha.inverse_degree)

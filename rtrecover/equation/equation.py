@@ -59,7 +59,7 @@ class Equation:
         return for_unit_rates(self.well_sources, self.cells, self.law.diffusion)
 
     def follow_mesh(self) -> None:
-        """Make ``orientations`` and ``spreads`` anew if the mesh has moved. Collective."""
+        """Make ``orientations`` and ``well_sources`` anew if the mesh has moved. Collective."""
         fingerprint = digest([self.mesh.geometry.x])
         if self.mesh.comm.allreduce(fingerprint != self.fingerprint, op=MPI.LOR):
             check_geometry(self.mesh)

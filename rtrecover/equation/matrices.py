@@ -180,6 +180,7 @@ def _check_robin_signs(
     wrong = conditions.region[suspects]
     if wrong.count():
         raise ValueError(
-            f"The Robin coefficient does not have the diffusion's sign on {wrong.describe()}. The "
-            "condition is p·n = coefficient (ambient − u), with the outward normal."
+            f"The Robin coefficient or contact conductance does not have the diffusion's sign on "
+            f"{wrong.describe()}. The condition is p·n = coefficient (ambient − u), with the "
+            "outward normal."
         )

@@ -12,7 +12,7 @@ from ..equation.data import Reader
 from ..equation.equation import Equation
 from ..equation.loads import Loads
 from ..parallel.errors import refuse_if_any
-from ..reference.fluxes import basis_for, raviart_thomas
+from ..reference.fluxes import FluxBasis, basis_for, raviart_thomas
 from ..solver.discretisation import Discretisation, Solution
 from ..solver.solver import Solver
 from .scalar import check_scalar
@@ -37,7 +37,7 @@ def external_solution(
     check_scalar(scalar, msh)
     refuse_if_any(
         msh.comm,
-        (~facets_of(flux.function_space).shared() & ~equation.boundary.marks()).any(),
+        (~facets_of(flux.function_space).shared() & ~equation.boundary.region.marks()).any(),
         "The flux is two-sided on inner facets where this problem has no condition. Give it the "
         "conditions that the flux was computed with.",
     )
@@ -52,6 +52,8 @@ def external_solution(
         solver, present = Discretisation(equation, solver.settings).update()
         loads = present.loads
     local = read_flux(flux, basis, equation.orientations)
+    if equation.boundary.contacts:
+        _check_contacts(equation, loads, basis, local, flux.dtype)
     field = Reader(msh, equation.dtype)(scalar, "scalar")
     rule = rule_for(
         cells, exactness(cells, equation.exactness, equation.degree, field.degree), field
@@ -60,6 +62,25 @@ def external_solution(
     return Solution(
         equation, solver, loads, local.astype(equation.dtype), means.astype(equation.dtype)
     )
+
+
+def _check_contacts(
+    equation: Equation, loads: Loads, basis: FluxBasis, local: np.ndarray, dtype: np.dtype
+) -> None:
+    """Refuse a flux whose two sides differ at a contact, or that passes a wall. Collective."""
+    boundary, on_sides = equation.boundary, local[:, basis.on_sides]
+    traces = equation.orientations.side_gluing(boundary.facets, basis, slice(None), outward=False)
+    sums = traces.gather(traces.assemble(on_sides.reshape(len(local), traces.width)))
+    is_wall = boundary.marks(loads.conditions.neumann)[..., None]
+    flaws = abs(np.where(is_wall, on_sides, sums.reshape(on_sides.shape))).max(axis=2)
+    largest = equation.mesh.comm.allreduce(abs(local).max(initial=0), op=max)
+    sides = boundary.region[boundary.is_contact]
+    if (wrong := sides[sides.among(flaws) > 1e4 * np.finfo(dtype).eps * largest]).count():
+        raise ValueError(
+            f"The flux does not fit the contact on {wrong.describe()}: what leaves one side must "
+            "enter the other, and be zero where the conductance is. Give the problem the "
+            "conditions that the flux was computed with."
+        )
 
 
 def _check_divergence(flux: fem.Function, equation: Equation) -> None:

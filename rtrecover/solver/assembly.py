@@ -55,7 +55,12 @@ def assemble_matrix(
 
 
 def assemble_interpolation(
-    comm: MPI.Comm, fine: Gluing, coarse: Gluing, table: np.ndarray, weights: np.ndarray
+    comm: MPI.Comm,
+    fine: Gluing,
+    coarse: Gluing,
+    table: np.ndarray,
+    weights: np.ndarray,
+    two_sided: bool = False,
 ) -> "PETSc.Mat":
     """The matrix that takes a coarse vector to a fine one: a weighted mean over cells. Collective.
 
@@ -65,11 +70,12 @@ def assemble_interpolation(
         coarse: Numbers the columns, one in a block.
         table: (fine coefficient, coarse coefficient) The interpolation within any cell.
         weights: (cell, block of the fine vector) They add up to one over the block's cells.
+        two_sided: Whether two cells that share a fine block may have different coarse ones there.
     """
     from petsc4py import PETSc
 
     sizes = [(each.owned, each.block * each.index_map.size_global) for each in (fine, coarse)]
-    columns_in_row = max(table.shape[1], 2)  # those of one cell, or one from each of two
+    columns_in_row = table.shape[1] * (2 if two_sided or table.shape[1] == 1 else 1)
     room = np.minimum(columns_in_row, [coarse.owned, sizes[1][1] - coarse.owned]).tolist()
     matrix = PETSc.Mat().createAIJ(sizes, nnz=tuple(room), comm=comm)
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)

@@ -65,11 +65,20 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
     equation, cell = system.equation, system.equation.reference
     corners = topology.entities_of_cells(equation.mesh, 0)[equation.cells.cells]
     vertices = Gluing(topology.index_map(equation.mesh, 0), 1, corners)
+    if equation.boundary.contacts:  # u jumps there
+        vertices = Gluing.of(equation.boundary.space("Lagrange", 1))
     rule, tests = gauss(cell.facet, equation.degree), legendre(cell.facet, equation.degree - 1)
     hats = (cell.hats(cell.on_side(rule.points, side)) for side in range(len(cell.sides)))
     moments = chop(np.vstack([tests.moments(each.T, rule).T for each in hats]))
     halves = np.broadcast_to(0.5, system.traces.numbers.shape)
-    interpolation = assemble_interpolation(system.comm, system.traces, vertices, moments, halves)
+    interpolation = assemble_interpolation(
+        system.comm,
+        system.traces,
+        vertices,
+        moments,
+        halves,
+        two_sided=bool(equation.boundary.contacts),
+    )
 
     coarse = pc.getOperators()[0].ptap(interpolation)
     # A₀ may be singular, since a vertex may have no inner facet, or the same ones as another.
@@ -103,7 +112,8 @@ def _two_point_matrix(system: System, unknowns: Gluing, series: np.ndarray) -> "
     neighbours = facets.gather(facets.assemble(np.tile(rows + 1.0, sides))) - rows - 2
 
     conductances = 1 / (_LUMPING * series)
-    diagonal = np.where(system.fixed[:, :sides], 0, conductances).sum(axis=1)
+    links = np.where(system.fixed[:, :sides], 0, conductances)
+    diagonal = links.sum(axis=1)
     if system.matrices.reaction is not None:
         diagonal += abs(system.matrices.reaction[:, 0, 0])
     pins = system.floating.pins
@@ -114,9 +124,7 @@ def _two_point_matrix(system: System, unknowns: Gluing, series: np.ndarray) -> "
     matrix = PETSc.Mat().createAIJ((size, size), nnz=room, comm=system.comm)
     if count:
         columns = np.hstack([rows, neighbours]).astype(PETSc.IntType)
-        values = (system.scale * np.column_stack([diagonal, -conductances])).astype(
-            PETSc.ScalarType
-        )
+        values = (system.scale * np.column_stack([diagonal, -links])).astype(PETSc.ScalarType)
         matrix.setValuesRCV(rows.astype(PETSc.IntType), columns, values, addv=True)
     matrix.assemble()
     matrix.setOption(PETSc.Mat.Option.SPD, True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..bridge.parts import connected_parts
 from ..cellwise.fields import Uniform
+from ..equation.conditions import BoundaryConditions
 from ..equation.equation import Equation
 from ..equation.loads import gross_flows, scalar_moments
 from ..parallel.warning import warn
@@ -19,6 +20,7 @@ class FloatingParts:
 
     Args:
         equation: Gives the mesh and its slits.
+        conditions: Say which contacts are walls.
         anchored: (cell) Whether a condition or a reaction ties u to a value there.
         conductances: (cell) How readily fluid passes through.
 
@@ -27,9 +29,19 @@ class FloatingParts:
         pins: One cell in each, over all ranks, whose mean is held while solving.
     """
 
-    def __init__(self, equation: Equation, anchored: np.ndarray, conductances: np.ndarray) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        conditions: BoundaryConditions,
+        anchored: np.ndarray,
+        conductances: np.ndarray,
+    ) -> None:
         self._equation, self._comm = equation, equation.mesh.comm
-        parts, count = connected_parts(equation.mesh, equation.boundary.slits)
+        boundary, cuts = equation.boundary, equation.boundary.slits
+        if boundary.contacts:
+            walls = boundary.contacts.on_facets(1 * conditions.neumann[boundary.is_contact])
+            cuts = np.append(cuts, boundary.contacts.facets[walls > 0])
+        parts, count = connected_parts(equation.mesh, cuts)
         floats = self._comm.allreduce(np.bincount(parts[anchored], minlength=count)) == 0
         self.count = int(floats.sum())
         self.pins = self._members = np.flatnonzero(floats[parts])

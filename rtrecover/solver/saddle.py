@@ -27,7 +27,7 @@ class SaddlePoint:
 
     def __init__(self, system: System, route: Route, typed: tuple[str, ...]) -> None:
         equation, (cells, size) = system.equation, system.fixed.shape
-        V = equation.boundary.space("RT", equation.degree)
+        V = equation.boundary.joined_space("RT", equation.degree)
         fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
         self._system, self._unknowns = system, fluxes.with_own(size - system.fluxes)
         # Pivots must not depend on the units. A user's own preconditioner gets the plain system.

@@ -47,11 +47,11 @@ class System:
         self.comm, self.orientations = equation.mesh.comm, equation.orientations
         boundary, rt = equation.boundary, equation.rt
         traces = self.orientations.side_gluing(boundary.facets, rt, slice(None), outward=False)
-        self.traces = traces.without(boundary.marks())
+        self.traces = traces.without(boundary.marks(~boundary.is_contact | conditions.neumann))
         self.unknowns = traces.block * traces.index_map.size_global
         self.fluxes = len(rt)
         self._divergence = rt.functions.divergence
-        # A Robin condition adds the term ⟨p·n / α, q·n⟩ to M.
+        # A Robin condition, or a contact, adds the term ⟨p·n / α, q·n⟩ to M.
         self._on_robin = conditions.dofs_on(rt, conditions.robin)
         self._robin = conditions.resistances(rt)
 
@@ -60,14 +60,14 @@ class System:
         self.scale = 2.0 ** -np.frexp(least)[1]
         self.largest_conductance = self.comm.allreduce(conductances.max(initial=0), op=MPI.MAX)
 
-        anchored = boundary.marks(~conditions.neumann).any(axis=1)
+        anchored = boundary.marks(~conditions.neumann & ~boundary.is_contact).any(axis=1)
         reactions = np.zeros(len(conductances))
         if matrices.reaction is not None:
             anchored |= matrices.reaction.any(axis=(1, 2))
             reactions = abs(matrices.reaction[:, 0, 0])
         self._weights = Weights(resistances, conductances + reactions, reactions)
 
-        self.floating = FloatingParts(equation, anchored, conductances)
+        self.floating = FloatingParts(equation, conditions, anchored, conductances)
         self.fixed = np.zeros((len(anchored), self.fluxes + len(equation.scalars)), dtype=bool)
         self.fixed[conditions.dofs_on(rt, conditions.neumann)] = True
         self.fixed[self.floating.pins, self.fluxes] = True

@@ -83,8 +83,8 @@ class Layer:
             result[chosen] = region[chosen].map(rule, work, *fields)
         return result
 
-    def energy(self, solution: Solution) -> np.ndarray:
-        """(cell) ‖∇z‖²_K + ½ ‖z‖²_c, and ‖z‖²_α on the other Robin sides. Collective."""
+    def energy(self, solution: Solution, stiff: np.ndarray) -> np.ndarray:
+        """(cell) ‖∇z‖²_K + ½ ‖z‖²_c, and ‖z‖²_α on other Robin sides and contacts. Collective."""
         equation, reached = solution.equation, self.gap.any(axis=1)
 
         def inside(
@@ -99,8 +99,9 @@ class Layer:
 
         energies, fields = np.zeros(len(reached)), (equation.law.diffusion, equation.reaction)
         energies[reached] = self.integrate(equation.cells[reached], inside, *fields)
-        for part in equation.boundary.of_kind("robin"):
-            region = part.region[reached[part.region.cells] & ~part.region.among(self.sides)]
+        for part in equation.boundary.of_kind("robin", "contact"):
+            without = self.sides if part.kind == "robin" else stiff
+            region = part.region[reached[part.region.cells] & ~part.region.among(without)]
             np.add.at(energies, region.cells, self.integrate(region, on_side, part.coefficient))
         return energies
 
@@ -120,6 +121,7 @@ def find_layer(
     numbers = nodes.numbers[region.cells[:, None], on_side]
     at_junction = lifting.fixed[numbers]
     chosen = conditions.in_norm & ~region.among(stiff) & (biot > _STEEP) & at_junction.any(axis=1)
+    chosen &= ~equation.boundary.is_contact
     if not region[chosen].count():
         return None
 

@@ -47,7 +47,7 @@ def lifting_energy(solution: Solution, s: Potential) -> np.ndarray:
     energies[cells] = equation.cells[cells].map(rule, inside, *fields)
     # In 2D, z vanishes on all sides but those with Dirichlet data.
     side_rule = gauss(reference.facet, 2 * hierarchy.degree + 2)
-    for part in equation.boundary.of_kind("robin") if reference.dim == 3 else ():
+    for part in equation.boundary.of_kind("robin", "contact") if reference.dim == 3 else ():
         region = part.region[np.isin(part.region.cells, cells) & ~part.region.among(s.stiff)]
         np.add.at(energies, region.cells, region.map(side_rule, on_side, part.coefficient))
     norms, unit_norms = np.sqrt(energies).T

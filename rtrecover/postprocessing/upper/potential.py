@@ -6,7 +6,6 @@ nodes, and then improved by conjugate gradients on the terms of the bound that s
     ‖p_h − K (∇s − g)‖²_(1/K) + ‖p_h·n − α (ambient − s)‖²_(1/α) + ½ ‖u_h − P s‖²_c.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,27 +13,24 @@ import numpy as np
 from ...algebra import batched, tensors
 from ...algebra.batched import CellMatrices
 from ...algebra.descent import Map, descend
-from ...cellwise.fields import Combination
+from ...cellwise.fields import Combination, Field
 from ...cellwise.gluing import Gluing
 from ...cellwise.integration import exactness, rule_for
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...equation.boundary import BoundaryPart
 from ...equation.law import conductance
-from ...reference.polynomials import Polynomials, chop, lagrange, pairings
-from ...solver import multigrid
-from ...solver.assembly import assemble_interpolation, assemble_matrix
+from ...reference.polynomials import Polynomials, lagrange, pairings
 from ...solver.discretisation import Solution
-from ...solver.factorisations import storage
-from ...solver.linear import Breakdown, LinearSolver
 from ..operators import CellOperator
 from ..scalar import gradient_load, with_mean
+from .contacts import Jumps
 from .dirichlet import DirichletData
 from .layers import Layer, find_layer
 from .lifting import Lifting, lift
+from .preconditioner import assembled, two_levels
 
 _MOST_STEPS = 150
-_MOST_COARSE_STEPS = 20  # In rough media, a better coarse solution would save no step.
 
 
 class Potential(NamedTuple):
@@ -42,24 +38,34 @@ class Potential(NamedTuple):
 
     Attributes:
         basis: Lagrange's.
+        nodes: Numbers its nodes.
         local: (cell, node) The values.
         lifting: The Dirichlet data's expansion.
-        stiff: (cell, side) Robin sides with so large a coefficient that s takes the ambient.
+        stiff: (cell, side) Robin sides with so large a coefficient that s takes the ambient; and
+            such contacts, across which s does not jump.
         biot: (side of the boundary) α over the cell's conductance; zero without a Robin condition.
         layer: What s has beyond its polynomials, where a Robin side meets other Dirichlet data.
+        jumps: What relates the two sides of the contacts, if there are any.
     """
 
     basis: Polynomials
+    nodes: Gluing
     local: np.ndarray
     lifting: Lifting
     stiff: np.ndarray
     biot: np.ndarray
     layer: Layer | None
+    jumps: Jumps | None
 
     @property
     def polynomial(self) -> Combination:
         """The polynomials, to be sampled."""
         return Combination(self.basis, self.local)
+
+    def drop(self) -> Field:
+        """The mid value less the polynomials, to be sampled on contacts. Collective."""
+        assert self.jumps
+        return self.jumps.drop(self.local)
 
     def gradient(self, qp: QuadraturePoints) -> np.ndarray:
         """(cell, point, axis) That of the polynomials. Differences keep a large level out of it."""
@@ -69,12 +75,20 @@ class Potential(NamedTuple):
 
 def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
-    equation = solution.equation
+    equation, comm = solution.equation, solution.equation.mesh.comm
     basis = lagrange(equation.reference, degree)
-    nodes = Gluing.of(equation.boundary.space("Lagrange", degree))
     conductances, biot = _conductances(solution)
-    stiff = _stiff_sides(solution, degree, biot)
-    lifting, stiff = _boundary_values(solution, nodes, degree, stiff, conductances)
+    for may_be_stiff in (True, False):  # No side is stiff if that would make the values jump.
+        jumps = Jumps(solution, degree, biot, may_be_stiff) if equation.boundary.contacts else None
+        nodes = Gluing.of(
+            equation.boundary.space("Lagrange", degree, jumps.joined if jumps else ())
+        )
+        stiff = _stiff_sides(solution, degree, biot) & may_be_stiff | (
+            jumps.stiff if jumps else False
+        )
+        lifting = _boundary_values(solution, nodes, degree, stiff, conductances)
+        if not (comm.allreduce(stiff.any()) and comm.allreduce(len(lifting.jumps))):
+            break
     layer = find_layer(solution, nodes, degree, lifting, stiff, biot)
     is_fixed, values = (layer.fixed, layer.values) if layer else (lifting.fixed, lifting.values)
 
@@ -97,10 +111,43 @@ def find_potential(solution: Solution, degree: int, negligible: float) -> Potent
 
     free = nodes.without(is_fixed[nodes.numbers])
     operator = CellOperator.of(matrices, *exchanges)
-    apply = _assembled(free, operator)
-    precondition = _preconditioner(solution, free, operator, degree)
+    if jumps:
+        apply, precondition = _with_contacts(solution, basis, jumps, free, operator, local, load)
+    else:
+        apply = assembled(free, operator)
+        precondition = two_levels(solution, free, operator, degree, operator.diagonals())
     step, _ = descend(apply, precondition, free.dot, free.assemble(load), _MOST_STEPS, negligible)
-    return Potential(basis, free.gather(step, add_to=local), lifting, stiff, biot, layer)
+    local = free.gather(step, add_to=local)
+    return Potential(basis, nodes, local, lifting, stiff, biot, layer, jumps)
+
+
+def _with_contacts(
+    solution: Solution,
+    basis: Polynomials,
+    jumps: Jumps,
+    free: Gluing,
+    operator: CellOperator,
+    local: np.ndarray,
+    load: np.ndarray,
+) -> tuple[Map, Map]:
+    """The product and the preconditioner with the contacts. Their residual joins the load."""
+    mid_value = jumps.mid_value(local)
+    parts = [
+        part._replace(value=mid_value) for part in solution.equation.boundary.of_kind("contact")
+    ]
+    terms = [_exchange(solution, part, part.region, basis, local) for part in parts]
+    masses, misfits = map(np.concatenate, zip(*terms, strict=True))
+    jumps.as_load(-misfits, load)
+    in_cells, coupling = assembled(free, operator), jumps.coupling(masses)
+
+    own = operator.diagonals()
+    smooth, diagonals = jumps.continuous_smoother(free, own), own.copy()
+    np.add.at(diagonals, jumps.sides.cells, jumps.diagonals(masses))
+    cycle = two_levels(solution, free, operator, basis.degree, diagonals, jumps)
+    return (
+        lambda x: in_cells(x) + free.assemble(coupling(free.gather(x))),
+        lambda residual: cycle(residual) + smooth(residual),
+    )
 
 
 def _conductances(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -118,16 +165,13 @@ def _stiff_sides(solution: Solution, degree: int, biot: np.ndarray) -> np.ndarra
         polynomial = exactness(part.region, degree, part.value.degree)
         if not polynomial.exact or polynomial.degree > degree:
             own[:] = min(1e14, 100.0**degree)
-    return boundary.marks(biot > limits)
+    return boundary.marks((biot > limits) & ~boundary.is_contact)
 
 
 def _boundary_values(
     solution: Solution, nodes: Gluing, degree: int, stiff: np.ndarray, conductances: np.ndarray
-) -> tuple[Lifting, np.ndarray]:
-    """The expansion of the Dirichlet data and of the ambient on stiff sides; and those sides.
-
-    No side is stiff if that would make the values jump.
-    """
+) -> Lifting:
+    """The expansion of the Dirichlet data, and of the ambient on stiff sides."""
     conditions, given, ambients = solution.loads.conditions, [], []
     for part, own in solution.equation.boundary.by_part(conditions.rough):
         chosen = part.region.among(stiff)
@@ -135,10 +179,7 @@ def _boundary_values(
             given.append(DirichletData(part.region, part.value, own))
         elif part.kind == "robin" and part.region[chosen].count():
             ambients.append(DirichletData(part.region[chosen], part.value, own[chosen]))
-    lifting = lift(given + ambients, nodes, degree, solution.scalar, conductances)
-    if ambients and solution.equation.mesh.comm.allreduce(len(lifting.jumps)):
-        return lift(given, nodes, degree, solution.scalar, conductances), np.zeros_like(stiff)
-    return lifting, stiff
+    return lift(given + ambients, nodes, degree, solution.scalar, conductances)
 
 
 def _fit_cells(
@@ -213,52 +254,3 @@ def _exchange(
     fields = part.coefficient, part.value, solution.fields()[0]
     rule = rule_for(region, exactness(region, solution.equation.exactness, None))
     return region.map(rule, work, *fields)
-
-
-def _assembled(free: Gluing, operator: CellOperator) -> Map:
-    """The product with the global matrix. Collective."""
-    if operator.is_factored:
-        return lambda x: free.assemble(operator(free.gather(x)))
-    return free.operator(operator.matrices.factors)
-
-
-def _preconditioner(solution: Solution, free: Gluing, operator: CellOperator, degree: int) -> Map:
-    """Jacobi's, plus a solve in the continuous functions of degree 1. Collective."""
-    equation = solution.equation
-    comm, cell = equation.mesh.comm, equation.reference
-    scale, corners = solution.solver.system.scale, len(cell.corners)
-    hats = chop(cell.hats(cell.lagrange(degree).points))
-    vertices = Gluing.of(equation.boundary.space("Lagrange", 1))
-    vertices = vertices.without(free.numbers[:, :corners] < 0)
-    shares = 1 / free.assemble(np.ones(free.numbers.shape)).clip(min=1)
-    interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))
-
-    def coarse_matrices(chunk: slice) -> tuple[slice, np.ndarray]:
-        matrices = np.tensordot(operator.dense(chunk) @ hats, scale * hats, (1, 0))
-        batched.diagonals(matrices)[:] *= 1 + 1e-10  # The constant may be free.
-        return chunk, matrices
-
-    pieces = map(coarse_matrices, batched.chunks(len(equation.cells), len(hats) ** 2))
-    size = vertices.index_map.size_global
-    coarse_solver = multigrid.accurate_coarse_solver(comm, cell, size)
-    coarse_solver = {**coarse_solver, "ksp_max_it": _MOST_COARSE_STEPS}
-    coarse = assemble_matrix(comm, vertices, pieces, storage(coarse_solver))
-
-    # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.
-    diagonal = free.assemble(operator.diagonals())
-    diagonal[diagonal == 0] = 1 / scale
-    rows = Gluing(free.index_map, 1, np.arange(free.owned)[:, None])
-    cycle = LinearSolver(
-        assemble_matrix(comm, rows, [(slice(None), scale * diagonal[: free.owned, None, None])]),
-        "rtrecover_bound_",
-        {"ksp_type": "preonly", **multigrid.two_levels("jacobi", coarse_solver)},
-        partial(multigrid.set_coarse_level, interpolation, coarse),
-    )
-
-    def precondition(residual: np.ndarray) -> np.ndarray:
-        try:
-            return free.extend(cycle.solve(scale * residual[: free.owned]))
-        except Breakdown:
-            return residual / diagonal  # The bound holds without the coarse level.
-
-    return precondition

@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
 
     Attributes:
         rho_squared: ‖ρ‖²_(1/K).
-        t_squared: ‖t‖²_(1/α), on the Robin sides that have a term in the norm.
+        t_squared: ‖t‖²_(1/α), on the contacts, and the Robin sides that have a term in the norm.
         fading_squared: ‖v‖²_α, for the part α v of t on the other Robin sides.
         dual: The dual norms of j, of the rest of t, and of what the wells' moments miss.
         r_dual: The dual norm of r₀, where r = c κ + r₀.
@@ -67,7 +67,7 @@ def residual_terms(solution: Solution, balanced: Solution, s: Potential) -> Resi
     t_squared, fading_squared, j_dual, t_efficient = side_terms(solution, balanced, s, inequalities)
     wells_dual = _well_term(solution.equation, inequalities)
     r_dual, r_multiple, r_whole = _r_terms(balanced, s, inequalities)
-    layer_energy = s.layer.energy(solution) if s.layer else 0.0
+    layer_energy = s.layer.energy(solution, s.stiff) if s.layer else 0.0
     return Residuals(
         rho_squared,
         t_squared,

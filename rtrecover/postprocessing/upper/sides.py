@@ -39,11 +39,14 @@ def side_terms(
             if sides[fading].count():
                 terms = _fading_terms(balanced, s, part, sides[fading], inequalities)
                 dual[fading], squares[fading] = terms
+        elif part.kind == "contact":
+            squares[rows] = _contact_term(solution, s, part, in_norm[rows])
 
     def on_cells(values: np.ndarray) -> np.ndarray:
         return np.bincount(sides.cells, values, len(solution.flux))
 
-    t_squared, fading_squared = np.where(in_norm, squares, 0), np.where(in_norm, 0, squares)
+    fades = solution.loads.conditions.fading
+    t_squared, fading_squared = np.where(fades, 0, squares), np.where(fades, squares, 0)
     efficient = np.where(s.biot < 1, t_squared, 0)
     return tuple(map(on_cells, (t_squared, fading_squared, dual, efficient)))
 
@@ -77,6 +80,34 @@ def _t_term(solution: Solution, s: Potential, part: BoundaryPart, region: Region
     if s.layer:
         layered = region.among(s.layer.sides)
         squares[layered] = s.layer.integrate(region[layered], with_layer, *fields)
+    return squares
+
+
+def _contact_term(
+    solution: Solution, s: Potential, part: BoundaryPart, is_open: np.ndarray
+) -> np.ndarray:
+    """(side) ‖t‖²_(1/α), with the mid value for the ambient. On a wall that is ‖drop‖²_α."""
+
+    def across(
+        qp: QuadraturePoints, alpha: np.ndarray, drop: np.ndarray, outflow: np.ndarray
+    ) -> np.ndarray:
+        alpha = alpha * qp.measure
+        return qp.mean(abs(alpha * drop - outflow) ** 2 / abs(alpha))
+
+    def on_wall(qp: QuadraturePoints, alpha: np.ndarray, drop: np.ndarray) -> np.ndarray:
+        return qp.integral(abs(alpha * drop**2))
+
+    region, alpha, drop = part.region, part.coefficient, s.drop()
+    degree, squares = exactness(region, solution.equation.exactness, None), np.zeros(len(region))
+    fields = alpha, drop, solution.outflow()
+    for chosen, integrals in (
+        (
+            is_open,
+            integrate_square(solution, region[is_open], degree, across, *fields, inverted=alpha),
+        ),
+        (~is_open, integrate_square(solution, region[~is_open], degree, on_wall, alpha, drop)),
+    ):
+        squares[chosen] = integrals.values * (1 + integrals.errors(alpha, relative=True))
     return squares
 
 

@@ -1,0 +1,75 @@
+"""The sense in which a flow across some facets is counted."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import MeshTags
+
+from ..bridge import topology
+from ..cellwise.gluing import Gluing
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
+from ..parallel.errors import refuse_if_unlike, together
+from ..reference.rules import gauss
+from .tags import cells_with
+
+_GRAZING = 1e-6  # the cosine below which a direction lies in a facet
+
+
+def downstream_shares(
+    cells: Region, tagged: np.ndarray, into: Any, cell_tags: MeshTags | None
+) -> np.ndarray:
+    """(cell, side) The factors of the sides' inflows, for the facets with tagged[cell, side].
+
+    Args:
+        cells: All owned ones.
+        tagged: Marks both sides of an inner facet.
+        into: A direction; or a cell tag, a set of them or a physical group.
+        cell_tags: The problem's.
+    """
+    msh, dim = cells.mesh, cells.dim
+    of_sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
+    facets = Gluing(topology.index_map(msh, dim - 1), 1, of_sides)
+
+    def on_both(marks: np.ndarray) -> np.ndarray:
+        return facets.gather(facets.assemble(marks.astype(float)))
+
+    is_material = isinstance(into, Real | set | frozenset) or hasattr(into, "tag")
+    refuse_if_unlike(msh.comm, is_material, "into")
+    if not is_material:
+        return _along(cells.sides_where(tagged), into) / on_both(tagged).clip(min=1)
+    key = frozenset(into) if isinstance(into, set) else into
+    entered = tagged & cells_with(key, "into", msh, cell_tags)[:, None]
+    if (unclear := cells.sides_where(tagged & (on_both(entered) != 1))).count():
+        raise ValueError(
+            f"The material that into names lies on both sides, or on neither, of "
+            f"{unclear.describe()}. Name facets on its boundary, or pass a direction."
+        )
+    return entered.astype(float)
+
+
+def _along(sides: Region, given: Any) -> np.ndarray:
+    """(cell, side) 1 where a direction leads into the cell, and −1 where it leads out."""
+    comm, dim = sides.mesh.comm, sides.dim + 1
+    with together(comm):
+        direction = np.asarray(given)
+        is_vector = direction.dtype.kind in "iuf" and direction.shape in ((dim,), (3,))
+        if not (is_vector and np.isfinite(direction).all() and direction[:dim].any()):
+            raise ValueError(
+                f"into is {given!r}. Pass a direction with {dim} components, or a cell tag; for "
+                "several materials, a set of tags."
+            )
+    refuse_if_unlike(comm, direction.tolist(), "into")
+    unit = direction[:dim] / np.linalg.norm(direction[:dim])
+
+    def cosines(qp: QuadraturePoints) -> np.ndarray:
+        return (qp.area_normal @ unit / qp.measure)[:, 0]
+
+    outwards = sides.map(gauss(sides.reference, 0), cosines)
+    if (along := sides[abs(outwards) < _GRAZING]).count():
+        raise ValueError(
+            f"The direction {given!r} lies in {along.describe()}, so it gives them no sense. Pass "
+            "a direction that crosses all of the facets, or the tag of the material behind them."
+        )
+    return sides[outwards < 0].marks().astype(float) - sides[outwards > 0].marks()

@@ -1,5 +1,6 @@
 """One small dense matrix for each cell: arrays with the axes (cell, i, j)."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -51,6 +52,21 @@ class CellMatrices:
 
     def __init__(self, factors: np.ndarray, tables: np.ndarray | None = None) -> None:
         self.factors, self.tables = factors, tables
+
+    @classmethod
+    def of_tensors(cls, tensors: np.ndarray, tables: np.ndarray) -> "CellMatrices":
+        """Σ tensors[cell, a, b] tables[a, b]. Symmetric or diagonal tensors need fewer terms."""
+        factors, kept = [], []
+        for a, b in itertools.combinations_with_replacement(range(len(tables)), 2):
+            upper, lower = tensors[:, a, b], tensors[:, b, a]
+            rounding = 1e-15 * np.sqrt(abs(tensors[:, a, a])) * np.sqrt(abs(tensors[:, b, b]))
+            if not (abs(upper - lower) <= rounding).all():
+                factors += [upper, lower]
+                kept += [tables[a, b], tables[b, a]]
+            elif a == b or (abs(upper) > rounding).any():
+                factors.append(upper)
+                kept.append(tables[a, b] + (tables[b, a] if a != b else 0))
+        return cls(np.column_stack(factors), np.array(kept))
 
     def __getitem__(self, cells: slice) -> np.ndarray:
         factors = self.factors[cells]

@@ -20,7 +20,7 @@ from ..cellwise.integration import Integrals, exactness, integrate
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
-from ..reference.polynomials import Polynomials, pairings
+from ..reference.polynomials import Polynomials, pairings, unit_pairings
 from .conditions import BoundaryConditions
 from .equation import Equation
 from .law import covariant_pullback, resistance
@@ -128,15 +128,17 @@ def flux_mass(cells: Region, diffusion: Field, tests: Polynomials, trials: Polyn
         with np.errstate(invalid="ignore"):
             weights = resistance(qp, values)
             if factored:
-                return weights.reshape(len(weights), dim**2), properties_of(values)
+                return weights[:, 0], properties_of(values)
             tables = tests(qp.points), trials(qp.points)
             return pairings(weights, qp.rule, *tables), properties_of(values)
 
     integrals = integrate(cells, degree, work, diffusion, inverted=diffusion)
     (factors, properties), rule = integrals.values, integrals.rule
-    units = np.eye(dim**2).reshape(-1, 1, dim, dim)
-    tables = pairings(units, rule, tests(rule.points), trials(rule.points)) if factored else None
-    return FluxMass(CellMatrices(factors, tables), check_diffusion(cells, properties), integrals)
+    matrices = CellMatrices(factors)
+    if factored:
+        tables = unit_pairings(rule, tests(rule.points), trials(rule.points))
+        matrices = CellMatrices.of_tensors(factors, tables)
+    return FluxMass(matrices, check_diffusion(cells, properties), integrals)
 
 
 def _drift_pairing(equation: Equation) -> np.ndarray | None:

@@ -27,8 +27,11 @@ from .operators import CellOperator
 from .scalar import raise_scalar
 from .uncertainty import projection_margin
 
-# Iterations on the bubbles' mass matrix: where that is all the work, and as a preconditioner.
-LOCAL_ITERATIONS, _INNER_ITERATIONS = 10, 5
+# Iterations on the bubbles' mass matrix: where that is all the work; as a preconditioner; and as
+# one beside rough companions.
+LOCAL_ITERATIONS, _INNER_ITERATIONS, _ROUGH_ITERATIONS = 10, 5, 3
+_ROUGHLY = 1e-2  # Multigrid reduces a companion's residual by this factor, if that proves enough.
+_KEPT = 0.95  # It is enough if the result has this share of the gain that the steps expected.
 ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
 
 
@@ -73,20 +76,45 @@ class Projection:
             return gain
 
         gain_in_rt = self._project_in_rt(flux)
-        flux_energy = self._solver.system.energy(flux[:, :n])
-        # The error is now orthogonal to RT_k's fields, so only the bubbles' rows count.
-        descent = Descent(self._rows, self._dot_bubbles, self._residual(flux))
-        for step in range(steps):
-            direction = self._search_direction(descent.residual, flux_energy, is_first=step == 0)
-            if not descent.step(direction, converged=ROUNDING**2 * flux_energy):
-                break
-        q, gain = descent.result()
-        self._remove_divergence(q[:, :n], flux[:, :n])
+        q, gain, expected = self._descend(flux, steps, self._solver.route.name == "iterative")
+        if gain < _KEPT * expected:
+            q, gain, _ = self._descend(flux, steps, roughly=False)
         flux += q
         return gain_in_rt + gain
 
+    def _descend(
+        self, flux: np.ndarray, steps: int, roughly: bool
+    ) -> tuple[np.ndarray, float, float]:
+        """The projection q, its ‖q‖², and what that would be if the companions were exact."""
+        n, residual = self._n, self._residual(flux)
+        flux_energy = self._solver.system.energy(flux[:, :n])
+        # The error is orthogonal to RT_k's fields, so only the bubbles' rows count.
+        descent = Descent(self._rows, self._dot_bubbles, residual)
+        iterations = _ROUGH_ITERATIONS if roughly else _INNER_ITERATIONS
+        for step in range(steps):
+            bubbles, energy = self._bubbles.solve(descent.residual, iterations)
+            load = self._solver.system.zeros()
+            self._columns.add_product(bubbles, load, -1.0)
+            if roughly:
+                companion = self._solver.solve_roughly(load, _ROUGHLY)
+            else:
+                companion = self._companion(
+                    load, flux_energy / (energy or np.inf), is_first=step == 0
+                )
+            if not descent.step(np.hstack([companion[:, :n], bubbles]), ROUNDING**2 * flux_energy):
+                break
+        q, expected = descent.result()
+        self._remove_divergence(q[:, :n], flux[:, :n])
+        if not (roughly and expected):
+            return q, expected, expected
+        slope, square = self._dot_bubbles(q, residual), self._energy(q)
+        return slope / square * q, abs(slope**2 / square), expected
+
     def norm(self, field: np.ndarray) -> float:
         """The energy norm of field[cell, function], for a symmetric diffusion."""
+        return abs(self._energy(field)) ** 0.5
+
+    def _energy(self, field: np.ndarray) -> complex:
         conditions, rt, n = self._solution.loads.conditions, self._equation.rt, self._n
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
@@ -94,7 +122,7 @@ class Projection:
         robin = conditions.dofs_on(rt, conditions.robin)
         image[robin] += np.einsum("sij,sj->si", conditions.resistances(rt), field[robin])
         image[:, n:] = self._rows(field)
-        return abs(self._equation.mesh.comm.allreduce(np.vdot(field, image))) ** 0.5
+        return self._equation.mesh.comm.allreduce(np.vdot(field, image))
 
     def _residual(self, flux: np.ndarray) -> np.ndarray:
         """(cell, bubble) The energy products of p − flux with the bubbles."""
@@ -104,18 +132,13 @@ class Projection:
         local = np.einsum("ci,ci", field[:, self._n :].conj(), products)
         return self._equation.mesh.comm.allreduce(local)
 
-    def _search_direction(
-        self, residual: np.ndarray, flux_energy: float, is_first: bool
-    ) -> np.ndarray:
-        """(cell, function) The bubbles that roughly answer a residual, with their companion."""
-        solver, load = self._solver, self._solver.system.zeros()
-        bubbles, energy = self._bubbles.solve(residual, _INNER_ITERATIONS)
-        self._columns.add_product(bubbles, load, -1.0)
-        # The companion's divergence need be small only beside the rounding of the whole flux.
-        accuracy = solver.route.goal * np.sqrt(flux_energy / energy) / 30 if energy else 0.0
+    def _companion(self, load: np.ndarray, ratio: float, is_first: bool) -> np.ndarray:
+        """An accurate one, for bubbles whose energy the whole flux exceeds by this ratio."""
+        solver = self._solver
+        # Its divergence need be small only beside the rounding of the whole flux.
+        accuracy = min(1e-8, solver.route.goal * np.sqrt(ratio) / 30)
         # The first solve shows whether the later ones need checking.
-        solve = solver.solve if is_first else solver.solve_alike
-        return np.hstack([solve(load, accuracy=min(1e-8, accuracy))[:, : self._n], bubbles])
+        return (solver.solve if is_first else solver.solve_alike)(load, accuracy=accuracy)
 
     def _project_in_rt(self, flux: np.ndarray) -> float:
         """`improve`, with the fields of RT_k alone. A Galerkin solution needs no such step."""
@@ -132,13 +155,17 @@ class Projection:
         return abs(system.comm.allreduce(np.vdot(q, residual[:, :n])))
 
     def _remove_divergence(self, q: np.ndarray, flux: np.ndarray) -> None:
-        """Take out of q the divergence that unchecked solves leave at high contrast."""
+        """Take out of q the divergence that rough or unchecked solves leave."""
         solver, system, n = self._solver, self._solver.system, self._n
         flows, residual = system.zeros(), system.zeros()
         flows[:, :n] = abs(flux) + abs(q)
         residual[:, n:] = -q @ self._equation.rt.functions.divergence.T
-        if system.error(system.zeros(), flows, residual) > max(solver.route.goal, ROUNDING):
-            q += solver.solve(residual, accuracy=1e-3)[:, :n]
+        error, goal = (
+            system.error(system.zeros(), flows, residual),
+            max(solver.route.goal, ROUNDING),
+        )
+        if error > goal:
+            q += solver.solve(residual, accuracy=min(1e-3, goal / error))[:, :n]
 
     @property
     def _solver(self) -> Solver:

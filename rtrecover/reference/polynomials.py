@@ -155,3 +155,10 @@ def _pairings_by_axis(weights: np.ndarray, left: np.ndarray, right: np.ndarray) 
         weight = np.ascontiguousarray(weights[:, :, a, b])
         result[:, rows[:, None], columns] = np.tensordot(weight, table, 1)
     return result
+
+
+def unit_pairings(rule: Rule, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """(a, b, test, trial) The `pairings` of the tests' component a with the trials' component b."""
+    dim = rule.points.shape[1]
+    tables = pairings(np.eye(dim**2).reshape(-1, 1, dim, dim), rule, tests, trials)
+    return tables.reshape(dim, dim, *tables.shape[1:])

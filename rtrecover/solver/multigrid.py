@@ -26,7 +26,7 @@ ONE_CYCLE = {
 }
 
 
-def two_levels(smoother: str, coarse_solver: Options) -> Options:
+def two_levels(smoother: str, for_coarse: Options) -> Options:
     """PETSc's options for the preconditioner. `set_coarse_level` completes it."""
     return {
         "pc_type": "mg",
@@ -36,15 +36,13 @@ def two_levels(smoother: str, coarse_solver: Options) -> Options:
         "pc_mg_type": "additive",
         "mg_levels_ksp_type": "preonly",
         "mg_levels_pc_type": smoother,
-    } | {f"mg_coarse_{name}": value for name, value in coarse_solver.items()}
+    } | {f"mg_coarse_{name}": value for name, value in for_coarse.items()}
 
 
-def accurate_coarse_solver(comm: MPI.Comm, cell: ReferenceCell, unknowns: int) -> Options:
-    """A factorisation where that is faster, and otherwise conjugate gradients with multigrid."""
+def coarse_solver(comm: MPI.Comm, cell: ReferenceCell, unknowns: int) -> Options:
+    """A factorisation where that is faster, and otherwise one cycle. More would save no step."""
     direct = factorisations.for_diffusion(comm, cell, 1, symmetric=True)
-    if direct and factorisations.is_faster(cell.dim, unknowns):
-        return direct
-    return ONE_CYCLE | {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_max_it": 100}
+    return direct if direct and factorisations.is_faster(cell.dim, unknowns) else ONE_CYCLE
 
 
 def set_coarse_level(interpolation: "PETSc.Mat", coarse: "PETSc.Mat", pc: "PETSc.PC") -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -98,6 +99,13 @@ class Solver:
         if inverse and inverse.linear.is_direct and self._passes == 1 and not system.floating.count:
             return inverse(system.residual(load, None), accuracy)
         return self.solve(load, accuracy=accuracy)
+
+    def solve_roughly(self, load: np.ndarray, rtol: float) -> np.ndarray:
+        """A few iterations for a load without a source. The scalar's level may be off."""
+        if self._inverse and self.route.name == "iterative":
+            with suppress(Breakdown):
+                return self._inverse(self.system.residual(load, None), rtol)
+        return self.solve(load, accuracy=rtol)
 
     def _find_null_vector(self) -> np.ndarray:
         """The solution without a load that is 1 at the pins. Without a drift it is constant."""

@@ -20,7 +20,7 @@ from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...equation.boundary import BoundaryPart
 from ...equation.law import conductance
-from ...reference.polynomials import Polynomials, lagrange, pairings
+from ...reference.polynomials import Polynomials, lagrange, pairings, unit_pairings
 from ...solver.discretisation import Solution
 from ..operators import CellOperator
 from ..scalar import gradient_load, with_mean
@@ -187,13 +187,13 @@ def _fit_cells(
 ) -> tuple[CellMatrices, np.ndarray, np.ndarray]:
     """Each cell's stiffness matrix and load, and its best fit with the scalar's mean."""
     equation, sign = solution.equation, solution.solver.system.matrices.sign
-    (diffusion, _, force), cells, dim = equation.law, equation.cells, equation.reference.dim
+    (diffusion, _, force), cells = equation.law, equation.cells
     coefficients = filter(None, (diffusion, equation.reaction))
     is_factored = cells.geometry.is_affine and all(each.degree == 0 for each in coefficients)
     degrees = 2 * basis.gradient.degree, diffusion.degree, force.degree if force else 0
     rule = rule_for(cells, exactness(cells, equation.exactness, *degrees))
     slopes = basis.gradient(rule.points)
-    tables = pairings(np.eye(dim**2).reshape(-1, 1, dim, dim), rule, slopes, slopes)
+    tables = unit_pairings(rule, slopes, slopes)
 
     def work(qp: QuadraturePoints, *values: np.ndarray) -> tuple:
         diffusions, forces, fluxes, scalars = values
@@ -201,15 +201,16 @@ def _fit_cells(
         load = sign * gradient_load(qp, basis, driven)
         weights = sign * conductance(qp, diffusions)
         if is_factored:
-            kept = weights[:, 0].reshape(-1, dim**2)
-            stiffness = np.tensordot(kept, tables, 1)
+            kept = weights[:, 0]
+            stiffness = np.tensordot(kept, tables, 2)
         else:
             kept = stiffness = pairings(weights, rule, slopes, slopes)
         return kept, load, with_mean(qp, basis, stiffness, load, scalars)
 
     factors, *vectors = cells.map(rule, work, diffusion, force, *solution.fields())
     load, fitted = (each.astype(equation.dtype, copy=False) for each in vectors)
-    return CellMatrices(factors, tables if is_factored else None), load, fitted
+    stiffness = CellMatrices.of_tensors(factors, tables) if is_factored else CellMatrices(factors)
+    return stiffness, load, fitted
 
 
 def _with_reaction(

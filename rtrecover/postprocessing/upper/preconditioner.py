@@ -16,8 +16,6 @@ from ...solver.linear import Breakdown, LinearSolver
 from ..operators import CellOperator
 from .contacts import Jumps
 
-_MOST_COARSE_STEPS = 20  # In rough media, a better coarse solution would save no step.
-
 
 def assembled(free: Gluing, operator: CellOperator) -> Map:
     """The product with the global matrix. Collective."""
@@ -59,8 +57,7 @@ def two_levels(
 
     pieces = map(coarse_matrices, batched.chunks(len(equation.cells), len(hats) ** 2))
     size = vertices.index_map.size_global
-    coarse_solver = multigrid.accurate_coarse_solver(comm, cell, size)
-    coarse_solver = {**coarse_solver, "ksp_max_it": _MOST_COARSE_STEPS}
+    coarse_solver = multigrid.coarse_solver(comm, cell, size)
     coarse = assemble_matrix(comm, vertices, pieces, storage(coarse_solver))
 
     # An additive cycle with Jacobi's smoother reads only the diagonal of the fine matrix.

@@ -295,8 +295,13 @@ def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]
     halvings, ramp = _halvings(cell, pairs[is_edge]), _RAMP * _PIECE[cell.dim]
     while len(cells):
         x = geometry.images(cells, corners)
+        starts, ends = x[:, pairs[:, 0]], x[:, pairs[:, 1]]
+        lengths = np.linalg.norm(starts - ends, axis=2)
+        if geometry.degree > 1:  # A bent edge may be far longer than its chord.
+            halfway = geometry.images(cells, corners[:, pairs].mean(axis=2))
+            lengths = sum(np.linalg.norm(halfway - each, axis=2) for each in (starts, ends))
+            x = np.concatenate([x, halfway], axis=1)
         middles, reaches = _bounding_balls(x, geometry)
-        lengths = np.linalg.norm(x[:, pairs[:, 0]] - x[:, pairs[:, 1]], axis=2)
         distances = np.linalg.norm(middles, axis=1)
         touching = distances - reaches < 1 + ramp / 2
         if geometry.degree == 1:

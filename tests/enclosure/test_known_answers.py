@@ -198,8 +198,11 @@ def test_the_enclosure_is_attained_if_one_of_the_pair_is_poor(poor, monkeypatch)
 
 @pytest.mark.serial
 @pytest.mark.skipif(default_scalar_type != np.float64, reason="the cases are real")
-# In seed 266, the flow along a Neumann side is half a million times that across it.
-@pytest.mark.parametrize(("seed", "bricks"), [*((n, False) for n in (7, 14, 15, 266)), (31, True)])
+# In seed 266, the flow along a Neumann side is half a million times that across it. In 495,
+# the sensor lies in a thin cell that is bent by far more than its width.
+@pytest.mark.parametrize(
+    ("seed", "bricks"), [*((n, False) for n in (7, 14, 15, 266, 495)), (31, True)]
+)
 def test_some_seeds_of_the_search_for_counterexamples(seed, bricks):
     found = enclose_some(seed, bricks=bricks, count=4)
     assert all(each.miss <= 1 and np.isfinite(each.width) for each in found), found

@@ -143,6 +143,30 @@ def costs():
         )
 
 
+def multigrid():
+    """In 3D by the iterative route, as multiples of the solve's time."""
+    header("Cells", "k", "Solve, s", "Conservative", "Bound")
+    for kind, n, degree in (
+        ("structured", 24, 1),
+        ("structured", 14, 2),
+        ("bricks", 40, 1),
+        ("bricks", 18, 2),
+    ):
+        best = np.full(3, np.inf)
+        for _ in range(4):
+            msh = grid(kind, n, 3)
+            x, times = ufl.SpatialCoordinate(msh), [time.perf_counter()]
+            problem = rtrecover.MixedProblem(
+                msh, degree, ufl.sin(5 * x[0]) * x[1], solver="iterative"
+            )
+            for task in (problem.solve, problem.recover_conservative, problem.error_bound):
+                task()
+                times.append(time.perf_counter())
+            best = np.minimum(best, np.diff(times))
+        cells = f"{exact.cell_count(msh):,} {msh.topology.cell_name()}"
+        row(cells, degree, f"{best[0]:.2f}", *(f"{each / best[0]:.1f}" for each in best[1:]))
+
+
 def alternatives():
     """Error against time for the paper's Problem 1 on perturbed meshes."""
     figure, axes = pictures.panels(2, width=4.6)
@@ -182,6 +206,6 @@ def alternatives():
 
 
 if __name__ == "__main__":
-    for part in (spe10, sharpness, bricks, costs, alternatives):
+    for part in (spe10, sharpness, bricks, costs, multigrid, alternatives):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

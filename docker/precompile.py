@@ -1,4 +1,4 @@
-"""Compile every kernel. The lowest degree on triangles has its own; all others share two sets."""
+"""Compile the kernels for fluxes on simplices. The lowest degree on triangles has its own."""
 
 from mpi4py import MPI
 
@@ -15,4 +15,7 @@ for msh, degree in ((square, 1), (square, 2), (cube, 1)):
         rtrecover.Recovery(flux.function_space, method)(flux)
     problem = rtrecover.MixedProblem(msh, degree, source=1.0)
     problem.error_bound()
-    rtrecover.estimate(problem.solve()[0])
+    problem.enclose(weight=1.0)
+    flux, _ = problem.solve()
+    rtrecover.estimate(flux)
+    rtrecover.trace(flux, msh.geometry.dim * [0.4])

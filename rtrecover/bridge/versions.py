@@ -1,6 +1,6 @@
 """The only file that knows DOLFINx's versions, or touches its private parts.
 
-It serves DOLFINx 0.9, 0.10 and 0.11, and what is known of their successor.
+It serves DOLFINx 0.9, 0.10 and 0.11, and what is published of 0.12, which has not been run.
 """
 
 import inspect
@@ -34,6 +34,11 @@ def _show_warnings() -> None:
 
 if _RELEASE < (0, 11):
     _show_warnings()
+
+
+def _unwrapped(thing: Any) -> Any:
+    """The C++ object. Each release wraps more of them: 0.12 the index maps and tags' topologies."""
+    return getattr(thing, "_cpp_object", thing)
 
 
 def cell_types(msh: Mesh) -> list[dolfinx_mesh.CellType]:
@@ -77,7 +82,7 @@ def new_index_map(
 
 def with_dofmap(V: fem.FunctionSpace, dofmap: fem.DofMap) -> fem.FunctionSpace:
     """V's element on V's mesh, numbered by another dofmap, wrapped or C++."""
-    compiled, dofmap = V._cpp_object, getattr(dofmap, "_cpp_object", dofmap)
+    compiled, dofmap = V._cpp_object, _unwrapped(dofmap)
     shape = [compiled.value_shape] if _RELEASE < (0, 10) else []
     joined = type(compiled)(compiled.mesh, compiled.element, dofmap, *shape)
     return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
@@ -88,9 +93,8 @@ def renumbered(
 ) -> fem.FunctionSpace:
     """V's element on V's mesh, with the degrees of freedom cell_dofs[cell, i] of a new map."""
     old, lists = V.dofmap, cpp.graph.AdjacencyList_int32(cell_dofs)
-    return with_dofmap(
-        V, cpp.fem.DofMap(old.dof_layout, index_map, old.index_map_bs, lists, old.bs)
-    )
+    layout, index_map = _unwrapped(old.dof_layout), _unwrapped(index_map)
+    return with_dofmap(V, cpp.fem.DofMap(layout, index_map, old.index_map_bs, lists, old.bs))
 
 
 def copy_vector(vector: la.Vector) -> la.Vector:
@@ -115,7 +119,7 @@ def formula_belongs_to(formula: Expr, msh: Mesh) -> bool:
 
 def tags_belong_to(tags: MeshTags, msh: Mesh) -> bool:
     """Whether the tags were made on this mesh."""
-    return getattr(tags.topology, "_cpp_object", tags.topology) is msh.topology._cpp_object
+    return _unwrapped(tags.topology) is msh.topology._cpp_object
 
 
 def cell_permutations(msh: Mesh) -> np.ndarray:

@@ -132,7 +132,7 @@ def test_a_strong_reaction(reaction):
 
 
 def test_ordinary_problems_need_no_higher_degree(monkeypatch):
-    monkeypatch.setattr(sharpening, "_finer_solutions", None)
+    monkeypatch.setattr(sharpening, "finer_solutions", None)
     msh, tags = square(12)
     rough = np.exp(
         3 * np.sin(1e3 * mesh.compute_midpoints(msh, 2, topology.owned_cells(msh))[:, 0])

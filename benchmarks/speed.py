@@ -1,12 +1,14 @@
 """Time the recovery beside its peers, on one core. Times are microseconds per cell."""
 
 import sys
+from unittest import mock
 
 import numpy as np
 from dolfinx import fem
 
 import rtrecover
 from cases.exact import cell_count
+from rtrecover.fit.kernels.fit import workspace
 
 from .peers import NGSolveSet, Projection
 from .timing import best_times, grid, header, row, smooth_flux
@@ -40,6 +42,33 @@ def time_flux(msh, degree):
     return 1e6 * ours / cell_count(msh), *speed_ups
 
 
+def shares_of_limits(msh, degree):
+    """The time that the machine needs at least for the fit's arithmetic, and for its traffic.
+
+    Both are shares of the time taken. The limits are those of a large matrix product and a copy.
+    """
+    operations = traffic = 0
+
+    def counting(batch, scheme):
+        nonlocal operations, traffic
+        work = workspace(batch, scheme)
+        n, rows, lanes = work.design.shape
+        operations += len(batch.dofs) * lanes * (n * n * rows + 2 * n**3 / 3)
+        traffic += sum(each.nbytes for each in (*batch.x, *batch.weights, *batch[2:]))
+        return work
+
+    flux, square, long = smooth_flux(msh, degree), np.ones((1000, 1000)), np.ones((2, 2**24))
+    with mock.patch("rtrecover.fit.fitter.workspace", counting):
+        _ = rtrecover.recover(flux)
+    tasks = {
+        "ours": lambda: rtrecover.recover(flux),
+        "product": lambda: square @ square,
+        "copy": lambda: np.copyto(*long),
+    }
+    ours, product, copy = best_times(tasks, 2).values()
+    return operations / 2e9 * product / ours, traffic / long[0].nbytes * copy / ours
+
+
 def time_gradient(msh, degree):
     """The speed-ups of `recover_gradient` over the projection, and over NGSolve."""
     u = fem.Function(fem.functionspace(msh, ("Lagrange", degree)))
@@ -57,11 +86,14 @@ def time_gradient(msh, degree):
 
 if __name__ == "__main__":
     flux_columns = "µs a cell", "`enriched`", "`bank-li`", "`Recovery`"
-    header("Cells", "Grid", "k", *flux_columns, "Gradient, over projection", "Over NGSolve")
+    gradient_columns = "Gradient, over projection", "Over NGSolve"
+    header("Cells", "Grid", "k", *flux_columns, *gradient_columns, "Arithmetic", "Traffic")
     for name in sys.argv[1:] or CELLS:
         kinds, n, dim, degrees = CELLS[name]
         for kind in kinds:
             msh = grid(kind, n, dim)
             for degree in degrees:
                 figures = *time_flux(msh, degree), *time_gradient(msh, degree)
-                row(f"{cell_count(msh):,} {name}", kind, degree, *(f"{x:.1f}" for x in figures))
+                limits = (f"{each:.0%}" for each in shares_of_limits(msh, degree))
+                cells = f"{cell_count(msh):,} {name}"
+                row(cells, kind, degree, *(f"{each:.1f}" for each in figures), *limits)

@@ -1,0 +1,57 @@
+"""Time and peak memory for each cell on a million triangles, over those on a tenth as many."""
+
+import time
+
+import numpy as np
+from dolfinx import fem, mesh
+
+import rtrecover
+
+from .timing import grid, header, peak_growth, row
+
+MIDDLE = 1
+
+
+def calls(n):
+    """Each call by its name, in an order in which they can be made."""
+    msh = grid("structured", n)
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    u.interpolate(lambda x: x[0] * x[1] * (1 - x[0]) * (1 - x[1]))
+    plane = mesh.locate_entities(msh, 1, lambda x: np.isclose(x[0], 0.5))
+    problem = rtrecover.MixedProblem(
+        msh,
+        1,
+        source=lambda x: 2 * (x[:2] * (1 - x[:2])).sum(axis=0),
+        dirichlet=0.0,
+        contact={MIDDLE: 5.0},
+        facet_tags=mesh.meshtags(msh, 1, plane, MIDDLE),
+    )
+    # A path crosses about n cells, so with n seeds the work is in proportion to the cells.
+    seeds, results = np.random.default_rng(0).random((10 * n, 2)), []
+    return {
+        "`solve`, with a contact": lambda: results.extend(problem.solve()),
+        "`recover_conservative`": problem.recover_conservative,
+        "`error_bound`": problem.error_bound,
+        "`enclose`": lambda: problem.enclose(weight=1.0),
+        "`error_bound(scalar=u)`": lambda: problem.error_bound(scalar=u),
+        "`recover_gradient`": lambda: rtrecover.recover_gradient(u),
+        "`trace`": lambda: rtrecover.trace(-results[0], seeds),
+    }
+
+
+def costs(n):
+    """For each call, the seconds and bytes for each cell."""
+    found = {}
+    for name, call in calls(n).items():
+        start = time.perf_counter()
+        memory = peak_growth(call)
+        found[name] = np.array([time.perf_counter() - start, memory]) / (2 * n * n)
+    return found
+
+
+if __name__ == "__main__":
+    header("Call", "µs a cell", "kB a cell", "Time, larger over smaller", "Memory")
+    _, small, large = costs(8), costs(224), costs(708)
+    for name, (seconds, memory) in large.items():
+        figures = 1e6 * seconds, memory / 1e3, *(large[name] / small[name])
+        row(name, *(f"{each:.2f}" for each in figures))

@@ -1,4 +1,4 @@
-"""Superconvergent recovery of Raviart–Thomas fluxes for FEniCSx, after Bank and Li.
+"""Guaranteed error bounds for FEniCSx, and the superconvergent recovery of Bank and Li.
 
 The names in ``__all__`` are the public API. The subpackages are internal.
 """

@@ -23,8 +23,9 @@ def probe(
 ) -> np.ndarray:
     """The values of a field at points, the same on every rank and partition. Collective.
 
-    A point on a facet, edge or vertex gets the mean over all cells that contain it. The first call
-    builds a search tree, which the mesh keeps.
+    A point on a facet, edge or vertex gets the mean over all cells that contain it. That is a poor
+    value where unlike materials meet at a corner. The first call builds a search tree, which the
+    mesh keeps.
 
     Args:
         field: A function of any element, a part ``w.sub(i)`` of a mixed one, or a UFL expression

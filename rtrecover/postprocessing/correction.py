@@ -8,6 +8,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import MeshTags
 
 from ..bridge.sharing import new_function, shared_space
+from ..bridge.spaces import flux_element
 from ..cellwise.fields import Combination, Field
 from ..cellwise.fluxes import FluxWriter
 from ..cellwise.formulas import Expression
@@ -40,10 +41,10 @@ def flux_defect(flux: fem.Function, subdomains: MeshTags | None = None) -> ufl.c
     Returns:
         A vector expression. It does not follow later changes of the flux.
     """
+    degree, msh = flux_element(flux).degree, flux.function_space.mesh
     # The defect depends on the k-th derivatives alone, which wide patches get best.
     recovered, _ = recover_by(wide, flux, subdomains)
     # The interpolant is discontinuous, since with subdomains so is the recovered flux.
-    msh, degree = flux.function_space.mesh, flux.ufl_element().degree
     interpolant = new_function(shared_space(msh, "RT", degree, discontinuous=True), flux.dtype)
     interpolant.interpolate(recovered)
     return recovered - interpolant

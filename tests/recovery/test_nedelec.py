@@ -83,6 +83,13 @@ def test_the_normal_component_keeps_its_jump_between_materials(dim, is_simplex):
     assert largest(by_cell(recovered) - expected) < 1e-10
 
 
+def test_calls_for_fluxes_refuse_it():
+    E = fem.Function(fem.functionspace(irregular("triangle"), ("N1curl", 1)))
+    for call in (rtrecover.flux_defect, rtrecover.recover_conservative):
+        with pytest.raises(ValueError, match="Raviart–Thomas or BDM space, not in N1curl"):
+            call(E)
+
+
 def test_a_part_of_a_mixed_function():
     msh = irregular("tetrahedron")
     parts = [basix.ufl.element(family, "tetrahedron", 1) for family in ("Lagrange", "N1curl")]

@@ -6,6 +6,7 @@ Arguments name the parts to run; by default all do.
 import itertools
 import sys
 import time
+import warnings
 
 import numpy as np
 import ufl
@@ -102,6 +103,7 @@ def bricks():
         "Without",
         "Scalar's error",
     )
+    warnings.filterwarnings("ignore", "The hexahedra are twisted")
     sizes = [(2, 40, 1), (2, 40, 2), (2, 40, 3), (3, 8, 1), (3, 16, 1), (3, 8, 2)]
     for shift, (dim, n, degree) in itertools.product((0, 0.2), sizes):
         msh = grids.distribute(*grids.bricks(n, dim=dim, shift=shift))

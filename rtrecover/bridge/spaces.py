@@ -32,14 +32,14 @@ def elements_of(V: fem.FunctionSpace, *, bdm: bool = False, nedelec: bool = Fals
     if element.is_mixed:
         raise ValueError("This is a mixed space or function. Pass one part, such as w.sub(0).")
     if element.element_family not in families or element.discontinuous or element.block_size > 1:
-        *others, last = families.values()
+        allowed = " or ".join(", ".join(families.values()).rsplit(", ", 1))
         cure = (
             "Pass the RT part of your solution, or interpolate the flux into "
             'functionspace(mesh, ("RT", k)).'
         )
         raise ValueError(
-            f"The flux must be in a {', '.join(others) + ' or ' * bool(others)}{last} space, not in "
-            f"{name_of(element)}. {_cure_for_recovery(element) if nedelec else cure}"
+            f"The flux must be in a {allowed} space, not in {name_of(element)}. "
+            f"{_cure_for_recovery(element) if nedelec else cure}"
         )
     return elements_on(V.mesh, element.degree)._replace(
         variant=element.lagrange_variant,

@@ -39,7 +39,7 @@ class _End(NamedTuple):
     def of(cls, pair: Pair, part: BoundaryPart, value: Field) -> "_End":
         s = pair.potential
         return cls(
-            pair, s.jumps.mid_value(s.local) if s.jumps and part.kind == "contact" else value
+            pair, s.mid_values.field(s.local) if s.mid_values and part.kind == "contact" else value
         )
 
     @property

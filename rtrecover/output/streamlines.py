@@ -62,10 +62,8 @@ def _sharing_the_inflow(flow: Flow, count: int) -> np.ndarray | None:
     cells, sides, heights = cells.repeat(pieces), sides.repeat(pieces), cell.heights(at).clip(min=0)
     shares = flow.speeds[cells] * flow.rates(cells, heights)[np.arange(len(at)), sides].clip(min=0)
     origins = np.where(beside[cells, sides], flow.neighbours.cells[cells, sides], -1)
-    centres, x = (
-        _centres(flow, sources, beside, origins),
-        flow.cells.geometry.images(cells, at[:, None]),
-    )
+    centres = _centres(flow, sources, beside, origins)
+    x = flow.cells.geometry.images(cells, at[:, None])
 
     # Go round each inlet in turn, and put a seed wherever another equal share has entered.
     own = np.column_stack([np.arctan2(*(x[:, 0] - centres).T), centres, shares])

@@ -22,8 +22,7 @@ from ..cellwise.gluing import Gluing
 from ..reference.polynomials import chop, legendre
 from ..reference.rules import gauss
 from .assembly import assemble_interpolation
-from .multigrid import ONE_CYCLE, set_coarse_level
-from .options import Options
+from .multigrid import set_coarse_level
 from .system import System
 
 if TYPE_CHECKING:
@@ -31,18 +30,16 @@ if TYPE_CHECKING:
 
 _LARGEST_COUPLING = 2.0  # beyond it, the vertices take fewer iterations
 _LUMPING = 1.5  # a brick's resistance to a uniform flow, over that by the diagonal of M
-# On rough media the coarser levels would fill in, if they kept the finest one's threshold.
-_FOR_CELLS = ONE_CYCLE | {"pc_gamg_threshold_scale": 0.5}
 
 
-def coarse_level(system: System) -> tuple[Options, Callable[["PETSc.PC"], None]]:
-    """The options of the coarse solver, and what gives the preconditioner P and A₀. Collective."""
+def coarse_level(system: System) -> Callable[["PETSc.PC"], None]:
+    """What gives the preconditioner P and A₀. Collective."""
     equation = system.equation
     # There are several times more simplices than vertices, so those cost more than they save.
     is_candidate = equation.degree == 1 and not equation.reference.is_simplex
     if is_candidate and system.matrices.sign and coupling(system) <= _LARGEST_COUPLING:
-        return _FOR_CELLS, partial(_set_cells, system)
-    return ONE_CYCLE, partial(_set_vertices, system)
+        return partial(_set_cells, system)
+    return partial(_set_vertices, system)
 
 
 def coupling(system: System) -> float:

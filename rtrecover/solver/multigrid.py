@@ -20,6 +20,9 @@ ONE_CYCLE = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,  # It keeps aggregates from crossing weak links.
+    # On flat cells or rough media, the coarser levels would otherwise fill in.
+    "pc_gamg_threshold_scale": 0.5,
+    "pc_gamg_aggressive_coarsening": 20,
     # Chebyshev's smoother needs the largest eigenvalue. With Jacobi's scaling and a high contrast,
     # PETSc's estimate of that can be far too low, and the cycle is then not definite.
     "mg_levels_pc_type": "sor",

@@ -101,5 +101,4 @@ def _krylov(system: System, from_user: Options) -> tuple[Options, Callable | Non
         options |= {"ksp_type": "gmres", "ksp_gmres_restart": 60}
     if from_user.get("pc_type") not in (None, "mg"):
         return options, None
-    coarse_solver, prepare = coarse_level(system)
-    return {**options, **multigrid.two_levels("sor", coarse_solver)}, prepare
+    return {**options, **multigrid.two_levels("sor", multigrid.ONE_CYCLE)}, coarse_level(system)

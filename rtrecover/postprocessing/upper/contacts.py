@@ -23,8 +23,8 @@ _STIFF = 1e9
 _WEAK = 0.03  # Below this one, the coarse functions may jump too.
 
 
-class Jumps:
-    """Which contacts a potential of some degree jumps across, and by how much. Collective.
+class MidValues:
+    """The mid values of potentials of some degree, and where those do not jump. Collective.
 
     Args:
         solution: Its problem has contacts.
@@ -83,7 +83,7 @@ class Jumps:
         """The mid value less the potential with local[cell, node], to be sampled on contacts."""
         return _OnSides(self._basis, self._drops(local), self._rows)
 
-    def mid_value(self, local: np.ndarray) -> Field:
+    def field(self, local: np.ndarray) -> Field:
         """The mid value itself."""
         return _OnSides(self._basis, self._drops(local) + local[self.sides.cells], self._rows)
 

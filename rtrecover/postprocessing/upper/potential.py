@@ -24,7 +24,7 @@ from ...reference.polynomials import Polynomials, lagrange, pairings, unit_pairi
 from ...solver.discretisation import Solution
 from ..operators import CellOperator
 from ..scalar import gradient_load, with_mean
-from .contacts import Jumps
+from .contacts import MidValues
 from .dirichlet import DirichletData
 from .layers import Layer, find_layer
 from .lifting import Lifting, lift
@@ -45,7 +45,7 @@ class Potential(NamedTuple):
             such contacts, across which s does not jump.
         biot: (side of the boundary) α over the cell's conductance; zero without a Robin condition.
         layer: What s has beyond its polynomials, where a Robin side meets other Dirichlet data.
-        jumps: What relates the two sides of the contacts, if there are any.
+        mid_values: Those on the contacts, if there are any.
     """
 
     basis: Polynomials
@@ -55,7 +55,7 @@ class Potential(NamedTuple):
     stiff: np.ndarray
     biot: np.ndarray
     layer: Layer | None
-    jumps: Jumps | None
+    mid_values: MidValues | None
 
     @property
     def polynomial(self) -> Combination:
@@ -64,8 +64,8 @@ class Potential(NamedTuple):
 
     def drop(self) -> Field:
         """The mid value less the polynomials, to be sampled on contacts. Collective."""
-        assert self.jumps
-        return self.jumps.drop(self.local)
+        assert self.mid_values
+        return self.mid_values.drop(self.local)
 
     def gradient(self, qp: QuadraturePoints) -> np.ndarray:
         """(cell, point, axis) That of the polynomials. Differences keep a large level out of it."""
@@ -75,20 +75,10 @@ class Potential(NamedTuple):
 
 def find_potential(solution: Solution, degree: int, negligible: float) -> Potential:
     """Improve s until the steps lower the squared bound by a negligible amount. Collective."""
-    equation, comm = solution.equation, solution.equation.mesh.comm
+    equation = solution.equation
     basis = lagrange(equation.reference, degree)
     conductances, biot = _conductances(solution)
-    for may_be_stiff in (True, False):  # No side is stiff if that would make the values jump.
-        jumps = Jumps(solution, degree, biot, may_be_stiff) if equation.boundary.contacts else None
-        nodes = Gluing.of(
-            equation.boundary.space("Lagrange", degree, jumps.joined if jumps else ())
-        )
-        stiff = _stiff_sides(solution, degree, biot) & may_be_stiff | (
-            jumps.stiff if jumps else False
-        )
-        lifting = _boundary_values(solution, nodes, degree, stiff, conductances)
-        if not (comm.allreduce(stiff.any()) and comm.allreduce(len(lifting.jumps))):
-            break
+    nodes, lifting, stiff, mid_values = _fixed_values(solution, degree, conductances, biot)
     layer = find_layer(solution, nodes, degree, lifting, stiff, biot)
     is_fixed, values = (layer.fixed, layer.values) if layer else (lifting.fixed, lifting.values)
 
@@ -111,39 +101,63 @@ def find_potential(solution: Solution, degree: int, negligible: float) -> Potent
 
     free = nodes.without(is_fixed[nodes.numbers])
     operator = CellOperator.of(matrices, *exchanges)
-    if jumps:
-        apply, precondition = _with_contacts(solution, basis, jumps, free, operator, local, load)
+    if mid_values:
+        apply, precondition = _with_contacts(
+            solution, basis, mid_values, free, operator, local, load
+        )
     else:
         apply = assembled(free, operator)
         precondition = two_levels(solution, free, operator, degree, operator.diagonals())
     step, _ = descend(apply, precondition, free.dot, free.assemble(load), _MOST_STEPS, negligible)
     local = free.gather(step, add_to=local)
-    return Potential(basis, nodes, local, lifting, stiff, biot, layer, jumps)
+    return Potential(basis, nodes, local, lifting, stiff, biot, layer, mid_values)
+
+
+def _fixed_values(
+    solution: Solution, degree: int, conductances: np.ndarray, biot: np.ndarray
+) -> tuple[Gluing, Lifting, np.ndarray, MidValues | None]:
+    """The nodes, the values that are given, the stiff sides, and the contacts. See `Potential`.
+
+    No side is stiff if that would make the given values discontinuous.
+    """
+    boundary, comm = solution.equation.boundary, solution.equation.mesh.comm
+    for may_be_stiff in (True, False):
+        stiff, mid_values = _stiff_sides(solution, degree, biot) & may_be_stiff, None
+        if boundary.contacts:
+            mid_values = MidValues(solution, degree, biot, may_be_stiff)
+            stiff |= mid_values.stiff
+        nodes = Gluing.of(
+            boundary.space("Lagrange", degree, mid_values.joined if mid_values else ())
+        )
+        lifting = _boundary_values(solution, nodes, degree, stiff, conductances)
+        if not (comm.allreduce(stiff.any()) and comm.allreduce(len(lifting.jumps))):
+            break
+    return nodes, lifting, stiff, mid_values
 
 
 def _with_contacts(
     solution: Solution,
     basis: Polynomials,
-    jumps: Jumps,
+    mid_values: MidValues,
     free: Gluing,
     operator: CellOperator,
     local: np.ndarray,
     load: np.ndarray,
 ) -> tuple[Map, Map]:
     """The product and the preconditioner with the contacts. Their residual joins the load."""
-    mid_value = jumps.mid_value(local)
-    parts = [
-        part._replace(value=mid_value) for part in solution.equation.boundary.of_kind("contact")
+    mid_value = mid_values.field(local)
+    terms = [
+        _exchange(solution, part._replace(value=mid_value), part.region, basis, local)
+        for part in solution.equation.boundary.of_kind("contact")
     ]
-    terms = [_exchange(solution, part, part.region, basis, local) for part in parts]
     masses, misfits = map(np.concatenate, zip(*terms, strict=True))
-    jumps.as_load(-misfits, load)
-    in_cells, coupling = assembled(free, operator), jumps.coupling(masses)
+    mid_values.as_load(-misfits, load)
+    in_cells, coupling = assembled(free, operator), mid_values.coupling(masses)
 
     own = operator.diagonals()
-    smooth, diagonals = jumps.continuous_smoother(free, own), own.copy()
-    np.add.at(diagonals, jumps.sides.cells, jumps.diagonals(masses))
-    cycle = two_levels(solution, free, operator, basis.degree, diagonals, jumps)
+    smooth, diagonals = mid_values.continuous_smoother(free, own), own.copy()
+    np.add.at(diagonals, mid_values.sides.cells, mid_values.diagonals(masses))
+    cycle = two_levels(solution, free, operator, basis.degree, diagonals, mid_values)
     return (
         lambda x: in_cells(x) + free.assemble(coupling(free.gather(x))),
         lambda residual: cycle(residual) + smooth(residual),

@@ -14,7 +14,7 @@ from ...solver.discretisation import Solution
 from ...solver.factorisations import storage
 from ...solver.linear import Breakdown, LinearSolver
 from ..operators import CellOperator
-from .contacts import Jumps
+from .contacts import MidValues
 
 
 def assembled(free: Gluing, operator: CellOperator) -> Map:
@@ -30,7 +30,7 @@ def two_levels(
     operator: CellOperator,
     degree: int,
     diagonals: np.ndarray,
-    jumps: Jumps | None = None,
+    mid_values: MidValues | None = None,
 ) -> Map:
     """Jacobi's, plus a solve in the continuous functions of degree 1. Collective.
 
@@ -40,18 +40,20 @@ def two_levels(
     comm, cell = equation.mesh.comm, equation.reference
     scale, corners = solution.solver.system.scale, len(cell.corners)
     hats = chop(cell.hats(cell.lagrange(degree).points))
-    vertices = Gluing.of(equation.boundary.space("Lagrange", 1, jumps.strong if jumps else ()))
+    vertices = Gluing.of(
+        equation.boundary.space("Lagrange", 1, mid_values.strong if mid_values else ())
+    )
     vertices = vertices.without(free.numbers[:, :corners] < 0)
     shares = 1 / free.assemble(np.ones(free.numbers.shape)).clip(min=1)
     interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))
 
-    if jumps:
-        on_weak = (diagonals - operator.diagonals()) * jumps.at_weak[:, None]
+    if mid_values:
+        on_weak = (diagonals - operator.diagonals()) * mid_values.at_weak[:, None]
 
     def coarse_matrices(chunk: slice) -> tuple[slice, np.ndarray]:
         matrices = np.tensordot(operator.dense(chunk) @ hats, scale * hats, (1, 0))
         batched.diagonals(matrices)[:] *= 1 + 1e-10  # The constant may be free.
-        if jumps:  # A weak contact acts roughly as a Robin side would.
+        if mid_values:  # A weak contact acts roughly as a Robin side would.
             batched.diagonals(matrices)[:] += scale * on_weak[chunk] @ hats
         return chunk, matrices
 

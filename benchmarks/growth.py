@@ -26,7 +26,7 @@ def calls(n):
         contact={MIDDLE: 5.0},
         facet_tags=mesh.meshtags(msh, 1, plane, MIDDLE),
     )
-    # A path crosses about n cells, so with n seeds the work is in proportion to the cells.
+    # A path crosses about n cells, so the work of 10 n seeds is in proportion to the cells.
     seeds, results = np.random.default_rng(0).random((10 * n, 2)), []
     return {
         "`solve`, with a contact": lambda: results.extend(problem.solve()),

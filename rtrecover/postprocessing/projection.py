@@ -136,7 +136,7 @@ class Projection:
         """An accurate one, for bubbles whose energy the whole flux exceeds by this ratio."""
         solver = self._solver
         # Its divergence need be small only beside the rounding of the whole flux.
-        accuracy = min(1e-8, solver.route.goal * np.sqrt(ratio) / 30)
+        accuracy = min(1e-8, max(solver.route.goal, ROUNDING) * np.sqrt(ratio) / 30)
         # The first solve shows whether the later ones need checking.
         return (solver.solve if is_first else solver.solve_alike)(load, accuracy=accuracy)
 

@@ -61,6 +61,12 @@ class Geometry:
         shapes = self.shape_functions(points)[0]
         return nodes @ shapes.T if points.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
 
+    def coordinates_on_side(self, cells: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
+        """The same on one side. A coordinate that all of its nodes share comes out exactly."""
+        own = self.element.entity_closure_dofs[self.dim - 1][side]
+        nodes = np.moveaxis(self.nodes(cells)[:, own], 2, 0)
+        return nodes[..., :1] + (nodes - nodes[..., :1]) @ self.shape_functions(points)[0][:, own].T
+
     def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis) Where reference points lie, with all digits far from the origin."""
         nodes = self.nodes(cells)[..., : self.dim]

@@ -71,6 +71,13 @@ class QuadraturePoints(CellPoints):
         super().__init__(geometry, cells, points)
         self.rule, self.side, self.rows = rule, side, rows
 
+    @functools.cached_property
+    def x(self) -> np.ndarray:
+        """(3, cell, point) The coordinates. Steep data would magnify a rounding off the side."""
+        if self.side is None:
+            return self._geometry.coordinates(self.cells, self.points)
+        return self._geometry.coordinates_on_side(self.cells, self.points, self.side)
+
     def only(self, chosen: np.ndarray) -> "QuadraturePoints":
         """The points on some of the cells."""
         return QuadraturePoints(self._geometry, self.rule, self.cells[chosen], self.side, slice(0))

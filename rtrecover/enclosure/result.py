@@ -43,7 +43,8 @@ def plus_minus(lower: float, value: float, upper: float) -> str:
         return f"{value:.6g} ± {(upper - lower) / 2:g}"
     with localcontext(prec=800):  # enough for the exact difference of any two floats
         last_digit = Decimal(1).scaleb(((Decimal(upper) - Decimal(lower)) / 2).adjusted() - 1)
-        middle = Decimal(value).quantize(last_digit) + 0  # the sum has no negative zero
+        middle = Decimal(value).quantize(last_digit)
+        middle = middle or abs(middle)  # no negative zero
         half = max(Decimal(upper) - middle, middle - Decimal(lower))
         half = half.quantize(last_digit, ROUND_CEILING)
         exponent = max(abs(middle), half).adjusted()

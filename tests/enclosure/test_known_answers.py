@@ -199,9 +199,10 @@ def test_the_enclosure_is_attained_if_one_of_the_pair_is_poor(poor, monkeypatch)
 @pytest.mark.serial
 @pytest.mark.skipif(default_scalar_type != np.float64, reason="the cases are real")
 # In seed 266, the flow along a Neumann side is half a million times that across it. In 495,
-# the sensor lies in a thin cell that is bent by far more than its width.
+# the sensor lies in a thin cell that is bent by far more than its width. In 1186, the given
+# flow changes by its own size within 2e-7 of the domain's width from the side.
 @pytest.mark.parametrize(
-    ("seed", "bricks"), [*((n, False) for n in (7, 14, 15, 266, 495)), (31, True)]
+    ("seed", "bricks"), [*((n, False) for n in (7, 14, 15, 266, 495, 1186)), (31, True)]
 )
 def test_some_seeds_of_the_search_for_counterexamples(seed, bricks):
     found = enclose_some(seed, bricks=bricks, count=4)

@@ -132,6 +132,7 @@ def test_printing_rounds_outwards():
     assert plus_minus(10_275.0, 10_287.95, 10_300.9) == "10288 ± 13"
     assert plus_minus(-1.25e-9, -1.2e-9, -1.15e-9) == "(-1.200 ± 0.051)e-09"
     assert plus_minus(-2e-3, -1e-9, 1.9e-3) == "0.0000 ± 0.0021"
+    assert plus_minus(-6.8e9, -2e8, 6.4e9) == "(-0.2 ± 6.6)e+09"
     assert plus_minus(0.0, 0.0, 0.0) == "0 ± 0"
     rng = np.random.default_rng(0)
     for value, half in rng.normal(size=(300, 2)) * 10.0 ** rng.integers(-12, 12, (300, 1)):

@@ -17,7 +17,7 @@ from time import monotonic
 
 _PATIENCE = 2.0  # seconds before the line appears
 _REFRESH = 0.1  # seconds between two notes that are shown
-_LAUNCHERS = ("mpiexec", "mpirun")
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")  # the last two are Open MPI's
 
 
 @dataclass

@@ -105,13 +105,14 @@ def estimate_with_blind_cells(
     rule = rule_for(cells, exactness(cells, degree + 4, degree, weights.degree), weights)
     with updated_ghosts(flux):
         squares = cells.map(rule, work, weights, FunctionField(recovered), raw)
-    refuse_if_any(
-        msh.comm,
-        not (np.isfinite(squares) & (squares >= 0)).all(),
-        "Some η_T² is negative or not finite. The weight must be finite and positive definite.",
-    )
-    if element.element_family == basix.ElementFamily.RT:
-        warn_of_jumps(flux, weights, subdomains, inverted=False)
+        refuse_if_any(
+            msh.comm,
+            not (np.isfinite(squares) & (squares >= 0)).all(),
+            "Some η_T² is negative or not finite. The weight must be finite and positive definite.",
+        )
+        if len(recovered.ufl_shape) == 1:  # nothing says what is continuous in a tensor
+            covariant = None if element.element_family == basix.ElementFamily.RT else raw
+            warn_of_jumps(flux, weights, subdomains, inverted=False, covariant=covariant)
     return Estimate(*as_indicators(msh, squares), recovered), blind
 
 

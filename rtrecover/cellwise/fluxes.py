@@ -77,3 +77,9 @@ def facets_of(V: fem.FunctionSpace) -> Gluing:
     cell, layout = topology.reference_of(V.mesh), V.dofmap.dof_layout
     first = [layout.entity_dofs(cell.dim - 1, side)[0] for side in range(len(cell.sides))]
     return Gluing(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)][:, first])
+
+
+def all_facets(cells: Region) -> Gluing:
+    """The same, but any two sides of one facet share a number."""
+    sides = topology.entities_of_cells(cells.mesh, cells.dim - 1)[cells.cells]
+    return Gluing(topology.index_map(cells.mesh, cells.dim - 1), 1, sides)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from ..bridge import topology
-from ..cellwise.gluing import Gluing
+from ..cellwise.fluxes import all_facets
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_unlike, together
@@ -28,9 +27,7 @@ def downstream_shares(
         into: A direction; or a cell tag, a set of them or a physical group.
         cell_tags: The problem's.
     """
-    msh, dim = cells.mesh, cells.dim
-    of_sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
-    facets = Gluing(topology.index_map(msh, dim - 1), 1, of_sides)
+    msh, facets = cells.mesh, all_facets(cells)
 
     def on_both(marks: np.ndarray) -> np.ndarray:
         return facets.gather(facets.assemble(marks.astype(float)))

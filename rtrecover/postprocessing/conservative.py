@@ -6,13 +6,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..bridge import topology
 from ..bridge.meshes import check_geometry
 from ..bridge.sharing import shared_space
 from ..bridge.spaces import flux_element
 from ..cellwise.fields import Combination
-from ..cellwise.fluxes import FluxWriter, facets_of, read_flux
-from ..cellwise.gluing import Gluing
+from ..cellwise.fluxes import FluxWriter, all_facets, facets_of, read_flux
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
 from ..cellwise.resolution import report_unresolved
@@ -69,8 +67,7 @@ def recover_conservative(
     margins = mass_margin(cells, coefficient, Combination(basis.functions, local), errors)
 
     # The exact flux is orthogonal to all bubbles that have no flow through the boundary.
-    sides = topology.entities_of_cells(msh, cells.dim - 1)[cells.cells]
-    facets = Gluing(topology.index_map(msh, cells.dim - 1), 1, sides)
+    facets = all_facets(cells)
     closed = ~facets_of(flux.function_space).shared()
     solver = BubbleSolver(
         rows.block(slice(None), basis.bubbles), basis, orientations, facets, closed

@@ -2,7 +2,8 @@
 
 Across a facet the tangential part of w p is continuous, with w the inverse of the diffusion. A fit
 makes that of p continuous instead, and so smears the jump [w] p. That spoils the fit if it
-outweighs the jumps [w p], which measure the discretisation's own error.
+outweighs the jumps [w p], which measure the discretisation's own error. For a gradient or a
+Nédélec field p, the same holds with the normal part, and with the diffusion for w.
 """
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from dolfinx.mesh import MeshTags
 from ..algebra import tensors
 from ..bridge.tags import materials
 from ..cellwise.fields import Field, Uniform
-from ..cellwise.fluxes import facets_of, flux_field
+from ..cellwise.fluxes import all_facets, facets_of, flux_field
 from ..cellwise.gluing import Gluing
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
@@ -26,16 +27,24 @@ _JUMP = 0.02  # a smaller relative change of w is no jump
 
 
 def warn_of_jumps(
-    flux: fem.Function, coefficient: Field, subdomains: MeshTags | None, *, inverted: bool
+    flux: fem.Function,
+    coefficient: Field,
+    subdomains: MeshTags | None,
+    *,
+    inverted: bool,
+    covariant: Field | None = None,
 ) -> None:
     """Warn if jumps that no subdomain covers spoil the recovery. Collective.
 
-    The coefficient is w, or if ``inverted`` the diffusion.
+    The coefficient is w, or if ``inverted`` the diffusion. If the function is no flux, then
+    ``covariant`` is its gradient or its Nédélec field.
     """
     if isinstance(coefficient, Uniform) or coefficient.own_rule:
         return
-    msh, facets = flux.function_space.mesh, facets_of(flux.function_space)
-    cells, joined = Region.whole(msh), facets.shared()
+    msh = flux.function_space.mesh
+    cells = Region.whole(msh)
+    facets = all_facets(cells) if covariant else facets_of(flux.function_space)
+    joined = facets.shared()
     if subdomains is not None:
         material = materials(msh, subdomains)[cells.cells, None].repeat(joined.shape[1], axis=1)
         joined &= _across(facets, material) == material
@@ -49,19 +58,21 @@ def warn_of_jumps(
     if not msh.comm.allreduce(jumps.any(), op=MPI.LOR):
         return
 
-    # Compare the energies of the two tangential jumps, at the middles of the facets.
+    # Compare the energies of the two jumps, at the middles of the facets.
     def geometry(qp: QuadraturePoints, fluxes: np.ndarray) -> tuple:
+        fluxes = fluxes.reshape(*fluxes.shape[:2], qp.dim)
         normals = qp.gradient(np.broadcast_to(cells.reference.normals, fluxes.shape))
         return fluxes, normals / np.linalg.norm(normals, axis=2, keepdims=True), qp.volume
 
-    p, normals, volumes = cells.map(rule, geometry, flux_field(flux, cells))
+    p, normals, volumes = cells.map(rule, geometry, covariant or flux_field(flux, cells))
     p = p.astype(np.result_type(flux.dtype, np.float64))
     weights = volumes / np.maximum(size, 1e-300)
     beyond = _across(facets, p)
 
     def energy(vectors: np.ndarray) -> np.ndarray:
-        along = vectors - normals * tensors.dot(vectors, normals)[..., None]
-        return weights * tensors.dot(along, along.conj()).real
+        across = normals * tensors.dot(vectors, normals)[..., None]
+        part = across if covariant else vectors - across
+        return weights * tensors.dot(part, part.conj()).real
 
     smeared = energy(tensors.apply(own - other, (p + beyond) / 2)) * jumps
     discrete = energy(tensors.apply(own, p) - tensors.apply(other, beyond)) * joined
@@ -72,7 +83,7 @@ def warn_of_jumps(
             msh.comm,
             "jumps",
             f"The {coefficient.name} jumps at {cells[jumps.any(axis=1)].describe()}, where no "
-            "subdomain ends. The recovered flux smears these jumps, and may be worse than the raw "
+            "subdomain ends. The recovered field smears these jumps, and may be worse than the raw "
             "one; an estimate takes them for errors. Pass the materials as subdomains, or use "
             "recover_conservative and error_bound, which need none.",
         )

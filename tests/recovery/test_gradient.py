@@ -84,6 +84,8 @@ def test_layers_in_millimetres_keep_their_own_gradients():
     expected = np.where(is_outer, 9990, 10)[:, None, None] * [1, 0]
     assert largest(by_cell(recovered) - expected) < 1e-8  # 293 K over 1 mm, rounded
     assert rtrecover.estimate(u, {0: 50.0, 1: 0.05}, subdomains=layers).total < 1e-9
+    with warns("Pass the materials as subdomains"):
+        rtrecover.estimate(u, np.where(layers.values, 0.05, 49.95))
 
 
 def test_a_strip_one_cell_thick_keeps_a_constant_gradient():

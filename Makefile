@@ -5,10 +5,13 @@ PYTEST := -m pytest -q -x $(PYTEST_ARGS)
 # Waiting ranks of MPICH then sleep instead of spinning, which matters with more ranks than cores.
 THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
+# `make test` runs these on several ranks too. All tests would take it beyond ten minutes.
+ABOUT_RANKS := tests/parallel tests/bridge tests/tracing $(wildcard tests/test_*.py)
+
 # Correct input gives no warning.
 STRICT := PYTHONWARNINGS=error::RuntimeWarning
 
-.PHONY: demo demos test test-serial test-parallel test-debian lint bench image clean
+.PHONY: demo demos test test-serial test-parallel test-parallel-rest test-debian lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
@@ -16,13 +19,17 @@ demo:
 demos:
 	@for demo in demos/*.py; do $(STRICT) .ci/in-env demos python3 $$demo || exit; done
 
-test: test-serial test-parallel
+test: test-serial
+	$(MAKE) test-parallel PYTEST_ARGS="$(PYTEST_ARGS) $(ABOUT_RANKS)"
 
 test-serial:
 	.ci/in-env test python3 $(PYTEST) -n 2 --dist loadfile
 
 test-parallel:
 	$(THROTTLE) .ci/in-env test mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
+
+test-parallel-rest:
+	$(MAKE) test-parallel PYTEST_ARGS="$(PYTEST_ARGS) $(addprefix --ignore=,$(ABOUT_RANKS))"
 
 test-debian:
 	.ci/in-debian python3 $(PYTEST)

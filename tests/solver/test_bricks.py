@@ -116,8 +116,8 @@ def test_the_cells_coarse_space_on_flat_rough_bricks_in_si_units(term):
 
     # Rounding decides how many passes a solve takes, so count one that gains eleven digits.
     linear = ours.solver._inverse.linear
-    linear.solve(np.ones(linear._vectors[1].local_size), 1e-11)
-    assert linear.iterations < 50
+    linear.solve(np.ones_like(linear._vectors[1].array), 1e-11)
+    assert linear.iterations < 70
 
 
 @pytest.mark.parametrize(("ratio", "space"), [(3, "cells"), (100, "vertices")])

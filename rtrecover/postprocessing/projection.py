@@ -31,6 +31,7 @@ from .uncertainty import projection_margin
 # one beside rough companions.
 LOCAL_ITERATIONS, _INNER_ITERATIONS, _ROUGH_ITERATIONS = 10, 5, 3
 _ROUGHLY = 1e-2  # Multigrid reduces a companion's residual by this factor, if that proves enough.
+_MANY_UNKNOWNS = 30_000  # Below, the time saved is not worth a result that depends on the ranks.
 _KEPT = 0.95  # It is enough if the result has this share of the gain that the steps expected.
 ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
 
@@ -76,7 +77,9 @@ class Projection:
             return gain
 
         gain_in_rt = self._project_in_rt(flux)
-        q, gain, expected = self._descend(flux, steps, self._solver.route.name == "iterative")
+        is_large = self._solver.system.unknowns >= _MANY_UNKNOWNS
+        roughly = is_large and self._solver.route.name == "iterative"
+        q, gain, expected = self._descend(flux, steps, roughly)
         if gain < _KEPT * expected:
             q, gain, _ = self._descend(flux, steps, roughly=False)
         flux += q

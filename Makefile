@@ -23,7 +23,7 @@ test: test-serial
 	$(MAKE) test-parallel PYTEST_ARGS="$(PYTEST_ARGS) $(ABOUT_RANKS)"
 
 test-serial:
-	.ci/in-env test python3 $(PYTEST) -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 .ci/in-env test python3 $(PYTEST) -n 2 --dist loadfile
 
 test-parallel:
 	$(THROTTLE) .ci/in-env test mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)

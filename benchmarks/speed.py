@@ -9,6 +9,7 @@ from dolfinx import fem
 import rtrecover
 from cases.exact import cell_count
 from rtrecover.fit.kernels.fit import workspace
+from rtrecover.jit.lanes import LANES
 
 from .peers import NGSolveSet, Projection
 from .timing import best_times, grid, header, row, smooth_flux
@@ -42,6 +43,20 @@ def time_flux(msh, degree):
     return 1e6 * ours / cell_count(msh), *speed_ups
 
 
+def normal_equations(batch, scheme):
+    """The floating-point operations that form and factorise them, for one patch."""
+    dim, monomials = len(scheme.ansatz.axes), len(scheme.ansatz.offsets)
+    for_a_pair = 0
+    for picked, table in zip(batch.entities, scheme.rows, strict=True):
+        entities, (directions, moments, _) = picked.numbers.shape[1], table.from_dofs.shape
+        if not scheme.is_affine:
+            for_a_pair += entities * directions * moments * dim**2
+        else:
+            groups = entities * (1 if table.same_tests else directions)
+            for_a_pair += groups * (moments + dim * (dim + 1) // 2)
+    return for_a_pair * monomials * (monomials + 1) + (dim * monomials) ** 3 / 3
+
+
 def shares_of_limits(msh, degree):
     """The time that the machine needs at least for the fit's arithmetic, and for its traffic.
 
@@ -52,9 +67,9 @@ def shares_of_limits(msh, degree):
     def counting(batch, scheme):
         nonlocal operations, traffic
         work = workspace(batch, scheme)
-        n, rows, lanes = work.design.shape
-        operations += len(batch.dofs) * lanes * (n * n * rows + 2 * n**3 / 3)
-        traffic += sum(each.nbytes for each in (*batch.x, *batch.weights, *batch[2:]))
+        operations += len(batch.origins) * LANES * normal_equations(batch, scheme)
+        traffic += len(batch.origins) * sum(x.nbytes for x, _, _ in work.entities)
+        traffic += sum(each.numbers.nbytes + each.weights.nbytes for each in batch.entities)
         return work
 
     flux, square, long = smooth_flux(msh, degree), np.ones((1000, 1000)), np.ones((2, 2**24))

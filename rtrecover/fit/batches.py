@@ -1,7 +1,6 @@
-"""Sort patches by size and pack them into batches that fit a core's cache."""
+"""Sort patches by size, and lay them out in batches."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,28 +10,17 @@ from ..jit.compiler import read_only
 from .cells import Cells, count
 from .kernels.growth import Lists, Patches
 from .kernels.incidence import place_targets, tabulate_entities
-from .kernels.packing import Batch, copy_dofs, copy_points, pick
+from .kernels.packing import Batch, Members, Picked, pick
 from .scheme import CELLS, FACETS, EntityLayout, Scheme
 
-_FEWEST_ROWS, _MOST_ROWS = 2**12, 2**15  # on the first kind of entities in a batch
+_FEWEST_ROWS, _MOST_ROWS = 2**14, 2**18  # on the first kind of entities in a batch
 _SIZE_CLASSES_PER_DOUBLING = 6
 
 
-class _Members(NamedTuple):
-    """What patches list: the entities of one kind, or the targets.
-
-    Member m lies at points[nodes[m]] and has the degrees of freedom dofs[m]. Its code in a patch
-    picks one of the weights.
-    """
-
-    points: np.ndarray
-    nodes: np.ndarray
-    dofs: np.ndarray
-    weights: np.ndarray
-
-
-def _members(*arrays: ArrayLike) -> _Members:
-    return _Members(*map(read_only, arrays, (float, np.uint32, np.uint32, float)))
+def _members(points: np.ndarray, nodes: np.ndarray, dofs: np.ndarray) -> Members:
+    return Members(
+        read_only(points, float), read_only(nodes, np.uint32), read_only(dofs, np.uint32)
+    )
 
 
 class Packer:
@@ -44,19 +32,18 @@ class Packer:
         points = np.full((mesh.target_count, mesh.dim), np.nan)
         place_targets(mesh.arrays, mesh.axes, scheme.cell.target_shapes, points)
         nodes = np.arange(mesh.target_count, dtype=np.uint32)[:, None]
-        self._targets = _members(points, nodes, nodes[:, :0], scheme.cell.hats.ravel())
+        self._targets = _members(points, nodes, nodes[:, :0])
 
-    def _tabulate(self, layout: EntityLayout) -> _Members:
-        arrays, weights = self._mesh.arrays, self._scheme.method.weights
+    def _tabulate(self, layout: EntityLayout) -> Members:
+        arrays = self._mesh.arrays
         if layout.codim == CELLS:
-            by_code = [0, weights.cell_of_star, weights.cell_beyond]
-            return _members(arrays.points, arrays.nodes, arrays.dofs[:, layout.dofs[0, 0]], by_code)
+            return _members(arrays.points, arrays.nodes, arrays.dofs[:, layout.dofs[0, 0]])
         of_cells = arrays.facets if layout.codim == FACETS else arrays.edges
         total = count(of_cells)
         nodes = np.empty((total, layout.nodes.shape[2]), np.uint32)
         dofs = np.empty((total, layout.dofs.shape[2]), np.uint32)
         tabulate_entities(arrays, of_cells, layout, nodes, dofs)
-        return _members(arrays.points, nodes, dofs, weights[:3])
+        return _members(arrays.points, nodes, dofs)
 
     def groups(self, patches: Patches) -> list[np.ndarray]:
         """Split the patches that keep clear of the frontier into those of each batch."""
@@ -77,38 +64,36 @@ class Packer:
         return groups
 
     def batch(self, patches: Patches, group: np.ndarray) -> Batch:
-        """Lay out one group. Spare lanes in its last bundle repeat a patch, without targets."""
+        """Lay out one group. Spare lanes in its last bundle repeat a patch."""
         spare = -len(group) % lanes.LANES
         padded = np.concatenate([group, group[-1:].repeat(spare)]).astype(np.uint32)
         bundles = padded.reshape(-1, lanes.LANES)
         origins = self._mesh.arrays.points.take(patches.origins[bundles], axis=0)
 
-        def copy(members: _Members, lists: Lists, wanted: bool) -> tuple[np.ndarray, ...]:
-            """The listed members' numbers, coordinates and weights."""
+        def picked(members: Members, lists: Lists, by_code: ArrayLike, wanted: bool) -> Picked:
             slots = int((lists.offsets[1:][group] - lists.offsets[group]).max()) if wanted else 0
-            shape = (len(bundles), slots)
-            x, weights = lanes.empty((*shape, members.nodes.shape[1], self._mesh.dim), shape)
+            [weights] = lanes.empty((len(bundles), slots))
             numbers = np.empty(weights.shape, np.uint32)
-            pick(lists, members.weights, bundles, numbers, weights)
-            copy_points(members.points, self._mesh.axes, members.nodes, numbers, origins, x)
-            return numbers, x, weights
+            pick(lists, np.array(by_code, float), bundles, numbers, weights)
+            return Picked(members, numbers, weights)
 
-        kinds = zip(self._entities, self._scheme.entities, strict=True)
-        copies = [
-            copy(each, patches.entities(layout.codim), layout.dofs.size > 0)
-            for each, layout in kinds
-        ]
-        numbers, x, weights = zip(*copies, strict=True)
-        targets, target_x, hats = copy(self._targets, patches.targets, True)
-        targets = targets.view(np.int32)
-        targets[-1, :, lanes.LANES - spare :] = -1
-        return Batch(x, weights, self._dofs(numbers), targets, target_x, hats)
+        weights, entities = self._scheme.method.weights, []
+        of_cells = (0.0, weights.cell_of_star, weights.cell_beyond)
+        of_others = (weights.facet_at_vertex, weights.facet_of_star, weights.facet_beyond)
+        for members, layout in zip(self._entities, self._scheme.entities, strict=True):
+            by_code = of_cells if layout.codim == CELLS else of_others
+            lists = patches.entities(layout.codim)
+            entities.append(picked(members, lists, by_code, layout.dofs.size > 0))
+        targets = picked(self._targets, patches.targets, self._scheme.cell.hats.ravel(), True)
+        return Batch(origins.swapaxes(1, 2).copy(), tuple(entities), targets)
 
-    def _dofs(self, numbers: tuple[np.ndarray, ...]) -> np.ndarray:
-        """(bundle, dof, lane) The degrees of freedom of numbers[kind][bundle, entity, lane]."""
-        kinds = list(zip(self._entities, numbers, strict=True))
-        rows = [each.dofs.shape[1] * chosen.shape[1] for each, chosen in kinds]
-        dofs = np.empty((len(numbers[0]), sum(rows), lanes.LANES), np.uint32)
-        for kind, (each, chosen) in enumerate(kinds):
-            copy_dofs(each.dofs, chosen, dofs, sum(rows[:kind]))
-        return dofs
+
+def targets_of(batch: Batch) -> np.ndarray:
+    """(bundle, slot, lane) The targets, as numbers that can be set to -1."""
+    return batch.targets.numbers.view(np.int32)
+
+
+def dofs_of(batch: Batch) -> np.ndarray:
+    """(bundle, dof, lane) The degrees of freedom of each entity, kind after kind."""
+    by_kind = [each.members.dofs[each.numbers].swapaxes(2, 3) for each in batch.entities]
+    return np.concatenate([each.reshape(len(each), -1, lanes.LANES) for each in by_kind], axis=1)

@@ -32,9 +32,8 @@ class Stencils(NamedTuple):
     Attributes:
         targets: (bundle, target, lane) As in `Contributions`.
         dofs: (bundle, row, lane) The degrees of freedom that each patch reads.
-        weights: (bundle, output, row, lane) An output is ``dim · target + axis``, or a coefficient.
-        evaluation: (bundle, dim · target + axis, coefficient, lane) Present if the outputs are
-            coefficients.
+        weights: (bundle, dim · i + axis, row, lane) Here i is a target, or else a monomial.
+        evaluation: (bundle, target, monomial, lane) Present if i is a monomial.
     """
 
     targets: np.ndarray
@@ -47,9 +46,15 @@ class Stencils(NamedTuple):
         bundles, outputs, rows, _ = self.weights.shape
         out, room = lanes.empty((bundles, values.shape[1], outputs), (rows,))
         apply_stencils(self.weights, self.dofs, read_only(values, np.float64), room, out)
-        if self.evaluation is not None:
-            out = np.einsum("Bocl,Bpcl->Bpol", self.evaluation, out, order="C")
-        return Contributions(self.targets, out)
+        return Contributions(self.targets, self._at_targets(out))
+
+    def _at_targets(self, outputs: np.ndarray) -> np.ndarray:
+        """Take outputs[bundle, :, dim · i + axis, lane] from the monomials to the targets."""
+        if self.evaluation is None:
+            return outputs
+        by_monomial = outputs.reshape(*outputs.shape[:2], self.evaluation.shape[2], -1, lanes.LANES)
+        by_target = np.einsum("Btml,Bpmal->Bptal", self.evaluation, by_monomial, order="C")
+        return by_target.reshape(*outputs.shape[:2], -1, lanes.LANES)
 
     def entries(self, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows ``dim · target + axis``, columns and values of the same map as a matrix."""
@@ -57,15 +62,13 @@ class Stencils(NamedTuple):
         outputs = outputs.reshape(len(outputs), -1, 1, lanes.LANES)
         rows, columns = np.broadcast_arrays(outputs, self.dofs[:, None])
         keep = rows >= 0
-        weights = self.weights
-        if self.evaluation is not None:
-            weights = np.einsum("Bocl,Bcrl->Borl", self.evaluation, weights, optimize=True)
+        weights = self._at_targets(self.weights.swapaxes(1, 2)).swapaxes(1, 2)
         return rows[keep], columns[keep], weights[keep]
 
 
-def better_in_factors(outputs: int, coefficients: int) -> bool:
+def better_in_factors(targets: int, monomials: int) -> bool:
     """Whether to store the evaluation apart: the product grows like the square of the star."""
-    return outputs > 4 * coefficients
+    return targets > 4 * monomials
 
 
 def as_matrix(stencils: list[Stencils], dim: int, shape: tuple[int, int]) -> csr_array:

@@ -9,7 +9,7 @@ from ..jit.compiler import read_only
 from .kernels.growth import Lists
 from .kernels.incidence import CellArrays, has_periodic_vertex, pair_cells, sort_corners
 
-# Numba checks every signed index for being negative, so only the targets are signed.
+# With one type for each array, the kernels are compiled once. Only targets can be negative.
 _DTYPES = (np.float64, *6 * [np.uint32], np.int32)
 
 

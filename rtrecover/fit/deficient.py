@@ -6,9 +6,10 @@ import numpy as np
 
 from ..jit.compiler import read_only
 from ..jit.lanes import LANES
+from .batches import dofs_of, targets_of
 from .blending import Stencils, better_in_factors
 from .kernels.fit import fit_values, workspace
-from .kernels.packing import Batch
+from .kernels.packing import Batch, Picked
 from .scheme import Scheme, coefficient_count
 
 
@@ -48,16 +49,30 @@ def graded_inverse(
 
 
 def _matrices(batch: Batch, scheme: Scheme) -> list[np.ndarray]:
-    """Aᵀ, E and the scales of each kind, for all bundles. A fit of no values leaves them behind."""
+    """A, the evaluation, the components and each kind's scales, with a first axis of bundles.
+
+    A fit of no values leaves them behind.
+    """
     nothing, matrices = read_only(np.empty((0, 0)), np.float64), []
-    for bundle in range(len(batch.dofs)):
-        one = slice(bundle, bundle + 1)
-        x, weights = (tuple(each[one] for each in kinds) for kinds in batch[:2])
-        single = Batch(x, weights, *(each[one] for each in batch[2:]))
+    for bundle in range(len(batch.origins)):
+        single = _one_bundle(batch, bundle)
         work = workspace(single, scheme)
         fit_values(single, scheme.rows, scheme.ansatz, work, nothing, np.empty((1, 0, 0, LANES)))
-        matrices.append((work.design, work.evaluation[0], *work.scales))
+        moments, along = work.design
+        design = moments if along is None else moments[:, :, None] * along[:, None]
+        design = design.reshape(len(design), -1, len(scheme.ansatz.axes), LANES)
+        scales = (scales for _, scales, _ in work.entities)
+        matrices.append((design, work.evaluation[0], work.bases[1], *scales))
     return [np.stack(each) for each in zip(*matrices, strict=True)]
+
+
+def _one_bundle(batch: Batch, bundle: int) -> Batch:
+    one = slice(bundle, bundle + 1)
+    *entities, targets = (
+        Picked(each.members, each.numbers[one], each.weights[one])
+        for each in (*batch.entities, batch.targets)
+    )
+    return Batch(batch.origins[one], tuple(entities), targets)
 
 
 def _onto_dofs(on_rows: np.ndarray, scales: list[np.ndarray], scheme: Scheme) -> np.ndarray:
@@ -68,7 +83,7 @@ def _onto_dofs(on_rows: np.ndarray, scales: list[np.ndarray], scheme: Scheme) ->
         own, on_rows = np.split(on_rows, [math.prod(shape)], axis=-1)
         by_entity = own.reshape(*own.shape[:3], *shape)
         part = np.einsum(
-            "Bloeja,Beabl,jbi->Bloei", by_entity, scale, table.from_dofs, optimize=True
+            "Bloeaj,Beabl,bji->Bloei", by_entity, scale, table.from_dofs, optimize=True
         )
         parts.append(part.reshape(*own.shape[:3], -1))
     return np.concatenate(parts, axis=-1).transpose(0, 2, 3, 1).copy()
@@ -86,15 +101,23 @@ def graded_stencils(
         The stencils; then for each (bundle, lane) the conditioning, and whether the whole
         polynomial was determined.
     """
-    design, evaluation, *scales = _matrices(batch, scheme)
-    ends = [coefficient_count(len(scheme.ansatz.axes), j) for j in range(scheme.degree + 1)]
+    design, evaluation, components, *scales = _matrices(batch, scheme)
+    dim = len(scheme.ansatz.axes)
+    ends = [coefficient_count(dim, j) for j in range(scheme.degree + 1)]
     cutoffs = np.full((len(ends), *thin.shape), _rounding(scheme.degree))
     cutoffs[-1, thin] = 1 / scheme.method.conditioning_limit
-    inverse, complete = graded_inverse(design.transpose(0, 3, 2, 1), ends, cutoffs)
-    evaluation = evaluation[:, :, : ends[-1]].copy()
+    rising = np.moveaxis(design[:, :, ::-1], -1, 1)  # (bundle, lane, row, monomial, component)
+    inverse, complete = graded_inverse(rising.reshape(*rising.shape[:3], -1), ends, cutoffs)
+
+    evaluation = evaluation[:, :, ::-1][:, :, : ends[-1] // dim].copy()
+    by_monomial = inverse.reshape(*thin.shape, -1, dim, inverse.shape[-1])
+    on_rows = np.einsum("Bbal,Blmbr->Blmar", components, by_monomial)
     factored = better_in_factors(*evaluation.shape[1:3])
-    on_rows = inverse if factored else evaluation.transpose(0, 3, 1, 2) @ inverse
-    weights = _onto_dofs(on_rows, scales, scheme)
-    stencils = Stencils(batch.targets, batch.dofs, weights, evaluation if factored else None)
+    if not factored:
+        on_rows = np.einsum("Btml,Blmar->Bltar", evaluation, on_rows, optimize=True)
+    weights = _onto_dofs(on_rows.reshape(*thin.shape, -1, inverse.shape[-1]), scales, scheme)
+    stencils = Stencils(
+        targets_of(batch), dofs_of(batch), weights, evaluation if factored else None
+    )
     conditioning = np.linalg.norm(inverse, axis=(-2, -1)) / np.sqrt(ends[-1])
     return stencils, conditioning, complete

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..jit import lanes
 from ..jit.compiler import read_only
-from .batches import Packer
+from .batches import Packer, dofs_of, targets_of
 from .blending import Contributions, Stencils, better_in_factors
 from .cells import Cells
 from .deficient import graded_stencils
@@ -18,8 +18,14 @@ from .kernels.packing import Batch
 from .patches import Grower
 from .scheme import Scheme
 
-# A batch's result; then for each (bundle, lane) the conditioning, and whether the fit is sound.
-Solved = tuple[Contributions | Stencils, np.ndarray, np.ndarray]
+
+class Solved(NamedTuple):
+    """A batch's result, and how each (bundle, lane) fared: see `Trial`, and whether it is kept."""
+
+    result: Contributions | Stencils
+    conditioning: np.ndarray
+    accepted: np.ndarray
+    kept: np.ndarray
 
 
 class Trial(NamedTuple):
@@ -72,9 +78,7 @@ class Fitter:
         def solve(batch: Batch, _: np.ndarray) -> Solved:
             result, conditioning = self._solve_normal_equations(batch)
             accepted = conditioning <= self.scheme.method.conditioning_limit
-            if not (keep and accepted.all()):
-                np.copyto(batch.targets, -1, where=~(keep & accepted)[:, None, :])
-            return result, conditioning, accepted
+            return Solved(result, conditioning, accepted, accepted & keep)
 
         return self._run(recipe, solve, stars_only)
 
@@ -82,10 +86,10 @@ class Fitter:
         """Keep every fit, with whatever its data determines. See `graded_stencils`."""
 
         def solve(batch: Batch, patches: np.ndarray) -> Solved:
-            by_lane = np.resize(thin[patches], (len(batch.dofs), lanes.LANES))
+            by_lane = np.resize(thin[patches], (len(batch.origins), lanes.LANES))
             stencils, conditioning, complete = graded_stencils(batch, self.scheme, by_lane)
             result = stencils if self.values is None else stencils.apply(self.values)
-            return result, conditioning, complete
+            return Solved(result, conditioning, complete, np.ones_like(complete))
 
         return self._run(recipe, solve, stars_only=False)
 
@@ -105,10 +109,13 @@ class Fitter:
         def run(task: tuple[int, Patches, np.ndarray]) -> Contributions | Stencils:
             first, grown, group = task
             numbers = first + group
-            result, conditioning, accepted = solve(self._packer.batch(grown, group), numbers)
-            trial.conditioning[numbers] = conditioning.ravel()[: len(group)]
-            trial.accepted[numbers] = accepted.ravel()[: len(group)]
-            return result
+            solved = solve(self._packer.batch(grown, group), numbers)
+            trial.conditioning[numbers] = solved.conditioning.ravel()[: len(group)]
+            trial.accepted[numbers] = solved.accepted.ravel()[: len(group)]
+            solved.kept.ravel()[len(group) :] = False  # these lanes are spare
+            bundles, unused = np.nonzero(~solved.kept)
+            solved.result.targets[bundles, :, unused] = -1
+            return solved.result
 
         results = self.map(run, tasks())
         self.results += [result for result in results if result.targets.max(initial=-1) >= 0]
@@ -117,17 +124,16 @@ class Fitter:
     def _solve_normal_equations(self, batch: Batch) -> tuple[Contributions | Stencils, np.ndarray]:
         tables, ansatz = self.scheme.rows, self.scheme.ansatz
         work = workspace(batch, self.scheme)
-        bundles, rows, _ = batch.dofs.shape
-        _, outputs, coefficients, _ = work.evaluation.shape
-        if self.values is None:
-            evaluation = None
-            if better_in_factors(outputs, coefficients):
-                [evaluation] = lanes.empty((bundles, outputs, coefficients))
-                work, outputs = work._replace(evaluation=evaluation), coefficients
-            [weights] = lanes.empty((bundles, outputs, rows))
-            fit_stencils(batch, tables, ansatz, work, evaluation is None, weights)
-            stencils = Stencils(batch.targets, batch.dofs, weights, evaluation)
-            return stencils, work.conditioning
-        [out] = lanes.empty((bundles, self.values.shape[1], outputs))
-        fit_values(batch, tables, ansatz, work, self.values, out)
-        return Contributions(batch.targets, out), work.conditioning
+        targets, dim = targets_of(batch), len(ansatz.axes)
+        bundles, (_, slots, monomials, _) = len(targets), work.evaluation.shape
+        if self.values is not None:
+            [out] = lanes.empty((bundles, self.values.shape[1], dim * slots))
+            fit_values(batch, tables, ansatz, work, self.values, out)
+            return Contributions(targets, out), work.conditioning
+        dofs, evaluation, outputs = dofs_of(batch), None, dim * slots
+        if better_in_factors(slots, monomials):
+            [evaluation] = lanes.empty((bundles, slots, monomials))
+            work, outputs = work._replace(evaluation=evaluation), dim * monomials
+        [weights] = lanes.empty((bundles, outputs, dofs.shape[1]))
+        fit_stencils(batch, tables, ansatz, work, evaluation is None, weights)
+        return Stencils(targets, dofs, weights, evaluation), work.conditioning

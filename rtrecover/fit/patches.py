@@ -10,7 +10,7 @@ from .cells import Cells, count
 from .kernels.growth import Links, Lists, Patches, Recipe, grow
 from .scheme import CellLayout
 
-_CELLS_AT_ONCE = 2**17  # so that the lists stay in cache
+_CELLS_AT_ONCE = 2**18  # this bounds the memory of the lists
 
 
 def around(centres: np.ndarray, layers: np.ndarray, fewest_cells: tuple[int, int]) -> Recipe:

@@ -22,15 +22,11 @@ CELLS, FACETS, EDGES = range(3)
 class RowTable(NamedTuple):
     """The rows on one kind of entity, as quadrature sums.
 
-    The points come in groups that share a Jacobian: one group on affine entities, and a group for
-    each point on others.
-
     Attributes:
-        shapes: (group, point, node) The geometry's basis functions.
-        slopes: (group, tangent, node) Their derivatives.
-        middle_slopes: (tangent, node) Their derivatives at the entity's centroid.
-        tests: (group, moment, direction, point) Test functions times quadrature weights.
-        from_dofs: (moment, direction, dof) The moments of the element's basis functions. For a
+        shapes: (point, node) The geometry's basis functions.
+        slopes: (point, tangent, node) Their derivatives, and after the last point the centroid's.
+        tests: (direction, moment, point) Test functions times quadrature weights.
+        from_dofs: (direction, moment, dof) The moments of the element's basis functions. For a
             gradient these are all Lagrange functions on the entity, and outnumber the moments.
         mass: The sum of the squared moments of the constant 1, in one direction.
         covariant: Whether the directions are tangents, as for Nédélec's elements, or normals.
@@ -40,7 +36,6 @@ class RowTable(NamedTuple):
 
     shapes: np.ndarray
     slopes: np.ndarray
-    middle_slopes: np.ndarray
     tests: np.ndarray
     from_dofs: np.ndarray
     mass: float
@@ -49,22 +44,22 @@ class RowTable(NamedTuple):
     dim: Size
     corners: Size
     nodes: Size
-    groups: Size
     points: Size
-    moments: Size
     directions: Size
+    moments: Size
     dofs: Size
 
 
 class Monomials(NamedTuple):
-    """Monomials by rising degree: each is ``factor · parent · ξ[axis]``.
+    """Monomials by falling degree, which end with ..., ξ₁, ξ₀, 1.
 
+    Each of the others is the product of a factor and two later ones: its parent and a linear one.
     The factors are Bombieri's. With them a rotation of ξ acts on the coefficients as an orthogonal
     matrix, so ridge and conditioning do not depend on the mesh's orientation.
     """
 
     parents: np.ndarray
-    axes: np.ndarray
+    linears: np.ndarray
     factors: np.ndarray
 
 
@@ -75,7 +70,7 @@ class Ansatz(NamedTuple):
         axes: 0, 1, ... as a tuple, so that Numba knows the dimension when it compiles.
         monomials: All monomials up to the degree of the fit.
         size: Their number.
-        exact: How many coefficients belong to the flux's own degree and below.
+        exact: How many coefficients, the last ones, belong to the flux's own degree and below.
         ridge: The penalty on the others, relative to the norm of their columns.
         stretched: The aspect ratio from which the penalty grows.
         refinements: The steps of iterative refinement for an ill-conditioned fit.
@@ -129,7 +124,8 @@ class CellLayout(NamedTuple):
 class Scheme(NamedTuple):
     """A method, made concrete for one element on one kind of cell.
 
-    ``entities`` and ``rows`` have an entry for each kind of entity, by rising dimension.
+    ``entities`` and ``rows`` have an entry for each kind of entity, by rising dimension. The
+    scheme ``is_affine`` if all entities with rows are.
     """
 
     degree: int
@@ -138,6 +134,12 @@ class Scheme(NamedTuple):
     cell: CellLayout
     entities: tuple[EntityLayout, ...]
     rows: tuple[RowTable, ...]
+    is_affine: bool
+
+
+def value_of(size: Size) -> int:
+    """The number that a `Size` stands for."""
+    return len(size) if isinstance(size, tuple) else size
 
 
 def monomials(dim: int, degree: int) -> Monomials:
@@ -146,13 +148,17 @@ def monomials(dim: int, degree: int) -> Monomials:
         word
         for length in range(degree + 1)
         for word in itertools.combinations_with_replacement(range(dim), length)
+    ][::-1]
+    steps = [
+        (
+            words.index(word[:-1]),
+            words.index(word[-1:]),
+            math.sqrt(len(word) / word.count(word[-1])),
+        )
+        for word in words[:-1]
     ]
-    steps = [(0, 0, 1.0)] + [
-        (words.index(word[:-1]), word[-1], math.sqrt(len(word) / word.count(word[-1])))
-        for word in words[1:]
-    ]
-    parents, axes, factors = zip(*steps, strict=True)
-    return Monomials(np.array(parents, np.uint32), np.array(axes, np.uint32), np.array(factors))
+    parents, linears, factors = zip(*steps, strict=True)
+    return Monomials(np.array(parents, np.uint32), np.array(linears, np.uint32), np.array(factors))
 
 
 def coefficient_count(dim: int, degree: int) -> int:

@@ -1,1 +1,5 @@
-"""Compile kernels with Numba, keep them on disk, and give them a number type with SIMD lanes."""
+"""Compile kernels with Numba, and keep them on disk.
+
+`compiler` has the decorators, and `lanes` a number type for eight problems at once. `views`,
+`loops` and `pipeline` change nothing that a kernel computes: they halve the time to compile it.
+"""

@@ -4,19 +4,18 @@ import gc
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from time import monotonic
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils, event
-from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
 from .. import terminal
 from . import cache
+from .pipeline import KernelCompiler, RoutineCompiler
 
 if numba.config.DISABLE_JIT:
     raise ImportError(
@@ -73,47 +72,34 @@ class _WhileCompiling(event.Listener):
 event.register("numba:compile", _WhileCompiling())
 
 
-class _ForLinking(Compiler):
-    """Stops at LLVM's intermediate code, which a calling kernel links in and optimises anyway.
-
-    Numba would optimise a routine and make machine code of it, and again at every level of callers.
-    """
-
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        library = self.state.library = self.state.targetctx.codegen().create_library("routine")
-        library._optimize_final_module = partial(_set_aside, library)
-
-
-def _set_aside(library: Any) -> None:
-    library._shared_module = library._final_module.clone()
-    for module, linkage in (
-        (library._shared_module, "linkonce_odr"),
-        (library._final_module, "available_externally"),
-    ):
-        for function in module.functions:
-            if not function.is_declaration:
-                function.linkage = linkage
-
-
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _ForLinking}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": RoutineCompiler}
 
 
 def kernel(function: Callable) -> Callable:
     """Compile a function that Python calls, and keep it on disk if any folder is writable."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     cache.keep_on_disk(dispatcher)
     return dispatcher
 
 
 def routine(function: Callable) -> Callable:
     """Compile a function that only kernels call."""
-    return numba.njit(**_INNER)(function)
+    # Without this setting, it would take that of its first caller.
+    return _for_any_number(numba.njit(forceinline=False, **_INNER)(function))
 
 
 def inlined(function: Callable) -> Callable:
     """Compile a few lines that belong inside their caller's loop."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return _for_any_number(numba.njit(forceinline=True, **_INNER)(function))
+
+
+def _for_any_number(dispatcher: Any) -> Callable:
+    """Numba would compile a routine anew for each constant that it is called with."""
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, keywords: template_for(
+        [numba.types.unliteral(each) for each in arguments], keywords
+    )
+    return dispatcher
 
 
 def read_only(array: ArrayLike, dtype: type) -> np.ndarray:

@@ -16,6 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .views import View, locate, pack, unpack
+
 LANES = 8
 _BYTES = 8 * LANES
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -45,62 +47,52 @@ def empty(*shapes: tuple[int, ...]) -> list[np.ndarray]:
     return arrays
 
 
-def _array_type(ndim: int) -> types.Array:
-    return types.Array(_LANES, ndim, "C", aligned=False)
-
-
-def _array_at(context: Any, builder: Any, pointer: ir.Value, shape: list[ir.Value]) -> ir.Value:
-    """A C-ordered array of lanes over memory that it does not own."""
-    strides = [cgutils.intp_t(_BYTES)]
-    for extent in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], extent))
-    array = context.make_array(_array_type(len(shape)))(context, builder)
-    data = builder.bitcast(pointer, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-    )
-    return array._getvalue()
-
-
 @intrinsic
 def as_lanes(_: Any, floats: Any) -> Any:
-    """View contiguous floats with the axes (..., lane) as an array of lanes."""
+    """View floats with the axes (..., lane) as lanes. None stays None."""
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
-        array = context.make_array(floats)(context, builder, args[0])
-        shape = cgutils.unpack_tuple(builder, array.shape)
-        return _array_at(context, builder, array.data, shape[:-1])
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
+        data, shape = unpack(builder, floats, args[0])
+        return pack(context, builder, signature.return_type, data, shape[:-1])
 
-    if floats.dtype == types.float64 and floats.layout == "C":
-        return _array_type(floats.ndim - 1)(floats), generate
-
-
-@intrinsic
-def scratch(_: Any, shape: Any) -> Any:
-    """A small array of lanes on the stack. Ask for it outside loops, and do not return it."""
-
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
-        extents = cgutils.unpack_tuple(builder, args[0])
-        size = cgutils.intp_t(1)
-        for extent in extents:
-            size = builder.mul(size, extent)
-        return _array_at(context, builder, builder.alloca(_VECTOR, size), extents)
-
-    return _array_type(len(shape))(types.UniTuple(types.intp, len(shape))), generate
+    if floats == types.none:
+        return floats(floats), lambda _, __, ___, args: args[0]
+    if isinstance(floats, View) and floats.dtype == types.float64:
+        return View(_LANES, floats.ndim - 1)(floats), generate
 
 
 @intrinsic
-def scratch_or(_: Any, room: Any, rows: Any, columns: Any) -> Any:
-    """The matrix ``room``, whose shape is two `Size`s; scratch if those are known, and so tiny."""
+def scratch(_: Any, sizes: Any) -> Any:
+    """A small array of lanes on the stack, with an extent for each tuple. Do not return it."""
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
-        if not isinstance(rows, types.BaseTuple):
-            return args[0]
-        memory = cgutils.alloca_once(builder, _VECTOR, len(rows) * len(columns))
-        shape = [cgutils.intp_t(len(size)) for size in (rows, columns)]
-        return _array_at(context, builder, memory, shape)
+    def generate(context: Any, builder: Any, *_: Any) -> ir.Value:
+        return _on_stack(context, builder, sizes)
 
-    return room(room, rows, columns), generate
+    return View(_LANES, len(sizes))(sizes), generate
+
+
+@intrinsic
+def scratch_or(_: Any, room: Any, sizes: Any) -> Any:
+    """An array whose extents are `Size`s: scratch if all are known, and else part of ``room``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
+        is_known = [isinstance(size, types.BaseTuple) for size in sizes]
+        if all(is_known):
+            return _on_stack(context, builder, sizes)
+        shape = [
+            cgutils.intp_t(len(sizes[axis])) if is_known[axis] else extent
+            for axis, extent in enumerate(cgutils.unpack_tuple(builder, args[1]))
+        ]
+        data, _ = unpack(builder, room, args[0])
+        return pack(context, builder, signature.return_type, data, shape)
+
+    return View(_LANES, len(sizes))(room, sizes), generate
+
+
+def _on_stack(context: Any, builder: Any, sizes: Any) -> ir.Value:
+    shape = [len(size) for size in sizes]
+    memory = cgutils.alloca_once(builder, _VECTOR, math.prod(shape))
+    return pack(context, builder, View(_LANES, len(shape)), memory, [*map(cgutils.intp_t, shape)])
 
 
 def _broadcast(context: Any, builder: Any, value: ir.Value, kind: types.Type) -> ir.Value:
@@ -132,22 +124,30 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, values: Any, rows: Any, column: Any) -> Any:
-    """``values[rows[lane], column]`` in every lane."""
+def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
+    """``table[rows[lane], column]`` in every lane. Integers come as a tuple, and can be rows."""
+    is_float = table.dtype == types.float64
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
-        def element(kind: types.Array, value: ir.Value, *index: ir.Value) -> ir.Value:
-            array = context.make_array(kind)(context, builder, value)
-            return builder.load(cgutils.get_item_pointer(context, builder, kind, array, index))
+        def entry(view: View, value: ir.Value, *index: ir.Value) -> ir.Value:
+            kinds = (view, types.UniTuple(types.intp, len(index)))
+            index = cgutils.pack_array(builder, [builder.zext(i, cgutils.intp_t) for i in index])
+            return builder.load(locate(context, builder, kinds, (value, index))[0])
 
+        if isinstance(rows, View):
+            numbers = [entry(rows, args[1], cgutils.intp_t(lane)) for lane in range(LANES)]
+        else:
+            numbers = cgutils.unpack_tuple(builder, args[1])
+        entries = [entry(table, args[0], row, args[2]) for row in numbers]
+        if not is_float:
+            return cgutils.pack_array(builder, entries)
         result = _VECTOR(ir.Undefined)
-        for lane in range(LANES):
-            row = builder.zext(element(rows, args[1], cgutils.intp_t(lane)), cgutils.intp_t)
-            number = element(values, args[0], row, args[2])
+        for lane, number in enumerate(entries):
             result = builder.insert_element(result, number, cgutils.int32_t(lane))
         return result
 
-    return _LANES(values, rows, types.intp), generate
+    result = _LANES if is_float else types.UniTuple(table.dtype, LANES)
+    return result(table, rows, types.intp), generate
 
 
 @intrinsic
@@ -155,7 +155,7 @@ def prefetch(_: Any, vector: Any, index: Any) -> Any:
     """Start loading ``vector[index]`` into the cache. The index may lie beyond the end."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        start = context.make_array(vector)(context, builder, args[0]).data
+        start, _ = unpack(builder, vector, args[0])
         address = builder.bitcast(builder.gep(start, [args[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, *3 * [cgutils.int32_t]])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -28,7 +28,7 @@ def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Sche
     dim, degree, flux = elements.dim, elements.degree, elements.flux()
     fit_degree = degree + method.extra_degree
     powers = monomials(dim, fit_degree)
-    is_square = powers.parents == 1 + powers.axes
+    is_square = np.append(powers.parents == powers.linears, False)
     ansatz = Ansatz(
         axes=tuple(range(dim)),
         monomials=powers,
@@ -40,17 +40,22 @@ def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Sche
         offsets=-method.overshoot * is_square,
     )
     dims = [d for d, dofs in enumerate(flux.entity_dofs) if dofs[0]]
+    is_affine = is_affine or all(_is_straight(elements, d) for d in dims)
     if len(dims) == 1 and not _is_smallest(elements):
         dims.append(dim)  # with an empty table for the cells, the next degree's kernels serve
     entities = tuple(_entity_layout(elements, d) for d in dims)
     rows = tuple(_row_table(elements, method, is_affine, d) for d in dims)
-    return Scheme(degree, method, ansatz, _cell_layout(elements), entities, rows)
+    return Scheme(degree, method, ansatz, _cell_layout(elements), entities, rows, is_affine)
+
+
+def _is_straight(elements: Elements, dim: int) -> bool:
+    """Whether the entities of a dimension are affine in every mesh."""
+    return elements.geometry_degree == 1 and elements.cell.entity(dim).is_simplex
 
 
 def _is_smallest(elements: Elements) -> bool:
     """The smallest fits get kernels of their own, since loop overhead would dominate them."""
-    is_lowest = elements.flux().dim == len(elements.cell.edges)
-    return is_lowest and elements.dim == 2 and elements.geometry_degree == 1
+    return elements.flux().dim == len(elements.cell.sides) and elements.geometry_degree == 1
 
 
 def _size(elements: Elements, count: int) -> Size:
@@ -60,7 +65,7 @@ def _size(elements: Elements, count: int) -> Size:
 def _row_table(elements: Elements, method: Method, is_affine: bool, dim: int) -> RowTable:
     """The moments on the first entity of a dimension. Once oriented, the others have the same."""
     flux, entity, order = elements.flux(), elements.cell.entity(dim), elements.geometry_degree
-    is_affine = is_affine or (order == 1 and entity.is_simplex)
+    is_affine = is_affine or _is_straight(elements, dim)
     origin, tangents = entity_map(elements.cell, dim, 0)
     covariant = flux.map_type == basix.MapType.covariantPiola
     directions = tangents if covariant or dim == elements.dim else _normal(tangents)
@@ -74,28 +79,20 @@ def _row_table(elements: Elements, method: Method, is_affine: bool, dim: int) ->
     exactness = test_degree + order * fit_degree + (0 if is_affine else normal_degree)
     points, weights = basix.make_quadrature(entity.kind, exactness)
     functions = _test_functions(entity, dim == elements.dim, test_degree, method, points)
-    tests = functions[tested.T] * weights / weights.sum()
+    tests = functions[tested] * weights / weights.sum()
     if elements.is_gradient and tested.size:
         along = entity.lagrange(elements.degree).tabulate(1, points)[1:, :, :, 0].transpose(1, 2, 0)
     else:
         basis = flux.tabulate(0, origin + points @ tangents)[0][:, flux.entity_dofs[dim][0]]
         along = basis @ directions.T
-    from_dofs = np.einsum("jaq,qia->jai", tests, along)
+    from_dofs = np.einsum("ajq,qia->aji", tests, along)
 
     geometry = elements.geometry(dim)
-    shapes = geometry.tabulate(1, points)[..., 0]
-    groups = 1 if is_affine else len(points)
-    grouped = (groups, len(points) // groups)
-    arrays = (
-        shapes[0].reshape(*grouped, -1),
-        shapes[1:, :groups].swapaxes(0, 1),
-        geometry.tabulate(1, entity.centroid[None])[1:, 0, :, 0],
-        np.moveaxis(tests.reshape(*tests.shape[:2], *grouped), 2, 0),
-        from_dofs,
-    )
-    mass = float((tests[:, 0].sum(axis=1) ** 2).sum())
+    shapes = geometry.tabulate(1, np.vstack([points, entity.centroid]))[..., 0]
+    arrays = (shapes[0, :-1], shapes[1:].swapaxes(0, 1), tests, from_dofs)
+    mass = float((tests[0].sum(axis=1) ** 2).sum())
     same_tests = bool((tested == tested[0]).all())
-    counts = (dim, len(entity.corners), geometry.dim, *grouped, *from_dofs.shape)
+    counts = (dim, len(entity.corners), geometry.dim, len(points), *from_dofs.shape)
     sizes = (_size(elements, count) for count in counts)
     return RowTable._make([*map(np.ascontiguousarray, arrays), mass, covariant, same_tests, *sizes])
 

@@ -22,9 +22,9 @@ ENDS = np.array([[1, 2], [0, 2], [0, 1]])
 
 def lowest_order():
     """One midpoint moment on each edge."""
-    slopes, shapes, one = np.array([[-1.0, 1.0]]), np.full((1, 1, 2), 0.5), np.ones((1, 1, 1))
-    sizes = [tuple(range(count)) for count in (1, 2, 2, 1, 1, 1, 1, 1)]
-    rows = scheme.RowTable(shapes, slopes[None], slopes, one[None], one, 1.0, False, True, *sizes)
+    shapes, slopes = np.full((1, 2), 0.5), np.array(2 * [[[-1.0, 1.0]]])
+    one, sizes = np.ones((1, 1, 1)), [tuple(range(count)) for count in (1, 2, 2, 1, 1, 1, 1)]
+    rows = scheme.RowTable(shapes, slopes, one, one, 1.0, False, True, *sizes)
     linear = (0, 1), scheme.monomials(2, 1), (0, 1, 2), (*range(6),)
     ansatz = scheme.Ansatz(*linear, 0.0, np.inf, 1, np.zeros(3))
     dofs = [2 * [[edge]] for edge in range(3)]
@@ -32,7 +32,7 @@ def lowest_order():
     edges = scheme.EntityLayout(scheme.FACETS, *(np.array(table, np.uint32) for table in tables))
     touching, supports = ~np.eye(3, dtype=bool), np.array([[0], [1], [2]], np.uint16)
     cell = scheme.CellLayout(touching, touching, np.eye(3), np.eye(3), supports)
-    return scheme.Scheme(1, methods.bank_li("triangle", 1), ansatz, cell, (edges,), (rows,))
+    return scheme.Scheme(1, methods.bank_li("triangle", 1), ansatz, cell, (edges,), (rows,), True)
 
 
 def field(x):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from numpy import ndarray, uint32
+from numpy import ndarray
 
 from ...jit.compiler import kernel
 
@@ -30,9 +30,10 @@ def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
     """Add Q x to local[cell, row]."""
     for cell in range(len(local)):
         dofs, kinds, out = q.dofs[cell], q.kinds[cell], local[cell]
-        for entry, column in enumerate(q.columns):
+        for entry in range(len(q.columns)):
+            column = q.columns[entry]
             if dofs[column] >= 0:
-                out[q.rows[entry]] += q.values[kinds[column], entry] * x[uint32(dofs[column])]
+                out[q.rows[entry]] += q.values[kinds[column], entry] * x[dofs[column]]
 
 
 @kernel
@@ -40,17 +41,18 @@ def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
     """Add Qᵀ local[cell, row] to x."""
     for cell in range(len(local)):
         dofs, kinds, own = q.dofs[cell], q.kinds[cell], local[cell]
-        for entry, column in enumerate(q.columns):
+        for entry in range(len(q.columns)):
+            column = q.columns[entry]
             if dofs[column] >= 0:
-                x[uint32(dofs[column])] += q.values[kinds[column], entry] * own[q.rows[entry]]
+                x[dofs[column]] += q.values[kinds[column], entry] * own[q.rows[entry]]
 
 
 @kernel
 def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarray) -> None:
     """Add Qᵀ matrices[cell] Q to out[cell]. ``values`` is room for the entries of one Q."""
     for cell in range(len(out)):
-        for entry, column in enumerate(q.columns):
-            values[entry] = q.values[q.kinds[cell, column], entry]
+        for entry in range(len(values)):
+            values[entry] = q.values[q.kinds[cell, q.columns[entry]], entry]
         for left in range(len(values)):
             row, target = matrices[cell, q.rows[left]], out[cell, q.columns[left]]
             for right in range(len(values)):
@@ -63,11 +65,12 @@ def multiply_assembled(
 ) -> None:
     """Add each matrices[cell] times x[dofs[cell]] to out[dofs[cell]]. ``own`` is room for one."""
     for cell in range(len(matrices)):
-        for j, dof in enumerate(dofs[cell]):
-            own[j] = x[uint32(dof)] if dof >= 0 else 0.0
-        for i, dof in enumerate(dofs[cell]):
-            if dof >= 0:
+        numbers = dofs[cell]
+        for j in range(len(numbers)):
+            own[j] = x[numbers[j]] if numbers[j] >= 0 else 0.0
+        for i in range(len(numbers)):
+            if numbers[i] >= 0:
                 row, total = matrices[cell, i], 0.0
                 for j in range(len(own)):
                     total += row[j] * own[j]
-                out[uint32(dof)] += total
+                out[numbers[i]] += total

@@ -1,9 +1,18 @@
-"""Small dense linear algebra on arrays of lanes."""
+"""Small dense linear algebra on arrays of lanes.
+
+A ``width`` is a tuple with an entry for each column of the result, so that loops over it unroll.
+"""
 
 from numpy import ndarray
 
 from ...jit.compiler import inlined, routine
-from ...jit.lanes import everywhere, sqrt
+from ...jit.lanes import everywhere, scratch, sqrt
+from ...jit.views import flat
+
+# The rows of a tile of a product. Its sums stay in registers, and hide each other's latency.
+_TILE = (0, 1, 2, 3, 4)
+
+ONE_COLUMN = (0,)
 
 
 @inlined
@@ -16,66 +25,113 @@ def dot(a: ndarray, b: ndarray, count: int) -> float:
 
 
 @inlined
-def clear(vector: ndarray) -> None:
-    """Set a vector to zero."""
-    for i in range(len(vector)):
-        vector[i] = everywhere(0.0)
-
-
-@routine
-def multiply(matrix: ndarray, x: ndarray, out: ndarray) -> None:
-    """Form out = matrix x, two rows at a time to hide the latency of the sums."""
-    last = len(matrix) - 1
-    for i0 in range(0, last + 1, 2):
-        i1 = min(i0 + 1, last)
-        s0 = s1 = everywhere(0.0)
-        for j in range(len(x)):
-            s0 += matrix[i0, j] * x[j]
-            s1 += matrix[i1, j] * x[j]
-        out[i0], out[i1] = s0, s1
-
-
-@routine
-def multiply_transposed(matrix: ndarray, x: ndarray, out: ndarray) -> None:
-    """Form out = matrixᵀ x."""
-    clear(out)
-    for i in range(len(matrix)):
-        factor = x[i]
-        for j in range(matrix.shape[1]):
-            out[j] += matrix[i, j] * factor
-
-
-@routine
-def gram(a: ndarray, out: ndarray) -> None:
-    """Form the lower triangle of out = a aᵀ in 3 × 3 tiles, whose sums stay in registers."""
-    last = len(a) - 1
-    for i0 in range(0, last + 1, 3):
-        i1, i2 = min(i0 + 1, last), min(i0 + 2, last)
-        for j0 in range(0, i0 + 1, 3):
-            j1, j2 = min(j0 + 1, last), min(j0 + 2, last)
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = everywhere(0.0)
-            for r in range(a.shape[1]):
-                x0, x1, x2 = a[i0, r], a[i1, r], a[i2, r]
-                y0, y1, y2 = a[j0, r], a[j1, r], a[j2, r]
-                s00, s01, s02 = s00 + x0 * y0, s01 + x0 * y1, s02 + x0 * y2
-                s10, s11, s12 = s10 + x1 * y0, s11 + x1 * y1, s12 + x1 * y2
-                s20, s21, s22 = s20 + x2 * y0, s21 + x2 * y1, s22 + x2 * y2
-            out[i0, j0], out[i0, j1], out[i0, j2] = s00, s01, s02
-            out[i1, j0], out[i1, j1], out[i1, j2] = s10, s11, s12
-            out[i2, j0], out[i2, j1], out[i2, j2] = s20, s21, s22
+def clear(array: ndarray) -> None:
+    """Set an array to zero."""
+    entries = flat(array)
+    for i in range(len(entries)):
+        entries[i] = everywhere(0.0)
 
 
 @inlined
-def whiten(g: ndarray, n: int) -> None:
-    """Overwrite g = L Lᵀ, given by its lower triangle, with L⁻¹. A singular g gives NaN or ∞."""
-    for j in range(n):
-        g[j, j] = 1.0 / sqrt(g[j, j] - dot(g[j], g[j], j))
-        for i in range(j + 1, n):
-            g[i, j] = (g[i, j] - dot(g[i], g[j], j)) * g[j, j]
-    # Forward substitution builds column j of L⁻¹ in the free part of row j, where it is contiguous.
+def multiply(a: ndarray, x: ndarray, width: tuple, out: ndarray) -> None:
+    """Form out = a x."""
+    sums = scratch((width,))
+    for i in range(len(a)):
+        clear(sums)
+        for r in range(a.shape[1]):
+            for j in range(len(width)):
+                sums[j] += a[i, r] * x[r, j]
+        for j in range(len(width)):
+            out[i, j] = sums[j]
+
+
+@inlined
+def tile(a: ndarray, i0: int, b: ndarray, j0: int, out: ndarray) -> None:
+    """Form the part of aᵀ b that begins at [i0, j0]. Beyond its end, the last entries repeat."""
+    clear(out)
+    for r in range(len(a)):
+        for i in range(len(out)):
+            left = a[r, min(i0 + i, a.shape[1] - 1)]
+            for j in range(out.shape[1]):
+                out[i, j] += left * b[r, min(j0 + j, b.shape[1] - 1)]
+
+
+@inlined
+def multiply_transposed(a: ndarray, x: ndarray, width: tuple, out: ndarray) -> None:
+    """Form out = aᵀ x."""
+    sums, last = scratch((_TILE, width)), a.shape[1] - 1
+    for i0 in range(0, last + 1, len(_TILE)):
+        tile(a, i0, x, 0, sums)
+        for i in range(len(_TILE)):
+            for j in range(len(width)):
+                out[min(i0 + i, last), j] = sums[i, j]
+
+
+@routine
+def add_square(a: ndarray, out: ndarray) -> None:
+    """Add the upper triangle of aᵀ a to the first columns of ``out``."""
+    sums, last = scratch((_TILE, _TILE)), a.shape[1] - 1
+    for i0 in range(0, last + 1, len(_TILE)):
+        for j0 in range(i0, last + 1, len(_TILE)):
+            tile(a, i0, a, j0, sums)
+            for i in range(len(_TILE)):
+                for j in range(len(_TILE)):
+                    if i0 + i <= j0 + j <= last:
+                        out[i0 + i, j0 + j] += sums[i, j]
+
+
+@inlined
+def cholesky(matrix: ndarray, block: tuple) -> float:
+    """Factorise G = RᵀR in blocks; return the trace of the last rows and columns of G⁻¹.
+
+    The first columns of the matrix hold the upper triangle of G, and become R, with reciprocals on
+    its diagonal. A singular G gives NaN or ∞. The further columns stand for the last ones of the
+    identity. The same elimination turns them into those of R⁻ᵀ, whose squares are that trace.
+    """
+    n, size, spare = len(matrix), len(block), matrix.shape[1] - len(matrix)
+    sums, trace = scratch((block, block)), everywhere(0.0)
+    for i0 in range(0, n, size):
+        # The identity's column j has its one in row j − spare, and zeros above.
+        for j0 in range(i0, max(n, i0 + spare + size), size):
+            above = matrix[0 if j0 < n else j0 - spare : i0]
+            tile(above, i0, above, j0, sums)
+            for a in range(size):
+                for b in range(size):
+                    i, j = i0 + a, j0 + b
+                    rest = (matrix[i, j] if j0 < n else everywhere(i == j - spare)) - sums[a, b]
+                    for k in range(a):
+                        rest -= matrix[i0 + k, i] * matrix[i0 + k, j]
+                    matrix[i, j] = 1.0 / sqrt(rest) if i == j else rest * matrix[i, i]
+                    if j0 >= n:
+                        trace += matrix[i, j] * matrix[i, j]
+    return trace
+
+
+@inlined
+def substitute(factor: ndarray, x: ndarray) -> None:
+    """Overwrite x with G⁻¹ x, for the factor of G that `cholesky` left."""
+    n = len(x)
     for i in range(n):
+        x[i] = solved = x[i] * factor[i, i]
+        for j in range(i + 1, n):
+            x[j] -= factor[i, j] * solved
+    for i in range(n - 1, -1, -1):
+        rest = x[i]
+        for j in range(n - 1, i, -1):  # the newest entry comes last, so that the rows overlap
+            rest -= factor[i, j] * x[j]
+        x[i] = rest * factor[i, i]
+
+
+@routine
+def whiten(g: ndarray, axes: tuple, out: ndarray) -> None:
+    """Form out = L⁻¹ for a tensor g = L Lᵀ, given by its lower triangle."""
+    row = scratch((axes,))
+    for i in range(len(axes)):
         for j in range(i):
-            g[j, i] = dot(g[i, j:], g[j, j:], i - j) * (0.0 - g[i, i])
-    for i in range(n):
-        for j in range(i):
-            g[i, j], g[j, i] = g[j, i], everywhere(0.0)
+            row[j] = dot(out[j], g[i], j + 1)  # this row of L
+        reciprocal = 1.0 / sqrt(g[i, i] - dot(row, row, i))
+        for j in range(len(axes)):
+            rest = everywhere(i == j)
+            for k in range(j, i):
+                rest -= row[k] * out[k, j]
+            out[i, j] = rest * reciprocal

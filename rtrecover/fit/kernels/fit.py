@@ -8,21 +8,16 @@ from typing import NamedTuple
 
 from numpy import ndarray
 
-from ...jit.compiler import inlined, kernel
-from ...jit.lanes import as_lanes, empty, everywhere, gather, scratch
-from ..scheme import Ansatz, Scheme
+from ...jit.compiler import inlined, kernel, known
+from ...jit.lanes import LANES, as_lanes, empty, everywhere, gather, scratch
+from ...jit.views import flat, reshape
+from ..scheme import Ansatz, RowTable, Scheme, value_of
 from .dense import clear, multiply, whiten
+from .design import Design, add_gram, rows_of
+from .frames import Entities, choose_frame, choose_scales
 from .least_squares import NormalEquations, factorise, least_squares, least_squares_transposed
-from .packing import Batch
-from .rows import (
-    Entities,
-    choose_frame,
-    choose_scales,
-    scale_dofs,
-    scale_dofs_transposed,
-    write_evaluation,
-    write_rows,
-)
+from .packing import Batch, Picked, place
+from .rows import scale_dofs, scale_dofs_transposed, tabulate, write_rows
 
 _ILL_CONDITIONED = 100.0  # beyond this, the normal equations alone keep under 12 digits
 
@@ -31,88 +26,110 @@ class Workspace(NamedTuple):
     """Room for the matrices of one bundle after another. Every array ends in the lane axis.
 
     Attributes:
-        scales: S. See `Entities`; there is an array for each kind of them.
-        bases: (2, dim, dim) The frame and the components; see `rows`.
-        design: (coefficient, row) Aᵀ.
-        evaluation: (bundle, dim · target, coefficient) E. With one bundle, all take turns in it.
-        factor: (coefficient, coefficient) See `NormalEquations`.
-        monomials: (point, monomial) Their values on one entity.
-        rows: (2, row) Two vectors.
-        dofs: (dof) The values that a patch reads.
+        entities: For each kind, the arrays x, scales and along of `Entities`.
+        design: A.
+        bases: (2, dim, dim) The frame and the components; see `frames`.
+        evaluation: (bundle, target, monomial) Their values times the hat. With one bundle, all
+            take turns in it.
+        factor: See `NormalEquations`.
+        room: (6, i) Vectors for passing use. The last three belong to the `NormalEquations`.
         conditioning: (bundle) See `factorise`.
     """
 
-    scales: tuple[ndarray, ...]
+    entities: tuple[tuple[ndarray, ...], ...]
+    design: Design
     bases: ndarray
-    design: ndarray
     evaluation: ndarray
     factor: ndarray
-    monomials: ndarray
-    rows: ndarray
-    dofs: ndarray
+    room: ndarray
     conditioning: ndarray
 
 
 def workspace(batch: Batch, scheme: Scheme) -> Workspace:
     """Allocate what the fit of a batch needs."""
-    bundles, targets, _, dim, _ = batch.target_x.shape
-    monomials = len(scheme.ansatz.monomials.parents)
-    coefficients, rows, scales = dim * monomials, 0, []
-    for x, table in zip(batch.x, scheme.rows, strict=True):
-        entities, (moments, directions, _) = x.shape[1], table.from_dofs.shape
-        rows += entities * moments * directions
-        scales.append((entities, directions, directions))
-    arrays = empty(
-        *scales,
+    (bundles, targets, _), ansatz = batch.targets.numbers.shape, scheme.ansatz
+    dim, size = len(ansatz.axes), len(ansatz.offsets)
+    entities, rows, longest = [], 0, dim * max(size, targets)
+    for picked, table in zip(batch.entities, scheme.rows, strict=True):
+        count, (directions, moments, dofs) = picked.numbers.shape[1], table.from_dofs.shape
+        points, nodes = table.shapes.shape
+        shapes = (count, nodes, dim), (count, directions, directions), (count, directions, dim)
+        entities.append(tuple(empty(*shapes)))
+        rows += count * directions * moments
+        longest = max(longest, points * max(size, dim * dim), dofs)
+    moments, along, *others = empty(
+        (rows, size if scheme.is_affine else dim * size),
+        (rows, dim),
         (2, dim, dim),
-        (coefficients, rows),
-        (1, dim * targets, coefficients),
-        (coefficients, coefficients),
-        (max(table.shapes.shape[1] for table in scheme.rows), monomials),
-        (2, rows),
-        (batch.dofs.shape[1],),
+        (1, targets, size),
+        (dim * size, dim * size + value_of(ansatz.exact)),
+        (6, max(longest, rows * dim * dim)),
         (bundles,),
     )
-    return Workspace(tuple(arrays[: len(scales)]), *arrays[len(scales) :])
+    return Workspace(tuple(entities), Design(moments, along if scheme.is_affine else None), *others)
 
 
 @inlined
-def entities_of(batch: Batch, bundle: int, work: Workspace, kind: int) -> Entities:
-    """A bundle's entities of one kind."""
-    x, weights = batch.x[kind][bundle], batch.weights[kind][bundle]
-    return Entities(as_lanes(x), as_lanes(weights), as_lanes(work.scales[kind]))
+def _entities(picked: Picked, bundle: int, table: RowTable, axes: tuple, room: tuple) -> Entities:
+    """A bundle's entities of one kind, in the workspace's room for them."""
+    weights, directions = as_lanes(picked.weights[bundle]), known(table.directions)
+    return Entities(
+        reshape(as_lanes(room[0]), (len(weights), known(table.nodes), len(axes))),
+        weights,
+        reshape(as_lanes(room[1]), (len(weights), directions, directions)),
+        reshape(as_lanes(room[2]), (len(weights), directions, len(axes))),
+    )
 
 
 @inlined
-def set_up(
+def _set_up(
     batch: Batch, bundle: int, tables: tuple, ansatz: Ansatz, work: Workspace
 ) -> tuple[NormalEquations, ndarray]:
-    """Build S, A and E for one bundle; return the normal equations, and E."""
-    design, factor, room = as_lanes(work.design), as_lanes(work.factor), as_lanes(work.monomials)
-    evaluation = as_lanes(work.evaluation[bundle % len(work.evaluation)])
+    """Build S and A for one bundle; return the normal equations, and the evaluation."""
+    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
+    origins, factor = as_lanes(batch.origins[bundle]), as_lanes(work.factor)
+    bases, room = reshape(as_lanes(work.bases), (2, dim, dim)), as_lanes(work.room)
+    design = Design(as_lanes(work.design.moments), as_lanes(work.design.along))
 
     # Choose the coordinates and the components in which the patch looks round.
-    frame, components = as_lanes(work.bases[0]), as_lanes(work.bases[1])
-    stretch = choose_frame(entities_of(batch, bundle, work, 0), tables[0], ansatz, frame)
-    for axis in range(len(ansatz.axes)):
-        clear(components[axis])
-    for kind, table in enumerate(tables):
-        choose_scales(entities_of(batch, bundle, work, kind), table, ansatz, components)
-    whiten(components, len(ansatz.axes))
+    constants, stretch = scratch((axes, axes)), everywhere(0.0)
+    clear(constants)
+    for kind in range(len(tables)):
+        picked, table = batch.entities[kind], tables[kind]
+        entities = _entities(picked, bundle, table, axes, work.entities[kind])
+        place(picked, bundle, origins, entities.x)
+        if kind == 0:
+            stretch = choose_frame(entities, table, axes, bases[0])
+        choose_scales(entities, table, axes, constants)
+    whiten(constants, axes, bases[1])
 
-    row = 0
-    for kind, table in enumerate(tables):
-        entities = entities_of(batch, bundle, work, kind)
-        row = write_rows(entities, table, ansatz, frame, components, design, row, room)
-    targets, hats = as_lanes(batch.target_x[bundle]), as_lanes(batch.hats[bundle])
-    write_evaluation(targets, hats, ansatz, frame, components, evaluation)
-
-    ridge, as_lanes(work.conditioning)[bundle] = factorise(design, ansatz, stretch, factor)
+    # Write the rows, and factorise their normal equations.
+    for i in range(len(factor)):
+        clear(factor[i, i - i % dim : len(factor)])
+    end = 0
+    for kind in range(len(tables)):
+        table = tables[kind]
+        entities = _entities(batch.entities[kind], bundle, table, axes, work.entities[kind])
+        start, end = end, end + len(entities.x) * known(table.directions) * known(table.moments)
+        if start < end:
+            moments, along = design.moments[start:end], rows_of(design.along, start, end)
+            write_rows(entities, table, ansatz, bases, moments, along, room)
+            add_gram(moments, along, table, axes, room[0], factor)
+    ridge, as_lanes(work.conditioning)[bundle] = factorise(factor, ansatz, stretch)
     refinements = 0
-    for conditioning in work.conditioning[bundle]:
-        if conditioning > _ILL_CONDITIONED:
+    for lane in range(LANES):
+        if work.conditioning[bundle, lane] > _ILL_CONDITIONED:
             refinements = ansatz.refinements
-    return NormalEquations(design, factor, ridge, refinements), evaluation
+
+    hats = as_lanes(batch.targets.weights[bundle])
+    evaluation = as_lanes(work.evaluation[bundle if len(work.evaluation) > 1 else 0])
+    evaluation = reshape(evaluation, (len(hats), size))
+    place(batch.targets, bundle, origins, reshape(room[0], (len(hats), 1, dim)))
+    tabulate(reshape(room[0], (len(hats), dim)), bases[0], ansatz, evaluation)
+    for target in range(len(hats)):
+        for m in range(size):
+            evaluation[target, m] = hats[target] * (evaluation[target, m] + ansatz.offsets[m])
+    return NormalEquations(design, factor, ridge, refinements, room[3:]), evaluation
 
 
 @kernel
@@ -120,36 +137,55 @@ def fit_values(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, values: ndarray, out: ndarray
 ) -> None:
     """Fit values[dof, part]; write λ_z q_z to out[bundle, part, dim · target + axis, lane]."""
-    dofs, data, spare = as_lanes(work.dofs), as_lanes(work.rows[0]), as_lanes(work.rows[1])
-    coefficients = scratch((len(work.design),))
+    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
+    room, components = as_lanes(work.room), as_lanes(work.bases[1])
+    data, dofs = room[0, : len(work.design.moments)], room[1]
+    coefficients, physical = reshape(room[2], (size, dim)), reshape(room[1], (size, dim))
     for bundle in range(len(out)):
-        normal, evaluation = set_up(batch, bundle, tables, ansatz, work)
+        normal, evaluation = _set_up(batch, bundle, tables, ansatz, work)
         for part in range(values.shape[1]):
-            for dof in range(len(dofs)):
-                dofs[dof] = gather(values, batch.dofs[bundle, dof], part)
-            scale_dofs(tables, work.scales, dofs, data)
-            least_squares(normal, ansatz, data, spare, coefficients)
-            multiply(evaluation, coefficients, as_lanes(out[bundle, part]))
+            row = 0
+            for kind in range(len(tables)):
+                picked, table = batch.entities[kind], tables[kind]
+                scales = _entities(picked, bundle, table, axes, work.entities[kind]).scales
+                for e in range(len(scales)):
+                    for i in range(known(table.dofs)):
+                        numbers = gather(picked.members.dofs, picked.numbers[bundle, e], i)
+                        dofs[i] = gather(values, numbers, part)
+                    scale_dofs(table, scales[e], dofs, axes, data[row:])
+                    row += known(table.directions) * known(table.moments)
+            least_squares(normal, ansatz, data, flat(coefficients))
+            multiply(coefficients, components, axes, physical)
+            result = reshape(as_lanes(out[bundle, part]), (len(evaluation), dim))
+            multiply(evaluation, physical, axes, result)
 
 
 @kernel
 def fit_stencils(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, evaluate: bool, out: ndarray
 ) -> None:
-    """Write each patch's linear map to out[bundle, output, row, lane].
+    """Write each patch's linear map to out[bundle, dim · i + axis, dof, lane].
 
-    An output is ``dim · target + axis`` if the map is to ``evaluate``, and else a coefficient.
+    Here i is a target if the map is to ``evaluate``, and else a monomial.
     """
-    rows, spare = as_lanes(work.rows[0]), as_lanes(work.rows[1])
-    unit = scratch((len(work.design),))
+    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
+    room, components = as_lanes(work.room), as_lanes(work.bases[1])
+    rows, load = room[0, : len(work.design.moments)], reshape(room[1], (size, dim))
     for bundle in range(len(out)):
-        normal, evaluation = set_up(batch, bundle, tables, ansatz, work)
+        normal, evaluation = _set_up(batch, bundle, tables, ansatz, work)
         for output in range(out.shape[1]):
-            if evaluate:
-                load = evaluation[output]
-            else:
-                load = unit
-                clear(load)
-                load[output] = everywhere(1.0)
-            least_squares_transposed(normal, ansatz, load, spare, rows)
-            scale_dofs_transposed(tables, work.scales, rows, as_lanes(out[bundle, output]))
+            i, axis = output // dim, output % dim
+            for m in range(size):
+                value = evaluation[i, m] if evaluate else everywhere(m == i)
+                for b in range(dim):
+                    load[m, b] = value * components[b, axis]
+            least_squares_transposed(normal, ansatz, flat(load), room[2, : size * dim], rows)
+            stencil, row, dof = as_lanes(out[bundle, output]), 0, 0
+            clear(stencil)
+            for kind in range(len(tables)):
+                picked, table = batch.entities[kind], tables[kind]
+                scales = _entities(picked, bundle, table, axes, work.entities[kind]).scales
+                for e in range(len(scales)):
+                    scale_dofs_transposed(table, scales[e], rows[row:], stencil[dof:])
+                    row += known(table.directions) * known(table.moments)
+                    dof += known(table.dofs)

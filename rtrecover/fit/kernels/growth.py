@@ -6,7 +6,7 @@ too and then overwritten: that is faster than a branch which the CPU cannot pred
 
 from typing import NamedTuple
 
-from numpy import ndarray, uint32
+from numpy import ndarray
 
 from ...jit.compiler import inlined, kernel
 from ..scheme import CellLayout
@@ -87,7 +87,7 @@ class Patches(NamedTuple):
 @inlined
 def append(lists: Lists, count: int, member: int, code: int, marks: ndarray, stamp: int) -> int:
     """Add a member unless it bears the stamp; return the new count."""
-    lists.members[uint32(count)], lists.codes[uint32(count)] = member, code
+    lists.members[count], lists.codes[count] = member, code
     new, marks[member] = marks[member] != stamp, stamp
     return count + new
 
@@ -100,11 +100,12 @@ def list_targets(
     stars, supports = links.stars, links.cell.supports
     for at in range(stars.offsets[centre], stars.offsets[centre + 1]):
         cell, corner = stars.members[at], stars.codes[at]
-        for node in supports[corner]:
+        for i in range(supports.shape[1]):
+            node = supports[corner, i]
             target = mesh.targets[cell, node]
             if target >= 0:
                 code = corner * mesh.targets.shape[1] + node
-                count = append(out, count, uint32(target), code, marks, stamp)
+                count = append(out, count, target, code, marks, stamp)
                 if links.one_target:
                     return count
     return count
@@ -135,7 +136,8 @@ def grow(
         at_frontier = False
 
         # List the stars of the seeds.
-        for seed in seeds:
+        for s in range(len(seeds)):
+            seed = seeds[s]
             if cells + stars.offsets[seed + 1] - stars.offsets[seed] > room:
                 return patch
             for at in range(stars.offsets[seed], stars.offsets[seed + 1]):
@@ -161,13 +163,14 @@ def grow(
             if cells + facets - crossed > room:
                 return patch
             first_new = cells
-            for facet in out.facets.members[crossed:facets]:
+            for at in range(crossed, facets):
                 for i in range(2):
-                    cell = links.facet_cells[facet, i]
+                    cell = links.facet_cells[out.facets.members[at], i]
                     cells = append(out.cells, cells, cell, BEYOND, cell_marks, stamp)
             layers += 1
             crossed = facets
-            for cell in out.cells.members[first_new:cells]:
+            for at in range(first_new, cells):
+                cell = out.cells.members[at]
                 at_frontier |= links.frontier[cell]
                 for side in range(len(sides)):
                     facet = mesh.facets[cell, side]

@@ -42,7 +42,7 @@ def sort_corners(
     """Sort the cells' corners by vertex, by counting. ``offsets[vertex + 2]`` starts at zero."""
     for cell in range(len(vertices)):
         for corner in range(len(corners)):
-            offsets[2:][vertices[cell, corner]] += 1
+            offsets[vertices[cell, corner] + 2] += 1
     for vertex in range(1, len(offsets)):
         offsets[vertex] += offsets[vertex - 1]
     ends = offsets[1:]
@@ -83,7 +83,8 @@ def tabulate_entities(
 def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) -> None:
     """Write out[target, axis], the targets' coordinates, where it still holds NaN."""
     for cell in range(len(mesh.targets)):
-        for node, target in enumerate(mesh.targets[cell]):
+        for node in range(mesh.targets.shape[1]):
+            target = mesh.targets[cell, node]
             if target >= 0 and out[target, 0] != out[target, 0]:
                 for axis in range(len(axes)):
                     corner, offset = mesh.points[mesh.nodes[cell, 0], axis], 0.0

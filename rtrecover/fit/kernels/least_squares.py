@@ -4,96 +4,97 @@ from typing import NamedTuple
 
 from numpy import ndarray
 
-from ...jit.compiler import known, routine
-from ...jit.lanes import everywhere, scratch, sqrt
+from ...jit.compiler import inlined, known, routine
+from ...jit.lanes import everywhere, sqrt
+from ...jit.views import reshape
 from ..scheme import Ansatz
-from .dense import clear, dot, gram, multiply, multiply_transposed, whiten
+from .dense import cholesky, clear, substitute
+from .design import Design, apply, apply_transposed
 
 
 class NormalEquations(NamedTuple):
     """(AᵀA + ridge) c = Aᵀ data, for a bundle of patches.
 
     Attributes:
-        design: (coefficient, row) Aᵀ.
-        factor: (coefficient, coefficient) L⁻¹, where L Lᵀ = AᵀA + ridge.
+        design: A.
+        factor: (coefficient, ...) What `cholesky` leaves of AᵀA + ridge.
         ridge: What is added to the diagonal, for the coefficients beyond the flux's degree.
         refinements: The steps of iterative refinement. They win back the digits that AᵀA loses.
+        room: (3, i) For two vectors, and for the products with A.
     """
 
-    design: ndarray
+    design: Design
     factor: ndarray
     ridge: float
     refinements: int
+    room: ndarray
 
 
 @routine
-def factorise(
-    design: ndarray, ansatz: Ansatz, stretch: float, factor: ndarray
-) -> tuple[float, float]:
-    """Factorise the normal equations; return the ridge, and the fit's conditioning.
+def factorise(gram: ndarray, ansatz: Ansatz, stretch: float) -> tuple[float, float]:
+    """Add the ridge to AᵀA and factorise it; return the ridge, and the fit's conditioning.
 
     That is the root mean square of the coefficients up to the flux's degree, for noise in the
     data that would move the mean of the data by one.
     """
     count, exact = len(ansatz.axes) * known(ansatz.size), known(ansatz.exact)
-    gram(design[:count], factor)
-    ridge = variance = everywhere(0.0)
-    for i in range(exact, count):
-        ridge += ansatz.ridge**2 / (count - exact) * factor[i, i]
-    ridge *= 1.0 + stretch / ansatz.stretched**2
-    for i in range(exact, count):
-        factor[i, i] += ridge
-    whiten(factor, count)
-    for i in range(count):
-        variance += dot(factor[i], factor[i], min(i + 1, exact))
-    return ridge, sqrt(variance / exact)
+    ridge, extra = everywhere(0.0), count - exact
+    for i in range(extra):
+        ridge += gram[i, i]
+    ridge *= ansatz.ridge * ansatz.ridge / max(extra, 1)
+    ridge *= 1.0 + stretch * (1 / (ansatz.stretched * ansatz.stretched))
+    for i in range(extra):
+        gram[i, i] += ridge
+    variance = cholesky(reshape(gram, (count, count + exact)), ansatz.axes)
+    return ridge, sqrt(variance * (1 / exact))
 
 
 @routine
-def improve(normal: NormalEquations, ansatz: Ansatz, step: ndarray, coefficients: ndarray) -> None:
+def _improve(normal: NormalEquations, ansatz: Ansatz, step: ndarray, c: ndarray) -> None:
     """Add a step of refinement to the coefficients c. ``step`` comes in as Aᵀ (data − A c)."""
-    half = scratch((len(step),))
-    for i in range(known(ansatz.exact), len(step)):
-        step[i] -= normal.ridge * coefficients[i]
-    multiply(normal.factor, step, half)
-    multiply_transposed(normal.factor, half, step)
-    for i in range(len(step)):
-        coefficients[i] += step[i]
+    count = len(ansatz.axes) * known(ansatz.size)
+    for i in range(count - known(ansatz.exact)):
+        step[i] -= normal.ridge * c[i]
+    substitute(normal.factor, reshape(step, (count,)))
+    for i in range(count):
+        c[i] += step[i]
 
 
-@routine
-def least_squares(
-    normal: NormalEquations, ansatz: Ansatz, data: ndarray, spare: ndarray, out: ndarray
-) -> None:
+@inlined
+def least_squares(normal: NormalEquations, ansatz: Ansatz, data: ndarray, out: ndarray) -> None:
     """Form out = (AᵀA + ridge)⁻¹ Aᵀ data."""
-    step = scratch((len(out),))
+    (moments, along), axes, rows = normal.design, ansatz.axes, len(data)
+    step, spare = normal.room[0, : len(out)], normal.room[1, :rows]
+    room, residual = reshape(normal.room[2], (rows, len(axes))), data
     clear(out)
-    multiply(normal.design, data, step)
-    improve(normal, ansatz, step, out)
-    for _ in range(normal.refinements):
-        multiply_transposed(normal.design, out, spare)
-        for row in range(len(data)):
-            spare[row] = data[row] - spare[row]
-        multiply(normal.design, spare, step)
-        improve(normal, ansatz, step, out)
+    for refinement in range(1 + normal.refinements):
+        if refinement:
+            apply(moments, along, out, axes, room, spare)
+            for row in range(rows):
+                spare[row] = data[row] - spare[row]
+            residual = spare
+        apply_transposed(moments, along, residual, axes, room, step)
+        _improve(normal, ansatz, step, out)
 
 
-@routine
+@inlined
 def least_squares_transposed(
-    normal: NormalEquations, ansatz: Ansatz, load: ndarray, spare: ndarray, out: ndarray
+    normal: NormalEquations, ansatz: Ansatz, load: ndarray, c: ndarray, out: ndarray
 ) -> None:
-    """Form out = A (AᵀA + ridge)⁻¹ load."""
-    step, coefficients = scratch((len(load),)), scratch((len(load),))
-    clear(coefficients)
-    for i in range(len(load)):
-        step[i] = load[i]
-    improve(normal, ansatz, step, coefficients)
-    multiply_transposed(normal.design, step, out)
-    for _ in range(normal.refinements):
-        multiply(normal.design, out, step)
-        for i in range(len(load)):
+    """Form out = A c, with c = (AᵀA + ridge)⁻¹ load."""
+    (moments, along), axes, rows = normal.design, ansatz.axes, len(out)
+    step, spare = normal.room[0, : len(c)], normal.room[1, :rows]
+    room = reshape(normal.room[2], (rows, len(axes)))
+    clear(c)
+    clear(out)
+    clear(step)
+    for refinement in range(1 + normal.refinements):
+        if refinement:
+            apply_transposed(moments, along, out, axes, room, step)
+        for i in range(len(c)):
             step[i] = load[i] - step[i]
-        improve(normal, ansatz, step, coefficients)
-        multiply_transposed(normal.design, step, spare)
-        for row in range(len(out)):
+        _improve(normal, ansatz, step, c)
+        # Adding A times each step keeps digits that A c would lose.
+        apply(moments, along, step, axes, room, spare)
+        for row in range(rows):
             out[row] += spare[row]

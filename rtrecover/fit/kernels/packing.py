@@ -1,75 +1,78 @@
-"""Copy patches out of the mesh into arrays with one patch in each lane."""
+"""Lay patches side by side, one in each lane."""
 
 from typing import NamedTuple
 
-from numpy import ndarray, uint32
+from numpy import ndarray
 
-from ...jit.compiler import kernel
-from ...jit.lanes import LANES
+from ...jit.compiler import inlined, kernel
+from ...jit.lanes import LANES, gather
 from .growth import Lists
 
 
-class Batch(NamedTuple):
-    """Patches of about one size. Every array has the axes (bundle, ..., lane).
-
-    Coordinates are relative to the patch's vertex. Smaller patches are padded with repeats of
-    weight zero.
+class Members(NamedTuple):
+    """What patches list: the entities of one kind, or the targets.
 
     Attributes:
-        x: (entity, node, axis) The geometry nodes, for each kind of entity.
-        weights: (entity) The weights of their rows, for each kind.
-        dofs: (dof) The degrees of freedom of each entity, kind after kind.
-        targets: (target) The Lagrange nodes that the vertex contributes to; -1 in an unused fit.
-        target_x: (target, 1, axis) Where they lie.
-        hats: (target) The vertex's hat function there.
+        points: (node, axis) Coordinates; axes beyond the dimension are ignored.
+        nodes: (member, i) The nodes of each.
+        dofs: (member, i) Its degrees of freedom.
     """
 
-    x: tuple[ndarray, ...]
-    weights: tuple[ndarray, ...]
+    points: ndarray
+    nodes: ndarray
     dofs: ndarray
-    targets: ndarray
-    target_x: ndarray
-    hats: ndarray
+
+
+class Picked(NamedTuple):
+    """The members of each patch in a batch. Short lists are padded with repeats of weight zero.
+
+    Attributes:
+        members: All that there are.
+        numbers: (bundle, slot, lane) Those that a patch lists.
+        weights: (bundle, slot, lane) The weights of an entity's rows, or the hat at a target.
+    """
+
+    members: Members
+    numbers: ndarray
+    weights: ndarray
+
+
+class Batch(NamedTuple):
+    """Patches of about one size.
+
+    Attributes:
+        origins: (bundle, axis, lane) Their vertices.
+        entities: One for each kind.
+        targets: The Lagrange nodes that they contribute to.
+    """
+
+    origins: ndarray
+    entities: tuple[Picked, ...]
+    targets: Picked
 
 
 @kernel
 def pick(
-    lists: Lists, weight_of_code: ndarray, patches: ndarray, members: ndarray, weights: ndarray
+    lists: Lists, weight_of_code: ndarray, patches: ndarray, numbers: ndarray, weights: ndarray
 ) -> None:
-    """Copy the lists of patches[bundle, lane] to members[bundle, slot, lane], with weights."""
+    """Copy the lists of patches[bundle, lane] into the two arrays of `Picked`."""
     for bundle in range(len(patches)):
-        for slot in range(members.shape[1]):
-            for lane in range(LANES):
-                patch = patches[bundle, lane]
-                start, end = lists.offsets[patch], lists.offsets[1:][patch]
-                at = uint32(max(0, min(start + slot, end - 1)))  # a list of targets may be empty
-                members[bundle, slot, lane] = lists.members[at]
+        for lane in range(LANES):
+            patch = patches[bundle, lane]
+            start, end = lists.offsets[patch], lists.offsets[patch + 1]
+            for slot in range(numbers.shape[1]):
+                at = max(0, min(start + slot, end - 1))  # a list of targets may be empty
+                numbers[bundle, slot, lane] = lists.members[at]
                 weight = weight_of_code[lists.codes[at]]
                 weights[bundle, slot, lane] = weight if start + slot < end else 0.0
 
 
-@kernel
-def copy_points(
-    points: ndarray, axes: tuple, nodes: ndarray, members: ndarray, origins: ndarray, out: ndarray
-) -> None:
-    """Write out[bundle, slot, i, axis, lane] = points[nodes[member, i]] − origins[bundle]."""
-    for bundle in range(len(members)):
-        for slot in range(members.shape[1]):
-            for i in range(nodes.shape[1]):
-                for lane in range(LANES):
-                    node = nodes[members[bundle, slot, lane], i]
-                    for axis in range(len(axes)):
-                        offset = points[node, axis] - origins[bundle, lane, axis]
-                        out[bundle, slot, i, axis, lane] = offset
-
-
-@kernel
-def copy_dofs(dofs: ndarray, members: ndarray, out: ndarray, row: int) -> None:
-    """Write the members' dofs[member, i] to out[bundle, row:, lane], one after another."""
-    width = dofs.shape[1]
-    for bundle in range(len(members)):
-        rows = out[bundle, row:]
-        for slot in range(members.shape[1]):
-            for i in range(width):
-                for lane in range(LANES):
-                    rows[slot * width + i, lane] = dofs[members[bundle, slot, lane], i]
+@inlined
+def place(picked: Picked, bundle: int, origins: ndarray, out: ndarray) -> None:
+    """Write out[slot, i, axis]: the nodes of a bundle's members, relative to origins[axis]."""
+    points, nodes, numbers = picked.members.points, picked.members.nodes, picked.numbers[bundle]
+    for slot in range(len(out)):
+        for i in range(out.shape[1]):
+            own = gather(nodes, numbers[slot], i)
+            for axis in range(out.shape[2]):
+                out[slot, i, axis] = gather(points, own, axis) - origins[axis]

@@ -244,19 +244,14 @@ def advance(
         for side in range(sides):
             series[0, side] = here[0, side] = particle.heights[side]
         if particle.points == 0:
-            row = _record(
-                particle, tables, np.uint32(particle.cell - tables.first), here, trail, row
-            )
+            row = _record(particle, tables, particle.cell - tables.first, here, trail, row)
             particle.arrival = 1
         while particle.stop == MOVING and row + MOST_PIECES <= len(trail):
-            if not 0 <= particle.cell - tables.first < len(tables.paces):
+            cell = particle.cell - tables.first
+            if not 0 <= cell < len(tables.paces):
                 break
-            cell = np.uint32(particle.cell - tables.first)
-            sink, pace, is_late = (
-                tables.sinks[cell],
-                tables.paces[cell],
-                particle.time >= limits.time,
-            )
+            sink, pace = tables.sinks[cell], tables.paces[cell]
+            is_late = particle.time >= limits.time
             if is_late and not sink:
                 particle.stop = TIME
                 break
@@ -284,9 +279,9 @@ def advance(
             length = speed * reach
             particle.lap += length
             sag = (bend * reach * reach + limits.warp * length * length) / 8
-            pieces = (
-                1 if sag <= limits.sag else int(min(1 + math.sqrt(sag / limits.sag), MOST_PIECES))
-            )
+            pieces = 1
+            if sag > limits.sag:
+                pieces = int(min(1 + math.sqrt(sag / limits.sag), MOST_PIECES))
             is_recorded = not is_late and (length > 100 * _GRAZING or leaving == clock)
             began = particle.time
             for piece in range(pieces - 1, -1, -1):

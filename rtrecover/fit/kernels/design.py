@@ -1,0 +1,128 @@
+"""The matrix A of a least-squares problem: products with it, and AᵀA.
+
+On an affine entity the direction is constant. A row is then the Kronecker product of the monomials'
+moments and that direction, which are stored apart. This makes AᵀA about three times cheaper.
+
+The routines take ``along`` as an argument of its own. Numba then compiles one of their branches.
+"""
+
+from typing import NamedTuple
+
+from numpy import ndarray
+
+from ...jit.compiler import inlined, known, routine
+from ...jit.lanes import everywhere, scratch
+from ...jit.views import reshape
+from ..scheme import RowTable
+from .dense import ONE_COLUMN, add_square, clear, dot, multiply, multiply_transposed
+
+_TILE = (0, 1, 2)  # so many blocks of AᵀA fit into the registers
+
+
+class Design(NamedTuple):
+    """A, whose column ``dim · m + b`` belongs to component b of monomial m.
+
+    Attributes:
+        moments: (row, monomial) Or else (row, column), if ``along`` is None.
+        along: (row, component) A[row, dim · m + b] is moments[row, m] along[row, b].
+    """
+
+    moments: ndarray
+    along: ndarray | None
+
+
+@inlined
+def rows_of(along: ndarray | None, start: int, end: int) -> ndarray | None:
+    """Some rows of a design's ``along``."""
+    if along is None:
+        return None
+    return along[start:end]
+
+
+@routine
+def apply(
+    moments: ndarray, along: ndarray | None, c: ndarray, axes: tuple, room: ndarray, out: ndarray
+) -> None:
+    """Form out = A c. The matrix room[row, component] is overwritten."""
+    if along is None:
+        multiply(moments, reshape(c, (len(c), 1)), ONE_COLUMN, reshape(out, (len(out), 1)))
+    else:
+        multiply(moments, reshape(c, (moments.shape[1], len(axes))), axes, room)
+        for row in range(len(out)):
+            out[row] = dot(along[row], room[row], len(axes))
+
+
+@routine
+def apply_transposed(
+    moments: ndarray, along: ndarray | None, data: ndarray, axes: tuple, room: ndarray, out: ndarray
+) -> None:
+    """Form out = Aᵀ data. The matrix room[row, component] is overwritten."""
+    if along is None:
+        column = reshape(data, (len(data), 1))
+        multiply_transposed(moments, column, ONE_COLUMN, reshape(out, (len(out), 1)))
+    else:
+        weighted = reshape(room, (len(data), len(axes)))
+        for row in range(len(data)):
+            for b in range(len(axes)):
+                weighted[row, b] = along[row, b] * data[row]
+        multiply_transposed(moments, weighted, axes, reshape(out, (moments.shape[1], len(axes))))
+
+
+@routine
+def add_gram(
+    moments: ndarray,
+    along: ndarray | None,
+    table: RowTable,
+    axes: tuple,
+    room: ndarray,
+    out: ndarray,
+) -> None:
+    """Add the upper triangle of AᵀA, for the rows on one kind of entity. See `Design`."""
+    if along is None:
+        add_square(moments, out)
+    else:
+        # Rows that share their direction form a run. Runs with the same moments form a group.
+        run = known(table.moments)
+        group = run * known(table.directions) if table.same_tests else run
+        dyads = reshape(room, (len(moments) // group, len(axes), len(axes)))
+        _sum_dyads(along, run, group, dyads)
+        _add_kronecker_products(moments, run, group, dyads, axes, out)
+
+
+@inlined
+def _sum_dyads(along: ndarray, run: int, group: int, out: ndarray) -> None:
+    """Write the lower triangles of out[group] = Σ along alongᵀ, over the group's runs."""
+    for g in range(len(out)):
+        for b in range(out.shape[1]):
+            for c in range(b + 1):
+                total = everywhere(0.0)
+                for row in range(g * group, (g + 1) * group, run):
+                    total += along[row, b] * along[row, c]
+                out[g, b, c] = total
+
+
+@inlined
+def _add_kronecker_products(
+    moments: ndarray, run: int, group: int, dyads: ndarray, axes: tuple, out: ndarray
+) -> None:
+    """Add Σ (MᵀM) ⊗ dyads[group], where M holds the moments of the group's first run."""
+    dim, last = len(axes), moments.shape[1] - 1
+    sums, products = scratch((_TILE, axes, axes)), scratch((_TILE,))
+    for m in range(last + 1):
+        for n0 in range(m, last + 1, len(_TILE)):
+            clear(sums)
+            for g in range(len(dyads)):
+                clear(products)
+                for j in range(run):
+                    row = moments[g * group + j]
+                    for i in range(len(_TILE)):
+                        products[i] += row[m] * row[min(n0 + i, last)]
+                for i in range(len(_TILE)):
+                    for b in range(dim):
+                        for c in range(b + 1):
+                            sums[i, b, c] += products[i] * dyads[g, b, c]
+            for i in range(len(_TILE)):
+                if n0 + i <= last:
+                    for b in range(dim):
+                        for c in range(dim):
+                            out[dim * m + b, dim * (n0 + i) + c] += sums[i, max(b, c), min(b, c)]

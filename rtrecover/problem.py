@@ -52,11 +52,11 @@ def _public[Method: Callable](method: Method) -> Method:
     """Raise a method's errors on all ranks, and give each warning once for a problem."""
 
     @functools.wraps(method)
-    def doubting(problem: "MixedProblem", *arguments: Any, **keywords: Any) -> Any:
+    def scoped(problem: "MixedProblem", *arguments: Any, **keywords: Any) -> Any:
         with problem._warnings:
             return method(problem, *arguments, **keywords)
 
-    return collective(doubting)  # type: ignore[return-value]
+    return collective(scoped)  # type: ignore[return-value]
 
 
 class MixedProblem:

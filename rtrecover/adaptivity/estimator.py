@@ -83,18 +83,16 @@ def estimate_with_blind_cells(
     if is_continuous_lagrange(element):
         recovered, blind = recover_gradient_by(make_method, flux, subdomains)
         raw = _Gradient(reference_of(msh), element.degree, nodal_values(flux))
-    elif recoverable(V).family == basix.ElementFamily.BDM:
+    elif (elements := recoverable(V)).family == basix.ElementFamily.BDM:
         raise ValueError(
             "The recovered flux is no more accurate than a BDM flux, so their difference does not "
             "measure its error. Use MixedProblem.error_bound(flux, scalar)."
         )
     else:
         recovered, blind = recover_by(make_method, flux, subdomains)
-        is_covariant = recoverable(V).is_covariant
-        raw = FunctionField(flux) if is_covariant else flux_field(flux, Region.whole(msh))
-    weights = Reader(msh, flux.dtype, cell_tags)(
-        1 if weight is None else weight, "weight", SCALAR_OR_TENSOR
-    )
+        raw = FunctionField(flux) if elements.is_covariant else flux_field(flux, Region.whole(msh))
+    read = Reader(msh, flux.dtype, cell_tags)
+    weights = read(1 if weight is None else weight, "weight", SCALAR_OR_TENSOR)
 
     def work(qp: QuadraturePoints, w: np.ndarray, smooth: np.ndarray, p: np.ndarray) -> np.ndarray:
         shape = (*smooth.shape[:2], math.prod(smooth.shape[2:-1]), qp.dim)

@@ -94,16 +94,14 @@ class Inheritance:
             weights = topology.reference_of(self._fine).hats(element.points)
             for corners, children in self._shapes:
                 basis = element.tabulate(0, (weights @ corners).astype(element.dtype))[0, ..., 0]
-                coefficients[children] = (
-                    element.interpolation_matrix @ basis @ coefficients[children]
-                )
+                to_child = element.interpolation_matrix @ basis
+                coefficients[children] = to_child @ coefficients[children]
 
         if key not in self._spaces:
             self._spaces[key] = fem.functionspace(self._fine, key)
         result = new_function(self._spaces[key], field.dtype, field.name)
-        result.x.array.reshape(-1, coefficients.shape[2])[self._spaces[key].dofmap.list] = (
-            coefficients
-        )
+        by_node = result.x.array.reshape(-1, coefficients.shape[2])
+        by_node[result.function_space.dofmap.list] = coefficients
         result.x.scatter_forward()
         return result
 

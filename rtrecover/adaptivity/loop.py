@@ -140,11 +140,8 @@ def adapt(
             return solution, flux, solution.error_bound(), np.empty(0, np.int32)
         present_weight = _call(weight, on) if callable(weight) else weight
         materials = on.cell_tags if subdomains else None
-        return (
-            solution,
-            flux,
-            *estimate_with_blind_cells(flux, present_weight, method, materials, on.cell_tags),
-        )
+        found = estimate_with_blind_cells(flux, present_weight, method, materials, on.cell_tags)
+        return solution, flux, *found
 
     def steps(current: Refined) -> Iterator[Step]:
         scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
@@ -166,9 +163,8 @@ def adapt(
                 if not stop:
                     if topology.reference_of(msh).is_simplex:
                         wells = wells_of(solution) if isinstance(solution, MixedProblem) else []
-                        finer = zoom.refine(
-                            current, cells, error.indicators, wells + sensors_of(enclosures)
-                        )
+                        wells = wells + sensors_of(enclosures)
+                        finer = zoom.refine(current, cells, error.indicators, wells)
                     else:
                         finer = _refined_uniformly(current, max_cells, fraction)
                     stop = None if finer else "max_cells"

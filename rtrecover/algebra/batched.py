@@ -32,6 +32,15 @@ def invert(matrices: np.ndarray) -> np.ndarray:
     return matrices
 
 
+def solve_definite(matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """(cell, i) The solutions, for matrices that are real, symmetric and definite."""
+    if np.iscomplexobj(loads):
+        return solve_definite(matrices, loads.real) + 1j * solve_definite(matrices, loads.imag)
+    x, size = np.array(loads, np.float64, order="C"), loads.shape[1] + 1
+    kernels.solve_definite(np.ascontiguousarray(matrices.real), x, *lanes.empty((size, size)))
+    return x
+
+
 def multiply(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
     """(cell, i) Each matrix times its x[cell, j]. The wider of the two is cut to the other."""
     out = np.zeros(matrices.shape[:2], np.result_type(matrices, x))

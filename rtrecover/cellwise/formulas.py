@@ -157,9 +157,8 @@ def _varying(formula: classes.Expr, is_affine: bool) -> dict[classes.Expr, None]
         if isinstance(node, classes.Coefficient):
             varies = not node.is_cellwise_constant() or node.ufl_element().is_quadrature
         elif isinstance(node, classes.GeometricQuantity):
-            varies = isinstance(node, _COORDINATES) or not (
-                is_affine or node.is_cellwise_constant()
-            )
+            is_constant = is_affine or node.is_cellwise_constant()
+            varies = isinstance(node, _COORDINATES) or not is_constant
         else:
             varies = any(operand in found for operand in node.ufl_operands)
         if varies:

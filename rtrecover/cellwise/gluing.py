@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -116,9 +117,21 @@ class Gluing:
 
         return apply
 
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Each of values[cell, i, ...], summed over the cells that share its entry. Collective.
+
+        For the sides of cells, the sum less a cell's own value is its neighbour's.
+        """
+        values = values.astype(np.result_type(values, np.float64), copy=False)
+        entries = self
+        if values.ndim > 2:
+            entries = Gluing(self.index_map, math.prod(values.shape[2:]), self.numbers)
+        rows = values.reshape(len(values), entries.width)
+        return entries.gather(entries.assemble(rows)).reshape(values.shape)
+
     def shared(self) -> np.ndarray:
         """(cell, i) Whether another cell has that entry too. Collective."""
-        return self.gather(self.assemble(np.ones(self.numbers.shape))) > 1
+        return self.sums(np.ones(self.numbers.shape)) > 1
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> complex:
         """Σ ā b over all ranks. Collective."""

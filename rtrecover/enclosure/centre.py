@@ -38,9 +38,9 @@ class _End(NamedTuple):
     @classmethod
     def of(cls, pair: Pair, part: BoundaryPart, value: Field) -> "_End":
         s = pair.potential
-        return cls(
-            pair, s.mid_values.field(s.local) if s.mid_values and part.kind == "contact" else value
-        )
+        if s.mid_values and part.kind == "contact":
+            return cls(pair, s.mid_values.field(s.local))
+        return cls(pair, value)
 
     @property
     def fields(self) -> tuple[Field, Field, Field]:
@@ -71,10 +71,8 @@ def find_centre(primal: Pair, dual: Pair, boundary_values: Field) -> Sum:
 def _add_law(total: Sum, primal: Pair, dual: Pair) -> None:
     """(K g*, ∇s) − (K (∇s − g), ∇t) + ½ (K⁻¹ρ, ρ*)."""
     equation, s, t = primal.solution.equation, primal.potential, dual.potential
-    diffusion, forces = (
-        equation.law.diffusion,
-        [p.solution.equation.law.body_force for p in (primal, dual)],
-    )
+    diffusion = equation.law.diffusion
+    forces = [pair.solution.equation.law.body_force for pair in (primal, dual)]
 
     def density(qp: QuadraturePoints, K: np.ndarray, *values: np.ndarray) -> tuple:
         sigma, tau, g, g_dual = values
@@ -135,9 +133,8 @@ def _add_fading(total: Sum, part: BoundaryPart, region: Region, primal: _End, du
 
     def density(qp: QuadraturePoints, alpha: np.ndarray, *samples: np.ndarray) -> tuple:
         given, s, sigma, given_dual, t, tau = samples
-        stiff, stiff_dual = (
-            p.pair.potential.stiff[qp.cells, qp.side, None] for p in (primal, dual)
-        )
+        stiff = primal.pair.potential.stiff[qp.cells, qp.side, None]
+        stiff_dual = dual.pair.potential.stiff[qp.cells, qp.side, None]
         d, d_dual = given - s, given_dual - t
         flow = np.where(stiff, 0, alpha * qp.measure * d)
         flow_dual = np.where(stiff_dual, 0, alpha * qp.measure * d_dual)

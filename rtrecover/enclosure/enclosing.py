@@ -123,9 +123,9 @@ def _half_width(primal: Pair, dual: Pair) -> np.ndarray:
     product = primal.norm * dual.norm / 2 + primal.unbalanced * dual.unbalanced
     product += primal.unbalanced * dual.norm + dual.unbalanced * primal.norm
     # Marking should lower both norms, so each has half of the shares.
+    even = np.full(len(cells), 1 / cells.count())
     shares = sum(
-        (pair.misfit.whole / pair.norm) ** 2 if pair.norm else np.full(len(cells), 1 / count)
-        for pair, count in ((primal, cells.count()), (dual, cells.count()))
+        (each.misfit.whole / each.norm) ** 2 if each.norm else even for each in (primal, dual)
     )
     return product * shares / 2 + _uncomputed_products(primal.misfit, dual.misfit) / 2
 

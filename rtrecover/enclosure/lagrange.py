@@ -123,9 +123,8 @@ def _sharpen(solution: Solution, scalar: fem.Function, best: _Bounds) -> _Bounds
             new = _bounds(find_pair(finer), scalar)
             if new.violation:
                 break
-            best = (new if new.upper < best.upper else best)._replace(
-                lower=max(new.lower, best.lower)
-            )
+            lower = max(new.lower, best.lower)
+            best = (new if new.upper < best.upper else best)._replace(lower=lower)
             if is_last_degree(new.error_of_s, previous, new.distance, rounding, entries):
                 break
             previous = new.error_of_s
@@ -164,9 +163,8 @@ def _differences(pair: Pair, scalar: fem.Function) -> tuple[Potential, Potential
     field = Reader(equation.mesh, equation.dtype)(scalar, "scalar")
     values = equation.cells.map(at_nodes, lambda _, u_h: u_h, field)
     # A node's cells agree on its value up to rounding. The residual needs them to agree exactly.
-    nodes = s.nodes
-    d = nodes.gather(nodes.assemble(s.local - values) / nodes.assemble(np.ones(values.shape)))
-    d_1 = np.where(s.lifting.fixed[nodes.numbers], d, 0)
+    d = s.nodes.sums(s.local - values) / s.nodes.sums(np.ones(values.shape))
+    d_1 = np.where(s.lifting.fixed[s.nodes.numbers], d, 0)
     d_0 = s._replace(local=d - d_1)
     centre_floating(pair.solution, d_0)
     return s._replace(local=d), d_0, s._replace(local=d_1)
@@ -188,9 +186,8 @@ def _squared_norm(solution: Solution, w: Potential) -> Sum:
     total.integrate(cells, [diffusion.degree, 2 * w.basis.gradient.degree], of_gradient, diffusion)
     weighted: list[tuple[Region, Field | None, Field]] = [(cells, equation.reaction, w.polynomial)]
     for part in equation.boundary.of_kind("robin", "contact"):
-        weighted.append(
-            (part.region, part.coefficient, w.polynomial if part.kind == "robin" else w.drop())
-        )
+        values = w.polynomial if part.kind == "robin" else w.drop()
+        weighted.append((part.region, part.coefficient, values))
     for region, coefficient, values in weighted:
         if coefficient:
             degrees = [coefficient.degree, 2 * w.basis.degree]

@@ -120,17 +120,13 @@ def _improved(raw: Solution) -> tuple[Solution, float]:
 
 def _wells(solution: Solution) -> list[tuple[WellSource, WellSource]]:
     """The second rule is finer, and their difference shows the error at the soft rim."""
-    cells, wells, degree = (
-        solution.equation.cells,
-        solution.equation.wells,
-        solution.equation.degree + 1,
-    )
-    diffusion = solution.equation.law.diffusion
-    coarse, fine = (
-        for_unit_rates(well_sources(cells, wells, degree, finer), cells, diffusion)
-        for finer in (0, 2)
-    )
-    return list(zip(coarse, fine, strict=True))
+    equation = solution.equation
+
+    def by_rule(finer: int) -> list[WellSource]:
+        sources = well_sources(equation.cells, equation.wells, equation.degree + 1, finer)
+        return for_unit_rates(sources, equation.cells, equation.law.diffusion)
+
+    return list(zip(by_rule(0), by_rule(2), strict=True))
 
 
 def centre_floating(solution: Solution, s: Potential) -> None:

@@ -133,6 +133,5 @@ def _add_contact(total: Sum, part: BoundaryPart, s: Potential, t: Potential) -> 
         weights = alpha * other_drop * qp.measure
         return -weights * drop, abs(weights) * (abs(drop) + abs(s))
 
-    total.integrate(
-        part.region, [None], density, part.coefficient, s.drop(), s.polynomial, t.drop()
-    )
+    fields = part.coefficient, s.drop(), s.polynomial, t.drop()
+    total.integrate(part.region, [None], density, *fields)

@@ -18,6 +18,7 @@ from ..bridge import topology
 from ..bridge.sharing import shared_space
 from ..bridge.tags import NO_TAG, background, distinct, tag_table
 from ..cellwise.fields import Field
+from ..cellwise.fluxes import all_facets
 from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_unlike
@@ -60,8 +61,8 @@ class Boundary:
     ) -> None:
         msh, dim = cells.mesh, cells.dim
         self._mesh, self._cells = msh, cells
-        self._sides = topology.entities_of_cells(msh, dim - 1)[cells.cells]
-        outer = topology.outer_facets(msh)
+        self.facets, outer = all_facets(cells), topology.outer_facets(msh)
+        self._sides = self.facets.numbers
         self._tags = None if tags is None else _facet_tags(msh, tags, outer)
         self._present = set() if self._tags is None else distinct(msh, self._tags)
 
@@ -82,15 +83,13 @@ class Boundary:
         # The appended entry is that of the facets without a condition.
         in_contact = np.array([*(each.name == "contact" for each in conditions), False])[entry]
         self.is_contact, self.contacts = in_contact[self.region.among(self._sides)], None
-        facet_map = topology.index_map(msh, dim - 1)
         if self.of_kind("contact"):
             sides = self.region[self.is_contact]
             _refuse_outer_contacts(sides[outer[sides.among(self._sides)]])
-            facets = np.flatnonzero(in_contact)
+            facet_map, facets = self.facets.index_map, np.flatnonzero(in_contact)
             self.contacts = Contacts(msh.comm, facet_map, facets, sides.among(self._sides))
 
         self.slits = np.flatnonzero((entry >= 0) & ~outer & ~in_contact)
-        self.facets = Gluing(facet_map, 1, self._sides)
         if msh.comm.allreduce(len(self.slits)):
             self.facets = Gluing.of(self.joined_space("RT", 1))
 

@@ -81,9 +81,8 @@ class BoundaryConditions(NamedTuple):
         """(Robin side, moment, moment) The drop from the ambient to u, for a unit of flow."""
         count = basis.on_sides.shape[1]
         faded = np.linalg.inv(self.transfer[self.fading, :count, :count])
-        return with_rows(
-            self.resistance[self.robin, :count, :count], self.fading[self.robin], faded
-        )
+        resistances = self.resistance[self.robin, :count, :count]
+        return with_rows(resistances, self.fading[self.robin], faded)
 
     def dirichlet_moments(self, basis: FluxBasis) -> np.ndarray:
         """(Dirichlet or Robin side, moment) The given u, or the ambient."""

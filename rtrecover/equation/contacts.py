@@ -30,10 +30,8 @@ class Contacts:
     ) -> None:
         self.facets, self._places = facets, facets.searchsorted(of_sides)
         owned = int(facets.searchsorted(facet_map.size_local))
-        first, numbers = (
-            Ownership(comm, owned).first,
-            np.zeros(topology.local_count(facet_map), int),
-        )
+        first = Ownership(comm, owned).first
+        numbers = np.zeros(topology.local_count(facet_map), int)
         numbers[facets[:owned]] = first + np.arange(owned)
         topology.ghosts(facet_map).update(numbers)
         owners = np.asarray(facet_map.owners)[facets[owned:] - facet_map.size_local]

@@ -59,9 +59,8 @@ class Matrices(NamedTuple):
     def symmetric(self) -> bool:
         """Whether the system is real and symmetric."""
         properties = self.diffusion_properties | self.reaction_properties
-        return self.drift is None and not properties & (
-            Properties.NONSYMMETRIC | Properties.COMPLEX
-        )
+        spoilers = Properties.NONSYMMETRIC | Properties.COMPLEX
+        return self.drift is None and not properties & spoilers
 
     @property
     def sign(self) -> int:

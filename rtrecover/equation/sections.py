@@ -28,17 +28,13 @@ def downstream_shares(
         cell_tags: The problem's.
     """
     msh, facets = cells.mesh, all_facets(cells)
-
-    def on_both(marks: np.ndarray) -> np.ndarray:
-        return facets.gather(facets.assemble(marks.astype(float)))
-
     is_material = isinstance(into, Real | set | frozenset) or hasattr(into, "tag")
     refuse_if_unlike(msh.comm, is_material, "into")
     if not is_material:
-        return _along(cells.sides_where(tagged), into) / on_both(tagged).clip(min=1)
+        return _along(cells.sides_where(tagged), into) / facets.sums(tagged).clip(min=1)
     key = frozenset(into) if isinstance(into, set) else into
     entered = tagged & cells_with(key, "into", msh, cell_tags)[:, None]
-    if (unclear := cells.sides_where(tagged & (on_both(entered) != 1))).count():
+    if (unclear := cells.sides_where(tagged & (facets.sums(entered) != 1))).count():
         raise ValueError(
             f"The material that into names lies on both sides, or on neither, of "
             f"{unclear.describe()}. Name facets on its boundary, or pass a direction."

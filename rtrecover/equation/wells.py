@@ -188,9 +188,8 @@ def _refuse_seam(comm: MPI.Comm, well: Well, crosses: bool) -> None:
 def _cylinder(screen: Well, extent: float, precision: np.dtype) -> Cylinder:
     """A screen's place in a mesh whose coordinates go up to ``extent``."""
     assert screen.ends is not None
-    rounding = (
-        _ROUNDINGS * float(np.finfo(precision).eps) * float(abs(screen.ends).max(initial=extent))
-    )
+    largest = float(abs(screen.ends).max(initial=extent))
+    rounding = _ROUNDINGS * float(np.finfo(precision).eps) * largest
     if np.linalg.norm(screen.ends[1] - screen.ends[0]) <= 4 * rounding:
         raise ValueError(
             f"{screen.place} has no length, to the precision of the coordinates. Move its ends "

@@ -13,7 +13,6 @@ from .kernels.incidence import place_targets, tabulate_entities
 from .kernels.packing import Batch, Members, Picked, pick
 from .scheme import CELLS, FACETS, EntityLayout, Scheme
 
-_FEWEST_ROWS, _MOST_ROWS = 2**14, 2**18  # on the first kind of entities in a batch
 _SIZE_CLASSES_PER_DOUBLING = 6
 
 
@@ -45,8 +44,11 @@ class Packer:
         tabulate_entities(arrays, of_cells, layout, nodes, dofs)
         return _members(arrays.points, nodes, dofs)
 
-    def groups(self, patches: Patches) -> list[np.ndarray]:
-        """Split the patches that keep clear of the frontier into those of each batch."""
+    def groups(self, patches: Patches, most_rows: int) -> list[np.ndarray]:
+        """Split the patches that keep clear of the frontier into those of each batch.
+
+        A batch has about so many rows on the first kind of entities.
+        """
         layout = self._scheme.entities[0]
         offsets = patches.entities(layout.codim).offsets[: len(patches.layers) + 1]
         rows = np.diff(offsets) * layout.dofs.shape[2]
@@ -56,9 +58,9 @@ class Packer:
         ends = np.cumsum(counts)[1:][counts[1:] > 0].tolist()
         start, groups = int(counts[0]), []
         for end, next_end in itertools.zip_longest(ends, ends[1:]):
-            if next_end and (end - start) * rows[order[next_end - 1]] < _FEWEST_ROWS:
+            if next_end and (end - start) * rows[order[next_end - 1]] < most_rows // 8:
                 continue  # padding these few to the next size costs less than another batch
-            step = lanes.LANES * max(1, _MOST_ROWS // (int(rows[order[end - 1]]) * lanes.LANES))
+            step = lanes.LANES * max(1, most_rows // (int(rows[order[end - 1]]) * lanes.LANES))
             groups += [order[first : min(first + step, end)] for first in range(start, end, step)]
             start = end
         return groups

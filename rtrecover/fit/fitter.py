@@ -18,6 +18,9 @@ from .kernels.packing import Batch
 from .patches import Grower
 from .scheme import Scheme
 
+# The rows in a batch. The kernels hold one bundle's matrices at a time, and the reduced fit all.
+_ROWS, _REDUCED_ROWS = 2**17, 2**15
+
 
 class Solved(NamedTuple):
     """A batch's result, and how each (bundle, lane) fared: see `Trial`, and whether it is kept."""
@@ -80,7 +83,7 @@ class Fitter:
             accepted = conditioning <= self.scheme.method.conditioning_limit
             return Solved(result, conditioning, accepted, accepted & keep)
 
-        return self._run(recipe, solve, stars_only)
+        return self._run(recipe, solve, _ROWS, stars_only)
 
     def fit_graded(self, recipe: Recipe, thin: np.ndarray) -> Trial:
         """Keep every fit, with whatever its data determines. See `graded_stencils`."""
@@ -91,10 +94,14 @@ class Fitter:
             result = stencils if self.values is None else stencils.apply(self.values)
             return Solved(result, conditioning, complete, np.ones_like(complete))
 
-        return self._run(recipe, solve, stars_only=False)
+        return self._run(recipe, solve, _REDUCED_ROWS, stars_only=False)
 
     def _run(
-        self, recipe: Recipe, solve: Callable[[Batch, np.ndarray], Solved], stars_only: bool
+        self,
+        recipe: Recipe,
+        solve: Callable[[Batch, np.ndarray], Solved],
+        rows: int,
+        stars_only: bool,
     ) -> Trial:
         count = len(recipe.centres)
         trial = Trial(np.empty(count, np.int32), np.zeros(count), np.zeros(count, dtype=bool))
@@ -104,7 +111,8 @@ class Fitter:
                 trial.layers[first : first + len(grown.layers)] = grown.layers
                 if stars_only:
                     grown.layers[grown.layers > 0] = -1
-                yield from ((first, grown, group) for group in self._packer.groups(grown))
+                for group in self._packer.groups(grown, rows):
+                    yield first, grown, group
 
         def run(task: tuple[int, Patches, np.ndarray]) -> Contributions | Stencils:
             first, grown, group = task

@@ -83,9 +83,8 @@ class PatchSearch:
             ring = np.unique(neighbours.indices)
             # A region is thin if no vertex within two rings is an interior one.
             near_interior = np.zeros(mesh.vertex_count, dtype=bool)
-            near_interior[ring] = mesh.neighbours(ring) @ ~mesh.on_boundary(
-                self._fitter.scheme.cell.sides_at
-            )
+            is_interior = ~mesh.on_boundary(self._fitter.scheme.cell.sides_at)
+            near_interior[ring] = mesh.neighbours(ring) @ is_interior
             thin = ~(neighbours @ near_interior)
             trial = self._fitter.fit_graded(patches.stars_of(centres, neighbours), thin)
             outcomes = np.where(trial.accepted, Outcome.ENLARGED, Outcome.REDUCED)

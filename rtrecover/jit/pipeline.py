@@ -86,14 +86,16 @@ class KernelCompiler(RoutineCompiler):
         manager.run(module, *builder)
 
 
+class _Pass(FunctionPass):
+    def __init__(self) -> None:  # Numba declares it abstract
+        super().__init__()
+
+
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _CountPlainly(FunctionPass):
+class _CountPlainly(_Pass):
     """Puts `count` in place of `range`."""
 
     _name = "rtrecover_loops"
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def run_pass(self, state: Any) -> bool:
         for block in state.func_ir.blocks.values():
@@ -104,13 +106,10 @@ class _CountPlainly(FunctionPass):
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _TakeViews(FunctionPass):
+class _TakeViews(_Pass):
     """Puts ``argument = with_views(argument)`` at the start of a kernel."""
 
     _name = "rtrecover_views"
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def run_pass(self, state: Any) -> bool:
         entry = state.func_ir.blocks[min(state.func_ir.blocks)]

@@ -36,12 +36,10 @@ def find_streamlines(field: fem.Function, wanted: bool | int | ArrayLike) -> lis
         count = _LINES if given.dtype == bool and given else int(given)
         inlets = _sharing_the_inflow(flow, count)
         seeds = _spread(flow, count) if inlets is None else inlets
-    behind, ahead = (
-        follow(each, seeds.copy(), math.inf, _LAPS)[1] for each in (Flow(msh, -field), flow)
-    )
-    return [
-        np.vstack([back[:0:-1], forth])[:, :2] for back, forth in zip(behind, ahead, strict=True)
-    ]
+    _, behind = follow(Flow(msh, -field), seeds.copy(), math.inf, _LAPS)
+    _, ahead = follow(flow, seeds, math.inf, _LAPS)
+    halves = zip(behind, ahead, strict=True)
+    return [np.vstack([back[:0:-1], forth])[:, :2] for back, forth in halves]
 
 
 def _sharing_the_inflow(flow: Flow, count: int) -> np.ndarray | None:

@@ -54,10 +54,8 @@ def recover_conservative(
     element, msh = flux_element(flux), flux.function_space.mesh
     check_geometry(msh)
     cells = Region.whole(msh)
-    orientations, basis = (
-        Orientations(cells),
-        extended_basis(cells.reference, basis_for(element).degree),
-    )
+    orientations = Orientations(cells)
+    basis = extended_basis(cells.reference, basis_for(element).degree)
     coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
     bubbles = basis.functions[basis.bubbles]
     mass, _, integrals = flux_mass(cells, coefficient, bubbles, basis.functions)

@@ -55,13 +55,10 @@ def external_solution(
     if equation.boundary.contacts:
         _check_contacts(equation, loads, basis, local, flux.dtype)
     field = Reader(msh, equation.dtype)(scalar, "scalar")
-    rule = rule_for(
-        cells, exactness(cells, equation.exactness, equation.degree, field.degree), field
-    )
+    degree = exactness(cells, equation.exactness, equation.degree, field.degree)
+    rule, dtype = rule_for(cells, degree, field), equation.dtype
     means = cells.map(rule, lambda _, values: equation.scalars.moments(values, rule), field)
-    return Solution(
-        equation, solver, loads, local.astype(equation.dtype), means.astype(equation.dtype)
-    )
+    return Solution(equation, solver, loads, local.astype(dtype), means.astype(dtype))
 
 
 def _check_contacts(

@@ -16,7 +16,6 @@ from ..algebra import tensors
 from ..bridge.tags import materials
 from ..cellwise.fields import Field, Uniform
 from ..cellwise.fluxes import all_facets, facets_of, flux_field
-from ..cellwise.gluing import Gluing
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..parallel.warning import warn
@@ -47,12 +46,12 @@ def warn_of_jumps(
     joined = facets.shared()
     if subdomains is not None:
         material = materials(msh, subdomains)[cells.cells, None].repeat(joined.shape[1], axis=1)
-        joined &= _across(facets, material) == material
+        joined &= facets.sums(material) == 2 * material
 
     # Find the facets where w jumps.
     rule = _inside_sides(cells.reference, msh.geometry.x.dtype)
     own = _on_sides(cells, rule, coefficient, inverted)
-    other = _across(facets, own)
+    other = facets.sums(own) - own
     size = np.maximum(tensors.size(own), tensors.size(other))
     jumps = joined & (tensors.size(own - other) > _JUMP * size)
     if not msh.comm.allreduce(jumps.any(), op=MPI.LOR):
@@ -67,7 +66,7 @@ def warn_of_jumps(
     p, normals, volumes = cells.map(rule, geometry, covariant or flux_field(flux, cells))
     p = p.astype(np.result_type(flux.dtype, np.float64))
     weights = volumes / np.maximum(size, 1e-300)
-    beyond = _across(facets, p)
+    beyond = facets.sums(p) - p
 
     def energy(vectors: np.ndarray) -> np.ndarray:
         across = normals * tensors.dot(vectors, normals)[..., None]
@@ -114,10 +113,3 @@ def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> 
         cut = cells.map(gauss(cells.reference, 8), has_gap, coefficient)
         values[cut] = values[cut].mean(axis=1, keepdims=True)
     return values
-
-
-def _across(facets: Gluing, values: np.ndarray) -> np.ndarray:
-    """For values[cell, side, ...], those of the neighbour there; zero without one."""
-    entries = Gluing(facets.index_map, np.prod(values.shape[2:], dtype=int), facets.numbers)
-    both = entries.gather(entries.assemble(values.reshape(len(values), entries.width)))
-    return both.reshape(values.shape) - values

@@ -101,9 +101,8 @@ class Projection:
             if roughly:
                 companion = self._solver.solve_roughly(load, _ROUGHLY)
             else:
-                companion = self._companion(
-                    load, flux_energy / (energy or np.inf), is_first=step == 0
-                )
+                ratio = flux_energy / (energy or np.inf)
+                companion = self._companion(load, ratio, is_first=step == 0)
             if not descent.step(np.hstack([companion[:, :n], bubbles]), ROUNDING**2 * flux_energy):
                 break
         q, expected = descent.result()
@@ -163,10 +162,8 @@ class Projection:
         flows, residual = system.zeros(), system.zeros()
         flows[:, :n] = abs(flux) + abs(q)
         residual[:, n:] = -q @ self._equation.rt.functions.divergence.T
-        error, goal = (
-            system.error(system.zeros(), flows, residual),
-            max(solver.route.goal, ROUNDING),
-        )
+        error = system.error(system.zeros(), flows, residual)
+        goal = max(solver.route.goal, ROUNDING)
         if error > goal:
             q += solver.solve(residual, accuracy=min(1e-3, goal / error))[:, :n]
 

@@ -114,9 +114,9 @@ def with_mean(
     means = basis.coefficients[0]
     # The stiffness leaves the constant free. A multiple of the equation for the mean fixes it.
     size = batched.diagonals(stiffness).sum(axis=1)
-    inverses = batched.invert(stiffness + np.multiply.outer(size, np.outer(means, means)))
+    matrices = stiffness + np.multiply.outer(size, np.outer(means, means))
     one = np.linalg.inv(basis.coefficients)[:, 0]  # These factors give the constant 1.
-    return batched.multiply(inverses, load) + qp.mean(scalar)[:, None] * one
+    return batched.solve_definite(matrices, load) + qp.mean(scalar)[:, None] * one
 
 
 def as_function(

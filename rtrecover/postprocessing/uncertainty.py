@@ -58,9 +58,8 @@ def projection_margin(solution: Solution, closed: np.ndarray) -> float:
         inexact = errors > 0
         if region[inexact].count():
             flows = region[inexact].map(gauss(region.reference, 2), flow, diffusion)
-            np.add.at(
-                margins, region.cells[inexact], errors[inexact] * flows.clip(0, most[inexact])
-            )
+            terms = errors[inexact] * flows.clip(0, most[inexact])
+            np.add.at(margins, region.cells[inexact], terms)
 
     # On an open side, u is off by the error of the data, and by that of the drop p·n / α.
     outflows = conditions.region.among(solution.flux[:, equation.rt.on_sides[:, 0]])

@@ -87,9 +87,8 @@ def fit_everywhere(
         to_rt = restriction(V, elements)
         if owned is not None and to_rt is not None:
             owned = to_rt @ owned
-    threaded_map = partial(
-        map_in_threads, min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
-    )
+    threads = min(spare_cores(comm), owned_cells // _CELLS_FOR_A_THREAD)
+    threaded_map = partial(map_in_threads, threads)
 
     pieces = Pieces(V, elements, subdomains)
     by_piece, outcomes, conditioning, reduced = [], [], [], []

@@ -54,10 +54,8 @@ class Hierarchy:
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """(point, axis, function) By a complex step, which is exact up to rounding."""
-        return (
-            np.stack([self(points + 1e-30j * step).imag for step in np.eye(self.reference.dim)], 1)
-            * 1e30
-        )
+        stepped = [self(points + 1e-30j * step) for step in np.eye(self.reference.dim)]
+        return 1e30 * np.stack(stepped, axis=1).imag
 
     def on_sides(self, facet: "Hierarchy") -> np.ndarray:
         """(side, function) Which of these functions is each of a facet's there."""

@@ -38,9 +38,8 @@ class Polynomials:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(point, [axis], function) The values at reference points."""
-        return np.tensordot(
-            self.reference.orthonormal(self.degree, points)[0].T, self.coefficients, 1
-        )
+        [orthonormal] = self.reference.orthonormal(self.degree, points)
+        return np.tensordot(orthonormal.T, self.coefficients, 1)
 
     def combine(self, local: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, [axis]) The values of the sums with the factors local[cell, function]."""
@@ -58,21 +57,16 @@ class Polynomials:
     @functools.cached_property
     def gradient(self) -> "Polynomials":
         """The gradients of scalar polynomials, in reference coordinates."""
-        slopes = np.einsum(
-            "amn,nf->maf", _derivatives(self.reference, self.degree), self.coefficients
-        )
-        degree = self.reference.derivative_degree(self.degree)
-        return Polynomials(
-            self.reference, degree, slopes[: self.reference.polynomial_count(degree)]
-        )
+        cell, degree = self.reference, self.reference.derivative_degree(self.degree)
+        slopes = np.einsum("amn,nf->maf", _derivatives(cell, self.degree), self.coefficients)
+        return Polynomials(cell, degree, slopes[: cell.polynomial_count(degree)])
 
     @functools.cached_property
     def divergence(self) -> np.ndarray:
         """(orthonormal function, function) The divergences of fluxes, which lose a degree."""
-        slopes = np.einsum(
-            "amn,naf->mf", _derivatives(self.reference, self.degree), self.coefficients
-        )
-        return chop(slopes[: self.reference.polynomial_count(self.degree - 1)])
+        cell = self.reference
+        slopes = np.einsum("amn,naf->mf", _derivatives(cell, self.degree), self.coefficients)
+        return chop(slopes[: cell.polynomial_count(self.degree - 1)])
 
 
 def projected(

@@ -106,7 +106,7 @@ def _two_point_matrix(system: System, unknowns: Gluing, series: np.ndarray) -> "
     facets, (count, sides) = system.equation.boundary.facets, series.shape
     rows = unknowns.global_numbers()
     # A facet's sum of numbers, less one's own, is the neighbour's. On the boundary it is −1.
-    neighbours = facets.gather(facets.assemble(np.tile(rows + 1.0, sides))) - rows - 2
+    neighbours = facets.sums(np.tile(rows + 1, sides)) - rows - 2
 
     conductances = 1 / (_LUMPING * series)
     links = np.where(system.fixed[:, :sides], 0, conductances)

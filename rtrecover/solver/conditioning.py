@@ -21,9 +21,8 @@ def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
     roundings = np.finfo(float).eps * np.einsum("ci,ci->c", abs(mass.diagonals()), abs(flux) ** 2)
     rounding, energy = comm.allreduce(np.array([roundings.sum(), energies.sum()]))
     if rounding > _DOUBTFUL * energy:
-        worst = system.equation.cells[
-            roundings > comm.allreduce(roundings.max(initial=0), op=MPI.MAX) / 10
-        ]
+        largest = comm.allreduce(roundings.max(initial=0), op=MPI.MAX)
+        worst = system.equation.cells[roundings > largest / 10]
         warn(
             comm,
             "flat cells",

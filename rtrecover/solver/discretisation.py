@@ -113,9 +113,7 @@ class Discretisation:
                 self._solver = Solver(system, settings)
                 self._solver_data = snapshot.fingerprints()
                 self._is_new_solver = True
-            elif self._comm.allreduce(
-                settings.prefixed != self._solver.settings.prefixed, op=MPI.LOR
-            ):
+            elif self._comm.allreduce(settings.prefixed != self._solver.settings.prefixed):
                 self._solver = Solver(self._solver.system, settings)
         return self._solver, snapshot
 

@@ -104,9 +104,8 @@ class FloatingParts:
         """(cell) The mean of values[cell] over each cell's part; zero where u is fixed."""
         means = np.zeros_like(values)
         if self.count:
-            means[self._members] = self._sums(values[self._members] * self._shares[:, 0])[
-                self._parts
-            ]
+            of_parts = self._sums(values[self._members] * self._shares[:, 0])
+            means[self._members] = of_parts[self._parts]
         return means
 
     def balanced(self, source: np.ndarray, inflows: np.ndarray) -> np.ndarray:

@@ -93,9 +93,8 @@ class System:
 
     def side_resistances(self) -> tuple[np.ndarray, np.ndarray]:
         """(cell, side) M's diagonal for the flow through a side; and that plus the neighbour's."""
-        facets = self.equation.boundary.facets
         own = self._diagonals()[:, self.equation.rt.on_sides[:, 0]]
-        return own, facets.gather(facets.assemble(own))
+        return own, self.equation.boundary.facets.sums(own)
 
     def zeros(self) -> np.ndarray:
         """A new solution or load."""

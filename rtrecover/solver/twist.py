@@ -76,7 +76,7 @@ def _correlation(equation: Equation, weights: np.ndarray) -> float:
     products = squares = 0.0
     for component in twists.T:
         own = component[:, None] * inner
-        neighbours = facets.gather(facets.assemble(own)) - own
+        neighbours = facets.sums(own) - own
         products += np.vdot(own, neighbours)
         squares += np.vdot(own, own)
     products, squares = equation.mesh.comm.allreduce(np.array([products, squares]))

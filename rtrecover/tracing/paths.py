@@ -40,6 +40,7 @@ class Paths:
     ends: np.ndarray
     stops: np.ndarray
     lines: list[np.ndarray] = field(repr=False)
+    # For `write`: the lines with the time as one more axis, and the mesh with its ranks.
     _timed_lines: list[np.ndarray] = field(repr=False)
     _mesh: Mesh = field(repr=False)
 
@@ -109,6 +110,5 @@ def _trace(
     lines = [line[:count] for line, count in zip(lines, counts.tolist(), strict=True)]
     last = np.array([line[-1] for line in lines]).reshape(-1, dim + 1)
     times = np.where(stops == TIME, max_time, last[:, dim])
-    return Paths(
-        times, last[:, :dim].copy(), _STOPS[stops], [x[:, :dim] for x in lines], lines, msh
-    )
+    places = [line[:, :dim] for line in lines]
+    return Paths(times, last[:, :dim].copy(), _STOPS[stops], places, lines, msh)

@@ -20,6 +20,15 @@ def test_the_inverses_of_matrices_that_are_not_symmetric(cells, n):
     np.testing.assert_allclose(batched.invert(matrices.copy()), np.linalg.inv(matrices), atol=1e-14)
 
 
+@pytest.mark.parametrize(("cells", "n", "unit"), [(1, 1, 1), (8, 4, 1), (11, 7, 1 + 2j)])
+def test_the_solutions_of_definite_systems(cells, n, unit):
+    rng = np.random.default_rng(n)
+    halves, loads = rng.uniform(-1, 1, (cells, n, n)), unit * rng.uniform(-1, 1, (cells, n))
+    matrices = halves + halves.swapaxes(1, 2) + (2 * n + 1) * np.eye(n)
+    expected = np.linalg.solve(matrices, loads[..., None])[..., 0]
+    np.testing.assert_allclose(batched.solve_definite(matrices, loads), expected, atol=1e-14)
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_jacobians_keep_their_digits_far_from_the_origin(dim):
     # Differences of nearby coordinates are exact. A product with one would lose eight digits.

@@ -3,21 +3,21 @@
 import numpy as np
 import pytest
 
+from compiling import uncached
 from rtrecover.fit.kernels.dense import add_square, cholesky, substitute, whiten
-from rtrecover.jit.compiler import kernel
 from rtrecover.jit.lanes import LANES, as_lanes
 
 pytestmark = pytest.mark.serial
 
 
-@kernel
+@uncached
 def solve_in_place(a, block, factor, x, trace):
     add_square(as_lanes(a), as_lanes(factor))
     as_lanes(trace)[0] = cholesky(as_lanes(factor), block)
     substitute(as_lanes(factor), as_lanes(x))
 
 
-@kernel
+@uncached
 def invert_factor(g, axes, out):
     whiten(as_lanes(g), axes, as_lanes(out))
 

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from rtrecover.jit.compiler import kernel
+from compiling import uncached
 from rtrecover.jit.lanes import LANES, as_lanes
 
 pytestmark = pytest.mark.serial
@@ -34,13 +34,6 @@ def index_in_all_ways(tables, out):
         out[i, 0] = row[1, 2] + tail[0][1] + len(tail) + len(values[i, 2:9]) + row.shape[1]
         out[i, 1] = values[unsigned[i], signed[i] + unsigned[i] - unsigned[i], 0]
         out[i, 2] = unsigned[i] - 7 + signed[i]
-
-
-def uncached(function):
-    """A kernel that is compiled anew, whatever is on disk."""
-    compiled = kernel(function)
-    compiled._cache.disable()
-    return compiled
 
 
 def test_loops_count_as_range_does():

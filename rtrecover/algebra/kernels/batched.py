@@ -38,6 +38,35 @@ def invert(matrices: ndarray, room: ndarray) -> None:
 
 
 @kernel
+def solve_definite(matrices: ndarray, x: ndarray, room: ndarray) -> None:
+    """Overwrite each load x[cell, i] with the solution, eight at once in room[i, j, lane].
+
+    This is elimination in the lower triangle of a symmetric matrix, with the load as a last row.
+    """
+    a, n, last = as_lanes(room), x.shape[1], len(x) - 1
+    for first in range(0, last + 1, LANES):
+        for lane in range(LANES):
+            cell, room[n, n, lane] = min(first + lane, last), 0.0
+            for i in range(n):
+                room[n, i, lane] = x[cell, i]
+                for j in range(i + 1):
+                    room[i, j, lane] = matrices[cell, i, j]
+        for pivot in range(n):
+            # The multipliers go into the free part of the pivot's row.
+            factors, reciprocal = a[pivot], 1.0 / a[pivot, pivot]
+            for i in range(pivot + 1, n + 1):
+                entry = a[i, pivot]
+                factors[i] = entry * reciprocal
+                for j in range(pivot + 1, i + 1):
+                    a[i, j] -= entry * factors[j]
+        for i in range(n - 1, -1, -1):
+            for j in range(i + 1, n):
+                a[i, n] -= a[i, j] * a[j, n]
+            for lane in range(LANES):
+                x[min(first + lane, last), i] = room[i, n, lane]
+
+
+@kernel
 def add_product(matrices: ndarray, x: ndarray, factor: float, out: ndarray) -> None:
     """Add factor Σ matrices[cell, i, j] x[cell, j] to out[cell, i], over the j that both have."""
     last, width = matrices.shape[1] - 1, min(matrices.shape[2], x.shape[1])

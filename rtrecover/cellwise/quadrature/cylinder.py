@@ -42,9 +42,8 @@ class Fibres(NamedTuple):
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Points (fibre, point, column) and weights (fibre, point) for the volume."""
         along, lengths = gauss(INTERVAL, degree), self.ends[:, 1, 2] - self.ends[:, 0, 2]
-        return INTERVAL.hats(along.points) @ self.ends, np.outer(
-            self.areas * lengths, along.weights
-        )
+        points = INTERVAL.hats(along.points) @ self.ends
+        return points, np.outer(self.areas * lengths, along.weights)
 
 
 def between_caps(

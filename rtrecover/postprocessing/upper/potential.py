@@ -126,9 +126,8 @@ def _fixed_values(
         if boundary.contacts:
             mid_values = MidValues(solution, degree, biot, may_be_stiff)
             stiff |= mid_values.stiff
-        nodes = Gluing.of(
-            boundary.space("Lagrange", degree, mid_values.joined if mid_values else ())
-        )
+        joined = mid_values.joined if mid_values else ()
+        nodes = Gluing.of(boundary.space("Lagrange", degree, joined))
         lifting = _boundary_values(solution, nodes, degree, stiff, conductances)
         if not (comm.allreduce(stiff.any()) and comm.allreduce(len(lifting.jumps))):
             break
@@ -238,10 +237,8 @@ def _with_reaction(
     matrices = solution.solver.system.matrices
     if matrices.reaction is None:
         return stiffness
-    project, halves = (
-        basis.coefficients[: solution.scalar.shape[1]],
-        matrices.sign / 2 * matrices.reaction,
-    )
+    project = basis.coefficients[: solution.scalar.shape[1]]
+    halves = matrices.sign / 2 * matrices.reaction
     load += batched.multiply(halves, solution.scalar - local @ project.T) @ project
     if stiffness.tables is None:
         stiffness.factors += project.T @ halves @ project

@@ -40,9 +40,8 @@ def two_levels(
     comm, cell = equation.mesh.comm, equation.reference
     scale, corners = solution.solver.system.scale, len(cell.corners)
     hats = chop(cell.hats(cell.lagrange(degree).points))
-    vertices = Gluing.of(
-        equation.boundary.space("Lagrange", 1, mid_values.strong if mid_values else ())
-    )
+    joined = mid_values.strong if mid_values else ()
+    vertices = Gluing.of(equation.boundary.space("Lagrange", 1, joined))
     vertices = vertices.without(free.numbers[:, :corners] < 0)
     shares = 1 / free.assemble(np.ones(free.numbers.shape)).clip(min=1)
     interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))

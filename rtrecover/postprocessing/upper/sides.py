@@ -100,13 +100,9 @@ def _contact_term(
     region, alpha, drop = part.region, part.coefficient, s.drop()
     degree, squares = exactness(region, solution.equation.exactness, None), np.zeros(len(region))
     fields = alpha, drop, solution.outflow()
-    for chosen, integrals in (
-        (
-            is_open,
-            integrate_square(solution, region[is_open], degree, across, *fields, inverted=alpha),
-        ),
-        (~is_open, integrate_square(solution, region[~is_open], degree, on_wall, alpha, drop)),
-    ):
+    of_open = integrate_square(solution, region[is_open], degree, across, *fields, inverted=alpha)
+    of_walls = integrate_square(solution, region[~is_open], degree, on_wall, alpha, drop)
+    for chosen, integrals in ((is_open, of_open), (~is_open, of_walls)):
         squares[chosen] = integrals.values * (1 + integrals.errors(alpha, relative=True))
     return squares
 

@@ -15,7 +15,7 @@ def ngsolve_error(peer, degree):
 
     u = ng.exp(ng.x + ng.y) * ng.sin(2 * np.pi * ng.x) * ng.sin(np.pi * ng.y)
     p = ng.CF((u.Diff(ng.x), u.Diff(ng.y)))
-    W = peer.flux.space * ng.L2(peer.mesh, order=degree - 1)
+    W = peer.given.space * ng.L2(peer.mesh, order=degree - 1)
     (sigma, w), (tau, v) = W.TnT()
     # The tiny reaction lets NGSolve's own Cholesky solver do without pivoting.
     a = ng.BilinearForm((sigma * tau + w * ng.div(tau) + ng.div(sigma) * v - 1e-6 * w * v) * ng.dx)
@@ -24,7 +24,7 @@ def ngsolve_error(peer, degree):
     solution, inverse = ng.GridFunction(W), a.Assemble().mat.Inverse(inverse="sparsecholesky")
     for _ in range(3):
         solution.vec.data += inverse * (load.vec - a.mat * solution.vec)
-    peer.flux.vec.data = solution.components[0].vec
+    peer.given.vec.data = solution.components[0].vec
     peer()
     return np.sqrt(ng.Integrate((peer.result - p) ** 2, peer.mesh, order=2 * degree + 6))
 

@@ -7,8 +7,11 @@ other change leaves its answer as it was.
 
 from collections.abc import Collection, Mapping
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ..cellwise.fields import Field
 from ..equation.conditions import BoundaryConditions
 from ..equation.equation import Equation, digest
 from ..equation.loads import Loads, integrate_loads
@@ -40,11 +43,17 @@ class Snapshot:
     Args:
         equation: Is brought up to date with its mesh.
         conditions: Those of an earlier solve, if the present ones are of no interest.
+        earlier: The fingerprints and the loads of an earlier solve, which may still hold.
     """
 
-    def __init__(self, equation: Equation, conditions: BoundaryConditions | None = None) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        conditions: BoundaryConditions | None = None,
+        earlier: tuple[Fingerprints, Loads] | None = None,
+    ) -> None:
         equation.follow_mesh()
-        self._equation, self._conditions = equation, conditions
+        self._equation, self._conditions, self._earlier = equation, conditions, earlier
         self._fields = equation.law._asdict() | {"reaction": equation.reaction}
         self._fingerprints: dict[str, bytes] = {"mesh": equation.fingerprint}
         # cached_property would put a foreign frame between a warning and the user's line.
@@ -54,8 +63,25 @@ class Snapshot:
     @property
     def loads(self) -> Loads:
         """The integrals of the right-hand sides."""
-        self._loads = self._loads or integrate_loads(self._equation)
+        self._loads = self._loads or self._earlier_loads() or integrate_loads(self._equation)
         return self._loads
+
+    def _earlier_loads(self) -> Loads | None:
+        """Those of the earlier solve, if all that they came from is known to be the same."""
+        if self._earlier is None:
+            return None
+        before, loads = self._earlier
+        is_known = all(field.state() is not None for field in self._in_loads())
+        is_known = self._equation.mesh.comm.allreduce(is_known, op=MPI.LAND)
+        return loads if is_known and not self.changed(before, ["mesh", "loads"]) else None
+
+    def _in_loads(self) -> list[Field]:
+        """The data of the loads. A screen's rate is shared out by the diffusion."""
+        equation, parts = self._equation, self._equation.boundary.parts
+        fields = [equation.source, equation.law.body_force, *(well.rate for well in equation.wells)]
+        fields += [field for part in parts for field in (part.value, part.coefficient)]
+        fields += [equation.law.diffusion] if equation.wells else []
+        return [field for field in fields if field]
 
     @property
     def matrices(self) -> Matrices:
@@ -65,8 +91,8 @@ class Snapshot:
         return self._matrices
 
     def fingerprints(self) -> Fingerprints:
-        """The fingerprints of all data but the source and the boundary values."""
-        return {name: self._fingerprint(name) for name in ALL}
+        """The fingerprints of all data. That of the loads misses what only sampling can tell."""
+        return {name: self._fingerprint(name) for name in (*ALL, "loads")}
 
     def changed(self, before: Fingerprints, names: Collection[str]) -> str | None:
         """The first of these data that differs on some rank, if any does."""
@@ -82,6 +108,8 @@ class Snapshot:
         return self._fingerprints[name]
 
     def _arrays(self, name: str) -> list[np.ndarray]:
+        if name == "loads":
+            return [array for field in self._in_loads() for array in field.state() or []]
         if name == "robin":
             return [self.loads.conditions.transfer]
         field = self._fields[name]

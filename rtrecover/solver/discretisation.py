@@ -102,7 +102,7 @@ class Discretisation:
 
     def update(self) -> tuple[Solver, Snapshot]:
         """A solver for the present data, and that data. The last solver is kept if it can be."""
-        snapshot = Snapshot(self._equation)
+        snapshot = self._snapshot()
         settings = self._settings.with_database()
         with stage(self._comm, self._size, "integrating the data"):
             conditions = snapshot.loads.conditions
@@ -116,6 +116,10 @@ class Discretisation:
             elif self._comm.allreduce(settings.prefixed != self._solver.settings.prefixed):
                 self._solver = Solver(self._solver.system, settings)
         return self._solver, snapshot
+
+    def _snapshot(self) -> Snapshot:
+        earlier = None if self.solution is None else (self._solution_data, self.solution.loads)
+        return Snapshot(self._equation, earlier=earlier)
 
     def present_solution(self, degree: int) -> Solution:
         """A solution of this degree for the present data. The last solve's stays as it is."""
@@ -131,7 +135,7 @@ class Discretisation:
         """The last solution, unless this method of the problem would mix it with changed data."""
         assert self.solution is not None
         if method == "enclose":  # it reads all data again, the loads too
-            if self.is_outdated(Snapshot(self._equation)):
+            if self.is_outdated(self._snapshot()):
                 raise changes.refusal(method, "data")
             return self.solution
         names = changes.read_again(method, self.solution.solver.system.matrices)
@@ -148,7 +152,7 @@ class Discretisation:
     def is_current(self) -> bool:
         """Whether all data is as in the last solve, given that the mesh and the diffusion are."""
         others = [name for name in changes.ALL if name not in ("mesh", "diffusion")]
-        return not self.is_outdated(Snapshot(self._equation), others)
+        return not self.is_outdated(self._snapshot(), others)
 
     def is_outdated(self, snapshot: Snapshot, names: Collection[str] = changes.ALL) -> bool:
         """Whether a solve for the present data would differ from the last."""

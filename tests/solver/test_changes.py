@@ -204,6 +204,19 @@ def test_each_method_after_each_change(absent, form):
         case.put(datum, 0)
 
 
+def test_a_bound_notices_each_datum_although_it_may_keep_the_loads():
+    case = Case({name: "Constant" for name in VALUES if name != "drift"} | {"source": "cells"})
+    case.solve()
+    before = numbers(case.problem.error_bound())
+    for datum in case.levels:
+        case.put(datum, 1)
+        case.problem._warnings.given.clear()
+        with warns("changed since the last solve"):
+            assert largest(numbers(case.problem.error_bound()) - before) > 1e-7 * largest(before)
+        case.put(datum, 0)
+    assert_same(numbers(case.problem.error_bound()), before)
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize("name", ["diffusion", "reaction", "transfer", "body_force", "mesh"])
 def test_a_change_that_is_undone_leaves_no_trace(name):

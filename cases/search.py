@@ -93,11 +93,8 @@ class Enclosed(NamedTuple):
 def enclose_some(seed, comm=MPI.COMM_WORLD, bricks=False, count=2, contact=False):
     """Enclose a few quantities of the problem with this seed."""
     with warnings.catch_warnings(action="ignore"):
-        drawn, rng, found = (
-            Drawn(seed, comm, bricks, contact),
-            np.random.default_rng([seed, 11]),
-            [],
-        )
+        drawn, rng = Drawn(seed, comm, bricks, contact), np.random.default_rng([seed, 11])
+        found = []
         candidates = list(quantities.candidates(drawn, rng))
         for chosen in rng.permutation(len(candidates))[:count]:
             arguments, terms = candidates[chosen]

@@ -1,8 +1,8 @@
 """Fit any number of patches, batch by batch."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,24 +47,24 @@ class Trial(NamedTuple):
 
 @dataclass
 class Fitter:
-    """Grows patches, fits them, and collects the results.
+    """Grows patches, fits them, and hands the results on.
 
     Attributes:
         mesh: The cells.
         scheme: The method and the element.
         frontier: (cell) Whether the cell may have neighbours that are not among these cells.
+        collect: Takes each batch's result, in an order that does not depend on the threads.
         values: (dof, part) With these the results are `Contributions`. Without them, they are
             `Stencils`.
         map: Runs the batches, perhaps in threads.
-        results: One for each batch.
     """
 
     mesh: Cells
     scheme: Scheme
     frontier: np.ndarray
+    collect: Callable[[Any], None]
     values: np.ndarray | None = None
     map: Callable[[Callable, Iterable], Iterable] = map
-    results: list = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.values = None if self.values is None else read_only(self.values, np.float64)
@@ -125,8 +125,9 @@ class Fitter:
             solved.result.targets[bundles, :, unused] = -1
             return solved.result
 
-        results = self.map(run, tasks())
-        self.results += [result for result in results if result.targets.max(initial=-1) >= 0]
+        for result in self.map(run, tasks()):
+            if result.targets.max(initial=-1) >= 0:
+                self.collect(result)
         return trial
 
     def _solve_normal_equations(self, batch: Batch) -> tuple[Contributions | Stencils, np.ndarray]:

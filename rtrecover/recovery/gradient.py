@@ -60,4 +60,4 @@ def recover_gradient_by(
     owned = real_parts(values[: W.dofmap.index_map.size_local])
     fits = fit_everywhere(W, elements, make_method, subdomains, False, owned)
     out = new_function(fits.targets.space, u.dtype, name or f"{u.name}_gradient")
-    return fits.blend(fits.batches(), out), fits.reduced_cells
+    return fits.write(out), fits.reduced_cells

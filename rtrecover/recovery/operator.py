@@ -68,7 +68,7 @@ def recover_by(
     V = space_of(flux)
     fits = fit_everywhere(V, recoverable(V), make_method, subdomains, borrow, values_in(V, flux))
     out = _new_function(fits.targets.space, flux, name)
-    return fits.blend(fits.batches(), out), fits.reduced_cells
+    return fits.write(out), fits.reduced_cells
 
 
 class Recovery:
@@ -119,7 +119,12 @@ class Recovery:
         with together(self._mesh.comm):
             self._fits.targets.check(out, flux.dtype)
         self._follow_mesh()
-        return self._fits.blend(self._contributions(owned), out)
+        contributions, fits = self._contributions(owned), self._fits
+        with together(self._mesh.comm):
+            sums = np.zeros((*fits.sums.shape[:2], owned.shape[1]))
+            for batch in contributions:
+                batch.add_to(sums)
+        return fits._replace(sums=sums).write(out)
 
     @collective
     def matrix(self) -> "PETSc.Mat":

@@ -1,7 +1,7 @@
 """Fit the patches on every piece of a rank's work."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from ..bridge.bdm import restriction
 from ..bridge.elements import Elements
 from ..bridge.meshes import is_affine
 from ..bridge.targets import Targets
-from ..fit.blending import Contributions
+from ..fit.blending import Contributions, Stencils
 from ..fit.fitter import Fitter
 from ..fit.methods import HIGHEST_ACCURATE_DEGREE, MethodFactory
 from ..fit.remedies import Outcome, PatchSearch
@@ -39,7 +39,8 @@ class Fits(NamedTuple):
 
     Attributes:
         to_rt: Takes a BDM flux's owned values to those that the sources read.
-        by_piece: Each piece's source, and its `Contributions` or `Stencils`.
+        by_piece: Each piece's source; and its `Stencils`, if no values were given.
+        sums: (target, axis, part) The recovered field, if they were.
         targets: Where they go.
         report: How the patches fared.
         reduced_cells: The owned cells at a vertex whose patch was reduced.
@@ -47,25 +48,17 @@ class Fits(NamedTuple):
     """
 
     to_rt: csr_array | None
-    by_piece: list[tuple[DofSource, list]]
+    by_piece: list[tuple[DofSource, list[Stencils]]]
+    sums: np.ndarray
     targets: Targets
     report: Report
     reduced_cells: np.ndarray
     map: Callable
 
-    def batches(self) -> list:
-        """The results of all pieces."""
-        return [batch for _, batches in self.by_piece for batch in batches]
-
-    def blend(self, contributions: Iterable[Contributions], out: fem.Function) -> fem.Function:
-        """Add up the contributions into a function. Collective."""
+    def write(self, out: fem.Function) -> fem.Function:
+        """Put the sums into a function. Collective."""
         rows, parts = math.prod(out.ufl_shape[:-1]), 2 if np.iscomplexobj(out.x.array) else 1
-        msh = out.function_space.mesh
-        with together(msh.comm):
-            total = np.zeros((self.targets.count, msh.geometry.dim, rows * parts))
-            for batch in contributions:
-                batch.add_to(total)
-        self.targets.write(total.reshape(*total.shape[:2], rows, parts), out)
+        self.targets.write(self.sums.reshape(*self.sums.shape[:2], rows, parts), out)
         return out
 
 
@@ -92,14 +85,21 @@ def fit_everywhere(
 
     pieces = Pieces(V, elements, subdomains)
     by_piece, outcomes, conditioning, reduced = [], [], [], []
+    with together(comm):
+        sums = np.zeros(
+            (pieces.targets.count, elements.dim, 0 if owned is None else owned.shape[1])
+        )
+    add = partial(Contributions.add_to, out=sums)
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
         with together(comm):
-            fitter = Fitter(piece.cells, scheme, piece.frontier, values, threaded_map)
+            stencils: list[Stencils] = []
+            collect = stencils.append if owned is None else add
+            fitter = Fitter(piece.cells, scheme, piece.frontier, collect, values, threaded_map)
             search = PatchSearch(fitter)
             search.run(piece.centres, borrow)
-            by_piece.append((piece.source, fitter.results))
+            by_piece.append((piece.source, stencils))
 
             # The owner of a vertex's first cell counts its patch.
             fitted, first = search.outcomes != Outcome.NOT_FITTED, piece.first_cells()
@@ -122,7 +122,8 @@ def fit_everywhere(
             "of lower order there. Refine until each region is two cells thick.",
         )
     cells = np.unique(np.concatenate(reduced))
-    return Fits(to_rt, by_piece, pieces.targets, report, cells[cells < owned_cells], threaded_map)
+    cells = cells[cells < owned_cells]
+    return Fits(to_rt, by_piece, sums, pieces.targets, report, cells, threaded_map)
 
 
 def _check_degree(comm: MPI.Comm, elements: Elements) -> None:

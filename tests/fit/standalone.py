@@ -47,9 +47,9 @@ fluxes = (field(points[edges].mean(axis=1)) * tangents[:, ::-1] * [-1, 1]).sum(a
 
 arrays = CellArrays(points, corners, corners, facets, facets[:, :0], np.zeros(6), facets, corners)
 mesh = Cells(arrays, 2)
-fitter = Fitter(mesh, lowest_order(), np.zeros(6, dtype=bool), fluxes[:, None])
+recovered, frontier = np.zeros((7, 2, 1)), np.zeros(6, dtype=bool)
+fitter = Fitter(
+    mesh, lowest_order(), frontier, lambda each: each.add_to(recovered), fluxes[:, None]
+)
 PatchSearch(fitter).run(np.arange(7), borrow=False)
-recovered = np.zeros((7, 2, 1))
-for batch in fitter.results:
-    batch.add_to(recovered)
 print(abs(recovered[..., 0] - field(points)).max())

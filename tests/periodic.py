@@ -33,8 +33,9 @@ def periodic(dim, n, ranks=3, joined=True, bricks=False):
     x = corners[ring.topology.original_cell_index].reshape(-1, dim)
     nodes, numbers = cpp.common.IndexMap(WORLD, len(x)), np.arange(len(x), dtype=np.int32)
     element, inputs = versions.coordinate_element(ring), nodes.local_to_global(numbers)
-    geometry = mesh.create_geometry(
-        nodes, numbers.reshape(-1, corners.shape[1]), element, x, inputs
-    )
+    if dolfinx.__version__.startswith("0.10"):  # which does not unwrap it
+        element = element._cpp_object
+    of_cells = numbers.reshape(-1, corners.shape[1])
+    geometry = mesh.create_geometry(nodes, of_cells, element, x, inputs)
     flat = cpp.mesh.Mesh_float64(WORLD, ring.topology._cpp_object, geometry._cpp_object)
     return mesh.Mesh(flat, ufl.Mesh(ring.ufl_domain().ufl_coordinate_element()))

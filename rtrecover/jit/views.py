@@ -85,9 +85,10 @@ def with_views(_: Any, argument: Any) -> Any:
         members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
         return context.make_tuple(builder, result, [convert(context, builder, *m) for m in members])
 
-    return _with_views(argument)(argument), lambda context, builder, _, args: convert(
-        context, builder, argument, args[0]
-    )
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
+        return convert(context, builder, argument, args[0])
+
+    return _with_views(argument)(argument), generate
 
 
 @intrinsic

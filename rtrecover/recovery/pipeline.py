@@ -86,9 +86,8 @@ def fit_everywhere(
     pieces = Pieces(V, elements, subdomains)
     by_piece, outcomes, conditioning, reduced = [], [], [], []
     with together(comm):
-        sums = np.zeros(
-            (pieces.targets.count, elements.dim, 0 if owned is None else owned.shape[1])
-        )
+        parts = 0 if owned is None else owned.shape[1]
+        sums = np.zeros((pieces.targets.count, elements.dim, parts))
     add = partial(Contributions.add_to, out=sums)
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:

@@ -121,6 +121,7 @@ def _set_up(
         if work.conditioning[bundle, lane] > _ILL_CONDITIONED:
             refinements = ansatz.refinements
 
+    # Tabulate the monomials at the targets.
     hats = as_lanes(batch.targets.weights[bundle])
     evaluation = as_lanes(work.evaluation[bundle if len(work.evaluation) > 1 else 0])
     evaluation = reshape(evaluation, (len(hats), size))
@@ -144,6 +145,7 @@ def fit_values(
     for bundle in range(len(out)):
         normal, evaluation = _set_up(batch, bundle, tables, ansatz, work)
         for part in range(values.shape[1]):
+            # Form S dofs.
             row = 0
             for kind in range(len(tables)):
                 picked, table = batch.entities[kind], tables[kind]
@@ -154,6 +156,7 @@ def fit_values(
                         dofs[i] = gather(values, numbers, part)
                     scale_dofs(table, scales[e], dofs, axes, data[row:])
                     row += known(table.directions) * known(table.moments)
+            # Solve, turn the coefficients' components into physical ones, and evaluate.
             least_squares(normal, ansatz, data, flat(coefficients))
             multiply(coefficients, components, axes, physical)
             result = reshape(as_lanes(out[bundle, part]), (len(evaluation), dim))
@@ -174,6 +177,7 @@ def fit_stencils(
     for bundle in range(len(out)):
         normal, evaluation = _set_up(batch, bundle, tables, ansatz, work)
         for output in range(out.shape[1]):
+            # The same steps, transposed and in reverse order, give one row of the map.
             i, axis = output // dim, output % dim
             for m in range(size):
                 value = evaluation[i, m] if evaluate else everywhere(m == i)

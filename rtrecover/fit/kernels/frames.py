@@ -94,9 +94,9 @@ def choose_scales(entities: Entities, table: RowTable, axes: tuple, constants: n
     Gram–Schmidt makes the directions at the centroid orthonormal, so that the sum of squares does
     not depend on the order of the corners. Directions whose tests differ are only normalised.
     """
-    dim, units = len(axes), scratch((axes, axes))
+    dim, units, centroid = len(axes), scratch((axes, axes)), known(table.points)
     for e in range(len(entities.x)):
-        find_directions(entities.x[e], table, known(table.points), axes, units)
+        find_directions(entities.x[e], table, centroid, axes, units)
         weight, scale, along = entities.weights[e], entities.scales[e], entities.along[e]
         clear(scale)
         for a in range(known(table.directions)):

@@ -52,10 +52,8 @@ def write_rows(
         multiply(shapes, entities.x[e], axes, x)
         tabulate(x, frame, ansatz, values)
         if along is None:
-            directions = reshape(room[2], (points, dim, dim))
-            _scaled_directions(
-                entities.x[e], entities.scales[e], table, components, axes, directions
-            )
+            directions, scale = reshape(room[2], (points, dim, dim)), entities.scales[e]
+            _scaled_directions(entities.x[e], scale, table, components, axes, directions)
         for a in range(known(table.directions)):
             for j in range(known(table.moments)):
                 if along is None:

@@ -4,7 +4,6 @@ The wait for the compiler is the first run's time less the second's.
 """
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ TOP, RELEASE = Path(__file__).parents[1], "4b1b124"
 
 def wait_for_compiler(tree):
     """The seconds that the example in a tree's README takes more with empty caches."""
-    example = re.search(r"```python\n(.*?)```", (tree / "README.md").read_text(), re.DOTALL)[1]
+    example = subprocess.check_output([tree / ".ci/readme-example"], text=True)
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
         settings = os.environ | {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder}

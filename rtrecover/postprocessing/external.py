@@ -67,7 +67,7 @@ def _check_contacts(
     """Refuse a flux whose two sides differ at a contact, or that passes a wall. Collective."""
     boundary, on_sides = equation.boundary, local[:, basis.on_sides]
     traces = equation.orientations.side_gluing(boundary.facets, basis, slice(None), outward=False)
-    sums = traces.gather(traces.assemble(on_sides.reshape(len(local), traces.width)))
+    sums = traces.sums(on_sides.reshape(len(local), traces.width))
     is_wall = boundary.marks(loads.conditions.neumann)[..., None]
     flaws = abs(np.where(is_wall, on_sides, sums.reshape(on_sides.shape))).max(axis=2)
     largest = equation.mesh.comm.allreduce(abs(local).max(initial=0), op=max)

@@ -14,10 +14,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
+from typing import TextIO
 
 _PATIENCE = 2.0  # seconds before the line appears
 _REFRESH = 0.1  # seconds between two notes that are shown
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")  # the last two are Open MPI's
+# What a stream raises if it is broken, closed, or a stand-in that lacks a method.
+_UNUSABLE = (OSError, ValueError, AttributeError)
 
 
 @dataclass
@@ -59,8 +62,7 @@ class _Line:
 
     def _write(self, text: str) -> None:
         """The cursor goes back to the start, so that other output overwrites the line."""
-        with suppress(OSError, ValueError):  # A closed terminal must not end one rank's work.
-            print(text.ljust(self._width), end="\r", file=sys.stderr, flush=True)
+        _write(sys.stderr, text.ljust(self._width) + "\r")
         self._width = len(text)
 
 
@@ -100,6 +102,21 @@ def log(logger: logging.Logger, level: int, message: str) -> None:
         logger.log(level, message)
 
 
+def tell(*lines: str) -> None:
+    """Write lines to standard error, after all that the program has printed so far."""
+    erase()
+    _write(sys.stdout, "")
+    _write(sys.stderr, "".join(f"{line}\n" for line in lines))
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    """Write to a stream and flush it. One that is closed or missing must not end a rank's work."""
+    if stream is not None:
+        with suppress(*_UNUSABLE):
+            stream.write(text)
+            stream.flush()
+
+
 def _is_wanted() -> bool:
     """On rank 0 only; and on a terminal only, unless ``RTRECOVER_PROGRESS`` is 0 or 1."""
     mpi = sys.modules.get("mpi4py.MPI")  # The kernels work without it.
@@ -107,7 +124,9 @@ def _is_wanted() -> bool:
         return False
     if setting := os.environ.get("RTRECOVER_PROGRESS"):
         return setting.lower() not in ("0", "off", "no", "false")
-    return sys.stderr.isatty() or (sys.stderr is sys.__stderr__ and _launcher_has_terminal())
+    with suppress(*_UNUSABLE):
+        return sys.stderr.isatty() or (sys.stderr is sys.__stderr__ and _launcher_has_terminal())
+    return False
 
 
 @functools.cache

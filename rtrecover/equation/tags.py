@@ -13,7 +13,6 @@ from ufl.core.expr import Expr
 from ..bridge import topology
 from ..bridge.tags import NO_TAG, distinct, tag_table
 from ..cellwise.regions import Region
-from ..parallel.errors import refuse_if_unlike
 from ..parallel.warning import warn
 
 
@@ -104,7 +103,6 @@ def cells_with(key: object, name: str, msh: Mesh, cell_tags: MeshTags | None) ->
     if cell_tags is None:
         raise ValueError(f"{name} names cells by tag. Pass the cell_tags to the problem.")
     named = tags_in(key, msh.topology.dim, name)
-    refuse_if_unlike(msh.comm, named, f"the tags of {name}")
     table = tag_table(msh, cell_tags, msh.topology.dim, "cell_tags")
     present = distinct(msh, table)
     if missing := set(named) - present:
@@ -126,7 +124,6 @@ def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | Non
         for tag in entry.tags:
             if named.setdefault(tag, number) != number:
                 raise ValueError(f"{name} has two values for the material {tag}. Keep one.")
-    refuse_if_unlike(msh.comm, named, f"the tags of {name}")
     table = tag_table(msh, cell_tags, dim, "cell_tags")[: len(cells)]
     if (untagged := cells[table[:, 0] == NO_TAG]).count():
         raise ValueError(

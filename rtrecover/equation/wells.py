@@ -20,7 +20,7 @@ from ..bridge.seams import seam_facets
 from ..cellwise.fields import Field, Uniform
 from ..cellwise.geometry import Geometry
 from ..cellwise.regions import Region
-from ..parallel.errors import meet, refuse_if_any, refuse_if_unlike, together
+from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
 from ..reference.cell import ReferenceCell, barycentric
 from ..reference.rules import Rule, gauss
 from .data import Reader
@@ -80,13 +80,11 @@ type WellSource = BallSource | ScreenSource
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     """Check the triples (centre, rate, radius), or ((top, bottom), rate, radius). Collective."""
     wells = [] if wells is None else list(wells)
-    refuse_if_unlike(read.comm, len(wells), "the number of wells")
+    refuse_if_unlike(read.comm, wells, "wells")  # An iterator shows its items only now.
     result = []
     for index, well in enumerate(wells):
         name = f"wells[{index}]"
-        with together(read.comm):
-            is_screen = _is_screen(well, name)
-        refuse_if_unlike(read.comm, is_screen, name)
+        is_screen = _is_screen(well, name)
         rate = read.number(well[1], f"{name}'s rate")
         checked = _checked_screen if is_screen else checked_well
         result.append(checked(name, well[0], rate, well[2], read.comm, dim))
@@ -114,8 +112,6 @@ def _checked_screen(
     if [np.shape(each) for each in given] != [(3,), (3,)] or not np.isfinite(given).all():
         raise ValueError(f"{name} has the ends {given!r}. Give two points of 3 finite coordinates.")
     ends = np.array(given, float)
-    meet(comm)  # another rank may have refused its own
-    refuse_if_unlike(comm, ends.tolist(), name)
     return checked_well(name, ends.mean(axis=0), rate, radius, comm, dim)._replace(ends=ends)
 
 
@@ -128,8 +124,6 @@ def checked_well(
         raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
     if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
         raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
-    meet(comm)  # another rank may have refused its own
-    refuse_if_unlike(comm, (tuple(centre), radius), name)
     return Well(centre[:dim], rate, float(radius), name)
 
 

@@ -6,10 +6,11 @@ they reach next, however deep inside a user's callback that is.
 """
 
 import functools
+import inspect
 import math
 import os
 import pickle
-import sys
+import textwrap
 import time
 import traceback
 from collections.abc import Callable
@@ -20,10 +21,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .. import terminal
+from .arguments import describe, describe_arguments
 from .disposal import destroy_dropped
 from .groups import members
+from .interrupts import interrupts
 
 _VARIABLE = "RTRECOVER_ABORT_AFTER"
+_LONGEST_QUOTE = 160  # The characters of an argument that a message shows: about two lines.
 
 
 def _patience() -> float:
@@ -48,16 +53,17 @@ class _Channel:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm, self.open_blocks = comm.Dup(), 0
-        self.announced: Exception | None = None
+        self.announced: BaseException | None = None
 
-    def agree(self, error: Exception | None) -> None:
+    def agree(self, error: BaseException | None) -> None:
         """Find the first rank with an error, and raise that on the ranks which have none."""
         comm, self.announced = self.comm, error
         first = np.array([comm.size if error is None else comm.rank])
         request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
         if error is not None:
             _wait_alone(request, error)
-        request.Wait()
+        while not request.Test():  # Inside Wait, Python would not see Ctrl-C.
+            give_way()
         if first[0] < comm.size:
             pickled, words = comm.bcast(_pack(error), root=int(first[0]))
             if error is None:
@@ -67,10 +73,11 @@ class _Channel:
 
 
 _channels: dict[tuple[int, ...], _Channel] = {}
+_SHARED = (Exception, KeyboardInterrupt, SystemExit)  # not GeneratorExit, which is no failure
 
 
 class together:
-    """A block whose exception, on any rank, is raised on all. Collective."""
+    """A block whose exception or Ctrl-C, on any rank, is raised on all. Collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._channel = None
@@ -82,18 +89,29 @@ class together:
 
     def __enter__(self) -> None:
         if self._channel is not None:
+            interrupts.hold()
             self._channel.open_blocks += 1
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if (channel := self._channel) is None:
             return
         try:
-            if error is None or (isinstance(error, Exception) and error is not channel.announced):
+            if error is None and interrupts.is_pending:
+                error = KeyboardInterrupt()
+                channel.agree(error)
+                raise error
+            is_news = isinstance(error, _SHARED) and error is not channel.announced
+            if is_news and not isinstance(error, Exception):
+                interrupts.note()  # A program's own handler may have raised it at any line.
+            if error is None or is_news:
                 channel.agree(error)
         finally:
+            if not isinstance(channel.announced, Exception | None):
+                interrupts.clear()
             channel.open_blocks -= 1
             if not channel.open_blocks:
                 channel.announced = None
+            interrupts.release()
 
 
 def meet(comm: MPI.Comm) -> None:
@@ -102,19 +120,27 @@ def meet(comm: MPI.Comm) -> None:
         pass
 
 
-def _wait_alone(request: MPI.Request, error: Exception) -> None:
+def give_way() -> None:
+    """Let another process have this core: it may be the rank that we wait for."""
+    if hasattr(os, "sched_yield"):
+        os.sched_yield()
+    else:
+        time.sleep(0)
+
+
+def _wait_alone(request: MPI.Request, error: BaseException) -> None:
     """Wait for the other ranks. If they are late, show the error, and in the end abort the job."""
     rank, silence = MPI.COMM_WORLD.rank, min(SILENCE, PATIENCE)
     if _completes(request, silence):
         return
     deadline = f"It aborts the job after {PATIENCE:g} s; set {_VARIABLE} to other seconds, or inf."
-    _tell(
+    terminal.tell(
         f"Rank {rank} has failed, and waits to raise its error on the other ranks too.",
         deadline if math.isfinite(PATIENCE) else f"It waits for ever, as {_VARIABLE} says.",
         "".join(["It is here:\n", *traceback.format_stack(), *traceback.format_exception(error)]),
     )
     if not _completes(request, PATIENCE - silence):
-        _tell(f"Rank {rank} failed alone, and aborts the job. Its error is shown above.")
+        terminal.tell(f"Rank {rank} failed alone, and aborts the job. Its error is shown above.")
         time.sleep(0.2)  # for mpiexec to pass the text on
         # An orderly exit would wait for the other ranks, when PETSc finalises.
         MPI.COMM_WORLD.Abort(1)
@@ -129,12 +155,7 @@ def _completes(request: MPI.Request, seconds: float) -> bool:
     return True
 
 
-def _tell(*lines: str) -> None:
-    sys.stdout.flush()
-    print("\n".join(lines), file=sys.stderr, flush=True)
-
-
-def _pack(error: Exception | None) -> tuple[bytes, str]:
+def _pack(error: BaseException | None) -> tuple[bytes, str]:
     """An exception pickled, if it can be, and in words."""
     words = "".join(traceback.format_exception_only(error)).strip()
     try:
@@ -143,7 +164,7 @@ def _pack(error: Exception | None) -> tuple[bytes, str]:
         return b"", words
 
 
-def _unpack(pickled: bytes, words: str, note: str) -> Exception:
+def _unpack(pickled: bytes, words: str, note: str) -> BaseException:
     """The exception, or a stand-in: not every one survives pickling, or is known on all ranks."""
     try:
         error = pickle.loads(pickled)
@@ -162,25 +183,53 @@ def refuse_if_any(comm: MPI.Comm, found: object, message: str) -> None:
 
 
 def refuse_if_unlike(comm: MPI.Comm, value: object, name: str) -> None:
-    """Refuse an argument that steers collective calls, if it differs between ranks. Collective."""
-    first = comm.bcast(value)
-    refuse_if_any(
-        comm,
-        value != first,
-        f"The ranks disagree on {name}. Pass the same on all, whatever their cells hold.",
-    )
+    """Refuse a value that differs between ranks. Collective.
+
+    `collective` does this for arguments. This is for what a user's callback or iterator gives.
+    """
+    if comm.size > 1:
+        with together(comm):
+            described = {name: describe(value)}
+        _compare(comm, described)
+
+
+def _compare(comm: MPI.Comm, described: dict[str, str]) -> None:
+    """Raise on all ranks if a description is not the one that rank 0 has by that name."""
+    on_first = comm.bcast(described)
+    with together(comm):
+        for name, text in described.items():
+            if text != on_first.get(name):
+                theirs = textwrap.shorten(on_first.get(name, "nothing"), _LONGEST_QUOTE)
+                ours = textwrap.shorten(text, _LONGEST_QUOTE)
+                raise ValueError(
+                    f"The ranks disagree on {name}: rank 0 has {theirs}, and rank {comm.rank} has "
+                    f"{ours}. Make the same calls with the same arguments on all ranks, whatever "
+                    "their cells hold. Share what only some know, as by mesh.comm.allgather."
+                )
 
 
 def collective[Call: Callable](call: Call) -> Call:
-    """Run a public call `together`, on the mesh of its first argument that has one."""
+    """Run a public call `together`, once all ranks have made it with like arguments.
+
+    The ranks are those of the first argument that has a mesh. `arguments` says what may differ.
+    """
+    signature = inspect.signature(call)
 
     @functools.wraps(call)
     def guarded(*arguments: Any, **keywords: Any) -> Any:
         comms = (_comm_of(each) for each in (*arguments, *keywords.values()))
         comm = next((each for each in comms if each is not None), MPI.COMM_SELF)
-        meet(comm)  # some rank may have failed in a callback, before it got here
-        destroy_dropped(comm)
+        if comm.size == 1:
+            return call(*arguments, **keywords)
         with together(comm):
+            # This block also meets a rank that has failed in a callback, before it got here.
+            with together(comm):
+                bound = signature.bind(*arguments, **keywords)
+                bound.apply_defaults()
+                described = {"the call": call.__qualname__.lstrip("_")}
+                described |= describe_arguments(bound.arguments)
+            _compare(comm, described)
+            destroy_dropped(comm)
             return call(*arguments, **keywords)
 
     return guarded  # type: ignore[return-value]

@@ -1,7 +1,5 @@
 """Messages between neighbouring ranks."""
 
-import os
-import time
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -9,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .errors import meet, together
+from .errors import give_way, meet, together
 
 _DISCOVERY_TAG, _VALUES_TAG = 7471, 7472
 _MOST_BYTES = 2**30  # in one message: before MPI 4, counts have 32 bits
@@ -49,14 +47,6 @@ def _places_by_rank(ranks: np.ndarray) -> dict[int, np.ndarray]:
     return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
 
 
-def _give_way() -> None:
-    """Let another process have this core: it may be the rank that we wait for."""
-    if hasattr(os, "sched_yield"):
-        os.sched_yield()
-    else:
-        time.sleep(0)
-
-
 def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -> dict:
     """Send arrays to some ranks; return the arrays sent here, by sender. Collective.
 
@@ -73,7 +63,7 @@ def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -
             incoming[status.source].append(message)
         if all_sent is None and MPI.Request.Testall(sends):
             all_sent = comm.Ibarrier()
-        _give_way()
+        give_way()
     return {rank: np.concatenate(incoming[rank]).view(dtype) for rank in sorted(incoming)}
 
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from ..parallel.errors import refuse_if_unlike
-
 Options = Mapping[str, Any]
 
 SOLVERS = ("auto", "direct", "iterative", "saddle-point")
@@ -43,7 +41,7 @@ class Settings(NamedTuple):
 
 
 def read_settings(comm: MPI.Comm, solver: str, petsc_options: Options | None) -> Settings:
-    """Check the arguments of `MixedProblem`. Collective."""
+    """Check the arguments of `MixedProblem`."""
     if solver not in SOLVERS:
         raise ValueError(f"Unknown solver {solver!r}. Use {' or '.join(map(repr, SOLVERS))}.")
     try:
@@ -52,7 +50,6 @@ def read_settings(comm: MPI.Comm, solver: str, petsc_options: Options | None) ->
         raise TypeError(
             f'petsc_options is {petsc_options!r}. Pass a dict such as {{"ksp_rtol": 1e-8}}.'
         ) from None
-    refuse_if_unlike(comm, (solver, sorted(given)), "solver and the names in petsc_options")
     if solver == "direct" and not factorises(given):
         raise ValueError(
             f'solver="direct" factorises, but petsc_options has the pc_type {given["pc_type"]!r}. '

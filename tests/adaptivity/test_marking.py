@@ -58,5 +58,5 @@ def test_bad_indicators(value):
 
 
 def test_a_fraction_that_is_bad_on_one_empty_rank():
-    with pytest.raises(ValueError, match=r"\(0, 1\]"):
+    with pytest.raises(ValueError, match="disagree on fraction" if WORLD.size > 1 else r"\(0, 1\]"):
         marked(np.ones(len(CELLS)), 2 if WORLD.rank == WORLD.size - 1 else 0.5, 0 * CELLS[:, 0])

@@ -179,11 +179,11 @@ def test_the_time_is_where_vtk_looks_for_it(path):
         WORLD.barrier()
         assert file.field_data["TimeValue"].tolist() == [expected]
         np.testing.assert_allclose(file.point_data["f"], file.points[:, 0], atol=1e-14)
-    for time in (np.nan, "1", [1, 2], 1j, np.inf if WORLD.rank == 0 else 1):
+    for time in (np.nan, "1", [1, 2], 1j, np.inf):
         with pytest.raises(ValueError, match="finite real number"):
             rtrecover.write(path, u, time=time)
     if WORLD.size > 1:
-        with pytest.raises(ValueError, match="same path, fields and time"):
+        with pytest.raises(ValueError, match="ranks disagree on time"):
             rtrecover.write(path, u, time=WORLD.rank)
 
 
@@ -222,7 +222,7 @@ def test_refusals(path):
         with pytest.raises(error, match=message):
             rtrecover.write(*arguments)
     if WORLD.size > 1:
-        with pytest.raises(ValueError, match="same path"):
+        with pytest.raises(ValueError, match="ranks disagree on path"):
             rtrecover.write(path.with_stem(str(WORLD.rank)), u)
     assert not path.parent.exists()
     rtrecover.write(path, u)

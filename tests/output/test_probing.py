@@ -207,7 +207,7 @@ def test_forms_of_points_and_refusals_with_empty_ranks():
         ([[0, 0], [1.5, 0.25], [2, 2]], r"Point 1, \(1.5, 0.25\), lies outside.*1 more"),
         ([0.5, 0.5, 0.1], "outside"),
         (np.zeros((2, 5)), r"shape \(2, 5\)"),
-        ([0, np.nan if WORLD.rank == 0 else 0], "NaN"),
+        ([0, np.nan], "NaN"),
     ]:
         with pytest.raises(ValueError, match=message):
             rtrecover.probe(u, points)
@@ -215,7 +215,7 @@ def test_forms_of_points_and_refusals_with_empty_ranks():
         rtrecover.probe(u.x.array, [0, 0])
     if WORLD.size > 1:
         for points in ([0.1 * WORLD.rank, 0], np.zeros((WORLD.rank, 2))):
-            with pytest.raises(ValueError, match="different points"):
+            with pytest.raises(ValueError, match="ranks disagree on points"):
                 rtrecover.probe(u, points)
 
 

@@ -121,8 +121,9 @@ def test_a_failed_rank_shows_its_error_and_waits_for_slow_ones(patience, words, 
         for rank in range(WORLD.size - 1):
             WORLD.send("go on", rank)
 
-    for name, value in {"SILENCE": 0, "PATIENCE": patience, "_tell": tell}.items():
+    for name, value in {"SILENCE": 0, "PATIENCE": patience}.items():
         monkeypatch.setattr(errors, name, value)
+    monkeypatch.setattr("rtrecover.terminal.tell", tell)
     with pytest.raises(KeyError, match="early"), together(WORLD):
         fail_on_last(KeyError("early"))
         WORLD.recv(source=WORLD.size - 1)  # so the others are slower than any silence

@@ -110,9 +110,9 @@ class Discretisation:
                 self._solver = None  # frees the old factorisation first
                 warn_of_dominant_drift(self._equation, snapshot.matrices.drift)
                 system = System(self._equation, snapshot.matrices, conditions)
-                self._solver = Solver(system, settings)
                 self._solver_data = snapshot.fingerprints()
                 self._is_new_solver = True
+                self._solver = Solver(system, settings)  # last, since Ctrl-C may come at any line
             elif self._comm.allreduce(settings.prefixed != self._solver.settings.prefixed):
                 self._solver = Solver(self._solver.system, settings)
         return self._solver, snapshot

@@ -1,5 +1,6 @@
 """A PETSc matrix with its factorisation or preconditioner."""
 
+import functools
 import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ import numpy as np
 
 from .. import terminal
 from ..parallel.disposal import destroy_after
+from ..parallel.errors import meet
 from ..parallel.warning import warn
 from .options import Options, in_database
 
@@ -94,6 +96,9 @@ class LinearSolver:
                         ksp.setTolerances(rtol=rtol)
                     ksp.solve(b, x)
                 except PETSc.Error as caught:
+                    # petsc4py wraps what is raised in a callback, such as Ctrl-C in the monitor.
+                    if not isinstance(caught.__cause__, PETSc.Error | None):
+                        raise caught.__cause__ from None
                     error = str(caught)
                 if not error and ksp.getConvergedReason() > 0:
                     self._warn_of_unused()
@@ -111,7 +116,7 @@ class LinearSolver:
         self._ksp.setOptionsPrefix(self._prefix)
         self._ksp.setFromOptions()
         if not self.is_direct:
-            self._ksp.setMonitor(_note_iteration)
+            self._ksp.setMonitor(functools.partial(_note_iteration, self._comm))
         if self._prepare:
             self._prepare(self._ksp.getPC())
             self._prepare = None  # it may hold large arrays
@@ -170,8 +175,10 @@ class LinearSolver:
         return f"PETSc stopped with {cause} after {self._ksp.getIterationNumber()} iterations"
 
 
-def _note_iteration(_: "PETSc.KSP", iteration: int, residual: float) -> None:
+def _note_iteration(comm: MPI.Comm, _: "PETSc.KSP", iteration: int, residual: float) -> None:
+    """Show the iteration's number, and let the ranks stop here after Ctrl-C. Collective."""
     terminal.note(f"iteration {iteration}")
+    meet(comm)
 
 
 def _name(constants: type, code: int) -> str:

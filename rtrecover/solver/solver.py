@@ -154,6 +154,9 @@ class Solver:
                     f"Check {self._users_options()}, and that this PETSc has what they name."
                 ) from None
             return start, np.inf, str(breakdown)
+        except BaseException:
+            self._inverse = None  # Ctrl-C may have left PETSc's solver half set up.
+            raise
         return x, error, f"its true residual is {error:.1e} of the solution's size"
 
     def _explain(self, finding: str) -> str:
@@ -167,6 +170,11 @@ class Solver:
             cure += ' Or try solver="direct".'
         elif route.name == "direct":
             cure += ' Or try solver="saddle-point", which bears higher contrasts and flatter cells.'
+        elif route.from_user and not route.cheap:
+            cure += (
+                " The saddle-point system is indefinite. For options that suit a definite one, "
+                'such as CG with multigrid, pass solver="iterative".'
+            )
         return " ".join([f"on the {route.name} route: {finding}.", *self._abandoned, cure])
 
     def _users_options(self) -> str:

@@ -237,6 +237,14 @@ def test_bad_choices(choice, message):
         driven(*square(2), **choice)
 
 
+def test_options_for_a_definite_system_name_the_route_that_has_one():
+    options = {"ksp_type": "cg", "pc_type": "gamg"}
+    with pytest.raises(RuntimeError, match='pass solver="iterative"'):
+        driven(*square(16), source=1, petsc_options=options).solve()
+    problem = driven(*square(16), source=1, petsc_options=options, solver="iterative")
+    assert inflow_by("iterative", problem) == pytest.approx(0.5, rel=1e-8)
+
+
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_a_choice_that_differs_between_ranks():
     with pytest.raises(ValueError, match="ranks disagree on solver"):

@@ -1,8 +1,10 @@
 """Evaluate DOLFINx's functions of any element, without compiling anything."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import ClassVar
 
 import basix
 import numpy as np
@@ -12,6 +14,7 @@ from dolfinx import fem
 
 from ..algebra import tensors
 from ..bridge import topology
+from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule
 from .fields import Field, Sampler
 from .orientations import codes, transformations
@@ -31,6 +34,7 @@ class FunctionField(Field):
         self.shape, self.dtype = function.ufl_shape, np.dtype(function.dtype)
         self.functions = [function]
         self._is_symmetric = getattr(V.ufl_element(), "is_symmetric", False)
+        self._copied: np.ndarray | None = None
         self._is_oriented = V.element.needs_dof_transformations
         if self._is_oriented:
             self._bits = topology.orientations(V.mesh)
@@ -38,10 +42,9 @@ class FunctionField(Field):
 
     def coefficients(self, cells: np.ndarray) -> np.ndarray:
         """(cell, basis function, block) Its coefficients in the reference cell's basis."""
-        dofmap, size = self._function.function_space.dofmap, self._element.dim
-        rows = self._function.x.array.reshape(-1, dofmap.bs)
-        local = rows.take(dofmap.list.take(cells, axis=0), axis=0)
-        local = local.reshape(len(cells), size, math.prod(local.shape[1:]) // size)
+        if self._copied is not None:
+            return self._copied[cells]
+        local = _on_cells(self._function, cells, self._element.dim)
         if not self._is_oriented:
             return local
         orientations = codes(self._element, self._bits[cells])[..., None]
@@ -50,16 +53,16 @@ class FunctionField(Field):
             for code, matrix in enumerate(self._transformations)
         )
 
+    def with_coefficients(self, local: np.ndarray) -> "FunctionField":
+        """The same element on copies of cells, which have local[cell, basis function, block]."""
+        other = copy.copy(self)
+        other._copied = local
+        return other
+
     def __call__(self, at: CellPoints) -> np.ndarray:
         """(cell, point, *shape) Its values, with one point if it is constant on each cell."""
-        local, element = self.coefficients(at.cells), self._element
-        if self.degree == 0 and element.value_size == 1:  # Basix's constant is 1 ± rounding
-            values = local[..., None]
-        elif at.points.ndim == 2:
-            values = np.tensordot(local, self._basis(at.points)[0], (1, 1)).swapaxes(1, 2)
-        else:
-            values = local.swapaxes(1, 2)[:, None] @ self._basis(at.points)[0]
-        values = _push_forward(values, element.map_type, at)
+        element = self._element
+        values = _push_forward(self._derivatives(at, 0)[0], element.map_type, at)
         if self._is_symmetric and element.value_size == 1:  # a lower triangle, row by row
             row, column = np.sort(np.indices(self.shape), axis=0)[::-1]
             values = values[:, :, row * (row + 1) // 2 + column]
@@ -67,12 +70,22 @@ class FunctionField(Field):
 
     def on_reference(self, at: CellPoints, order: int) -> np.ndarray:
         """(cell, point, component, *reference axes) Derivatives of one order, before any map."""
-        local = self.coefficients(at.cells).swapaxes(1, 2)[:, None]
-        values = np.stack([local @ each for each in self._basis(at.points, order)])
-        values = values.reshape(*values.shape[:3], -1)
-        # UFL keeps room for all entries of a symmetric tensor, and reads only the first ones.
-        spare = self._function.ufl_element().reference_value_size - values.shape[3]
-        return by_axes(np.pad(values, 3 * [(0, 0)] + [(0, spare)]), at.dim, order)
+        values = self._derivatives(at, order)
+        values = values.reshape(*values.shape[:3], math.prod(values.shape[3:]))
+        return by_axes(_padded(values, self._function), at.dim, order)
+
+    def _derivatives(self, at: CellPoints, order: int) -> np.ndarray:
+        """(derivative, cell, point, block, component) Those of one order, in Basix's sequence."""
+        local = self.coefficients(at.cells)
+        if self.degree == order == 0 and self._element.value_size == 1:
+            return local[None, ..., None]  # Basix's constant is 1 only up to rounding.
+        is_one_piece = self._element.polyset_type == basix.PolysetType.standard
+        is_constant = order >= self.degree and at.reference.is_simplex and is_one_piece
+        table = self._basis(at.points[..., :1, :] if is_constant else at.points, order)
+        table = table[derivatives_below(order, at.dim) :]
+        if at.points.ndim == 2:
+            return np.tensordot(local, table, (1, 2)).transpose(2, 0, 3, 1, 4)
+        return local.swapaxes(1, 2)[:, None] @ table
 
     def _basis(self, points: np.ndarray, order: int = 0) -> np.ndarray:
         """(derivative, [cell], point, function, component) Always in double precision."""
@@ -91,11 +104,55 @@ class FunctionField(Field):
         return [self._function.x.array]
 
 
+class QuadratureFunction:
+    """A function with a quadrature element, which has values at the points of one rule only.
+
+    Attributes:
+        rule: That rule. Equal ones are one object, since rules compare by identity.
+    """
+
+    _rules: ClassVar[dict[tuple[ReferenceCell, bytes, bytes], Rule]] = {}
+
+    def __init__(self, function: fem.Function) -> None:
+        self._function = function
+        cell = topology.reference_of(function.function_space.mesh)
+        points, weights = function.ufl_element().custom_quadrature()
+        key = cell, points.tobytes(), weights.tobytes()
+        self.rule = self._rules.setdefault(key, Rule(cell, points, weights / weights.sum()))
+
+    def on_reference(self, at: CellPoints, order: int) -> np.ndarray:
+        """(cell, point, component) Its values at the rule's points. The order must be 0."""
+        stored = _on_cells(self._function, at.cells, len(self.rule.weights))
+        return _padded(stored, self._function)
+
+
+def _on_cells(function: fem.Function, cells: np.ndarray, size: int) -> np.ndarray:
+    """(cell, basis function, block) The stored coefficients, for a scalar element of this size."""
+    dofmap = function.function_space.dofmap
+    rows = function.x.array.reshape(-1, dofmap.bs)
+    local = rows.take(dofmap.list.take(cells, axis=0), axis=0)
+    return local.reshape(len(cells), size, math.prod(local.shape[1:]) // size)
+
+
+def _padded(values: np.ndarray, function: fem.Function) -> np.ndarray:
+    """Lengthen values[..., component]: UFL keeps room for all entries of a symmetric tensor."""
+    spare = function.ufl_element().reference_value_size - values.shape[-1]
+    return np.pad(values, (values.ndim - 1) * [(0, 0)] + [(0, spare)]) if spare else values
+
+
+def derivatives_below(order: int, dim: int) -> int:
+    """How many rows of Basix's tables come before the derivatives of this order."""
+    return math.comb(order + dim - 1, dim)
+
+
 def by_axes(table: np.ndarray, dim: int, order: int) -> np.ndarray:
-    """(..., *axes) The derivatives of one order, from table[derivative, ...] in Basix's order."""
+    """(..., *axes) A tensor of derivatives, from Basix's table[derivative, ...] of this order."""
+    if not order:
+        return table[0]
     shape = order * (dim,)
     rows = [basix.index(*map(axes.count, range(dim))) for axes in np.ndindex(shape)]
-    return np.moveaxis(table[rows], 0, -1).reshape(*table.shape[1:], *shape)
+    tensor = table[np.subtract(rows, derivatives_below(order, dim))]
+    return np.moveaxis(tensor, 0, -1).reshape(*table.shape[1:], *shape)
 
 
 def _push_forward(values: np.ndarray, kind: MapType, at: CellPoints) -> np.ndarray:

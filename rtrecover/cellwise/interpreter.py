@@ -1,26 +1,42 @@
 """Evaluate a UFL expression with NumPy, which needs no compiling and takes any number of points.
 
 FFCx takes seconds to compile an expression for a rule of many points, and again for each rule.
+Here a `Program` lists the expression's scalar operations by their UFL types, and a table gives each
+type its meaning.
 """
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Generator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 from ufl import classes
 
-Indices = dict[int, int]  # the values of free indices, by their counts
+Operators = Mapping[type, Callable]
 
 
 def _on_real_parts(function: Callable) -> Callable:
     return lambda *operands: function(*map(np.real, operands))
 
 
-# These act on each component of their operands alike.
-_ELEMENTWISE: dict[type, Callable] = {
+def _principal_value(function: Callable) -> Callable:
+    """Continue a function beyond its real domain. Values that are real stay exactly so."""
+
+    def continued(*operands: np.ndarray) -> np.ndarray:
+        # Adding zero turns −0 into +0, so that all of a branch cut belongs to its upper side.
+        values = function(*(each + 0.0 for each in operands))
+        is_outside = np.isnan(values)
+        if not is_outside.any():
+            return values
+        return np.where(is_outside, function(*(each + 0j for each in operands)), values)
+
+    return continued
+
+
+# Each operator acts on all components of its operands alike.
+REAL: Operators = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: np.divide,
@@ -47,8 +63,8 @@ _ELEMENTWISE: dict[type, Callable] = {
     classes.BesselI: special.iv,
     classes.BesselK: special.kv,
     classes.Atan2: _on_real_parts(np.arctan2),
-    classes.MinValue: _on_real_parts(np.minimum),
-    classes.MaxValue: _on_real_parts(np.maximum),
+    classes.MinValue: _on_real_parts(np.fmin),  # As in C, a number wins over NaN.
+    classes.MaxValue: _on_real_parts(np.fmax),
     classes.LT: _on_real_parts(np.less),
     classes.LE: _on_real_parts(np.less_equal),
     classes.GT: _on_real_parts(np.greater),
@@ -60,68 +76,135 @@ _ELEMENTWISE: dict[type, Callable] = {
     classes.NotCondition: np.logical_not,
     classes.Conditional: np.where,
 }
+_WITH_BRANCH_CUTS = (
+    *(classes.Power, classes.Sqrt, classes.Ln, classes.Acos, classes.Asin),
+    *(classes.BesselJ, classes.BesselY, classes.BesselI, classes.BesselK),
+)
+COMPLEX: Operators = {**REAL, **{kind: _principal_value(REAL[kind]) for kind in _WITH_BRANCH_CUTS}}
 
 
-def _is_scalar(node: classes.Expr) -> bool:
-    return isinstance(node, classes.Condition) or not node.ufl_shape
+class Input(NamedTuple):
+    """A part of an expression whose values a program must be given.
+
+    Attributes:
+        node: A terminal or one of its derivatives; or any node that is not a known operator.
+        restriction: The side of a facet from which it is taken, "+" or "-". Otherwise it is empty.
+    """
+
+    node: classes.Expr
+    restriction: str
+
+
+class _Load(NamedTuple):
+    """The action that reads one component of an input."""
+
+    source: Input
+    component: tuple[int, ...]
+
+
+class _Step(NamedTuple):
+    """A number, a `_Load` or an operator's type; and the earlier steps that are its operands."""
+
+    action: Any
+    operands: tuple[int, ...]
+
+
+class _Scalar(NamedTuple):
+    """One component of a node, with a value for each free index, by the index's count."""
+
+    node: classes.Expr
+    component: tuple[int, ...]
+    indices: dict[int, int]
+    restriction: str
+
+    def operand(self, place: int, component: tuple[int, ...]) -> "_Scalar":
+        """A component of one of the node's operands, under the same indices and restriction."""
+        return self._replace(node=self.node.ufl_operands[place], component=component)
+
+    def key(self) -> tuple:
+        """What decides its value. Indices that the node does not use are left out."""
+        is_condition = isinstance(self.node, classes.Condition)  # UFL does not list their indices.
+        used = self.indices if is_condition else self.node.ufl_free_indices
+        values = tuple((each, self.indices[each]) for each in used)
+        return self.node, self.component, values, self.restriction
 
 
 class Program:
     """An expression as a list of operations on scalar arrays, in which none comes twice.
 
-    Its derivatives must have been expanded.
+    Args:
+        formula: An expression whose derivatives and tensor algebra UFL has expanded.
 
     Attributes:
-        inputs: The nodes whose values it must be given: terminals, and their gradients.
+        inputs: The parts of the formula whose values it must be given.
     """
 
     def __init__(self, formula: classes.Expr) -> None:
         self._shape = formula.ufl_shape
-        self._steps: list[tuple[Any, tuple[int, ...]]] = []  # operations, and their operands' steps
-        self._known: dict[tuple, int] = {}
-        self._results = [self._visit(formula, each, {}) for each in np.ndindex(self._shape)]
-        self._known.clear()
-        last_uses = {used: i for i, (_, operands) in enumerate(self._steps) for used in operands}
-        self.inputs = [*dict.fromkeys(step[0] for step, _ in self._steps if type(step) is tuple)]
+        self._steps: list[_Step] = []
+        known: dict[tuple, int] = {}
+        components = [_Scalar(formula, each, {}, "") for each in np.ndindex(self._shape)]
+        self._results = [self._step_of(each, known) for each in components]
+
+        loads = (step.action for step in self._steps if isinstance(step.action, _Load))
+        self.inputs = list(dict.fromkeys(load.source for load in loads))
+        last_uses = {used: i for i, step in enumerate(self._steps) for used in step.operands}
         self._last_uses = last_uses | dict.fromkeys(self._results, -1)
 
     def __call__(
-        self, inputs: Mapping[classes.Expr, np.ndarray], size: tuple[int, int]
+        self, operators: Operators, inputs: Mapping[Input, Any], size: tuple[int, int]
     ) -> np.ndarray:
-        """(cell, point, *shape) The values, from inputs[node][cell, point, *shape]."""
+        """(cell, point, *shape) The values of the expression.
+
+        Args:
+            operators: `REAL`, where √−1 is NaN; or `COMPLEX`, where it is i.
+            inputs: The values [cell, point, *shape] of each input. Leading axes may be missing.
+            size: The numbers of cells and of points.
+        """
         values: dict[int, Any] = {}
-        with np.errstate(all="ignore"):  # a condition may guard a branch that is not finite
-            for i, (step, operands) in enumerate(self._steps):
-                if isinstance(step, tuple):
-                    node, component = step
-                    values[i] = inputs[node][(..., *component)]
+        with np.errstate(all="ignore"):  # A condition may guard a branch that is not finite.
+            for i, (action, operands) in enumerate(self._steps):
+                if operands:
+                    values[i] = operators[action](*(values[each] for each in operands))
+                elif isinstance(action, _Load):
+                    values[i] = inputs[action.source][(..., *action.component)]
                 else:
-                    values[i] = step(*(values[each] for each in operands)) if operands else step
+                    values[i] = action
                 for each in {each for each in operands if self._last_uses[each] == i}:
                     del values[each]
         results = [np.broadcast_to(values[each], size) for each in self._results]
         return np.stack(results, axis=-1).reshape(*size, *self._shape)
 
-    def _add(self, step: Any, *operands: int) -> int:
-        self._steps.append((step, operands))
+    def _add(self, action: Any, *operands: int) -> int:
+        self._steps.append(_Step(action, operands))
         return len(self._steps) - 1
 
-    def _visit(self, node: classes.Expr, component: tuple[int, ...], indices: Indices) -> int:
-        """The step that gives one component of a node."""
-        free = indices if isinstance(node, classes.Condition) else node.ufl_free_indices
-        key = node, component, tuple((each, indices[each]) for each in free)
-        if key not in self._known:
-            self._known[key] = self._translate(node, component, indices)
-        return self._known[key]
+    def _step_of(self, scalar: _Scalar, known: dict[tuple, int]) -> int:
+        """The step that gives a scalar. A long series is too deep for Python's own recursion."""
+        stack = [(scalar.key(), self._translate(scalar))]
+        step: Any = None
+        while stack:
+            key, translation = stack[-1]
+            try:
+                operand = translation.send(step)
+            except StopIteration as finished:
+                step = known[key] = finished.value
+                stack.pop()
+            else:
+                step = known.get(operand.key())
+                if step is None:
+                    stack.append((operand.key(), self._translate(operand)))
+        return step
 
-    def _translate(self, node: classes.Expr, component: tuple[int, ...], indices: Indices) -> int:
-        operands = node.ufl_operands
-        if type(node) in _ELEMENTWISE:
-            steps = [
-                self._visit(each, () if _is_scalar(each) else component, indices)
-                for each in operands
-            ]
-            return self._add(_ELEMENTWISE[type(node)], *steps)
+    def _translate(self, scalar: _Scalar) -> Generator[_Scalar, int, int]:
+        """Add and return a scalar's step. It yields each operand, and is sent that one's step."""
+        node, component, indices, restriction = scalar
+        if type(node) in REAL:
+            operands = []
+            for place, each in enumerate(node.ufl_operands):
+                operands.append((yield scalar.operand(place, component if _shape(each) else ())))
+            return self._add(type(node), *operands)
+
         match node:
             case classes.Zero():
                 return self._add(np.float64(0))
@@ -130,20 +213,34 @@ class Program:
             case classes.Identity():
                 return self._add(np.float64(component[0] == component[1]))
             case classes.Variable():
-                return self._visit(operands[0], component, indices)
+                return (yield scalar.operand(0, component))
+            case classes.Restricted():
+                return (yield scalar.operand(0, component)._replace(restriction=node.side()))
             case classes.ListTensor():
-                return self._visit(operands[component[0]], component[1:], indices)
+                return (yield scalar.operand(component[0], component[1:]))
             case classes.Indexed():
-                chosen = (
+                chosen = tuple(
                     int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
-                    for i in operands[1]
+                    for i in node.ufl_operands[1]
                 )
-                return self._visit(operands[0], tuple(chosen), indices)
+                return (yield scalar.operand(0, chosen))
             case classes.ComponentTensor():
-                bound = {i.count(): value for i, value in zip(operands[1], component, strict=True)}
-                return self._visit(operands[0], (), indices | bound)
+                counts = [i.count() for i in node.ufl_operands[1]]
+                bound = indices | dict(zip(counts, component, strict=True))
+                return (yield scalar.operand(0, ())._replace(indices=bound))
             case classes.IndexSum():
-                count, values = node.index().count(), range(node.dimension())
-                terms = [self._visit(operands[0], component, indices | {count: i}) for i in values]
-                return functools.reduce(functools.partial(self._add, operator.add), terms)
-        return self._add((node, component))
+                terms = []
+                for value in range(node.dimension()):
+                    bound = indices | {node.index().count(): value}
+                    terms.append((yield scalar.operand(0, component)._replace(indices=bound)))
+                return functools.reduce(functools.partial(self._add, classes.Sum), terms)
+        return self._add(_Load(Input(node, restriction), component))
+
+
+def _shape(node: classes.Expr) -> tuple[int, ...]:
+    return () if isinstance(node, classes.Condition) else node.ufl_shape
+
+
+def operators_for(dtype: np.dtype) -> Operators:
+    """The table of operators for a problem with this scalar type."""
+    return COMPLEX if np.dtype(dtype).kind == "c" else REAL

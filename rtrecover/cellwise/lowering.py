@@ -1,11 +1,10 @@
-"""Evaluate a UFL expression at points that differ from cell to cell.
+"""Evaluate a UFL expression at any points of the cells, without compiling it.
 
-FFCx compiles an expression for one set of reference points, so each probed point would need a
-compilation of its own. Instead UFL lowers the expression to derivatives on the reference cell,
-and Basix tabulates those at any points.
+UFL lowers the expression to values and derivatives on the reference cell. Basix tabulates those,
+and the `interpreter` does the arithmetic.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from dolfinx import fem
@@ -15,131 +14,270 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from ..reference.rules import PROBE_INSETS, gauss
-from .formulas import Expression
-from .functions import FunctionField, by_axes
-from .geometry import Geometry
-from .interpreter import Program
+from ..bridge import versions
+from ..parallel.errors import meet
+from ..reference.rules import PROBE_INSETS, Rule, gauss
+from .functions import FunctionField, QuadratureFunction, by_axes, derivatives_below, is_lagrange
+from .interpreter import Input, Program, operators_for
 from .points import CellPoints, QuadraturePoints
+from .smoothness import Smoothness
 
-_KEPT = (classes.Jacobian, classes.CellCoordinate, classes.CellVolume)
+# For each function, its parts that have a single element.
+Parts = Mapping[fem.Function, list]
+
+
+def _coordinates(at: CellPoints) -> np.ndarray:
+    if isinstance(at, QuadraturePoints):  # Python functions see this same x.
+        return np.moveaxis(at.x[: at.dim], 0, 2)
+    return at._geometry.images(at.cells, at.points)
+
+
+def _corners(at: CellPoints) -> np.ndarray:
+    return at._geometry.nodes(at.cells)[:, None, : len(at.reference.corners), : at.dim]
+
+
+def _edge_vectors(at: CellPoints) -> np.ndarray:
+    return np.diff(_corners(at)[:, :, at.reference.edges], axis=3)[..., 0, :]
+
+
+def _volumes(at: CellPoints) -> np.ndarray:
+    middles = QuadraturePoints(at._geometry, gauss(at.reference, 0), at.cells, None, slice(0))
+    return middles.total_measure(None)[:, None]
+
+
+# The geometric quantities that UFL need not lower, with their values [cell, point, *shape].
+_OF_CELLS: dict[type, Callable] = {
+    classes.SpatialCoordinate: _coordinates,
+    classes.CellCoordinate: lambda at: at.points,
+    classes.Jacobian: lambda at: at.jacobian,
+    classes.CellVolume: _volumes,
+    classes.ReferenceCellVolume: lambda at: at.reference.volume,
+    classes.CellVertices: _corners,
+    classes.CellEdgeVectors: _edge_vectors,
+}
+_OF_SIDES: dict[type, Callable] = {
+    classes.FacetNormal: lambda qp: qp.area_normal / qp.measure[..., None],
+    classes.FacetArea: lambda qp: qp.total_measure(qp.side)[:, None],
+}
+_GEOMETRY = _OF_CELLS | _OF_SIDES
+# UFL defines these on straight cells only, and would warn before we can refuse them.
+_LENGTHS = (classes.CellDiameter, classes.MinCellEdgeLength, classes.MaxCellEdgeLength)
+
+
+class Formula:
+    """A UFL expression of x, the cells' geometry, Constants, and functions with their derivatives.
+
+    Making one is collective. It follows later changes of the Constants, functions and coordinates.
+
+    Args:
+        formula: The expression.
+        msh: Its mesh.
+        dtype: The scalar type of the problem, which decides whether √−1 has a value.
+        name: What errors call it.
+
+    Attributes:
+        constants: The Constants in it.
+        functions: The functions in it. Their ghost values are read as they are.
+        parts: The functions' parts that have a single element.
+        own_rule: The rule of its quadrature elements, if it has any.
+        smoothness: How it varies within a cell.
+        inputs: The nodes that `read` must evaluate.
+    """
+
+    def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype, name: str) -> None:
+        check_formula(formula, name)
+        self._name = name
+        self._operators = operators_for(dtype)
+        terminals = list(traverse_unique_terminals(formula))
+        self.constants = [each for each in terminals if isinstance(each, fem.Constant)]
+        self.functions = [each for each in terminals if isinstance(each, fem.Function)]
+        if not all(map(is_lagrange, self.functions)):
+            meet(msh.comm)  # Other elements need the cells' orientations, which is collective.
+        self.parts = {each: _single_parts(each) for each in self.functions}
+
+        stored = [part for parts in self.parts.values() for part in parts if _is_stored(part)]
+        self._rules = [part.rule for part in stored]
+        self.own_rule = next(iter(self._rules), None)
+
+        expanded = expand_derivatives(formula)
+        self.smoothness = Smoothness(expanded, msh)
+        self._program = Program(_lowered(expanded, msh))
+        self.inputs = self._program.inputs
+        for node, _ in self.inputs:
+            self._check_input(node)
+
+    def check_rule(self, rule: Rule, on_sides: bool) -> None:
+        """Refuse a rule, in the cells or on their sides, at whose points it has no values."""
+        if any(on_sides or rule is not own for own in self._rules):
+            raise ValueError(
+                f"{self._name} is known at quadrature points only, and is needed at others. "
+                'Interpolate it into a ("DG", k) space.'
+            )
+        for node, _ in self.inputs:
+            if type(node) in _OF_SIDES and not on_sides:
+                kind = type(node).__name__
+                raise ValueError(f"{self._name} has a {kind}, but is needed inside the cells.")
+
+    def __call__(self, at: CellPoints) -> np.ndarray:
+        """(cell, point, *shape) Its values, with one point if it is constant on each cell."""
+        inputs = {each: self.read(each.node, at, self.parts) for each in self.inputs}
+        return self.combine(inputs, at)
+
+    def read(self, node: classes.Expr, at: CellPoints, parts: Parts) -> np.ndarray:
+        """(cell, point, *shape) The values of an input's node, with the functions from ``parts``.
+
+        An axis along which they are constant may have one entry, or be missing.
+        """
+        inner, order = _without_derivatives(node)
+        if isinstance(inner, fem.Constant):
+            values = inner.value
+        elif isinstance(inner, classes.ReferenceValue):
+            pieces = [part.on_reference(at, order) for part in parts[inner.ufl_operands[0]]]
+            values = _joined(pieces)
+            values = values.reshape(*values.shape[:2], *node.ufl_shape)
+        elif order:
+            values = _map_derivatives(at, order + isinstance(inner, classes.Jacobian))
+        else:
+            values = _GEOMETRY[type(inner)](at)
+        return in_double_precision(values)
+
+    def combine(self, inputs: Mapping[Input, np.ndarray], at: CellPoints) -> np.ndarray:
+        """(cell, point, *shape) Its values at some points, from those of its inputs there."""
+        if self.smoothness.degree != 0:
+            return self._program(self._operators, inputs, (len(at.cells), at.points.shape[-2]))
+        at_first_point = {
+            each: values[:, :1] if values.ndim == 2 + len(each.node.ufl_shape) else values
+            for each, values in inputs.items()
+        }
+        return self._program(self._operators, at_first_point, (len(at.cells), 1))
+
+    def _check_input(self, node: classes.Expr) -> None:
+        inner, order = _without_derivatives(node)
+        if isinstance(inner, classes.ReferenceValue):
+            if order and any(map(_is_stored, self.parts[inner.ufl_operands[0]])):
+                raise ValueError(
+                    f"{self._name} has the derivative of a function that is known at quadrature "
+                    'points only. Interpolate that into a ("DG", k) space.'
+                )
+            return
+        known = (classes.SpatialCoordinate, classes.Jacobian) if order else tuple(_GEOMETRY)
+        if not isinstance(inner, (fem.Constant, *known)):
+            kind = "the derivative of a" if order else "a"
+            raise ValueError(
+                f"{self._name} has {kind} {type(inner).__name__}, which rtrecover cannot evaluate "
+                'on this mesh. Put its values into a ("DG", k) Function.'
+            )
 
 
 class LoweredExpression:
-    """An expression of x, Constants, and functions of any element with their derivatives.
+    """An expression that is sampled at points which a user has chosen. Collective.
 
-    Making one is collective. It is sampled as a `FunctionField` is. If it may jump, as a
-    conditional does, the points move a little into their cells, so that a jump along a facet gives
-    each of the two cells its own value.
+    It is called as a `FunctionField` is. If it may jump, as a conditional does, the points move a
+    little into their cells, so that a jump along a facet gives each of the two cells its own value.
 
     Attributes:
-        shape: That of its values.
+        shape: The shape of its values.
         dtype: The type of its functions and Constants together.
-        functions: Those in it. Their ghost values are read as they are.
+        functions: The functions in it. Their ghost values are read as they are.
         degree: 0 if it is constant on each cell, and otherwise the highest among its functions, or
             1 if that is higher.
     """
 
     def __init__(self, formula: classes.Expr, msh: Mesh) -> None:
-        self._geometry, terminals = Geometry(msh), list(traverse_unique_terminals(formula))
-        self.shape, self.dtype = formula.ufl_shape, _common_type(terminals, msh)
-        self.functions = [each for each in terminals if isinstance(each, fem.Function)]
-        self._parts = {each: [*map(FunctionField, _single_parts(each))] for each in self.functions}
-        self._program = Program(_lowered(formula))
-        self._inputs = {node: self._input(node) for node in self._program.inputs}
+        self.shape = formula.ufl_shape
+        self.dtype = _common_type(formula, msh)
+        self._formula = Formula(formula, msh, self.dtype, "The expression")
+        self.functions = self._formula.functions
 
-        plain = Expression(formula, msh, self.dtype)
-        degrees = [part.degree for parts in self._parts.values() for part in parts]
-        self.degree = 0 if plain.degree == 0 else max([1, *degrees])
-        self._inset = PROBE_INSETS[0] if plain.switches else 0.0
+        smoothness = self._formula.smoothness
+        degrees = [part.degree for parts in self._formula.parts.values() for part in parts]
+        self.degree = 0 if smoothness.degree == 0 else max([1, *degrees])
+        self._inset = PROBE_INSETS[0] if smoothness.switches else 0.0
 
     def __call__(self, at: CellPoints) -> np.ndarray:
         """(cell, point, *shape) Its values."""
         points = at.points + self._inset * (at.reference.centroid - at.points)
-        at = CellPoints(self._geometry, at.cells, points)
-        precision = np.result_type(self.dtype, np.float64)
-        values = {
-            node: np.asarray(look_up(at), precision) for node, look_up in self._inputs.items()
-        }
-        return self._program(values, (len(at.cells), points.shape[-2]))
-
-    def _input(self, node: classes.Expr) -> Callable[[CellPoints], np.ndarray]:
-        """What gives the values (cell, point, *shape) of one of the program's inputs."""
-        geometry, inner, order = self._geometry, node, 0
-        while isinstance(inner, classes.ReferenceGrad):
-            [inner], order = inner.ufl_operands, order + 1
-        match inner:
-            case classes.ReferenceValue():
-                parts = self._parts[inner.ufl_operands[0]]
-
-                def joined(at: CellPoints) -> np.ndarray:
-                    values = np.concatenate([part.on_reference(at, order) for part in parts], 2)
-                    return values.reshape(*values.shape[:2], *node.ufl_shape)
-
-                return joined
-            case classes.Jacobian():
-                return lambda at: (
-                    _map_derivatives(geometry, at, order + 1) if order else at.jacobian
-                )
-            case classes.SpatialCoordinate():
-                return lambda at: _map_derivatives(geometry, at, order)
-        match node:
-            case fem.Constant():
-                return lambda _: node.value
-            case classes.CellCoordinate():
-                return lambda at: at.points
-            case classes.CellVolume():
-                return lambda at: _volumes(geometry, at.cells)[:, None]
-            case classes.CellVertices():
-                return lambda at: _corners(geometry, at)
-            case classes.CellEdgeVectors():
-                edges = geometry.reference.edges
-                return lambda at: np.diff(_corners(geometry, at)[:, :, edges], axis=3)[..., 0, :]
-        raise ValueError(
-            f"The expression has a {type(inner).__name__}, which has no value at a point inside a "
-            "cell. Build it from Functions, Constants, x and the cell's size."
-        )
+        values = self._formula(CellPoints(at._geometry, at.cells, points))
+        return np.broadcast_to(values, (len(at.cells), points.shape[-2], *self.shape))
 
 
-def _lowered(formula: classes.Expr) -> classes.Expr:
+def check_formula(formula: classes.Expr, name: str) -> None:
+    """Refuse an expression that is only a piece of a form, and has no values of its own."""
+    if isinstance(formula, classes.Condition):
+        raise ValueError(f"{name} is a condition. Pass ufl.conditional(condition, 1, 0).")
+    if formula.ufl_free_indices:
+        raise ValueError(f"{name} has a free index. Make it a tensor, with ufl.as_tensor.")
+    for node in unique_pre_traversal(formula):
+        is_symbol = isinstance(node, classes.FormArgument | classes.Constant)
+        if is_symbol and not isinstance(node, fem.Function | fem.Constant):
+            raise ValueError(
+                f"{name} has a test or trial function, or another symbol without values. Put a "
+                "dolfinx.fem.Function or Constant in its place."
+            )
+        if isinstance(node, classes.CellAvg | classes.FacetAvg):
+            raise ValueError(
+                f"{name} has a {type(node).__name__}, which needs the quadrature rule of a form. "
+                'Project its operand into a ("DG", 0) Function, and use that.'
+            )
+
+
+def in_double_precision(values: np.ndarray) -> np.ndarray:
+    """The values as real or complex doubles, whichever they are."""
+    return np.asarray(values, np.result_type(values, np.float64))
+
+
+def _lowered(formula: classes.Expr, msh: Mesh) -> classes.Expr:
     """The formula in terms of the reference cell. The map's derivatives need a second round."""
-    formula = apply_function_pullbacks(expand_derivatives(formula))
+    is_straight = versions.coordinate_element(msh).degree == 1
+    kept = (*_GEOMETRY, *(() if is_straight else _LENGTHS))
+    formula = apply_function_pullbacks(formula)
     for _ in range(2):
-        formula = apply_derivatives(apply_geometry_lowering(formula, _KEPT))
+        formula = apply_derivatives(apply_geometry_lowering(formula, kept))
     return formula
 
 
-def _common_type(terminals: list[classes.Expr], msh: Mesh) -> np.dtype:
+def _without_derivatives(node: classes.Expr) -> tuple[classes.Expr, int]:
+    """What a node is a derivative of on the reference cell, and the order, which may be 0."""
+    order = 0
+    while isinstance(node, classes.ReferenceGrad):
+        [node] = node.ufl_operands
+        order += 1
+    return node, order
+
+
+def _common_type(formula: classes.Expr, msh: Mesh) -> np.dtype:
+    terminals = list(traverse_unique_terminals(formula))
     types = [each.dtype for each in terminals if isinstance(each, fem.Function | fem.Constant)]
     if any(isinstance(each, classes.ComplexValue) for each in terminals):
         types.append(np.complex64)
     return np.result_type(msh.geometry.x.dtype, *types)
 
 
-def _single_parts(function: fem.Function) -> list[fem.Function]:
+def _single_parts(function: fem.Function) -> list:
     """The parts that have a single element, in the order of the function's reference values."""
-    if not function.ufl_element().is_mixed:
-        return [function]
-    return [single for part in function.split() for single in _single_parts(part)]
+    element = function.ufl_element()
+    if element.is_mixed:
+        return [single for part in function.split() for single in _single_parts(part)]
+    return [QuadratureFunction(function) if element.is_quadrature else FunctionField(function)]
 
 
-def _map_derivatives(geometry: Geometry, at: CellPoints, order: int) -> np.ndarray:
-    """(cell, point, axis, *reference axes) The derivatives of x of one order."""
-    if not order:
-        return geometry.images(at.cells, at.points)
-    nodes = geometry.nodes(at.cells)[..., : at.dim]
-    table = geometry.shape_functions(at.points, order)
+def _is_stored(part: object) -> bool:
+    return isinstance(part, QuadratureFunction)
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """Join pieces[i][cell, point, component, ...], of which the constant ones have one point."""
+    if len(pieces) == 1:
+        return pieces[0]
+    points = max(piece.shape[1] for piece in pieces)
+    return np.concatenate([piece.repeat(points // piece.shape[1], axis=1) for piece in pieces], 2)
+
+
+def _map_derivatives(at: CellPoints, order: int) -> np.ndarray:
+    """(cell, point, axis, *reference axes) The derivatives of x of one positive order."""
+    nodes = at._geometry.nodes(at.cells)[..., : at.dim]
+    table = at._geometry.shape_functions(at.points, order)[derivatives_below(order, at.dim) :]
     offsets = nodes - nodes[:, :1]
     return by_axes(np.stack([each @ offsets for each in table]), at.dim, order)
-
-
-def _corners(geometry: Geometry, at: CellPoints) -> np.ndarray:
-    """(cell, 1, corner, axis) Where the cells' corners lie."""
-    return geometry.nodes(at.cells)[:, None, : len(at.reference.corners), : at.dim]
-
-
-def _volumes(geometry: Geometry, cells: np.ndarray) -> np.ndarray:
-    middles = QuadraturePoints(geometry, gauss(geometry.reference, 0), cells, None, slice(0))
-    return middles.total_measure(None)

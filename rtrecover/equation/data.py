@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
@@ -18,6 +19,8 @@ from ..bridge import topology, versions
 from ..cellwise.fields import ByMaterial, Field, PerCell, Uniform, tabulate
 from ..cellwise.formulas import Expression, PythonFunction
 from ..cellwise.functions import FunctionField, is_lagrange
+from ..cellwise.interpreter import Program, operators_for
+from ..cellwise.lowering import check_formula, in_double_precision
 from ..parallel.errors import refuse_if_any, together
 from .containers import Containers
 from .tags import materials_for
@@ -25,10 +28,7 @@ from .tags import materials_for
 Data = Any  # see `Reader`
 SCALAR, VECTOR, SCALAR_OR_VECTOR, SCALAR_OR_TENSOR = (0,), (1,), (0, 1), (0, 2)
 
-_ARITHMETIC = (
-    *(classes.ConstantValue, classes.Constant, classes.MultiIndex, classes.Indexed),
-    *(classes.Sum, classes.Product, classes.Division, classes.ListTensor, classes.ComponentTensor),
-)
+_UNIFORM = (classes.ConstantValue, fem.Constant, classes.MultiIndex, classes.Label)
 
 
 class Reader:
@@ -56,7 +56,10 @@ class Reader:
             self.containers.watch_entries(value, name)
         elif _has_expression(value):
             with together(self.comm):
-                field = self._expression(self._as_ufl(value, name), name, shapes)
+                formula = self._as_ufl(value, name)
+                self._check_formula(formula, name, shapes)
+            with together(self.comm):
+                field = self._expression(formula, name)
         elif callable(value):
             field = PythonFunction(value, shapes, self._dtype)
         else:
@@ -71,14 +74,8 @@ class Reader:
     def number(self, value: Data, name: str) -> Uniform:
         """Check a scalar that is the same everywhere. Collective."""
         field = self(value, name)
-        if isinstance(field, Uniform):
-            return field
-        if not isinstance(value, Expr) or not all(
-            isinstance(each, _ARITHMETIC) for each in traverse_unique_terminals(value)
-        ):
+        if not isinstance(field, Uniform):
             raise TypeError(f"{name} must be a number or a Constant.")
-        field = _uniform(value)
-        field.name = name
         return field
 
     def _by_material(self, data: Mapping, name: str, ranks: tuple, shapes: list) -> Field:
@@ -106,21 +103,29 @@ class Reader:
             return ufl.as_tensor(parts)
         return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
 
-    def _expression(self, formula: Expr, name: str, shapes: list) -> Field:
-        msh, terminals = self._mesh, list(traverse_unique_terminals(formula))
-        if not versions.formula_belongs_to(formula, msh):
+    def _check_formula(self, formula: Expr, name: str, shapes: list) -> None:
+        if not versions.formula_belongs_to(formula, self._mesh):
             raise ValueError(f"{name} is defined on another mesh. Build it on this one.")
+        check_formula(formula, name)
         _check_shape(formula.ufl_shape, name, shapes)
-        for terminal in terminals:
+        for terminal in traverse_unique_terminals(formula):
             is_complex = isinstance(terminal, classes.ComplexValue)
             self._check_type(getattr(terminal, "dtype", complex if is_complex else float), name)
+
+    def _expression(self, formula: Expr, name: str) -> Field:
         if isinstance(formula, fem.Constant):
             return Uniform(lambda: formula.value)
         if is_lagrange(formula):
             return FunctionField(formula)
-        if all(isinstance(node, _ARITHMETIC) for node in unique_pre_traversal(formula)):
-            return _uniform(formula)
-        return Expression(formula, msh, self._dtype)
+        nodes = list(unique_pre_traversal(formula))
+        if any(isinstance(node, classes.Restricted) for node in nodes):
+            raise ValueError(
+                f'{name} has a restriction, such as ufl.avg, ufl.jump or T("+"), but is needed '
+                "inside the cells. Only the data of a condition on inner facets has two sides."
+            )
+        if all(isinstance(node, _UNIFORM) for node in nodes if not node.ufl_operands):
+            return _uniform(formula, self._dtype)
+        return Expression(formula, self._mesh, self._dtype, name)
 
     def _array(self, value: Data, name: str, shapes: list) -> Field:
         """Read numbers: a single value on all ranks, or else a row for each cell."""
@@ -177,14 +182,14 @@ def _has_expression(value: Data) -> bool:
     return isinstance(value, Expr)
 
 
-def _uniform(formula: Expr) -> Uniform:
-    """An expression of numbers and Constants, which UFL evaluates without compiling."""
-    constants = [e for e in traverse_unique_terminals(formula) if isinstance(e, fem.Constant)]
+def _uniform(formula: Expr, dtype: np.dtype) -> Uniform:
+    """The field of a formula in numbers and Constants, which follows the Constants' values."""
+    program = Program(expand_derivatives(formula))
 
     def look_up() -> np.ndarray:
-        values = {each: np.real_if_close(each.value, 1e-300).tolist() for each in constants}
-        entries = [formula((0.0,), values, index) for index in np.ndindex(formula.ufl_shape)]
-        return np.reshape(entries, formula.ufl_shape)
+        inputs = {each: in_double_precision(each.node.value) for each in program.inputs}
+        value = program(operators_for(dtype), inputs, (1, 1))[0, 0]
+        return value if value.imag.any() else value.real
 
     return Uniform(look_up)
 

@@ -1,4 +1,4 @@
-"""NumPy gives the values that FFCx gives, and FFCx is given the points that it is asked for."""
+"""NumPy gives the values that FFCx gives, at the very points that it is asked for."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ from rtrecover.reference.rules import Rule, gauss
 
 def sampled(formula, region, rule):
     field = Expression(formula, region.mesh, default_scalar_type)
-    return region.map(rule, lambda _, values: values, field), len(field._compiled)
+    return region.map(rule, lambda _, values: values, field)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -64,8 +64,7 @@ def test_every_operation_against_ffcx(dim):
     rule = gauss(cells.reference.facet, 3)
     points = cells.reference.on_side(rule.points, 1)
     sides = cells.sides_where(np.eye(dim + 1)[cells.cells * 0 + 1])
-    ours, compiled = sampled(formula, sides, rule)
-    assert not compiled
+    ours = sampled(formula, sides, rule)
     # Side 1 lies where the first reference coordinate vanishes.
     inwards = ufl.inv(ufl.Jacobian(msh))[0, :]
     formula = ufl.replace(formula, {n: -inwards / ufl.sqrt(ufl.dot(inwards, inwards))})
@@ -73,7 +72,7 @@ def test_every_operation_against_ffcx(dim):
     assert largest(ours - theirs) < 1e-12 * largest(theirs)
 
 
-def test_ffcx_keeps_apart_points_that_print_alike_and_lie_beside_a_corner():
+def test_a_point_beside_a_corner_is_not_moved_onto_it():
     cells = Region.whole(msh := from_arrays(*grids.perturbed(2)))
     x = fem.Function(fem.functionspace(msh, ("RT", 1)))
     x.interpolate(lambda x: x[:2])
@@ -83,7 +82,6 @@ def test_ffcx_keeps_apart_points_that_print_alike_and_lie_beside_a_corner():
             np.array([[0.25, 0.5 + inset], [inset, 1 - 2 * inset]]),
             np.full(2, 0.5),
         )
-        found, compiled = sampled(x, cells, rule)
-        assert compiled
+        found = sampled(x, cells, rule)
         exact = cells.map(rule, lambda qp: np.moveaxis(qp.x[:2], 0, 2))
         assert largest(found - exact) < 1e-14

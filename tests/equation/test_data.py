@@ -102,15 +102,13 @@ def test_several_functions_on_one_quadrature_rule():
         assert rtrecover.probe(problem.recover_scalar(), [0.5, 0.3]) == pytest.approx(0.2)
 
 
-def test_a_formula_is_compiled_once_however_often_it_is_recovered_with():
+def test_a_formula_with_a_gradient_needs_no_compiler(monkeypatch):
+    monkeypatch.delattr(fem, "Expression")
     msh, tags = square(4)
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    u.interpolate(lambda x: 2 * x[0])
     problem = driven(msh, tags, 2, diffusion=step(msh) + u.dx(0))
-    counts = []
-    for _ in range(3):
-        problem.recover(subdomains=halves(msh))
-        counts.append(len(problem._equation.law.diffusion._compiled))
-    assert counts == 3 * counts[:1] != [0, 0, 0]
+    assert problem.inflow(1) == pytest.approx(1 / (0.5 / 3 + 0.5 / 6), rel=1e-12)
 
 
 def test_the_other_calls_take_the_same_forms():

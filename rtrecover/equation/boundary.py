@@ -225,6 +225,7 @@ def _conditions(given: Mapping[Kind, Data], dim: int) -> list[TaggedValue]:
 def _part(condition: TaggedValue, region: Region, read: Reader) -> BoundaryPart:
     tags, kind, value = condition
     name = f"{kind}[{listed(tags)}]" if tags else kind
+    read = read.on_sides(region, is_shared=kind == "contact")
     if kind == "dirichlet":
         return BoundaryPart(kind, region, read(value, name), None)
     if kind == "neumann":

@@ -1,5 +1,6 @@
 """Turn coefficients and data, in every form that users have them, into fields."""
 
+import copy
 from collections.abc import Mapping
 from numbers import Number
 from typing import Any
@@ -21,9 +22,11 @@ from ..cellwise.formulas import Expression, PythonFunction
 from ..cellwise.functions import FunctionField, is_lagrange
 from ..cellwise.interpreter import Program, operators_for
 from ..cellwise.lowering import check_formula, in_double_precision
+from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_any, together
 from .containers import Containers
 from .tags import materials_for
+from .twins import TwoSidedExpression
 
 Data = Any  # see `Reader`
 SCALAR, VECTOR, SCALAR_OR_VECTOR, SCALAR_OR_TENSOR = (0,), (1,), (0, 1), (0, 2)
@@ -47,6 +50,20 @@ class Reader:
             topology.check_tags(msh, cell_tags, msh.topology.dim, "cell_tags")
         self.comm, self.containers = msh.comm, Containers(msh.comm)
         self._mesh, self._dtype, self._cell_tags = msh, np.dtype(dtype), cell_tags
+        self._sides: Region | None = None
+        self._is_shared = False
+
+    def on_sides(self, sides: Region, *, is_shared: bool) -> "Reader":
+        """A reader for the data of a condition, whose formulas may use both sides of a facet.
+
+        Args:
+            sides: Where the condition holds.
+            is_shared: Whether a facet's two sides have one value, as at a contact.
+        """
+        other = copy.copy(self)
+        other._sides = sides
+        other._is_shared = is_shared
+        return other
 
     def __call__(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field:
         """Check data whose tensor rank is one of ``ranks``. Collective."""
@@ -119,10 +136,12 @@ class Reader:
             return FunctionField(formula)
         nodes = list(unique_pre_traversal(formula))
         if any(isinstance(node, classes.Restricted) for node in nodes):
-            raise ValueError(
-                f'{name} has a restriction, such as ufl.avg, ufl.jump or T("+"), but is needed '
-                "inside the cells. Only the data of a condition on inner facets has two sides."
-            )
+            if self._sides is None:
+                raise ValueError(
+                    f'{name} has a restriction, such as ufl.avg, ufl.jump or T("+"), but is needed '
+                    "inside the cells. Only the data of a condition on inner facets has two sides."
+                )
+            return TwoSidedExpression(formula, self._sides, self._dtype, name, self._is_shared)
         if all(isinstance(node, _UNIFORM) for node in nodes if not node.ufl_operands):
             return _uniform(formula, self._dtype)
         return Expression(formula, self._mesh, self._dtype, name)

@@ -19,6 +19,7 @@ Goal = Bound | Enclosure | Sequence[Enclosure]
 def enclosures_in(goal: Goal, msh: Mesh) -> list[Enclosure]:
     """Check what a goal gave, and list its enclosures; none for a bound. Collective."""
     parts: list = list(goal) if isinstance(goal, list | tuple) else [goal]
+    refuse_if_unlike(msh.comm, [type(part).__name__ for part in parts], "what goal returns")
     if not (isinstance(goal, Bound) or (parts and all(isinstance(p, Enclosure) for p in parts))):
         raise TypeError(
             f"goal must return an error bound, an enclosure or a list of enclosures, not {goal!r}. "
@@ -28,7 +29,6 @@ def enclosures_in(goal: Goal, msh: Mesh) -> list[Enclosure]:
         raise ValueError(
             "goal returned a result on another mesh. Use the problem that it is given."
         )
-    refuse_if_unlike(msh.comm, len(parts), "the number of enclosures that goal returns")
     return [] if isinstance(goal, Bound) else parts
 
 

@@ -1,8 +1,10 @@
 """The adaptive loop, around the user's own solver."""
 
+import itertools
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from time import monotonic
 from typing import Any, Literal
 
@@ -17,7 +19,7 @@ from ..bridge.spaces import same_mesh
 from ..cellwise.resolution import take_unresolved
 from ..enclosure.result import Enclosure
 from ..equation.data import Data
-from ..parallel.errors import collective, together
+from ..parallel.errors import collective, refuse_if_unlike, together
 from ..parallel.warning import WarningScope
 from ..postprocessing.bound import Bound
 from ..problem import MixedProblem, last_flux, wells_of
@@ -90,8 +92,8 @@ def adapt(
 
     Args:
         solve: Called as ``solve(mesh)``, with ``cell_tags=``, ``facet_tags=`` and each of the
-            fields added if they are given here. Returns an RT, N1curl or Lagrange function, or a
-            tuple that begins with it. Or it returns a `MixedProblem`, whose error bound then
+            fields added if they are given here. Returns an RT, N1curl or Lagrange function, a
+            `MixedProblem`, or a tuple that begins with one of these. A problem's error bound
             replaces the estimate; ``weight``, ``method`` and ``subdomains`` are then not used.
         mesh: The first mesh.
         cell_tags: Carried from mesh to mesh.
@@ -118,8 +120,10 @@ def adapt(
     if {"cell_tags", "facet_tags"} & set(fields or ()):
         raise ValueError("A field cannot be called cell_tags or facet_tags. Choose another name.")
     check_fraction(fraction)
-    if not (tolerance >= 0 and max_steps >= 1):
-        raise ValueError("tolerance must be at least 0, and max_steps at least 1.")
+    _check_limit(tolerance, "tolerance", 0)
+    _check_limit(max_steps, "max_steps", 1)
+    if max_cells is not None:
+        _check_limit(max_cells, "max_cells", 0)
     if not (goal is None or callable(goal)):
         raise TypeError(
             "goal must be a function, such as lambda problem: problem.enclose(inflow=1)."
@@ -129,16 +133,20 @@ def adapt(
     if isinstance(weight, ufl.core.expr.Expr):
         raise TypeError("The mesh changes, so pass weight as a function that builds it on a mesh.")
 
+    @collective
     def measure(on: Refined) -> tuple[Any, fem.Function, Any, np.ndarray]:
         """The solution, its flux, its error, and the cells whose error that cannot see."""
         solution = _call(solve, on)
-        flux = _flux_in(solution, on.mesh)
+        subject = _subject(solution)
+        refuse_if_unlike(on.mesh.comm, subject, "what solve returns")
+        flux = _flux_of(subject, on.mesh)
         if goal:
             with together(on.mesh.comm):
                 return solution, flux, goal(solution), np.empty(0, np.int32)
-        if isinstance(solution, MixedProblem):
-            return solution, flux, solution.error_bound(), np.empty(0, np.int32)
+        if isinstance(subject, MixedProblem):
+            return solution, flux, subject.error_bound(), np.empty(0, np.int32)
         present_weight = _call(weight, on) if callable(weight) else weight
+        refuse_if_unlike(on.mesh.comm, present_weight, "weight")
         materials = on.cell_tags if subdomains else None
         found = estimate_with_blind_cells(flux, present_weight, method, materials, on.cell_tags)
         return solution, flux, *found
@@ -147,7 +155,7 @@ def adapt(
         scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
         take_unresolved(mesh)  # what earlier problems on this mesh have found does not count
         began, so_far = monotonic(), ""
-        for index in range(max_steps):
+        for index in itertools.count():
             msh, finer = current.mesh, None
             doing = f"adapting, step {index} on {_size(msh):,} cells{so_far}"
             with together(msh.comm), scope, terminal.activity(doing, since=began):
@@ -158,11 +166,12 @@ def adapt(
                 stop, cells = progress.judge(error, blind, take_unresolved(msh))
                 if not stop and only_rounding_is_left(enclosures, tolerance):
                     stop = give_up(msh, "what is left of the width is mostly rounding")
-                if not stop and index + 1 == max_steps:
+                if not stop and index + 2 > max_steps:
                     stop = "max_steps"
                 if not stop:
                     if topology.reference_of(msh).is_simplex:
-                        wells = wells_of(solution) if isinstance(solution, MixedProblem) else []
+                        subject = _subject(solution)
+                        wells = wells_of(subject) if isinstance(subject, MixedProblem) else []
                         wells = wells + sensors_of(enclosures)
                         finer = zoom.refine(current, cells, error.indicators, wells)
                     else:
@@ -181,6 +190,15 @@ def adapt(
             current = finer
 
     return steps(Refined(mesh, cell_tags, facet_tags, dict(fields or {})))
+
+
+def _check_limit(value: Any, name: str, least: float) -> None:
+    """Refuse a limit that is no number, or too small. A count may be a float, such as 1e5."""
+    number = np.asarray(value).tolist()
+    if not isinstance(number, Real):
+        raise TypeError(f"{name} is {value!r}. Pass a number.")
+    if not float(number) >= least:
+        raise ValueError(f"{name} is {value!r}, but must be at least {least}.")
 
 
 def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> Refined | None:
@@ -210,10 +228,14 @@ def _call(function: Callable[..., Any], on: Refined) -> Any:
         return function(on.mesh, **given, **on.fields)
 
 
-def _flux_in(solution: Any, msh: Mesh) -> fem.Function:
-    flux = solution[0] if isinstance(solution, tuple | list) else solution
-    if isinstance(solution, MixedProblem):
-        flux = last_flux(solution)
+def _subject(solution: Any) -> Any:
+    """The function or problem in what ``solve`` returned: the first item of a tuple, or all."""
+    return solution[0] if isinstance(solution, tuple | list) and solution else solution
+
+
+def _flux_of(subject: Any, msh: Mesh) -> fem.Function:
+    """The function itself, or a problem's last flux, if it is on this mesh. Collective."""
+    flux = last_flux(subject) if isinstance(subject, MixedProblem) else subject
     if not isinstance(flux, fem.Function):
         raise TypeError(
             f"solve must return the flux or a MixedProblem, not {type(flux).__name__}: w.sub(0), "

@@ -1,5 +1,7 @@
 """Dörfler's marking, without gathering the indicators."""
 
+from numbers import Real
+
 from mpi4py import MPI
 
 import numpy as np
@@ -38,6 +40,8 @@ def mark_dorfler(indicators: fem.Function, fraction: float) -> np.ndarray:
 
 def check_fraction(fraction: float) -> None:
     """Refuse a fraction outside (0, 1]."""
+    if not isinstance(np.asarray(fraction).tolist(), Real):
+        raise TypeError(f"fraction is {fraction!r}. Pass a number, such as 0.3 for 30 %.")
     if not 0 < fraction <= 1:
         raise ValueError(f"fraction must lie in (0, 1], not {fraction}. For 30 %, pass 0.3.")
 

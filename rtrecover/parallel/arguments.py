@@ -113,13 +113,19 @@ def _is_symbol(node: Any) -> bool:
 
 
 def _describe_object(thing: Any) -> str:
-    """An object's type; with the element of a Function or space, and the dimension of tags."""
+    """An object's type, and such of its element, shape, dimension and mesh as it has."""
     words = f"a {type(thing).__name__}"
     if hasattr(thing, "ufl_element"):
         words += f" of {thing.ufl_element()}"
     elif shape := getattr(thing, "ufl_shape", ()):
         words += f" of shape {shape}"
+    if isinstance(times := getattr(thing, "times", None), np.ndarray):
+        words += f" of {len(times)} particles"
     for attribute in ("dim", "dtype"):
         if isinstance(detail := getattr(thing, attribute, None), int | np.dtype):
             words += f" with {attribute} {detail}"
+    for step in ("function_space", "mesh", "_mesh", "topology"):
+        thing = getattr(thing, step, thing)
+    with suppress(AttributeError, RuntimeError, TypeError):  # Not all have a mesh of one cell type.
+        words += f" on {thing.index_map(thing.dim).size_global} cells"
     return words

@@ -22,7 +22,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .. import terminal
-from .arguments import describe, describe_arguments
+from .arguments import describe_arguments
 from .disposal import destroy_dropped
 from .groups import members
 from .interrupts import interrupts
@@ -186,16 +186,18 @@ def refuse_if_unlike(comm: MPI.Comm, value: object, name: str) -> None:
     """Refuse a value that differs between ranks. Collective.
 
     `collective` does this for arguments. This is for what a user's callback or iterator gives.
+    It is compared as an argument of that name would be.
     """
     if comm.size > 1:
         with together(comm):
-            described = {name: describe(value)}
+            described = describe_arguments({name: value})
         _compare(comm, described)
 
 
 def _compare(comm: MPI.Comm, described: dict[str, str]) -> None:
     """Raise on all ranks if a description is not the one that rank 0 has by that name."""
-    on_first = comm.bcast(described)
+    # The ranks may have come with different meshes, and each mesh has its own communicator.
+    on_first = _channels[members(comm)].comm.bcast(described)
     with together(comm):
         for name, text in described.items():
             if text != on_first.get(name):
@@ -214,6 +216,7 @@ def collective[Call: Callable](call: Call) -> Call:
     The ranks are those of the first argument that has a mesh. `arguments` says what may differ.
     """
     signature = inspect.signature(call)
+    name = call.__qualname__.partition(".<locals>")[0]
 
     @functools.wraps(call)
     def guarded(*arguments: Any, **keywords: Any) -> Any:
@@ -226,7 +229,7 @@ def collective[Call: Callable](call: Call) -> Call:
             with together(comm):
                 bound = signature.bind(*arguments, **keywords)
                 bound.apply_defaults()
-                described = {"the call": call.__qualname__.lstrip("_")}
+                described = {"the call": name}
                 described |= describe_arguments(bound.arguments)
             _compare(comm, described)
             destroy_dropped(comm)

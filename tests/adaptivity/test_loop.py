@@ -167,7 +167,50 @@ def test_a_callback_that_fails_on_one_rank(square):
         next(rtrecover.adapt(solve, square, weight=failing))
 
 
+def test_a_problem_may_come_with_more_and_a_count_may_be_a_float(square):
+    def with_constant(msh):
+        source = fem.Constant(msh, default_scalar_type(1))
+        return rtrecover.MixedProblem(msh, 1, source, wells=[((0.3, 0.4), 1, 0.01)]), source
+
+    alone = list(rtrecover.adapt(lambda msh: with_constant(msh)[0], square, max_steps=2))
+    steps = list(rtrecover.adapt(with_constant, square, max_steps=2e0, max_cells=1e5))
+    assert [step.stop for step in steps] == [None, "max_steps"]
+    for step, expected in zip(steps, alone, strict=True):
+        assert step.num_cells == expected.num_cells
+        assert step.estimate.upper == pytest.approx(expected.estimate.upper, rel=1e-10)
+        assert isinstance(step.solution[1], fem.Constant)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_ranks_that_part_ways(square):
+    def problem(msh):
+        return rtrecover.MixedProblem(msh, 1, source=1.0)
+
+    def problem_or_flux(msh):
+        stated = problem(msh)
+        return (stated, stated.solve())[WORLD.rank > 0]
+
+    def bound_or_enclosure(stated):
+        return (stated.error_bound(), stated.enclose(weight=1.0))[WORLD.rank > 0]
+
+    with pytest.raises(ValueError, match="disagree on what solve returns"):
+        next(rtrecover.adapt(problem_or_flux, square))
+    with pytest.raises(ValueError, match="disagree on what goal returns"):
+        next(rtrecover.adapt(problem, square, goal=bound_or_enclosure))
+    with pytest.raises(ValueError, match="disagree on weight"):
+        next(rtrecover.adapt(solve, square, weight=lambda _: 1.0 if WORLD.rank else None))
+    steps = rtrecover.adapt(solve, square)
+    first = next(steps)
+    with pytest.raises(ValueError, match="disagree on the call"):
+        next(steps) if WORLD.rank else rtrecover.recover(first.flux)
+
+
 def test_mistakes(square):
+    for name in ("fraction", "tolerance", "max_steps", "max_cells"):
+        with pytest.raises(TypeError, match=f"{name} is '1'. Pass a number"):
+            rtrecover.adapt(solve, square, **{name: "1"})
+        with pytest.raises(ValueError, match=f"{name} .*nan"):
+            rtrecover.adapt(solve, square, **{name: np.nan})
     with pytest.raises(ValueError, match="fraction"):
         rtrecover.adapt(solve, square, fraction=30)
     with pytest.raises(TypeError, match="as cell_tags"):
@@ -176,5 +219,7 @@ def test_mistakes(square):
         rtrecover.adapt(solve, square, weight=ufl.SpatialCoordinate(square)[0])
     with pytest.raises(TypeError, match="must return the flux"):
         next(rtrecover.adapt(lambda msh: None, square))
+    with pytest.raises(TypeError, match="must return the flux"):
+        next(rtrecover.adapt(lambda msh: (), square))
     with pytest.raises(ValueError, match="the mesh that it is given"):
         list(rtrecover.adapt(lambda _: solve(square), square, max_steps=2))

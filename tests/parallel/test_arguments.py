@@ -83,6 +83,7 @@ def test_the_other_calls(tmp_path):
         ("into", lambda into: problem.inflow(1, into), [1, 0], 1),
         ("radius", lambda radius: problem.enclose(point=seeds[0], radius=radius), 0.1, 0.2),
         ("flux", rtrecover.recover, flux, scalar),
+        ("flux", rtrecover.recover, flux, driven(*square(2)).solve()[0]),
         ("method", lambda method: rtrecover.estimate(flux, method=method), "enriched", "bank-li"),
         ("fraction", lambda fraction: rtrecover.mark_dorfler(scalar, fraction), 0.3, 0.4),
         ("tolerance", lambda value: rtrecover.adapt(print, msh, tolerance=value), 0, 1e-3),

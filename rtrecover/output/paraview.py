@@ -23,7 +23,7 @@ from ..bridge.tags import NO_TAG, tag_table
 from ..cellwise.functions import updated_ghosts
 from ..cellwise.geometry import Geometry
 from ..cellwise.points import CellPoints
-from ..parallel.errors import collective, together
+from ..parallel.errors import collective
 from ..parallel.messages import Ownership
 from ..tracing.paths import Paths
 from .checks import refuse_macro_element
@@ -37,6 +37,7 @@ _VTK_LINE = 3
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
+@collective
 def write(
     path: str | os.PathLike,
     *fields: Written | Mapping[str, Written] | Paths,
@@ -51,6 +52,7 @@ def write(
 
     Args:
         path: Ends in ``.vtu``. ParaView opens ``flow_0.vtu``, ``flow_1.vtu``, … as a time series.
+            An older file is replaced only when the new one is whole.
         *fields: Functions, parts ``w.sub(i)`` of mixed ones, UFL expressions or cell tags, all on
             one mesh; or dicts ``{name: field}``. Expressions without a name are called
             ``expression_1``, ``expression_2``, …. A cell without a tag gets NaN. No macro elements.
@@ -58,7 +60,7 @@ def write(
         time: What ParaView shows as this file's time.
     """
     if len(fields) == 1 and isinstance(fields[0], Paths):
-        return _write_paths(fields[0]._mesh, path, fields[0], time)
+        return _write_paths(path, fields[0], time)
     named = _named(fields)
     if not named:
         raise TypeError('Pass a path and at least one Function, as in write("flow.vtu", flux).')
@@ -67,11 +69,13 @@ def write(
 
 @collective
 def _write(
-    msh: Mesh, path: str | os.PathLike, named: list[tuple[str, Written]], time: float | None
+    msh: Mesh, path: str | os.PathLike, fields: list[tuple[str, Written]], time: float | None
 ) -> None:
-    path, time = _checked_alike(msh.comm, path, time, [name for name, _ in named])
-    tags = [_tag_array(name, each, msh) for name, each in named if isinstance(each, MeshTags)]
-    samplers = [(name, sampler_of(each, msh)) for name, each in named if isinstance(each, Expr)]
+    """Write named fields, once their mesh is known. Only that tells the ranks of an expression."""
+    path = _checked(path)
+    time = _checked_time(time)
+    tags = [_tag_array(name, each, msh) for name, each in fields if isinstance(each, MeshTags)]
+    samplers = [(name, sampler_of(each, msh)) for name, each in fields if isinstance(each, Expr)]
     functions = [function for _, each in samplers for function in each.functions]
     for function in functions:
         refuse_macro_element(function)
@@ -88,10 +92,11 @@ def _write(
         write_arrays(path, arrays, ownership, len(geometry.cells), time)
 
 
-@collective
-def _write_paths(msh: Mesh, path: str | os.PathLike, paths: Paths, time: float | None) -> None:
-    """Each step of a line is a cell. The ranks all know the lines, and share them out."""
-    path, time = _checked_alike(msh.comm, path, time, [str(len(paths.times))])
+def _write_paths(path: str | os.PathLike, paths: Paths, time: float | None) -> None:
+    """Write particles' lines, each step as a cell. All ranks know them, and share them out."""
+    msh = paths._mesh
+    path = _checked(path)
+    time = _checked_time(time)
     numbers = np.array_split(np.arange(len(paths.times)), msh.comm.size)[msh.comm.rank]
     lines = [paths._timed_lines[number] for number in numbers]
     # A particle that has not moved gets one step of no length.
@@ -108,22 +113,10 @@ def _write_paths(msh: Mesh, path: str | os.PathLike, paths: Paths, time: float |
     write_arrays(path, arrays, ownership, len(ends), time)
 
 
-def _checked_alike(
-    comm: MPI.Comm, path: str | os.PathLike, time: float | None, names: list[str]
-) -> tuple[Path, float | None]:
-    with together(comm):
-        checked = _checked(path), _checked_time(time)
-    if len(set(comm.allgather((*checked, *names)))) > 1:
-        raise ValueError(
-            "The ranks share one file. Pass the same path, fields and time on all of them."
-        )
-    return checked
-
-
 def _checked(path: str | os.PathLike) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError('The path comes first, as in write("flow.vtu", flux).')
-    path = Path(path)
+    path = Path(os.path.expanduser(path))
     if path.suffix != ".vtu":
         raise ValueError(
             f"write makes VTU files, which ParaView knows by their suffix. Pass "

@@ -19,8 +19,11 @@ import numpy as np
 from ..algebra.batched import chunks
 from ..parallel.errors import together
 from ..parallel.messages import Ownership
+from .replacing import replacing
 
 _FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
+_LENGTH_BYTES = 8  # Each array opens with its length, as the UInt64 that the header announces.
+_CURE = "Check the free space, any quota or size limit, and that all ranks may write in its folder."
 
 
 class Array(NamedTuple):
@@ -64,12 +67,40 @@ def cell_arrays(
 def write_arrays(
     path: Path, arrays: list[Array], ownership: Ownership, count: int, time: float | None
 ) -> None:
-    """Write the entries of this rank's ``count`` cells. The points come first. Collective."""
-    comm, cells = ownership.comm, np.arange(count, dtype=np.int32)
-    with together(comm):
-        header, starts = _layout(arrays, ownership.total, arrays[0].rows, time)
-        if comm.rank == 0:
-            _create(path, header, starts)
+    """Write one file with the cells of all ranks. An older one stays if that fails. Collective.
+
+    Args:
+        path: The file.
+        arrays: What it holds. The points come first.
+        ownership: Numbers the cells of all ranks.
+        count: The number of this rank's cells.
+        time: What ParaView shows as the file's time, if anything.
+
+    Raises:
+        OSError: If the file cannot be written.
+    """
+    comm = ownership.comm
+    header, starts = _layout(arrays, ownership.total, arrays[0].rows, time)
+    try:
+        with replacing(comm, path) as draft:
+            with together(comm):
+                if comm.rank == 0:
+                    _write_frame(draft, header, starts)
+            _write_entries(draft, arrays, starts, ownership, count)
+    except MPI.Exception as error:
+        raise OSError(f"MPI could not write '{path}'. {_CURE} It says: {error}") from error
+    except OSError as error:
+        error.add_note(f"'{path}' was not written. {_CURE}")
+        raise
+
+
+def _write_entries(
+    path: Path, arrays: list[Array], starts: list[int], ownership: Ownership, count: int
+) -> None:
+    """Write the entries of this rank's cells into a file that has its frame. Collective."""
+    comm = ownership.comm
+    cells = np.arange(count, dtype=np.int32)
+    status = MPI.Status()
     file = MPI.File.Open(comm, _name_for_mpi(path), MPI.MODE_WRONLY)  # type: ignore[arg-type]
     try:
         with together(comm):
@@ -77,10 +108,11 @@ def write_arrays(
                 for rows in chunks(count, 8 * array.rows):
                     entries = np.ascontiguousarray(array.of(cells[rows]), array.dtype)
                     before = (ownership.first + rows.start) * array.bytes_per_cell
-                    file.Write_at(start + 8 + before, entries)
+                    file.Write_at(start + _LENGTH_BYTES + before, [entries, MPI.BYTE], status)
+                    if status.Get_count() != entries.nbytes:  # MPI need not call that an error.
+                        raise OSError(f"MPI wrote only a part of the array {array.name!r}.")
     finally:
         file.Close()
-    comm.Barrier()  # any rank may now read the file
 
 
 def _name_for_mpi(path: Path) -> str:
@@ -93,7 +125,8 @@ def _layout(
     arrays: list[Array], cells: int, nodes: int, time: float | None
 ) -> tuple[bytes, list[int]]:
     """The header, and where each array and the footer start. An array opens with its length."""
-    offsets = [0, *itertools.accumulate(8 + cells * each.bytes_per_cell for each in arrays)]
+    sizes = (_LENGTH_BYTES + cells * each.bytes_per_cell for each in arrays)
+    offsets = [0, *itertools.accumulate(sizes)]
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
         '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
@@ -120,12 +153,11 @@ def _layout(
     return header, [len(header) + offset for offset in offsets]
 
 
-def _create(path: Path, header: bytes, starts: list[int]) -> None:
-    """Write all of the file but the arrays' entries."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+def _write_frame(path: Path, header: bytes, starts: list[int]) -> None:
+    """Write all of the file but the arrays' entries: the header, their lengths and the footer."""
     with path.open("wb") as file:
         file.write(header)
         for start, end in itertools.pairwise(starts):
-            file.write((end - start - 8).to_bytes(8, sys.byteorder))
+            file.write((end - start - _LENGTH_BYTES).to_bytes(_LENGTH_BYTES, sys.byteorder))
             file.seek(end)
         file.write(_FOOTER)

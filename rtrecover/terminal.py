@@ -98,8 +98,22 @@ def note(text: str) -> None:
 def log(logger: logging.Logger, level: int, message: str) -> None:
     """Log a message, which may go to the same terminal."""
     if logger.isEnabledFor(level):
-        erase()
-        logger.log(level, message)
+        with other_output():
+            logger.log(level, message)
+
+
+@contextmanager
+def other_output() -> Iterator[None]:
+    """A block that may write to standard error, as a warning or a log does.
+
+    The line is erased first. If the stream is closed, the text is lost, and the work goes on.
+    """
+    erase()
+    try:
+        yield
+    except ValueError:
+        if not getattr(sys.stderr, "closed", False):
+            raise
 
 
 def tell(*lines: str) -> None:

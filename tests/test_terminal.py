@@ -1,11 +1,13 @@
 """The line of progress: when it shows, where, and that it leaves nothing behind."""
 
 import io
+import logging
 import os
 import pty
 import subprocess
 import sys
-from contextlib import suppress
+import warnings
+from contextlib import redirect_stderr, suppress
 
 import pytest
 
@@ -89,6 +91,25 @@ def test_a_large_solve_counts_its_iterations(clock, monkeypatch):
     frames = shown(driven(*square(8), solver="iterative").solve)
     assert "rtrecover, 0 s: solving by the iterative route, iteration 5" in frames
     assert frames[-1] == ""
+
+
+@pytest.mark.parametrize("progress", ["", "1"])
+def test_a_closed_stream_stops_no_work(progress, clock, monkeypatch, caplog):
+    def show(message, *_):
+        sys.stderr.write(str(message))
+
+    closed = io.StringIO()
+    closed.close()
+    monkeypatch.setenv("RTRECOVER_PROGRESS", progress)
+    monkeypatch.setattr("rtrecover.solver.stages._MANY_UNKNOWNS", 0)
+    monkeypatch.setattr(logging.getLogger("rtrecover"), "handlers", [logging.StreamHandler(closed)])
+    caplog.set_level(logging.INFO, "rtrecover")
+    with warnings.catch_warnings(action="always"), redirect_stderr(closed):
+        warnings.showwarning = show
+        problem = driven(*square(4), neumann={3: 0})  # which warns of the top
+        inflows = [problem.inflow(tag) for tag in (1, 2, 4)]
+        terminal.tell("lost")
+    assert sum(inflows) == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.serial

@@ -40,7 +40,7 @@ def warn(comm: MPI.Comm, kind: str, message: str) -> None:
         return
     with together(comm):
         if comm.rank == 0 and not any(kind in block.given for block in blocks):
-            terminal.erase()
-            warnings.warn(message, RuntimeWarning, skip_file_prefixes=(_PACKAGE,))
+            with terminal.other_output():
+                warnings.warn(message, RuntimeWarning, skip_file_prefixes=(_PACKAGE,))
     for block in blocks:
         block.given.add(kind)

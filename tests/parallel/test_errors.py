@@ -3,9 +3,7 @@
 import dataclasses
 import math
 import os
-import shutil
 import subprocess
-import sys
 import threading
 from types import SimpleNamespace
 
@@ -13,6 +11,7 @@ from mpi4py import MPI
 
 import pytest
 
+from jobs import job, needs_mpiexec
 from rtrecover.parallel import errors
 from rtrecover.parallel.errors import collective, meet, together
 
@@ -156,18 +155,10 @@ with errors.together(world), errors.together(world):
 
 
 @pytest.mark.serial
-@pytest.mark.skipif(not shutil.which("mpiexec"), reason="needs mpiexec")
+@needs_mpiexec
 def test_a_rank_that_fails_alone_ends_the_job():
-    # Open MPI would take this for a rank of the job that the tests' own MPI has started.
-    outside = ("OMPI_", "PMIX_", "ORTE_", "PRTE_")
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(outside) or "ALLOW" in name or "rmaps" in name
-    }
-    environment["RTRECOVER_ABORT_AFTER"] = "0.2"
-    command = ["mpiexec", "-n", "2", sys.executable, "-c", ALONE]
-    job = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)
-    assert job.returncode != 0
-    assert job.stderr.count("Rank 1 failed alone") == 1
-    assert job.stderr.index("ValueError: only here") < job.stderr.index("Rank 1 failed alone")
+    alone = job(ALONE, RTRECOVER_ABORT_AFTER="0.2")
+    run = subprocess.run(**alone, capture_output=True, timeout=120)
+    assert run.returncode != 0
+    assert run.stderr.count("Rank 1 failed alone") == 1
+    assert run.stderr.index("ValueError: only here") < run.stderr.index("Rank 1 failed alone")

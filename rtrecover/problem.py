@@ -11,7 +11,7 @@ from dolfinx import default_real_type, default_scalar_type, fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from .bridge.meshes import check_mesh
+from .bridge.meshes import check_geometry, check_mesh
 from .bridge.topology import reference_of
 from .cellwise.fluxes import FluxWriter
 from .cellwise.regions import Region
@@ -20,6 +20,7 @@ from .enclosure.lagrange import bound_scalar_error
 from .enclosure.quantities import check_request, find_quantity
 from .enclosure.result import Enclosure
 from .equation.boundary import Boundary
+from .equation.cracks import named_sides, warn_of_cracks
 from .equation.data import Data, Reader
 from .equation.equation import Equation
 from .equation.law import read_law
@@ -132,16 +133,20 @@ class MixedProblem:
         }
         self._mesh, self._warnings = mesh, WarningScope()
         cells = Region.whole(mesh)
-        self._equation = Equation(
-            cells,
-            int(degree),
-            np.result_type(default_scalar_type, np.float64),
-            read_law(read, diffusion, drift, body_force),
-            read.optional(reaction, "reaction"),
-            read(source, "source"),
-            read_wells(wells, mesh.topology.dim, read),
-            Boundary(cells, conditions, facet_tags, read),
-        )
+        with self._warnings:
+            check_geometry(mesh)
+            self._equation = Equation(
+                cells,
+                int(degree),
+                np.result_type(default_scalar_type, np.float64),
+                read_law(read, diffusion, drift, body_force),
+                read.optional(reaction, "reaction"),
+                read(source, "source"),
+                read_wells(wells, mesh.topology.dim, read),
+                Boundary(cells, conditions, facet_tags, read),
+            )
+            self._named_sides = named_sides(cells, self._equation.boundary, conditions)
+            warn_of_cracks(cells, self._named_sides)
         self._discretisation = Discretisation(self._equation, settings)
         self._returned: _Returned | None = None
         self._encloser: Encloser | None = None
@@ -178,6 +183,7 @@ class MixedProblem:
         """
         self._containers.report()
         self._returned = self._encloser = None
+        warn_of_cracks(self._equation.cells, self._named_sides)  # The mesh may have moved.
         solution = self._discretisation.solve()
         write = self._writer(self._equation.rt)
         flux, scalar = write(solution.flux, default_scalar_type, "flux"), self._scalar(solution)

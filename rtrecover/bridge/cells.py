@@ -5,15 +5,17 @@ from dolfinx import fem
 
 from ..fit.cells import Cells
 from ..fit.kernels.incidence import CellArrays
-from . import topology, versions
+from . import topology
+from .nodes import map_nodes
 
 
 def local_cells(dofs: np.ndarray, lagrange: fem.FunctionSpace, with_edges: bool) -> Cells:
     """This rank's owned and ghost cells, with the nodes of ``lagrange`` as targets. Collective."""
     msh = lagrange.mesh
+    nodes = map_nodes(msh)
     arrays = CellArrays(
-        points=msh.geometry.x,
-        nodes=versions.geometry_nodes(msh),
+        points=nodes.points,
+        nodes=nodes.of_cells,
         vertices=topology.entities_of_cells(msh, 0),
         facets=topology.entities_of_cells(msh, msh.topology.dim - 1),
         edges=topology.entities_of_cells(msh, 1) if with_edges else dofs[:, :0],

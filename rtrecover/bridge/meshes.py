@@ -1,18 +1,11 @@
-"""Refuse the meshes that rtrecover cannot work on, and tell what shape the others' cells have."""
+"""Refuse the meshes that rtrecover cannot work on, and warn of those that are invalid."""
 
-from mpi4py import MPI
-
-import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..algebra.kernels.flaws import FLAT, FOLDED, are_parallel, find_flaws
-from ..jit.compiler import read_only
-from ..parallel.errors import refuse_if_any
+from ..parallel.warning import warn
 from ..reference.cell import KINDS
 from . import versions
-from .topology import reference_of
-
-_ROUNDINGS = 2  # of each coordinate, by which a parallelogram may be out of true
+from .validity.verdict import verdict_on
 
 
 def check_mesh(msh: Mesh) -> None:
@@ -34,41 +27,6 @@ def check_mesh(msh: Mesh) -> None:
 
 
 def check_geometry(msh: Mesh) -> None:
-    """Refuse coordinates that are not finite, and cells that are flat or folded. Collective."""
-    refuse_if_any(
-        msh.comm,
-        not np.isfinite(msh.geometry.x).all(),
-        "The mesh has coordinates that are NaN or infinite. Check the code that made or moved it.",
-    )
-    points, nodes, axes, epsilon = _coordinates(msh)
-    frames = read_only(reference_of(msh).corner_frames, np.uint32)
-    flaws = msh.comm.allreduce(find_flaws(points, nodes, frames, axes, epsilon), op=MPI.BOR)
-    if flaws & FLAT:
-        raise ValueError(
-            "The mesh has cells of zero area or volume, to the precision of its coordinates. "
-            "Remove or remesh them."
-        )
-    # The corners alone do not tell the Jacobian of a curved cell.
-    if flaws & FOLDED and versions.coordinate_element(msh).degree == 1:
-        raise ValueError(
-            "The mesh has cells that are not convex at some corner, so that their map folds over. "
-            "Smooth the mesh. If you listed the corners yourself, note that DOLFINx takes them in "
-            "the order (0, 0), (1, 0), (0, 1), (1, 1), and not around the cell."
-        )
-
-
-def is_affine(msh: Mesh) -> bool:
-    """Whether the Jacobian is constant in every cell. Collective."""
-    if versions.coordinate_element(msh).degree > 1:
-        return False
-    if reference_of(msh).is_simplex:
-        return True
-    points, nodes, axes, epsilon = _coordinates(msh)
-    return msh.comm.allreduce(are_parallel(points, nodes, axes, _ROUNDINGS * epsilon), op=MPI.LAND)
-
-
-def _coordinates(msh: Mesh) -> tuple[np.ndarray, np.ndarray, tuple[int, ...], float]:
-    """The points, each cell's nodes and the axes as the kernels take them, and the precision."""
-    x, nodes = msh.geometry.x, read_only(versions.geometry_nodes(msh), np.uint32)
-    axes = tuple(range(msh.topology.dim))
-    return read_only(x, np.float64), nodes, axes, float(np.finfo(x.dtype).eps)
+    """Refuse a mesh on which nothing can be computed, and warn of an invalid one. Collective."""
+    if reason := verdict_on(msh).reason:
+        warn(msh.comm, "invalid mesh", f"The results may be wrong, since {reason}")

@@ -13,6 +13,7 @@ from ..parallel.errors import refuse_if_any
 from . import versions
 from .elements import Elements
 from .meshes import check_mesh
+from .nodes import map_element
 from .slits import count_slits
 from .topology import local_count, reference_of
 
@@ -50,9 +51,14 @@ def elements_of(V: fem.FunctionSpace, *, bdm: bool = False, nedelec: bool = Fals
 
 def elements_on(msh: Mesh, degree: int) -> Elements:
     """Describe DOLFINx's default Raviart–Thomas space of a degree."""
-    geometry = versions.coordinate_element(msh)
-    variants = LagrangeVariant.legendre, LagrangeVariant(geometry.variant)
-    return Elements(reference_of(msh), degree, variants[0], geometry.degree, variants[1])
+    geometry = map_element(msh)
+    return Elements(
+        reference_of(msh),
+        degree,
+        LagrangeVariant.legendre,
+        geometry.degree,
+        geometry.lagrange_variant,
+    )
 
 
 def name_of(element: Any) -> str:

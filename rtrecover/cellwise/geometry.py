@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..algebra.kernels import pointwise
-from ..bridge import topology, versions
-from ..bridge.meshes import is_affine
+from ..bridge import topology
+from ..bridge.nodes import is_affine, map_element, map_nodes
 from ..jit.compiler import read_only
 
 
@@ -19,23 +19,25 @@ class Geometry:
 
     Attributes:
         reference: The cell that they map from.
-        element: The coordinate element, in double precision.
+        element: The Lagrange element of the maps, in double precision.
         degree: Its degree.
         is_affine: Whether the Jacobian is constant in every cell.
         cells: The numbers of the owned cells.
     """
 
     def __init__(self, msh: Mesh) -> None:
-        element, self.reference = versions.coordinate_element(msh), topology.reference_of(msh)
-        self.dim, self.degree = self.reference.dim, element.degree
-        self.element = self.reference.lagrange(element.degree, int(element.variant))
+        self.reference = topology.reference_of(msh)
+        self.dim = self.reference.dim
+        self.element = map_element(msh)
+        self.degree = self.element.degree
         self.cells = topology.owned_cells(msh)
-        self._nodes = read_only(versions.geometry_nodes(msh), np.uint32)
         self.follow(msh)
 
     def follow(self, msh: Mesh) -> None:
         """Take the mesh's nodes as they now lie. Collective."""
-        self._x = read_only(msh.geometry.x, np.float64)
+        nodes = map_nodes(msh)
+        self._x = read_only(nodes.points, np.float64)
+        self._nodes = read_only(nodes.of_cells, np.uint32)
         self.is_affine = is_affine(msh)
 
     def with_nodes(self, nodes: np.ndarray) -> "Geometry":

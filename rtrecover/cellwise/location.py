@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 
 from ..algebra import tensors
 from ..algebra.batched import chunks
-from ..bridge import versions
+from ..algebra.boxes import BoxTree
+from ..bridge.nodes import kept_until_moved
 from ..parallel.errors import together
-from ..reference.cell import ReferenceCell, barycentric
-from .boxes import BoxTree
+from ..reference.cell import ReferenceCell
 from .geometry import Geometry
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
@@ -39,14 +39,10 @@ class Locator:
             boxes[:, rows] = self._boxes(geometry.cells[rows])
         self._tree = BoxTree(*boxes)
 
-    @classmethod
-    def of(cls, msh: Mesh) -> "Locator":
+    @staticmethod
+    def of(msh: Mesh) -> "Locator":
         """The locator of the owned cells. The mesh keeps it, until its nodes move. Collective."""
-        kept, x = versions.kept_with(msh), msh.geometry.x
-        if not msh.comm.allreduce(np.array_equal(kept.get("located nodes", ()), x), op=MPI.LAND):
-            kept["locator"] = cls(Geometry(msh), x.dtype)
-            kept["located nodes"] = x.copy()
-        return kept["locator"]
+        return kept_until_moved(msh, _locator)
 
     def _boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest coordinates (cell, axis) of what the cells contain."""
@@ -105,6 +101,10 @@ class Locator:
             return at, (cell.heights(at) >= -self._slack - self._rounding * roundings).all(axis=1)
 
 
+def _locator(msh: Mesh) -> Locator:
+    return Locator(Geometry(msh), msh.geometry.x.dtype)
+
+
 def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarray, np.ndarray]:
     """The reference points that each cell maps to x[cell, axis], and J⁻¹ there.
 
@@ -119,7 +119,7 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
         at[moving] = start[..., 0, :] + np.einsum("cij,cj->ci", inverses[moving], misses)
         if geometry.is_affine:
             return at, inverses
-        following = (into_cell(cell, at[moving]) if confined else at[moving])[:, None]
+        following = (cell.clipped(at[moving]) if confined else at[moving])[:, None]
         has_moved = abs(following - start).max(axis=(1, 2)) > 1e-9
         moving, start = moving[has_moved], following[has_moved]
         if not len(moving):
@@ -130,8 +130,7 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
 
 def into_cell(cell: ReferenceCell, at: np.ndarray) -> np.ndarray:
     """Move those of the reference points at[point, axis] that lie outside onto the boundary."""
-    weights = barycentric(at[:, cell.factors]).clip(min=0)
-    return (weights[..., 1:] / weights.sum(axis=2, keepdims=True)).reshape(at.shape)
+    return cell.clipped(at)
 
 
 def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:

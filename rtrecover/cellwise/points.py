@@ -86,7 +86,10 @@ class QuadraturePoints(CellPoints):
     def area_normal(self) -> np.ndarray:
         """(cell, point, axis) The outward normal of the side, times the density of its area."""
         assert self.side is not None
-        return self.volume[..., None] * (self.reference.normals[self.side] @ self.inverse_jacobian)
+        volume = self.volume[..., None]
+        with np.errstate(invalid="ignore"):  # A collapsed side has no J⁻¹, and no area.
+            normals = volume * (self.reference.normals[self.side] @ self.inverse_jacobian)
+        return np.where(volume > 0, normals, 0.0)
 
     @functools.cached_property
     def measure(self) -> np.ndarray:

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..algebra.batched import chunks
+from ..bridge.places import describe
 from ..parallel.errors import together
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule, gauss
@@ -110,12 +109,7 @@ class Region:
     def describe(self) -> str:
         """Say how many members there are, and where one is, on any partition. Collective."""
         x = self.map(gauss(self.reference, 0), lambda qp: qp.x[: qp.dim, :, 0].T)
-        first = tuple(x[np.lexsort(x.T[::-1])[0]]) if len(x) else (np.inf,)
-        place = ", ".join(f"{each:.6g}" for each in self.mesh.comm.allreduce(first, op=MPI.MIN))
-        count, kind = self.count(), "cell" if self.sides is None else "facet"
-        if count == 1:
-            return f"the {kind} at ({place})"
-        return f"{count} {kind}s, such as the one at ({place})"
+        return describe(self.mesh.comm, x, "cell" if self.sides is None else "facet")
 
 
 def with_rows(whole: np.ndarray, rows: np.ndarray | slice, part: np.ndarray) -> np.ndarray:

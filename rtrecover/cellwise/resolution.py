@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..bridge.validity.verdict import verdict_on
 from ..bridge.versions import kept_with
 from ..parallel.warning import warn
 from ..reference.rules import gauss, with_probes
@@ -57,7 +58,9 @@ def take_unresolved(msh: Mesh) -> bool:
 
 def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
     """The members where a coefficient's inverse has a peak that no rule resolves."""
-    unsettled = integrals.accuracies[field].unsettled
+    # In an invalid cell the peak is that of 1 / det J, of which the mesh's check has warned.
+    is_valid = ~verdict_on(integrals.region.mesh).at_fault[integrals.region.cells]
+    unsettled = integrals.accuracies[field].unsettled & is_valid
     if not integrals.region[unsettled].count():
         return None
     return Finding(

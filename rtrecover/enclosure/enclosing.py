@@ -11,7 +11,7 @@ from ..parallel.warning import warn
 from ..postprocessing.energy import root_of_sum
 from ..postprocessing.indicators import as_indicators
 from ..postprocessing.upper.oscillation import Oscillation
-from ..postprocessing.upper.total import Violation, why_unproved
+from ..postprocessing.upper.total import Violation, invalid_mesh, why_unproved
 from ..reference.polynomials import legendre
 from ..reference.rules import gauss, with_probes
 from ..solver.discretisation import Solution, solve_for
@@ -70,7 +70,9 @@ def _given_flow(solution: Solution, quantity: Quantity, asked: np.ndarray) -> En
         add_given_flow(total, part._replace(region=sides), quantity.on_boundary, ZERO)
     at_fault = (asked & boundary.marks(solution.loads.conditions.unresolved)).any(axis=1)
     violation = Violation(at_fault, None) if solution.equation.cells[at_fault].count() else None
-    return _finish(solution, quantity, total, np.zeros(len(at_fault)), violation)
+    return _finish(
+        solution, quantity, total, np.zeros(len(at_fault)), invalid_mesh(solution) or violation
+    )
 
 
 def _solve_dual(primal: Solution, quantity: Quantity) -> Solution:

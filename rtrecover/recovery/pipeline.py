@@ -1,7 +1,8 @@
 """Fit the patches on every piece of a rank's work."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ from scipy.sparse import csr_array
 
 from ..bridge.bdm import restriction
 from ..bridge.elements import Elements
-from ..bridge.meshes import is_affine
+from ..bridge.nodes import is_affine
 from ..bridge.targets import Targets
+from ..bridge.validity.verdict import verdict_on
 from ..fit.blending import Contributions, Stencils
 from ..fit.fitter import Fitter
 from ..fit.methods import HIGHEST_ACCURATE_DEGREE, MethodFactory
@@ -84,6 +86,7 @@ def fit_everywhere(
     threaded_map = partial(map_in_threads, threads)
 
     pieces = Pieces(V, elements, subdomains)
+    flaw = verdict_on(V.mesh).reason
     by_piece, outcomes, conditioning, reduced = [], [], [], []
     with together(comm):
         parts = 0 if owned is None else owned.shape[1]
@@ -92,7 +95,7 @@ def fit_everywhere(
     piece, depth = pieces.local(), _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
-        with together(comm):
+        with together(comm), _blaming(flaw):
             stencils: list[Stencils] = []
             collect = stencils.append if owned is None else add
             fitter = Fitter(piece.cells, scheme, piece.frontier, collect, values, threaded_map)
@@ -123,6 +126,17 @@ def fit_everywhere(
     cells = np.unique(np.concatenate(reduced))
     cells = cells[cells < owned_cells]
     return Fits(to_rt, by_piece, sums, pieces.targets, report, cells, threaded_map)
+
+
+@contextmanager
+def _blaming(flaw: str | None) -> Iterator[None]:
+    """A block whose algebra, if it fails on a mesh with this flaw, names the flaw as the cause."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        if flaw is None:
+            raise
+        raise ValueError(f"Nothing can be recovered, since {flaw}") from error
 
 
 def _check_degree(comm: MPI.Comm, elements: Elements) -> None:

@@ -101,6 +101,11 @@ class ReferenceCell:
         """Place points of the reference facet on one side."""
         return self.facet.hats(points) @ self.corners[self.sides[side]]
 
+    def clipped(self, points: np.ndarray) -> np.ndarray:
+        """Move those of the points[point, axis] that lie outside the cell onto its boundary."""
+        weights = barycentric(points[:, self.factors]).clip(min=0)
+        return (weights[..., 1:] / weights.sum(axis=2, keepdims=True)).reshape(points.shape)
+
     @functools.cached_property
     def height_gradients(self) -> np.ndarray:
         """(side, axis) The gradients of `heights`."""
@@ -134,19 +139,6 @@ class ReferenceCell:
         pieces = starts[:, None, None] + monotone_paths(self.dim)
         corners = -np.diff(pieces.reshape(-1, self.dim + 1, self.dim) / splits, axis=2, append=0)
         return corners[(corners >= 0).all(axis=(1, 2))]
-
-    @functools.cached_property
-    def corner_frames(self) -> np.ndarray:
-        """(frame, i) A corner and then its neighbours, whose edges are positively oriented.
-
-        They give the Jacobian of a map of degree 1 at that corner. A simplex needs only one frame.
-        """
-        frames = []
-        for corner in range(1 if self.is_simplex else len(self.corners)):
-            ends = self.edges[(self.edges == corner).any(axis=1)].sum(axis=1) - corner
-            is_positive = np.linalg.det(self.corners[ends] - self.corners[corner]) > 0
-            frames.append([corner, *(ends if is_positive else ends[::-1])])
-        return np.array(frames)
 
     # Polynomials
 

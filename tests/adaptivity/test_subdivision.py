@@ -12,7 +12,7 @@ from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
 from rtrecover.adaptivity import refinement
 from rtrecover.bridge import topology, versions
-from rtrecover.bridge.meshes import is_affine
+from rtrecover.bridge.nodes import is_affine
 from shapes import bent_bricks, noise
 
 GHOST_MODES = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]

@@ -8,7 +8,7 @@ from dolfinx import mesh
 
 import rtrecover
 from cases import grids
-from rtrecover.bridge.meshes import is_affine
+from rtrecover.bridge.nodes import is_affine
 
 WORLD = MPI.COMM_WORLD
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...bridge.validity.verdict import verdict_on
 from ...equation.properties import Properties
 from ...solver.discretisation import Solution
 from ..energy import flux_norm, root_of_sum, sum_of_norms
@@ -91,8 +92,16 @@ def upper_bound(solution: Solution, degree: int, negligible: float) -> UpperBoun
     return UpperBound(squares, root_of_sum(comm, squares), root_of_sum(comm, efficient), violation)
 
 
+def invalid_mesh(solution: Solution) -> Violation | None:
+    """The violation, if cells are invalid or overlap. Refinement cures neither. Collective."""
+    verdict = verdict_on(solution.equation.mesh)
+    return Violation(np.zeros_like(verdict.at_fault), verdict.reason) if verdict.reason else None
+
+
 def find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> Violation | None:
     """The first assumption that fails, given the cells at which Dirichlet data jumps."""
+    if violation := invalid_mesh(solution):
+        return violation
     cells, loads = solution.equation.cells, solution.loads
     matrices = solution.solver.system.matrices
     unresolved = loads.unresolved | matrices.unresolved
@@ -115,8 +124,7 @@ def find_violation(solution: Solution, jumps: np.ndarray, imbalance: float) -> V
             f"the diffusion falls to zero at the edge of {cells[matrices.vanishing].describe()}, "
             "where the computed flux then has infinite energy. On an axis of symmetry, let the "
             "mesh begin at a small radius, such as a millionth of a cell. Otherwise keep the "
-            "diffusion's range within each cell below 1e8. A quadrilateral or hexahedron with a "
-            "collapsed edge has the same effect: give that edge a length.",
+            "diffusion's range within each cell below 1e8.",
         )
     if imbalance > _UNBALANCED:
         return Violation(

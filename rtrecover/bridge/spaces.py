@@ -70,10 +70,15 @@ def name_of(element: Any) -> str:
     return f"discontinuous {name}" if element.discontinuous else name
 
 
+def is_lagrange(element: Any) -> bool:
+    """Whether a UFL element is a scalar, a vector or a tensor of polynomials, continuous or not."""
+    is_polynomial = not element.is_mixed and element.element_family == ElementFamily.P
+    return is_polynomial and not is_macro(element)
+
+
 def is_continuous_lagrange(element: Any) -> bool:
     """Whether a UFL element is a scalar, a vector or a tensor of continuous polynomials."""
-    is_lagrange = not element.is_mixed and element.element_family == ElementFamily.P
-    return is_lagrange and not (element.discontinuous or is_macro(element))
+    return is_lagrange(element) and not element.discontinuous
 
 
 def _cure_for_recovery(element: Any) -> str:

@@ -80,6 +80,20 @@ def materials(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
     return numbers
 
 
+def interfaces(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
+    """The local numbers of the owned and ghost facets between two `materials`. Collective."""
+    dim = msh.topology.dim
+    facet_map = topology.index_map(msh, dim - 1)
+    facets = topology.entities_of_cells(msh, dim - 1)
+    of_cells = materials(msh, subdomains)[:, None]
+    # One maximum finds the highest material beside each facet, and minus the lowest.
+    extremes = np.full((topology.local_count(facet_map), 2), -np.inf)
+    np.maximum.at(extremes[:, 0], facets, of_cells)
+    np.maximum.at(extremes[:, 1], facets, -of_cells)
+    topology.ghosts(facet_map).combine(extremes, np.maximum)
+    return np.flatnonzero(extremes[:, 0] != -extremes[:, 1])
+
+
 def background(msh: Mesh, table: np.ndarray) -> float:
     """The tag that facet tags were filled with, such as 0; or `NO_TAG`. Collective.
 

@@ -8,10 +8,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from ..bridge.gradients import gradient_elements, nodal_values
-from ..bridge.sharing import new_function, shared_space
+from ..bridge.gradients import gradient_elements, shared_values
+from ..bridge.sharing import new_function
 from ..bridge.spaces import real_parts
-from ..bridge.topology import local_count
 from ..fit.methods import MethodFactory
 from ..parallel.errors import collective
 from .operator import choices
@@ -29,7 +28,8 @@ def recover_gradient(
 
     Args:
         u: A continuous function in ``("Lagrange", k)`` of any shape, or that part of a mixed one:
-            ``w.sub(i)``.
+            ``w.sub(i)``. With subdomains, its space may be discontinuous if its values jump only
+            at their interfaces. So a second call on the result gives a Hessian.
         method: See `recover`.
         subdomains: See `recover`. Pass them wherever a coefficient jumps, as the gradient does too.
         name: The result's name; by default that of u, with ``_gradient`` added.
@@ -52,12 +52,8 @@ def recover_gradient_by(
     name: str | None = None,
 ) -> tuple[fem.Function, np.ndarray]:
     """`recover_gradient` for any method, with the cells that `recover_by` returns."""
-    elements, by_cell = gradient_elements(u), nodal_values(u)
-    msh, degree = u.function_space.mesh, elements.degree
-    W = shared_space(msh, "Lagrange", degree, vector=True, rows=u.ufl_shape)
-    values = np.empty((local_count(W.dofmap.index_map), by_cell.shape[2]), by_cell.dtype)
-    values[W.dofmap.list] = by_cell
-    owned = real_parts(values[: W.dofmap.index_map.size_local])
-    fits = fit_everywhere(W, elements, make_method, subdomains, False, owned)
+    elements = gradient_elements(u, may_jump=subdomains is not None)
+    space, owned = shared_values(u, subdomains)
+    fits = fit_everywhere(space, elements, make_method, subdomains, False, real_parts(owned))
     out = new_function(fits.targets.space, u.dtype, name or f"{u.name}_gradient")
     return fits.write(out), fits.reduced_cells

@@ -86,9 +86,8 @@ class Pieces:
         check_geometry(V.mesh)
         self._V, self._comm = V, V.mesh.comm
         self._materials = None if subdomains is None else materials(V.mesh, subdomains)
-        continuous = V  # a gradient's coefficients are kept in the space of its result
-        if not elements.is_gradient:
-            continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True)
+        rows = tuple(V.value_shape[:-1])  # A gradient's coefficients come in its result's shape.
+        continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True, rows=rows)
         with_edges = elements.is_covariant and elements.dim == 3
         self._uncut = self._cells = local_cells(rt_dofs(V, elements), continuous, with_edges)
         self._refuse_periodic(self._uncut)

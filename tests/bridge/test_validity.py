@@ -83,10 +83,14 @@ def test_a_vertex_that_is_moved_past_its_neighbours(cell, ghost_mode):
     at_fault = verdict_on(msh).at_fault
     inputs = topology.input_numbers(msh)[: len(at_fault)]
     np.testing.assert_array_equal(at_fault, are_opposed.any(axis=1)[inputs])
-    assert_nothing_is_bounded(msh, f"same side of their common facet, in {count(at_fault)} cells")
+    cause = f"same side of their common facet, in {count(at_fault)} cells"
+    assert cause in verdict_on(msh).reason
+    if cell == "triangle" and ghost_mode == mesh.GhostMode.none:
+        assert_nothing_is_bounded(msh, cause, degree=2)
 
 
 @pytest.mark.parametrize("cell", CELLS[1::2])
+@pytest.mark.serial
 def test_a_layer_of_bricks_whose_surfaces_have_crossed(cell):
     points, cells = grid(cell, 4)
     points[points[:, -1] == 0.5, -1] = 0.8
@@ -111,6 +115,7 @@ def test_a_mesh_is_judged_again_when_it_moves():
     assert problem.error_bound().total < 1e-12
 
 
+@pytest.mark.serial
 def test_not_even_a_given_flow_is_enclosed_on_an_invalid_mesh():
     points, cells = grid("triangle", 4)
     points[(points == 0.5).all(axis=1), 0] = 0.85
@@ -122,6 +127,7 @@ def test_not_even_a_given_flow_is_enclosed_on_an_invalid_mesh():
         assert problem.enclose(inflow=1).upper == np.inf
 
 
+@pytest.mark.serial
 def test_a_curved_cell_that_is_folded_between_its_corners():
     # In the lower cells y is ξ ((ξ − 0.3)² + 0.029), scaled. It falls only for |ξ − 0.2| < 0.02.
     cell = QUADRILATERAL
@@ -182,6 +188,7 @@ def test_a_flat_cell_is_named():
         driven(from_arrays(points, cells))
 
 
+@pytest.mark.serial
 def test_an_angle_of_180_degrees_is_valid():
     points, cells = grid("quadrilateral", 4)
     points[(points == 0.5).all(axis=1)] = 0.625

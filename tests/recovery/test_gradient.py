@@ -162,3 +162,28 @@ def test_expressions_and_non_finite_values_are_refused():
     u.x.array[: WORLD.rank == 0] = np.nan
     with pytest.raises(ValueError, match="NaN or infinity"):
         rtrecover.recover_gradient(u)
+
+
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_a_second_call_gives_the_hessian_in_each_material(cell, ghost_mode):
+    # u is continuous, and quadratic on either side of x = ½, where its gradient jumps.
+    dim = 3 if cell == "tetrahedron" else 2
+    create = mesh.create_unit_cube if dim == 3 else mesh.create_unit_square
+    msh = create(WORLD, *dim * [4], mesh.CellType[cell], ghost_mode=ghost_mode)
+    tags = tag_cells(msh, lambda x: x[0] > 0.5)
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 2)))
+    u.interpolate(lambda x: x[1] ** 2 + (x[0] - 0.5).clip(min=0) * (3 * x[0] + x[1]))
+
+    gradient = rtrecover.recover_gradient(u, subdomains=tags)
+    hessian = rtrecover.recover_gradient(gradient, subdomains=tags)
+    points = np.random.default_rng(0).uniform(0, 1, (50, dim))
+    expected = np.zeros((len(points), dim, dim))
+    expected[:, :2, :2] = [[0, 0], [0, 2]]
+    expected[points[:, 0] > 0.5, :2, :2] += [[6, 1], [1, 0]]
+    np.testing.assert_allclose(rtrecover.probe(hessian, points), expected, atol=1e-8)
+
+    with pytest.raises(ValueError, match="pass the subdomains if it jumps only between them"):
+        rtrecover.recover_gradient(gradient)
+    with pytest.raises(ValueError, match="u jumps inside a subdomain"):
+        rtrecover.recover_gradient(gradient, subdomains=tag_cells(msh, lambda x: x[1] > 0.5))

@@ -20,7 +20,12 @@ from .solver import ours
 from .timing import grid, header, row
 
 CHECKS = {
-    "Mesh": [(equation, "check_geometry"), (system, "FloatingParts")],
+    "Mesh": [
+        (rtrecover.problem, "check_geometry"),
+        (rtrecover.problem, "warn_of_cracks"),
+        (equation, "check_geometry"),
+        (system, "FloatingParts"),
+    ],
     "Data": [
         (matrices, "properties_of"),
         (approximation, "summarise_data"),

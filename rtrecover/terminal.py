@@ -16,15 +16,17 @@ from pathlib import Path
 from time import monotonic
 from typing import TextIO
 
-_PATIENCE = 2.0  # seconds before the line appears
-_REFRESH = 0.1  # seconds between two notes that are shown
-_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")  # the last two are Open MPI's
+_DELAY = 2.0  # The line appears after so many seconds, so that short calls print nothing.
+_REFRESH = 0.1  # Seconds between two notes that are shown. Nobody could read more of them.
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")  # The last two are Open MPI's.
 # What a stream raises if it is broken, closed, or a stand-in that lacks a method.
 _UNUSABLE = (OSError, ValueError, AttributeError)
 
 
 @dataclass
 class _Activity:
+    """A block of work under way, with the arguments of `activity` and its latest `note`."""
+
     name: str
     since: float
     is_long: bool
@@ -36,7 +38,8 @@ class _Line:
 
     def __init__(self) -> None:
         self.activities: list[_Activity] = []
-        self._width, self._drawn = 0, -_REFRESH
+        self._width = 0
+        self._drawn = -_REFRESH
 
     def draw(self, at_once: bool) -> None:
         """Show the activities, if they have taken long or are known to."""
@@ -44,7 +47,7 @@ class _Line:
         if not self.activities:
             return self.erase()
         seconds = now - self.activities[0].since
-        is_due = seconds >= _PATIENCE or any(each.is_long for each in self.activities)
+        is_due = seconds >= _DELAY or any(each.is_long for each in self.activities)
         if (is_due or self._width) and (at_once or now - self._drawn >= _REFRESH) and _is_wanted():
             self._drawn = now
             shown = dict.fromkeys(each.name + each.note for each in self.activities)
@@ -61,7 +64,7 @@ class _Line:
             self._write("")
 
     def _write(self, text: str) -> None:
-        """The cursor goes back to the start, so that other output overwrites the line."""
+        """Replace the line's text. The cursor goes back, so that other output overwrites it."""
         _write(sys.stderr, text.ljust(self._width) + "\r")
         self._width = len(text)
 
@@ -96,7 +99,7 @@ def note(text: str) -> None:
 
 
 def log(logger: logging.Logger, level: int, message: str) -> None:
-    """Log a message, which may go to the same terminal."""
+    """Log a message, after erasing the line: the log may go to the same terminal."""
     if logger.isEnabledFor(level):
         with other_output():
             logger.log(level, message)
@@ -132,7 +135,7 @@ def _write(stream: TextIO | None, text: str) -> None:
 
 
 def _is_wanted() -> bool:
-    """On rank 0 only; and on a terminal only, unless ``RTRECOVER_PROGRESS`` is 0 or 1."""
+    """Whether to draw the line: on rank 0, if ``RTRECOVER_PROGRESS`` says so or on a terminal."""
     mpi = sys.modules.get("mpi4py.MPI")  # The kernels work without it.
     if sys.stderr is None or (mpi and mpi.COMM_WORLD.rank):
         return False
@@ -145,9 +148,13 @@ def _is_wanted() -> bool:
 
 @functools.cache
 def _launcher_has_terminal() -> bool:
-    """Under mpiexec a rank writes to a pipe, so look where mpiexec writes. Linux tells."""
+    """Whether this rank's standard error is a pipe that mpiexec copies to a terminal.
+
+    Only Linux tells, through ``/proc``. Elsewhere the answer is no.
+    """
     with suppress(OSError):
-        process, ours = Path("/proc/self"), os.readlink("/proc/self/fd/2")
+        process = Path("/proc/self")
+        ours = os.readlink("/proc/self/fd/2")
         for _ in range(2):  # MPICH has a proxy between mpiexec and the rank.
             parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
             process = Path("/proc", parent)

@@ -12,23 +12,24 @@ from .messages import Ownership, ask
 
 
 def join_across_ranks(
-    count: int, nodes: np.ndarray, places: np.ndarray, hosts: Ownership
+    count: int, nodes: np.ndarray, entities: np.ndarray, ownership: Ownership
 ) -> tuple[np.ndarray, int]:
-    """Join the nodes of all ranks that meet at some place. Collective.
+    """Find the connected components, where nodes that touch one entity are linked. Collective.
 
     Args:
         count: The number of this rank's nodes.
-        nodes: (visit) One of them.
-        places: (visit) The global number of a place where it is.
-        hosts: Who owns which place.
+        nodes: (incidence) The local number of a node.
+        entities: (incidence) The global number of an entity that it touches, such as a facet.
+        ownership: Which rank owns which entity.
 
     Returns:
         The component of each of this rank's nodes, and the number of components on all ranks.
     """
-    comm, forest = hosts.comm, _Forest(hosts.comm, count)
-    visits = np.column_stack([places, forest.nodes[nodes]])
-    met = ask(comm, hosts.owners(places), visits, _lowest_visitor)
-    links = np.column_stack([visits[:, 1], met])
+    comm = ownership.comm
+    forest = _Forest(comm, count)
+    incidences = np.column_stack([entities, forest.nodes[nodes]])
+    lowest = ask(comm, ownership.owners(entities), incidences, _lowest_node)
+    links = np.column_stack([incidences[:, 1], lowest])
     while True:
         links = np.unique(np.sort(links[links[:, 0] != links[:, 1]]), axis=0)
         if not comm.allreduce(len(links) > 0, op=MPI.LOR):
@@ -40,29 +41,37 @@ def join_across_ranks(
     return forest.look_up(roots.first + np.cumsum(is_root) - 1, forest.parents), roots.total
 
 
-def _lowest_visitor(visits: np.ndarray) -> np.ndarray:
-    order = np.lexsort((visits[:, 1], visits[:, 0]))
-    places, nodes = visits[order].T
-    return nodes[places.searchsorted(visits[:, 0])]
+def _lowest_node(incidences: np.ndarray) -> np.ndarray:
+    """For each row (entity, node), the lowest node that any row has with the same entity."""
+    order = np.lexsort((incidences[:, 1], incidences[:, 0]))
+    entities, nodes = incidences[order].T
+    return nodes[entities.searchsorted(incidences[:, 0])]
 
 
 class _Forest:
-    """Trees of depth one over the nodes of all ranks. Every method is collective."""
+    """A union-find structure over the nodes of all ranks. Every method is collective.
+
+    Attributes:
+        nodes: The global numbers of this rank's nodes.
+        parents: (node) The global number of the root of its tree.
+    """
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
-        self._comm, self._ownership = comm, Ownership(comm, count)
+        self._comm = comm
+        self._ownership = Ownership(comm, count)
         self.nodes = self._ownership.first + np.arange(count)
         self.parents = self.nodes.copy()
 
     def look_up(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """The entries for any ranks' nodes, of the array whose local part is ``values``."""
+        """Read a distributed array, whose local part is ``values``, at global node numbers."""
         distinct, inverse = np.unique(nodes, return_inverse=True)
-        owners, first = self._ownership.owners(distinct), self._ownership.first
+        owners = self._ownership.owners(distinct)
+        first = self._ownership.first
         found = ask(self._comm, owners, distinct, lambda asked: values[asked - first])
         return found[inverse].reshape(nodes.shape)
 
     def hook(self, lower: np.ndarray, higher: np.ndarray) -> None:
-        """Hang each higher root from the lowest root that it is linked to."""
+        """Hang each higher root from the lowest root that it is linked to, and flatten."""
 
         def adopt(links: np.ndarray) -> np.ndarray:
             np.minimum.at(self.parents, links[:, 1] - self._ownership.first, links[:, 0])
@@ -71,5 +80,6 @@ class _Forest:
         ask(self._comm, self._ownership.owners(higher), np.column_stack([lower, higher]), adopt)
         moved = True
         while moved:
-            before, self.parents = self.parents, self.look_up(self.parents, self.parents)
+            before = self.parents
+            self.parents = self.look_up(before, before)
             moved = self._comm.allreduce(bool((before != self.parents).any()), op=MPI.LOR)

@@ -20,14 +20,19 @@ import numpy as np
 
 from .groups import members
 
-# A new mesh with a solved problem takes about half as many communicators.
+# The communicators that must be left. A new mesh with a solved problem takes about half as many.
 RESERVE = 32
 
+# For each group of ranks: the owners, and the PETSc objects that are to outlive each of them.
 _held: dict[tuple[int, ...], list[tuple[weakref.ref, tuple]]] = defaultdict(list)
 
 
 def destroy_after(comm: MPI.Comm, owner: object, *objects: Any) -> None:
-    """Tie a new solver's objects to an owner, for `destroy_dropped`. Collective."""
+    """Have `destroy_dropped` destroy PETSc objects once no rank has their owner. Collective.
+
+    Raises:
+        RuntimeError: If too few communicators are left for the objects to be set up.
+    """
     if comm.size > 1:
         destroy_dropped(comm)
         _held[members(comm)].append((weakref.ref(owner), objects))
@@ -35,7 +40,7 @@ def destroy_after(comm: MPI.Comm, owner: object, *objects: Any) -> None:
 
 
 def destroy_dropped(comm: MPI.Comm) -> None:
-    """Destroy the objects whose owner is gone on all ranks. Collective."""
+    """Destroy the PETSc objects from `destroy_after` whose owner no rank has. Collective."""
     if comm.size > 1 and (held := _held[members(comm)]):
         users = comm.allreduce(np.array([alive() is not None for alive, _ in held], dtype=int))
         for index in np.flatnonzero(users == 0)[::-1]:
@@ -44,7 +49,7 @@ def destroy_dropped(comm: MPI.Comm) -> None:
 
 
 def require_communicators(comm: MPI.Comm) -> None:
-    """Refuse to make something that takes communicators, if few are left. Collective."""
+    """Raise if fewer than `RESERVE` communicators are left after freeing garbage. Collective."""
     if comm.allreduce(_has_reserve(), op=MPI.LAND):
         return
     gc.collect()
@@ -59,7 +64,7 @@ def require_communicators(comm: MPI.Comm) -> None:
 
 
 def _has_reserve() -> bool:
-    """MPI does not say how many are left, so take some and give them back."""
+    """Whether `RESERVE` communicators are left. MPI does not say, so take them and free them."""
     taken: list[MPI.Comm] = []
     with suppress(MPI.Exception):
         while len(taken) < RESERVE:

@@ -32,7 +32,7 @@ _LONGEST_QUOTE = 160  # The characters of an argument that a message shows: abou
 
 
 def _patience() -> float:
-    """How long a failed rank waits for the others: the user's choice, or half an hour."""
+    """The seconds that a failed rank waits for the others: the user's choice, or half an hour."""
     setting = os.environ.get(_VARIABLE) or "1800"
     with suppress(ValueError):
         if float(setting) > 0:
@@ -43,21 +43,31 @@ def _patience() -> float:
     )
 
 
-# Seconds for which a failed rank waits: in silence, and in all. It cannot tell whether the others
-# are only slow, or stuck in a collective call of DOLFINx.
-SILENCE, PATIENCE = 10.0, _patience()
+# A failed rank cannot tell whether the others are only slow, or stuck in a collective call of
+# DOLFINx. So it shows its error soon, but aborts the job only after a time that few steps take.
+SILENCE = 10.0
+PATIENCE = _patience()
+_POLL = 1e-4  # Seconds between a failed rank's looks. Sleeping leaves its core to the others.
+_OUTPUT_DELAY = 0.2  # Seconds for mpiexec to pass the last text on, before the job is aborted.
 
 
 class _Channel:
-    """The communicator on which some ranks agree, and what they have agreed on."""
+    """The private communicator on which a group of ranks tell each other of errors.
+
+    Attributes:
+        open_blocks: How many blocks of `together` this rank is inside.
+        announced: The exception under way that all ranks know of, and that is not sent again.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self.comm, self.open_blocks = comm.Dup(), 0
+        self.comm = comm.Dup()
+        self.open_blocks = 0
         self.announced: BaseException | None = None
 
     def agree(self, error: BaseException | None) -> None:
         """Find the first rank with an error, and raise that on the ranks which have none."""
-        comm, self.announced = self.comm, error
+        comm = self.comm
+        self.announced = error
         first = np.array([comm.size if error is None else comm.rank])
         request = comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN)
         if error is not None:
@@ -73,7 +83,7 @@ class _Channel:
 
 
 _channels: dict[tuple[int, ...], _Channel] = {}
-_SHARED = (Exception, KeyboardInterrupt, SystemExit)  # not GeneratorExit, which is no failure
+_SHARED = (Exception, KeyboardInterrupt, SystemExit)  # GeneratorExit is no failure.
 
 
 class together:
@@ -130,7 +140,8 @@ def give_way() -> None:
 
 def _wait_alone(request: MPI.Request, error: BaseException) -> None:
     """Wait for the other ranks. If they are late, show the error, and in the end abort the job."""
-    rank, silence = MPI.COMM_WORLD.rank, min(SILENCE, PATIENCE)
+    rank = MPI.COMM_WORLD.rank
+    silence = min(SILENCE, PATIENCE)
     if _completes(request, silence):
         return
     deadline = f"It aborts the job after {PATIENCE:g} s; set {_VARIABLE} to other seconds, or inf."
@@ -141,22 +152,23 @@ def _wait_alone(request: MPI.Request, error: BaseException) -> None:
     )
     if not _completes(request, PATIENCE - silence):
         terminal.tell(f"Rank {rank} failed alone, and aborts the job. Its error is shown above.")
-        time.sleep(0.2)  # for mpiexec to pass the text on
+        time.sleep(_OUTPUT_DELAY)
         # An orderly exit would wait for the other ranks, when PETSc finalises.
         MPI.COMM_WORLD.Abort(1)
 
 
 def _completes(request: MPI.Request, seconds: float) -> bool:
+    """Wait for a request for at most so many seconds, and say whether it has completed."""
     deadline = time.monotonic() + seconds
     while not request.Test():
         if time.monotonic() > deadline:
             return False
-        time.sleep(1e-4)
+        time.sleep(_POLL)
     return True
 
 
 def _pack(error: BaseException | None) -> tuple[bytes, str]:
-    """An exception pickled, if it can be, and in words."""
+    """An exception's pickle, which is empty if it has none, and its type and message as text."""
     words = "".join(traceback.format_exception_only(error)).strip()
     try:
         return pickle.dumps(error), words
@@ -165,7 +177,10 @@ def _pack(error: BaseException | None) -> tuple[bytes, str]:
 
 
 def _unpack(pickled: bytes, words: str, note: str) -> BaseException:
-    """The exception, or a stand-in: not every one survives pickling, or is known on all ranks."""
+    """Rebuild another rank's exception from what `_pack` gave, and add a note to it.
+
+    A ``RuntimeError`` stands in for one that does not survive pickling, or whose class is unknown.
+    """
     try:
         error = pickle.loads(pickled)
         error.add_note(note)

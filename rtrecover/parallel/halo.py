@@ -13,17 +13,17 @@ from .messages import Ownership, exchange
 
 
 def _join(*records: np.ndarray) -> np.ndarray:
-    """Concatenate as bytes: NumPy would go field by field."""
+    """Concatenate arrays of records as bytes, which is faster than NumPy's way, field by field."""
     return np.concatenate([part.view(np.uint8) for part in records]).view(records[0].dtype)
 
 
 def _distinct(records: np.ndarray) -> np.ndarray:
-    """The records in the order of their cells, once each."""
+    """One record for each cell among these, in the order of the cells' global numbers."""
     return records.take(np.unique(records["cell"], return_index=True)[1])
 
 
 def _is_among(numbers: np.ndarray, rising: np.ndarray) -> np.ndarray:
-    """Like ``np.isin`` for a sorted second argument, which makes it several times faster."""
+    """Whether each number is in a sorted array. This is several times faster than ``np.isin``."""
     return rising.searchsorted(numbers, "left") < rising.searchsorted(numbers, "right")
 
 
@@ -42,8 +42,9 @@ class Halo:
         ghosts: np.ndarray,
         owned_cells_at: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._vertices, self._owned_cells_at = vertices, owned_cells_at
-        self._none = owned_cells_at(ghosts[:0])
+        self._vertices = vertices
+        self._owned_cells_at = owned_cells_at
+        self._no_records = owned_cells_at(ghosts[:0])
         by_owner = vertices.by_owner(np.sort(ghosts))
         self._foreign = self._swap({rank: owned_cells_at(at) for rank, at in by_owner.items()})
 
@@ -53,19 +54,24 @@ class Halo:
         Returns:
             The records, in the order of their cells, and whether each may have more neighbours.
         """
-        rings, whole, found = [], vertices[:0], vertices
+        rings = []
+        whole = vertices[:0]  # The stars of these vertices have been fetched.
+        found = vertices
         for _ in range(depth):
             wanted = np.unique(found[~_is_among(found, whole)])
             asked = self._vertices.request(wanted)
             rings.append(self._swap({rank: self._stars(at) for rank, at in asked.items()}))
-            whole, found = np.sort(np.concatenate([whole, wanted])), rings[-1]["vertices"]
+            whole = np.sort(np.concatenate([whole, wanted]))
+            found = rings[-1]["vertices"]
         records = _distinct(_join(*rings))
         return records, ~_is_among(records["vertices"], whole).all(axis=1)
 
     def _stars(self, vertices: np.ndarray) -> np.ndarray:
+        """The records of all ranks' cells at a sorted list of this rank's own vertices."""
         touching = _is_among(self._foreign["vertices"], vertices).any(axis=1)
         return _join(self._owned_cells_at(vertices), self._foreign.compress(touching))
 
     def _swap(self, outgoing: dict[int, np.ndarray]) -> np.ndarray:
-        incoming = exchange(self._vertices.comm, outgoing, self._none.dtype)
-        return _join(self._none, *incoming.values())
+        """Send records to some ranks, and return all that were sent here. Collective."""
+        incoming = exchange(self._vertices.comm, outgoing, self._no_records.dtype)
+        return _join(self._no_records, *incoming.values())

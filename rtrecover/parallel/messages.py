@@ -9,8 +9,10 @@ import numpy as np
 
 from .errors import give_way, meet, together
 
-_DISCOVERY_TAG, _VALUES_TAG = 7471, 7472
-_MOST_BYTES = 2**30  # in one message: before MPI 4, counts have 32 bits
+# Any two tags would do that DOLFINx does not use on a mesh's communicator. MPI allows 32,767.
+_DISCOVERY_TAG = 7471
+_VALUES_TAG = 7472
+_MOST_BYTES = 2**30  # A message is no longer, because before MPI 4 its count has 32 bits.
 
 
 def _messages(array: np.ndarray) -> list[np.ndarray]:
@@ -41,7 +43,7 @@ def _transfer(
 
 
 def _places_by_rank(ranks: np.ndarray) -> dict[int, np.ndarray]:
-    """Where each rank occurs in a list of ranks."""
+    """For each rank that occurs in a list of ranks, the indices at which it does."""
     order = np.argsort(ranks, kind="stable")
     distinct, starts = np.unique(ranks[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=False))
@@ -53,9 +55,11 @@ def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -
     No rank knows who will write to it. This is the non-blocking consensus of Hoefler, Siebert and
     Lumsdaine: keep receiving until every rank has said that its own messages have arrived.
     """
-    meet(comm)  # or a rank still probing in the last exchange could take a message of this one
+    meet(comm)  # A rank still probing in the last exchange could take a message of this one.
     sends = _send(comm, outgoing, _DISCOVERY_TAG)
-    incoming, status, all_sent = defaultdict(list), MPI.Status(), None
+    incoming = defaultdict(list)
+    status = MPI.Status()
+    all_sent = None
     while all_sent is None or not all_sent.Test():
         if comm.Iprobe(tag=_DISCOVERY_TAG, status=status):
             message = np.empty(status.count, np.uint8)
@@ -68,7 +72,16 @@ def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -
 
 
 class Ownership:
-    """Which rank owns which global index, given how many this one owns. Collective."""
+    """A numbering in which each rank owns one range of global indices. Collective.
+
+    Args:
+        comm: The ranks.
+        count: How many indices this rank owns.
+
+    Attributes:
+        first: The first of this rank's indices.
+        total: The number of indices on all ranks.
+    """
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         meet(comm)
@@ -86,15 +99,25 @@ class Ownership:
         return {rank: indices[at] for rank, at in _places_by_rank(self.owners(indices)).items()}
 
     def request(self, indices: np.ndarray) -> dict[int, np.ndarray]:
-        """Tell the owners of rising global indices; return who asked for which. Collective."""
+        """Send sorted global indices to their owners. Collective.
+
+        Returns:
+            For each rank that has asked this one, the indices that it sent.
+        """
         return exchange(self.comm, self.by_owner(indices.astype(np.int64)), np.dtype(np.int64))
 
 
 class Fetch:
-    """Fetches the entries at rising global indices from their owners, time and again."""
+    """A plan for reading the same rows of several distributed arrays. Collective.
+
+    Args:
+        ownership: Which rank owns which row.
+        indices: The global numbers of the rows that this rank wants, sorted.
+    """
 
     def __init__(self, ownership: Ownership, indices: np.ndarray) -> None:
-        self._comm, self._count = ownership.comm, len(indices)
+        self._comm = ownership.comm
+        self._count = len(indices)
         self._wanted = {rank: len(part) for rank, part in ownership.by_owner(indices).items()}
         asked = ownership.request(indices)
         self._offered = {rank: part - ownership.first for rank, part in asked.items()}
@@ -125,7 +148,8 @@ class Ghosts:
     def __init__(
         self, comm: MPI.Comm, owned: range, numbers: np.ndarray, owners: np.ndarray
     ) -> None:
-        self._comm, places = comm, _places_by_rank(owners)
+        self._comm = comm
+        places = _places_by_rank(owners)
         self._ghosts = {rank: len(owned) + each for rank, each in places.items()}
         wanted = {rank: numbers[each] for rank, each in places.items()}
         asked = _exchange_rows(comm, wanted, ()) if comm.size > 1 else {}
@@ -144,6 +168,7 @@ class Ghosts:
         self.update(values)
 
     def _swap(self, values: np.ndarray, sent: dict, expected: dict) -> dict[int, np.ndarray]:
+        """Send each rank the rows ``sent[rank]``, and receive as many as ``expected[rank]``."""
         incoming = {
             rank: np.empty((len(rows), *values.shape[1:]), values.dtype)
             for rank, rows in expected.items()
@@ -176,6 +201,7 @@ def ask(
 
 
 def _exchange_rows(comm: MPI.Comm, outgoing: dict[int, np.ndarray], row: tuple[int, ...]) -> dict:
+    """`exchange` for arrays of integers whose rows have the shape ``row``. Collective."""
     flat = {rank: rows.astype(np.int64).ravel() for rank, rows in outgoing.items()}
     incoming = exchange(comm, flat, np.dtype(np.int64))
     return {rank: numbers.reshape(-1, *row) for rank, numbers in incoming.items()}

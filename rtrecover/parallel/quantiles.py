@@ -10,10 +10,15 @@ def weighted_quantile(
 ) -> float:
     """The largest value with at most ``share`` of the weight below it. Collective.
 
-    The values are doubles, and none is negative.
+    Args:
+        comm: The ranks.
+        values: This rank's values. They are doubles, and none is negative.
+        weights: The weight of each value.
+        share: A fraction of the weight on all ranks.
     """
     order = np.argsort(values)
-    rising, below = values[order], np.concatenate([[0.0], np.cumsum(weights[order])])
+    rising = values[order]
+    below = np.concatenate([[0.0], np.cumsum(weights[order])])
     allowed = share * comm.allreduce(below[-1])
     largest = np.float64(comm.allreduce(values.max(initial=0.0), op=MPI.MAX))
     # Such floats are ordered as their bits are. Each round fixes the next byte of the result.

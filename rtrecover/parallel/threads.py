@@ -7,21 +7,26 @@ from concurrent.futures import ThreadPoolExecutor
 from mpi4py import MPI
 
 _LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+# How many ranks may run on this rank's cores. It is found once, since that takes a communicator.
 _share_of_node: int | None = None
 
 
 def _my_cores() -> set[int]:
+    """The numbers of the cores on which the system lets this process run."""
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
 
 
 def spare_cores(comm: MPI.Intracomm) -> int:
-    """How many threads this rank may run. Collective."""
+    """How many threads this rank may run: its share of its cores, or the user's limit. Collective.
+
+    The limit is the smaller of ``OMP_NUM_THREADS`` and ``NUMBA_NUM_THREADS``, where they are set.
+    """
     global _share_of_node
     cores = _my_cores()
     if comm.size < MPI.COMM_WORLD.size:
-        return 1  # the other ranks cannot be asked
+        return 1  # The ranks outside this communicator cannot be asked.
     if _share_of_node is None:
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         _share_of_node = sum(bool(cores & theirs) for theirs in node.allgather(cores))
@@ -32,7 +37,10 @@ def spare_cores(comm: MPI.Intracomm) -> int:
 
 
 def map_in_threads(threads: int, function: Callable, tasks: Iterable) -> Iterable:
-    """Like ``map``, and in the same order, so that sums do not depend on the number of cores."""
+    """Apply a function to each task in a pool of threads, and yield the results.
+
+    They come in the order of the tasks, so that their sum does not depend on the number of cores.
+    """
     if threads < 2:
         yield from map(function, tasks)
     else:

@@ -15,7 +15,12 @@ _open: ContextVar[tuple["WarningScope", ...]] = ContextVar("scope", default=())
 
 
 class WarningScope:
-    """A block, to be entered again and again, in which each kind of warning is given only once."""
+    """A block, to be entered again and again, in which each kind of warning is given only once.
+
+    Attributes:
+        is_muted: Whether no warning is given at all.
+        given: The kinds that have been given in it so far.
+    """
 
     def __init__(self, *, is_muted: bool = False) -> None:
         self.is_muted = is_muted
@@ -34,7 +39,13 @@ def muted() -> WarningScope:
 
 
 def warn(comm: MPI.Comm, kind: str, message: str) -> None:
-    """Give a ``RuntimeWarning``. Collective, since a filter may turn it into an error."""
+    """Give a ``RuntimeWarning`` on rank 0. Collective, since a filter may turn it into an error.
+
+    Args:
+        comm: The ranks.
+        kind: A key. No warning is given if an open `WarningScope` has had one with this key.
+        message: The text, which names the cause and the cure.
+    """
     blocks = _open.get()
     if any(block.is_muted for block in blocks):
         return

@@ -18,7 +18,7 @@ from ..parallel.messages import Fetch, Ownership
 
 
 def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
-    """Refuse what the children cannot inherit exactly."""
+    """Refuse a field that is no Lagrange or DG function on this mesh. Only those carry exactly."""
     if not isinstance(field, fem.Function):
         raise TypeError(
             f"{name} must be a Function, not {type(field).__name__}. Interpolate it into a "
@@ -54,11 +54,19 @@ class Children(NamedTuple):
 
 
 class Inheritance:
-    """The passage from a mesh to its children. Collective."""
+    """Transfers tags and functions from a mesh to its refinement. Collective, as are its methods.
+
+    Args:
+        coarse: The mesh that was refined.
+        children: The new mesh, and the parent of each of its cells.
+    """
 
     def __init__(self, coarse: Mesh, children: Children) -> None:
         self._coarse = coarse
-        self._fine, self._parents, self._facets, self._pieces = children
+        self._fine = children.mesh
+        self._parents = children.parents
+        self._facets = children.facets
+        self._pieces = children.pieces
         listed, self._order = np.unique(topology.input_numbers(self._fine), return_inverse=True)
         self._fetch = Fetch(Ownership(coarse.comm, len(self._parents)), listed)
         self._spaces: dict[object, fem.FunctionSpace] = {}
@@ -69,7 +77,9 @@ class Inheritance:
 
     def tags(self, tags: MeshTags) -> MeshTags:
         """Tag the new cells or facets. A facet inside a parent gets only the `background`."""
-        coarse, fine, dim = self._coarse, self._fine, tags.dim
+        coarse = self._coarse
+        fine = self._fine
+        dim = tags.dim
         on_cells = dim == coarse.topology.dim
         table = tag_table(coarse, tags, dim, "cell_tags" if on_cells else "facet_tags")
         parts = 0 if on_cells else self._facets
@@ -86,7 +96,8 @@ class Inheritance:
 
     def function(self, field: fem.Function) -> fem.Function:
         """The same Lagrange or DG function on the new mesh."""
-        element, key = field.function_space.element.basix_element, field.ufl_element()
+        element = field.function_space.element.basix_element
+        key = field.ufl_element()
         with updated_ghosts(field):
             coefficients = self._deliver(FunctionField(field).coefficients(self._parents))
 
@@ -107,7 +118,11 @@ class Inheritance:
 
     @cached_property
     def _shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each way to lie in a parent: reference corners[corner, axis], and the children."""
+        """Group the new cells by their place in their parent.
+
+        Returns:
+            For each place, its corners (corner, axis) in the reference cell, and the cells there.
+        """
         if self._pieces is not None:
             numbers = topology.input_numbers(self._fine) % len(self._pieces)
             return [(each, np.flatnonzero(numbers == i)) for i, each in enumerate(self._pieces)]
@@ -117,6 +132,7 @@ class Inheritance:
         places = (inner - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
         # A child's corners are its parent's, or midpoints, whatever rounding did to them.
         halves = np.rint(2 * places).astype(np.int64)
+        # Each coordinate is 0, 1 or 2 halves, so a child's are the digits of a number in base 3.
         codes = halves.reshape(-1, (dim + 1) * dim) @ 3 ** np.arange((dim + 1) * dim)
         order = codes.argsort()
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)

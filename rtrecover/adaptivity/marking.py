@@ -12,7 +12,8 @@ from ..parallel.errors import collective, refuse_if_any
 from ..parallel.quantiles import weighted_quantile
 
 # Indicators and sums this close count as equal: their last digits depend on the partition.
-_TIE, _SUM_ROUNDING = 1e-8, 1e-12
+_TIE = 1e-8
+_SUM_ROUNDING = 1e-12
 
 
 @collective
@@ -39,7 +40,7 @@ def mark_dorfler(indicators: fem.Function, fraction: float) -> np.ndarray:
 
 
 def check_fraction(fraction: float) -> None:
-    """Refuse a fraction outside (0, 1]."""
+    """Refuse a fraction for Dörfler's marking that is not a number in (0, 1]."""
     if not isinstance(np.asarray(fraction).tolist(), Real):
         raise TypeError(f"fraction is {fraction!r}. Pass a number, such as 0.3 for 30 %.")
     if not 0 < fraction <= 1:
@@ -47,6 +48,7 @@ def check_fraction(fraction: float) -> None:
 
 
 def _cell_values(indicators: fem.Function) -> np.ndarray:
+    """(owned cell) The indicators as doubles, if all ranks' are valid norms. Collective."""
     is_function = isinstance(indicators, fem.Function)
     if not is_function or indicators.ufl_shape or indicators.ufl_element().dim != 1:
         raise TypeError('indicators must be a Function in ("DG", 0), such as estimate.indicators.')

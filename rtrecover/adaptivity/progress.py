@@ -14,17 +14,25 @@ from ..postprocessing.bound import Bound
 from .estimator import Estimate
 from .marking import mark_dorfler
 
-_PATIENCE = 25  # steps without progress; so many halvings reach any real well's radius
-_FINEST = 1e3  # the shortest edge, in roundings of its coordinates
-_NEAREST = 1e-40  # to the origin: below this, powers of a cell's size would underflow
-_LONGEST_SEARCH = 250_000  # the most new cells that a step may spend on unresolved data
+_PATIENCE = 25  # Steps without progress. So many halvings reach any real well's radius.
+_BASELINE = 5  # The largest of so many errors is what must fall, since a single one may dip.
+_LEAST_GAIN = 0.25  # Of the marked fraction. One good step on smooth data gains more than this.
+_FINEST = 1e3  # The shortest edge, in roundings of its coordinates, keeps three digits.
+_NEAREST = 1e-40  # Closer to the origin, powers of a cell's size would underflow.
+_LONGEST_SEARCH = 250_000  # The new cells for unresolved data in a step, whose solve takes seconds.
 
 
 class Progress:
-    """Remembers the errors of the steps so far, and judges each new one."""
+    """Remembers the errors of the adaptive loop's steps so far, and judges each new one.
+
+    Args:
+        tolerance: The error at which the loop has arrived.
+        fraction: The share of the squared error that Dörfler's marking takes.
+    """
 
     def __init__(self, tolerance: float, fraction: float) -> None:
-        self._tolerance, self._fraction = tolerance, fraction
+        self._tolerance = tolerance
+        self._fraction = fraction
         self._totals: list[float] = []
         self._unresolved_steps = 0
 
@@ -34,8 +42,8 @@ class Progress:
         """Why to stop, if at all; and the cells to refine otherwise. Collective.
 
         Args:
-            error: That of this step.
-            blind: The cells whose error it cannot see.
+            error: The estimate or the bound of this step.
+            blind: The cells whose patches are too small for the estimate to see their error.
             unresolved: Whether some data was not integrated reliably.
         """
         msh = error.indicators.function_space.mesh
@@ -45,8 +53,9 @@ class Progress:
         seen = min(error.total, float(np.sqrt(msh.comm.allreduce(squares.sum()))))
         self._totals.append(seen)
         at_fault = everything.cells
-        if isinstance(error, Bound):  # a bound knows which cells leave data unresolved
-            at_fault, unresolved = error._at_fault, error.total == np.inf
+        if isinstance(error, Bound):  # A bound knows which cells leave data unresolved.
+            at_fault = error._at_fault
+            unresolved = error.total == np.inf
         self._unresolved_steps = self._unresolved_steps + 1 if unresolved else 0
         if seen > self._tolerance and error.total > self._tolerance:
             cells = mark_dorfler(error.indicators, self._fraction)
@@ -54,11 +63,13 @@ class Progress:
             if isinstance(error, Bound) and self._may_resolve(everything[at_fault]):
                 cells = np.union1d(cells, at_fault)
         elif unresolved:
-            cells, trouble = at_fault, _exhaustion(msh, at_fault)
+            cells = at_fault
+            trouble = _exhaustion(msh, cells)
             if not self._may_resolve(everything[at_fault]):
                 trouble = "the data is still not resolved, so the error cannot be measured"
         elif msh.comm.allreduce(len(blind)):
-            cells, trouble = blind, _exhaustion(msh, blind)
+            cells = blind
+            trouble = _exhaustion(msh, cells)
         else:
             return "tolerance", blind
         return give_up(msh, trouble) if trouble else None, cells
@@ -71,8 +82,10 @@ class Progress:
         return parents.count() * 2**parents.dim <= _LONGEST_SEARCH
 
     def _stagnation(self, marked: Region) -> str | None:
+        """The reason to stop if the error has hardly fallen in many steps, or None. Collective."""
         totals = self._totals[-1 - _PATIENCE :]
-        if len(totals) <= _PATIENCE or totals[-1] < (1 - self._fraction / 4) * max(totals[:5]):
+        target = (1 - _LEAST_GAIN * self._fraction) * max(totals[:_BASELINE])
+        if len(totals) <= _PATIENCE or totals[-1] < target:
             return None
         return (
             f"the estimate does not fall, although {marked.describe()} and their like have been "
@@ -82,7 +95,7 @@ class Progress:
 
 
 def give_up(msh: Mesh, trouble: str) -> Literal["stalled"]:
-    """Say why the loop stops short. Collective."""
+    """Warn that the loop stops short because of some trouble, and name the stop. Collective."""
     warn(msh.comm, "stalled", f"The adaptive loop stops short of its tolerance: {trouble}.")
     return "stalled"
 
@@ -97,6 +110,7 @@ def lost_in_rounding(msh: Mesh, cells: np.ndarray) -> np.ndarray:
 
 
 def _exhaustion(msh: Mesh, cells: np.ndarray) -> str | None:
+    """The reason to stop if some of these cells are too small to halve, or None. Collective."""
     tiny = lost_in_rounding(msh, cells)
     if not msh.comm.allreduce(tiny.any(), op=MPI.LOR):
         return None

@@ -11,7 +11,7 @@ _ON_FACETS = (classes.Restricted, classes.GeometricFacetQuantity, classes.FacetA
 
 
 def check_field(field: fem.Function) -> None:
-    """Refuse what has no value at every point of a mesh."""
+    """Refuse a function that is mixed, or that has no value at some points of its mesh."""
     check_mesh(field.function_space.mesh)
     element = field.ufl_element()
     if element.is_mixed:
@@ -42,6 +42,7 @@ def check_expression(formula: classes.Expr) -> None:
 
 
 def _refuse_quadrature(field: fem.Function) -> None:
+    """Refuse a function whose element, or any part of it, is a quadrature element."""
     elements = [field.ufl_element()]
     for element in elements:
         if element.is_mixed:
@@ -53,7 +54,7 @@ def _refuse_quadrature(field: fem.Function) -> None:
 
 
 def refuse_macro_element(field: fem.Function) -> None:
-    """Refuse what is no single polynomial on a cell, and so cannot be drawn as one."""
+    """Refuse a function of a macro element, which cannot be drawn as one polynomial a cell."""
     if is_macro(field.ufl_element()):
         raise ValueError(
             f'{field.name!r} is in a macro element such as "iso", which has kinks inside the '

@@ -16,16 +16,19 @@ class Gathered:
     """All cells of a mesh on rank 0, and none on the other ranks. Collective, as are its methods.
 
     Attributes:
-        geometry: Their maps.
-        points: (node, axis) All their nodes.
+        geometry: The maps from the reference cell to the gathered cells.
+        points: (node, axis) The nodes of those cells, one cell after another.
     """
 
     def __init__(self, msh: Mesh) -> None:
-        self._mesh, self._local = msh, Geometry(msh)
+        self._mesh = msh
+        self._local = Geometry(msh)
         nodes = self._gather(self._local.nodes(self._local.cells))
-        self.geometry, self.points = self._local.with_nodes(nodes), nodes.reshape(-1, 3)[:, :2]
+        self.geometry = self._local.with_nodes(nodes)
+        self.points = nodes.reshape(-1, 3)[:, :2]
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of all ranks on rank 0, in the order of the ranks; no rows on the others."""
         return np.concatenate(self._mesh.comm.gather(rows) or [rows[:0]])
 
     def tags(self, tags: MeshTags) -> np.ndarray:
@@ -44,5 +47,9 @@ class Gathered:
         return self._gather(values)
 
     def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows of the points in the mesh, their cells and reference points. Not collective."""
+        """Find points x[point, axis] in the gathered cells. Not collective.
+
+        Returns:
+            The indices of those that lie in the mesh, a cell for each, and its reference point.
+        """
         return Locator(self.geometry, self._mesh.geometry.x.dtype).first(x)

@@ -33,7 +33,8 @@ from .vtu import Array, cell_arrays, write_arrays
 
 type Written = Expr | MeshTags
 
-_VTK_LINE = 3
+_VTK_LINE = 3  # VTK's number for a straight segment.
+# XML 1.0 has no way to hold these characters, even escaped.
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -72,7 +73,7 @@ def _write(
     msh: Mesh, path: str | os.PathLike, fields: list[tuple[str, Written]], time: float | None
 ) -> None:
     """Write named fields, once their mesh is known. Only that tells the ranks of an expression."""
-    path = _checked(path)
+    path = _checked_path(path)
     time = _checked_time(time)
     tags = [_tag_array(name, each, msh) for name, each in fields if isinstance(each, MeshTags)]
     samplers = [(name, sampler_of(each, msh)) for name, each in fields if isinstance(each, Expr)]
@@ -95,7 +96,7 @@ def _write(
 def _write_paths(path: str | os.PathLike, paths: Paths, time: float | None) -> None:
     """Write particles' lines, each step as a cell. All ranks know them, and share them out."""
     msh = paths._mesh
-    path = _checked(path)
+    path = _checked_path(path)
     time = _checked_time(time)
     numbers = np.array_split(np.arange(len(paths.times)), msh.comm.size)[msh.comm.rank]
     lines = [paths._timed_lines[number] for number in numbers]
@@ -103,7 +104,8 @@ def _write_paths(path: str | os.PathLike, paths: Paths, time: float | None) -> N
     steps = [np.stack([x[:-1], x[1:]] if len(x) > 1 else [x, x], axis=1) for x in lines]
     ends = np.concatenate([np.empty((0, 2, msh.topology.dim + 1)), *steps])
     particles = numbers.repeat([len(each) for each in steps])
-    ownership, real = Ownership(msh.comm, len(ends)), ends.dtype
+    ownership = Ownership(msh.comm, len(ends))
+    real = ends.dtype
     arrays = [
         Array("Points", "points", real, 2, 3, lambda cells: _in_space(ends[cells, :, :-1])),
         *cell_arrays(_VTK_LINE, 2, ownership.first, lambda _: np.arange(2)),
@@ -113,7 +115,8 @@ def _write_paths(path: str | os.PathLike, paths: Paths, time: float | None) -> N
     write_arrays(path, arrays, ownership, len(ends), time)
 
 
-def _checked(path: str | os.PathLike) -> Path:
+def _checked_path(path: str | os.PathLike) -> Path:
+    """The path with ``~`` expanded, if it names a VTU file."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError('The path comes first, as in write("flow.vtu", flux).')
     path = Path(os.path.expanduser(path))
@@ -126,6 +129,7 @@ def _checked(path: str | os.PathLike) -> Path:
 
 
 def _checked_time(time: object) -> float | None:
+    """The time as a float, if it is a finite real number or such a Constant; None for None."""
     if time is None:
         return None
     value = np.asarray(time.value if isinstance(time, fem.Constant) else time)
@@ -137,7 +141,7 @@ def _checked_time(time: object) -> float | None:
 def _named(
     fields: tuple[Written | Mapping[str, Written] | Paths, ...],
 ) -> list[tuple[str, Written]]:
-    """Each field with its name. An expression's own text would differ from step to step."""
+    """Pair each field with its name. Expressions are numbered, since their text may change."""
     named: list[tuple[str, Written]] = []
     numbers = itertools.count(1)
     for field in fields:
@@ -155,6 +159,7 @@ def _named(
 
 
 def _check_names(names: list[str]) -> None:
+    """Refuse a name for an array that is empty, occurs twice, or cannot be written in XML."""
     for name, count in Counter(names).items():
         if _NOT_IN_XML.search(name):
             raise ValueError(
@@ -169,6 +174,7 @@ def _check_names(names: list[str]) -> None:
 
 
 def _parts(name: str, dtype: np.dtype) -> dict[str, Callable]:
+    """The names of a field's real arrays, each with the function that takes that part of it."""
     if dtype.kind == "c":
         return {f"{name}_real": np.real, f"{name}_imag": np.imag}
     return {name: np.real}
@@ -192,8 +198,9 @@ def _mesh_arrays(geometry: Geometry, cell: VtkCell, first: int, precision: np.dt
 
 def _field_arrays(name: str, sample: Sample, geometry: Geometry, at: np.ndarray) -> list[Array]:
     """The arrays of a field's real and imaginary parts, at the reference points of the nodes."""
-    centroid = geometry.reference.centroid[None]
-    section, at = ("PointData", at) if sample.degree else ("CellData", centroid)
+    section = "PointData" if sample.degree else "CellData"
+    if not sample.degree:
+        at = geometry.reference.centroid[None]
     components = _in_space(np.empty((1, 1, *sample.shape))).size
 
     def entries(part: Callable) -> Callable[[np.ndarray], np.ndarray]:

@@ -23,7 +23,8 @@ from .streamlines import find_streamlines
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TRIANGLES = 40_000  # enough for smooth colours in a figure of ordinary size
+_TRIANGLES = 40_000  # So many give smooth colours in a figure of ordinary size.
+_MOST_CUTS = 16  # With more parts to an edge, even a few large cells look no smoother.
 
 
 @collective
@@ -72,7 +73,7 @@ def plot(
     elif isinstance(field, fem.Function):
         sample = FunctionField(field)
         degree = max(sample.degree, 1)
-        if not geometry.is_affine:  # a flux is then no polynomial
+        if not geometry.is_affine:  # A flux is then no polynomial.
             degree += geometry.reference.derivative_degree(geometry.degree)
         element = geometry.reference.lagrange(degree)
         with updated_ghosts(field):
@@ -83,7 +84,7 @@ def plot(
 
     if comm.rank > 0:
         return None
-    from . import drawing  # needs Matplotlib
+    from . import drawing  # Only rank 0 needs Matplotlib.
 
     ax = drawing.frame(ax, title)
     if isinstance(field, Mesh):
@@ -105,6 +106,7 @@ def plot(
 
 
 def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
+    """The mesh of a field, if both can be drawn. ``given`` is the user's mesh for tags."""
     if isinstance(field, fem.Function):
         check_field(field)
         refuse_macro_element(field)
@@ -127,7 +129,9 @@ def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
 
 
 def _find_mesh(tags: MeshTags) -> Mesh:
-    found, cure = living_mesh([tags]), "Name the mesh of these tags: plot(tags, mesh=mesh)."
+    """The mesh that some tags belong to, if every rank can find it. Collective."""
+    found = living_mesh([tags])
+    cure = "Name the mesh of these tags: plot(tags, mesh=mesh)."
     refuse_if_any(tags.topology.comm, found is None, cure)
     assert found is not None
     return found
@@ -136,6 +140,7 @@ def _find_mesh(tags: MeshTags) -> Mesh:
 def _check_options(
     field: object, streamlines: object, log: bool, limits: tuple | None, colors: str | None
 ) -> None:
+    """Refuse the options of `plot` that make no sense, in themselves or for this field."""
     shape = field.ufl_shape if isinstance(field, fem.Function) else None
     if shape not in (None, (), (2,)):
         raise ValueError(
@@ -154,6 +159,7 @@ def _check_options(
 
 
 def _require_matplotlib() -> None:
+    """Raise an ``ImportError`` that names the cure, if Matplotlib is missing."""
     try:
         importlib.import_module("matplotlib")
     except ImportError as error:
@@ -188,10 +194,11 @@ def _check_values(
 
 def _cuts(cells: int, degree: int) -> int:
     """Into how many parts to cut each edge, so that linear shading looks smooth."""
-    return max(degree, min(int((_TRIANGLES / cells) ** 0.5), 16))
+    return max(degree, min(int((_TRIANGLES / cells) ** 0.5), _MOST_CUTS))
 
 
 def _label(field: fem.Function) -> str:
+    """The colour bar's label: the function's name, marked if a real part or a norm is drawn."""
     # Fonts have no control characters, and an SVG file cannot hold them.
     name = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in field.name)
     name = f"Re {name}" if np.iscomplexobj(field.x.array) else name

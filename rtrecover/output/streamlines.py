@@ -15,15 +15,24 @@ from ..tracing.kernels.particles import BOUNDARY_SIDE
 from ..tracing.rounds import follow
 from ..tracing.seeds import new_particles, particles_at
 
-_LINES = 40
-_LAPS = 3  # after which a spiral is cut off
-_SOURCE = 0.1  # the share of its outflow that a cell must produce to count as a source
-_CANDIDATES = 100  # places on the inlets, for each line
+_LINES = 40  # By default; so many show the flow, and leave the colours visible.
+_LAPS = 3  # A spiral is cut off after so many turns, before it fills its part of the picture.
+_SOURCE = 0.1  # A source cell produces this share of its outflow. Less may be a recovery's error.
+_ROUNDING = 1e-9  # A production below this share of the largest flow is the solver's residual.
+_LEAST_INFLOW = 0.1  # A total below this share of one facet's flow only leaks into an eddy.
+_CANDIDATES = 100  # With so many places on the inlets for each line, shares are equal to about 1 %.
+_GOLDEN = (5**0.5 - 1) / 2  # The multiples of this number spread most evenly modulo 1.
 
 
 def find_streamlines(field: fem.Function, wanted: bool | int | ArrayLike) -> list[np.ndarray]:
-    """Lines (point, axis) along a plane field; see `plot` for what may be wanted. Collective."""
-    msh, given = field.function_space.mesh, np.asarray(wanted)
+    """Streamlines (point, axis) of a plane vector field, the same on every rank. Collective.
+
+    Args:
+        field: The vector field.
+        wanted: True, a number of lines, or points (point, axis) for the lines to pass through.
+    """
+    msh = field.function_space.mesh
+    given = np.asarray(wanted)
     flow = Flow(msh, field)
     if given.ndim:
         seeds, is_outside = particles_at(flow, read_points(msh.comm, given, 2)[:, :2])
@@ -44,20 +53,25 @@ def find_streamlines(field: fem.Function, wanted: bool | int | ArrayLike) -> lis
 
 def _sharing_the_inflow(flow: Flow, count: int) -> np.ndarray | None:
     """This rank's seeds among those that split the inflow equally; None without an inflow."""
-    comm, cell, inflows = flow.cells.mesh.comm, flow.cells.reference, flow.inflows
+    comm = flow.cells.mesh.comm
+    cell = flow.cells.reference
+    inflows = flow.inflows
     greatest = comm.allreduce(abs(inflows).max(initial=0), op=MPI.MAX)
     produced = -inflows.sum(axis=1)
-    sources = produced > np.maximum(_SOURCE * (-inflows).clip(min=0).sum(axis=1), 1e-9 * greatest)
+    outflows = (-inflows).clip(min=0).sum(axis=1)
+    sources = produced > np.maximum(_SOURCE * outflows, _ROUNDING * greatest)
     beside = flow.neighbours.across(np.outer(sources, np.ones(len(cell.sides), np.uint8))) > 0
     is_inlet = (beside | (flow.tables.beyond == BOUNDARY_SIDE)) & ~sources[:, None] & (inflows > 0)
-    if comm.allreduce(inflows[is_inlet].sum()) <= 0.1 * greatest:
+    if comm.allreduce(inflows[is_inlet].sum()) <= _LEAST_INFLOW * greatest:
         return None
 
     pieces = max(2, _CANDIDATES * count // comm.allreduce(int(is_inlet.sum())))
     cells, sides = np.nonzero(is_inlet)
     along = cell.facet.hats((np.arange(pieces)[:, None] + 0.5) / pieces)
     at = (along @ cell.corners[cell.sides[sides]]).reshape(-1, 2)
-    cells, sides, heights = cells.repeat(pieces), sides.repeat(pieces), cell.heights(at).clip(min=0)
+    cells = cells.repeat(pieces)
+    sides = sides.repeat(pieces)
+    heights = cell.heights(at).clip(min=0)
     shares = flow.speeds[cells] * flow.rates(cells, heights)[np.arange(len(at)), sides].clip(min=0)
     origins = np.where(beside[cells, sides], flow.neighbours.cells[cells, sides], -1)
     centres = _centres(flow, sources, beside, origins)
@@ -78,8 +92,16 @@ def _sharing_the_inflow(flow: Flow, count: int) -> np.ndarray | None:
 def _centres(
     flow: Flow, sources: np.ndarray, beside: np.ndarray, origins: np.ndarray
 ) -> np.ndarray:
-    """The middle of the connected sources to which each origin belongs; of the mesh, for −1."""
-    comm, geometry = flow.cells.mesh.comm, flow.cells.geometry
+    """(origin, axis) The middle of the group of adjacent source cells that holds each origin.
+
+    Args:
+        flow: The field.
+        sources: (cell) Whether it is a source.
+        beside: (cell, side) Whether a source lies across that side.
+        origins: Global numbers of source cells; or −1, which gets the middle of the mesh.
+    """
+    comm = flow.cells.mesh.comm
+    geometry = flow.cells.geometry
     middles = geometry.images(geometry.cells, geometry.reference.centroid[None])[:, 0]
     of_mesh = comm.allreduce(middles.sum(axis=0)) / flow.ownership.total
     own = flow.ownership.first + np.flatnonzero(sources), middles[sources]
@@ -94,11 +116,12 @@ def _centres(
 
 def _spread(flow: Flow, count: int) -> np.ndarray:
     """This rank's seeds among those of a golden lattice over the mesh's box."""
-    comm, x = flow.cells.mesh.comm, flow.cells.mesh.geometry.x[:, :2]
+    comm = flow.cells.mesh.comm
+    x = flow.cells.mesh.geometry.x[:, :2]
     low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
     high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
     steps = np.arange(count) + 0.5
-    lattice = np.column_stack([steps / count, steps * (5**0.5 - 1) / 2 % 1])
+    lattice = np.column_stack([steps / count, steps * _GOLDEN % 1])
     seeds, is_outside = particles_at(flow, low + lattice * (high - low))
     seeds["number"] -= is_outside.cumsum()[seeds["number"]]
     return seeds

@@ -23,11 +23,21 @@ from .replacing import replacing
 
 _FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
 _LENGTH_BYTES = 8  # Each array opens with its length, as the UInt64 that the header announces.
+_WORK_PER_ROW = 8  # Evaluating a field at a node holds about so many numbers at once.
 _CURE = "Check the free space, any quota or size limit, and that all ranks may write in its folder."
 
 
 class Array(NamedTuple):
-    """An array of the file. ``of`` gives its entries (cell, row, component) for some cells."""
+    """One data array of a VTU file, whose entries are computed as they are written.
+
+    Attributes:
+        section: ``"Points"``, ``"Cells"``, ``"PointData"`` or ``"CellData"``.
+        name: What ParaView calls it.
+        dtype: The type of its entries in the file.
+        rows: How many rows each cell has: one for each node, or one in all.
+        components: The number of entries in a row.
+        of: Gives the entries (cell, row, component) for some of this rank's cells.
+    """
 
     section: str
     name: str
@@ -45,9 +55,13 @@ class Array(NamedTuple):
 def cell_arrays(
     kind: int, size: int, first: int, order: Callable[[np.ndarray], np.ndarray]
 ) -> list[Array]:
-    """The arrays of cells of one of VTK's kinds, each with ``size`` nodes of its own.
+    """VTK's connectivity, offsets and types, for cells that share no nodes.
 
-    This rank's first cell has the number ``first``, and ``order`` gives some cells' nodes in VTK's.
+    Args:
+        kind: VTK's number for the cell type.
+        size: The number of nodes in a cell.
+        first: The global number of this rank's first cell.
+        order: Gives the local numbers (cell, node) of some cells' nodes, in VTK's order.
     """
     index = np.dtype(np.int64)
 
@@ -105,7 +119,7 @@ def _write_entries(
     try:
         with together(comm):
             for array, start in zip(arrays, starts, strict=False):
-                for rows in chunks(count, 8 * array.rows):
+                for rows in chunks(count, _WORK_PER_ROW * array.rows):
                     entries = np.ascontiguousarray(array.of(cells[rows]), array.dtype)
                     before = (ownership.first + rows.start) * array.bytes_per_cell
                     file.Write_at(start + _LENGTH_BYTES + before, [entries, MPI.BYTE], status)
@@ -116,7 +130,7 @@ def _write_entries(
 
 
 def _name_for_mpi(path: Path) -> str:
-    """MPICH and its kin take what precedes a colon for the name of a file system."""
+    """A path as MPI must get it. MPICH takes what precedes a colon for a file system's name."""
     is_ambiguous = ":" in str(path) and os.name == "posix" and MPI.get_vendor()[0] != "Open MPI"
     return f"ufs:{path}" if is_ambiguous else str(path)
 
@@ -124,7 +138,14 @@ def _name_for_mpi(path: Path) -> str:
 def _layout(
     arrays: list[Array], cells: int, nodes: int, time: float | None
 ) -> tuple[bytes, list[int]]:
-    """The header, and where each array and the footer start. An array opens with its length."""
+    """The file's XML header, and the bytes at which each array and the footer start.
+
+    Args:
+        arrays: All that the file holds.
+        cells: The number of cells on all ranks.
+        nodes: The number of nodes in a cell.
+        time: The file's time, if it has one.
+    """
     sizes = (_LENGTH_BYTES + cells * each.bytes_per_cell for each in arrays)
     offsets = [0, *itertools.accumulate(sizes)]
     lines = [

@@ -1,82 +1,122 @@
 """Search for counterexamples to the guarantees, and report how sharp the bounds are.
 
-The arguments are those of the seeds' range; by default there are 2,000. Each seed runs on simplices
-and on bricks, unless the first argument is one of these two words.
-With the word "enclosures", the search is for a quantity outside its enclosure instead. With
-"scalars", it is for a Lagrange function whose error lies outside its bounds. With "contact", each
-problem has one.
+Each seed draws one problem, and all guarantees are held against it. Processes can share a range:
+
+    python3 -m benchmarks.counterexamples 0 2000 --step 2 --record even.jsonl &
+    python3 -m benchmarks.counterexamples 1 2000 --step 2 --record odd.jsonl
+    python3 -m benchmarks.counterexamples --summarise even.jsonl odd.jsonl
 """
 
+import argparse
+import gc
+import json
 import sys
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 
-from cases.pictures import say
-from cases.search import TOLERANCE, bound_a_scalar, enclose_some, examine
+from cases.pictures import WORLD, say
+from cases.trial import Claim, Outcome, try_seed
 
 from .timing import header, row
 
-KINDS = ["simplices", "bricks"]
-HAS_CONTACT = "contact" in sys.argv
+LEVELS = [0.1, 0.5, 0.9, 0.99]
 
 
-def search(seeds, kind):
-    found = []
+def report(outcome):
+    """Print what fails in an outcome, if anything does."""
+    if outcome.failures:
+        say(f"Seed {outcome.seed} fails ({', '.join(outcome.features)}):")
+    for failure in outcome.failures:
+        if isinstance(failure, Claim):
+            failure = "{}: {:.9g} exceeds {:.9g}, with a slack of {:.1e}".format(*failure)
+        say(f"    {failure}")
+
+
+def search(seeds, record):
+    """The outcomes of some seeds. Each is appended to the file `record`, if there is one."""
+    outcomes = []
     for seed in seeds:
-        found.append(findings := examine(seed, bricks=kind == "bricks", contact=HAS_CONTACT))
-        if not findings.hold:
-            say(f"Seed {seed} is a counterexample on {kind}: {findings}")
-        elif len(found) % 100 == 0:
-            say(f"{len(found)} of {len(seeds)} problems are done.")
-    with np.errstate(divide="ignore"):
-        upper = 1 / np.array([each.upper for each in found])
-    failures = sum(not each.hold for each in found)
-    say(f"On {kind}: {failures} counterexamples; {np.isinf(upper).sum()} infinite bounds.")
-    lower, conservative = np.array([(each.lower, each.conservative[-1]) for each in found]).T
-    show_quantiles({"`lower`": lower, "`total`": upper, "Conservative": conservative})
-    return failures
+        outcome = try_seed(seed)
+        gc.collect()
+        report(outcome)
+        outcomes.append(outcome)
+        if record and WORLD.rank == 0:
+            with record.open("a") as file:
+                file.write(json.dumps(outcome._asdict()) + "\n")
+        if len(outcomes) % 100 == 0:
+            say(f"{len(outcomes)} of {len(seeds)} problems are done.")
+    return outcomes
 
 
-def show_quantiles(ratios):
-    header("Over the error", "10 %", "Median", "90 %", "99 %")
-    for name, values in ratios.items():
-        quantiles = np.quantile(values, [0.1, 0.5, 0.9, 0.99], method="lower")
-        row(name, *(f"{each:.2f}" for each in quantiles))
+def read(paths):
+    """The outcomes in some records. Of a seed that comes twice, the last counts."""
+    found = {}
+    for line in (line for path in paths for line in path.read_text().splitlines()):
+        outcome = Outcome(**json.loads(line))
+        found[outcome.seed] = outcome._replace(claims=[Claim(*each) for each in outcome.claims])
+    return [found[seed] for seed in sorted(found)]
 
 
-def search_scalars(seeds, kind):
-    found, failures = [], 0
-    for seed in seeds:
-        lower, upper, features = bound_a_scalar(seed, bricks=kind == "bricks", contact=HAS_CONTACT)
-        found.append((lower, upper))
-        if not (lower <= 1 + TOLERANCE and upper >= 1 - TOLERANCE):
-            say(f"Seed {seed} is a counterexample on {kind}: {lower}, {upper}, {features}")
-            failures += 1
-    lower, upper = np.array(found).T
-    say(f"On {kind}: {failures} counterexamples; {np.isinf(upper).sum()} infinite bounds.")
-    show_quantiles({"`lower`": lower, "`total`": upper})
-    return failures
+def show_features(outcomes):
+    header("Feature", "Problems", "Failed", "With an infinite result", "Mean CPU seconds")
+    for feature in [*sorted({name for each in outcomes for name in each.features}), "all"]:
+        chosen = [each for each in outcomes if feature in [*each.features, "all"]]
+        failed = sum(bool(each.failures) for each in chosen)
+        infinite = sum(any(np.isinf(claim.large) for claim in each.claims) for each in chosen)
+        seconds = np.mean([each.seconds for each in chosen])
+        row(feature, len(chosen), failed, infinite, f"{seconds:.2f}")
 
 
-def search_enclosures(seeds, kind):
-    found = []
-    for seed in seeds:
-        found += (new := enclose_some(seed, bricks=kind == "bricks", contact=HAS_CONTACT))
-        if not all(each.miss <= 1 for each in new):
-            say(f"Seed {seed} is a counterexample on {kind}: {new}")
-    failures, infinite = sum(not e.miss <= 1 for e in found), sum(np.isinf(e.width) for e in found)
-    say(f"On {kind}: {failures} counterexamples; {infinite} infinite enclosures.")
-    header("Quantity", "Count", "Error over half width: median", "Largest", "Median relative width")
-    for name in sorted({each.name for each in found}):
-        misses, widths = np.array([(e.miss, e.width) for e in found if e.name == name]).T
-        figures = f"{np.median(misses):.3f}", f"{misses.max():.2f}", f"{np.median(widths):.0e}"
-        row(f"`{name}`", len(misses), *figures)
-    return failures
+def show_sharpness(outcomes):
+    """Quantiles of each bound over the true error. An enclosure's bound is its half width."""
+    claims = [claim for each in outcomes for claim in each.claims]
+    levels = [f"{100 * level:.0f} %" for level in LEVELS]
+    header("Over the error", "Count", "Failed", "Infinite", *levels, "Slack: median, 99 %")
+    for name in sorted({claim.name for claim in claims}):
+        chosen = [claim for claim in claims if claim.name == name]
+        small, large, slack = np.array([claim[1:] for claim in chosen]).T
+        is_upper = "upper" in name or "enclose" in name
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratios = large / small if is_upper else small / large
+            shares = slack / large
+        figures = [f"{each:.3g}" for each in np.nanquantile(ratios, LEVELS, method="lower")]
+        slacks = [f"{each:.0e}" for each in np.nanquantile(shares, [0.5, 0.99], method="lower")]
+        failed = sum(not claim.holds for claim in chosen)
+        row(name, len(chosen), failed, np.isinf(large).sum(), *figures, ", ".join(slacks))
+
+
+def summarise(outcomes):
+    show_features(outcomes)
+    show_sharpness(outcomes)
+    for certainty, count in Counter(c for each in outcomes for c in each.certainties).items():
+        say(f'{count} results are "{certainty}".')
+    failed = [each.seed for each in outcomes if each.failures]
+    raised = sum(bool(each.errors) for each in outcomes)
+    say(f"{len(failed)} of {len(outcomes)} seeds fail, {raised} with an exception: {failed}")
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("ends", nargs="*", type=int, help="[first] last, as for range; 2000")
+    parser.add_argument("--step", type=int, default=1, help="the step between seeds")
+    parser.add_argument("--record", type=Path, help="append a line of JSON for each seed")
+    parser.add_argument("--summarise", nargs="+", type=Path, help="read records, and run no seed")
+    options = parser.parse_args(arguments)
+    if options.summarise:
+        outcomes = read(options.summarise)
+        for outcome in outcomes:
+            report(outcome)
+    else:
+        outcomes = search(range(*options.ends or [2000])[:: options.step], options.record)
+    summarise(outcomes)
+    return int(any(each.failures for each in outcomes))
 
 
 if __name__ == "__main__":
-    kinds = [each for each in sys.argv[1:] if each in KINDS] or KINDS
-    seeds = range(*[int(each) for each in sys.argv[1:] if each.isdecimal()] or [2000])
-    others = {"enclosures": search_enclosures, "scalars": search_scalars}
-    run = next((others[word] for word in sys.argv if word in others), search)
-    sys.exit(sum(run(seeds, kind) for kind in kinds) > 0)
+    gc.freeze()
+    gc.disable()  # Destructors can be collective, so all ranks collect after the same seed.
+    sys.exit(main())

@@ -4,120 +4,35 @@ Everything is stated in coordinates ξ on the unit square or cube, which a `Shap
 The scalar u and the flux p are chosen, and all data follow from them.
 """
 
-import itertools
-
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
 import rtrecover
+from rtrecover.bridge import versions
 
 from . import grids
+from .closed_forms import Ridges, Waves, Well
+from .domains import Box, Shape, axis_and_end, on_plane
+from .rules import hats
 
-SLIT = 9  # its tag; the sides have 2·axis + 1 at ξ = 0, and 2·axis + 2 at ξ = 1
+SLIT = 9  # the tag of the part ξ₀ < ½ of the plane ξ₁ = ½, if that is a slit
 CONTACT = 10  # the tag of the plane ξ₁ = ½, if that is one
-
-
-class Shape:
-    """x = origin + extent (ξ + bend ξ₀ (1 − ξ₀) e₁). Quadratic cells hold this map exactly."""
-
-    def __init__(self, origin, extent, bend):
-        self.origin, self.extent, self.bend = origin[:, None], extent[:, None], bend
-        self.dim = len(extent)
-
-    def _bulge(self, xi):
-        return np.outer(np.eye(self.dim)[1], self.bend * xi[0] * (1 - xi[0]))
-
-    def place(self, xi):
-        """(axis, point) x."""
-        return self.origin + self.extent * (xi + self._bulge(xi))
-
-    def locate(self, x):
-        """(axis, point) ξ."""
-        straight = (x[: self.dim] - self.origin) / self.extent
-        return straight - self._bulge(straight)
-
-    def gradient(self, xi, slopes):
-        """The gradient in x that goes with slopes[axis, point] in ξ."""
-        sheared = np.outer(np.eye(self.dim)[0], self.bend * (1 - 2 * xi[0]) * slopes[1])
-        return (slopes - sheared) / self.extent
-
-    def normal(self, xi, tag):
-        """The outward normal of a side."""
-        slopes = np.outer(np.eye(self.dim)[(tag - 1) // 2], np.full(xi.shape[1], (-1.0) ** tag))
-        gradient = self.gradient(xi, slopes)
-        return gradient / np.linalg.norm(gradient, axis=0)
-
-
-class Waves:
-    """The sum of three plane waves in ξ."""
-
-    degree = None
-
-    def __init__(self, rng, numbers):
-        self._numbers = numbers * rng.uniform(-1, 1, (3, len(numbers)))
-        self._phases = rng.uniform(0, 2 * np.pi, (3, 1))
-
-    def __call__(self, xi):
-        """(point) The values."""
-        return np.sin(self._numbers @ xi + self._phases).sum(axis=0)
-
-    def slopes(self, xi):
-        """(axis, point) The gradient in ξ."""
-        return self._numbers.T @ np.cos(self._numbers @ xi + self._phases)
-
-
-class Ridges:
-    """The sum of three Legendre polynomials, each along a direction in ξ."""
-
-    def __init__(self, rng, dim, degree):
-        self.degree, self._legendre = degree, np.polynomial.Legendre.basis(degree)
-        directions = np.vstack([np.eye(dim)[rng.integers(dim)], rng.normal(size=(2, dim))])
-        self._directions = 2 * directions / abs(directions).sum(axis=1, keepdims=True)
-
-    def __call__(self, xi):
-        """(point) The values."""
-        return self._legendre(self._directions @ (xi - 0.5)).sum(axis=0)
-
-    def slopes(self, xi):
-        """(axis, point) The gradient in ξ."""
-        return self._directions.T @ self._legendre.deriv()(self._directions @ (xi - 0.5))
-
-
-class Well:
-    """The radial flow from a disc or ball, whose rim is as soft as the manual says."""
-
-    def __init__(self, centre, rate, radius):
-        self.centre, self.rate, self.radius, self._dim = centre, rate, radius, len(centre)
-
-    def _enclosed(self, r):
-        """The integral of the density times r^(dim − 1), in radii."""
-        dim, half = self._dim, (1 / 256 if self._dim == 2 else 1 / 20) / 2
-        a, b = 1 - half, 1 + half
-        rim = np.clip(r, a, b)
-        ramp = b * (rim**dim - a**dim) / dim - (rim ** (dim + 1) - a ** (dim + 1)) / (dim + 1)
-        return np.minimum(r, a) ** dim / dim + ramp / (b - a)
-
-    def flux(self, x):
-        """(axis, point) p."""
-        offsets = x[: self._dim] - self.centre[:, None]
-        r = np.linalg.norm(offsets, axis=0)
-        share = self._enclosed(r / self.radius) / self._enclosed(2.0)
-        return -self.rate * share * offsets / (2 * (self._dim - 1) * np.pi * r**self._dim)
-
-    def potential(self, x):
-        """Outside the well, for a unit diffusion."""
-        r = np.linalg.norm(x[: self._dim] - self.centre[:, None], axis=0)
-        return self.rate * (-np.log(r) / (2 * np.pi) if self._dim == 2 else 1 / (4 * np.pi * r))
 
 
 class Drawn:
     """One problem, on simplices; or with `bricks`, on quadrilaterals or hexahedra.
 
+    Tests name seeds, so a seed must keep its problem. New features belong in `Varied`.
+
     Attributes:
         problem: The `MixedProblem`.
         coefficients: Its arguments, but for the conditions.
+        conditions: Its other arguments.
+        boxes: The connected parts of the domain.
+        band: The solution's form if K jumps inside the cells, or None.
         features: Words for what it has.
         layer: The ξ₀ of a plane of the mesh on which the diffusion nearly vanishes, or None.
         kinds: For each tag, the kind of its condition.
@@ -125,8 +40,11 @@ class Drawn:
         contact: With the argument of this name, its conductance as a function of ξ; else None.
     """
 
+    band = None
+
     def __init__(self, seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
-        self.bricks, self._has_contact = bricks, contact
+        self.bricks = bricks
+        self._has_contact = contact
         self._rng = rng = np.random.default_rng([seed, 7])
         self.dim = dim = int(rng.choice([2, 2, 3]))
         self.degree = int(rng.integers(1, 6 - dim))
@@ -134,16 +52,21 @@ class Drawn:
         self._length, self._conductivity, self._level = 10.0 ** rng.uniform(
             [-3, -15, -2], [3, 3, 7]
         )
+        self._draw(comm, has_well=not contact and self._has("well", 0.1))
 
-        has_well = not contact and self._has("well", 0.1)
+    def _draw(self, comm, has_well):
+        self.boxes = [Box(np.zeros(self.dim), np.ones(self.dim))]
         self._draw_mesh(comm, plain=has_well)
         self._draw_diffusion(plain=has_well)
         self._draw_solution(has_well)
-        self.contact = self._draw_coefficient(3) if contact else None
+        self.contact = self._draw_coefficient(3) if self._has_contact else None
         self.coefficients = self._coefficients()
-        self.problem = rtrecover.MixedProblem(
-            self.mesh, self.degree, **self.coefficients, **self._conditions()
-        )
+        self.conditions = self._conditions()
+        self.problem = self.at_degree(self.degree)
+
+    def at_degree(self, degree):
+        """A new `MixedProblem` with the same data, at any degree."""
+        return rtrecover.MixedProblem(self.mesh, degree, **self.coefficients, **self.conditions)
 
     def _has(self, feature, chance):
         found = self._rng.random() < chance
@@ -151,8 +74,10 @@ class Drawn:
         return found
 
     def _draw_mesh(self, comm, plain):
-        rng, dim = self._rng, self.dim
-        extent, n = np.ones(dim), 2 * int(rng.integers(1, 6 if dim == 2 else 3))
+        rng = self._rng
+        dim = self.dim
+        extent = np.ones(dim)
+        n = 2 * int(rng.integers(1, 6 if dim == 2 else 3))
         if not plain and self._has("stretched", 0.3):
             extent[rng.integers(dim)] = 1 / rng.choice([10, 30, 300])
         curved = not plain and self._has("curved", 0.2)
@@ -161,16 +86,22 @@ class Drawn:
         self._slit = not (plain or self._has_contact) and self._has("slit", 0.15)
 
         points, cells = self._draw_bricks(n) if self.bricks else _halved_grid(rng, dim, n)
+        self._create_mesh(comm, points, cells, curved)
+
+    def _create_mesh(self, comm, points, cells, curved):
+        """Map cells from ξ into space, and tag their facets."""
+        dim = self.dim
         if curved:
             points, cells = grids.quadratic(points, cells)
         x = np.ascontiguousarray(self.shape.place(points.T).T)
         self.mesh = msh = grids.distribute(x, cells, comm, order=1 + curved)
 
         def tags_at(xi):
-            tags = SLIT * (self._slit & np.isclose(xi[1], 0.5) & (xi[0] < 0.5))
-            tags += CONTACT * (self._has_contact & np.isclose(xi[1], 0.5))
+            tags = SLIT * (self._slit & on_plane(xi[1], 0.5) & (xi[0] < 0.5))
+            tags += CONTACT * (self._has_contact & on_plane(xi[1], 0.5))
             for tag in range(1, 2 * dim + 1):
-                tags[np.isclose(xi[(tag - 1) // 2], (tag - 1) % 2)] = tag
+                axis, end = axis_and_end(tag)
+                tags[on_plane(xi[axis], end)] = tag
             return tags.astype(np.int32)
 
         msh.topology.create_entities(dim - 1)
@@ -185,7 +116,8 @@ class Drawn:
 
     def _draw_bricks(self, n):
         """Points and cells in random order and orientation. The planes ξ = ½ stay in place."""
-        rng, dim = self._rng, self.dim
+        rng = self._rng
+        dim = self.dim
         if dim == 2 and self._has("unstructured", 0.2):
             points, cells = grids.as_quadrilaterals(*_halved_grid(rng, dim, min(n, 4)))
             return grids.turn_bricks(points, cells, rng)
@@ -200,9 +132,12 @@ class Drawn:
 
     def _draw_diffusion(self, plain):
         """K is a tensor, times a function of ξ, times a factor for each of a few materials."""
-        rng, dim = self._rng, self.dim
-        self._tensor, self._factors = self._conductivity * np.eye(dim), np.ones(1)
-        self._profile, self.layer = (lambda xi: 1 + 0 * xi[0]), None
+        rng = self._rng
+        dim = self.dim
+        self.tensor = self._conductivity * np.eye(dim)
+        self._factors = np.ones(1)
+        self._profile = lambda xi: 1 + 0 * xi[0]
+        self.layer = None
         if plain:
             return
         if self._has("anisotropic", 0.3):
@@ -210,35 +145,71 @@ class Drawn:
                 np.linalg.qr(rng.normal(size=(dim, dim)))[0] if rng.random() < 0.4 else np.eye(dim)
             )
             sizes = rng.permutation(np.geomspace(1, 10.0 ** rng.choice([1, 3, 6]), dim))
-            self._tensor = self._conductivity * (axes * sizes) @ axes.T
+            self.tensor = self._conductivity * (axes * sizes) @ axes.T
         if self._has("vanishing", 0.15):
-            least, self.layer = 10.0 ** -rng.uniform(1, 7), rng.choice([0, 0.5, 1])
+            least = 10.0 ** -rng.uniform(1, 7)
+            self.layer = rng.choice([0, 0.5, 1])
             # The sign of the real part lets a complex step through.
             self._profile = lambda xi: (
                 least + (xi[0] - self.layer) * np.sign(xi[0].real - self.layer)
             )
         elif self._has("varying", 0.3):
-            waves, strength = Waves(rng, np.full(dim, 3.0)), rng.uniform(0.2, 2)
+            waves = Waves(rng, np.full(dim, 3.0))
+            strength = rng.uniform(0.2, 2)
             self._profile = lambda xi: np.exp(strength * waves(xi))
         if self._has("materials", 0.2):
             self._factors = (10.0 ** rng.choice([1, 3, 6])) ** rng.permutation(np.linspace(0, 1, 4))
 
     def _draw_solution(self, has_well):
-        rng, dim, extent = self._rng, self.dim, self.shape.extent[:, 0]
+        rng = self._rng
+        dim = self.dim
+        extent = self.shape.extent[:, 0]
         # The solution is squeezed with the cells, or is as slow across them as along them.
         numbers = rng.choice([1.5, 3, 6]) * (extent / extent.max() if rng.random() < 0.5 else 1)
         self._form = Waves(rng, numbers * np.ones(dim))
         if self._has("polynomial", 0.2):
             self._form = Ridges(rng, dim, int(rng.integers(self.degree + 1, 12 - 2 * dim)))
-        self._offset, self.well = rng.choice([0, 0, 300]), None
-        if has_well:
-            centre = np.where(rng.random(dim) < 0.3, 0.5, rng.uniform(0.25, 0.75, dim))
-            rate = self._conductivity * self._level * self._length ** (dim - 2) * rng.normal()
-            radius = self._length * 10.0 ** -rng.uniform(1, 4)
-            self.well = Well(self.shape.place(centre[:, None])[:, 0], rate, radius)
+        self._offset = rng.choice([0, 0, 300])
+        self.well = self._draw_well() if has_well else None
         self._reaction = 0.0
         if not has_well and self._has("reaction", 0.3):
             self._reaction = self._conductivity / self._length**2 * 10.0 ** rng.uniform(-2, 7)
+
+    def _draw_well(self):
+        rng = self._rng
+        dim = self.dim
+        xi = np.where(rng.random(dim) < 0.3, 0.5, rng.uniform(0.25, 0.75, dim))
+        rate = self._conductivity * self._level * self._length ** (dim - 2) * rng.normal()
+        radius = self._length * 10.0 ** -rng.uniform(1, 4)
+        # The centre is rounded as the library will get it.
+        centre = self.shape.place(xi[:, None]) - self.shape.origin
+        return Well(centre[:, 0], rate, radius)
+
+    def draw_sensor(self, rng):
+        """The centre and the radius of a sensor near one corner."""
+        centre = self.shape.place(np.full((self.dim, 1), 0.92))[:, 0]
+        return centre, self.shape.extent.min() * 10.0 ** -rng.uniform(1.8, 4)
+
+    @property
+    def corners(self):
+        """(cell, corner, axis) The ξ of the corners of all cells on this rank."""
+        count = len(basix.geometry(self.mesh.basix_cell()))
+        nodes = versions.geometry_nodes(self.mesh)[:, :count]
+        return self.shape.locate(self.mesh.geometry.x.T).T[nodes]
+
+    def cuts(self, axis):
+        """The ξ along an axis at which the data or the solution may have a kink or a jump."""
+        ends = [corner[axis] for box in self.boxes for corner in box]
+        return np.unique([0.5, *ends, *(self.band.edges if self.band and axis == 0 else ())])
+
+    def part(self, xi):
+        """(point) The number of the box in which each point lies."""
+        return np.zeros(xi.shape[1], int)
+
+    def floats(self, box):
+        """Whether nothing fixes the level of u in one of the boxes."""
+        fixing = [tag for tag, kind in self.kinds.items() if kind != "neumann"]
+        return not (self._reaction or any(tag == SLIT or box.touches(tag) for tag in fixing))
 
     @property
     def materials(self):
@@ -249,31 +220,38 @@ class Drawn:
 
     def diffusion(self, xi, material):
         """(i, j, point) K."""
-        return self._tensor[..., None] * self._factors[material] * self._profile(xi)
+        return self.tensor[..., None] * self.factor(xi, material)
+
+    def factor(self, xi, material):
+        """(point) K over the constant `tensor`."""
+        return self._factors[material] * self._profile(xi)
 
     def _smooth_gradient(self, xi):
         return self._level * self.shape.gradient(xi, self._form.slopes(xi))
 
     def _smooth_flux(self, xi):
-        return self._profile(xi) * (self._tensor @ self._smooth_gradient(xi))
+        return self._profile(xi) * (self.tensor @ self._smooth_gradient(xi))
 
     def flux(self, xi):
         """(axis, point) p."""
-        return self._smooth_flux(xi) + (self.well.flux(self.shape.place(xi)) if self.well else 0)
+        return self._smooth_flux(xi) + (self.well.flux(self.shape.offsets(xi)) if self.well else 0)
 
     def _opening(self, xi):
         """What makes u jump across the slit or the contact."""
+        if not (self._opens or self.contact):
+            return 0.0
         side = np.sign(xi[1].real - 0.5)
         if not self.contact:
-            return (
-                self._opens * self._level * side * np.where(xi[0].real < 0.5, 0.5 - xi[0], 0) ** 3
-            )
-        on_plane = np.array([xi[0], 0 * xi[1] + 0.5, *xi[2:]])
-        normal = self.shape.gradient(on_plane, np.outer(np.eye(self.dim)[1], 1 + 0 * xi[0]))
-        across = (self._smooth_flux(on_plane) * normal).sum(axis=0) / (normal**2).sum(axis=0) ** 0.5
-        return side * across / (2 * self.contact(on_plane))
+            behind_tip = np.where(xi[0].real < 0.5, 0.5 - xi[0], 0)
+            return self._level * side * behind_tip * behind_tip**2
+        foot = np.array([xi[0], 0 * xi[1] + 0.5, *xi[2:]])
+        normal = self.shape.gradient(foot, np.outer(np.eye(self.dim)[1], 1 + 0 * xi[0]))
+        across = (self._smooth_flux(foot) * normal).sum(axis=0) / (normal**2).sum(axis=0) ** 0.5
+        return side * across / (2 * self.contact(foot))
 
     def _opening_gradient(self, xi):
+        if not (self._opens or self.contact):
+            return np.zeros_like(xi)
         slopes = [self._opening(xi + 1e-30j * e[:, None]).imag * 1e30 for e in np.eye(self.dim)]
         return self.shape.gradient(xi, np.array(slopes))
 
@@ -281,20 +259,21 @@ class Drawn:
         """(point) u, outside the well."""
         u = self._level * (self._offset + self._form(xi)) + self._opening(xi)
         if self.well:
-            u = u + self.well.potential(self.shape.place(xi)) / self._conductivity
+            u = u + self.well.potential(self.shape.offsets(xi)) / self._conductivity
         return u
 
     def gradient(self, xi):
         """(axis, point) ∇u."""
         gradient = self._smooth_gradient(xi) + self._opening_gradient(xi)
         if self.well:
-            gradient = gradient + self.well.flux(self.shape.place(xi)) / self._conductivity
+            gradient = gradient + self.well.flux(self.shape.offsets(xi)) / self._conductivity
         return gradient
 
     def approximation(self, rng):
         """A Lagrange function near u. It may be off everywhere, on the boundary too."""
         degree = int(rng.integers(1, min(self.degree + 1, 5 - self.dim) + 1))
-        noise, size = Waves(rng, np.full(self.dim, 40.0)), rng.choice([0, 0, 1e-3, 0.1])
+        noise = Waves(rng, np.full(self.dim, 40.0))
+        size = rng.choice([0, 0, 1e-3, 0.1])
 
         def values(x):
             xi = self.shape.locate(x)
@@ -323,39 +302,48 @@ class Drawn:
         def of_x(x):
             return function(self.shape.locate(x), *arguments)
 
-        others = {"curved", "slit", "well", "varying", "vanishing"}
+        others = {"curved", "slit", "well", "screen", "varying", "vanishing"}
         if not self._form.degree or self.contact or others & set(self.features):
             return of_x
         data = fem.Function(fem.functionspace(self.mesh, ("DG", self._form.degree, shape)))
-        data.interpolate(of_x)
+        # DOLFINx would interpolate at rounded x, and so change the polynomial far from the origin.
+        space = data.function_space
+        xi = hats(self.mesh.basix_cell(), space.element.basix_element.points)[0] @ self.corners
+        values = function(xi.reshape(-1, self.dim).T, *arguments)
+        data.x.array.reshape(-1, *shape)[space.dofmap.list.ravel()] = values.T
         return data
 
     def _coefficients(self):
         self._slit_kind = self._rng.choice(["neumann", "neumann", "dirichlet"])
         self._opens = self._slit and self._slit_kind == "neumann"
-        materials, dim = range(len(self._factors)), self.dim
+        materials = range(len(self._factors))
+        dim = self.dim
         cells = np.arange(len(self.materials), dtype=np.int32)
         data = {
             "source": self._data(self._source),
-            "diffusion": {each: self._tensor * self._factors[each] for each in materials},
+            "diffusion": {each: self.tensor * self._factors[each] for each in materials},
             "reaction": self._reaction or None,
             "cell_tags": mesh.meshtags(self.mesh, dim, cells, self.materials),
         }
-        if {"varying", "vanishing"} & set(self.features):
+        if {"varying", "vanishing", "band"} & set(self.features):
             data["diffusion"] = {each: self._data(self.diffusion, each) for each in materials}
         if self._opens or self.contact or len(materials) > 1:
             data["body_force"] = {i: self._data(self._force, i, shape=(dim,)) for i in materials}
         if self.well:
-            data["wells"] = [(self.well.centre, self.well.rate, self.well.radius)]
+            data["wells"] = [self.well.argument(self.shape.origin[:, 0])]
         return data
 
-    def _conditions(self):
-        rng, dim = self._rng, self.dim
-        kinds = rng.choice(["dirichlet", "neumann", "robin"], 2 * dim, p=[0.4, 0.35, 0.25])
+    def _draw_kinds(self):
+        """The kind of condition for each tag."""
+        names = ["dirichlet", "neumann", "robin"]
+        kinds = self._rng.choice(names, 2 * self.dim, p=[0.4, 0.35, 0.25])
         if self._has("all Neumann", 0.08):
             kinds[:] = "neumann"
-        kinds = dict(enumerate(kinds, start=1)) | ({SLIT: self._slit_kind} if self._slit else {})
-        self.kinds = kinds
+        return dict(enumerate(kinds, start=1)) | ({SLIT: self._slit_kind} if self._slit else {})
+
+    def _conditions(self):
+        dim = self.dim
+        self.kinds = kinds = self._draw_kinds()
         tags = {kind: [tag for tag in kinds if kinds[tag] == kind] for kind in kinds.values()}
         self.features += [str(kind) for kind in sorted(tags)]
         self.robin = {tag: self._draw_coefficient(tag) for tag in tags.get("robin", [])}
@@ -380,9 +368,11 @@ class Drawn:
 
     def _draw_coefficient(self, tag):
         """A Robin coefficient, constant or monotonic along its side."""
-        rng, axis = self._rng, (tag - 1) // 2
-        across = self._tensor[axis, axis] / self.shape.extent[axis, 0]
-        size, along = across * 10.0 ** rng.choice([-2, 0, 0, 1, 3, 8]), (axis + 1) % self.dim
+        rng = self._rng
+        axis = (tag - 1) // 2
+        across = self.tensor[axis, axis] / self.shape.extent[axis, 0]
+        size = across * 10.0 ** rng.choice([-2, 0, 0, 1, 3, 8])
+        along = (axis + 1) % self.dim
         if not self._has("varying α", 0.5):
             return lambda xi: size + 0 * xi[0]
         if rng.random() < 0.5:
@@ -397,7 +387,5 @@ def _halved_grid(rng, dim, n):
     index = np.stack(np.meshgrid(*dim * [np.arange(n + 1)], indexing="ij"), -1).reshape(-1, dim)
     moves = rng.choice([0, 0.6 / dim - 0.05]) * rng.uniform(-1, 1, index.shape)
     points = (index + moves * (index % (n // 2) > 0)) / n
-    strides = (n + 1) ** np.arange(dim)[::-1]
-    paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
-    cells = (np.flatnonzero((index < n).all(axis=1))[:, None, None] + paths).reshape(-1, dim + 1)
+    cells = grids.kuhn(grids.bricks(n, dim=dim)[1])
     return points, rng.permuted(rng.permutation(cells), axis=1)

@@ -55,6 +55,27 @@ def bricks(n, seed=0, dim=2, shift=0.0, turned=False):
     return turn_bricks(points, cells, rng) if turned else (points, cells)
 
 
+def kuhn(cells):
+    """Kuhn's simplices of bricks: one for each path of edges from the first corner to the last."""
+    dim = cells.shape[1].bit_length() - 1
+    paths = [np.cumsum([0, *steps]) for steps in itertools.permutations(2 ** np.arange(dim))]
+    return cells[:, paths].reshape(-1, dim + 1)
+
+
+def kershaw(n=8, squeeze=0.1):
+    """Hexahedra of Kershaw's type on the unit cube: y zigzags along x, and z along y.
+
+    Args:
+        n: The number of cells along an edge, a multiple of 8.
+        squeeze: The least length of a cell's edge, over that of a cube.
+    """
+    points, cells = bricks(n, dim=3)
+    # A middle layer lies low, climbs, drops, climbs again and stays high.
+    swings = np.interp(points[:, :2], np.array([1, 3, 5, 7]) / 8, [-1, 1, -1, 1])
+    points[:, 1:] += (1 - squeeze) * np.minimum(points[:, 1:], 1 - points[:, 1:]) * swings
+    return points, cells
+
+
 def turn_bricks(points, cells, rng):
     """The same bilinear or trilinear cells in random order, each under a random symmetry."""
     dim = points.shape[1]

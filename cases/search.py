@@ -1,4 +1,7 @@
-"""Hold the guarantees against one drawn problem."""
+"""Hold one guarantee against the `Drawn` problem with a seed, for tests that name their seeds.
+
+The search itself is in `trial.py`, which measures its slack. Here the slack is fixed.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -49,8 +52,11 @@ def examine(seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
     """Solve, bound and improve the problem with this seed, on simplices or on bricks."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         drawn = Drawn(seed, comm, bricks, contact)
-        problem, measure, data = drawn.problem, TrueError(drawn), drawn.coefficients
-        flux, bound = problem.solve()[0], problem.error_bound()
+        problem = drawn.problem
+        measure = TrueError(drawn)
+        data = drawn.coefficients
+        flux, _ = problem.solve()
+        bound = problem.error_bound()
         inside, error = measure(flux)
         conservative = [measure(problem.recover_conservative(each))[1] / error for each in ROUNDS]
         local = 0.0
@@ -70,7 +76,8 @@ def bound_a_scalar(seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
     with warnings.catch_warnings(action="ignore"):
         drawn = Drawn(seed, comm, bricks, contact)
         u_h = drawn.approximation(np.random.default_rng([seed, 13]))
-        bound, error = drawn.problem.error_bound(scalar=u_h), TrueError(drawn).of_scalar(u_h)
+        bound = drawn.problem.error_bound(scalar=u_h)
+        error = TrueError(drawn).of_scalar(u_h)
     return bound.lower / error, bound.total / error, drawn.features
 
 
@@ -93,12 +100,14 @@ class Enclosed(NamedTuple):
 def enclose_some(seed, comm=MPI.COMM_WORLD, bricks=False, count=2, contact=False):
     """Enclose a few quantities of the problem with this seed."""
     with warnings.catch_warnings(action="ignore"):
-        drawn, rng = Drawn(seed, comm, bricks, contact), np.random.default_rng([seed, 11])
+        drawn = Drawn(seed, comm, bricks, contact)
+        rng = np.random.default_rng([seed, 11])
         found = []
-        candidates = list(quantities.candidates(drawn, rng))
-        for chosen in rng.permutation(len(candidates))[:count]:
-            arguments, terms = candidates[chosen]
-            enclosure, (value, size) = drawn.problem.enclose(**arguments), quantities.exact(terms)
+        for arguments, quantity in quantities.some(drawn, rng, count):
+            enclosure = drawn.problem.enclose(**arguments)
+            terms = quantity(fineness=2)
+            value = terms.sum()
+            size = abs(terms).sum()
             half = (enclosure.upper - enclosure.lower) / 2
             miss = abs(enclosure.value - value) / (half + ROUNDING * size)
             found.append(Enclosed(next(iter(arguments)), miss, half / size, drawn.features))

@@ -1,6 +1,5 @@
 """The energy norms of errors in a drawn problem. They share no numerics with the library."""
 
-import functools
 import itertools
 
 import basix
@@ -8,220 +7,225 @@ import numpy as np
 
 from rtrecover.bridge import versions
 
-INTERVAL = basix.CellType.interval
-SIMPLICES = [None, INTERVAL, basix.CellType.triangle, basix.CellType.tetrahedron]
+from . import rules
+from .domains import axis_and_end, on_plane
+
 WIDEST_RANGE = 100  # of α on a facet that has a term in the norm, as the manual says
 
 
-def hats(kind, points):
-    """(1 + axis, point, corner) The corners' hat functions, and their derivatives."""
-    return basix.create_element(basix.ElementFamily.P, kind, 1).tabulate(1, points)[..., 0]
-
-
-@functools.cache
-def gauss(dim, degree):
-    """On a simplex: barycentric points[point, corner], and weights that add up to one."""
-    if dim == 0:
-        return np.ones((1, 1)), np.ones(1)
-    points, weights = basix.make_quadrature(SIMPLICES[dim], degree)
-    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
-
-
-def towards_zero():
-    """A rule on [0, 1], on pieces that shrink towards 0."""
-    ends, (line, on_line) = np.append(0, 4.0 ** np.arange(-13, 1)), gauss(1, 13)
-    points = line @ np.array([ends[:-1], ends[1:]])
-    return points.ravel(), np.outer(on_line, np.diff(ends)).ravel()
-
-
-@functools.cache
-def towards(kind, near):
-    """A rule that is graded towards the corners where `near` holds, and what they span."""
-    near, corners = np.array(near), basix.geometry(kind)
-    if kind not in SIMPLICES:
-        return _towards_on_brick(corners, near)
-    if not near.any():
-        return basix.make_quadrature(kind, 22 if len(near) == 3 else 15)
-    (a, on_a), (b, on_b) = gauss(near.sum() - 1, 12), gauss((~near).sum() - 1, 12)
-    t, on_t = towards_zero()
-    on_t = on_t * (1 - t) ** (near.sum() - 1) * t ** ((~near).sum() - 1)
-    points = np.empty((len(t), len(a), len(b), len(near)))
-    points[..., near] = (1 - t)[:, None, None, None] * a[:, None]
-    points[..., ~near] = t[:, None, None, None] * b
-    weights = np.einsum("t,a,b->tab", on_t, on_a, on_b).ravel()
-    return points.reshape(-1, len(near)) @ corners, weights / weights.sum() * basix.cell.volume(
-        kind
-    )
-
-
-def _towards_on_brick(corners, near):
-    """A product of rules. An axis is graded if all the near corners lie at one of its ends."""
-    lines, weights = [], []
-    for ends in map(set, corners[near].T):
-        if len(ends) == 1:
-            t, on_t = towards_zero()
-            t = abs(ends.pop() - t)
-        else:
-            t, on_t = basix.make_quadrature(INTERVAL, 39 if len(corners) == 4 else 17)
-        lines.append(t.ravel())
-        weights.append(on_t)
-    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
-    return points, functools.reduce(np.multiply.outer, weights).ravel()
-
-
-def around(well, kind, places):
-    """A rule on the cell with corners at places[corner, axis], on pieces that shrink to a well."""
-    corners, edges = basix.geometry(kind), np.array(basix.topology(kind)[1])
-    dim, directions = corners.shape[1], corners[edges[:, 1]] - corners[edges[:, 0]]
-    points, weights = basix.make_quadrature(kind, 13 if dim == 2 else 7)
-    pieces, share, rules = corners[None], 1.0, []
-    while len(pieces):
-        x = (hats(kind, pieces.reshape(-1, dim))[0] @ places).reshape(pieces.shape)
-        lengths = np.linalg.norm(x[:, edges[:, 0]] - x[:, edges[:, 1]], axis=2)
-        distances = np.linalg.norm(x.mean(axis=1) - well.centre, axis=1)
-        finest = well.radius / (8 if dim == 2 else 2)
-        done = lengths.max(axis=1) < np.maximum(abs(distances - well.radius), finest)
-        inside = hats(kind, points)[0] @ pieces[done]
-        rules.append((inside.reshape(-1, dim), np.tile(share * weights, done.sum())))
-        # The longest edge is halved, and on a brick those that run beside it.
-        halves = []
-        for edge, direction in enumerate(directions):
-            cut = pieces[~done & (lengths.argmax(axis=1) == edge)]
-            beside = edges[(directions == direction).all(axis=1)]
-            for ends in beside.T:
-                halves.append(cut.copy())
-                halves[-1][:, ends] = cut[:, beside].mean(axis=2)
-        pieces, share = np.concatenate(halves), share / 2
-    return tuple(map(np.concatenate, zip(*rules, strict=True)))
+def _dot(a, b):
+    """(point) The products of vectors (axis, point)."""
+    return np.einsum("aq,aq->q", a, b)
 
 
 class Patch:
-    """A rule on some cells, with the exact flux and the map's Jacobian at its points."""
+    """A rule on some cells, with the exact flux and the cells' maps at its points.
+
+    Attributes:
+        xi: (axis, point) The points of all its cells, in a row.
+        exact: (axis, point) The flux p.
+        tangents: (reference axis, axis, point) The columns of the Jacobian.
+        cofactors: The same for the gradients of the reference coordinates, times the determinant.
+        dx: (point) The weights for the volume.
+    """
 
     def __init__(self, drawn, cells, corners, rule):
-        (self.points, self.weights), shape, dim = rule, drawn.shape, drawn.dim
-        self.cells, self._tables = cells, {}
-        tables = hats(drawn.mesh.basix_cell(), self.points)
-        self.xi, *tangents = ((table @ corners).reshape(-1, dim).T for table in tables)
-        self.exact = drawn.flux(self.xi).T.reshape(len(cells), -1, dim)
-        columns = [shape.place(self.xi + 1e-30j * each).imag.T for each in tangents]
-        self.jacobians = 1e30 * np.stack(columns, axis=2).reshape(len(cells), -1, dim, dim)
-        self.determinants = np.linalg.det(self.jacobians)
+        self.cells = cells
+        self.points, weights = rule
+        self.weights = np.tile(weights, len(cells))
+        self._tables = {}
+        tables = rules.hats(drawn.mesh.basix_cell(), self.points)
+        by_axis = corners.transpose(2, 0, 1)
+        self.xi = (by_axis @ tables[0].T).reshape(drawn.dim, -1)
+        # Differences keep a thin cell's tangents exact.
+        directions = (by_axis - by_axis[..., :1]) @ tables[1:, None].swapaxes(2, 3)
+        t = [drawn.shape.tangent(self.xi, each.reshape(drawn.dim, -1)) for each in directions]
+        self.tangents = np.array(t)
+        if drawn.dim == 2:
+            self.cofactors = np.array([[t[1][1], -t[1][0]], [-t[0][1], t[0][0]]])
+        else:
+            self.cofactors = np.array([np.cross(t[i - 2], t[i - 1], axis=0) for i in range(3)])
+        self.determinants = _dot(self.tangents[0], self.cofactors[0])
+        self.dx = abs(self.determinants) * self.weights
+        self.exact = drawn.flux(self.xi)
 
-    def error(self, element, coefficients):
-        """(cell, point, axis) p less a flux with coefficients[cell] on the reference cell."""
+    def flux_error(self, element, coefficients):
+        """(axis, point) p less a flux with coefficients[cell] on the reference cell."""
         key = element.family, element.degree
         if key not in self._tables:
-            self._tables[key] = element.tabulate(0, self.points)[0]
-        values = np.tensordot(coefficients[self.cells], self._tables[key], (1, 1))
-        mapped = np.einsum("cqab,cqb->cqa", self.jacobians, values) / self.determinants[..., None]
-        return self.exact - mapped
+            kind = element.cell_type
+            degree = element.embedded_superdegree
+            family = basix.PolynomialType.legendre
+            self._tables[key] = basix.tabulate_polynomials(family, kind, degree, self.points)
+        # Expanding the flux first is far cheaper than tabulating each function of the basis.
+        table = self._tables[key]
+        expansion = coefficients[self.cells] @ element.coefficient_matrix
+        values = expansion.reshape(len(self.cells), -1, len(table)).swapaxes(0, 1) @ table
+        mapped = np.einsum("baq,bq->aq", self.tangents, values.reshape(len(values), -1))
+        return self.exact - mapped / self.determinants
+
+    def lagrange(self, element, coefficients):
+        """A Lagrange function's values (point) and gradient (axis, point)."""
+        local = coefficients[self.cells]
+        table = element.tabulate(1, self.points)[..., 0].swapaxes(1, 2)
+        values, *slopes = (local - local[:, :1]) @ table
+        gradient = np.einsum("baq,bq->aq", self.cofactors, np.reshape(slopes, (len(slopes), -1)))
+        return (local[:, :1] + values).ravel(), gradient / self.determinants
 
 
 class TrueError:
-    """Measures fluxes and scalars against the exact ones."""
+    """Measures fluxes and scalars against the exact ones of a drawn problem.
 
-    def __init__(self, drawn):
-        msh, dim, self._kind = drawn.mesh, drawn.dim, drawn.mesh.basix_cell()
-        self._drawn, self._inside, self._robin, self._exchanges = drawn, [], [], []
-        entities = basix.topology(self._kind)
-        nodes = versions.geometry_nodes(msh)[: len(drawn.materials), : len(entities[0])]
-        corners = drawn.shape.locate(msh.geometry.x.T).T[nodes]
-        for cells, rule in self._rules(corners, msh.geometry.x[nodes, :dim]):
-            patch = Patch(drawn, cells, corners[cells], rule)
-            materials = drawn.materials[cells].repeat(len(patch.weights))
-            resistances = np.linalg.inv(drawn.diffusion(patch.xi, materials).T)
-            dx = abs(patch.determinants) * patch.weights
-            self._inside.append((patch, dx.reshape(-1, 1, 1) * resistances))
-        for tag, side in itertools.product(drawn.robin, entities[dim - 1]):
-            self._add_robin_sides(corners, tag, side, drawn.robin[tag])
+    Args:
+        drawn: The problem.
+        fineness: That of the rules, from 0 to 3.
+    """
+
+    def __init__(self, drawn, fineness=2):
+        self._drawn = drawn
+        self._fineness = fineness
+        self._kind = drawn.mesh.basix_cell()
+        self._resistance = np.linalg.inv(drawn.tensor)
+        self._inside = []  # patches, with K over the constant tensor
+        self._robin = []  # patches, with normals and the weights of (p·n)²
+        self._exchanges = []  # patches, with the weights of u²
         self._missed_drops = 0.0
-        for side in (
-            entities[dim - 1] if drawn.contact else ()
-        ):  # each of two has half the resistance
+        materials = drawn.materials
+        corners = drawn.corners[: len(materials)]
+        for cells, rule in self._rules(corners):
+            patch = Patch(drawn, cells, corners[cells], rule)
+            factors = drawn.factor(patch.xi, materials[cells].repeat(len(patch.points)))
+            self._inside.append((patch, factors))
+        sides = basix.topology(self._kind)[drawn.dim - 1]
+        for tag, side in itertools.product(drawn.robin, sides):
+            self._add_robin_sides(corners, tag, side, drawn.robin[tag])
+        # Each of a contact's two sides has half of its resistance.
+        for side in sides if drawn.contact else ():
             self._add_robin_sides(corners, 3, side, lambda xi: 2 * drawn.contact(xi), at=0.5)
 
-    def _rules(self, corners, places):
-        layer, well = self._drawn.layer, self._drawn.well
-        near = np.isclose(corners[..., 0], np.inf if layer is None else layer)
-        wet = np.zeros(len(corners), bool)
-        if well:
-            distances = np.linalg.norm(places - well.centre, axis=2)
-            sizes = np.linalg.norm(np.ptp(places, axis=1), axis=1)
-            wet = distances.min(axis=1) < sizes + well.radius
-        for cell in np.flatnonzero(wet):
-            yield np.array([cell]), around(well, self._kind, places[cell])
-        for pattern in np.unique(near[~wet], axis=0):
-            cells = np.flatnonzero((near == pattern).all(axis=1) & ~wet)
-            yield cells, towards(self._kind, tuple(pattern))
+    def _rules(self, corners):
+        """Groups of cells, each with a rule that suits the solution there."""
+        drawn = self._drawn
+        heights = corners[..., 0]
+        is_left = np.ones(len(corners), bool)
+        if well := drawn.well:
+            places = corners * drawn.shape.extent[:, 0]
+            distances = np.linalg.norm(places[..., : well.dim] - well.centre, axis=2)
+            sizes = np.linalg.norm(np.ptp(places[..., : well.dim], axis=1), axis=1)
+            is_left = distances.min(axis=1) >= sizes + well.radius
+            for cell in np.flatnonzero(~is_left):
+                yield [cell], rules.around(well, self._kind, places[cell], self._fineness)
+        if band := drawn.band:
+            is_left = (heights.max(axis=1) < band.edges[0]) | (heights.min(axis=1) > band.edges[1])
+            for cell in np.flatnonzero(~is_left):
+                yield [cell], rules.between(self._kind, heights[cell], band.edges, self._fineness)
+        near = on_plane(heights, np.inf if drawn.layer is None else drawn.layer)
+        for pattern in np.unique(near[is_left], axis=0):
+            cells = np.flatnonzero((near == pattern).all(axis=1) & is_left)
+            yield cells, rules.towards(self._kind, tuple(pattern), self._fineness)
 
     def _add_robin_sides(self, corners, tag, side, alpha, at=None):
         """Add the cells whose side with these corners has the tag, or is parallel `at` a ξ."""
-        drawn, dim, ends = self._drawn, self._drawn.dim, corners[:, side]
-        cells = np.flatnonzero(
-            np.isclose(ends[..., (tag - 1) // 2], at or (tag - 1) % 2).all(axis=1)
-        )
+        drawn = self._drawn
+        dim = drawn.dim
+        axis, end = axis_and_end(tag)
+        cells = np.flatnonzero(on_plane(corners[:, side, axis], at or end).all(axis=1))
         if not len(cells):
             return
         facet = basix.cell.subentity_types(self._kind)[dim - 1][0]
-        points, weights = basix.make_quadrature(facet, 70 if dim == 2 else 40)
+        degree = 30 + 20 * self._fineness if dim == 2 else 16 + 12 * self._fineness
+        points, weights = basix.make_quadrature(facet, degree)
         origin, *others = basix.geometry(self._kind)[side[:dim]]
         axes = others - origin
         patch = Patch(drawn, cells, corners[cells], (origin + points @ axes, weights))
-        tangents = patch.jacobians @ axes.T
-        ds = (np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights).ravel()
-        normals = drawn.shape.normal(patch.xi, tag).T
-        alphas = alpha(ends[cells].reshape(-1, dim).T).reshape(-1, len(side))
-        in_norm = (alphas.max(axis=1) < WIDEST_RANGE * alphas.min(axis=1)).repeat(len(weights))
-        if at:  # a continuous function misses the whole drop, which is the flow over α
-            in_norm[:], flows = True, (patch.exact.reshape(-1, dim) * normals).sum(axis=1)
-            self._missed_drops += flows**2 @ (ds / alpha(patch.xi))
+        tangents = np.tensordot(axes, patch.tangents, 1)
+        spanned = tangents[0] if dim == 2 else np.cross(*tangents, axis=0)
+        ds = np.linalg.norm(spanned, axis=0) * patch.weights
+        normals = drawn.shape.normal(patch.xi, tag)
+        resistances = ds / alpha(patch.xi)
+        if at:  # A continuous function misses the whole drop, which is the flow over α.
+            self._missed_drops += _dot(patch.exact, normals) ** 2 @ resistances
         else:
             self._exchanges.append((patch, ds * alpha(patch.xi)))
-        weights = (in_norm * ds / alpha(patch.xi))[:, None, None]
-        self._robin.append((patch, weights * normals[:, :, None] * normals[:, None]))
+            alphas = alpha(corners[cells][:, side].reshape(-1, dim).T).reshape(-1, len(side))
+            in_norm = alphas.max(axis=1) < WIDEST_RANGE * alphas.min(axis=1)
+            resistances *= in_norm.repeat(len(weights))
+        self._robin.append((patch, normals, resistances))
+
+    def _root_of_sum(self, square):
+        return np.sqrt(self._drawn.mesh.comm.allreduce(square))
+
+    def _norms(self, field):
+        """The energy norm of field(patch): its first integral alone, and the whole."""
+        inside = 0.0
+        for patch, factors in self._inside:
+            values = field(patch)
+            inside += _dot(values, self._resistance @ values) @ (patch.dx / factors)
+        robin = sum(_dot(field(patch), n) ** 2 @ weights for patch, n, weights in self._robin)
+        return self._root_of_sum(inside), self._root_of_sum(inside + robin)
 
     def __call__(self, flux):
-        """The error in the norm's first integral alone, and in the whole norm."""
-        V, msh = flux.function_space, self._drawn.mesh
-        element, coefficients = V.element.basix_element, flux.x.array.real[V.dofmap.list]
-        for cell, code in enumerate(versions.cell_permutations(msh).tolist()):
+        """A flux's error in the norm's first integral alone, and in the whole norm."""
+        space = flux.function_space
+        element = space.element.basix_element
+        coefficients = flux.x.array.real[space.dofmap.list]
+        codes = versions.cell_permutations(self._drawn.mesh)
+        for code in np.unique(codes).tolist():
             turn = np.eye(element.dim)
             element.T_apply(turn.reshape(-1), element.dim, code)
-            coefficients[cell] = coefficients[cell] @ turn
+            coefficients[codes == code] = coefficients[codes == code] @ turn
+        return self._norms(lambda patch: patch.flux_error(element, coefficients))
 
-        def square(terms):
-            errors = (patch.error(element, coefficients).reshape(len(w), -1) for patch, w in terms)
-            sums = (
-                np.einsum("qa,qab,qb", e, w, e) for e, (_, w) in zip(errors, terms, strict=True)
-            )
-            return msh.comm.allreduce(sum(sums))
+    def size(self):
+        """The exact flux's own norm."""
+        return self._norms(lambda patch: patch.exact)[1]
 
-        inside = square(self._inside)
-        return np.sqrt(inside), np.sqrt(inside + square(self._robin))
+    def _scalar_square(self, values, squared_gradients):
+        """∫ K∇w·∇w + ∫ c w² + ∫ α w² on this rank, from two functions of a patch."""
+        reaction = self._drawn.coefficients["reaction"]
+        square = sum(values(patch) ** 2 @ weights for patch, weights in self._exchanges)
+        for patch, factors in self._inside:
+            square += squared_gradients(patch) @ (factors * patch.dx)
+            square += reaction * values(patch) ** 2 @ patch.dx if reaction else 0
+        return square
 
     def of_scalar(self, u_h):
         """The error of a Lagrange function, in the norm with K, c and α."""
-        drawn, V, square = self._drawn, u_h.function_space, self._missed_drops
-        element, coefficients = V.element.basix_element, u_h.x.array.real[V.dofmap.list]
+        drawn = self._drawn
+        element = u_h.function_space.element.basix_element
+        coefficients = u_h.x.array.real[u_h.function_space.dofmap.list]
 
-        def errors(patch):
-            local, table = coefficients[patch.cells], element.tabulate(1, patch.points)[..., 0]
-            slopes = np.einsum("cf,aqf->cqa", local - local[:, :1], table[1:])
-            gradient = np.linalg.solve(patch.jacobians.swapaxes(2, 3), slopes[..., None])
-            of_values = drawn.scalar(patch.xi) - (local @ table[0].T).ravel()
-            return of_values, drawn.gradient(patch.xi) - gradient.reshape(-1, drawn.dim).T
+        def values(patch):
+            return drawn.scalar(patch.xi) - patch.lagrange(element, coefficients)[0]
 
-        for patch, _ in self._inside:
-            (w, gradient), dx = errors(patch), (abs(patch.determinants) * patch.weights).ravel()
-            K = drawn.diffusion(patch.xi, drawn.materials[patch.cells].repeat(len(patch.weights)))
-            square += np.einsum("aq,abq,bq,q", gradient, K, gradient, dx)
-            square += (drawn.coefficients["reaction"] or 0) * w**2 @ dx
-        square += sum(errors(patch)[0] ** 2 @ weights for patch, weights in self._exchanges)
-        return np.sqrt(drawn.mesh.comm.allreduce(square))
+        def squared_gradients(patch):
+            gradient = drawn.gradient(patch.xi) - patch.lagrange(element, coefficients)[1]
+            return _dot(gradient, drawn.tensor @ gradient)
 
-    def size(self, flux):
-        """The exact flux's own norm. The function only gives a space."""
-        zero = flux.copy()
-        zero.x.array[:] = 0
-        return self(zero)[1]
+        square = self._scalar_square(values, squared_gradients)
+        return self._root_of_sum(self._missed_drops + square)
+
+    def size_of_scalar(self):
+        """The exact scalar's own norm, without the contacts."""
+        drawn = self._drawn
+
+        def squared_gradients(patch):
+            gradient = drawn.gradient(patch.xi)
+            return _dot(gradient, drawn.tensor @ gradient)
+
+        square = self._scalar_square(lambda patch: drawn.scalar(patch.xi), squared_gradients)
+        return self._root_of_sum(square)
+
+    def noise(self):
+        """The energy norm of a function that swings by one rounding of u across each cell.
+
+        The data reaches the library in double precision, so it defines u only that well.
+        """
+        drawn = self._drawn
+
+        def squared_gradients(patch):
+            steepness = sum(_dot(each, drawn.tensor @ each) for each in patch.cofactors)
+            return steepness * (drawn.scalar(patch.xi) / patch.determinants) ** 2
+
+        square = self._scalar_square(lambda patch: drawn.scalar(patch.xi), squared_gradients)
+        return np.finfo(float).eps * self._root_of_sum(square)

@@ -7,7 +7,7 @@ type its meaning.
 
 import functools
 import operator
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,9 +142,10 @@ class Program:
     def __init__(self, formula: classes.Expr) -> None:
         self._shape = formula.ufl_shape
         self._steps: list[_Step] = []
-        known: dict[tuple, int] = {}
+        self._known: dict[tuple, int] = {}
         components = [_Scalar(formula, each, {}, "") for each in np.ndindex(self._shape)]
-        self._results = [self._step_of(each, known) for each in components]
+        self._results = [self._visit(each) for each in components]
+        self._known.clear()
 
         loads = (step.action for step in self._steps if isinstance(step.action, _Load))
         self.inputs = list(dict.fromkeys(load.source for load in loads))
@@ -179,30 +180,20 @@ class Program:
         self._steps.append(_Step(action, operands))
         return len(self._steps) - 1
 
-    def _step_of(self, scalar: _Scalar, known: dict[tuple, int]) -> int:
-        """The step that gives a scalar. A long series is too deep for Python's own recursion."""
-        stack = [(scalar.key(), self._translate(scalar))]
-        step: Any = None
-        while stack:
-            key, translation = stack[-1]
-            try:
-                operand = translation.send(step)
-            except StopIteration as finished:
-                step = known[key] = finished.value
-                stack.pop()
-            else:
-                step = known.get(operand.key())
-                if step is None:
-                    stack.append((operand.key(), self._translate(operand)))
-        return step
+    def _visit(self, scalar: _Scalar) -> int:
+        """The step that gives a scalar, which is added unless it is known."""
+        key = scalar.key()
+        if key not in self._known:
+            self._known[key] = self._translate(scalar)
+        return self._known[key]
 
-    def _translate(self, scalar: _Scalar) -> Generator[_Scalar, int, int]:
-        """Add and return a scalar's step. It yields each operand, and is sent that one's step."""
+    def _translate(self, scalar: _Scalar) -> int:
         node, component, indices, restriction = scalar
         if type(node) in REAL:
-            operands = []
-            for place, each in enumerate(node.ufl_operands):
-                operands.append((yield scalar.operand(place, component if _shape(each) else ())))
+            operands = [
+                self._visit(scalar.operand(place, component if _shape(each) else ()))
+                for place, each in enumerate(node.ufl_operands)
+            ]
             return self._add(type(node), *operands)
 
         match node:
@@ -213,26 +204,26 @@ class Program:
             case classes.Identity():
                 return self._add(np.float64(component[0] == component[1]))
             case classes.Variable():
-                return (yield scalar.operand(0, component))
+                return self._visit(scalar.operand(0, component))
             case classes.Restricted():
-                return (yield scalar.operand(0, component)._replace(restriction=node.side()))
+                return self._visit(scalar.operand(0, component)._replace(restriction=node.side()))
             case classes.ListTensor():
-                return (yield scalar.operand(component[0], component[1:]))
+                return self._visit(scalar.operand(component[0], component[1:]))
             case classes.Indexed():
                 chosen = tuple(
                     int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()]
                     for i in node.ufl_operands[1]
                 )
-                return (yield scalar.operand(0, chosen))
+                return self._visit(scalar.operand(0, chosen))
             case classes.ComponentTensor():
                 counts = [i.count() for i in node.ufl_operands[1]]
                 bound = indices | dict(zip(counts, component, strict=True))
-                return (yield scalar.operand(0, ())._replace(indices=bound))
+                return self._visit(scalar.operand(0, ())._replace(indices=bound))
             case classes.IndexSum():
                 terms = []
                 for value in range(node.dimension()):
                     bound = indices | {node.index().count(): value}
-                    terms.append((yield scalar.operand(0, component)._replace(indices=bound)))
+                    terms.append(self._visit(scalar.operand(0, component)._replace(indices=bound)))
                 return functools.reduce(functools.partial(self._add, classes.Sum), terms)
         return self._add(_Load(Input(node, restriction), component))
 

@@ -14,7 +14,7 @@ Sampler = Callable[[QuadraturePoints], np.ndarray]
 
 
 class Field(ABC):
-    """A scalar, vector or tensor on the mesh.
+    """A scalar, vector or tensor on the mesh, which can be sampled at the points of a rule.
 
     Attributes:
         name: What the user calls it.
@@ -31,19 +31,23 @@ class Field(ABC):
 
     @property
     def affine_degree(self) -> int | None:
-        """Its degree while all cells are affine. A gradient is then a polynomial on bricks too."""
+        """The degree if all cells are affine. A gradient is then a polynomial on bricks too."""
         return self.degree
 
     @property
     def inverse_degree(self) -> int | None:
-        """The degree of its inverse."""
+        """The degree of the field's inverse, which is a polynomial only if it is constant."""
         return None if self.degree else self.degree
 
     def sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        """A function that gives the present values, (cell, point, *shape). Collective.
+        """Make a function that gives the field's values, (cell, point, *shape). Collective.
 
         The values are finite doubles, and complex only if they must be. If the field is constant
-        on each cell, there is one point.
+        on each cell, there is one point. Calling the function is not collective.
+
+        Args:
+            rule: The rule at whose points it will be called.
+            on_sides: Whether those lie on the cells' sides, and not inside them.
         """
         sample = self._sampler(rule, on_sides)
 
@@ -65,12 +69,12 @@ class Field(ABC):
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler: ...
 
     def state(self) -> list[np.ndarray] | None:
-        """The arrays that determine it on a given mesh; None if only sampling can tell."""
+        """The arrays that determine the field on a given mesh; None if only sampling can tell."""
         return None
 
     @property
     def conditions(self) -> list["Switch"]:
-        """The conditions that switch a part of it on in some place."""
+        """The conditions that switch on a part of the field, which a rule might miss."""
         return []
 
 
@@ -78,8 +82,8 @@ class Switch(NamedTuple):
     """A condition in a formula, such as x < 1, that switches a part of the formula on.
 
     Attributes:
-        holds: It is 1 where the condition holds, and 0 elsewhere.
-        levels: All of them are negative where it holds.
+        holds: The field that is 1 where the condition holds, and 0 elsewhere.
+        levels: Level set functions, all of which are negative where the condition holds.
     """
 
     holds: Field
@@ -91,13 +95,17 @@ class Unsolvable(ValueError, RuntimeError):
 
 
 class Uniform(Field):
-    """The same value everywhere, which a function looks up."""
+    """A field with the same value everywhere, such as a number or a Constant.
+
+    Args:
+        look_up: Returns the value. It is called anew each time, so the field follows changes.
+    """
 
     def __init__(self, look_up: Callable[[], np.ndarray]) -> None:
         self._look_up = look_up
 
     def value(self) -> np.ndarray:
-        """The present value."""
+        """The present value, after a check that it is finite."""
         value = np.asarray(self._look_up())
         if not np.isfinite(value).all():
             raise Unsolvable(f"{self.name} is NaN or infinite. Give it a finite value.")
@@ -108,18 +116,21 @@ class Uniform(Field):
         return lambda qp: np.broadcast_to(value, (len(qp.cells), 1, *value.shape))
 
     def state(self) -> list[np.ndarray]:
-        """The value."""
+        """The present value, which alone determines the field."""
         return [np.asarray(self._look_up())]
 
 
 class PerCell(Field):
-    """A value for each cell, in values[cell, ...]. It follows later changes of the array.
+    """A field that is constant on each cell. It follows later changes of its array.
 
-    With ``diagonal``, each value is the diagonal of a tensor.
+    Args:
+        values: (cell, ...) The value on each cell.
+        diagonal: Whether each value is the diagonal of a tensor.
     """
 
     def __init__(self, values: np.ndarray, diagonal: bool = False) -> None:
-        self._values, self._diagonal = values, diagonal
+        self._values = values
+        self._diagonal = diagonal
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         def sample(qp: QuadraturePoints) -> np.ndarray:
@@ -129,15 +140,22 @@ class PerCell(Field):
         return sample
 
     def state(self) -> list[np.ndarray]:
-        """The values."""
+        """The array of the cells' values."""
         return [self._values]
 
 
 class Combination(Field):
-    """The polynomials' sum with the factors local[cell, function]. Vectors are taken as fluxes."""
+    """A field that is a linear combination of reference polynomials on each cell.
+
+    Args:
+        polynomials: The basis. If it has vector values, Piola's map turns them into a flux.
+        local: (cell, function) The coefficients.
+    """
 
     def __init__(self, polynomials: Polynomials, local: np.ndarray) -> None:
-        self._polynomials, self._local, self.degree = polynomials, local, polynomials.degree
+        self._polynomials = polynomials
+        self._local = local
+        self.degree = polynomials.degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         def sample(qp: QuadraturePoints) -> np.ndarray:
@@ -148,10 +166,16 @@ class Combination(Field):
 
 
 class ByMaterial(Field):
-    """The field ``parts[materials[cell]]`` on each cell. Scalars beside tensors are isotropic."""
+    """A field that is given material by material.
+
+    Args:
+        parts: The field of each material. If some are tensors, a scalar is an isotropic one.
+        materials: (cell) The place of the cell's material in ``parts``.
+    """
 
     def __init__(self, parts: list[Field], materials: np.ndarray) -> None:
-        self._parts, self._materials = parts, materials
+        self._parts = parts
+        self._materials = materials
         degrees = [part.degree for part in parts]
         self.degree = None if None in degrees else max(each or 0 for each in degrees)
         self.switches = any(part.switches for part in parts)
@@ -159,7 +183,7 @@ class ByMaterial(Field):
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         uniform = [part for part in self._parts if isinstance(part, Uniform)]
-        if len(uniform) == len(self._parts):  # one table serves any number of materials
+        if len(uniform) == len(self._parts):  # One table serves any number of materials.
             table = tabulate([part.value() for part in uniform], self.name)
             return lambda qp: table[self._materials[qp.cells], None]
         samplers = [part.sampler(rule, on_sides) for part in self._parts]
@@ -167,7 +191,7 @@ class ByMaterial(Field):
         def sample(qp: QuadraturePoints) -> np.ndarray:
             materials = self._materials[qp.cells]
             rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
-            parts = _alike([samplers[each](qp.only(rows[each])) for each in rows], self.name)
+            parts = _in_one_shape([samplers[each](qp.only(rows[each])) for each in rows], self.name)
             shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
             values = np.empty((len(materials), *shape), np.result_type(*parts))
             for chosen, part in zip(rows.values(), parts, strict=True):
@@ -177,23 +201,23 @@ class ByMaterial(Field):
         return sample
 
     def state(self) -> list[np.ndarray] | None:
-        """The states of all parts; None if one has none."""
+        """The arrays that determine all materials' fields; None if one of those has none."""
         states: list = [part.state() for part in self._parts]
         return None if None in states else [array for state in states for array in state]
 
     @property
     def conditions(self) -> list[Switch]:
-        """The conditions of all parts."""
+        """The conditions in the fields of all materials."""
         return [condition for part in self._parts for condition in part.conditions]
 
 
 def tabulate(values: list[np.ndarray], name: str) -> np.ndarray:
-    """(material, ...) One value for each material, in one shape."""
-    return np.concatenate(_alike([value[None, None] for value in values], name))[:, 0]
+    """(material, ...) Stack the materials' values. Beside tensors, scalars become isotropic."""
+    return np.concatenate(_in_one_shape([value[None, None] for value in values], name))[:, 0]
 
 
-def _alike(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
-    """Give values[cell, point, ...] one shape: beside tensors, scalars become isotropic ones."""
+def _in_one_shape(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
+    """Give parts[i][cell, point, ...] one shape. Beside tensors, scalars become isotropic."""
     shape = max((part.shape[2:] for part in parts), key=len)
     if len(shape) == 2:
         parts = [np.multiply.outer(p, np.eye(shape[0])) if p.ndim == 2 else p for p in parts]

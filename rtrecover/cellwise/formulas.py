@@ -41,7 +41,7 @@ class Expression(Field):
 
     @property
     def affine_degree(self) -> int | None:
-        """See `Field`."""
+        """The degree if all cells are affine; None if it is no polynomial even then."""
         return self._formula.smoothness.affine_degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
@@ -49,13 +49,13 @@ class Expression(Field):
         return self._formula
 
     def state(self) -> list[np.ndarray]:
-        """The values of its Constants and Functions."""
+        """The values of the Constants and Functions in the formula."""
         constants = [each.value for each in self._formula.constants]
         return constants + [each.x.array for each in self._formula.functions]
 
     @functools.cached_property
     def conditions(self) -> list[Switch]:
-        """See `Field`."""
+        """The conditions on x that switch on a part of the formula, which a rule might miss."""
         field = functools.partial(Expression, msh=self._mesh, dtype=self._dtype, name=self.name)
         return [
             Switch(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, level_sets(each))])
@@ -64,13 +64,23 @@ class Expression(Field):
 
 
 class PythonFunction(Field):
-    """A function of x[3, point], as ``Function.interpolate`` takes. It is sampled directly."""
+    """A Python function of x[3, point], as ``Function.interpolate`` takes, as a field.
+
+    It is called at the quadrature points themselves, and nothing is known of it between them.
+
+    Args:
+        function: Returns values[..., point].
+        shapes: The shapes that one value may have.
+        dtype: The problem's scalar type, to which the values must convert.
+    """
 
     degree = None
     switches = True
 
     def __init__(self, function: Callable, shapes: list[tuple[int, ...]], dtype: np.dtype) -> None:
-        self._function, self._shapes, self._dtype = function, shapes, dtype
+        self._function = function
+        self._shapes = shapes
+        self._dtype = dtype
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         def sample(qp: QuadraturePoints) -> np.ndarray:
@@ -83,7 +93,7 @@ class PythonFunction(Field):
         return sample
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
-        """(*shape, point) DOLFINx lets a tensor's entries come in one list."""
+        """(*shape, point) Check what the function returned. As in DOLFINx, a tensor may be flat."""
         if not np.can_cast(values.dtype, self._dtype, "same_kind"):
             raise ValueError(
                 f"{self.name} returned {values.dtype}, but the problem holds "

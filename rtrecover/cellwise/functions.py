@@ -22,32 +22,42 @@ from .points import CellPoints
 
 
 class FunctionField(Field):
-    """A function with a single element. Collective, unless it `is_lagrange`.
+    """A DOLFINx function as a field. Making one is collective, unless the function `is_lagrange`.
 
     It follows later changes of the function, and reads its ghost values as they are.
+
+    Args:
+        function: Its element may have any shape and map, but must not be mixed.
+
+    Attributes:
+        shape: The shape of its values.
+        dtype: The function's scalar type.
+        functions: A list of the one function, as an expression has a list of several.
     """
 
     def __init__(self, function: fem.Function) -> None:
         V = function.function_space
-        self._function, self._element = function, V.element.basix_element
+        self._function = function
+        self._element = V.element.basix_element
         self.degree: int = self._element.embedded_superdegree
-        self.shape, self.dtype = function.ufl_shape, np.dtype(function.dtype)
+        self.shape = function.ufl_shape
+        self.dtype = np.dtype(function.dtype)
         self.functions = [function]
         self._is_symmetric = getattr(V.ufl_element(), "is_symmetric", False)
         self._copied: np.ndarray | None = None
-        self._is_oriented = V.element.needs_dof_transformations
-        if self._is_oriented:
-            self._bits = topology.orientations(V.mesh)
+        self._needs_transformations = V.element.needs_dof_transformations
+        if self._needs_transformations:
+            self._cell_permutations = topology.orientations(V.mesh)
             self._transformations = transformations(self._element)
 
     def coefficients(self, cells: np.ndarray) -> np.ndarray:
-        """(cell, basis function, block) Its coefficients in the reference cell's basis."""
+        """(cell, basis function, block) The coefficients in the reference element's basis."""
         if self._copied is not None:
             return self._copied[cells]
         local = _on_cells(self._function, cells, self._element.dim)
-        if not self._is_oriented:
+        if not self._needs_transformations:
             return local
-        orientations = codes(self._element, self._bits[cells])[..., None]
+        orientations = codes(self._element, self._cell_permutations[cells])[..., None]
         return sum(  # type: ignore[return-value]
             np.tensordot(np.where(orientations == code, local, 0), matrix, (1, 1)).swapaxes(1, 2)
             for code, matrix in enumerate(self._transformations)
@@ -60,10 +70,10 @@ class FunctionField(Field):
         return other
 
     def __call__(self, at: CellPoints) -> np.ndarray:
-        """(cell, point, *shape) Its values, with one point if it is constant on each cell."""
+        """(cell, point, *shape) The values, with one point if they are constant on each cell."""
         element = self._element
         values = _push_forward(self._derivatives(at, 0)[0], element.map_type, at)
-        if self._is_symmetric and element.value_size == 1:  # a lower triangle, row by row
+        if self._is_symmetric and element.value_size == 1:  # The lower triangle is stored by rows.
             row, column = np.sort(np.indices(self.shape), axis=0)[::-1]
             values = values[:, :, row * (row + 1) // 2 + column]
         return values.reshape(*values.shape[:2], *self.shape)
@@ -75,7 +85,7 @@ class FunctionField(Field):
         return by_axes(_padded(values, self._function), at.dim, order)
 
     def _derivatives(self, at: CellPoints, order: int) -> np.ndarray:
-        """(derivative, cell, point, block, component) Those of one order, in Basix's sequence."""
+        """(derivative, cell, point, block, component) The reference derivatives of one order."""
         local = self.coefficients(at.cells)
         if self.degree == order == 0 and self._element.value_size == 1:
             return local[None, ..., None]  # Basix's constant is 1 only up to rounding.
@@ -87,9 +97,13 @@ class FunctionField(Field):
             return np.tensordot(local, table, (1, 2)).transpose(2, 0, 3, 1, 4)
         return local.swapaxes(1, 2)[:, None] @ table
 
-    def _basis(self, points: np.ndarray, order: int = 0) -> np.ndarray:
-        """(derivative, [cell], point, function, component) Always in double precision."""
-        element, listed = self._element, np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+    def _basis(self, points: np.ndarray, order: int) -> np.ndarray:
+        """(derivative, [cell], point, function, component) Tabulate the basis up to an order.
+
+        The element's own tables would have the precision of the mesh. These are always doubles.
+        """
+        element = self._element
+        listed = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
         kind = element.cell_type, element.polyset_type
         polynomials = tabulate_polynomial_set(*kind, self.degree, order, listed).swapaxes(1, 2)
         table = polynomials @ element.coefficient_matrix.reshape(-1, polynomials.shape[2]).T
@@ -100,7 +114,7 @@ class FunctionField(Field):
         return self
 
     def state(self) -> list[np.ndarray]:
-        """The coefficients."""
+        """The function's vector of coefficients."""
         return [self._function.x.array]
 
 
@@ -174,7 +188,8 @@ def is_lagrange(function: object) -> bool:
     """Whether this is a Lagrange or DG function, with its components side by side."""
     if not isinstance(function, fem.Function):
         return False
-    V, element = function.function_space, function.ufl_element()
+    V = function.function_space
+    element = function.ufl_element()
     return (
         not (element.is_mixed or element.is_quadrature or element.is_symmetric)
         and element.family_name == "P"

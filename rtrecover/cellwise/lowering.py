@@ -97,8 +97,10 @@ class Formula:
             meet(msh.comm)  # Other elements need the cells' orientations, which is collective.
         self.parts = {each: _single_parts(each) for each in self.functions}
 
-        stored = [part for parts in self.parts.values() for part in parts if _is_stored(part)]
-        self._rules = [part.rule for part in stored]
+        quadratures = [
+            part for parts in self.parts.values() for part in parts if _is_quadrature(part)
+        ]
+        self._rules = [part.rule for part in quadratures]
         self.own_rule = next(iter(self._rules), None)
 
         expanded = expand_derivatives(formula)
@@ -156,7 +158,7 @@ class Formula:
     def _check_input(self, node: classes.Expr) -> None:
         inner, order = _without_derivatives(node)
         if isinstance(inner, classes.ReferenceValue):
-            if order and any(map(_is_stored, self.parts[inner.ufl_operands[0]])):
+            if order and any(map(_is_quadrature, self.parts[inner.ufl_operands[0]])):
                 raise ValueError(
                     f"{self._name} has the derivative of a function that is known at quadrature "
                     'points only. Interpolate that into a ("DG", k) space.'
@@ -263,7 +265,8 @@ def _single_parts(function: fem.Function) -> list:
     return [QuadratureFunction(function) if element.is_quadrature else FunctionField(function)]
 
 
-def _is_stored(part: object) -> bool:
+def _is_quadrature(part: object) -> bool:
+    """Whether a function's part is known at quadrature points only."""
     return isinstance(part, QuadratureFunction)
 
 

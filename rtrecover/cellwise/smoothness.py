@@ -28,9 +28,9 @@ class Smoothness:
         msh: The mesh. Only the kind of its cells counts, so its nodes may move later.
 
     Attributes:
-        degree: See `Field`.
-        affine_degree: See `Field`.
-        switches: See `Field`.
+        degree: Its degree in the reference coordinates; None if it may be no polynomial.
+        affine_degree: Its degree if all cells are affine.
+        switches: Whether it may have a jump or a kink inside a cell.
         conditions: The conditions on x that switch on a part of an otherwise flat formula.
     """
 
@@ -60,7 +60,7 @@ def _has_degree(element: ufl.AbstractFiniteElement) -> bool:
 
 
 def _varying(formula: classes.Expr, is_affine: bool) -> dict[classes.Expr, None]:
-    """The nodes that are not constant on each cell, in order."""
+    """The nodes that are not constant on each cell, with operands before their operators."""
     found: dict[classes.Expr, None] = {}
     for node in unique_post_traversal(formula):
         if isinstance(node, classes.Coefficient):
@@ -87,7 +87,7 @@ def _degree(formula: classes.Expr, is_affine: bool) -> int | None:
 
 
 def _needs_jacobian(node: classes.Expr) -> bool:
-    """Whether its values depend on the Jacobian, and so are no polynomial where that varies."""
+    """Whether a node depends on the Jacobian, and so is no polynomial where that varies."""
     if isinstance(node, classes.Coefficient):
         element = node.ufl_element()
         return any(
@@ -98,6 +98,7 @@ def _needs_jacobian(node: classes.Expr) -> bool:
 
 
 def _keeps_polynomials(node: classes.Expr, varying: dict) -> bool:
+    """Whether a node is a polynomial, given that its operands are."""
     if isinstance(node, classes.Coefficient):
         return _has_degree(node.ufl_element())
     if isinstance(node, classes.Division):
@@ -111,26 +112,26 @@ def _keeps_polynomials(node: classes.Expr, varying: dict) -> bool:
 def _conditions(varying: dict) -> Iterator[classes.Condition]:
     """The conditions on x alone that switch something on, where the formula is otherwise flat."""
 
-    def on_place(condition: classes.Condition) -> bool:
+    def depends_on_x_alone(condition: classes.Condition) -> bool:
         others = (classes.Coefficient, classes.GeometricFacetQuantity, classes.Restricted)
         if any(isinstance(each, others) for each in unique_pre_traversal(condition)):
             return False
         return condition in varying and not condition.ufl_operands[0].ufl_free_indices
 
-    def parts(condition: classes.Condition) -> Iterator[classes.Condition]:
+    def alternatives(condition: classes.Condition) -> Iterator[classes.Condition]:
         operands = [each for each in condition.ufl_operands if isinstance(each, classes.Condition)]
-        if isinstance(condition, classes.OrCondition) or not all(map(on_place, operands)):
+        if isinstance(condition, classes.OrCondition) or not all(map(depends_on_x_alone, operands)):
             for operand in operands:
-                yield from parts(operand)
-        elif on_place(condition):
+                yield from alternatives(operand)
+        elif depends_on_x_alone(condition):
             yield condition
 
     for node in varying:
         if isinstance(node, classes.Conditional):
             condition, if_true, if_false = node.ufl_operands
             if if_false not in varying and not isinstance(if_true, classes.Zero):
-                yield from parts(condition)
-            elif isinstance(if_true, classes.Zero) and on_place(condition):
+                yield from alternatives(condition)
+            elif isinstance(if_true, classes.Zero) and depends_on_x_alone(condition):
                 yield ufl.Not(condition)
 
 
@@ -140,9 +141,9 @@ def level_sets(condition: classes.Condition) -> list[classes.Expr]:
         return [level for each in condition.ufl_operands for level in level_sets(each)]
     if isinstance(condition, classes.NotCondition):
         [inner] = condition.ufl_operands
-        return (
-            [] if isinstance(inner, classes.AndCondition) else [-each for each in level_sets(inner)]
-        )
+        if isinstance(inner, classes.AndCondition):
+            return []
+        return [-each for each in level_sets(inner)]
     left, right = condition.ufl_operands
     if isinstance(condition, classes.LT | classes.LE):
         return [left - right]

@@ -19,8 +19,8 @@ class Contacts:
     """Pairs the two sides of each contact, on whichever ranks they are. Collective.
 
     Args:
-        comm: The mesh's.
-        facet_map: Distributes all facets.
+        comm: The mesh's communicator.
+        facet_map: The index map of all facets.
         facets: The local numbers of the contacts, owned and ghost, in rising order.
         of_sides: (side) The facet of each owned cell's side that is a contact.
     """
@@ -28,7 +28,8 @@ class Contacts:
     def __init__(
         self, comm: MPI.Comm, facet_map: IndexMap, facets: np.ndarray, of_sides: np.ndarray
     ) -> None:
-        self.facets, self._places = facets, facets.searchsorted(of_sides)
+        self.facets = facets
+        self._places = facets.searchsorted(of_sides)
         owned = int(facets.searchsorted(facet_map.size_local))
         first = Ownership(comm, owned).first
         numbers = np.zeros(topology.local_count(facet_map), int)
@@ -45,7 +46,7 @@ class Contacts:
         return sums
 
     def on_both(self, values: np.ndarray) -> np.ndarray:
-        """(side, ...) The same sum, for each side. Collective."""
+        """(side, ...) The sum of values[side, ...] over a side and its twin. Collective."""
         return self.on_facets(values)[self._places]
 
 
@@ -53,8 +54,11 @@ class HalfContact(Field):
     """The conductance of one side's half of a contact, which is twice that of the whole."""
 
     def __init__(self, conductance: Field) -> None:
-        self._whole, self.name, self.degree = conductance, conductance.name, conductance.degree
-        self.switches, self.own_rule = conductance.switches, conductance.own_rule
+        self._whole = conductance
+        self.name = conductance.name
+        self.degree = conductance.degree
+        self.switches = conductance.switches
+        self.own_rule = conductance.own_rule
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         whole = self._whole.sampler(rule, on_sides)
@@ -62,5 +66,5 @@ class HalfContact(Field):
 
     @property
     def conditions(self) -> list[Switch]:
-        """Those of the conductance."""
+        """The conditions in the formula of the whole conductance."""
         return self._whole.conditions

@@ -28,18 +28,29 @@ from .containers import Containers
 from .tags import materials_for
 from .twins import TwoSidedExpression
 
-Data = Any  # see `Reader`
-SCALAR, VECTOR, SCALAR_OR_VECTOR, SCALAR_OR_TENSOR = (0,), (1,), (0, 1), (0, 2)
+Data = Any  # `Reader` lists its forms.
 
+# These are the tensor ranks that a datum may have.
+SCALAR = (0,)
+VECTOR = (1,)
+SCALAR_OR_VECTOR = (0, 1)
+SCALAR_OR_TENSOR = (0, 2)
+
+# A formula whose terminals are all of these types has one value on the whole mesh.
 _UNIFORM = (classes.ConstantValue, fem.Constant, classes.MultiIndex, classes.Label)
 
 
 class Reader:
-    """Reads data on one mesh.
+    """Checks the user's data on one mesh, and turns it into fields. Collective.
 
     Data is a number, a Constant, a Function or a UFL expression; a list of these; an array with a
     value for each local cell; a Python function of x; or ``{tag: data}`` for the cell tags.
     Fields follow the values of Constants, Functions and arrays. Dicts and lists are read once.
+
+    Args:
+        msh: The mesh.
+        dtype: The problem's scalar type, to which the data must convert.
+        cell_tags: The tags that the keys of a dict refer to, if any.
 
     Attributes:
         containers: The dicts and lists that were read.
@@ -48,8 +59,11 @@ class Reader:
     def __init__(self, msh: Mesh, dtype: np.dtype, cell_tags: MeshTags | None = None) -> None:
         if cell_tags is not None:
             topology.check_tags(msh, cell_tags, msh.topology.dim, "cell_tags")
-        self.comm, self.containers = msh.comm, Containers(msh.comm)
-        self._mesh, self._dtype, self._cell_tags = msh, np.dtype(dtype), cell_tags
+        self.comm = msh.comm
+        self.containers = Containers(msh.comm)
+        self._mesh = msh
+        self._dtype = np.dtype(dtype)
+        self._cell_tags = cell_tags
         self._sides: Region | None = None
         self._is_shared = False
 
@@ -66,7 +80,13 @@ class Reader:
         return other
 
     def __call__(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field:
-        """Check data whose tensor rank is one of ``ranks``. Collective."""
+        """Check one datum, and return it as a field. Collective.
+
+        Args:
+            value: The datum, in any of the forms that the class lists.
+            name: What errors and warnings call it.
+            ranks: The tensor ranks that it may have.
+        """
         shapes = [rank * (self._mesh.geometry.dim,) for rank in ranks]
         if isinstance(value, Mapping):
             field = self._by_material(value, name, ranks, shapes)
@@ -85,11 +105,11 @@ class Reader:
         return field
 
     def optional(self, value: Data, name: str, ranks: tuple[int, ...] = SCALAR) -> Field | None:
-        """The same for data that may be None. Collective."""
+        """Read a datum that may be left out. None stays None. Collective."""
         return None if value is None else self(value, name, ranks)
 
     def number(self, value: Data, name: str) -> Uniform:
-        """Check a scalar that is the same everywhere. Collective."""
+        """Read a scalar that must be the same everywhere, such as a well's rate. Collective."""
         field = self(value, name)
         if not isinstance(field, Uniform):
             raise TypeError(f"{name} must be a number or a Constant.")
@@ -99,7 +119,8 @@ class Reader:
         materials = materials_for(data, name, self._mesh, self._cell_tags)
         parts = {f"{name}[{key!r}]": value for key, value in data.items()}
         are_numbers = all(isinstance(value, Number) for value in parts.values())
-        if self.comm.allreduce(are_numbers, op=MPI.LAND):  # which cannot change, so one table does
+        # Numbers cannot change, so one table serves all materials.
+        if self.comm.allreduce(are_numbers, op=MPI.LAND):
             with together(self.comm):
                 values = [self._numbers(value, part) for part, value in parts.items()]
                 _check_shape((), next(iter(parts), name), shapes)
@@ -107,10 +128,11 @@ class Reader:
         return ByMaterial([self(value, part, ranks) for part, value in parts.items()], materials)
 
     def _as_ufl(self, value: Data, name: str) -> Expr:
+        """Join nested lists of numbers and UFL expressions into one tensor expression."""
         if isinstance(value, Expr):
             return value
         if isinstance(value, np.ndarray) and value.dtype != object:
-            self.containers.watch_numbers(value, name)  # the formula takes a copy
+            self.containers.watch_numbers(value, name)  # The formula takes a copy.
             return ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(value.item())
         if isinstance(value, list | tuple | np.ndarray) and len(value):
             self.containers.watch_entries(value, name)
@@ -148,7 +170,8 @@ class Reader:
 
     def _array(self, value: Data, name: str, shapes: list) -> Field:
         """Read numbers: a single value on all ranks, or else a row for each cell."""
-        comm, cells = self.comm, topology.index_map(self._mesh, self._mesh.topology.dim)
+        comm = self.comm
+        cells = topology.index_map(self._mesh, self._mesh.topology.dim)
         with together(comm):
             numbers = self._numbers(value, name)
         if isinstance(value, list | tuple):

@@ -13,25 +13,28 @@ from ..parallel.errors import refuse_if_unlike, together
 from ..reference.rules import gauss
 from .tags import cells_with
 
-_GRAZING = 1e-6  # the cosine below which a direction lies in a facet
+# Below this cosine a direction lies in a facet. It exceeds the rounding of single precision.
+_GRAZING = 1e-6
 
 
 def downstream_shares(
     cells: Region, tagged: np.ndarray, into: Any, cell_tags: MeshTags | None
 ) -> np.ndarray:
-    """(cell, side) The factors of the sides' inflows, for the facets with tagged[cell, side].
+    """(cell, side) The weights of the sides' inflows in the flow across a section. Collective.
 
     Args:
-        cells: All owned ones.
-        tagged: Marks both sides of an inner facet.
-        into: A direction; or a cell tag, a set of them or a physical group.
-        cell_tags: The problem's.
+        cells: All cells that this rank owns.
+        tagged: (cell, side) Whether the side lies in the section. An inner facet has both marked.
+        into: Where a positive flow goes: a direction; or a cell tag, a set of them or a physical
+            group.
+        cell_tags: The problem's cell tags, if it has any.
     """
-    msh, facets = cells.mesh, all_facets(cells)
+    msh = cells.mesh
+    facets = all_facets(cells)
     is_material = isinstance(into, Real | set | frozenset) or hasattr(into, "tag")
     refuse_if_unlike(msh.comm, is_material, "into")
     if not is_material:
-        return _along(cells.sides_where(tagged), into) / facets.sums(tagged).clip(min=1)
+        return _signs_along(cells.sides_where(tagged), into) / facets.sums(tagged).clip(min=1)
     key = frozenset(into) if isinstance(into, set) else into
     entered = tagged & cells_with(key, "into", msh, cell_tags)[:, None]
     if (unclear := cells.sides_where(tagged & (facets.sums(entered) != 1))).count():
@@ -42,9 +45,10 @@ def downstream_shares(
     return entered.astype(float)
 
 
-def _along(sides: Region, given: Any) -> np.ndarray:
+def _signs_along(sides: Region, given: Any) -> np.ndarray:
     """(cell, side) 1 where a direction leads into the cell, and −1 where it leads out."""
-    comm, dim = sides.mesh.comm, sides.dim + 1
+    comm = sides.mesh.comm
+    dim = sides.dim + 1
     with together(comm):
         direction = np.asarray(given)
         is_vector = direction.dtype.kind in "iuf" and direction.shape in ((dim,), (3,))

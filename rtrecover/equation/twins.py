@@ -21,7 +21,8 @@ from ..parallel.messages import Ownership
 from ..reference.rules import Rule
 from .contacts import Contacts
 
-_COMMON = (classes.Constant, classes.SpatialCoordinate, classes.FacetArea)  # to both sides
+# These are the same from both sides.
+_COMMON = (classes.Constant, classes.SpatialCoordinate, classes.FacetArea)
 # Two cells' values of a continuous function differ by up to this share, some hundred roundings.
 _ROUNDING = 1e-13
 # A formula may magnify that. A conductance counts as symmetric if half of its digits agree.

@@ -20,6 +20,8 @@ from .fields import Field, Sampler
 from .orientations import codes, transformations
 from .points import CellPoints
 
+_ROUNDING = 1e-14  # A tabulated basis function is right to a few units of 1e-16.
+
 
 class FunctionField(Field):
     """A DOLFINx function as a field. Making one is collective, unless the function `is_lagrange`.
@@ -87,12 +89,12 @@ class FunctionField(Field):
     def _derivatives(self, at: CellPoints, order: int) -> np.ndarray:
         """(derivative, cell, point, block, component) The reference derivatives of one order."""
         local = self.coefficients(at.cells)
-        if self.degree == order == 0 and self._element.value_size == 1:
-            return local[None, ..., None]  # Basix's constant is 1 only up to rounding.
         is_one_piece = self._element.polyset_type == basix.PolysetType.standard
         is_constant = order >= self.degree and at.reference.is_simplex and is_one_piece
         table = self._basis(at.points[..., :1, :] if is_constant else at.points, order)
         table = table[derivatives_below(order, at.dim) :]
+        if self.degree == 0:  # Basix's 1 has a rounding error, which a condition would notice.
+            table = np.where(abs(table - 1) < _ROUNDING, 1, table)
         if at.points.ndim == 2:
             return np.tensordot(local, table, (1, 2)).transpose(2, 0, 3, 1, 4)
         return local.swapaxes(1, 2)[:, None] @ table

@@ -35,6 +35,11 @@ def _principal_value(function: Callable) -> Callable:
     return continued
 
 
+def _complex_quotient(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """As in C, a number over infinity is 0, though the overflow may have left a part NaN."""
+    return np.where(np.isinf(denominator) & np.isfinite(numerator), 0, numerator / denominator)
+
+
 # Each operator acts on all components of its operands alike.
 REAL: Operators = {
     classes.Sum: operator.add,
@@ -80,7 +85,11 @@ _WITH_BRANCH_CUTS = (
     *(classes.Power, classes.Sqrt, classes.Ln, classes.Acos, classes.Asin),
     *(classes.BesselJ, classes.BesselY, classes.BesselI, classes.BesselK),
 )
-COMPLEX: Operators = {**REAL, **{kind: _principal_value(REAL[kind]) for kind in _WITH_BRANCH_CUTS}}
+COMPLEX: Operators = {
+    **REAL,
+    **{kind: _principal_value(REAL[kind]) for kind in _WITH_BRANCH_CUTS},
+    classes.Division: _complex_quotient,
+}
 
 
 class Input(NamedTuple):

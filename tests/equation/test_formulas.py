@@ -122,6 +122,33 @@ def test_beyond_the_real_domain(minus_four):
     assert total_source(clipped) == pytest.approx(2)
 
 
+def test_a_steep_logistic_function_overflows_to_zero():
+    def logistic(msh):
+        return 1 + 1 / (1 + 2 * ufl.exp(-500 * negative_function(msh)))
+
+    assert total_source(logistic) == pytest.approx(1)
+
+
+def test_a_constant_basis_function_need_not_be_one():
+    def orthonormal(msh):
+        variant = basix.LagrangeVariant.legendre
+        element = basix.ufl.element("DG", "triangle", 0, lagrange_variant=variant)
+        u = fem.Function(fem.functionspace(msh, element))
+        u.interpolate(lambda x: np.full(x.shape[1], 3))
+        return u
+
+    assert total_source(orthonormal) == pytest.approx(3)
+
+
+def test_a_material_number_is_compared_exactly():
+    def in_material_three(msh):
+        material = fem.Function(fem.functionspace(msh, ("DG", 0)))
+        material.x.array[:] = 3
+        return ufl.conditional(ufl.eq(material, 3), 5, 0)
+
+    assert total_source(in_material_three) == pytest.approx(5)
+
+
 def test_what_has_no_value_is_refused_by_name():
     msh, tags = square(2)
     x = ufl.SpatialCoordinate(msh)

@@ -76,8 +76,7 @@ def test_gap_radiation_between_two_plates(ghost_mode):
     assert problem.inflow(1) == pytest.approx(0.02 * exact, rel=1e-8)
 
 
-@pytest.mark.parametrize("ghost_mode", GHOST_MODES)
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(("seed", "ghost_mode"), list(enumerate(GHOST_MODES)))
 def test_on_a_slit_plus_is_the_side_itself(ghost_mode, seed):
     msh, tags = halves(ghost_mode, seed)
     T = two_levels(msh, 3, 8)

@@ -10,8 +10,8 @@ from ..parallel.errors import collective, together
 from ..parallel.quantiles import weighted_quantile
 from .structure import mesh_structure
 
-_ROUNDING = 1e-6  # of an edge's length
-_OUTLIER = 10  # times the median defect
+_ROUNDING = 1e-6  # A defect below this share of its edge may come from single precision.
+_OUTLIER = 10  # An edge whose defect is an order of magnitude above the median is an exception.
 
 
 @collective
@@ -26,10 +26,11 @@ def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
         meshes: Two or more meshes of triangles on one domain, of different sizes. The condition is
             about triangles, so other cells are refused.
     """
-    levels, remaining = [], iter(meshes)
+    levels = []
+    remaining = iter(meshes)
     for first in itertools.islice(remaining, 1):
         levels.append(_measure(first))
-        with together(first.comm):  # a generator of meshes may fail on one rank
+        with together(first.comm):  # A generator of meshes may fail on one rank.
             levels += map(_measure, remaining)
     levels.sort(reverse=True)
     if len({h for h, _, _ in levels}) < 2:
@@ -49,9 +50,10 @@ def _measure(msh: Mesh) -> tuple[float, float, float]:
 
 
 def _exponent(h: np.ndarray, values: np.ndarray) -> float:
+    """The p for which values ≈ C hᵖ, by least squares in the logarithms."""
     if values[-1] == 0:
         return np.inf
     seen = values > 0
     if seen.sum() < 2:
-        return 0.0  # it appears on the finest mesh only, so it does not decay
+        return 0.0  # It appears on the finest mesh only, so it does not decay.
     return float(np.polyfit(np.log(h[seen]), np.log(values[seen]), 1)[0])

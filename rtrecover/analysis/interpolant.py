@@ -47,7 +47,8 @@ def canonical_interpolant(
         V: A Raviart–Thomas space. For a part of a mixed space, the result is in its collapse.
         quadrature_degree: By default 2k + 10.
     """
-    elements, msh = elements_of(V), V.mesh
+    elements = elements_of(V)
+    msh = V.mesh
     exactness = 2 * elements.degree + 10 if quadrature_degree is None else quadrature_degree
     if exactness < 2 * elements.degree:
         raise ValueError(f"quadrature_degree must be at least {2 * elements.degree}.")
@@ -69,8 +70,10 @@ def canonical_interpolant(
 @functools.cache
 def _interpolation(elements: Elements, exactness: int) -> tuple[FluxBasis, Rule, np.ndarray]:
     """A basis, points on the sides and inside, and the matrix from values there to the basis."""
-    cell, flux = elements.cell, elements.flux()
-    points, rows = [], []
+    cell = elements.cell
+    flux = elements.flux()
+    points = []
+    rows = []
     for dim, of_entities in enumerate(flux.entity_dofs):
         for entity, dofs in enumerate(of_entities):
             if dofs:
@@ -91,5 +94,5 @@ def _collapsed(V: fem.FunctionSpace) -> fem.FunctionSpace:
     space = _collapses.get(key)
     if V.mesh.comm.allreduce(space is None, op=MPI.LOR):
         space = _collapses[key] = versions.collapse(V)[0]
-        versions.kept_with(space)["whole"] = whole  # keeps the id in use
+        versions.kept_with(space)["whole"] = whole  # This keeps the id in use.
     return space

@@ -11,7 +11,7 @@ from ..bridge.meshes import check_mesh
 from ..parallel.errors import collective
 from ..reference.cell import TRIANGLE
 
-_ROUNDING = 1e-6  # of an angle
+_ROUNDING = 1e-6  # In single precision, a straight angle may exceed π by so much.
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ def mesh_structure(mesh: Mesh) -> MeshStructure:
             "The paper's mesh conditions are about triangles, and this mesh has "
             f"{mesh.topology.cell_name()} cells. Pass a 2D mesh of triangles."
         )
-    edge_map, vertex_map = topology.index_map(mesh, 1), topology.index_map(mesh, 0)
+    edge_map = topology.index_map(mesh, 1)
+    vertex_map = topology.index_map(mesh, 0)
     owned = topology.owned_cells(mesh)
     edges, vertices = (topology.entities_of_cells(mesh, dim)[owned] for dim in (1, 0))
 
@@ -71,7 +72,8 @@ def mesh_structure(mesh: Mesh) -> MeshStructure:
 
     # With points as complex numbers, `turn` has the angle from the edge to the apex, at either end.
     z = topology.corners(mesh).astype(np.float64) @ np.array([1, 1j])
-    to_apex, along = z[:, :, None] - z[rows, ends], z[rows, ends[..., ::-1]] - z[rows, ends]
+    to_apex = z[:, :, None] - z[rows, ends]
+    along = z[rows, ends[..., ::-1]] - z[rows, ends]
     turn = to_apex * along.conj()
     # On a parallelogram the first end's distance from one apex is the second's from the other.
     distances = np.where(turn[..., :1].imag > 0, abs(to_apex), -abs(to_apex[..., ::-1]))

@@ -30,7 +30,8 @@ def owned_records_at(
     V: fem.FunctionSpace, cells: Cells, materials: np.ndarray | None, at: np.ndarray
 ) -> np.ndarray:
     """Describe the owned cells at some vertices. All numbers, given and returned, are global."""
-    arrays, index_map = cells.arrays, V.mesh.topology.index_map
+    arrays = cells.arrays
+    index_map = V.mesh.topology.index_map
     _, touching, _ = cells.corners_at(topology.to_local(index_map(0), at))
     which = np.unique(touching[touching < index_map(cells.dim).size_local])
     vertices, facets, edges, dofs, nodes = (

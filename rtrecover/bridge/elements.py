@@ -11,7 +11,7 @@ from ..reference.cell import ReferenceCell
 
 
 class Elements(NamedTuple):
-    """The arguments from which Basix makes the two elements. They can key a cache.
+    """The arguments from which Basix makes the field's element and the mesh's. They key caches.
 
     With ``is_gradient`` the field lies in Nédélec's space, but is given by the coefficients of the
     Lagrange function whose gradient it is.
@@ -28,7 +28,7 @@ class Elements(NamedTuple):
 
     @property
     def dim(self) -> int:
-        """That of the mesh."""
+        """The dimension of the mesh."""
         return self.cell.dim
 
     @property

@@ -31,7 +31,8 @@ def gradient_elements(u: fem.Function, *, may_jump: bool) -> Elements:
             f"u must be a Lagrange dolfinx.fem.Function, not {type(u).__name__}. Pass u, not "
             "grad(u); and for a part of a mixed solution w.sub(i), not ufl.split(w)[i]."
         )
-    V, element = u.function_space, u.ufl_element()
+    V = u.function_space
+    element = u.ufl_element()
     check_mesh(V.mesh)
     if element.is_mixed:
         raise ValueError("This is a mixed function. Pass its Lagrange part, such as w.sub(0).")
@@ -88,9 +89,11 @@ def nodal_values(u: fem.Function) -> np.ndarray:
 
     The ghost cells are included, and the values are those of the owners.
     """
-    V, x = u.function_space, versions.copy_vector(u.x)
+    V = u.function_space
+    x = versions.copy_vector(u.x)
     x.scatter_forward()
-    element, dofs = V.element.basix_element, V.dofmap.list
+    element = V.element.basix_element
+    dofs = V.dofmap.list
     values = x.array.reshape(-1, V.dofmap.bs).take(dofs, axis=0)
     values = values.reshape(len(dofs), element.dim, math.prod(u.ufl_shape))
     refuse_if_any(
@@ -100,5 +103,6 @@ def nodal_values(u: fem.Function) -> np.ndarray:
     )
     default = reference_of(V.mesh).lagrange(element.degree)
     at_nodes = element.tabulate(0, default.points.astype(element.dtype))[0, :, :, 0]
+    # The default element's table is the identity, up to the rounding of Basix's inversion.
     is_default = abs(at_nodes - np.eye(element.dim)).max() < 1e3 * np.finfo(element.dtype).eps
     return values if is_default else at_nodes @ values

@@ -23,7 +23,8 @@ def connected_parts(msh: Mesh, cut_facets: ArrayLike = ()) -> tuple[np.ndarray, 
         The part of each owned cell, and the number of parts. All ranks number them alike.
     """
     dim = msh.topology.dim
-    owned, facet_map = topology.index_map(msh, dim).size_local, topology.index_map(msh, dim - 1)
+    owned = topology.index_map(msh, dim).size_local
+    facet_map = topology.index_map(msh, dim - 1)
     facets = read_only(topology.entities_of_cells(msh, dim - 1)[:owned], np.uint32)
     with together(msh.comm):
         cell_at = np.full(topology.local_count(facet_map), UNSEEN, dtype=np.int32)

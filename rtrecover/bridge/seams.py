@@ -7,14 +7,16 @@ from dolfinx.mesh import Mesh
 
 from . import topology
 
-_ROUNDINGS = 100  # by which two copies of a node may differ, after the user has moved them
+_ROUNDINGS = 100  # Two copies of a node may differ by so many, after the user has moved them.
 
 
 def seam_facets(msh: Mesh) -> np.ndarray:
     """(facet, corner, axis) The sides whose twin in the next cell lies elsewhere. Collective."""
-    dim, x, of_sides = msh.topology.dim, msh.geometry.x, topology.reference_of(msh).sides
+    dim = msh.topology.dim
+    x = msh.geometry.x
+    of_sides = topology.reference_of(msh).sides
     if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
-        return np.empty((0, of_sides.shape[1], dim))  # no vertex has a second node
+        return np.empty((0, of_sides.shape[1], dim))  # No vertex has a second node.
     corners = topology.corners(msh).astype(np.float64)
     middles = corners[:, of_sides].mean(axis=2)
 

@@ -31,10 +31,16 @@ def shared_space(
     discontinuous: bool = False,
     slits: ArrayLike = (),
 ) -> fem.FunctionSpace:
-    """The space of this element with DOLFINx's default variant. Collective.
+    """A space with DOLFINx's default variant, made anew only if no result holds it. Collective.
 
-    With ``rows``, a value is an array of that shape of vectors. The space is two-sided on the
-    facets ``slits``; see `slit_space`.
+    Args:
+        msh: The mesh.
+        family: The element's family, as DOLFINx names it.
+        degree: Its degree.
+        vector: Whether it has a copy for each axis.
+        rows: With ``vector``, a value is an array of this shape of vectors.
+        discontinuous: Whether no cells share degrees of freedom.
+        slits: The local facets on which the space is two-sided; see `slit_space`.
     """
     shape = (*rows, msh.geometry.dim) if vector else None
     slit = msh.comm.allreduce(np.size(slits)) > 0

@@ -31,7 +31,9 @@ def slit_space(V: fem.FunctionSpace, facets: ArrayLike) -> fem.FunctionSpace:
     """
     if len(V.component()):
         raise ValueError("A subspace cannot be slit. Collapse it first.")
-    comm, dofmap, old = V.mesh.comm, V.dofmap, V.dofmap.index_map
+    comm = V.mesh.comm
+    dofmap = V.dofmap
+    old = V.dofmap.index_map
     on_slit, slots, uses = _uses(V, np.asarray(facets, dtype=np.intp))
     ownership = Ownership(comm, old.size_local)
     copies = ask(comm, ownership.owners(uses[:, 0]), uses, partial(_make_copies, comm))
@@ -50,7 +52,8 @@ def slit_space(V: fem.FunctionSpace, facets: ArrayLike) -> fem.FunctionSpace:
 
 def count_slits(V: fem.FunctionSpace) -> int:
     """On how many facets of all ranks an H(div) space is two-sided. Collective."""
-    dim, dofmap = V.mesh.topology.dim, V.dofmap
+    dim = V.mesh.topology.dim
+    dofmap = V.dofmap
     facets, cells = (topology.index_map(V.mesh, d).size_global for d in (dim - 1, dim))
     on_facet, inside = (len(dofmap.dof_layout.entity_dofs(d, 0)) for d in (dim - 1, dim))
     if not len(V.component()):
@@ -70,7 +73,9 @@ def _uses(V: fem.FunctionSpace, slits: np.ndarray) -> tuple[np.ndarray, tuple, n
         row of global numbers for each: the dof, the cell's owner, the cell, and then each of the
         cell's facets through which the dof is shared, with -1 for the others.
     """
-    msh, dofs, dim = V.mesh, V.dofmap.list, V.mesh.topology.dim
+    msh = V.mesh
+    dofs = V.dofmap.list
+    dim = V.mesh.topology.dim
     facet_map, cell_map = (topology.index_map(msh, d) for d in (dim - 1, dim))
     facets = topology.entities_of_cells(msh, dim - 1)
     with together(msh.comm):
@@ -98,7 +103,9 @@ def _uses(V: fem.FunctionSpace, slits: np.ndarray) -> tuple[np.ndarray, tuple, n
 
 def _make_copies(comm: MPI.Comm, uses: np.ndarray) -> np.ndarray:
     """For all uses of this rank's dofs, as `_uses` lists them: the name and owner of their copy."""
-    dofs, cell_owners, through = uses[:, 0], uses[:, 1], uses[:, 2:]
+    dofs = uses[:, 0]
+    cell_owners = uses[:, 1]
+    through = uses[:, 2:]
     # Uses of one dof are linked if they have a cell, or a facet, in common.
     use, column = np.nonzero(through >= 0)
     links = np.column_stack([dofs[use], column > 0, through[use, column]])
@@ -114,8 +121,10 @@ def _distribute(
     comm: MPI.Comm, names: np.ndarray, owners: np.ndarray
 ) -> tuple[IndexMap, np.ndarray]:
     """An index map for named entries, and each one's place in it. Owned names rise. Collective."""
-    owned, ghosts = np.flatnonzero(owners == comm.rank), np.flatnonzero(owners != comm.rank)
-    first, ghost_owners = Ownership(comm, len(owned)).first, owners[ghosts].astype(np.int32)
+    owned = np.flatnonzero(owners == comm.rank)
+    ghosts = np.flatnonzero(owners != comm.rank)
+    first = Ownership(comm, len(owned)).first
+    ghost_owners = owners[ghosts].astype(np.int32)
     numbers = ask(
         comm, ghost_owners, names[ghosts], lambda at: first + names[owned].searchsorted(at)
     )

@@ -62,7 +62,7 @@ def elements_on(msh: Mesh, degree: int) -> Elements:
 
 
 def name_of(element: Any) -> str:
-    """What a message calls a UFL element."""
+    """The name that messages give a UFL element, such as "discontinuous Lagrange"."""
     usual = {"P": "Lagrange", "N1E": "N1curl", "N2E": "N2curl"}
     name = usual.get(element.family_name, element.family_name)
     if element.element_family != ElementFamily.P and element.block_size > 1:
@@ -96,12 +96,12 @@ def _cure_for_recovery(element: Any) -> str:
 
 
 def recoverable(V: fem.FunctionSpace) -> Elements:
-    """Describe any space that `recover` takes."""
+    """Describe an RT, BDM or N1curl space, or say why `recover` cannot take V."""
     return elements_of(V, bdm=True, nedelec=True)
 
 
 def space_of(flux: fem.Function) -> fem.FunctionSpace:
-    """The space of what should be a function."""
+    """The space of the user's flux, or a ``TypeError`` with the cure if it is no Function."""
     if not isinstance(flux, fem.Function):
         raise TypeError(
             f"The flux must be a dolfinx.fem.Function, not {type(flux).__name__}. For a mixed "
@@ -146,7 +146,8 @@ def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
         array = array[_places_in(twin, V)]
     owned = array[: V.dofmap.index_map.size_local]
     # The array of a mixed function holds the other parts too, which may be anything.
-    finite, dofs = np.isfinite(owned), V.dofmap.list
+    finite = np.isfinite(owned)
+    dofs = V.dofmap.list
     refuse_if_any(
         V.mesh.comm,
         not (finite.all() or finite[dofs[dofs < len(owned)]].all()),

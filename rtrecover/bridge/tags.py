@@ -24,7 +24,8 @@ def tag_table(msh: Mesh, tags: MeshTags, dim: int, name: str) -> np.ndarray:
     other side hold, since a rank may have tagged the facets of its own cells.
     """
     topology.check_tags(msh, tags, dim, name)
-    comm, entities = msh.comm, topology.index_map(msh, dim)
+    comm = msh.comm
+    entities = topology.index_map(msh, dim)
     count = topology.local_count(entities)
     refuse_if_any(
         comm,
@@ -49,12 +50,16 @@ def tag_table(msh: Mesh, tags: MeshTags, dim: int, name: str) -> np.ndarray:
 def _as_listed(comm: MPI.Comm, tags: MeshTags, count: int) -> np.ndarray:
     """This rank's own table, with as many layers as any rank needs. NaN is no tag."""
     finite = np.isfinite(tags.values)
-    rows, values, layers = tags.indices[finite], tags.values[finite], np.zeros(1, int)
+    rows = tags.indices[finite]
+    values = tags.values[finite]
+    layers = np.zeros(1, int)
     if not (rows[1:] > rows[:-1]).all():
         order = np.lexsort((values, rows))
-        rows, values = rows[order], values[order]
+        rows = rows[order]
+        values = values[order]
         is_new = np.append(True, (rows[1:] != rows[:-1]) | (values[1:] != values[:-1]))
-        rows, values = rows[is_new], values[is_new]
+        rows = rows[is_new]
+        values = values[is_new]
         layers = np.arange(len(rows)) - rows.searchsorted(rows)
     table = np.full((count, comm.allreduce(int(layers.max()) + 1, op=MPI.MAX)), NO_TAG)
     table[rows, layers] = values
@@ -62,7 +67,7 @@ def _as_listed(comm: MPI.Comm, tags: MeshTags, count: int) -> np.ndarray:
 
 
 def distinct(msh: Mesh, tags: np.ndarray) -> set[float]:
-    """The tags that occur on any rank. Collective."""
+    """The set of the tags in a part of a `tag_table`, over all ranks. Collective."""
     return msh.comm.allreduce(set(np.unique(tags[tags < NO_TAG]).tolist()), op=set.union)
 
 
@@ -99,7 +104,8 @@ def background(msh: Mesh, table: np.ndarray) -> float:
 
     Every facet then has a tag, and this one lies on most inner facets and on some outer ones.
     """
-    comm, owned = msh.comm, topology.index_map(msh, msh.topology.dim - 1).size_local
+    comm = msh.comm
+    owned = topology.index_map(msh, msh.topology.dim - 1).size_local
     if comm.allreduce((table[:, 0] == NO_TAG).any(), op=MPI.LOR):
         return NO_TAG
     outer = topology.outer_facets(msh)

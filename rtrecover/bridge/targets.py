@@ -18,10 +18,12 @@ class Targets:
     """
 
     def __init__(self, continuous: fem.FunctionSpace, cut_targets: np.ndarray | None) -> None:
-        self.space, self.sources = continuous, None
+        self.space = continuous
+        self.sources = None
         self.count = local_count(continuous.dofmap.index_map)
         if cut_targets is not None:
-            msh, degree = continuous.mesh, continuous.ufl_element().degree
+            msh = continuous.mesh
+            degree = continuous.ufl_element().degree
             rows = tuple(continuous.value_shape[:-1])
             self.space = shared_space(
                 msh, "Lagrange", degree, vector=True, rows=rows, discontinuous=True

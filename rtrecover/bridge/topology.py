@@ -21,7 +21,7 @@ def index_map(msh: Mesh, dim: int) -> IndexMap:
 
 
 def local_count(entities: IndexMap) -> int:
-    """The number of owned and ghost entries."""
+    """The number of an index map's entries on this rank, owned and ghost."""
     return entities.size_local + entities.num_ghosts
 
 
@@ -45,12 +45,12 @@ def orientations(msh: Mesh) -> np.ndarray:
 
 
 def to_global(entities: IndexMap, local: np.ndarray) -> np.ndarray:
-    """Global numbers, in the shape of ``local``."""
+    """The global numbers of the entities with these local numbers, in the same shape."""
     return entities.local_to_global(np.array(local, np.int32).ravel()).reshape(local.shape)
 
 
 def to_local(entities: IndexMap, numbers: np.ndarray) -> np.ndarray:
-    """Local numbers; -1 for entities that this rank does not have."""
+    """The local numbers of the entities with these global ones; −1 for those this rank lacks."""
     return entities.global_to_local(np.ascontiguousarray(numbers, np.int64))
 
 
@@ -66,9 +66,10 @@ def check_tags(msh: Mesh, tags: MeshTags, dim: int, name: str) -> None:
 
 
 def outer_facets(msh: Mesh) -> np.ndarray:
-    """(facet) Whether it has only one cell, on all ranks together. Collective."""
+    """(facet) Whether each local facet has only one cell, on all ranks together. Collective."""
     dim = msh.topology.dim
-    facets, sides = index_map(msh, dim - 1), entities_of_cells(msh, dim - 1)[owned_cells(msh)]
+    facets = index_map(msh, dim - 1)
+    sides = entities_of_cells(msh, dim - 1)[owned_cells(msh)]
     return sum_over_ranks(facets, np.bincount(sides.ravel(), minlength=local_count(facets))) == 1
 
 

@@ -22,7 +22,7 @@ from ufl.domain import extract_domains
 from ..requirements import release
 
 _RELEASE = release(dolfinx.__version__)[:2]
-_INDEX_MAP_TAG = 7473
+_INDEX_MAP_TAG = 7473  # Any MPI tag serves that no other message uses.
 
 
 def _show_warnings() -> None:
@@ -73,7 +73,8 @@ def new_index_map(
     comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray
 ) -> common.IndexMap:
     """An index map from a count, and the ghosts' global numbers and ranks. Collective."""
-    ghosts, owners = np.ascontiguousarray(ghosts, np.int64), np.ascontiguousarray(owners, np.int32)
+    ghosts = np.ascontiguousarray(ghosts, np.int64)
+    owners = np.ascontiguousarray(owners, np.int32)
     if hasattr(common, "index_map"):
         return common.index_map(comm, owned, ghosts=(ghosts, owners), tag=_INDEX_MAP_TAG)
     tag = [] if _RELEASE < (0, 10) else [_INDEX_MAP_TAG]
@@ -82,7 +83,8 @@ def new_index_map(
 
 def with_dofmap(V: fem.FunctionSpace, dofmap: fem.DofMap) -> fem.FunctionSpace:
     """V's element on V's mesh, numbered by another dofmap, wrapped or C++."""
-    compiled, dofmap = V._cpp_object, _unwrapped(dofmap)
+    compiled = V._cpp_object
+    dofmap = _unwrapped(dofmap)
     shape = [compiled.value_shape] if _RELEASE < (0, 10) else []
     joined = type(compiled)(compiled.mesh, compiled.element, dofmap, *shape)
     return fem.FunctionSpace(V.mesh, V.ufl_element(), joined)
@@ -92,8 +94,10 @@ def renumbered(
     V: fem.FunctionSpace, index_map: common.IndexMap, cell_dofs: np.ndarray
 ) -> fem.FunctionSpace:
     """V's element on V's mesh, with the degrees of freedom cell_dofs[cell, i] of a new map."""
-    old, lists = V.dofmap, cpp.graph.AdjacencyList_int32(cell_dofs)
-    layout, index_map = _unwrapped(old.dof_layout), _unwrapped(index_map)
+    old = V.dofmap
+    lists = cpp.graph.AdjacencyList_int32(cell_dofs)
+    layout = _unwrapped(old.dof_layout)
+    index_map = _unwrapped(index_map)
     return with_dofmap(V, cpp.fem.DofMap(layout, index_map, old.index_map_bs, lists, old.bs))
 
 
@@ -137,7 +141,7 @@ def partitioning(ghost_mode: GhostMode, function: Callable) -> dict[str, Any]:
         return {"partitioner": graph.partitioner(), **_ghosting(ghost_mode, function)}
     try:
         return {"partitioner": dolfinx_mesh.create_cell_partitioner(ghost_mode, 2)}
-    except TypeError:  # older versions do not ask how many cells may share a facet
+    except TypeError:  # Older versions do not ask how many cells may share a facet.
         return {"partitioner": dolfinx_mesh.create_cell_partitioner(ghost_mode)}
 
 

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 def assemble(V: fem.FunctionSpace, fits: Fits) -> "PETSc.Mat":
     """Sum the stencils into the rows that this rank owns. Collective."""
-    comm, dim, columns = V.mesh.comm, V.mesh.geometry.dim, V.dofmap.index_map
+    comm = V.mesh.comm
+    dim = V.mesh.geometry.dim
+    columns = V.dofmap.index_map
     with together(comm):
         rows = _owned_rows(fits, dim, columns.size_global)
     operator = _distributed(comm, rows, dim, columns)
@@ -35,6 +37,7 @@ def assemble(V: fem.FunctionSpace, fits: Fits) -> "PETSc.Mat":
 
 
 def _owned_rows(fits: Fits, dim: int, columns: int) -> csr_array:
+    """This rank's rows of the operator, with global numbers for the columns."""
     targets = fits.targets
     stencils = [
         batch._replace(dofs=source.numbers(batch.dofs))
@@ -48,7 +51,7 @@ def _owned_rows(fits: Fits, dim: int, columns: int) -> csr_array:
 
 
 def _distributed(comm: MPI.Comm, rows: csr_array, block: int, columns: IndexMap) -> "PETSc.Mat":
-    from petsc4py import PETSc  # recovery itself runs on a DOLFINx without PETSc
+    from petsc4py import PETSc  # Recovery itself runs on a DOLFINx without PETSc.
 
     return PETSc.Mat().createAIJ(
         size=((rows.shape[0], None), (columns.size_local, columns.size_global)),

@@ -64,7 +64,11 @@ def recover_by(
     name: str | None = None,
     borrow: bool = False,
 ) -> tuple[fem.Function, np.ndarray]:
-    """`recover` for any method. It also returns the owned cells at a vertex with a reduced fit."""
+    """`recover` for a method that is given by its factory. Collective.
+
+    Returns:
+        The recovered field, and the owned cells at a vertex whose fit has a reduced degree.
+    """
     V = space_of(flux)
     fits = fit_everywhere(V, recoverable(V), make_method, subdomains, borrow, values_in(V, flux))
     out = _new_function(fits.targets.space, flux, name)
@@ -98,7 +102,9 @@ class Recovery:
             fit_everywhere, V, recoverable(V), make_method, subdomains, borrow, None
         )
         self._fits = self._fit()
-        self._V, self._mesh, self._fitted_at = V, V.mesh, V.mesh.geometry.x.copy()
+        self._V = V
+        self._mesh = V.mesh
+        self._fitted_at = V.mesh.geometry.x.copy()
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -119,7 +125,8 @@ class Recovery:
         with together(self._mesh.comm):
             self._fits.targets.check(out, flux.dtype)
         self._follow_mesh()
-        contributions, fits = self._contributions(owned), self._fits
+        contributions = self._contributions(owned)
+        fits = self._fits
         with together(self._mesh.comm):
             sums = np.zeros((*fits.sums.shape[:2], owned.shape[1]))
             for batch in contributions:
@@ -141,7 +148,8 @@ class Recovery:
     def _follow_mesh(self) -> None:
         x = self._mesh.geometry.x
         if self._mesh.comm.allreduce(not np.array_equal(x, self._fitted_at), op=MPI.LOR):
-            self._fits, self._fitted_at = self._fit(), x.copy()
+            self._fits = self._fit()
+            self._fitted_at = x.copy()
 
     def _contributions(self, owned: np.ndarray) -> Iterator[Contributions]:
         if self._fits.to_rt is not None:
@@ -153,7 +161,7 @@ class Recovery:
 
 
 def choices(method: str, bad_vertices: str) -> tuple[MethodFactory, bool]:
-    """Check these two arguments; return the method, and whether bad vertices borrow."""
+    """Read two arguments of `recover`: return the method, and whether bad vertices borrow."""
     for name, value, known in (
         ("method", method, list(METHODS)),
         ("bad_vertices", bad_vertices, ["enlarge", "borrow"]),

@@ -52,11 +52,11 @@ class Piece(NamedTuple):
     """Cells, and the vertices to fit among them.
 
     Attributes:
-        cells: Cut along the interfaces and slits.
+        cells: The piece's cells, cut along the interfaces and slits.
         centres: The vertices to fit.
         frontier: (cell) Whether cells that are not in the piece may touch it.
         local: (cell) Its number on this rank; -1 if it has none.
-        source: Its degrees of freedom.
+        source: Where the values of its degrees of freedom come from.
     """
 
     cells: Cells
@@ -66,7 +66,7 @@ class Piece(NamedTuple):
     source: DofSource
 
     def corners(self, vertices: np.ndarray) -> Corners:
-        """Name some of the centres for the next piece."""
+        """Name some of this piece's vertices by local cells, so that the next piece finds them."""
         _, cells, corners = self.cells.corners_at(vertices)
         here = self.local[cells] >= 0
         return Corners(self.local[cells[here]], corners[here])
@@ -84,7 +84,8 @@ class Pieces:
         self, V: fem.FunctionSpace, elements: Elements, subdomains: MeshTags | None
     ) -> None:
         check_geometry(V.mesh)
-        self._V, self._comm = V, V.mesh.comm
+        self._V = V
+        self._comm = V.mesh.comm
         self._materials = None if subdomains is None else materials(V.mesh, subdomains)
         rows = tuple(V.value_shape[:-1])  # A gradient's coefficients come in its result's shape.
         continuous = shared_space(V.mesh, "Lagrange", elements.degree, vector=True, rows=rows)
@@ -105,7 +106,8 @@ class Pieces:
 
     def local(self) -> Piece:
         """This rank's cells. Away from the frontier they are owned, and so are their dofs."""
-        cells, ghosts = self._cells, self._vertex_map.ghosts
+        cells = self._cells
+        ghosts = self._vertex_map.ghosts
         wanted_elsewhere = self._vertices.request(np.sort(ghosts)).values()
         shared = topology.to_local(self._vertex_map, np.concatenate([ghosts, *wanted_elsewhere]))
         frontier = np.zeros(len(cells), dtype=bool)
@@ -122,7 +124,7 @@ class Pieces:
         local = topology.to_local(self._cell_map, records["cell"])
         targets = np.where(local[:, None] >= 0, self._cells.arrays.targets[local], -1)
         cells, dofs = from_records(records, targets)
-        self._refuse_periodic(cells)  # the seam may lie between two ranks
+        self._refuse_periodic(cells)  # The seam may lie between two ranks.
         if self._is_cut:
             cells = cut(cells, records["material"], self._side_dofs, targets=False)
         rows = records["cell"].searchsorted(topology.to_global(self._cell_map, left_over.cells))

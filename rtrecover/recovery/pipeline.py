@@ -30,8 +30,8 @@ from .pieces import DofSource, Pieces
 from .report import Report, report_on
 from .tabulation import tabulate_scheme
 
-_CELLS_FOR_A_THREAD = 20_000  # fewer do not pay for starting it
-_FIRST_DEPTH = 2  # rings of cells: a star, and the ring that shows it to be complete
+_CELLS_FOR_A_THREAD = 20_000  # Fewer cells do not pay for starting a thread.
+_FIRST_DEPTH = 2  # The rings of cells are a star, and the one that shows it to be complete.
 
 compiler.logger.addFilter(lambda _: MPI.COMM_WORLD.rank == 0)
 
@@ -42,8 +42,8 @@ class Fits(NamedTuple):
     Attributes:
         to_rt: Takes a BDM flux's owned values to those that the sources read.
         by_piece: Each piece's source; and its `Stencils`, if no values were given.
-        sums: (target, axis, part) The recovered field, if they were.
-        targets: Where they go.
+        sums: (target, axis, part) The recovered field, if values were given.
+        targets: The nodes at which the field is recovered, and their space.
         report: How the patches fared.
         reduced_cells: The owned cells at a vertex whose patch was reduced.
         map: Runs tasks on this rank's spare cores.
@@ -58,8 +58,9 @@ class Fits(NamedTuple):
     map: Callable
 
     def write(self, out: fem.Function) -> fem.Function:
-        """Put the sums into a function. Collective."""
-        rows, parts = math.prod(out.ufl_shape[:-1]), 2 if np.iscomplexobj(out.x.array) else 1
+        """Write the recovered field into ``out``, and return that. Collective."""
+        rows = math.prod(out.ufl_shape[:-1])
+        parts = 2 if np.iscomplexobj(out.x.array) else 1
         self.targets.write(self.sums.reshape(*self.sums.shape[:2], rows, parts), out)
         return out
 
@@ -72,9 +73,20 @@ def fit_everywhere(
     borrow: bool,
     owned: np.ndarray | None,
 ) -> Fits:
-    """Fit the flux with the values owned[dof, part], or without them any flux. Collective."""
+    """Fit the patch of every vertex on this rank, and blend the fits. Collective.
+
+    Args:
+        V: The space that numbers the field's coefficients.
+        elements: The field's element and the mesh's.
+        make_method: Gives the constants of the fit.
+        subdomains: The materials, whose interfaces no patch crosses.
+        borrow: Whether a bad vertex takes a neighbour's patch, instead of enlarging its own.
+        owned: (dof, part) This rank's coefficients. With None, each patch's linear map is kept
+            instead, to be applied to any field.
+    """
     _check_degree(V.mesh.comm, elements)
-    comm, owned_cells = V.mesh.comm, V.mesh.topology.index_map(elements.dim).size_local
+    comm = V.mesh.comm
+    owned_cells = V.mesh.topology.index_map(elements.dim).size_local
     affine = is_affine(V.mesh)
     with together(comm):
         method = make_method(elements.cell.kind.name, elements.degree, elements.is_covariant)
@@ -87,12 +99,16 @@ def fit_everywhere(
 
     pieces = Pieces(V, elements, subdomains)
     flaw = verdict_on(V.mesh).reason
-    by_piece, outcomes, conditioning, reduced = [], [], [], []
+    by_piece = []
+    outcomes = []
+    conditioning = []
+    reduced = []
     with together(comm):
         parts = 0 if owned is None else owned.shape[1]
         sums = np.zeros((pieces.targets.count, elements.dim, parts))
     add = partial(Contributions.add_to, out=sums)
-    piece, depth = pieces.local(), _FIRST_DEPTH
+    piece = pieces.local()
+    depth = _FIRST_DEPTH
     while True:
         values = None if owned is None else piece.source.read(owned)
         with together(comm), _blaming(flaw):
@@ -104,7 +120,8 @@ def fit_everywhere(
             by_piece.append((piece.source, stencils))
 
             # The owner of a vertex's first cell counts its patch.
-            fitted, first = search.outcomes != Outcome.NOT_FITTED, piece.first_cells()
+            fitted = search.outcomes != Outcome.NOT_FITTED
+            first = piece.first_cells()
             mine = fitted & (first >= 0) & (first < owned_cells)
             outcomes.append(search.outcomes[mine])
             conditioning.append(search.conditioning[mine])
@@ -112,7 +129,8 @@ def fit_everywhere(
             reduced.append(piece.corners(np.flatnonzero(search.outcomes == Outcome.REDUCED)).cells)
         if not comm.allreduce(len(left_over) > 0, op=MPI.LOR):
             break
-        piece, depth = pieces.around(piece.corners(left_over), depth), 2 * depth
+        piece = pieces.around(piece.corners(left_over), depth)
+        depth = 2 * depth
 
     report = report_on(comm, np.concatenate(outcomes), np.concatenate(conditioning))
     if report.reduced:

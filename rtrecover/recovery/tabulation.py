@@ -21,11 +21,15 @@ from ..fit.scheme import (
 from ..reference.cell import ReferenceCell
 from ..reference.moments import entity_map, moment_fields
 
+_ROUNDING = 1e-9  # The tables' entries are either zero but for rounding, or far larger than this.
+
 
 @functools.cache
 def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Scheme:
     """All tables for a method on these elements. Those for affine cells are cheaper to apply."""
-    dim, degree, flux = elements.dim, elements.degree, elements.flux()
+    dim = elements.dim
+    degree = elements.degree
+    flux = elements.flux()
     fit_degree = degree + method.extra_degree
     powers = monomials(dim, fit_degree)
     is_square = np.append(powers.parents == powers.linears, False)
@@ -42,7 +46,7 @@ def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Sche
     dims = [d for d, dofs in enumerate(flux.entity_dofs) if dofs[0]]
     is_affine = is_affine or all(_is_straight(elements, d) for d in dims)
     if len(dims) == 1 and not _is_smallest(elements):
-        dims.append(dim)  # with an empty table for the cells, the next degree's kernels serve
+        dims.append(dim)  # With an empty table for the cells, the next degree's kernels serve.
     entities = tuple(_entity_layout(elements, d) for d in dims)
     rows = tuple(_row_table(elements, method, is_affine, d) for d in dims)
     return Scheme(degree, method, ansatz, _cell_layout(elements), entities, rows, is_affine)
@@ -59,12 +63,15 @@ def _is_smallest(elements: Elements) -> bool:
 
 
 def _size(elements: Elements, count: int) -> Size:
+    """A loop's length for the kernels: for the smallest fits a tuple, so that it is unrolled."""
     return tuple(range(count)) if _is_smallest(elements) else int(count)
 
 
 def _row_table(elements: Elements, method: Method, is_affine: bool, dim: int) -> RowTable:
     """The moments on the first entity of a dimension. Once oriented, the others have the same."""
-    flux, entity, order = elements.flux(), elements.cell.entity(dim), elements.geometry_degree
+    flux = elements.flux()
+    entity = elements.cell.entity(dim)
+    order = elements.geometry_degree
     is_affine = is_affine or _is_straight(elements, dim)
     origin, tangents = entity_map(elements.cell, dim, 0)
     covariant = flux.map_type == basix.MapType.covariantPiola
@@ -108,7 +115,7 @@ def _tested(flux: FiniteElement, dim: int, directions: np.ndarray) -> np.ndarray
         return np.empty((len(directions), 0), dtype=int)
     fields = np.linalg.pinv(directions.T) @ moment_fields(flux, dim, 0).coefficients
     sizes = np.linalg.norm(fields, axis=2).T
-    return np.nonzero(sizes > 1e-9 * sizes.max())[1].reshape(len(directions), -1)
+    return np.nonzero(sizes > _ROUNDING * sizes.max())[1].reshape(len(directions), -1)
 
 
 def _test_functions(
@@ -120,18 +127,20 @@ def _test_functions(
         values[0] *= 1.0 if is_cell else method.facet_mean
         return values
     if is_cell and not entity.is_simplex:
-        return values  # the directions' test functions differ, and share no nodal basis
+        return values  # The directions' test functions differ, and share no nodal basis.
     if is_cell:
         nodal = entity.lagrange(degree, basix.LagrangeVariant.equispaced)
         return nodal.tabulate(0, points)[0, :, :, 0].T
-    if entity.dim == 1:  # these moments are the values at the Gauss points
+    if entity.dim == 1:  # These moments are the values at the Gauss points.
         gauss = (np.polynomial.legendre.leggauss(degree + 1)[0][:, None] + 1) / 2
         return entity.orthonormal(degree, gauss)[0].T @ values
-    return np.sqrt(len(values)) * values  # as values at points of equal Gauss weight would be
+    return np.sqrt(len(values)) * values  # So they weigh as values at Gauss points would.
 
 
 def _entity_layout(elements: Elements, dim: int) -> EntityLayout:
-    cell, entity = elements.cell, elements.cell.entity(dim)
+    """Where a cell lists the nodes and dofs of its entities of one dimension, however turned."""
+    cell = elements.cell
+    entity = elements.cell.entity(dim)
     orders = [list(range(len(entity.corners)))] if dim == cell.dim else _orientations(entity)
     corners = cell.corners[np.array(cell.entities[dim])[:, orders]]
 
@@ -156,20 +165,23 @@ def _orientations(entity: ReferenceCell) -> list[list[int]]:
     if entity.dim == 1:
         return [[0, 1], [1, 0]]
     x, y = (entity.corners - entity.centroid).T
-    cycle = np.arctan2(y, x).argsort()  # the corners, anticlockwise from corner 0
+    cycle = np.arctan2(y, x).argsort()  # The corners go anticlockwise from corner 0.
     reflected = np.roll(cycle[::-1], 1)
     cycles = [np.roll(each, turns) for turns in range(len(cycle)) for each in (cycle, reflected)]
     return [each[cycle.argsort()].tolist() for each in cycles]
 
 
 def _cell_layout(elements: Elements) -> CellLayout:
-    cell, corners = elements.cell, np.arange(len(elements.cell.corners))[:, None, None]
+    """Which sides and edges meet at each corner, and the tables that blend the corners' fits."""
+    cell = elements.cell
+    corners = np.arange(len(elements.cell.corners))[:, None, None]
     nodes = cell.lagrange(elements.degree).points
     hats = cell.hats(nodes).T.copy()
+    is_supported = hats > 1e-12  # Anything smaller is the rounding of a zero.
     return CellLayout(
         sides_at=(cell.sides == corners).any(axis=2),
         edges_at=(cell.edges == corners).any(axis=2),
         target_shapes=elements.geometry(cell.dim).tabulate(0, nodes)[0, :, :, 0].copy(),
         hats=hats,
-        supports=np.nonzero(hats > 1e-12)[1].reshape(len(hats), -1).astype(np.uint16),
+        supports=np.nonzero(is_supported)[1].reshape(len(hats), -1).astype(np.uint16),
     )

@@ -51,7 +51,7 @@ class ReferenceCell:
 
     Attributes:
         kind: Basix's name for it.
-        corners: (corner, axis) Their coordinates.
+        corners: (corner, axis) The coordinates of its corners.
         entities: For each dimension, each entity's corners.
         sides: (side, i) The corners of each facet.
         edges: (edge, end) The corners of each edge.
@@ -62,10 +62,14 @@ class ReferenceCell:
     """
 
     def __init__(self, kind: CellType) -> None:
-        self.kind, self.corners, self.entities = kind, basix.geometry(kind), basix.topology(kind)
-        self.dim, self.volume = self.corners.shape[1], basix.cell.volume(kind)
+        self.kind = kind
+        self.corners = basix.geometry(kind)
+        self.entities = basix.topology(kind)
+        self.dim = self.corners.shape[1]
+        self.volume = basix.cell.volume(kind)
         self.centroid = self.corners.mean(axis=0)
-        self.sides, self.edges = np.array(self.entities[-2]), np.array(self.entities[1])
+        self.sides = np.array(self.entities[-2])
+        self.edges = np.array(self.entities[1])
         self.axis_ends = (self.corners[:, None] == np.eye(self.dim)).all(axis=2).argmax(axis=0)
         self._facts = _FACTS[kind]
         self.factors = np.arange(self.dim).reshape(-1, self._facts.factor_dim)
@@ -94,11 +98,11 @@ class ReferenceCell:
         return of_factors[..., np.arange(len(self.factors)), self.factor_corners].prod(axis=-1)
 
     def hat_gradients(self, points: np.ndarray) -> np.ndarray:
-        """(axis, point, corner) Their derivatives."""
+        """(axis, point, corner) The derivatives of the corners' hat functions."""
         return self.lagrange(1).tabulate(1, points)[1:, ..., 0]
 
     def on_side(self, points: np.ndarray, side: int) -> np.ndarray:
-        """Place points of the reference facet on one side."""
+        """(point, axis) Where points of the reference facet lie on one side of the cell."""
         return self.facet.hats(points) @ self.corners[self.sides[side]]
 
     def clipped(self, points: np.ndarray) -> np.ndarray:
@@ -144,7 +148,7 @@ class ReferenceCell:
 
     @property
     def highest_degree(self) -> int:
-        """The highest degree of a flux."""
+        """The highest degree of a flux that is supported on this kind of cell."""
         return self._facts.highest_degree
 
     def polynomial_count(self, degree: int) -> int:
@@ -184,7 +188,8 @@ class ReferenceCell:
     @functools.cache  # noqa: B019  (reference cells live for ever)
     def lagrange(self, degree: int, variant: int = LagrangeVariant.gll_warped) -> FiniteElement:
         """A Lagrange element in double precision; by default that of DOLFINx's spaces."""
-        family, variant = basix.ElementFamily.P, LagrangeVariant(variant)
+        family = basix.ElementFamily.P
+        variant = LagrangeVariant(variant)
         return basix.create_element(family, self.kind, degree, variant, discontinuous=not degree)
 
     # Orientation
@@ -215,9 +220,9 @@ class ReferenceCell:
 
     @property
     def trace_constants(self) -> tuple[float, float]:
-        """The same for the norm of w on a side. They follow from the divergence theorem."""
+        """The C in ‖w − mean of w‖ on a side ≤ C ‖∇w‖, in L² and L¹, by the divergence theorem."""
         in_l2, in_l1 = self.poincare_constants
-        dim = self._facts.factor_dim  # of the field that points from the far end to the side
+        dim = self._facts.factor_dim  # The field from the far end to the side has this divergence.
         return math.sqrt(in_l2**2 + 2 * in_l2 / dim), in_l1 + 1 / dim
 
 
@@ -233,7 +238,8 @@ def monotone_paths(dim: int) -> np.ndarray:
 
 
 reference_cell = functools.cache(ReferenceCell)
-INTERVAL, TRIANGLE = reference_cell(CellType.interval), reference_cell(CellType.triangle)
+INTERVAL = reference_cell(CellType.interval)
+TRIANGLE = reference_cell(CellType.triangle)
 TETRAHEDRON = reference_cell(CellType.tetrahedron)
 QUADRILATERAL = reference_cell(CellType.quadrilateral)
 HEXAHEDRON = reference_cell(CellType.hexahedron)

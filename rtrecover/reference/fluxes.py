@@ -25,7 +25,7 @@ class FluxBasis:
     """The basis of RT_k on the reference cell, or the extended one.
 
     Attributes:
-        degree: k.
+        degree: The k of RT_k.
         element: Basix's smallest element that contains it.
         functions: First the RT functions of each side, then those inside; then the bubbles of each
             side, and those inside.
@@ -45,7 +45,7 @@ class FluxBasis:
 
     @property
     def reference(self) -> ReferenceCell:
-        """The cell."""
+        """The reference cell on which the basis lives."""
         return self.functions.reference
 
     @property
@@ -55,7 +55,7 @@ class FluxBasis:
 
     @property
     def side_dofs(self) -> np.ndarray:
-        """(side, moment) The element's degree of freedom for that moment."""
+        """(side, moment) The degree of freedom of ``element`` for each moment of a side."""
         return _side_dofs(self.element)
 
     @property
@@ -82,9 +82,10 @@ class FluxBasis:
 
 
 def side_moments(functions: Polynomials, degree: int) -> np.ndarray:
-    """(side, moment, function) The moments of the outward flow, up to this degree."""
+    """(side, moment, function) The moments of each field's outward flow, up to a degree."""
     cell = functions.reference
-    rule, tests = gauss(cell.facet, functions.degree + degree), legendre(cell.facet, degree)
+    rule = gauss(cell.facet, functions.degree + degree)
+    tests = legendre(cell.facet, degree)
     flows = (
         normal @ functions(cell.on_side(rule.points, side))
         for side, normal in enumerate(cell.normals)
@@ -115,7 +116,7 @@ def interior_tests(cell: ReferenceCell, degree: int, up_to: int) -> np.ndarray:
 
 @functools.cache
 def raviart_thomas(cell: ReferenceCell, degree: int) -> FluxBasis:
-    """Basix's functions, scaled and turned outwards."""
+    """The basis of RT_k: Basix's functions, scaled to unit moments of the outward flow."""
     element = _element(basix.ElementFamily.RT, cell, degree)
     side_dofs = _side_dofs(element)
     order = np.concatenate([side_dofs.ravel(), np.arange(side_dofs.size, element.dim)])
@@ -129,7 +130,7 @@ def raviart_thomas(cell: ReferenceCell, degree: int) -> FluxBasis:
 
 @functools.cache
 def extended_basis(cell: ReferenceCell, degree: int) -> FluxBasis:
-    """The RT basis, and the bubbles."""
+    """The basis of RT_k followed by its bubbles, which have no divergence and no RT_k moments."""
     rt = raviart_thomas(cell, degree)
     if cell.is_simplex:
         element = _element(basix.ElementFamily.BDM, cell, degree)
@@ -142,7 +143,8 @@ def extended_basis(cell: ReferenceCell, degree: int) -> FluxBasis:
     space = Polynomials(cell, element.degree, units)
 
     # These rows are functionals on that space.
-    moments, lower = side_moments(space, degree), rt.on_sides.shape[1]
+    moments = side_moments(space, degree)
+    lower = rt.on_sides.shape[1]
     top_moments = moments[:, lower:].reshape(-1, len(space))
     rt_dofs = [*moments[:, :lower], units[interior_tests(cell, degree, element.degree)]]
     top_divergence = space.divergence[cell.polynomial_count(degree - 1) :]
@@ -162,7 +164,8 @@ def extended_basis(cell: ReferenceCell, degree: int) -> FluxBasis:
 
 def basis_for(element: FiniteElement) -> FluxBasis:
     """The basis that spans an RT or BDM element of any variant."""
-    cell, degree = reference_cell(element.cell_type), element.degree
+    cell = reference_cell(element.cell_type)
+    degree = element.degree
     if element.family == basix.ElementFamily.RT:
         return raviart_thomas(cell, degree)
     # Basix's BDM_k on quadrilaterals has a divergence of degree k, which the extended basis lacks.

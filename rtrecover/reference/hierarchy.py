@@ -8,6 +8,8 @@ import numpy as np
 
 from .cell import ReferenceCell, barycentric
 
+_STEP = 2.0**-100  # Its square is far below rounding, and dividing by it is exact.
+
 
 class Hierarchy:
     """The hat functions of the corners, then the functions of each edge, then of each face.
@@ -17,19 +19,21 @@ class Hierarchy:
     its entity, a function of degree n falls like an n-th power, which keeps its energy small.
 
     Args:
-        cell: Its reference cell.
-        degree: The highest.
+        cell: The reference cell.
+        degree: The highest degree of its functions.
         faces: Whether to include the functions of the faces.
 
     Attributes:
         labels: For each function its entity's corners, and its number there.
-        degrees: (function)
+        degrees: (function) The degree of each.
     """
 
     def __init__(self, cell: ReferenceCell, degree: int, faces: bool) -> None:
-        self.reference, self.degree = cell, degree
+        self.reference = cell
+        self.degree = degree
         self._entities = [tuple(each) for dim in cell.entities[: 2 + faces] for each in dim]
-        self.labels, degrees = [], []
+        self.labels = []
+        degrees = []
         for entity in self._entities:
             counts = [len(corners) for corners in self._in_factors(entity)]
             for numbers in itertools.product(*(_numbers(count, degree) for count in counts)):
@@ -42,7 +46,7 @@ class Hierarchy:
         return [np.unique(each) for each in self.reference.factor_corners[list(entity)].T]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """(point, function) The values."""
+        """(point, function) The values of the basis at reference points[point, axis]."""
         hats = [barycentric(points[:, axes]).T for axes in self.reference.factors]
         values: list[np.ndarray] = []
         for entity in self._entities:
@@ -53,12 +57,12 @@ class Hierarchy:
         return np.array(values).T
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
-        """(point, axis, function) By a complex step, which is exact up to rounding."""
-        stepped = [self(points + 1e-30j * step) for step in np.eye(self.reference.dim)]
-        return 1e30 * np.stack(stepped, axis=1).imag
+        """(point, axis, function) The gradients, by a complex step, which loses no digits."""
+        stepped = [self(points + 1j * _STEP * axis) for axis in np.eye(self.reference.dim)]
+        return np.stack(stepped, axis=1).imag / _STEP
 
     def on_sides(self, facet: "Hierarchy") -> np.ndarray:
-        """(side, function) Which of these functions is each of a facet's there."""
+        """(side, function) For each function of a facet's basis, the one here with that trace."""
         index = {label: i for i, label in enumerate(self.labels)}
         return np.array(
             [
@@ -81,7 +85,8 @@ def _bubbles(hats: np.ndarray, degree: int) -> list[np.ndarray]:
     if len(hats) == 2:
         a, b = hats
         return [a * b * each for each in _jacobi(2, 2, b - a, a + b, degree - 1)]
-    base, apex = hats[0] + hats[1], hats[2]
+    base = hats[0] + hats[1]
+    apex = hats[2]
     return [
         along * apex * across
         for i, along in enumerate(_bubbles(hats[:2], degree - 1))
@@ -91,10 +96,12 @@ def _bubbles(hats: np.ndarray, degree: int) -> list[np.ndarray]:
 
 def _jacobi(a: int, b: int, x: np.ndarray, t: np.ndarray, count: int) -> Iterator[np.ndarray]:
     """The polynomials tⁿ P_n(x / t) for Jacobi's weights a and b, by their recurrence."""
-    before, now = np.zeros_like(x), np.ones_like(x)
+    before = np.zeros_like(x)
+    now = np.ones_like(x)
     for n in range(count):
         yield now
         s = 2 * n + a + b
         rising = (s + 1) * ((s + 2) * s * x + (a * a - b * b) * t) * now
         falling = 2 * (n + a) * (n + b) * (s + 2) * t * t * before
-        before, now = now, (rising - falling) / (2 * (n + 1) * (n + a + b + 1) * s)
+        before = now
+        now = (rising - falling) / (2 * (n + 1) * (n + a + b + 1) * s)

@@ -9,11 +9,11 @@ from basix.finite_element import FiniteElement
 from .cell import ReferenceCell, reference_cell
 from .rules import Rule, gauss
 
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # Basix's tables are off by up to some hundred units in the last place.
 
 
 def chop(table: np.ndarray) -> np.ndarray:
-    """A table whose entries of 0 and ±1 are exact, so that what should cancel does."""
+    """Make a table's entries exact that are nearly 0 or ±1, so that what should cancel does."""
     table = np.where(abs(table) < _ROUNDING * abs(table).max(initial=0), 0.0, table)
     return np.where(abs(abs(table) - 1) < _ROUNDING, np.sign(table), table)
 
@@ -28,7 +28,9 @@ class Polynomials:
     """
 
     def __init__(self, reference: ReferenceCell, degree: int, coefficients: np.ndarray) -> None:
-        self.reference, self.degree, self.coefficients = reference, degree, coefficients
+        self.reference = reference
+        self.degree = degree
+        self.coefficients = coefficients
 
     def __len__(self) -> int:
         return self.coefficients.shape[-1]
@@ -57,7 +59,8 @@ class Polynomials:
     @functools.cached_property
     def gradient(self) -> "Polynomials":
         """The gradients of scalar polynomials, in reference coordinates."""
-        cell, degree = self.reference, self.reference.derivative_degree(self.degree)
+        cell = self.reference
+        degree = self.reference.derivative_degree(self.degree)
         slopes = np.einsum("amn,nf->maf", _derivatives(cell, self.degree), self.coefficients)
         return Polynomials(cell, degree, slopes[: cell.polynomial_count(degree)])
 
@@ -72,7 +75,13 @@ class Polynomials:
 def projected(
     cell: ReferenceCell, degree: int, values: Callable[[np.ndarray], np.ndarray]
 ) -> Polynomials:
-    """The polynomials with ``values(points)[point, [axis], function]``."""
+    """The L² projections of some functions onto the polynomials of a degree.
+
+    Args:
+        cell: The reference cell.
+        degree: The highest degree. Functions of that degree are reproduced exactly.
+        values: Takes points[point, axis] to the functions' values[point, [axis], function].
+    """
     rule = gauss(cell, 2 * degree)
     tests = cell.orthonormal(degree, rule.points)[0] * rule.weights
     return Polynomials(cell, degree, chop(np.tensordot(tests, values(rule.points), 1)))
@@ -90,13 +99,13 @@ def of_element(element: FiniteElement) -> Polynomials:
 
 @functools.cache
 def legendre(cell: ReferenceCell, degree: int) -> Polynomials:
-    """Orthonormal in the mean, by rising degree. The first is 1."""
+    """The polynomials up to a degree that are orthonormal in the mean, by rising degree from 1."""
     return Polynomials(cell, degree, np.eye(cell.polynomial_count(degree)))
 
 
 @functools.cache
 def lagrange(cell: ReferenceCell, degree: int) -> Polynomials:
-    """The basis of DOLFINx's Lagrange space."""
+    """The nodal basis of DOLFINx's default Lagrange space of a degree, on the reference cell."""
     return of_element(cell.lagrange(degree))
 
 
@@ -111,20 +120,21 @@ def _derivatives(cell: ReferenceCell, degree: int) -> np.ndarray:
 
 
 def pairings(weights: np.ndarray, rule: Rule, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(cell, i, j) The means of left_i · weights right_j.
+    """(cell, i, j) Weighted mass matrices: the means of left_i · weights right_j over each cell.
 
     Args:
-        weights: (cell, point, a, b) With one point if they are the same on the whole cell.
-        rule: The points' rule.
-        left: (point, a, i)
-        right: (point, b, j)
+        weights: (cell, point, a, b) The weight, with one point if it is constant on each cell.
+        rule: The quadrature rule whose points these are.
+        left: (point, a, i) The values of the test functions.
+        right: (point, b, j) The values of the trial functions.
     """
-    left, shape = left * rule.weights[:, None, None], (len(weights), left.shape[2], right.shape[2])
+    shape = (len(weights), left.shape[2], right.shape[2])
+    left = left * rule.weights[:, None, None]
     if weights.shape[1] == 1:
         table = np.tensordot(left, right, (0, 0)).swapaxes(1, 2)
     elif left.shape[1] > 1 and _is_along_axes(left) and _is_along_axes(right):
         return _pairings_by_axis(weights, left, right)
-    elif len(weights) >= 4 * left.shape[2]:  # enough cells to pay for a table of all products
+    elif len(weights) >= 4 * left.shape[2]:  # So many cells pay for a table of all products.
         table = left[:, :, None, :, None] * right[:, None, :, None, :]
     else:
         by_point = weights.transpose(1, 2, 0, 3).reshape(len(left), -1, right.shape[1]) @ right
@@ -141,10 +151,11 @@ def _is_along_axes(table: np.ndarray) -> bool:
 
 
 def _pairings_by_axis(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`pairings` for such functions, as RT_k has on bricks. One weight serves each pair of them."""
+    """`pairings` for functions with one component each, as in RT_k on bricks: one weight a pair."""
     result = np.zeros((len(weights), left.shape[2], right.shape[2]), weights.dtype)
     for a, b in np.ndindex(weights.shape[2:]):
-        rows, columns = np.flatnonzero(left[:, a].any(0)), np.flatnonzero(right[:, b].any(0))
+        rows = np.flatnonzero(left[:, a].any(0))
+        columns = np.flatnonzero(right[:, b].any(0))
         table = left[:, a, rows][:, :, None] * right[:, b, columns][:, None]
         weight = np.ascontiguousarray(weights[:, :, a, b])
         result[:, rows[:, None], columns] = np.tensordot(weight, table, 1)

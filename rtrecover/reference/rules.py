@@ -1,6 +1,7 @@
 """Quadrature rules on a reference cell, with weights that add up to one."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import basix
@@ -10,13 +11,16 @@ from .cell import INTERVAL, SIMPLICES, ReferenceCell, barycentric, monotone_path
 
 # How far the two probes of a corner lie from it, as shares of the way to the centroid.
 PROBE_INSETS = (1e-7, 0.05)
+# A segment's rule is Gauss's in log t below the first of these cuts, where 1/t is steep. On each
+# of the two pieces above, t grows about sevenfold, so that few plain Gauss points integrate 1/t.
+_CUTS = (0.02, 0.15, 1)
 # Up to these degrees, Basix has the symmetric rules of Xiao and Gimbutas.
 _TABULATED = {basix.CellType.triangle: 30, basix.CellType.tetrahedron: 15}
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Points (point, axis) inside a reference cell, and their weights (point)."""
+    """A quadrature rule: points[point, axis] in a reference cell, and weights with the sum one."""
 
     reference: ReferenceCell
     points: np.ndarray
@@ -25,7 +29,7 @@ class Rule:
 
 @functools.cache
 def gauss(cell: ReferenceCell, exactness: int) -> Rule:
-    """A rule with positive weights that is exact up to this degree."""
+    """A rule with positive weights that integrates polynomials up to the degree ``exactness``."""
     tabulated = exactness <= _TABULATED.get(cell.kind, -1)
     kind = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(cell.kind, max(exactness, 1), kind)
@@ -34,7 +38,7 @@ def gauss(cell: ReferenceCell, exactness: int) -> Rule:
 
 @functools.cache
 def composite(rule: Rule, splits: int) -> Rule:
-    """The rule on each piece of the cell, whose edges are split into so many parts."""
+    """The composite rule that applies ``rule`` on each piece of ``cell.subdivision(splits)``."""
     cell = rule.reference
     pieces = cell.subdivision(splits)
     points = (cell.hats(rule.points) @ pieces).reshape(-1, cell.dim)
@@ -42,7 +46,13 @@ def composite(rule: Rule, splits: int) -> Rule:
 
 
 def drawn_in(cell: ReferenceCell, points: np.ndarray, *insets: float) -> Rule:
-    """Points of equal weight: these, moved by each of some shares of the way to the centroid."""
+    """A rule of equal weights, for sampling just inside a cell.
+
+    Args:
+        cell: The reference cell.
+        points: (point, axis) Where to sample, usually on its boundary.
+        insets: Shares of the way to the centroid. All points are moved by each of them in turn.
+    """
     moved = np.vstack([points + inset * (cell.centroid - points) for inset in insets])
     return Rule(cell, moved, np.full(len(moved), 1 / len(moved)))
 
@@ -134,14 +144,15 @@ def _graded_simplex(
 
 
 def _crowded_segment(exactness: int, finest: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights on [0, 1]. Below 0.02 they are Gauss's in the logarithm."""
-    span = np.log(0.02 / finest)
+    """Points and weights on [0, 1]. They crowd towards 0, down to the distance ``finest``."""
+    span = np.log(_CUTS[0] / finest)
     # Deeper rules are also more accurate, so that a pair of them shows the error of the first.
     logarithmic = gauss(INTERVAL, int(span**2 / 4.5))
     plain = gauss(INTERVAL, exactness + int(span**2 / 30))
     near = finest * np.exp(span * logarithmic.points[:, 0])
-    points, weights = [[finest / 2], near], [[finest], span * near * logarithmic.weights]
-    for start, end in ((0.02, 0.15), (0.15, 1)):
+    points = [[finest / 2], near]
+    weights = [[finest], span * near * logarithmic.weights]
+    for start, end in itertools.pairwise(_CUTS):
         points.append(start + (end - start) * plain.points[:, 0])
         weights.append((end - start) * plain.weights)
     return np.concatenate(points), np.concatenate(weights)

@@ -7,6 +7,7 @@ import warnings
 
 OLDEST_DOLFINX, NEWEST_DOLFINX = "0.9", "0.11"
 OLDEST = {"mpi4py": "3.1", "numpy": "1.26", "scipy": "1.11", "numba": "0.59"}
+NEWEST_NUMBA = "0.68"
 _NEEDS_DOLFINX = f"rtrecover needs DOLFINx {OLDEST_DOLFINX} to {NEWEST_DOLFINX}"
 _CURE = (
     "On Linux x86-64 with Python 3.12 or newer, install rtrecover with its `wheels` extra in a "
@@ -23,21 +24,25 @@ def release(version: str) -> tuple[int, ...]:
 
 def _check_dolfinx() -> None:
     try:
-        from mpi4py import MPI  # the wheels need MPI to be loaded before DOLFINx
-
-        import dolfinx
+        importlib.import_module("mpi4py.MPI")  # The wheels need MPI to be loaded before DOLFINx.
+        dolfinx = importlib.import_module("dolfinx")
     except ImportError as error:
         raise ImportError(
             f"{_NEEDS_DOLFINX}, which cannot be imported ({error}). {_CURE}"
         ) from error
-    found = release(dolfinx.__version__)[:2]
-    if found < release(OLDEST_DOLFINX):
+    if release(dolfinx.__version__) < release(OLDEST_DOLFINX):
         raise ImportError(f"{_NEEDS_DOLFINX}, not {dolfinx.__version__}. {_CURE}")
-    if found > release(NEWEST_DOLFINX) and MPI.COMM_WORLD.rank == 0:
+
+
+def _warn_if_untried(name: str, oldest: str, newest: str) -> None:
+    """Warn on rank 0 if a package is of a later series than the newest that has been tried."""
+    from mpi4py import MPI
+
+    version = importlib.import_module(name.lower()).__version__
+    if release(version)[:2] > release(newest) and MPI.COMM_WORLD.rank == 0:
         warnings.warn(
-            f"rtrecover knows DOLFINx {OLDEST_DOLFINX} to {NEWEST_DOLFINX}, and has not been "
-            f"tried with {dolfinx.__version__}. If a call fails, upgrade rtrecover or use "
-            f"DOLFINx {NEWEST_DOLFINX}.",
+            f"rtrecover knows {name} {oldest} to {newest}, and has not been tried with {version}. "
+            f"If a call fails, upgrade rtrecover or use {name} {newest}.",
             RuntimeWarning,
             skip_file_prefixes=(os.path.dirname(__file__) + os.sep,),
         )
@@ -56,3 +61,5 @@ def _check_package(name: str, oldest: str) -> None:
 _check_dolfinx()
 for _name, _oldest in OLDEST.items():
     _check_package(_name, _oldest)
+_warn_if_untried("DOLFINx", OLDEST_DOLFINX, NEWEST_DOLFINX)
+_warn_if_untried("Numba", OLDEST["numba"], NEWEST_NUMBA)

@@ -43,6 +43,18 @@ def test_only_a_newer_dolfinx_warns_and_only_on_rank_0(version, is_new, monkeypa
     assert WORLD.allgather(len(given)) == [is_new] + [0] * (WORLD.size - 1)
 
 
+@pytest.mark.parametrize(("version", "is_new"), [("0.59.0", 0), ("0.68.9", 0), ("0.69.0rc1", 1)])
+def test_only_a_newer_numba_warns_and_only_on_rank_0(version, is_new, monkeypatch):
+    monkeypatch.setattr("numba.__version__", version)
+    with warnings.catch_warnings(record=True, action="always") as given:
+        check()
+    assert WORLD.allgather(len(given)) == [is_new] + [0] * (WORLD.size - 1)
+    assert all(
+        f"Numba 0.59 to 0.68, and has not been tried with {version}" in str(each.message)
+        for each in given
+    )
+
+
 @pytest.mark.serial
 def test_the_warning_points_at_the_import_which_goes_on():
     code = (

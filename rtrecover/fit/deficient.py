@@ -57,7 +57,9 @@ def _matrices(batch: Batch, scheme: Scheme) -> list[np.ndarray]:
     for bundle in range(len(batch.origins)):
         single = _one_bundle(batch, bundle)
         work = workspace(single, scheme)
-        fit_values(single, scheme.rows, scheme.ansatz, work, nothing, np.empty((1, 0, 0, LANES)))
+        outputs = len(scheme.ansatz.axes) * single.targets.numbers.shape[1]
+        no_result = np.empty((1, 0, outputs, LANES))
+        fit_values(single, scheme.rows, scheme.ansatz, work, nothing, no_result)
         moments, along = work.design
         design = moments if along is None else moments[:, :, None] * along[:, None]
         design = design.reshape(len(design), -1, len(scheme.ansatz.axes), LANES)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..jit import lanes
 from ..jit.compiler import read_only
+from ..jit.shapes import Shapes
 from .batches import Packer, dofs_of, targets_of
 from .blending import Contributions, Stencils, better_in_factors
 from .cells import Cells
@@ -20,6 +21,9 @@ from .scheme import Scheme
 
 # The rows in a batch. The kernels hold one bundle's matrices at a time, and the reduced fit all.
 _ROWS, _REDUCED_ROWS = 2**17, 2**15
+
+# This is checked once for a mesh. At the kernels' entry, every batch would search the whole table.
+_VALUE_SHAPES = Shapes("A fit", ["dofs", "values"], {"dofs": "_, _ -> dof", "values": "dof, part"})
 
 
 class Solved(NamedTuple):
@@ -67,7 +71,12 @@ class Fitter:
     map: Callable[[Callable, Iterable], Iterable] = map
 
     def __post_init__(self) -> None:
-        self.values = None if self.values is None else read_only(self.values, np.float64)
+        if self.values is not None:
+            self.values = read_only(self.values, np.float64)
+            dofs = self.mesh.arrays.dofs
+            if self.frontier.any():  # No fit reads these cells, whose values may be missing.
+                dofs = dofs.compress(~self.frontier, axis=0)
+            _VALUE_SHAPES.check((dofs, self.values))
         self._grow = Grower(self.mesh, self.frontier, self.scheme.cell)
         self._packer = Packer(self.mesh, self.scheme)
 

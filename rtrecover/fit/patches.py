@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ..jit.compiler import read_only
 from .cells import Cells, count
-from .kernels.growth import Links, Lists, Patches, Recipe, grow
+from .kernels.growth import Links, Lists, Marks, Patches, Recipe, grow
 from .scheme import CellLayout
 
 _CELLS_AT_ONCE = 2**18  # this bounds the memory of the lists
@@ -48,7 +48,7 @@ class Grower:
         self._links = Links(mesh.stars, mesh.facet_cells, frontier, cell, bool(one_target))
         self._per_cell = (1, len(mesh.sides), len(mesh.edges), cell.supports.shape[1])
         totals = (len(mesh), len(mesh.facet_cells), count(arrays.edges), mesh.target_count)
-        self._marks = tuple(np.zeros(total, np.uint32) for total in totals)
+        self._marks = Marks._make(np.zeros(total, np.uint32) for total in totals)
         self._stamp = 0
 
     def __call__(self, recipe: Recipe) -> Iterator[tuple[int, Patches]]:

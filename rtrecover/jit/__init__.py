@@ -1,5 +1,7 @@
-"""Compile kernels with Numba, and keep them on disk.
+"""Compile kernels with Numba, through its documented interfaces only, and keep them on disk.
 
-`compiler` has the decorators, and `lanes` a number type for eight problems at once. `views`,
-`loops` and `pipeline` change nothing that a kernel computes: they halve the time to compile it.
+`compiler` has the decorators. A call passes through `entry`, where `shapes` checks its arrays and
+`cache` finds its code. `wrapping` turns the arrays into the `views` that the kernel indexes.
+`lanes` has a number type for eight problems at once, and `scalars` what both types need of plain
+numbers.
 """

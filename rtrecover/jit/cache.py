@@ -1,45 +1,56 @@
-"""Keep compiled kernels on disk, and never load one that was made from other source."""
+"""Keep compiled kernels on disk, and never load one that is damaged or made from other source.
+
+Each kernel has a folder for each signature, named after all that its code depends on. Processes
+that write to one folder therefore write the same kernel, and need no lock. Numba would load a
+damaged file, and raise or crash. So each file gets a *seal*, an empty file named after its
+checksum, and a file without a seal is deleted before Numba can see it.
+"""
 
 import contextlib
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
-from typing import IO, Any
 
 import llvmlite.binding
 import numba
 
-# These change a kernel's code, but Numba's own cache would not tell the results apart.
-_SWITCHES = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
+# These settings change a kernel's code, but Numba's own cache would not tell the results apart.
+_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
+_NUMBAS_FILES = "*.nb[ic]"  # the index, and the code
+
+
+def _checksum(*parts: bytes) -> str:
+    """Sixteen hexadecimal digits: too many to agree by chance, and few enough for a path."""
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
 
 @cache
 def _fingerprint(folder: Path) -> str:
-    """Names the source in a folder, this CPU and these switches.
+    """A checksum of the source in a folder, the CPU, Numba's settings, and the versions."""
+    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        with contextlib.suppress(RuntimeError):  # LLVM cannot list them on every system.
+            features = llvmlite.binding.get_host_cpu_features().flatten()
+    settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+    platform = f"{cpu} {features} {settings} {numba.__version__} {sys.version_info[:2]}"
+    sources = [*sorted(folder.glob("*.py")), *folder.parent.glob("scheme.py")]
+    return _checksum(platform.encode(), *(source.read_bytes() for source in sources))
 
-    Numba notices changes to a kernel's own file only, not to the routines that it calls. Those lie
-    in the kernel's folder, or in this one.
-    """
-    config = numba.config
-    cpu = config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(f"{cpu}{[getattr(config, name, 0) for name in _SWITCHES]}".encode())
-    for source in [*sorted(folder.glob("*.py")), *folder.parent.glob("scheme.py")]:
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
 
-
-def _writable_folder() -> str | None:
-    """A folder for this fingerprint: outside the installation if possible."""
+def _writable_folder() -> Path | None:
+    """The folder of all kernels: outside the installation if possible, and None if nowhere."""
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    outside = os.path.join(os.path.expanduser(root), "rtrecover")
+    outside = Path(os.path.expanduser(root), "rtrecover")
     name = _fingerprint(Path(__file__).parent)
     for parent in (outside, Path(__file__).with_name("__pycache__")):
         with contextlib.suppress(OSError):
-            folder = os.path.abspath(os.path.join(parent, name))
-            os.makedirs(folder, exist_ok=True)
+            folder = (parent / name).absolute()
+            folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             return folder
     return None
@@ -48,40 +59,57 @@ def _writable_folder() -> str | None:
 FOLDER = _writable_folder()
 
 
-def keep_on_disk(dispatcher: Any) -> None:
-    """Cache a kernel in `FOLDER`, or else nowhere."""
+def unique_name(function: Callable, signature: str) -> str:
+    """A name for a kernel's code, which changes with anything that the code depends on.
+
+    Numba notices changes to a kernel's own file only, not to the routines that it calls. Those lie
+    in the kernel's folder, or in this one.
+    """
+    source = Path(function.__code__.co_filename)
+    parts = (_fingerprint(source.parent), _fingerprint(Path(__file__).parent), source.name)
+    return f"{function.__name__}_{_checksum(f'{parts} {signature}'.encode())}"
+
+
+def cached(function: Callable, name: str, options: dict) -> Callable:
+    """Numba's dispatcher for a function, which loads and saves it in the folder of this name.
+
+    Call `seal` once the dispatcher has compiled.
+
+    Raises:
+        OSError: If there is no such folder, or a damaged file in it cannot be deleted.
+    """
     if FOLDER is None:
-        return
-    name = _fingerprint(Path(dispatcher.py_func.__code__.co_filename).parent)
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, os.path.join(FOLDER, name)
+        raise OSError("No folder for compiled kernels is writable.")
+    folder = FOLDER / name
+    folder.mkdir(parents=True, exist_ok=True)
+    # Numba would pass over a folder that it cannot write to, for one that has no seals.
+    tempfile.TemporaryFile(dir=folder).close()
+    for path in folder.rglob(_NUMBAS_FILES):
+        if not _is_sealed(path):
+            path.unlink(missing_ok=True)
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
-        dispatcher.enable_caching()
-    except RuntimeError:
-        return
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError as error:  # This is how Numba says that it found no folder.
+        raise OSError(error) from error
     finally:
         numba.config.CACHE_DIR = users_folder
-    kept = dispatcher._cache
-    if Path(kept.cache_path).is_relative_to(FOLDER):
-        kept.save_overload = partial(_save_in_turn, kept.save_overload, kept.cache_path)
-    else:
-        kept.disable()  # Numba fell back on a folder that all versions of the source share
 
 
-def _save_in_turn(save: Callable, folder: str, *kernel: object) -> None:
-    """Numba writes files atomically, but two ranks could give one name to different kernels."""
-    with contextlib.suppress(OSError), open(os.path.join(folder, "lock"), "w") as lock:
-        with contextlib.suppress(OSError, ImportError):  # some cluster file systems have no locks
-            _hold(lock)
-        save(*kernel)
+def seal(name: str) -> None:
+    """Mark the files in the folder of this name as whole, so that later runs load them."""
+    for path in (FOLDER / name).rglob(_NUMBAS_FILES) if FOLDER else ():
+        with contextlib.suppress(OSError):  # Without its seal, the kernel is only compiled again.
+            _seal_of(path).touch()
 
 
-def _hold(lock: IO) -> None:
-    """Lock a file until it is closed."""
+def _seal_of(path: Path) -> Path:
+    return path.with_name(f"{_checksum(path.suffix.encode(), path.read_bytes())}.seal")
+
+
+def _is_sealed(path: Path) -> bool:
     try:
-        import fcntl
-    except ImportError:
-        import msvcrt
-
-        msvcrt.locking(lock.fileno(), msvcrt.LK_LOCK, 1)  # type: ignore[attr-defined]
-    else:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        return _seal_of(path).exists()
+    except OSError:
+        return False

@@ -1,5 +1,6 @@
 """How the kernels are compiled."""
 
+import functools
 import gc
 import logging
 from collections.abc import Callable, Iterator
@@ -9,13 +10,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.core import event
+from numba.extending import intrinsic, overload
 from numpy.typing import ArrayLike
 
 from .. import terminal
 from . import cache
-from .pipeline import KernelCompiler, RoutineCompiler
+from .entry import Kernel
+from .scalars import INDEX
+from .shapes import Declaration
+from .wrapping import wrapped
 
 if numba.config.DISABLE_JIT:
     raise ImportError(
@@ -24,9 +28,6 @@ if numba.config.DISABLE_JIT:
     )
 
 logger = logging.getLogger(__name__)
-
-# Kernels do not allocate: without reference counts, taking a row of an array costs nothing.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 _KEPT = "only this once" if cache.FOLDER else "in every run until NUMBA_CACHE_DIR is writable"
 
@@ -72,34 +73,39 @@ class _WhileCompiling(event.Listener):
 event.register("numba:compile", _WhileCompiling())
 
 
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": RoutineCompiler}
+def kernel(**declarations: Declaration) -> Callable[[Callable], Kernel]:
+    """Compile a function that Python calls, and keep it on disk if any folder is writable.
 
-
-def kernel(function: Callable) -> Callable:
-    """Compile a function that Python calls, and keep it on disk if any folder is writable."""
-    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
-    cache.keep_on_disk(dispatcher)
-    return dispatcher
+    Args:
+        **declarations: The axes of each argument that holds arrays, in the notation of `shapes`.
+            Every call is checked against them.
+    """
+    return lambda function: Kernel(function, declarations)
 
 
 def routine(function: Callable) -> Callable:
     """Compile a function that only kernels call."""
-    # Without this setting, it would take that of its first caller.
-    return _for_any_number(numba.njit(forceinline=False, **_INNER)(function))
+    return _for_kernels(function, forceinline=False)
 
 
 def inlined(function: Callable) -> Callable:
     """Compile a few lines that belong inside their caller's loop."""
-    return _for_any_number(numba.njit(forceinline=True, **_INNER)(function))
+    return _for_kernels(function, forceinline=True)
 
 
-def _for_any_number(dispatcher: Any) -> Callable:
-    """Numba would compile a routine anew for each constant that it is called with."""
-    template_for = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda arguments, keywords: template_for(
-        [numba.types.unliteral(each) for each in arguments], keywords
-    )
-    return dispatcher
+def _for_kernels(function: Callable, forceinline: bool) -> Callable:
+    """Tell Numba how to compile a function. It is wrapped only once a kernel needs it."""
+    source = functools.cache(lambda: wrapped(function))
+    overload(function, jit_options={"forceinline": forceinline}, strict=False)(lambda *_: source())
+    return function
+
+
+def merged(function: Callable) -> Callable:
+    """Compile a long function as part of each caller, so that LLVM does not optimise it twice.
+
+    For short functions with many callers, `inlined` compiles faster.
+    """
+    return numba.njit(inline="always")(function)
 
 
 def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
@@ -116,5 +122,5 @@ def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
 def known(_: Any, size: Any) -> Any:
     """The value of a `Size`: for a tuple, a constant that lets loops be unrolled."""
     if isinstance(size, numba.types.BaseTuple):
-        return numba.intp(size), lambda *_: cgutils.intp_t(len(size))
+        return numba.intp(size), lambda *_: INDEX(len(size))
     return numba.intp(numba.intp), lambda _, __, ___, arguments: arguments[0]

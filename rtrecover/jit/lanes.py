@@ -13,14 +13,22 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
-from .views import View, locate, pack, unpack
+from .scalars import INDEX, convert, members, tuple_of
+from .views import CHECKS_BOUNDS, View, address_of, checked_by, load, pack, reshape, unpack
 
-LANES = 8
-_BYTES = 8 * LANES
+LANES = 8  # one cache line of floats, and one register of AVX-512
+_CACHE_LINE = 64  # bytes
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):
@@ -39,17 +47,26 @@ class _LanesModel(models.PrimitiveModel):
 def empty(*shapes: tuple[int, ...]) -> list[np.ndarray]:
     """Allocate an array of floats with the axes (*shape, lane) for each shape, on cache lines."""
     sizes = [LANES * math.prod(shape) for shape in shapes]
-    memory = np.empty(sum(sizes) + LANES)
-    start, arrays = -memory.ctypes.data % _BYTES // 8, []
+    memory = np.empty(sum(sizes) + _CACHE_LINE)
+    start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    arrays = []
     for size, shape in zip(sizes, shapes, strict=True):
         arrays.append(memory[start : start + size].reshape(*shape, LANES))
         start += size
     return arrays
 
 
+@register_jitable
+def _ends_in_lanes(floats: Any) -> bool:
+    if floats is None:
+        return True
+    return floats.shape[-1] == LANES
+
+
+@checked_by(_ends_in_lanes)
 @intrinsic
 def as_lanes(_: Any, floats: Any) -> Any:
-    """View floats with the axes (..., lane) as lanes. None stays None."""
+    """View floats with the axes (..., lane) as an array of lanes. None stays None."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
         data, shape = unpack(builder, floats, args[0])
@@ -63,7 +80,10 @@ def as_lanes(_: Any, floats: Any) -> Any:
 
 @intrinsic
 def scratch(_: Any, sizes: Any) -> Any:
-    """A small array of lanes on the stack, with an extent for each tuple. Do not return it."""
+    """A small array of lanes on the stack, whose extents are the lengths of the tuples in sizes.
+
+    The function that makes it must not return it.
+    """
 
     def generate(context: Any, builder: Any, *_: Any) -> ir.Value:
         return _on_stack(context, builder, sizes)
@@ -72,43 +92,75 @@ def scratch(_: Any, sizes: Any) -> Any:
 
 
 @intrinsic
-def scratch_or(_: Any, room: Any, sizes: Any) -> Any:
-    """An array whose extents are `Size`s: scratch if all are known, and else part of ``room``."""
+def _extents(_: Any, sizes: Any) -> Any:
+    """The numbers that a tuple of `Size`s stands for."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
-        is_known = [isinstance(size, types.BaseTuple) for size in sizes]
-        if all(is_known):
+        return tuple_of(context, builder, signature.return_type, _shape(builder, sizes, args[0]))
+
+    return types.UniTuple(types.intp, len(sizes))(sizes), generate
+
+
+@intrinsic
+def _scratch_or(_: Any, room: Any, sizes: Any) -> Any:
+    """An array whose extents are `Size`s: `scratch` if all are known, and else part of room."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
+        if all(isinstance(size, types.BaseTuple) for size in sizes):
             return _on_stack(context, builder, sizes)
-        shape = [
-            cgutils.intp_t(len(sizes[axis])) if is_known[axis] else extent
-            for axis, extent in enumerate(cgutils.unpack_tuple(builder, args[1]))
-        ]
         data, _ = unpack(builder, room, args[0])
-        return pack(context, builder, signature.return_type, data, shape)
+        return pack(context, builder, signature.return_type, data, _shape(builder, sizes, args[1]))
 
     return View(_LANES, len(sizes))(room, sizes), generate
 
 
+@register_jitable
+def _part_of(room: Any, sizes: tuple) -> Any:
+    return reshape(room, _extents(sizes))
+
+
+# A function that checks bounds could not return its own stack, so it always takes the room.
+scratch_or = _part_of if CHECKS_BOUNDS else _scratch_or
+
+
+def _shape(builder: Any, sizes: types.BaseTuple, value: ir.Value) -> list[ir.Value]:
+    """Emit the number for each `Size` in a tuple."""
+    return [
+        INDEX(len(size)) if isinstance(size, types.BaseTuple) else extent
+        for size, extent in zip(sizes, members(builder, value), strict=True)
+    ]
+
+
 def _on_stack(context: Any, builder: Any, sizes: Any) -> ir.Value:
     shape = [len(size) for size in sizes]
-    memory = cgutils.alloca_once(builder, _VECTOR, math.prod(shape))
-    return pack(context, builder, View(_LANES, len(shape)), memory, [*map(cgutils.intp_t, shape)])
+    # Only memory that a function takes at its start can be replaced by registers.
+    with builder.goto_entry_block():
+        memory = builder.alloca(_VECTOR, math.prod(shape))
+    return pack(context, builder, View(_LANES, len(shape)), memory, [*map(INDEX, shape)])
 
 
 def _broadcast(context: Any, builder: Any, value: ir.Value, kind: types.Type) -> ir.Value:
     if kind == _LANES:
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
+    number = convert(context, builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
+
+
+def _call(builder: Any, name: str, result: ir.Type, args: list[ir.Value]) -> ir.Value:
+    """Emit a call of one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(builder.module.declare_intrinsic(name, fnty=kind), args)
 
 
 @intrinsic
 def everywhere(_: Any, number: Any) -> Any:
     """The same number in every lane."""
-    return _LANES(number), lambda context, builder, _, args: _broadcast(
-        context, builder, args[0], number
-    )
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> ir.Value:
+        return _broadcast(context, builder, args[0], number)
+
+    return _LANES(number), generate
 
 
 @intrinsic
@@ -116,13 +168,20 @@ def sqrt(_: Any, value: Any) -> Any:
     """The square root in every lane."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> ir.Value:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
-        return builder.call(root, args)
+        return _call(builder, f"llvm.sqrt.v{LANES}f64", _VECTOR, args)
 
     return _LANES(_LANES), generate
 
 
+@register_jitable
+def _has_entries(table: Any, rows: Any, column: int) -> bool:
+    is_inside = 0 <= column < table.shape[1]
+    for lane in range(LANES):
+        is_inside &= 0 <= rows[lane] < len(table)
+    return is_inside
+
+
+@checked_by(_has_entries)
 @intrinsic
 def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
     """``table[rows[lane], column]`` in every lane. Integers come as a tuple, and can be rows."""
@@ -130,23 +189,22 @@ def gather(_: Any, table: Any, rows: Any, column: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
         def entry(view: View, value: ir.Value, *index: ir.Value) -> ir.Value:
-            kinds = (view, types.UniTuple(types.intp, len(index)))
-            index = cgutils.pack_array(builder, [builder.zext(i, cgutils.intp_t) for i in index])
-            return builder.load(locate(context, builder, kinds, (value, index))[0])
+            address = address_of(builder, *unpack(builder, view, value), list(index))
+            return load(context, builder, view.dtype, address)
 
         if isinstance(rows, View):
-            numbers = [entry(rows, args[1], cgutils.intp_t(lane)) for lane in range(LANES)]
+            numbers = [entry(rows, args[1], INDEX(lane)) for lane in range(LANES)]
         else:
-            numbers = cgutils.unpack_tuple(builder, args[1])
+            numbers = members(builder, args[1])
         entries = [entry(table, args[0], row, args[2]) for row in numbers]
         if not is_float:
-            return cgutils.pack_array(builder, entries)
+            return tuple_of(context, builder, signature.return_type, entries)
         result = _VECTOR(ir.Undefined)
         for lane, number in enumerate(entries):
-            result = builder.insert_element(result, number, cgutils.int32_t(lane))
+            result = builder.insert_element(result, number, _INT32(lane))
         return result
 
-    result = _LANES if is_float else types.UniTuple(table.dtype, LANES)
+    result = _LANES if is_float else types.UniTuple(types.intp, LANES)
     return result(table, rows, types.intp), generate
 
 
@@ -156,10 +214,10 @@ def prefetch(_: Any, vector: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         start, _ = unpack(builder, vector, args[0])
-        address = builder.bitcast(builder.gep(start, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *3 * [cgutils.int32_t]])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
+        address = builder.gep(start, [args[1]])
+        address = builder.bitcast(address, context.get_value_type(types.voidptr))
+        hints = map(_INT32, (0, 3, 1))  # for reading, into all levels of the cache, as data
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *hints])
 
     return types.none(vector, types.intp), generate
 

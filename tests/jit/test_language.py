@@ -1,7 +1,5 @@
-"""Kernels have their own arrays and loops. Each must compute what its Python source does."""
+"""Kernels have their own arrays, and must compute with them what their Python source does."""
 
-import subprocess
-import sys
 from typing import NamedTuple
 
 import numba
@@ -9,6 +7,8 @@ import numpy as np
 import pytest
 
 from compiling import uncached
+from rtrecover.algebra import batched
+from rtrecover.jit.compiler import inlined
 from rtrecover.jit.lanes import LANES, as_lanes
 
 pytestmark = pytest.mark.serial
@@ -19,14 +19,6 @@ class Tables(NamedTuple):
     numbers: tuple
 
 
-def list_range(start, stop, step, out):
-    count = 0
-    for i in range(start, stop, step):
-        out[count] = i
-        count += 1
-    return count
-
-
 def index_in_all_ways(tables, out):
     values, (unsigned, signed) = tables.values, tables.numbers
     for i in range(len(values)):
@@ -34,12 +26,6 @@ def index_in_all_ways(tables, out):
         out[i, 0] = row[1, 2] + tail[0][1] + len(tail) + len(values[i, 2:9]) + row.shape[1]
         out[i, 1] = values[unsigned[i], signed[i] + unsigned[i] - unsigned[i], 0]
         out[i, 2] = unsigned[i] - 7 + signed[i]
-
-
-def test_loops_count_as_range_does():
-    compiled, out = uncached(list_range), np.empty(20, int)
-    for bounds in [(0, 5, 1), (2, 9, 3), (2, 8, 3), (5, 5, 1), (6, 2, 1), (7, -1, -2), (1, 4, -1)]:
-        assert out[: compiled(*bounds, out)].tolist() == list(range(*bounds))
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -52,29 +38,64 @@ def test_views_index_as_numpy_does(order):
     np.testing.assert_allclose(out, expected, rtol=1e-14)
 
 
+def copy_entries(source, target):
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+def test_entries_are_converted_as_numpy_does():
+    integers = np.array([-3, 0, 256, 70_000])
+    kinds = [
+        (integers, np.uint16),
+        (integers, bool),
+        (integers.astype(np.int8), float),
+        (integers.astype(np.uint32), np.int64),
+        (integers > 0, float),
+        (integers / 7, np.float32),
+        (integers.astype(np.float32), complex),
+        (integers / (1 + 7j), np.complex64),
+    ]
+    compiled = uncached(copy_entries)
+    for source, dtype in kinds:
+        target = np.ones(4, dtype)
+        compiled(source, target)
+        np.testing.assert_array_equal(target, source.astype(target.dtype))
+
+
+def test_a_strided_array_receives_its_results():
+    out = np.zeros((3, 6))
+    batched.add_product(np.ones((3, 2, 2)), np.ones((3, 2)), out[:, 1::3])
+    assert out.tolist() == 3 * [[0, 2, 0, 0, 2, 0]]
+
+
 def test_lanes_compile_to_vector_instructions():
     def square(a):
         as_lanes(a)[0] *= as_lanes(a)[0]
 
     compiled, a = uncached(square), np.arange(LANES, dtype=float)[None]
     compiled(a)
-    [code] = compiled.inspect_llvm().values()
+    [dispatcher] = compiled.dispatchers.values()
+    [code] = dispatcher.inspect_llvm().values()
     assert a.tolist() == [[lane**2 for lane in range(LANES)]]
     assert f"fmul contract <{LANES} x double>" in code
+
+
+def test_loops_of_unknown_length_are_not_unrolled():
+    @inlined
+    def scale(row):
+        for i in range(len(row)):
+            row[i] *= 3.0
+
+    def scale_first(a):
+        scale(a[0])
+
+    compiled = uncached(scale_first)
+    compiled(np.ones((1, 5)))
+    [dispatcher] = compiled.dispatchers.values()
+    [code] = dispatcher.inspect_llvm().values()
+    assert code.count("fmul") == 1
 
 
 def test_the_users_own_numba_code_is_untouched():
     last = numba.njit(lambda a: a[-1] + len(range(4)) + len(a))
     assert last(np.arange(3.0)) == 9
-
-
-def test_bounds_are_checked_on_request(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    script = (
-        "import numpy as np\n"
-        "from rtrecover.algebra.kernels.parts import join_cells\n"
-        "join_cells(np.array([[0, 5]]), np.full(2, -1), np.empty(1, int))"
-    )
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "IndexError" in run.stderr

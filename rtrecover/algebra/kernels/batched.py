@@ -6,7 +6,7 @@ from ...jit.compiler import kernel
 from ...jit.lanes import LANES, as_lanes, everywhere
 
 
-@kernel
+@kernel(matrices="cell, n, n", room="n, n, lane")
 def invert(matrices: ndarray, room: ndarray) -> None:
     """Invert matrices[cell, i, j] in place, eight at once in room[i, j, lane].
 
@@ -37,7 +37,7 @@ def invert(matrices: ndarray, room: ndarray) -> None:
                     matrix[i, j] = room[i, j, lane]
 
 
-@kernel
+@kernel(matrices="cell, n, n", x="cell, n", room="_ == n + 1, _ == n + 1, lane")
 def solve_definite(matrices: ndarray, x: ndarray, room: ndarray) -> None:
     """Overwrite each load x[cell, i] with the solution, eight at once in room[i, j, lane].
 
@@ -66,7 +66,7 @@ def solve_definite(matrices: ndarray, x: ndarray, room: ndarray) -> None:
                 x[min(first + lane, last), i] = room[i, n, lane]
 
 
-@kernel
+@kernel(matrices="cell, i, _", x="cell, _", out="cell, _ >= i")
 def add_product(matrices: ndarray, x: ndarray, factor: float, out: ndarray) -> None:
     """Add factor Σ matrices[cell, i, j] x[cell, j] to out[cell, i], over the j that both have."""
     last, width = matrices.shape[1] - 1, min(matrices.shape[2], x.shape[1])

@@ -25,7 +25,17 @@ class Transformations(NamedTuple):
     values: ndarray
 
 
-@kernel
+_Q_SHAPES = {
+    "dofs": "cell, column",
+    "kinds": "cell, column -> kind",
+    "rows": "entry -> row",
+    "columns": "entry -> column",
+    "values": "kind, entry",
+}
+_Q_ON_A_VECTOR = _Q_SHAPES | {"dofs": "cell, column -> dof"}
+
+
+@kernel(q=_Q_ON_A_VECTOR, x="dof", local="cell, row")
 def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
     """Add Q x to local[cell, row]."""
     for cell in range(len(local)):
@@ -36,7 +46,7 @@ def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
                 out[q.rows[entry]] += q.values[kinds[column], entry] * x[dofs[column]]
 
 
-@kernel
+@kernel(q=_Q_ON_A_VECTOR, local="cell, row", x="dof")
 def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
     """Add Qᵀ local[cell, row] to x."""
     for cell in range(len(local)):
@@ -47,7 +57,7 @@ def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
                 x[dofs[column]] += q.values[kinds[column], entry] * own[q.rows[entry]]
 
 
-@kernel
+@kernel(q=_Q_SHAPES, matrices="cell, row, row", values="entry", out="cell, column, column")
 def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarray) -> None:
     """Add Qᵀ matrices[cell] Q to out[cell]. ``values`` is room for the entries of one Q."""
     for cell in range(len(out)):
@@ -59,7 +69,7 @@ def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarr
                 target[q.columns[right]] += values[left] * values[right] * row[q.rows[right]]
 
 
-@kernel
+@kernel(dofs="cell, i -> dof", matrices="cell, i, i", x="dof", own="i", out="dof")
 def multiply_assembled(
     dofs: ndarray, matrices: ndarray, x: ndarray, own: ndarray, out: ndarray
 ) -> None:

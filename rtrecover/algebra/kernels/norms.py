@@ -27,7 +27,12 @@ def square(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@kernel
+@kernel(
+    weights={"resistances": "cell, _ <= unknown", "conductances": "cell", "reactions": "cell"},
+    load="cell, unknown",
+    x="cell, unknown",
+    residual="cell, unknown",
+)
 def squared_norms(
     weights: Weights, epsilon: float, load: ndarray, x: ndarray, residual: ndarray
 ) -> tuple:

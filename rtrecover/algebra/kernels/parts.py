@@ -7,7 +7,7 @@ from ...jit.compiler import kernel
 UNSEEN, CUT, INNER = -1, -2, -3
 
 
-@kernel
+@kernel(facets="cell, side -> facet", cell_at="facet", parts="cell")
 def join_cells(facets: ndarray, cell_at: ndarray, parts: ndarray) -> int:
     """Write parts[cell], given facets[cell, side]; return the number of parts.
 

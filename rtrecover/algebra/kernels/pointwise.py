@@ -5,7 +5,12 @@ from numpy import ndarray
 from ...jit.compiler import kernel
 
 
-@kernel
+@kernel(
+    a="cell, _ in (1, point), dim, dim",
+    vectors="cell, _ in (1, point), dim",
+    axes="dim",
+    out="cell, point, dim",
+)
 def apply(a: ndarray, vectors: ndarray, axes: tuple, out: ndarray) -> None:
     """Write out[cell, point, i] = Σ a[cell, point, i, j] vectors[cell, point, j]."""
     dim, varies, vary = len(axes), a.shape[1] > 1, vectors.shape[1] > 1
@@ -19,7 +24,12 @@ def apply(a: ndarray, vectors: ndarray, axes: tuple, out: ndarray) -> None:
                 out[cell, point, i] = total
 
 
-@kernel
+@kernel(
+    a="cell, _ in (1, point), dim, dim",
+    b="cell, _ in (1, point), dim, dim",
+    axes="dim",
+    out="cell, point, dim, dim",
+)
 def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
     """Write out[cell, point, i, j] = Σ a[cell, point, k, i] b[cell, point, k, j], which is aᵀ b."""
     dim, first_varies, second_varies = len(axes), a.shape[1] > 1, b.shape[1] > 1
@@ -34,7 +44,14 @@ def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
                     out[cell, point, i, j] = total
 
 
-@kernel
+@kernel(
+    x="_, _ == 3",
+    nodes="cell, node",
+    cells="i -> cell",
+    slopes="dim in (2, 3), point, node",
+    edges="node, _ == 3",
+    out="i, point, dim, dim",
+)
 def jacobians(
     x: ndarray, nodes: ndarray, cells: ndarray, slopes: ndarray, edges: ndarray, out: ndarray
 ) -> None:

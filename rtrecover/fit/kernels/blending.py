@@ -8,7 +8,13 @@ from ...jit.lanes import LANES, as_lanes, everywhere, gather, prefetch
 _AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
 
 
-@kernel
+@kernel(
+    stencils="bundle, output, row, lane",
+    dofs="bundle, row, lane -> dof",
+    values="dof, part",
+    room="row, lane",
+    out="bundle, part, output, lane",
+)
 def apply_stencils(
     stencils: ndarray, dofs: ndarray, values: ndarray, room: ndarray, out: ndarray
 ) -> None:
@@ -29,7 +35,11 @@ def apply_stencils(
                 as_lanes(out[bundle, part])[output] = total
 
 
-@kernel
+@kernel(
+    values="bundle, part, _ == dim * slot, lane",
+    targets="bundle, slot, lane -> target",
+    out="target, dim, part",
+)
 def add_contributions(values: ndarray, targets: ndarray, out: ndarray) -> None:
     """Add values[bundle, part, dim · slot + axis, lane] to out[target, axis, part]."""
     _, dim, parts = out.shape

@@ -3,11 +3,15 @@
 On an affine entity the direction is constant. A row is then the Kronecker product of the monomials'
 moments and that direction, which are stored apart. This makes AᵀA about three times cheaper.
 
-The routines take ``along`` as an argument of its own. Numba then compiles one of their branches.
+The routines take ``along`` as an argument of its own. If it is None, Numba can then drop the branch
+that would index it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+from numba import types
+from numba.extending import overload
 from numpy import ndarray
 
 from ...jit.compiler import inlined, known, routine
@@ -31,12 +35,17 @@ class Design(NamedTuple):
     along: ndarray | None
 
 
-@inlined
 def rows_of(along: ndarray | None, start: int, end: int) -> ndarray | None:
     """Some rows of a design's ``along``."""
-    if along is None:
-        return None
-    return along[start:end]
+    return None if along is None else along[start:end]
+
+
+@overload(rows_of, strict=False)
+def _choose_rows_of(along: Any, start: Any, end: Any) -> Callable:
+    """Choose by the type of ``along``. After a test for None, Numba would allow for both types."""
+    if along == types.none:
+        return lambda along, start, end: None
+    return lambda along, start, end: along[start:end]
 
 
 @routine

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from numpy import ndarray
 
-from ...jit.compiler import inlined, kernel, known
+from ...jit.compiler import inlined, kernel, known, merged
 from ...jit.lanes import LANES, as_lanes, empty, everywhere, gather, scratch
+from ...jit.shapes import Declaration
 from ...jit.views import flat, reshape
-from ..scheme import Ansatz, RowTable, Scheme, value_of
+from ..scheme import Ansatz, Monomials, RowTable, Scheme, value_of
 from .dense import clear, multiply, whiten
 from .design import Design, add_gram, rows_of
 from .frames import Entities, choose_frame, choose_scales
@@ -22,11 +23,19 @@ from .rows import scale_dofs, scale_dofs_transposed, tabulate, write_rows
 _ILL_CONDITIONED = 100.0  # beyond this, the normal equations alone keep under 12 digits
 
 
+class EntityRoom(NamedTuple):
+    """Room for the arrays of `Entities` that a fit computes, for one kind of entity."""
+
+    x: ndarray
+    scales: ndarray
+    along: ndarray
+
+
 class Workspace(NamedTuple):
     """Room for the matrices of one bundle after another. Every array ends in the lane axis.
 
     Attributes:
-        entities: For each kind, the arrays x, scales and along of `Entities`.
+        entities: One for each kind.
         design: A.
         bases: (2, dim, dim) The frame and the components; see `frames`.
         evaluation: (bundle, target, monomial) Their values times the hat. With one bundle, all
@@ -36,13 +45,79 @@ class Workspace(NamedTuple):
         conditioning: (bundle) See `factorise`.
     """
 
-    entities: tuple[tuple[ndarray, ...], ...]
+    entities: tuple[EntityRoom, ...]
     design: Design
     bases: ndarray
     evaluation: ndarray
     factor: ndarray
     room: ndarray
     conditioning: ndarray
+
+
+# The arguments that both fits share. The names slot to point have a value for each kind of entity.
+_FIT_SHAPES: dict[str, Declaration] = {
+    "batch": {
+        "origins": "bundle, _ >= dim, lane",
+        "entities": [
+            {
+                "members": {
+                    "points": "_, _ >= dim",
+                    "nodes": "entity, node",
+                    "dofs": "entity, dof",
+                },
+                "numbers": "bundle, slot, lane -> entity",
+                "weights": "bundle, slot, lane",
+            }
+        ],
+        "targets": {
+            "members": {"points": "member, _ >= dim", "nodes": "member, _ == 1", "dofs": "_, _"},
+            "numbers": "bundle, target, lane -> member",
+            "weights": "bundle, target, lane",
+        },
+    },
+    "tables": [
+        {
+            "shapes": "point, node",
+            "slopes": "_ == point + 1, tangent <= dim, node",
+            "tests": "direction <= dim, moment, point",
+            "from_dofs": "direction, moment, dof",
+            "dim": "tangent",
+            "corners": "_ <= node",
+            "nodes": "node",
+            "points": "point",
+            "directions": "direction",
+            "moments": "moment",
+            "dofs": "dof",
+        }
+    ],
+    "ansatz": {
+        "axes": "dim in (2, 3)",
+        "monomials": dict.fromkeys(Monomials._fields, "_ == monomial - 1"),
+        "size": "monomial > dim",
+        "exact": "exact <= dim * monomial",
+        "offsets": "monomial",
+    },
+    "work": {
+        "entities": [
+            {
+                "x": "slot, node, dim, lane",
+                "scales": "slot, direction, direction, lane",
+                "along": "slot, direction, dim, lane",
+            }
+        ],
+        "design": {
+            "moments": "row == sum(slot * direction * moment), "
+            "_ == (monomial if component else dim * monomial), lane",
+            "along": "row, component == dim, lane",
+        },
+        "bases": "_ == 2, dim, dim, lane",
+        "evaluation": "_ in (1, bundle), target, monomial, lane",
+        "factor": "_ == dim * monomial, _ == dim * monomial + exact, lane",
+        "room": "_ == 6, _ >= max(dim * monomial, dim * target, row * dim**2, "
+        "max(point) * max(monomial, dim**2), max(dof)), lane",
+        "conditioning": "bundle, lane",
+    },
+}
 
 
 def workspace(batch: Batch, scheme: Scheme) -> Workspace:
@@ -54,7 +129,7 @@ def workspace(batch: Batch, scheme: Scheme) -> Workspace:
         count, (directions, moments, dofs) = picked.numbers.shape[1], table.from_dofs.shape
         points, nodes = table.shapes.shape
         shapes = (count, nodes, dim), (count, directions, directions), (count, directions, dim)
-        entities.append(tuple(empty(*shapes)))
+        entities.append(EntityRoom(*empty(*shapes)))
         rows += count * directions * moments
         longest = max(longest, points * max(size, dim * dim), dofs)
     moments, along, *others = empty(
@@ -70,18 +145,20 @@ def workspace(batch: Batch, scheme: Scheme) -> Workspace:
 
 
 @inlined
-def _entities(picked: Picked, bundle: int, table: RowTable, axes: tuple, room: tuple) -> Entities:
+def _entities(
+    picked: Picked, bundle: int, table: RowTable, axes: tuple, room: EntityRoom
+) -> Entities:
     """A bundle's entities of one kind, in the workspace's room for them."""
     weights, directions = as_lanes(picked.weights[bundle]), known(table.directions)
     return Entities(
-        reshape(as_lanes(room[0]), (len(weights), known(table.nodes), len(axes))),
+        reshape(as_lanes(room.x), (len(weights), known(table.nodes), len(axes))),
         weights,
-        reshape(as_lanes(room[1]), (len(weights), directions, directions)),
-        reshape(as_lanes(room[2]), (len(weights), directions, len(axes))),
+        reshape(as_lanes(room.scales), (len(weights), directions, directions)),
+        reshape(as_lanes(room.along), (len(weights), directions, len(axes))),
     )
 
 
-@inlined
+@merged
 def _set_up(
     batch: Batch, bundle: int, tables: tuple, ansatz: Ansatz, work: Workspace
 ) -> tuple[NormalEquations, ndarray]:
@@ -133,7 +210,7 @@ def _set_up(
     return NormalEquations(design, factor, ridge, refinements, room[3:]), evaluation
 
 
-@kernel
+@kernel(**_FIT_SHAPES, values="_, part", out="bundle, part, _ == dim * target, lane")
 def fit_values(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, values: ndarray, out: ndarray
 ) -> None:
@@ -163,7 +240,11 @@ def fit_values(
             multiply(evaluation, physical, axes, result)
 
 
-@kernel
+@kernel(
+    **_FIT_SHAPES,
+    evaluate="evaluate",
+    out="bundle, _ == dim * (target if evaluate else monomial), _ == sum(slot * dof), lane",
+)
 def fit_stencils(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, evaluate: bool, out: ndarray
 ) -> None:

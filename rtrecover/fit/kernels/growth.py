@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from ...jit.compiler import inlined, kernel
 from ..scheme import CellLayout
-from .incidence import CellArrays
+from .incidence import CELL_SHAPES, CellArrays
 
 # Where an entity lies in its patch.
 AT_VERTEX, OF_STAR, BEYOND = range(3)
@@ -84,6 +84,21 @@ class Patches(NamedTuple):
         return (self.cells, self.facets, self.edges)[codim]
 
 
+class Marks(NamedTuple):
+    """For each cell, facet, edge and target, the stamp of the last patch that listed it."""
+
+    cells: ndarray
+    facets: ndarray
+    edges: ndarray
+    targets: ndarray
+
+
+def _list_shapes(per_cell: str) -> dict[str, str]:
+    """The shapes of `Lists` for all patches, with room for so many members for each cell."""
+    room = f"_ > {per_cell} * (room - 1)"
+    return {"offsets": "_ == patch + 1", "members": room, "codes": room}
+
+
 @inlined
 def append(lists: Lists, count: int, member: int, code: int, marks: ndarray, stamp: int) -> int:
     """Add a member unless it bears the stamp; return the new count."""
@@ -111,14 +126,49 @@ def list_targets(
     return count
 
 
-@kernel
+@kernel(
+    mesh=CELL_SHAPES,
+    sides="side",
+    cell_edges="edge",
+    links={
+        "stars": {
+            "offsets": "vertex_end",
+            "members": "_ == cell * corner",
+            "codes": "_ == cell * corner",
+        },
+        "facet_cells": "facet, _ == 2",
+        "frontier": "cell",
+        "cell": {
+            "sides_at": "corner, side",
+            "edges_at": "corner, _ >= edge",
+            "target_shapes": "lagrange_node, node",
+            "hats": "corner, lagrange_node",
+            "supports": "corner, support -> lagrange_node",
+        },
+    },
+    recipe={
+        "centres": "patch -> vertex_end - 1",
+        "seed_offsets": "_ > patch -> seed + 1",
+        "seeds": "seed",
+        "layers": "_ >= patch",
+    },
+    marks={"cells": "cell", "facets": "facet", "edges": "_", "targets": "_"},
+    out={
+        "cells": {"offsets": "_ == patch + 1", "members": "room", "codes": "room"},
+        "facets": _list_shapes("side"),
+        "edges": _list_shapes("edge"),
+        "targets": _list_shapes("support"),
+        "origins": "patch",
+        "layers": "patch",
+    },
+)
 def grow(
     mesh: CellArrays,
     sides: tuple,
     cell_edges: tuple,
     links: Links,
     recipe: Recipe,
-    marks: tuple[ndarray, ...],
+    marks: Marks,
     stamp: int,
     out: Patches,
 ) -> int:

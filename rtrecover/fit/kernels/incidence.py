@@ -35,7 +35,25 @@ class CellArrays(NamedTuple):
     targets: ndarray
 
 
-@kernel
+CELL_SHAPES = {
+    "points": "point, coordinate",
+    "nodes": "cell, node >= corner",
+    "vertices": "cell, corner",
+    "facets": "cell, side",
+    "edges": "cell, edge",
+    "orientations": "cell",
+    "dofs": "cell, dof",
+    "targets": "cell, lagrange_node",
+}
+
+
+@kernel(
+    vertices="cell, corner -> offset - 2",
+    corners="corner",
+    offsets="offset",
+    cells="_ == cell * corner",
+    codes="_ == cell * corner",
+)
 def sort_corners(
     vertices: ndarray, corners: tuple, offsets: ndarray, cells: ndarray, codes: ndarray
 ) -> None:
@@ -54,7 +72,7 @@ def sort_corners(
             ends[vertex] = at + 1
 
 
-@kernel
+@kernel(facets="cell, side -> facet", sides="side", out="facet, _ == 2")
 def pair_cells(facets: ndarray, sides: tuple, out: ndarray) -> None:
     """Write out[facet]: its first cell and its last."""
     last = len(facets) - 1
@@ -64,7 +82,17 @@ def pair_cells(facets: ndarray, sides: tuple, out: ndarray) -> None:
             out[facets[cell, side], 1] = cell
 
 
-@kernel
+@kernel(
+    mesh=CELL_SHAPES,
+    of_cells="cell, own -> entity",
+    layout={
+        "nodes": "own, orientation, i -> node",
+        "bits": "own, _ == 2",
+        "dofs": "own, orientation, j -> dof",
+    },
+    nodes="entity, i",
+    dofs="entity, j",
+)
 def tabulate_entities(
     mesh: CellArrays, of_cells: ndarray, layout: EntityLayout, nodes: ndarray, dofs: ndarray
 ) -> None:
@@ -79,7 +107,12 @@ def tabulate_entities(
                 dofs[entity, i] = mesh.dofs[cell, layout.dofs[e, orientation, i]]
 
 
-@kernel
+@kernel(
+    mesh=CELL_SHAPES | {"nodes": "cell, node -> point", "targets": "cell, lagrange_node -> target"},
+    axes="dim <= coordinate",
+    shapes="lagrange_node, node",
+    out="target, dim",
+)
 def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) -> None:
     """Write out[target, axis], the targets' coordinates, where it still holds NaN."""
     for cell in range(len(mesh.targets)):
@@ -94,7 +127,13 @@ def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) 
                     out[target, axis] = corner + offset
 
 
-@kernel
+@kernel(
+    mesh=CELL_SHAPES
+    | {"nodes": "cell, node >= corner -> point", "vertices": "cell, corner -> vertex"},
+    corners="corner",
+    axes="_ <= coordinate",
+    node_of="vertex",
+)
 def has_periodic_vertex(mesh: CellArrays, corners: tuple, axes: tuple, node_of: ndarray) -> bool:
     """Whether some vertex lies in two places. ``node_of[vertex]`` starts at -1."""
     for cell in range(len(mesh.nodes)):

@@ -51,7 +51,13 @@ class Batch(NamedTuple):
     targets: Picked
 
 
-@kernel
+@kernel(
+    lists={"offsets": "list_end", "members": "member > 0", "codes": "member"},
+    weight_of_code="_",
+    patches="bundle, lane -> list_end - 1",
+    numbers="bundle, slot, lane",
+    weights="bundle, slot, lane",
+)
 def pick(
     lists: Lists, weight_of_code: ndarray, patches: ndarray, numbers: ndarray, weights: ndarray
 ) -> None:

@@ -13,6 +13,7 @@ BOUNDARY, SINK, STAGNANT, TIME, MOVING = range(5)
 WALL, BOUNDARY_SIDE = -1, -2
 WEAK_SINK, STRONG_SINK = 1, 2
 
+_MOST_SIDES = 6  # those of a hexahedron
 HIGHEST_ORDER = 16
 MOST_PIECES = 32  # into which one step of a line is cut
 _GRAZING = 1e-14  # of a cell: a particle that leaves by less runs along the side
@@ -25,7 +26,7 @@ PARTICLE = np.dtype(
     [
         ("number", np.int64),
         ("cell", np.int64),  # among those of all ranks
-        ("heights", np.float64, 6),
+        ("heights", np.float64, _MOST_SIDES),
         ("time", np.float64),
         ("stop", np.int64),
         ("points", np.int64),  # of its line so far
@@ -33,7 +34,7 @@ PARTICLE = np.dtype(
         ("stay", np.int64),  # the steps that it has taken in this cell
         ("crossings", np.int64),
         ("marker", np.int64),  # a cell that it has been in, by which laps are counted
-        ("marked", np.float64, 6),  # the heights at which it last entered that
+        ("marked", np.float64, _MOST_SIDES),  # the heights at which it last entered that
         ("lap", np.float64),  # how many cells' widths it has gone since
         ("laps", np.float64),
     ]
@@ -218,7 +219,29 @@ def _count_laps(
         particle.marked[side] = series[0, side]
 
 
-@kernel
+@kernel(
+    particles="_",
+    tables={
+        "rates": "cell, side, rate_term",
+        "pores": "cell, pore_term",
+        "paces": "cell",
+        "shapes": "cell, dim, _ == shape_term + 1",
+        "beyond": "cell, side",
+        "passages": "cell, side, side",
+        "sinks": "cell",
+        "sides": f"side <= {_MOST_SIDES}",
+        "axes": "dim < side",
+        "partners": "side, _ == side // (side - dim) -> side",
+        "products": "product, _ == 2 -> entry",
+        "rate_terms": "rate_term -> entry",
+        "pore_terms": "pore_term -> entry",
+        "shape_products": "shape_product, _ == 2 -> shape_entry",
+        "shape_terms": "shape_term -> shape_entry",
+    },
+    series=f"_ > {HIGHEST_ORDER}, entry == side + 2 + product",
+    here="_ == 2, shape_entry == side + 2 + shape_product",
+    trail="_, _ == dim + 1",
+)
 def advance(
     particles: ndarray,
     tables: Tables,

@@ -8,10 +8,15 @@ THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO
 # `make test` runs these on several ranks too. All tests would take it beyond ten minutes.
 ABOUT_RANKS := tests/parallel tests/bridge tests/tracing $(wildcard tests/test_*.py)
 
+# `make test-bounds` runs these, which reach every kernel. Each kind of fit must be compiled anew.
+ABOUT_KERNELS := tests/jit/test_bounds.py tests/jit/test_language.py tests/jit/test_shapes.py \
+	tests/algebra tests/fit/test_dense.py tests/tracing \
+	tests/recovery/test_polynomials.py tests/recovery/test_bad_vertices.py
+
 # Correct input gives no warning.
 STRICT := PYTHONWARNINGS=error::RuntimeWarning
 
-.PHONY: demo demos test test-serial test-parallel test-parallel-rest test-debian lint bench image clean
+.PHONY: demo demos test test-serial test-parallel test-parallel-rest test-bounds test-debian lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
@@ -30,6 +35,9 @@ test-parallel:
 
 test-parallel-rest:
 	$(MAKE) test-parallel PYTEST_ARGS="$(PYTEST_ARGS) $(addprefix --ignore=,$(ABOUT_RANKS))"
+
+test-bounds:
+	NUMBA_BOUNDSCHECK=1 $(MAKE) test-serial PYTEST_ARGS="$(PYTEST_ARGS) $(ABOUT_KERNELS)"
 
 test-debian:
 	.ci/in-debian python3 $(PYTEST)

@@ -5,7 +5,8 @@ import os
 import re
 import warnings
 
-OLDEST_DOLFINX, NEWEST_DOLFINX = "0.9", "0.11"
+OLDEST_DOLFINX = "0.9"
+NEWEST_DOLFINX = "0.11"
 OLDEST = {"mpi4py": "3.1", "numpy": "1.26", "scipy": "1.11", "numba": "0.59"}
 NEWEST_NUMBA = "0.68"
 _NEEDS_DOLFINX = f"rtrecover needs DOLFINx {OLDEST_DOLFINX} to {NEWEST_DOLFINX}"
@@ -23,6 +24,7 @@ def release(version: str) -> tuple[int, ...]:
 
 
 def _check_dolfinx() -> None:
+    """Raise an ImportError that names the cure, if DOLFINx is missing or too old."""
     try:
         importlib.import_module("mpi4py.MPI")  # The wheels need MPI to be loaded before DOLFINx.
         dolfinx = importlib.import_module("dolfinx")
@@ -49,7 +51,9 @@ def _warn_if_untried(name: str, oldest: str, newest: str) -> None:
 
 
 def _check_package(name: str, oldest: str) -> None:
-    needs, cure = f"rtrecover needs {name} {oldest} or newer", f'pip install "{name}>={oldest}"'
+    """Raise an ImportError that names the cure, if a package is missing or too old."""
+    needs = f"rtrecover needs {name} {oldest} or newer"
+    cure = f'pip install "{name}>={oldest}"'
     try:
         version = importlib.import_module(name).__version__
     except ImportError as error:

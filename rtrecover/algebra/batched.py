@@ -8,19 +8,26 @@ import numpy as np
 from ..jit import lanes
 from .kernels import batched as kernels
 
-_FLOATS_IN_A_CHUNK = 2**18
+_FLOATS_IN_A_CHUNK = 2**18  # two megabytes, about the cache of one core
+_ROUNDING = 1e-15  # a few units in the last place of a tensor's diagonal
 
 
 def chunks(cells: int, floats: int) -> Iterator[slice]:
-    """Ranges of cells whose arrays, of so many floats for each cell, stay in cache."""
+    """Split the cells into ranges whose arrays fit into the processor's cache.
+
+    Args:
+        cells: The number of cells.
+        floats: How many floats the work on one cell touches.
+    """
     step = max(lanes.LANES, _FLOATS_IN_A_CHUNK // floats)
     return (slice(first, min(first + step, cells)) for first in range(0, cells, step))
 
 
 def invert(matrices: np.ndarray) -> np.ndarray:
-    """The inverses, which may overwrite the matrices. A singular one gives NaN or ∞.
+    """(cell, i, j) The inverse of each cell's matrix, with NaN or ∞ where it is singular.
 
-    Real matrices are not pivoted, so their leading blocks must be definite.
+    The result may overwrite the argument. Real matrices are not pivoted, so their leading blocks
+    must be definite.
     """
     if np.iscomplexobj(matrices):
         try:
@@ -33,42 +40,66 @@ def invert(matrices: np.ndarray) -> np.ndarray:
 
 
 def solve_definite(matrices: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """(cell, i) The solutions, for matrices that are real, symmetric and definite."""
+    """(cell, i) Solve one linear system for each cell.
+
+    Args:
+        matrices: (cell, i, j) Real, symmetric and definite matrices.
+        loads: (cell, i) The right-hand sides, which may be complex.
+    """
     if np.iscomplexobj(loads):
         return solve_definite(matrices, loads.real) + 1j * solve_definite(matrices, loads.imag)
-    x, size = np.array(loads, np.float64, order="C"), loads.shape[1] + 1
+    x = np.array(loads, np.float64, order="C")
+    size = loads.shape[1] + 1
     kernels.solve_definite(np.ascontiguousarray(matrices.real), x, *lanes.empty((size, size)))
     return x
 
 
 def multiply(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """(cell, i) Each matrix times its x[cell, j]. The wider of the two is cut to the other."""
+    """(cell, i) The product of matrices[cell, i, j] and x[cell, j], over the j that both have."""
     out = np.zeros(matrices.shape[:2], np.result_type(matrices, x))
     add_product(matrices, x, out)
     return out
 
 
 def add_product(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
-    """Add a multiple of that product to the first columns of a contiguous out[cell, i]."""
+    """Add a multiple of each cell's matrix times its vector to an array.
+
+    Args:
+        matrices: (cell, i, j) The matrices.
+        x: (cell, j) The vectors. The sum runs over the j that both arrays have.
+        out: (cell, i) Receives the products in its first columns.
+        factor: The multiple.
+    """
     kernels.add_product(np.ascontiguousarray(matrices), np.ascontiguousarray(x), factor, out)
 
 
 class CellMatrices:
-    """The matrices Σ factors[cell, w] tables[w], or without tables ``factors[cell]`` themselves.
+    """One matrix for each cell, stored in full or as a combination of matrices that all share.
 
-    With a coefficient that is constant on each cell, the first form takes far less memory.
+    With a coefficient that is constant on each cell, the combination takes far less memory.
+
+    Args:
+        factors: (cell, term) The factors of the combination. Without tables, the matrices
+            (cell, i, j) themselves.
+        tables: (term, i, j) The shared matrices.
     """
 
     def __init__(self, factors: np.ndarray, tables: np.ndarray | None = None) -> None:
-        self.factors, self.tables = factors, tables
+        self.factors = factors
+        self.tables = tables
 
     @classmethod
     def of_tensors(cls, tensors: np.ndarray, tables: np.ndarray) -> "CellMatrices":
-        """Σ tensors[cell, a, b] tables[a, b]. Symmetric or diagonal tensors need fewer terms."""
-        factors, kept = [], []
+        """The matrices Σ tensors[cell, a, b] tables[a, b], summed over both axes of the tensors.
+
+        Tensors that are symmetric or diagonal in all cells are stored with fewer terms.
+        """
+        factors = []
+        kept = []
         for a, b in itertools.combinations_with_replacement(range(len(tables)), 2):
-            upper, lower = tensors[:, a, b], tensors[:, b, a]
-            rounding = 1e-15 * np.sqrt(abs(tensors[:, a, a])) * np.sqrt(abs(tensors[:, b, b]))
+            upper = tensors[:, a, b]
+            lower = tensors[:, b, a]
+            rounding = _ROUNDING * np.sqrt(abs(tensors[:, a, a])) * np.sqrt(abs(tensors[:, b, b]))
             if not (abs(upper - lower) <= rounding).all():
                 factors += [upper, lower]
                 kept += [tables[a, b], tables[b, a]]
@@ -82,25 +113,26 @@ class CellMatrices:
         return factors if self.tables is None else np.tensordot(factors, self.tables, 1)
 
     def diagonals(self) -> np.ndarray:
-        """(cell, i) A new array of the diagonals."""
+        """(cell, i) The diagonal of each cell's matrix, as a new array."""
         if self.tables is None:
             return diagonals(self.factors).copy()
         return self.factors @ diagonals(self.tables)
 
     def add_product(self, x: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
-        """See `add_product`."""
+        """Add a multiple of each matrix times x[cell, j] to the first columns of out[cell, i]."""
         if self.tables is None:
             add_product(self.factors, x, out, factor)
             return
         count, rows, columns = self.tables.shape
         table = self.tables.transpose(2, 1, 0).reshape(columns, rows * count)
+        # The factor of four leaves room in the cache for the other arrays.
         for cells in chunks(len(x), 4 * rows * count):
             terms = (x[cells, :columns] @ table).reshape(-1, rows, count)
             add_product(terms, self.factors[cells], out[cells], factor)
 
 
 def diagonals(matrices: np.ndarray) -> np.ndarray:
-    """(cell, i) A view of the diagonals, which can be written to."""
+    """(cell, i) The diagonals of matrices[cell, i, j], as a view that can be written to."""
     return np.einsum("...ii->...i", matrices)
 
 

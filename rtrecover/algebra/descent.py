@@ -8,35 +8,44 @@ from scipy.linalg import get_blas_funcs
 Map = Callable[[np.ndarray], np.ndarray]
 Dot = Callable[[np.ndarray, np.ndarray], complex]
 
-_PATIENCE = 4  # steps over which the gains must be small
+_PATIENCE = 4  # The gains of so many steps must be small together, since one can be so by chance.
+_ROUNDING = 1e-26  # of the first gain: gains are squares, so this is an error of 1e-13
 
 
 class Descent:
-    """Approaches the solution of A x = load from x = 0, along directions that the caller finds.
+    """Flexible conjugate gradients for A x = load, from x = 0, one step at a time.
 
-    Every step goes to the least energy along its direction. So for a definite A it lowers the
-    squared error by exactly its *gain*, however poor the direction.
+    The caller supplies each preconditioned residual. Every step is an exact line search, so for a
+    definite A it lowers the squared energy error by exactly its *gain*, however poor the direction.
 
     Args:
-        apply: A.
+        apply: Multiplies a vector by A.
         dot: The inner product, which conjugates its first argument.
         load: The right-hand side.
 
     Attributes:
         residual: load − A x.
-        gains: Those of the steps so far.
+        gains: The gain of each step so far.
     """
 
     def __init__(self, apply: Map, dot: Dot, load: np.ndarray) -> None:
-        self._apply, self._dot, self._load = apply, dot, load
+        self._apply = apply
+        self._dot = dot
+        self._load = load
         self.residual = load.copy()
         self.gains: list[float] = []
         self._previous: tuple[np.ndarray, np.ndarray, complex] | None = None
 
     def step(self, direction: np.ndarray, converged: float = 0.0) -> bool:
-        """Take a step, and return whether it gained more than ``converged`` and than rounding.
+        """Make a direction A-orthogonal to the previous one, and minimise the energy along it.
 
-        The direction is overwritten. It may be wider than the load, if A and ``dot`` take that.
+        Args:
+            direction: The preconditioned residual, which is overwritten. It may be wider than the
+                load, if A and ``dot`` take that.
+            converged: A gain at which the iteration counts as converged.
+
+        Returns:
+            Whether the step gained more than ``converged``, and more than rounding.
         """
         image = self._apply(direction)
         if self._previous:
@@ -46,7 +55,8 @@ class Descent:
             _add(image, -beta, previous_image)
         else:
             self._x = np.zeros_like(direction)
-        energy, slope = self._dot(direction, image), self._dot(direction, self.residual)
+        energy = self._dot(direction, image)
+        slope = self._dot(direction, self.residual)
         if not abs(energy) > 0:
             return False
         alpha = slope / energy
@@ -54,10 +64,10 @@ class Descent:
         _add(self.residual, -alpha, image)
         self._previous = direction, image, energy
         self.gains.append(abs(alpha * slope))
-        return self.gains[-1] > max(converged, 1e-26 * self.gains[0])
+        return self.gains[-1] > max(converged, _ROUNDING * self.gains[0])
 
     def result(self) -> tuple[np.ndarray, float]:
-        """The multiple of x to which the error is orthogonal, and its whole gain."""
+        """The iterate, scaled so that its error is A-orthogonal to it, and its gain over x = 0."""
         slope = self._dot(self._x, self._load)
         energy = slope - self._dot(self._x, self.residual)
         if not abs(energy) > 0:
@@ -68,7 +78,19 @@ class Descent:
 def descend(
     apply: Map, precondition: Map, dot: Dot, load: np.ndarray, steps: int, negligible: float = 0.0
 ) -> tuple[np.ndarray, float]:
-    """The result of so many preconditioned steps, or fewer if the last few gain negligibly."""
+    """Solve A x = load approximately, by flexible conjugate gradients from x = 0.
+
+    Args:
+        apply: Multiplies a vector by A.
+        precondition: Maps a residual to a new array with a search direction.
+        dot: The inner product, which conjugates its first argument.
+        load: The right-hand side.
+        steps: The most steps to take.
+        negligible: The iteration ends once the last few steps together gain less than this.
+
+    Returns:
+        The approximation x, and by how much its squared energy error is below that of zero.
+    """
     descent = Descent(apply, dot, load)
     for _ in range(steps):
         if not descent.step(precondition(descent.residual)):
@@ -79,6 +101,6 @@ def descend(
 
 
 def _add(target: np.ndarray, factor: complex, other: np.ndarray) -> None:
-    """Add a multiple to a contiguous array, without a temporary one."""
+    """Add ``factor * other`` to a contiguous target in place, without a temporary array."""
     if target.size:
         get_blas_funcs("axpy", [target])(other.ravel(), target.ravel(), a=factor)

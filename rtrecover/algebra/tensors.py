@@ -11,25 +11,28 @@ import numpy as np
 from ..jit.compiler import read_only
 from .kernels import pointwise
 
-_SKEW = 1e-12  # of a tensor's size: less is rounding
+_SKEW = 1e-12  # of a tensor's size: a smaller skew part is the rounding of its formula
 
 
 def _cofactor(a: np.ndarray, i: int, j: int) -> np.ndarray:
     if a.shape[-1] == 2:
         return a[..., 1 - i, 1 - j] if i == j else -a[..., 1 - i, 1 - j]
-    i1, i2, j1, j2 = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+    i1 = (i + 1) % 3
+    i2 = (i + 2) % 3
+    j1 = (j + 1) % 3
+    j2 = (j + 2) % 3
     return a[..., i1, j1] * a[..., i2, j2] - a[..., i1, j2] * a[..., i2, j1]
 
 
 def determinant(a: np.ndarray) -> np.ndarray:
-    """(cell, point) The determinant."""
+    """(cell, point) The determinant of a tensor at each point. A scalar is returned as it is."""
     if a.ndim == 2:
         return a
     return sum(a[..., 0, j] * _cofactor(a, 0, j) for j in range(a.shape[-1]))  # type: ignore[return-value]
 
 
 def inverse(a: np.ndarray) -> np.ndarray:
-    """The inverse; not finite where there is none."""
+    """The inverse of a scalar or a tensor at each point, with NaN or ∞ where it is singular."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         reciprocal = 1 / determinant(a)
         if a.ndim == 2:
@@ -41,14 +44,14 @@ def inverse(a: np.ndarray) -> np.ndarray:
 
 
 def apply(a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(cell, point, axis) a v."""
+    """(cell, point, axis) A scalar or a tensor times vectors[cell, point, axis], at each point."""
     if a.ndim == 2:
         return a[..., None] * vectors
     return _pointwise(pointwise.apply, a, vectors)
 
 
 def congruent(a: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    """(cell, point, i, j) frameᵀ a frame."""
+    """(cell, point, i, j) The tensor frameᵀ a frame, for a scalar or a tensor a at each point."""
     if a.ndim == 2:
         return a[..., None, None] * _pointwise(pointwise.product, frame, frame)
     return _pointwise(pointwise.product, _pointwise(pointwise.product, a, frame), frame)
@@ -61,12 +64,12 @@ def _pointwise(kernel: Callable, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def dot(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """(cell, point) u · v, without conjugation."""
+    """(cell, point) The product u · v of two vectors at each point, without conjugation."""
     return np.einsum("...a,...a->...", u, v)
 
 
 def energy(a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(cell, point) The real part of a v · v̄."""
+    """(cell, point) The energy density Re(a v · v̄), for a coefficient a and the vectors v."""
     if a.ndim == 2:
         return a.real * dot(vectors, vectors.conj()).real
     return dot(apply(a, vectors), vectors.conj()).real
@@ -78,7 +81,10 @@ def size(a: np.ndarray) -> np.ndarray:
 
 
 def sign(a: np.ndarray) -> np.ndarray:
-    """(cell, point) 1 where the real part is positive definite, −1 where negative, else 0."""
+    """(cell, point) The definiteness of a coefficient's real part.
+
+    It is 1 where that is positive definite, −1 where it is negative definite, and 0 elsewhere.
+    """
     if a.ndim == 2:
         return np.sign(a.real)
     a = (a + a.swapaxes(2, 3)).real
@@ -90,14 +96,17 @@ def sign(a: np.ndarray) -> np.ndarray:
 
 
 def is_skew(a: np.ndarray) -> np.ndarray:
-    """(cell, point) Whether a tensor differs from its transpose."""
+    """(cell, point) Whether a tensor differs from its transpose by more than rounding."""
     if a.ndim == 2:
         return np.zeros(a.shape, dtype=bool)
     return size(a - a.swapaxes(2, 3)) > _SKEW * size(a)
 
 
 def largest_eigenvalue(a: np.ndarray) -> np.ndarray:
-    """For tensors whose eigenvalues are real: the largest in 2D, and an upper bound in 3D."""
+    """The largest eigenvalue of each tensor a[..., i, j] in 2D, and an upper bound of it in 3D.
+
+    The eigenvalues must be real. The bound is Samuelson's, from their mean and their variance.
+    """
     dim = a.shape[-1]
     mean = np.einsum("...ii->...", a) / dim
     deviator = a - mean[..., None, None] * np.eye(dim)

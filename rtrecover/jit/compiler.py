@@ -39,7 +39,9 @@ class _WhileCompiling(event.Listener):
     """
 
     def __init__(self) -> None:
-        self._depth, self._waited, self._undo = 0, 0.0, ExitStack()
+        self._depth = 0
+        self._waited = 0.0
+        self._undo = ExitStack()
 
     def on_start(self, started: event.Event) -> None:
         dispatcher = started.data["dispatcher"]
@@ -60,7 +62,8 @@ class _WhileCompiling(event.Listener):
     def _compiling(self, name: str) -> Iterator[None]:
         terminal.log(logger, logging.DEBUG, f"rtrecover is compiling the kernel {name}.")
         # No single kernel takes long, so the wait is added up over all of them.
-        was_collecting, since = gc.isenabled(), monotonic() - self._waited
+        was_collecting = gc.isenabled()
+        since = monotonic() - self._waited
         gc.disable()
         with terminal.activity("compiling for this CPU", since=since):
             terminal.note(_KEPT)
@@ -84,7 +87,7 @@ def kernel(**declarations: Declaration) -> Callable[[Callable], Kernel]:
 
 
 def routine(function: Callable) -> Callable:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call, once for each set of types that they pass."""
     return _for_kernels(function, forceinline=False)
 
 
@@ -109,7 +112,11 @@ def merged(function: Callable) -> Callable:
 
 
 def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
-    """A contiguous view that cannot be written: Numba would compile again for another kind."""
+    """An array as a kernel's input: contiguous, of the given type, and not writable.
+
+    Numba compiles a kernel anew for each kind of array, so inputs are all brought to one kind. The
+    data is copied only if it must be.
+    """
     array = np.asarray(array)
     if array.dtype == np.int32 and dtype == np.uint32:
         array = array.view(dtype)
@@ -120,7 +127,7 @@ def read_only(array: ArrayLike, dtype: type) -> np.ndarray:
 
 @intrinsic
 def known(_: Any, size: Any) -> Any:
-    """The value of a `Size`: for a tuple, a constant that lets loops be unrolled."""
+    """The number that a `Size` stands for. A tuple gives a constant, so that loops are unrolled."""
     if isinstance(size, numba.types.BaseTuple):
         return numba.intp(size), lambda *_: INDEX(len(size))
     return numba.intp(numba.intp), lambda _, __, ___, arguments: arguments[0]

@@ -7,8 +7,9 @@ from ...jit.compiler import inlined, kernel
 
 @inlined
 def edge(points: ndarray, start: int, end: int, axis: int) -> tuple[float, float]:
-    """A component of an edge, and the size of the numbers that it came from."""
-    a, b = points[start, axis], points[end, axis]
+    """One component of the edge between two nodes, and the size of the coordinates behind it."""
+    a = points[start, axis]
+    b = points[end, axis]
     return b - a, abs(a) + abs(b)
 
 

@@ -37,9 +37,11 @@ _Q_ON_A_VECTOR = _Q_SHAPES | {"dofs": "cell, column -> dof"}
 
 @kernel(q=_Q_ON_A_VECTOR, x="dof", local="cell, row")
 def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
-    """Add Q x to local[cell, row]."""
+    """Add each cell's coefficients Q x[dofs] of the global vector x to local[cell, row]."""
     for cell in range(len(local)):
-        dofs, kinds, out = q.dofs[cell], q.kinds[cell], local[cell]
+        dofs = q.dofs[cell]
+        kinds = q.kinds[cell]
+        out = local[cell]
         for entry in range(len(q.columns)):
             column = q.columns[entry]
             if dofs[column] >= 0:
@@ -48,9 +50,11 @@ def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
 
 @kernel(q=_Q_ON_A_VECTOR, local="cell, row", x="dof")
 def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
-    """Add Qᵀ local[cell, row] to x."""
+    """Add each cell's Qᵀ local[cell, row] to its degrees of freedom in the global vector x."""
     for cell in range(len(local)):
-        dofs, kinds, own = q.dofs[cell], q.kinds[cell], local[cell]
+        dofs = q.dofs[cell]
+        kinds = q.kinds[cell]
+        own = local[cell]
         for entry in range(len(q.columns)):
             column = q.columns[entry]
             if dofs[column] >= 0:
@@ -64,7 +68,8 @@ def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarr
         for entry in range(len(values)):
             values[entry] = q.values[q.kinds[cell, q.columns[entry]], entry]
         for left in range(len(values)):
-            row, target = matrices[cell, q.rows[left]], out[cell, q.columns[left]]
+            row = matrices[cell, q.rows[left]]
+            target = out[cell, q.columns[left]]
             for right in range(len(values)):
                 target[q.columns[right]] += values[left] * values[right] * row[q.rows[right]]
 
@@ -73,14 +78,23 @@ def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarr
 def multiply_assembled(
     dofs: ndarray, matrices: ndarray, x: ndarray, own: ndarray, out: ndarray
 ) -> None:
-    """Add each matrices[cell] times x[dofs[cell]] to out[dofs[cell]]. ``own`` is room for one."""
+    """Add the assembled matrix times x to ``out``, without assembling it.
+
+    Args:
+        dofs: (cell, i) The cells' degrees of freedom; negative where there is none.
+        matrices: (cell, i, j) The cells' matrices.
+        x: (dof) The global vector.
+        own: (i) Room for one cell's entries of x.
+        out: (dof) Receives the product.
+    """
     for cell in range(len(matrices)):
         numbers = dofs[cell]
         for j in range(len(numbers)):
             own[j] = x[numbers[j]] if numbers[j] >= 0 else 0.0
         for i in range(len(numbers)):
             if numbers[i] >= 0:
-                row, total = matrices[cell, i], 0.0
+                row = matrices[cell, i]
+                total = 0.0
                 for j in range(len(own)):
                     total += row[j] * own[j]
                 out[numbers[i]] += total

@@ -23,7 +23,7 @@ class Weights(NamedTuple):
 
 @inlined
 def square(z: complex) -> float:
-    """|z|²."""
+    """The squared magnitude of a real or complex number."""
     return z.real * z.real + z.imag * z.imag
 
 
@@ -36,11 +36,18 @@ def square(z: complex) -> float:
 def squared_norms(
     weights: Weights, epsilon: float, load: ndarray, x: ndarray, residual: ndarray
 ) -> tuple:
-    """Seven sums over the arrays [cell, unknown], whose relative rounding is ``epsilon``.
+    """Sum the squared norms of a solution and its residual over the cells.
+
+    Args:
+        weights: The system's diagonal.
+        epsilon: The relative rounding of the arrays.
+        load: (cell, unknown) The right-hand side, with the flux's unknowns first.
+        x: (cell, unknown) The solution.
+        residual: (cell, unknown) Its residual.
 
     Returns:
-        The energies of the law's residual, of the flux, and of the scalar's rounding; then the
-        cells' imbalance and throughput, first as flows and then as drops.
+        The energies of the constitutive law's residual, of the flux, and of the scalar's rounding;
+        then the cells' imbalance and throughput, first as flows and then as drops.
     """
     law = flux = rounding = imbalances = throughputs = imbalance_drops = throughput_drops = 0.0
     fluxes = weights.resistances.shape[1]

@@ -4,15 +4,21 @@ from numpy import ndarray
 
 from ...jit.compiler import kernel
 
-UNSEEN, CUT, INNER = -1, -2, -3
+# The states of a facet. They are negative, unlike the number of a cell.
+UNSEEN = -1
+CUT = -2
+INNER = -3
 
 
 @kernel(facets="cell, side -> facet", cell_at="facet", parts="cell")
 def join_cells(facets: ndarray, cell_at: ndarray, parts: ndarray) -> int:
-    """Write parts[cell], given facets[cell, side]; return the number of parts.
+    """Find the connected parts of a mesh by union–find, and return their number.
 
-    ``cell_at[facet]`` starts as `UNSEEN` or `CUT`. Where it was unseen, it ends as the facet's only
-    cell, or as `INNER`.
+    Args:
+        facets: (cell, side) The facets of each cell.
+        cell_at: (facet) Starts as `UNSEEN`, or as `CUT` for a facet that joins nothing. Where it
+            was unseen, it ends as the facet's only cell, or as `INNER`.
+        parts: (cell) Receives each cell's part.
     """
     for cell in range(len(facets)):
         parts[cell] = root = cell  # for now, each cell's parent: itself, or an earlier cell
@@ -27,7 +33,8 @@ def join_cells(facets: ndarray, cell_at: ndarray, parts: ndarray) -> int:
                     parts[other] = parts[parts[other]]
                     other = parts[other]
                 if other < root:
-                    parts[root], root = other, other
+                    parts[root] = other
+                    root = other
                 else:
                     parts[other] = root
     count = 0

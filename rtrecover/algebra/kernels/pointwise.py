@@ -13,10 +13,13 @@ from ...jit.compiler import kernel
 )
 def apply(a: ndarray, vectors: ndarray, axes: tuple, out: ndarray) -> None:
     """Write out[cell, point, i] = Σ a[cell, point, i, j] vectors[cell, point, j]."""
-    dim, varies, vary = len(axes), a.shape[1] > 1, vectors.shape[1] > 1
+    dim = len(axes)
+    varies = a.shape[1] > 1
+    vary = vectors.shape[1] > 1
     for cell in range(len(out)):
         for point in range(out.shape[1]):
-            matrix, vector = a[cell, point * varies], vectors[cell, point * vary]
+            matrix = a[cell, point * varies]
+            vector = vectors[cell, point * vary]
             for i in range(dim):
                 total = 0.0
                 for j in range(dim):
@@ -32,10 +35,13 @@ def apply(a: ndarray, vectors: ndarray, axes: tuple, out: ndarray) -> None:
 )
 def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
     """Write out[cell, point, i, j] = Σ a[cell, point, k, i] b[cell, point, k, j], which is aᵀ b."""
-    dim, first_varies, second_varies = len(axes), a.shape[1] > 1, b.shape[1] > 1
+    dim = len(axes)
+    first_varies = a.shape[1] > 1
+    second_varies = b.shape[1] > 1
     for cell in range(len(out)):
         for point in range(out.shape[1]):
-            left, right = a[cell, point * first_varies], b[cell, point * second_varies]
+            left = a[cell, point * first_varies]
+            right = b[cell, point * second_varies]
             for i in range(dim):
                 for j in range(dim):
                     total = 0.0
@@ -55,10 +61,16 @@ def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
 def jacobians(
     x: ndarray, nodes: ndarray, cells: ndarray, slopes: ndarray, edges: ndarray, out: ndarray
 ) -> None:
-    """Write out[i, point, axis, along] for cells[i], from slopes[along, point, node].
+    """Evaluate the Jacobians of some cells' maps at reference points.
 
-    ``edges[node, 3]`` is room for one cell's nodes, less its first. These differences keep their
-    digits far from the origin.
+    Args:
+        x: (node, 3) The coordinates of the mesh's nodes.
+        nodes: (cell, node) The nodes of all cells.
+        cells: (i) The cells to evaluate.
+        slopes: (reference axis, point, node) The derivatives of the geometry's basis.
+        edges: (node, 3) Room for one cell's nodes, less its first. These differences keep their
+            digits far from the origin.
+        out: (i, point, axis, reference axis) Receives the Jacobians.
     """
     dim = out.shape[2]
     for i in range(len(cells)):
@@ -74,6 +86,7 @@ def jacobians(
                     dx += slope * edges[node, 0]
                     dy += slope * edges[node, 1]
                     dz += slope * edges[node, 2]
-                out[i, point, 0, along], out[i, point, 1, along] = dx, dy
+                out[i, point, 0, along] = dx
+                out[i, point, 1, along] = dy
                 if dim == 3:
                     out[i, point, 2, along] = dz

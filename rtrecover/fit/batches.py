@@ -13,7 +13,8 @@ from .kernels.incidence import place_targets, tabulate_entities
 from .kernels.packing import Batch, Members, Picked, pick
 from .scheme import CELLS, FACETS, EntityLayout, Scheme
 
-_SIZE_CLASSES_PER_DOUBLING = 6
+_SIZE_CLASSES_PER_DOUBLING = 6  # Within a class, padding then adds at most 12 % to a patch.
+_SMALL_BATCH = 8  # A class that fills less than this part of a batch joins the next.
 
 
 def _members(points: np.ndarray, nodes: np.ndarray, dofs: np.ndarray) -> Members:
@@ -23,10 +24,16 @@ def _members(points: np.ndarray, nodes: np.ndarray, dofs: np.ndarray) -> Members
 
 
 class Packer:
-    """Lays out patches of one mesh for one scheme."""
+    """Lays out patches side by side in batches, as the kernels of the fit take them.
+
+    Args:
+        mesh: The cells that the patches consist of.
+        scheme: The method and the element, which say what entities have rows.
+    """
 
     def __init__(self, mesh: Cells, scheme: Scheme) -> None:
-        self._mesh, self._scheme = mesh, scheme
+        self._mesh = mesh
+        self._scheme = scheme
         self._entities = [self._tabulate(layout) for layout in scheme.entities]
         points = np.full((mesh.target_count, mesh.dim), np.nan)
         place_targets(mesh.arrays, mesh.axes, scheme.cell.target_shapes, points)
@@ -45,28 +52,38 @@ class Packer:
         return _members(arrays.points, nodes, dofs)
 
     def groups(self, patches: Patches, most_rows: int) -> list[np.ndarray]:
-        """Split the patches that keep clear of the frontier into those of each batch.
+        """Sort patches by size, and split them into groups that each make one batch.
 
-        A batch has about so many rows on the first kind of entities.
+        Args:
+            patches: The grown patches. Those that reach the frontier are left out.
+            most_rows: About how many rows a batch may have on the first kind of entity.
+
+        Returns:
+            The indices of the patches in each group.
         """
         layout = self._scheme.entities[0]
         offsets = patches.entities(layout.codim).offsets[: len(patches.layers) + 1]
         rows = np.diff(offsets) * layout.dofs.shape[2]
         classes = (_SIZE_CLASSES_PER_DOUBLING * np.log2(rows, dtype=np.float32)).astype(np.uint8)
-        classes[patches.layers < 0] = 0  # these come first, and are skipped
-        order, counts = np.argsort(classes, kind="stable"), np.bincount(classes, minlength=1)
+        classes[patches.layers < 0] = 0  # These come first, and are skipped.
+        order = np.argsort(classes, kind="stable")
+        counts = np.bincount(classes, minlength=1)
         ends = np.cumsum(counts)[1:][counts[1:] > 0].tolist()
-        start, groups = int(counts[0]), []
+        start = int(counts[0])
+        groups = []
         for end, next_end in itertools.zip_longest(ends, ends[1:]):
-            if next_end and (end - start) * rows[order[next_end - 1]] < most_rows // 8:
-                continue  # padding these few to the next size costs less than another batch
+            if next_end and (end - start) * rows[order[next_end - 1]] < most_rows // _SMALL_BATCH:
+                continue  # Padding these few to the next size costs less than another batch.
             step = lanes.LANES * max(1, most_rows // (int(rows[order[end - 1]]) * lanes.LANES))
             groups += [order[first : min(first + step, end)] for first in range(start, end, step)]
             start = end
         return groups
 
     def batch(self, patches: Patches, group: np.ndarray) -> Batch:
-        """Lay out one group. Spare lanes in its last bundle repeat a patch."""
+        """Lay out the patches with the indices ``group``, eight to a bundle.
+
+        Spare lanes in the last bundle repeat the last patch.
+        """
         spare = -len(group) % lanes.LANES
         padded = np.concatenate([group, group[-1:].repeat(spare)]).astype(np.uint32)
         bundles = padded.reshape(-1, lanes.LANES)
@@ -79,7 +96,8 @@ class Packer:
             pick(lists, np.array(by_code, float), bundles, numbers, weights)
             return Picked(members, numbers, weights)
 
-        weights, entities = self._scheme.method.weights, []
+        weights = self._scheme.method.weights
+        entities = []
         of_cells = (0.0, weights.cell_of_star, weights.cell_beyond)
         of_others = (weights.facet_at_vertex, weights.facet_of_star, weights.facet_beyond)
         for members, layout in zip(self._entities, self._scheme.entities, strict=True):
@@ -91,11 +109,14 @@ class Packer:
 
 
 def targets_of(batch: Batch) -> np.ndarray:
-    """(bundle, slot, lane) The targets, as numbers that can be set to -1."""
+    """(bundle, slot, lane) A batch's targets, as a signed view in which they can be set to -1."""
     return batch.targets.numbers.view(np.int32)
 
 
 def dofs_of(batch: Batch) -> np.ndarray:
-    """(bundle, dof, lane) The degrees of freedom of each entity, kind after kind."""
+    """(bundle, dof, lane) The degrees of freedom that each patch of a batch reads.
+
+    They come by kind of entity, and then by entity.
+    """
     by_kind = [each.members.dofs[each.numbers].swapaxes(2, 3) for each in batch.entities]
     return np.concatenate([each.reshape(len(each), -1, lanes.LANES) for each in by_kind], axis=1)

@@ -22,7 +22,7 @@ class Contributions(NamedTuple):
     values: np.ndarray
 
     def add_to(self, out: np.ndarray) -> None:
-        """Add to out[target, axis, part]."""
+        """Add these contributions to the recovered values out[target, axis, part]."""
         add_contributions(self.values, self.targets, out)
 
 
@@ -42,7 +42,7 @@ class Stencils(NamedTuple):
     evaluation: np.ndarray | None = None
 
     def apply(self, values: np.ndarray) -> Contributions:
-        """The contributions for values[dof, part]."""
+        """The patches' contributions, for a field with the coefficients values[dof, part]."""
         bundles, outputs, rows, _ = self.weights.shape
         out, room = lanes.empty((bundles, values.shape[1], outputs), (rows,))
         apply_stencils(self.weights, self.dofs, read_only(values, np.float64), room, out)
@@ -57,7 +57,10 @@ class Stencils(NamedTuple):
         return by_target.reshape(*outputs.shape[:2], -1, lanes.LANES)
 
     def entries(self, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Rows ``dim · target + axis``, columns and values of the same map as a matrix."""
+        """The rows, columns and values of the stencils as a sparse matrix.
+
+        Row ``dim · target + axis`` gives one component of the recovered field at one target.
+        """
         outputs = dim * self.targets[:, :, None, :] + np.arange(dim, dtype=np.int32)[:, None]
         outputs = outputs.reshape(len(outputs), -1, 1, lanes.LANES)
         rows, columns = np.broadcast_arrays(outputs, self.dofs[:, None])
@@ -67,12 +70,16 @@ class Stencils(NamedTuple):
 
 
 def better_in_factors(targets: int, monomials: int) -> bool:
-    """Whether to store the evaluation apart: the product grows like the square of the star."""
+    """Whether a stencil should map to monomials, with their evaluation at the targets kept apart.
+
+    The product of the two grows like the square of the number of cells in a star. It is quicker to
+    apply, so it is kept until it is several times the size of the factors.
+    """
     return targets > 4 * monomials
 
 
 def as_matrix(stencils: list[Stencils], dim: int, shape: tuple[int, int]) -> csr_array:
-    """The sum of all stencils."""
+    """The matrix of the recovery in ``dim`` dimensions: the sum of all batches' stencils."""
     if not stencils:
         return csr_array(shape)
     entries = zip(*(batch.entries(dim) for batch in stencils), strict=True)

@@ -14,20 +14,27 @@ _DTYPES = (np.float64, *6 * [np.uint32], np.int32)
 
 
 def count(labels: np.ndarray) -> int:
-    """One more than the largest label."""
+    """The length of an array that these labels can index: one more than the largest, or 0."""
     return int(labels.max()) + 1 if labels.size else 0
 
 
 class Cells:
-    """Cells of one kind in ``dim`` dimensions, and which of them meet where."""
+    """A piece of a mesh with one kind of cell, and which of its cells meet where.
+
+    Args:
+        arrays: The cells' nodes, entities and degrees of freedom.
+        dim: The dimension of the cells.
+    """
 
     def __init__(self, arrays: CellArrays, dim: int) -> None:
-        self.arrays, self.dim = CellArrays(*map(read_only, arrays, _DTYPES)), dim
+        self.arrays = CellArrays(*map(read_only, arrays, _DTYPES))
+        self.dim = dim
         self.axes = tuple(range(dim))
         self.corners = tuple(range(arrays.vertices.shape[1]))
         self.sides = tuple(range(arrays.facets.shape[1]))
         self.edges = tuple(range(arrays.edges.shape[1]))
-        self.vertex_count, self.target_count = count(arrays.vertices), count(arrays.targets)
+        self.vertex_count = count(arrays.vertices)
+        self.target_count = count(arrays.targets)
 
     def __len__(self) -> int:
         return len(self.arrays.vertices)
@@ -43,13 +50,18 @@ class Cells:
 
     @cached_property
     def facet_cells(self) -> np.ndarray:
-        """(facet, 2) The cells on either side; twice the same on a boundary."""
+        """(facet, 2) The cells on either side of each facet. On a boundary, they are the same."""
         cells = np.empty((count(self.arrays.facets), 2), np.uint32)
         pair_cells(self.arrays.facets, self.sides, cells)
         return cells
 
     def corners_at(self, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each cell at each of these vertices: the vertex's index, the cell, and its corner."""
+        """List the cells in the stars of some vertices.
+
+        Returns:
+            For each cell of each star: the index into ``vertices``, the cell, and which of its
+            corners that vertex is.
+        """
         starts = self.stars.offsets[vertices].astype(np.int64)
         counts = self.stars.offsets[vertices + 1] - starts
         index = np.repeat(np.arange(len(vertices)), counts)
@@ -57,25 +69,29 @@ class Cells:
         return index, self.stars.members[at], self.stars.codes[at]
 
     def neighbours(self, vertices: np.ndarray) -> csr_array:
-        """A Boolean matrix with a row for each of these vertices: all vertices of its star."""
+        """A Boolean matrix whose row i marks all vertices of the star of ``vertices[i]``."""
         index, cells, _ = self.corners_at(vertices)
         entries = (index.repeat(len(self.corners)), self.arrays.vertices[cells].ravel())
         shape = (len(vertices), self.vertex_count)
         return csr_array((np.ones(len(entries[0]), dtype=bool), entries), shape=shape)
 
     def positions(self, vertices: np.ndarray) -> np.ndarray:
-        """(vertex, axis) Where these vertices lie."""
+        """(vertex, axis) The coordinates of some vertices."""
         at = self.stars.offsets[vertices]
         return self.arrays.points[self.arrays.nodes[self.stars.members[at], self.stars.codes[at]]]
 
     def on_boundary(self, sides_at: np.ndarray) -> np.ndarray:
-        """(vertex) Whether it lies on a facet with a single cell. See `CellLayout`."""
+        """(vertex) Whether each vertex lies on a facet that has a single cell.
+
+        Args:
+            sides_at: (corner, side) Whether a side of the reference cell touches a corner.
+        """
         is_outer = self.facet_cells[:, 0] == self.facet_cells[:, 1]
         flags = np.zeros(self.vertex_count, dtype=bool)
         flags[self.arrays.vertices[is_outer[self.arrays.facets] @ sides_at.T]] = True
         return flags
 
     def is_periodic(self) -> bool:
-        """Whether two cells disagree on where a vertex of both lies."""
+        """Whether the mesh is periodic: two cells disagree on where a vertex of both lies."""
         node_of = np.full(self.vertex_count, -1, dtype=np.int32)
         return has_periodic_vertex(self.arrays, self.corners, self.axes, node_of)

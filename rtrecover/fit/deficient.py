@@ -14,7 +14,10 @@ from .scheme import Scheme, coefficient_count
 
 
 def _rounding(degree: int) -> float:
-    """What counts as zero. At high degrees, even sound patches have tiny singular values."""
+    """The relative size below which a singular value counts as zero, in a fit of this degree.
+
+    From degree 9, even sound patches have singular values below the usual limit.
+    """
     return 1e-8 if degree < 9 else 1e-12
 
 
@@ -35,7 +38,8 @@ def graded_inverse(
     inverse = np.zeros((*design.shape[:-2], 0, design.shape[-2]))
     complete = np.ones(design.shape[:-2], dtype=bool)
     for start, end, cutoff in zip([0, *ends], ends, cutoffs, strict=False):
-        lower, columns = design[..., :start], design[..., start:end]
+        lower = design[..., :start]
+        columns = design[..., start:end]
         explained = inverse @ columns
         u, singular, vt = np.linalg.svd(columns - lower @ explained, full_matrices=False)
         typical = np.linalg.norm(columns, axis=(-2, -1)) / np.sqrt(end - start)
@@ -49,11 +53,12 @@ def graded_inverse(
 
 
 def _matrices(batch: Batch, scheme: Scheme) -> list[np.ndarray]:
-    """A, the evaluation, the components and each kind's scales, with a first axis of bundles.
+    """The design matrix, the evaluation, the components and each kind's scales, for each bundle.
 
-    A fit of no values leaves them behind.
+    A fit of no values leaves them behind in its workspace.
     """
-    nothing, matrices = read_only(np.empty((0, 0)), np.float64), []
+    nothing = read_only(np.empty((0, 0)), np.float64)
+    matrices = []
     for bundle in range(len(batch.origins)):
         single = _one_bundle(batch, bundle)
         work = workspace(single, scheme)
@@ -78,7 +83,11 @@ def _one_bundle(batch: Batch, bundle: int) -> Batch:
 
 
 def _onto_dofs(on_rows: np.ndarray, scales: list[np.ndarray], scheme: Scheme) -> np.ndarray:
-    """Multiply on_rows[bundle, lane, output, row] by S, to get (bundle, output, dof, lane)."""
+    """Turn a map from a patch's rows into one from its degrees of freedom.
+
+    This multiplies on_rows[bundle, lane, output, row] by the scaling S of `kernels/fit`, and gives
+    the axes (bundle, output, dof, lane).
+    """
     parts = []
     for scale, table in zip(scales, scheme.rows, strict=True):
         shape = (scale.shape[1], *table.from_dofs.shape[:2])
@@ -94,10 +103,13 @@ def _onto_dofs(on_rows: np.ndarray, scales: list[np.ndarray], scheme: Scheme) ->
 def graded_stencils(
     batch: Batch, scheme: Scheme, thin: np.ndarray
 ) -> tuple[Stencils, np.ndarray, np.ndarray]:
-    """Fit the flux's own degree, as far as the data goes.
+    """Fit polynomials of the flux's own degree to a batch, as far as each patch determines them.
 
-    Lower degrees are determined by a single cell. Where the region is ``thin[bundle, lane]``, the
-    highest keeps only what does not magnify noise.
+    Args:
+        batch: The patches.
+        scheme: The method and the element.
+        thin: (bundle, lane) Whether the patch lies in a thin region. There, the highest degree
+            keeps only what does not magnify noise. A single cell determines the lower degrees.
 
     Returns:
         The stencils; then for each (bundle, lane) the conditioning, and whether the whole

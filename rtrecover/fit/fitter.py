@@ -19,15 +19,24 @@ from .kernels.packing import Batch
 from .patches import Grower
 from .scheme import Scheme
 
-# The rows in a batch. The kernels hold one bundle's matrices at a time, and the reduced fit all.
-_ROWS, _REDUCED_ROWS = 2**17, 2**15
+# The rows in a batch: enough to hide Python's overhead. The kernels hold one bundle's matrices at a
+# time. The reduced fit holds those of the whole batch, which is therefore smaller.
+_ROWS = 2**17
+_REDUCED_ROWS = 2**15
 
 # This is checked once for a mesh. At the kernels' entry, every batch would search the whole table.
 _VALUE_SHAPES = Shapes("A fit", ["dofs", "values"], {"dofs": "_, _ -> dof", "values": "dof, part"})
 
 
 class Solved(NamedTuple):
-    """A batch's result, and how each (bundle, lane) fared: see `Trial`, and whether it is kept."""
+    """The fits of one batch.
+
+    Attributes:
+        result: What the patches contribute to the recovered field.
+        conditioning: (bundle, lane) The factor by which each fit amplifies noise.
+        accepted: (bundle, lane) Whether the patch determines its polynomial well.
+        kept: (bundle, lane) Whether its contribution is used.
+    """
 
     result: Contributions | Stencils
     conditioning: np.ndarray
@@ -36,7 +45,7 @@ class Solved(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """How each patch fared.
+    """The outcome of one attempt to fit some patches. Each array has an entry for each patch.
 
     Attributes:
         layers: How many layers it was given; -1 if it reached the frontier and was not fitted.
@@ -81,10 +90,12 @@ class Fitter:
         self._packer = Packer(self.mesh, self.scheme)
 
     def fit(self, recipe: Recipe, *, stars_only: bool = False, keep: bool = True) -> Trial:
-        """Solve the normal equations, and accept the fits that are well conditioned.
+        """Fit patches by their normal equations, and accept the fits that are well conditioned.
 
-        With ``stars_only``, a patch that needs layers is rejected without a fit. Without
-        ``keep``, the trial leaves no results.
+        Args:
+            recipe: The patches to grow.
+            stars_only: Whether to reject a patch that needs layers, without fitting it.
+            keep: Whether to pass the accepted fits to ``collect``.
         """
 
         def solve(batch: Batch, _: np.ndarray) -> Solved:
@@ -95,7 +106,12 @@ class Fitter:
         return self._run(recipe, solve, _ROWS, stars_only)
 
     def fit_graded(self, recipe: Recipe, thin: np.ndarray) -> Trial:
-        """Keep every fit, with whatever its data determines. See `graded_stencils`."""
+        """Fit patches that may be rank deficient, and keep whatever their data determines.
+
+        Args:
+            recipe: The patches to grow.
+            thin: (patch) Whether it lies in a thin region; see `graded_stencils`.
+        """
 
         def solve(batch: Batch, patches: np.ndarray) -> Solved:
             by_lane = np.resize(thin[patches], (len(batch.origins), lanes.LANES))
@@ -129,7 +145,7 @@ class Fitter:
             solved = solve(self._packer.batch(grown, group), numbers)
             trial.conditioning[numbers] = solved.conditioning.ravel()[: len(group)]
             trial.accepted[numbers] = solved.accepted.ravel()[: len(group)]
-            solved.kept.ravel()[len(group) :] = False  # these lanes are spare
+            solved.kept.ravel()[len(group) :] = False  # These lanes are spare.
             bundles, unused = np.nonzero(~solved.kept)
             solved.result.targets[bundles, :, unused] = -1
             return solved.result
@@ -140,18 +156,24 @@ class Fitter:
         return trial
 
     def _solve_normal_equations(self, batch: Batch) -> tuple[Contributions | Stencils, np.ndarray]:
-        tables, ansatz = self.scheme.rows, self.scheme.ansatz
+        tables = self.scheme.rows
+        ansatz = self.scheme.ansatz
         work = workspace(batch, self.scheme)
-        targets, dim = targets_of(batch), len(ansatz.axes)
-        bundles, (_, slots, monomials, _) = len(targets), work.evaluation.shape
+        targets = targets_of(batch)
+        dim = len(ansatz.axes)
+        bundles = len(targets)
+        _, slots, monomials, _ = work.evaluation.shape
         if self.values is not None:
             [out] = lanes.empty((bundles, self.values.shape[1], dim * slots))
             fit_values(batch, tables, ansatz, work, self.values, out)
             return Contributions(targets, out), work.conditioning
-        dofs, evaluation, outputs = dofs_of(batch), None, dim * slots
+        dofs = dofs_of(batch)
+        evaluation = None
+        outputs = dim * slots
         if better_in_factors(slots, monomials):
             [evaluation] = lanes.empty((bundles, slots, monomials))
-            work, outputs = work._replace(evaluation=evaluation), dim * monomials
+            work = work._replace(evaluation=evaluation)
+            outputs = dim * monomials
         [weights] = lanes.empty((bundles, outputs, dofs.shape[1]))
         fit_stencils(batch, tables, ansatz, work, evaluation is None, weights)
         return Stencils(targets, dofs, weights, evaluation), work.conditioning

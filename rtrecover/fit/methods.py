@@ -9,7 +9,11 @@ HIGHEST_ACCURATE_DEGREE = 10
 
 
 class RowWeights(NamedTuple):
-    """Row weights, by where the entity lies in the patch. Edges count as facets."""
+    """The weights of a fit's rows, by where their entity lies in the patch.
+
+    An entity touches the patch's vertex, or belongs to its star, or lies beyond the star. Edges
+    count as facets.
+    """
 
     facet_at_vertex: float = 1.0
     facet_of_star: float = 1.0
@@ -49,13 +53,20 @@ class Method(NamedTuple):
 
 
 def _limit(degree: int) -> float:
-    """About thirty times the conditioning of the paper's worst patch on a good mesh."""
-    lower_for_rounding = {9: 1e6, 10: 1e5}  # or the refinements would not converge
+    """The conditioning above which a fit of this degree counts as singular.
+
+    It is about thirty times that of the paper's worst patch on a good mesh, which grows about
+    fivefold with each degree.
+    """
+    lower_for_rounding = {9: 1e6, 10: 1e5}  # Above these, refinement would not converge.
     return lower_for_rounding.get(degree, 100.0 * 5 ** (degree - 1))
 
 
 def refinements(degree: int) -> int:
-    """The steps of iterative refinement for an ill-conditioned fit."""
+    """The steps of iterative refinement for an ill-conditioned fit of this degree.
+
+    High degrees need several. Beyond the highest accurate degree, more steps would not converge.
+    """
     return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
@@ -71,7 +82,10 @@ _WIDE_CELLS = {
 
 
 def bank_li(cell: str, degree: int, is_covariant: bool = False) -> Method:
-    """The operator of the paper's section 4, with the patches of its section 6."""
+    """The constants of Bank and Li's own method: an unweighted fit of the flux's degree.
+
+    It is the operator of the paper's section 4, with the patches of its section 6.
+    """
     return Method(
         extra_degree=0,
         ridge=0.0,
@@ -132,7 +146,13 @@ def _enriched_limit(cell: str, degree: int) -> float:
 
 
 def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
-    """A weighted fit of higher degree. Degrees beyond the table take its last constants."""
+    """The constants of the default method: a weighted fit of higher degree, with a ridge.
+
+    Args:
+        cell: The name of the kind of cell.
+        degree: The flux's degree. One beyond the table takes the table's last constants.
+        is_covariant: Whether the field is Nédélec's, or a gradient.
+    """
     constants = (*_ENRICHED[cell][:degree][-1], 0.0)
     if is_covariant and degree == 1:
         constants = _LOWEST_COVARIANT[cell]
@@ -140,6 +160,7 @@ def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
     return Method(
         extra_degree=extra_degree,
         ridge=ridge,
+        # The tables' ridge is weak from degree 3, and needs help on very stretched cells.
         stretched=200.0 if degree > 2 else math.inf,
         weights=weights,
         facet_mean=facet_mean,
@@ -152,7 +173,10 @@ def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
 
 
 def wide(cell: str, degree: int, is_covariant: bool = False) -> Method:
-    """The paper's fit on larger patches: worse values, but less noise in the k-th derivatives."""
+    """The constants of the paper's fit on larger patches.
+
+    Its values are worse, but its highest derivatives carry less noise.
+    """
     interior, boundary = _WIDE_CELLS[cell]
     return bank_li(cell, degree)._replace(interior_cells=interior, boundary_cells=boundary)
 

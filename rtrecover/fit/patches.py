@@ -10,23 +10,30 @@ from .cells import Cells, count
 from .kernels.growth import Links, Lists, Marks, Patches, Recipe, grow
 from .scheme import CellLayout
 
-_CELLS_AT_ONCE = 2**18  # this bounds the memory of the lists
+_CELLS_AT_ONCE = 2**18  # This bounds the memory of the lists, to some tens of megabytes.
+_TIE = 1e-4  # Distances that differ by this share count as equal, in single precision too.
 
 
 def around(centres: np.ndarray, layers: np.ndarray, fewest_cells: tuple[int, int]) -> Recipe:
-    """Each centre's star, with at least so many layers and cells."""
+    """The recipe for the star of each vertex, enlarged by whole layers of cells.
+
+    Args:
+        centres: (patch) The vertices.
+        layers: (patch) The fewest layers to add.
+        fewest_cells: The size up to which layers are added: inside the mesh, and at a boundary.
+    """
     return Recipe(
         centres, np.arange(len(centres) + 1, dtype=np.uint32), centres, layers, fewest_cells
     )
 
 
 def stars_of(centres: np.ndarray, seeds: csr_array) -> Recipe:
-    """For each centre, the stars of the vertices in its row of ``seeds``."""
+    """The recipe for patches that each join the stars of the vertices in one row of ``seeds``."""
     return Recipe(centres, seeds.indptr, seeds.indices, np.zeros(len(centres), np.uint32), (0, 0))
 
 
 def nearest(mesh: Cells, centres: np.ndarray, candidates: csr_array) -> csr_array:
-    """Keep the nearest in each centre's row of vertices.
+    """For each centre, keep those vertices in its row of ``candidates`` that are nearest to it.
 
     All that are equally near stay, since only the numbering could pick one of them.
     """
@@ -34,15 +41,22 @@ def nearest(mesh: Cells, centres: np.ndarray, candidates: csr_array) -> csr_arra
     distance = np.linalg.norm(mesh.positions(vertex) - mesh.positions(centres[row]), axis=1)
     least = np.full(len(centres), np.inf)
     np.minimum.at(least, row, distance)
-    keep = distance <= (1 + 1e-4) * least[row]
+    keep = distance <= (1 + _TIE) * least[row]
     return csr_array((keep[keep], (row[keep], vertex[keep])), shape=candidates.shape)
 
 
 class Grower:
-    """Grows patches on one mesh. See `Links` for the arguments."""
+    """Grows patches on one mesh.
+
+    Args:
+        mesh: The cells.
+        frontier: (cell) Whether the cell may have neighbours that are not among these cells.
+        cell: What touches each corner of the reference cell.
+    """
 
     def __init__(self, mesh: Cells, frontier: np.ndarray, cell: CellLayout) -> None:
-        self._mesh, arrays = mesh, mesh.arrays
+        self._mesh = mesh
+        arrays = mesh.arrays
         # Cells without targets can part a material's cells at a vertex, which then has several.
         one_target = cell.supports.shape[1] == 1 and arrays.targets.min(initial=0) >= 0
         self._links = Links(mesh.stars, mesh.facet_cells, frontier, cell, bool(one_target))
@@ -52,9 +66,11 @@ class Grower:
         self._stamp = 0
 
     def __call__(self, recipe: Recipe) -> Iterator[tuple[int, Patches]]:
-        """Yield some patches at a time, together with the index of the first of them."""
+        """Grow a recipe's patches, and yield some at a time, after the index of their first."""
         centres, offsets, seeds, layers = (read_only(array, np.uint32) for array in recipe[:4])
-        mesh, first, room = self._mesh, 0, _CELLS_AT_ONCE
+        mesh = self._mesh
+        first = 0
+        room = _CELLS_AT_ONCE
         while first < len(centres):
             some = centres[first : first + room]
             rest = Recipe(some, offsets[first:], seeds, layers[first:], recipe.fewest_cells)
@@ -79,6 +95,7 @@ class Grower:
     def _room_for(self, patches: int, cells: int) -> Patches:
         lists = []
         for per_cell in self._per_cell:
-            offsets, size = np.zeros(patches + 1, np.uint32), per_cell * cells + 1
+            offsets = np.zeros(patches + 1, np.uint32)
+            size = per_cell * cells + 1
             lists.append(Lists(offsets, np.empty(size, np.uint32), np.empty(size, np.uint16)))
         return Patches._make([*lists, np.empty(patches, np.uint32), np.empty(patches, np.int32)])

@@ -23,7 +23,9 @@ class Outcome(IntEnum):
 
 
 class PatchSearch:
-    """Fits polynomials around vertices, but for those whose patches reach the frontier.
+    """Finds a patch for each vertex that determines its polynomial, and has it fitted.
+
+    Vertices whose patches reach the frontier are left out.
 
     Attributes:
         outcomes: (vertex) An `Outcome`.
@@ -31,14 +33,20 @@ class PatchSearch:
     """
 
     def __init__(self, fitter: Fitter) -> None:
-        self._fitter, self._mesh = fitter, fitter.mesh
+        self._fitter = fitter
+        self._mesh = fitter.mesh
         method = fitter.scheme.method
         self._fewest = (method.interior_cells, method.boundary_cells)
         self.outcomes = np.zeros(self._mesh.vertex_count, dtype=np.int8)
         self.conditioning = np.zeros(self._mesh.vertex_count)
 
     def run(self, centres: np.ndarray, borrow: bool) -> None:
-        """Fit around these vertices: borrow if asked to, then enlarge, and at last reduce."""
+        """Fit around some vertices. Where a star will not do, enlarge it, and at last reduce.
+
+        Args:
+            centres: The vertices.
+            borrow: Whether a bad vertex first tries the star of its nearest good neighbour.
+        """
         if borrow:
             centres = self._borrow(centres)
         layers = np.zeros(len(centres), dtype=np.int32)
@@ -49,7 +57,8 @@ class PatchSearch:
             outcomes = np.where(trial.layers > 0, Outcome.ENLARGED, Outcome.STAR)
             self._record(centres, trial.accepted, outcomes, trial.conditioning)
             bad = ~trial.accepted & (trial.layers >= 0)
-            centres, layers = centres[bad], trial.layers[bad] + 1
+            centres = centres[bad]
+            layers = trial.layers[bad] + 1
         self._reduce(centres)
 
     def _borrow(self, centres: np.ndarray) -> np.ndarray:
@@ -59,7 +68,8 @@ class PatchSearch:
         def try_stars(vertices: np.ndarray, keep: bool) -> Trial:
             stars = patches.around(vertices, np.zeros_like(vertices), self._fewest)
             trial = self._fitter.fit(stars, stars_only=True, keep=keep)
-            good[vertices], at_frontier[vertices] = trial.accepted, trial.layers < 0
+            good[vertices] = trial.accepted
+            at_frontier[vertices] = trial.layers < 0
             return trial
 
         trial = try_stars(centres, keep=True)
@@ -76,7 +86,7 @@ class PatchSearch:
         return np.setdiff1d(bad, np.union1d(bad[undecided], bad[rows][trial.accepted]))
 
     def _reduce(self, centres: np.ndarray) -> None:
-        """Solve the rank-deficient problem, on the stars of the vertex and its neighbours."""
+        """Give the remaining vertices the reduced fit, on their own and neighbours' stars."""
         if len(centres):
             mesh = self._mesh
             neighbours = mesh.neighbours(centres)

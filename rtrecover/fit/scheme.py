@@ -138,12 +138,12 @@ class Scheme(NamedTuple):
 
 
 def value_of(size: Size) -> int:
-    """The number that a `Size` stands for."""
+    """The number that a `Size` stands for: the integer itself, or the length of the tuple."""
     return len(size) if isinstance(size, tuple) else size
 
 
 def monomials(dim: int, degree: int) -> Monomials:
-    """Tabulate the recurrence for the monomials up to ``degree``."""
+    """The recurrence that evaluates all monomials up to ``degree`` in ``dim`` variables."""
     words = [
         word
         for length in range(degree + 1)
@@ -162,5 +162,5 @@ def monomials(dim: int, degree: int) -> Monomials:
 
 
 def coefficient_count(dim: int, degree: int) -> int:
-    """The dimension of the vector polynomials up to ``degree``."""
+    """The dimension of the space of vector polynomials up to ``degree`` in ``dim`` variables."""
     return dim * math.comb(degree + dim, dim)

@@ -5,7 +5,7 @@ from numpy import ndarray
 from ...jit.compiler import kernel
 from ...jit.lanes import LANES, as_lanes, everywhere, gather, prefetch
 
-_AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
+_AHEAD = 64  # The cache lines to prefetch: a page, since the speed of memory limits this work.
 
 
 @kernel(
@@ -18,9 +18,14 @@ _AHEAD = 64  # cache lines: applying stencils is bound by the speed of memory
 def apply_stencils(
     stencils: ndarray, dofs: ndarray, values: ndarray, room: ndarray, out: ndarray
 ) -> None:
-    """Apply stencils[bundle, output, row, lane] to values[dofs[bundle, row, lane], part].
+    """Apply a batch's stencils to the coefficients of a field.
 
-    ``room[row, lane]`` is overwritten. For a large patch it would not fit on the stack.
+    Args:
+        stencils: (bundle, output, row, lane) The weights.
+        dofs: (bundle, row, lane) The degree of freedom that each weight multiplies.
+        values: (dof, part) The field's coefficients.
+        room: (row, lane) Room for one bundle's values, which may not fit on the stack.
+        out: (bundle, part, output, lane) Receives the results.
     """
     local = as_lanes(room)
     for bundle in range(len(dofs)):
@@ -28,7 +33,8 @@ def apply_stencils(
             for row in range(len(local)):
                 local[row] = gather(values, dofs[bundle, row], part)
             for output in range(stencils.shape[1]):
-                stencil, total = as_lanes(stencils[bundle, output]), everywhere(0.0)
+                stencil = as_lanes(stencils[bundle, output])
+                total = everywhere(0.0)
                 for row in range(len(local)):
                     prefetch(stencil, row + _AHEAD)
                     total += stencil[row] * local[row]

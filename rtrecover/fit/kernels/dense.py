@@ -17,7 +17,7 @@ ONE_COLUMN = (0,)
 
 @inlined
 def dot(a: ndarray, b: ndarray, count: int) -> float:
-    """Σ a[i] b[i] over the first ``count`` entries."""
+    """The inner product of the first ``count`` entries of two vectors."""
     total = everywhere(0.0)
     for i in range(count):
         total += a[i] * b[i]
@@ -26,7 +26,7 @@ def dot(a: ndarray, b: ndarray, count: int) -> float:
 
 @inlined
 def clear(array: ndarray) -> None:
-    """Set an array to zero."""
+    """Set all entries of an array of lanes to zero."""
     entries = flat(array)
     for i in range(len(entries)):
         entries[i] = everywhere(0.0)
@@ -34,7 +34,7 @@ def clear(array: ndarray) -> None:
 
 @inlined
 def multiply(a: ndarray, x: ndarray, width: tuple, out: ndarray) -> None:
-    """Form out = a x."""
+    """Write the matrix product a x to ``out``, for as many columns as ``width`` has entries."""
     sums = scratch((width,))
     for i in range(len(a)):
         clear(sums)
@@ -47,7 +47,10 @@ def multiply(a: ndarray, x: ndarray, width: tuple, out: ndarray) -> None:
 
 @inlined
 def tile(a: ndarray, i0: int, b: ndarray, j0: int, out: ndarray) -> None:
-    """Form the part of aᵀ b that begins at [i0, j0]. Beyond its end, the last entries repeat."""
+    """Write the tile of aᵀ b that begins at [i0, j0] to ``out``.
+
+    Where the tile reaches beyond the product, the last row or column is repeated.
+    """
     clear(out)
     for r in range(len(a)):
         for i in range(len(out)):
@@ -58,8 +61,9 @@ def tile(a: ndarray, i0: int, b: ndarray, j0: int, out: ndarray) -> None:
 
 @inlined
 def multiply_transposed(a: ndarray, x: ndarray, width: tuple, out: ndarray) -> None:
-    """Form out = aᵀ x."""
-    sums, last = scratch((_TILE, width)), a.shape[1] - 1
+    """Write the matrix product aᵀ x to ``out``, for as many columns as ``width`` has entries."""
+    sums = scratch((_TILE, width))
+    last = a.shape[1] - 1
     for i0 in range(0, last + 1, len(_TILE)):
         tile(a, i0, x, 0, sums)
         for i in range(len(_TILE)):
@@ -70,7 +74,8 @@ def multiply_transposed(a: ndarray, x: ndarray, width: tuple, out: ndarray) -> N
 @routine
 def add_square(a: ndarray, out: ndarray) -> None:
     """Add the upper triangle of aᵀ a to the first columns of ``out``."""
-    sums, last = scratch((_TILE, _TILE)), a.shape[1] - 1
+    sums = scratch((_TILE, _TILE))
+    last = a.shape[1] - 1
     for i0 in range(0, last + 1, len(_TILE)):
         for j0 in range(i0, last + 1, len(_TILE)):
             tile(a, i0, a, j0, sums)
@@ -88,8 +93,11 @@ def cholesky(matrix: ndarray, block: tuple) -> float:
     its diagonal. A singular G gives NaN or ∞. The further columns stand for the last ones of the
     identity. The same elimination turns them into those of R⁻ᵀ, whose squares are that trace.
     """
-    n, size, spare = len(matrix), len(block), matrix.shape[1] - len(matrix)
-    sums, trace = scratch((block, block)), everywhere(0.0)
+    n = len(matrix)
+    size = len(block)
+    spare = matrix.shape[1] - len(matrix)
+    sums = scratch((block, block))
+    trace = everywhere(0.0)
     for i0 in range(0, n, size):
         # The identity's column j has its one in row j − spare, and zeros above.
         for j0 in range(i0, max(n, i0 + spare + size), size):
@@ -97,7 +105,8 @@ def cholesky(matrix: ndarray, block: tuple) -> float:
             tile(above, i0, above, j0, sums)
             for a in range(size):
                 for b in range(size):
-                    i, j = i0 + a, j0 + b
+                    i = i0 + a
+                    j = j0 + b
                     rest = (matrix[i, j] if j0 < n else everywhere(i == j - spare)) - sums[a, b]
                     for k in range(a):
                         rest -= matrix[i0 + k, i] * matrix[i0 + k, j]
@@ -109,7 +118,10 @@ def cholesky(matrix: ndarray, block: tuple) -> float:
 
 @inlined
 def substitute(factor: ndarray, x: ndarray) -> None:
-    """Overwrite x with G⁻¹ x, for the factor of G that `cholesky` left."""
+    """Solve G y = x by forward and back substitution, and overwrite x with y.
+
+    The factor is that which `cholesky` has left of G.
+    """
     n = len(x)
     for i in range(n):
         x[i] = solved = x[i] * factor[i, i]
@@ -124,7 +136,10 @@ def substitute(factor: ndarray, x: ndarray) -> None:
 
 @routine
 def whiten(g: ndarray, axes: tuple, out: ndarray) -> None:
-    """Form out = L⁻¹ for a tensor g = L Lᵀ, given by its lower triangle."""
+    """Write the inverse L⁻¹ of the Cholesky factor of a tensor g = L Lᵀ to ``out``.
+
+    Only the lower triangle of g is read. In the coordinates L⁻¹ x, the tensor is the identity.
+    """
     row = scratch((axes,))
     for i in range(len(axes)):
         for j in range(i):

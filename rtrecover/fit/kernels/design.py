@@ -24,7 +24,7 @@ _TILE = (0, 1, 2)  # so many blocks of AᵀA fit into the registers
 
 
 class Design(NamedTuple):
-    """A, whose column ``dim · m + b`` belongs to component b of monomial m.
+    """The design matrix A, whose column ``dim · m + b`` belongs to component b of monomial m.
 
     Attributes:
         moments: (row, monomial) Or else (row, column), if ``along`` is None.
@@ -36,7 +36,7 @@ class Design(NamedTuple):
 
 
 def rows_of(along: ndarray | None, start: int, end: int) -> ndarray | None:
-    """Some rows of a design's ``along``."""
+    """The rows from ``start`` to ``end`` of a design's ``along``, or None if it has none."""
     return None if along is None else along[start:end]
 
 
@@ -52,7 +52,10 @@ def _choose_rows_of(along: Any, start: Any, end: Any) -> Callable:
 def apply(
     moments: ndarray, along: ndarray | None, c: ndarray, axes: tuple, room: ndarray, out: ndarray
 ) -> None:
-    """Form out = A c. The matrix room[row, component] is overwritten."""
+    """Multiply the design matrix by the coefficients c, and write A c to ``out``.
+
+    The matrix is given by the two arrays of a `Design`. room[row, component] is overwritten.
+    """
     if along is None:
         multiply(moments, reshape(c, (len(c), 1)), ONE_COLUMN, reshape(out, (len(out), 1)))
     else:
@@ -65,7 +68,10 @@ def apply(
 def apply_transposed(
     moments: ndarray, along: ndarray | None, data: ndarray, axes: tuple, room: ndarray, out: ndarray
 ) -> None:
-    """Form out = Aᵀ data. The matrix room[row, component] is overwritten."""
+    """Multiply the transposed design matrix by data[row], and write Aᵀ data to ``out``.
+
+    The matrix is given by the two arrays of a `Design`. room[row, component] is overwritten.
+    """
     if along is None:
         column = reshape(data, (len(data), 1))
         multiply_transposed(moments, column, ONE_COLUMN, reshape(out, (len(out), 1)))
@@ -86,7 +92,10 @@ def add_gram(
     room: ndarray,
     out: ndarray,
 ) -> None:
-    """Add the upper triangle of AᵀA, for the rows on one kind of entity. See `Design`."""
+    """Add the upper triangle of the Gram matrix AᵀA to ``out``, for one kind of entity.
+
+    Its rows are given by the two arrays of a `Design`. The vector ``room`` is overwritten.
+    """
     if along is None:
         add_square(moments, out)
     else:
@@ -115,8 +124,10 @@ def _add_kronecker_products(
     moments: ndarray, run: int, group: int, dyads: ndarray, axes: tuple, out: ndarray
 ) -> None:
     """Add Σ (MᵀM) ⊗ dyads[group], where M holds the moments of the group's first run."""
-    dim, last = len(axes), moments.shape[1] - 1
-    sums, products = scratch((_TILE, axes, axes)), scratch((_TILE,))
+    dim = len(axes)
+    last = moments.shape[1] - 1
+    sums = scratch((_TILE, axes, axes))
+    products = scratch((_TILE,))
     for m in range(last + 1):
         for n0 in range(m, last + 1, len(_TILE)):
             clear(sums)

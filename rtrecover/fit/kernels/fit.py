@@ -121,12 +121,17 @@ _FIT_SHAPES: dict[str, Declaration] = {
 
 
 def workspace(batch: Batch, scheme: Scheme) -> Workspace:
-    """Allocate what the fit of a batch needs."""
-    (bundles, targets, _), ansatz = batch.targets.numbers.shape, scheme.ansatz
-    dim, size = len(ansatz.axes), len(ansatz.offsets)
-    entities, rows, longest = [], 0, dim * max(size, targets)
+    """Allocate the arrays in which the kernels fit a batch's bundles, one after another."""
+    bundles, targets, _ = batch.targets.numbers.shape
+    ansatz = scheme.ansatz
+    dim = len(ansatz.axes)
+    size = len(ansatz.offsets)
+    entities = []
+    rows = 0
+    longest = dim * max(size, targets)
     for picked, table in zip(batch.entities, scheme.rows, strict=True):
-        count, (directions, moments, dofs) = picked.numbers.shape[1], table.from_dofs.shape
+        count = picked.numbers.shape[1]
+        directions, moments, dofs = table.from_dofs.shape
         points, nodes = table.shapes.shape
         shapes = (count, nodes, dim), (count, directions, directions), (count, directions, dim)
         entities.append(EntityRoom(*empty(*shapes)))
@@ -149,7 +154,8 @@ def _entities(
     picked: Picked, bundle: int, table: RowTable, axes: tuple, room: EntityRoom
 ) -> Entities:
     """A bundle's entities of one kind, in the workspace's room for them."""
-    weights, directions = as_lanes(picked.weights[bundle]), known(table.directions)
+    weights = as_lanes(picked.weights[bundle])
+    directions = known(table.directions)
     return Entities(
         reshape(as_lanes(room.x), (len(weights), known(table.nodes), len(axes))),
         weights,
@@ -162,17 +168,27 @@ def _entities(
 def _set_up(
     batch: Batch, bundle: int, tables: tuple, ansatz: Ansatz, work: Workspace
 ) -> tuple[NormalEquations, ndarray]:
-    """Build S and A for one bundle; return the normal equations, and the evaluation."""
-    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
-    origins, factor = as_lanes(batch.origins[bundle]), as_lanes(work.factor)
-    bases, room = reshape(as_lanes(work.bases), (2, dim, dim)), as_lanes(work.room)
+    """Build the scaling S and the design matrix A for one bundle of patches.
+
+    Returns:
+        The factorised normal equations, and the evaluation E with the axes (target, monomial).
+    """
+    axes = ansatz.axes
+    dim = len(ansatz.axes)
+    size = known(ansatz.size)
+    origins = as_lanes(batch.origins[bundle])
+    factor = as_lanes(work.factor)
+    bases = reshape(as_lanes(work.bases), (2, dim, dim))
+    room = as_lanes(work.room)
     design = Design(as_lanes(work.design.moments), as_lanes(work.design.along))
 
     # Choose the coordinates and the components in which the patch looks round.
-    constants, stretch = scratch((axes, axes)), everywhere(0.0)
+    constants = scratch((axes, axes))
+    stretch = everywhere(0.0)
     clear(constants)
     for kind in range(len(tables)):
-        picked, table = batch.entities[kind], tables[kind]
+        picked = batch.entities[kind]
+        table = tables[kind]
         entities = _entities(picked, bundle, table, axes, work.entities[kind])
         place(picked, bundle, origins, entities.x)
         if kind == 0:
@@ -187,9 +203,11 @@ def _set_up(
     for kind in range(len(tables)):
         table = tables[kind]
         entities = _entities(batch.entities[kind], bundle, table, axes, work.entities[kind])
-        start, end = end, end + len(entities.x) * known(table.directions) * known(table.moments)
+        start = end
+        end = end + len(entities.x) * known(table.directions) * known(table.moments)
         if start < end:
-            moments, along = design.moments[start:end], rows_of(design.along, start, end)
+            moments = design.moments[start:end]
+            along = rows_of(design.along, start, end)
             write_rows(entities, table, ansatz, bases, moments, along, room)
             add_gram(moments, along, table, axes, room[0], factor)
     ridge, as_lanes(work.conditioning)[bundle] = factorise(factor, ansatz, stretch)
@@ -214,18 +232,33 @@ def _set_up(
 def fit_values(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, values: ndarray, out: ndarray
 ) -> None:
-    """Fit values[dof, part]; write λ_z q_z to out[bundle, part, dim · target + axis, lane]."""
-    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
-    room, components = as_lanes(work.room), as_lanes(work.bases[1])
-    data, dofs = room[0, : len(work.design.moments)], room[1]
-    coefficients, physical = reshape(room[2], (size, dim)), reshape(room[1], (size, dim))
+    """Fit a polynomial q_z to a field on each patch of a batch, and evaluate λ_z q_z.
+
+    Args:
+        batch: The patches.
+        tables: The `RowTable` of each kind of entity.
+        ansatz: The polynomials to fit.
+        work: Room for the matrices. It receives each fit's conditioning.
+        values: (dof, part) The field's coefficients.
+        out: (bundle, part, dim · target + axis, lane) Receives the values at the targets.
+    """
+    axes = ansatz.axes
+    dim = len(ansatz.axes)
+    size = known(ansatz.size)
+    room = as_lanes(work.room)
+    components = as_lanes(work.bases[1])
+    data = room[0, : len(work.design.moments)]
+    dofs = room[1]
+    coefficients = reshape(room[2], (size, dim))
+    physical = reshape(room[1], (size, dim))
     for bundle in range(len(out)):
         normal, evaluation = _set_up(batch, bundle, tables, ansatz, work)
         for part in range(values.shape[1]):
             # Form S dofs.
             row = 0
             for kind in range(len(tables)):
-                picked, table = batch.entities[kind], tables[kind]
+                picked = batch.entities[kind]
+                table = tables[kind]
                 scales = _entities(picked, bundle, table, axes, work.entities[kind]).scales
                 for e in range(len(scales)):
                     for i in range(known(table.dofs)):
@@ -248,27 +281,42 @@ def fit_values(
 def fit_stencils(
     batch: Batch, tables: tuple, ansatz: Ansatz, work: Workspace, evaluate: bool, out: ndarray
 ) -> None:
-    """Write each patch's linear map to out[bundle, dim · i + axis, dof, lane].
+    """Find each patch's linear map from its degrees of freedom to its fit.
 
-    Here i is a target if the map is to ``evaluate``, and else a monomial.
+    Args:
+        batch: The patches.
+        tables: The `RowTable` of each kind of entity.
+        ansatz: The polynomials to fit.
+        work: Room for the matrices. It receives each fit's conditioning.
+        evaluate: Whether to map to λ_z q_z at the targets i, or to q_z's coefficients of the
+            monomials i.
+        out: (bundle, dim · i + axis, dof, lane) Receives the maps.
     """
-    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
-    room, components = as_lanes(work.room), as_lanes(work.bases[1])
-    rows, load = room[0, : len(work.design.moments)], reshape(room[1], (size, dim))
+    axes = ansatz.axes
+    dim = len(ansatz.axes)
+    size = known(ansatz.size)
+    room = as_lanes(work.room)
+    components = as_lanes(work.bases[1])
+    rows = room[0, : len(work.design.moments)]
+    load = reshape(room[1], (size, dim))
     for bundle in range(len(out)):
         normal, evaluation = _set_up(batch, bundle, tables, ansatz, work)
         for output in range(out.shape[1]):
             # The same steps, transposed and in reverse order, give one row of the map.
-            i, axis = output // dim, output % dim
+            i = output // dim
+            axis = output % dim
             for m in range(size):
                 value = evaluation[i, m] if evaluate else everywhere(m == i)
                 for b in range(dim):
                     load[m, b] = value * components[b, axis]
             least_squares_transposed(normal, ansatz, flat(load), room[2, : size * dim], rows)
-            stencil, row, dof = as_lanes(out[bundle, output]), 0, 0
+            stencil = as_lanes(out[bundle, output])
+            row = 0
+            dof = 0
             clear(stencil)
             for kind in range(len(tables)):
-                picked, table = batch.entities[kind], tables[kind]
+                picked = batch.entities[kind]
+                table = tables[kind]
                 scales = _entities(picked, bundle, table, axes, work.entities[kind]).scales
                 for e in range(len(scales)):
                     scale_dofs_transposed(table, scales[e], rows[row:], stencil[dof:])

@@ -18,6 +18,9 @@ from ...jit.views import reshape
 from ..scheme import RowTable
 from .dense import clear, dot, multiply, whiten
 
+# Raising the diagonal by some roundings keeps the thinnest slanted patches positive definite.
+_SHIFT = 1e-14
+
 
 class Entities(NamedTuple):
     """The entities of one kind in a bundle of patches.
@@ -42,14 +45,16 @@ def find_directions(x: ndarray, table: RowTable, point: int, axes: tuple, out: n
     For the covariant map these are the tangents. For Piola's they are the normal times the area
     element on a facet, and the rows of the Jacobian's adjugate on a cell.
     """
-    dim, tangents = len(axes), scratch((axes, axes))
+    dim = len(axes)
+    tangents = scratch((axes, axes))
     slopes = reshape(table.slopes[point], (known(table.dim), known(table.nodes)))
     multiply(slopes, x, axes, tangents)
     for a in range(known(table.directions)):
         u = (a + 1) % dim if known(table.dim) == dim else 0
         v = (u + 1) % dim
         for axis in range(dim):
-            i, j = (axis + 1) % dim, (axis + 2) % dim
+            i = (axis + 1) % dim
+            j = (axis + 2) % dim
             if table.covariant:
                 out[a, axis] = tangents[a, axis]
             elif dim == 2:
@@ -64,7 +69,8 @@ def choose_frame(entities: Entities, table: RowTable, axes: tuple, frame: ndarra
 
     Returns about the square of the patch's aspect ratio.
     """
-    dim, moments = len(axes), scratch((axes, axes))
+    dim = len(axes)
+    moments = scratch((axes, axes))
     clear(moments)
     total = length = narrowness = everywhere(0.0)
     for e in range(len(entities.x)):
@@ -79,7 +85,7 @@ def choose_frame(entities: Entities, table: RowTable, axes: tuple, frame: ndarra
     for a in range(dim):
         for b in range(a + 1):
             moments[a, b] *= share
-        moments[a, a] *= 1.0 + 1e-14  # keeps the thinnest slanted patches positive definite
+        moments[a, a] *= 1.0 + _SHIFT
         length += moments[a, a]
     whiten(moments, axes, frame)
     for a in range(dim):
@@ -94,10 +100,14 @@ def choose_scales(entities: Entities, table: RowTable, axes: tuple, constants: n
     Gram–Schmidt makes the directions at the centroid orthonormal, so that the sum of squares does
     not depend on the order of the corners. Directions whose tests differ are only normalised.
     """
-    dim, units, centroid = len(axes), scratch((axes, axes)), known(table.points)
+    dim = len(axes)
+    units = scratch((axes, axes))
+    centroid = known(table.points)
     for e in range(len(entities.x)):
         find_directions(entities.x[e], table, centroid, axes, units)
-        weight, scale, along = entities.weights[e], entities.scales[e], entities.along[e]
+        weight = entities.weights[e]
+        scale = entities.scales[e]
+        along = entities.along[e]
         clear(scale)
         for a in range(known(table.directions)):
             scale[a, a] = weight

@@ -101,10 +101,15 @@ def _list_shapes(per_cell: str) -> dict[str, str]:
 
 @inlined
 def append(lists: Lists, count: int, member: int, code: int, marks: ndarray, stamp: int) -> int:
-    """Add a member unless it bears the stamp; return the new count."""
-    lists.members[count], lists.codes[count] = member, code
-    new, marks[member] = marks[member] != stamp, stamp
-    return count + new
+    """Add a member to a list of ``count`` entries, unless it is there; return the new count.
+
+    A member is there if its entry in ``marks`` is the patch's stamp.
+    """
+    lists.members[count] = member
+    lists.codes[count] = code
+    is_new = marks[member] != stamp
+    marks[member] = stamp
+    return count + is_new
 
 
 @inlined
@@ -112,9 +117,11 @@ def list_targets(
     mesh: CellArrays, links: Links, centre: int, out: Lists, count: int, marks: ndarray, stamp: int
 ) -> int:
     """Add the targets at which the centre's hat function is not zero; return the new count."""
-    stars, supports = links.stars, links.cell.supports
+    stars = links.stars
+    supports = links.cell.supports
     for at in range(stars.offsets[centre], stars.offsets[centre + 1]):
-        cell, corner = stars.members[at], stars.codes[at]
+        cell = stars.members[at]
+        corner = stars.codes[at]
         for i in range(supports.shape[1]):
             node = supports[corner, i]
             target = mesh.targets[cell, node]
@@ -172,15 +179,30 @@ def grow(
     stamp: int,
     out: Patches,
 ) -> int:
-    """Grow patches until ``out`` is full; return how many. No mark may be above ``stamp``."""
+    """Grow a recipe's patches until all are done or ``out`` is full, and return how many.
+
+    Args:
+        mesh: The cells.
+        sides: 0, 1, ... for the sides of a cell.
+        cell_edges: Likewise for the edges that have rows.
+        links: What the patches grow along.
+        recipe: The patches to grow.
+        marks: The stamps that earlier patches have left.
+        stamp: A number that no mark exceeds. Patch i takes the stamp ``stamp + 1 + i``.
+        out: Receives the patches.
+    """
     cell_marks, facet_marks, edge_marks, target_marks = marks
-    stars, layout, room = links.stars, links.cell, len(out.cells.members) - 1
+    stars = links.stars
+    layout = links.cell
+    room = len(out.cells.members) - 1
     cells = facets = edges = targets = sides_at_corner = 0
     for side in range(len(sides)):
         sides_at_corner += layout.sides_at[0, side]
     for patch in range(len(recipe.centres)):
         stamp += 1
-        centre, first_cell, first_facet = recipe.centres[patch], cells, facets
+        centre = recipe.centres[patch]
+        first_cell = cells
+        first_facet = facets
         seeds = recipe.seeds[recipe.seed_offsets[patch] : recipe.seed_offsets[patch + 1]]
         near = AT_VERTEX if len(seeds) == 1 and seeds[0] == centre else OF_STAR
         at_frontier = False
@@ -191,7 +213,8 @@ def grow(
             if cells + stars.offsets[seed + 1] - stars.offsets[seed] > room:
                 return patch
             for at in range(stars.offsets[seed], stars.offsets[seed + 1]):
-                cell, corner = stars.members[at], stars.codes[at]
+                cell = stars.members[at]
+                corner = stars.codes[at]
                 cells = append(out.cells, cells, cell, OF_STAR, cell_marks, stamp)
                 at_frontier |= links.frontier[cell]
                 for side in range(len(sides)):
@@ -208,7 +231,8 @@ def grow(
         fewest = recipe.fewest_cells[0] if is_closed else recipe.fewest_cells[1]
 
         # Add layers: each holds the cells beyond the facets that the one before it brought.
-        layers, crossed = 0, first_facet
+        layers = 0
+        crossed = first_facet
         while (layers < recipe.layers[patch] or cells - first_cell < fewest) and crossed < facets:
             if cells + facets - crossed > room:
                 return patch
@@ -228,12 +252,15 @@ def grow(
                 for i in range(len(cell_edges)):
                     edges = append(out.edges, edges, mesh.edges[cell, i], BEYOND, edge_marks, stamp)
 
-        star, end = stars.offsets[centre], stars.offsets[centre + 1]
+        star = stars.offsets[centre]
+        end = stars.offsets[centre + 1]
         if targets + (end - star) * layout.supports.shape[1] >= len(out.targets.members):
             return patch
         targets = list_targets(mesh, links, centre, out.targets, targets, target_marks, stamp)
-        out.cells.offsets[patch + 1], out.facets.offsets[patch + 1] = cells, facets
-        out.edges.offsets[patch + 1], out.targets.offsets[patch + 1] = edges, targets
+        out.cells.offsets[patch + 1] = cells
+        out.facets.offsets[patch + 1] = facets
+        out.edges.offsets[patch + 1] = edges
+        out.targets.offsets[patch + 1] = targets
         out.origins[patch] = mesh.nodes[stars.members[star], stars.codes[star]]
         out.layers[patch] = -1 if at_frontier else layers
     return len(recipe.centres)

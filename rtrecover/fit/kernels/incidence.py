@@ -57,7 +57,15 @@ CELL_SHAPES = {
 def sort_corners(
     vertices: ndarray, corners: tuple, offsets: ndarray, cells: ndarray, codes: ndarray
 ) -> None:
-    """Sort the cells' corners by vertex, by counting. ``offsets[vertex + 2]`` starts at zero."""
+    """List the cells around each vertex, by a counting sort of all cells' corners.
+
+    Args:
+        vertices: (cell, corner) The vertices of the cells.
+        corners: 0, 1, ... for the corners of a cell.
+        offsets: Zeros, two more than there are vertices. Receives where each vertex's list begins.
+        cells: Receives the lists of cells, one after another.
+        codes: Receives for each entry which corner of that cell the vertex is.
+    """
     for cell in range(len(vertices)):
         for corner in range(len(corners)):
             offsets[vertices[cell, corner] + 2] += 1
@@ -68,13 +76,14 @@ def sort_corners(
         for corner in range(len(corners)):
             vertex = vertices[cell, corner]
             at = ends[vertex]
-            cells[at], codes[at] = cell, corner
+            cells[at] = cell
+            codes[at] = corner
             ends[vertex] = at + 1
 
 
 @kernel(facets="cell, side -> facet", sides="side", out="facet, _ == 2")
 def pair_cells(facets: ndarray, sides: tuple, out: ndarray) -> None:
-    """Write out[facet]: its first cell and its last."""
+    """Write each facet's first and last cell to out[facet], given facets[cell, side]."""
     last = len(facets) - 1
     for cell in range(last + 1):
         for side in range(len(sides)):
@@ -96,7 +105,15 @@ def pair_cells(facets: ndarray, sides: tuple, out: ndarray) -> None:
 def tabulate_entities(
     mesh: CellArrays, of_cells: ndarray, layout: EntityLayout, nodes: ndarray, dofs: ndarray
 ) -> None:
-    """Write nodes[entity, i] and dofs[entity, i] for of_cells[cell, :], in their orientation."""
+    """List the geometry nodes and the degrees of freedom of all entities of one kind.
+
+    Args:
+        mesh: The cells.
+        of_cells: (cell, entity) The cells' facets, or their edges.
+        layout: Where those lie in the reference cell.
+        nodes: (entity, i) Receives the nodes, in the entity's global orientation.
+        dofs: (entity, i) Receives the degrees of freedom likewise.
+    """
     for cell in range(len(of_cells)):
         for e in range(of_cells.shape[1]):
             entity = of_cells[cell, e]
@@ -114,13 +131,17 @@ def tabulate_entities(
     out="target, dim",
 )
 def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) -> None:
-    """Write out[target, axis], the targets' coordinates, where it still holds NaN."""
+    """Write the targets' coordinates to out[target, axis], wherever that still holds NaN.
+
+    shapes[Lagrange node, geometry node] is the geometry's basis at the targets of a cell.
+    """
     for cell in range(len(mesh.targets)):
         for node in range(mesh.targets.shape[1]):
             target = mesh.targets[cell, node]
             if target >= 0 and out[target, 0] != out[target, 0]:
                 for axis in range(len(axes)):
-                    corner, offset = mesh.points[mesh.nodes[cell, 0], axis], 0.0
+                    corner = mesh.points[mesh.nodes[cell, 0], axis]
+                    offset = 0.0
                     for i in range(1, mesh.nodes.shape[1]):
                         edge = mesh.points[mesh.nodes[cell, i], axis] - corner
                         offset += shapes[node, i] * edge
@@ -135,11 +156,13 @@ def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) 
     node_of="vertex",
 )
 def has_periodic_vertex(mesh: CellArrays, corners: tuple, axes: tuple, node_of: ndarray) -> bool:
-    """Whether some vertex lies in two places. ``node_of[vertex]`` starts at -1."""
+    """Whether the cells put some vertex in two places. ``node_of[vertex]`` starts at -1."""
     for cell in range(len(mesh.nodes)):
         for corner in range(len(corners)):
-            vertex, node = mesh.vertices[cell, corner], mesh.nodes[cell, corner]
-            earlier, node_of[vertex] = node_of[vertex], node
+            vertex = mesh.vertices[cell, corner]
+            node = mesh.nodes[cell, corner]
+            earlier = node_of[vertex]
+            node_of[vertex] = node
             if (earlier != node) & (earlier >= 0):
                 for axis in range(len(axes)):
                     if mesh.points[earlier, axis] != mesh.points[node, axis]:

@@ -37,8 +37,10 @@ def factorise(gram: ndarray, ansatz: Ansatz, stretch: float) -> tuple[float, flo
     That is the root mean square of the coefficients up to the flux's degree, for noise in the
     data that would move the mean of the data by one.
     """
-    count, exact = len(ansatz.axes) * known(ansatz.size), known(ansatz.exact)
-    ridge, extra = everywhere(0.0), count - exact
+    count = len(ansatz.axes) * known(ansatz.size)
+    exact = known(ansatz.exact)
+    ridge = everywhere(0.0)
+    extra = count - exact
     for i in range(extra):
         ridge += gram[i, i]
     ridge *= ansatz.ridge * ansatz.ridge / max(extra, 1)
@@ -62,10 +64,14 @@ def _improve(normal: NormalEquations, ansatz: Ansatz, step: ndarray, c: ndarray)
 
 @inlined
 def least_squares(normal: NormalEquations, ansatz: Ansatz, data: ndarray, out: ndarray) -> None:
-    """Form out = (AᵀA + ridge)⁻¹ Aᵀ data."""
-    (moments, along), axes, rows = normal.design, ansatz.axes, len(data)
-    step, spare = normal.room[0, : len(out)], normal.room[1, :rows]
-    room, residual = reshape(normal.room[2], (rows, len(axes))), data
+    """Solve for the coefficients (AᵀA + ridge)⁻¹ Aᵀ data, and write them to ``out``."""
+    moments, along = normal.design
+    axes = ansatz.axes
+    rows = len(data)
+    step = normal.room[0, : len(out)]
+    spare = normal.room[1, :rows]
+    room = reshape(normal.room[2], (rows, len(axes)))
+    residual = data
     clear(out)
     for refinement in range(1 + normal.refinements):
         if refinement:
@@ -81,9 +87,15 @@ def least_squares(normal: NormalEquations, ansatz: Ansatz, data: ndarray, out: n
 def least_squares_transposed(
     normal: NormalEquations, ansatz: Ansatz, load: ndarray, c: ndarray, out: ndarray
 ) -> None:
-    """Form out = A c, with c = (AᵀA + ridge)⁻¹ load."""
-    (moments, along), axes, rows = normal.design, ansatz.axes, len(out)
-    step, spare = normal.room[0, : len(c)], normal.room[1, :rows]
+    """Apply the transpose of `least_squares` to a load on the coefficients.
+
+    The solution (AᵀA + ridge)⁻¹ load is written to c, and A c to ``out``.
+    """
+    moments, along = normal.design
+    axes = ansatz.axes
+    rows = len(out)
+    step = normal.room[0, : len(c)]
+    spare = normal.room[1, :rows]
     room = reshape(normal.room[2], (rows, len(axes)))
     clear(c)
     clear(out)

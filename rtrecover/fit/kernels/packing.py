@@ -61,11 +61,20 @@ class Batch(NamedTuple):
 def pick(
     lists: Lists, weight_of_code: ndarray, patches: ndarray, numbers: ndarray, weights: ndarray
 ) -> None:
-    """Copy the lists of patches[bundle, lane] into the two arrays of `Picked`."""
+    """Copy the lists of some patches into the two arrays of `Picked`, with a patch in each lane.
+
+    Args:
+        lists: The members of all patches, each with a code.
+        weight_of_code: (code) The weight that each code stands for.
+        patches: (bundle, lane) The patches to copy.
+        numbers: (bundle, slot, lane) Receives their members.
+        weights: (bundle, slot, lane) Receives the members' weights, and zero for padding.
+    """
     for bundle in range(len(patches)):
         for lane in range(LANES):
             patch = patches[bundle, lane]
-            start, end = lists.offsets[patch], lists.offsets[patch + 1]
+            start = lists.offsets[patch]
+            end = lists.offsets[patch + 1]
             for slot in range(numbers.shape[1]):
                 at = max(0, min(start + slot, end - 1))  # a list of targets may be empty
                 numbers[bundle, slot, lane] = lists.members[at]
@@ -76,7 +85,9 @@ def pick(
 @inlined
 def place(picked: Picked, bundle: int, origins: ndarray, out: ndarray) -> None:
     """Write out[slot, i, axis]: the nodes of a bundle's members, relative to origins[axis]."""
-    points, nodes, numbers = picked.members.points, picked.members.nodes, picked.numbers[bundle]
+    points = picked.members.points
+    nodes = picked.members.nodes
+    numbers = picked.numbers[bundle]
     for slot in range(len(out)):
         for i in range(out.shape[1]):
             own = gather(nodes, numbers[slot], i)

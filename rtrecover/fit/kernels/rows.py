@@ -16,14 +16,18 @@ from .frames import Entities, find_directions
 
 @inlined
 def tabulate(x: ndarray, frame: ndarray, ansatz: Ansatz, out: ndarray) -> None:
-    """Write out[point, monomial], their values at x[point, axis]."""
-    dim, last, monomials = len(ansatz.axes), known(ansatz.size) - 1, ansatz.monomials
+    """Evaluate the monomials at x[point, axis] in a patch's frame, into out[point, monomial]."""
+    dim = len(ansatz.axes)
+    last = known(ansatz.size) - 1
+    monomials = ansatz.monomials
     for point in range(len(out)):
         out[point, last] = everywhere(1.0)
         for a in range(dim):
             out[point, last - 1 - a] = dot(frame[a], x[point], a + 1)
     for m in range(last - 1 - dim, -1, -1):
-        parent, linear, factor = monomials.parents[m], monomials.linears[m], monomials.factors[m]
+        parent = monomials.parents[m]
+        linear = monomials.linears[m]
+        factor = monomials.factors[m]
         for point in range(len(out)):
             out[point, m] = out[point, parent] * (factor * out[point, linear])
 
@@ -38,12 +42,23 @@ def write_rows(
     along: ndarray | None,
     room: ndarray,
 ) -> None:
-    """Write the entities' rows into the two arrays of a `Design`.
+    """Write the rows of the design matrix for a bundle's entities of one kind.
 
-    ``room[3, i]`` is overwritten. At high degrees it would not fit on the stack.
+    Args:
+        entities: The entities, with their scales.
+        table: The quadrature sums of their moments.
+        ansatz: The polynomials to fit.
+        bases: (2, dim, dim) The patch's frame and components.
+        moments: Receives the first array of a `Design`.
+        along: Receives its second array, or is None if the entities are not affine.
+        room: Three vectors to overwrite. At high degrees they would not fit on the stack.
     """
-    axes, dim, size = ansatz.axes, len(ansatz.axes), known(ansatz.size)
-    points, frame, components = known(table.points), bases[0], bases[1]
+    axes = ansatz.axes
+    dim = len(ansatz.axes)
+    size = known(ansatz.size)
+    points = known(table.points)
+    frame = bases[0]
+    components = bases[1]
     shapes = reshape(table.shapes, (points, known(table.nodes)))
     x = scratch_or(room[0], (table.points, axes))
     values = scratch_or(room[1], (table.points, ansatz.size))
@@ -52,7 +67,8 @@ def write_rows(
         multiply(shapes, entities.x[e], axes, x)
         tabulate(x, frame, ansatz, values)
         if along is None:
-            directions, scale = reshape(room[2], (points, dim, dim)), entities.scales[e]
+            directions = reshape(room[2], (points, dim, dim))
+            scale = entities.scales[e]
             _scaled_directions(entities.x[e], scale, table, components, axes, directions)
         for a in range(known(table.directions)):
             for j in range(known(table.moments)):
@@ -75,7 +91,8 @@ def _scaled_directions(
     x: ndarray, scale: ndarray, table: RowTable, components: ndarray, axes: tuple, out: ndarray
 ) -> None:
     """Write out[point, direction, component], for an entity that is not affine."""
-    raw, scaled = scratch((axes, axes)), scratch((axes, axes))
+    raw = scratch((axes, axes))
+    scaled = scratch((axes, axes))
     for point in range(len(out)):
         find_directions(x, table, point, axes, raw)
         multiply(scale, raw, axes, scaled)
@@ -87,7 +104,8 @@ def _scaled_directions(
 @inlined
 def scale_dofs(table: RowTable, scale: ndarray, dofs: ndarray, axes: tuple, out: ndarray) -> None:
     """Turn the element's coefficients on one entity into the right-hand sides of its rows."""
-    moments, unscaled = known(table.moments), scratch((axes,))
+    moments = known(table.moments)
+    unscaled = scratch((axes,))
     for j in range(moments):
         for a in range(known(table.directions)):
             unscaled[a] = dot(table.from_dofs[a, j], dofs, known(table.dofs))
@@ -97,7 +115,8 @@ def scale_dofs(table: RowTable, scale: ndarray, dofs: ndarray, axes: tuple, out:
 @inlined
 def scale_dofs_transposed(table: RowTable, scale: ndarray, rows: ndarray, out: ndarray) -> None:
     """Add the transpose of `scale_dofs`, applied to one entity's rows."""
-    moments, directions = known(table.moments), known(table.directions)
+    moments = known(table.moments)
+    directions = known(table.directions)
     for a in range(directions):
         for j in range(moments):
             unscaled = everywhere(0.0)

@@ -12,13 +12,19 @@ from ..reference.rules import Rule
 
 
 def partners(cell: ReferenceCell) -> np.ndarray:
-    """(side, i) The sides of the same factor, itself among them. Their heights add up to one."""
+    """(side, i) For each side, the sides whose heights add up to one with its own.
+
+    A cell is a product of simplices, and these are the sides of one factor. The side itself is
+    among them.
+    """
     factors = cell.height_gradients[:, cell.factors].any(axis=2).argmax(axis=1)
     return np.nonzero(factors[:, None] == factors)[1].reshape(len(factors), -1)
 
 
 class Bernstein:
-    """The basis of one degree. Its terms are positive in the cell, add up to one, and weigh alike.
+    """Bernstein's basis of one degree on a reference cell.
+
+    Its terms are positive in the cell, add up to one, and all have the same integral.
 
     Attributes:
         exponents: (term, side) How often each height occurs in each term.
@@ -26,7 +32,8 @@ class Bernstein:
     """
 
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
-        self.reference, self.degree = cell, degree
+        self.reference = cell
+        self.degree = degree
         factors = np.unique(partners(cell), axis=0).tolist()
         choices = [itertools.combinations_with_replacement(each, degree) for each in factors]
         terms = [np.array(sum(each, ()), int) for each in itertools.product(*choices)]
@@ -38,11 +45,14 @@ class Bernstein:
         return len(self.exponents)
 
     def __call__(self, heights: np.ndarray) -> np.ndarray:
-        """(point, term) The values at heights[point, side]."""
+        """(point, term) The basis's values at the points with the heights[point, side]."""
         return self.multiples * (heights[:, None] ** self.exponents).prod(axis=2)
 
     def fit(self, rule: Rule) -> np.ndarray:
-        """(point, term) From values at a rule's points to the nearest polynomial's coefficients."""
+        """(point, term) The matrix from values at a rule's points to coefficients in this basis.
+
+        It gives the polynomial that is nearest to the values in the rule's weighted norm.
+        """
         roots = np.sqrt(rule.weights)[:, None]
         return roots * np.linalg.pinv(roots * self(self.reference.heights(rule.points))).T
 

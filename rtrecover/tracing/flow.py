@@ -23,7 +23,8 @@ from .velocity import functions_in, height_rates, split_factor
 
 # A flow through a side is none if it is this share of the cell's greatest, in either precision.
 _NOISE = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-5}
-_FEW_TERMS = 9
+_FEW_TERMS = 9  # Loops over so many terms are unrolled: up to a biquadratic polynomial's.
+_SINK_NOISE = 100  # A cell's balance adds up the noise of all its sides and terms.
 _DEAD = 1e-13  # a cell whose flow is this share of its neighbour's holds only rounding
 _SAME_FLOW = 1e-3  # the share by which two sides with their own unknowns may differ
 
@@ -46,9 +47,12 @@ class Flow:
         self, msh: Mesh, velocity: Expr, porosity: Data = 1.0, cell_tags: MeshTags | None = None
     ) -> None:
         check_geometry(msh)
-        functions, precision = functions_in(velocity), msh.geometry.x.dtype
-        self.cells, neighbours = Region.whole(msh), Neighbours(msh)
-        self.neighbours, self.ownership = neighbours, neighbours.ownership
+        functions = functions_in(velocity)
+        precision = msh.geometry.x.dtype
+        self.cells = Region.whole(msh)
+        neighbours = Neighbours(msh)
+        self.neighbours = neighbours
+        self.ownership = neighbours.ownership
         self._noise = _NOISE[precision]
         read = Reader(msh, np.result_type(precision, *(f.dtype for f in functions)), cell_tags)
         with updated_ghosts(*functions, *functions_in(porosity)):
@@ -66,12 +70,18 @@ class Flow:
         for function in functions_in(velocity):
             is_parted |= neighbours.parted_by(function.function_space)
         beyond = self._join(rates, neighbours, is_parted)
-        passages, sinks = neighbours.passages(), self._sinks()
+        passages = neighbours.passages()
+        sinks = self._sinks()
         with together(msh.comm):
             self.tables = self._tables(rates, *pores, beyond, passages, sinks)
 
     def rates(self, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """(point, side) Those at heights[point, side] in cells[point], over the cell's speed."""
+        """(point, side) The rates at which the heights change, relative to the cell's speed.
+
+        Args:
+            cells: (point) The owned cell of each point.
+            heights: (point, side) Where it lies in that cell.
+        """
         rates = np.empty_like(heights)
         for part in chunks(len(cells), self.basis.exponents.size):
             terms = self.basis(heights[part]) / self.basis.multiples
@@ -87,10 +97,13 @@ class Flow:
         terms = neighbours.terms_on_sides(self.basis)
         own = np.take_along_axis(rates, terms, axis=2)
         speeds = np.broadcast_to(_largest(rates)[:, None], is_parted.shape)
-        theirs, their_speeds = -neighbours.across(own), neighbours.across(speeds)
+        theirs = -neighbours.across(own)
+        their_speeds = neighbours.across(speeds)
         is_dead = speeds <= _DEAD * _largest(their_speeds)[:, None]
-        rates[is_dead[:, 0]], speeds = 0, np.where(is_dead, 0, speeds)
-        own[is_dead], their_speeds = 0, neighbours.across(speeds)
+        rates[is_dead[:, 0]] = 0
+        speeds = np.where(is_dead, 0, speeds)
+        own[is_dead] = 0
+        their_speeds = neighbours.across(speeds)
 
         allowed = _SAME_FLOW * np.maximum(_largest(own, 2), _largest(theirs, 2))
         allowed += _DEAD * np.maximum(speeds, their_speeds)
@@ -113,14 +126,16 @@ class Flow:
             excess = sum(rates[:, side] for side in sides)
             for side in sides:
                 rates[:, side] -= shares[side] * excess
-        self.inflows, self.speeds = own.mean(axis=2), _largest(rates)
+        self.inflows = own.mean(axis=2)
+        self.speeds = _largest(rates)
         return np.where(is_wall, WALL, np.where(is_joined, neighbours.cells, BOUNDARY_SIDE))
 
     def _sinks(self) -> np.ndarray:
-        """(cell) Whether it takes some of its inflow, or most. Collective."""
-        taken, entering = self.inflows.sum(axis=1), self.inflows.clip(min=0).sum(axis=1)
+        """(cell) `WEAK_SINK` if it drains some of its inflow, `STRONG_SINK` if most. Collective."""
+        taken = self.inflows.sum(axis=1)
+        entering = self.inflows.clip(min=0).sum(axis=1)
         greatest = self.cells.mesh.comm.allreduce(self.speeds.max(initial=0), op=MPI.MAX)
-        is_sink = taken > 100 * self._noise * self.speeds + _DEAD * greatest
+        is_sink = taken > _SINK_NOISE * self._noise * self.speeds + _DEAD * greatest
         return is_sink * np.where(2 * taken > entering, STRONG_SINK, WEAK_SINK)
 
     def _tables(
@@ -132,9 +147,11 @@ class Flow:
         passages: np.ndarray,
         sinks: np.ndarray,
     ) -> Tables:
-        """Scale each cell's rates and pores to about one, whatever the units."""
-        cell, geometry = self.cells.reference, self.cells.geometry
-        speeds, volumes = np.where(self.speeds > 0, self.speeds, 1), pores.mean(axis=1)
+        """The kernel's tables, with each cell's rates and pores scaled to about one."""
+        cell = self.cells.reference
+        geometry = self.cells.geometry
+        speeds = np.where(self.speeds > 0, self.speeds, 1)
+        volumes = pores.mean(axis=1)
         rates *= self.basis.multiples
         rates /= speeds[:, None, None]
         pores = pores * pore_basis.multiples / np.where(volumes > 0, volumes, 1)[:, None]
@@ -172,7 +189,7 @@ def _terms(entries: np.ndarray) -> Terms:
 
 
 def _largest(values: np.ndarray, axes: int = 1) -> np.ndarray:
-    """The greatest magnitude for each index of the first axes."""
+    """The greatest magnitude of the values, for each index of their first ``axes`` axes."""
     rows = values.reshape(*values.shape[:axes], math.prod(values.shape[axes:]))
     # NumPy is slow to reduce along a short last axis.
     return np.abs(np.moveaxis(rows, -1, 0), order="C").max(axis=0)

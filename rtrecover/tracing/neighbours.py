@@ -14,7 +14,9 @@ from .bernstein import Bernstein
 
 
 class Neighbours:
-    """The twins of the owned cells' sides. Collective, as are its methods.
+    """Pairs each side of the owned cells with its *twin*, the same facet seen from the next cell.
+
+    It is collective, and so are its methods.
 
     Attributes:
         ownership: Numbers the cells of all ranks.
@@ -22,11 +24,14 @@ class Neighbours:
     """
 
     def __init__(self, msh: Mesh) -> None:
-        self._reference, owned = topology.reference_of(msh), topology.owned_cells(msh)
+        self._reference = topology.reference_of(msh)
+        owned = topology.owned_cells(msh)
         facet_map = topology.index_map(msh, msh.topology.dim - 1)
         facets = topology.entities_of_cells(msh, msh.topology.dim - 1)[owned].astype(np.intp)
-        self._ghosts, self._count = topology.ghosts(facet_map), topology.local_count(facet_map)
-        self.ownership, sides = Ownership(msh.comm, len(owned)), facets.shape[1]
+        self._ghosts = topology.ghosts(facet_map)
+        self._count = topology.local_count(facet_map)
+        self.ownership = Ownership(msh.comm, len(owned))
+        sides = facets.shape[1]
 
         # A facet's sum of its sides' numbers, less one of them, is the other.
         numbers = 1 + sides * self.ownership.first + np.arange(facets.size).reshape(facets.shape)
@@ -34,7 +39,8 @@ class Neighbours:
         np.add.at(sums, facets.ravel(), numbers.ravel())
         self._ghosts.combine(sums)
         twins = sums[facets] - numbers
-        self.cells, self._slots = (twins - 1) // sides, 2 * facets + (numbers > twins)
+        self.cells = (twins - 1) // sides
+        self._slots = 2 * facets + (numbers > twins)
 
         vertices = topology.entities_of_cells(msh, 0)[owned]
         corners = topology.to_global(topology.index_map(msh, 0), vertices)[:, self._reference.sides]
@@ -43,14 +49,17 @@ class Neighbours:
         self._turns = size**size * np.arange(sides) + ranks @ size ** np.arange(size)[::-1]
 
     def across(self, values: np.ndarray) -> np.ndarray:
-        """The twins' entries of values[cell, side, ...]; zero on the boundary."""
+        """For each side, its twin's entry of values[cell, side, ...], or zero on the boundary."""
         both = np.zeros((2 * self._count, *values.shape[2:]), values.dtype)
         both[self._slots] = values
         self._ghosts.combine(both.reshape(self._count, 2, *values.shape[2:]))
         return both.take(self._slots ^ 1, axis=0)
 
     def passages(self) -> np.ndarray:
-        """(cell, side, next cell's side) Which height becomes that one, as a particle crosses."""
+        """(cell, side, next cell's side) How the heights are renumbered as a particle crosses.
+
+        The entry is the side of this cell whose height becomes that above the next cell's side.
+        """
         frames = _frames(self._reference).take(self._turns, axis=0)
         passages = np.zeros_like(frames)
         np.put_along_axis(passages, self.across(frames), frames, axis=2)
@@ -64,8 +73,9 @@ class Neighbours:
         return keys.argsort(axis=0)[:count].T.astype(np.uint16).take(self._turns, axis=0)
 
     def parted_by(self, V: fem.FunctionSpace) -> np.ndarray:
-        """(cell, side) Whether a space has other degrees of freedom there than on the twin."""
-        dofmap, cell = V.dofmap, self._reference
+        """(cell, side) Whether a space has other degrees of freedom on a side than on its twin."""
+        dofmap = V.dofmap
+        cell = self._reference
         sides = range(len(cell.sides))
         on_sides = np.array(
             [dofmap.dof_layout.entity_closure_dofs(cell.dim - 1, side) for side in sides], int

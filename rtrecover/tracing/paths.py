@@ -20,7 +20,9 @@ from .seeds import particles_at
 from .velocity import check_velocity, mesh_of
 
 _STOPS = np.array(["boundary", "sink", "stagnant", "time"])  # in the kernel's order
-_LAPS, _TIMED_LAPS = 100, 2000  # that a particle may make, without a max_time and with one
+# A particle that makes more laps counts as trapped. With a max_time, circling may be intended.
+_LAPS = 100
+_TIMED_LAPS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,8 @@ def _trace(
     max_time: float,
     cell_tags: MeshTags | None,
 ) -> Paths:
-    comm, dim = msh.comm, msh.topology.dim
+    comm = msh.comm
+    dim = msh.topology.dim
     with together(comm):
         check_velocity(velocity, msh)
         if not (isinstance(max_time, Real) and max_time >= 0):

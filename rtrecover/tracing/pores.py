@@ -15,18 +15,31 @@ _EXTRA_DEGREES = 2  # beyond the velocity's, for data that is no polynomial
 def pore_densities(
     cells: Region, porosity: Field, factor: Field | None, velocity_degree: int
 ) -> tuple[Bernstein, np.ndarray]:
-    """A basis, and in it (cell, term) |det J| porosity / |the velocity's factor|. Collective.
+    """Expand the pore volume for a unit of reference volume in Bernstein's basis. Collective.
 
-    Data that is no polynomial is projected onto one, which keeps each cell's pore volume.
+    The density is |det J| porosity / |factor|. Data that is no polynomial is projected onto one,
+    which keeps each cell's pore volume.
+
+    Args:
+        cells: The owned cells.
+        porosity: The porosity.
+        factor: The scalar that `split_factor` took out of the velocity, if any.
+        velocity_degree: The degree of the velocity's basis.
+
+    Returns:
+        The basis, and the coefficients (cell, term).
     """
-    cell, geometry = cells.reference, cells.geometry
+    cell = cells.reference
+    geometry = cells.geometry
     is_polynomial = porosity.degree is not None and (factor is None or factor.degree == 0)
     degree = porosity.degree or 0 if is_polynomial else velocity_degree + _EXTRA_DEGREES
     if not geometry.is_affine:  # in each factor, that many of J's columns have lost a degree
         degree += cell.dim * geometry.degree - cell.factors.shape[1]
-    basis, rule = bernstein(cell, degree), gauss(cell, 2 * degree + 2 * (not is_polynomial))
+    basis = bernstein(cell, degree)
+    rule = gauss(cell, 2 * degree + 2 * (not is_polynomial))
     lattice = basis.exponents / max(degree, 1)
-    fit, on_lattice = basis.fit(rule), basis(np.vstack([lattice, cell.heights(rule.points)])).T
+    fit = basis.fit(rule)
+    on_lattice = basis(np.vstack([lattice, cell.heights(rule.points)])).T
 
     def densities(qp: QuadraturePoints, pores: np.ndarray, scale: np.ndarray | None) -> np.ndarray:
         if (wrong := (pores.imag != 0) | (pores.real < 0)).any():
@@ -45,6 +58,7 @@ def pore_densities(
 
 def _without_undershoot(terms: np.ndarray, on_lattice: np.ndarray) -> np.ndarray:
     """Draw polynomials towards their mean where they are negative, as beside a jump in a cell."""
-    means, least = terms.mean(axis=1, keepdims=True), (terms @ on_lattice).min(axis=1)[:, None]
+    means = terms.mean(axis=1, keepdims=True)
+    least = (terms @ on_lattice).min(axis=1)[:, None]
     shares = np.divide(means, means - least, out=np.ones_like(means), where=least < 0)
     return means + shares * (terms - means)

@@ -13,11 +13,19 @@ _NEAR = 1e-10  # of a cell: a seed that is nearer to a side lies on it; and like
 
 
 def new_particles(numbers: np.ndarray, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Particles in cells[particle] of all ranks, at heights[particle, side]."""
+    """The records of particles that are about to move.
+
+    Args:
+        numbers: (particle) Their numbers among the particles of all ranks.
+        cells: (particle) Their cells, in the numbering over all ranks.
+        heights: (particle, side) Where they lie in those cells.
+    """
     particles = np.zeros(len(numbers), PARTICLE)
-    particles["number"], particles["cell"] = numbers, cells
+    particles["number"] = numbers
+    particles["cell"] = cells
     particles["heights"][:, : heights.shape[1]] = heights
-    particles["stop"], particles["marker"] = MOVING, -1
+    particles["stop"] = MOVING
+    particles["marker"] = -1
     return particles
 
 
@@ -27,7 +35,8 @@ def particles_at(flow: Flow, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     A point that several cells share goes to one into which the velocity leads; failing that, to one
     in which it moves at all. Their places settle a tie, so that no partition matters.
     """
-    msh, cell = flow.cells.mesh, flow.cells.reference
+    msh = flow.cells.mesh
+    cell = flow.cells.reference
     locator = Locator.of(msh)
     with together(msh.comm):
         rows, cells, at = locator(x)

@@ -25,10 +25,11 @@ from ..reference.rules import gauss
 from .bernstein import Bernstein, bernstein, nodal_rule
 
 _EXTRA_DEGREES = 2  # beyond its functions', for an expression that is no polynomial
+_SIGN_DEGREE = 4  # A factor's sign is sampled with this rule: three points along each axis.
 
 
 def functions_in(data: object) -> list[fem.Function]:
-    """The functions that some data is made of."""
+    """The DOLFINx functions in a UFL expression, or in a mapping from tags to data."""
     if isinstance(data, Mapping):
         return [function for each in data.values() for function in functions_in(each)]
     terminals = traverse_unique_terminals(data) if isinstance(data, classes.Expr) else ()
@@ -36,7 +37,7 @@ def functions_in(data: object) -> list[fem.Function]:
 
 
 def mesh_of(velocity: classes.Expr) -> Mesh:
-    """The mesh of a velocity's first function."""
+    """The mesh of the first function in a velocity. A velocity without functions is refused."""
     functions = functions_in(velocity)
     if not functions:
         raise TypeError(
@@ -47,7 +48,7 @@ def mesh_of(velocity: classes.Expr) -> Mesh:
 
 
 def check_velocity(velocity: classes.Expr, msh: Mesh) -> None:
-    """Refuse what is no vector with a value at every point of the mesh."""
+    """Refuse a velocity that is not a vector with a value at every point of the mesh."""
     check_mesh(msh)
     if isinstance(velocity, fem.Function) and velocity.ufl_element().is_mixed:
         raise ValueError("The velocity is a mixed function. Pass its flux, such as -w.sub(0).")
@@ -83,7 +84,9 @@ def split_factor(
     def signs(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         return np.where(values.imag == 0, np.sign(values.real), 0)
 
-    found = cells.map(gauss(cells.reference, 0 if factor.degree == 0 else 4), signs, factor)
+    found = cells.map(
+        gauss(cells.reference, 0 if factor.degree == 0 else _SIGN_DEGREE), signs, factor
+    )
     for sign in (1, -1):
         if cells.mesh.comm.allreduce(bool((found == sign).all()), op=MPI.LAND):
             return function, factor, sign
@@ -91,7 +94,10 @@ def split_factor(
 
 
 def _factored(node: classes.Expr) -> tuple[fem.Function | None, classes.Expr]:
-    """A vector, or its component with a free index, as a function and a factor; else None."""
+    """Split an expression into a function and a scalar factor. The function is None if it cannot.
+
+    The expression is a vector, or a vector's component with a free index.
+    """
     operands = node.ufl_operands
     if isinstance(node, classes.ComponentTensor | classes.Indexed) and len(operands[1]) == 1:
         return _factored(operands[0])
@@ -107,15 +113,25 @@ def _factored(node: classes.Expr) -> tuple[fem.Function | None, classes.Expr]:
 def height_rates(
     velocity: classes.Expr, cells: Region, read: Reader
 ) -> tuple[Bernstein, np.ndarray]:
-    """A basis, and in it the rates (cell, side, term) of the heights, times |det J|. Collective.
+    """Expand the rates at which a particle's heights change in Bernstein's basis. Collective.
 
-    They are those of the velocity's real part. A function's may be NaN or infinite.
+    The rates are those of the velocity's real part, times |det J|.
+
+    Args:
+        velocity: A function or an expression. A function may hold NaN or ∞, and so may its rates.
+        cells: The owned cells.
+        read: Turns an expression into a field.
+
+    Returns:
+        The basis, and the coefficients (cell, side, term).
     """
-    cell, geometry = cells.reference, cells.geometry
+    cell = cells.reference
+    geometry = cells.geometry
     if isinstance(velocity, fem.Function):
         if velocity.function_space.element.basix_element.map_type == MapType.contravariantPiola:
             return _rates_of_flux(velocity, cells)
-        function, field = FunctionField(velocity), None
+        function = FunctionField(velocity)
+        field = None
         degree = function.degree
     else:
         field = read(velocity, "The velocity", VECTOR)
@@ -139,8 +155,9 @@ def height_rates(
 
 
 def _rates_of_flux(flux: fem.Function, cells: Region) -> tuple[Bernstein, np.ndarray]:
-    """The same for an H(div) function, whose coefficients give the rates with all their digits."""
-    cell, field = cells.reference, FunctionField(flux)
+    """`height_rates` for an H(div) function, whose coefficients give them with all their digits."""
+    cell = cells.reference
+    field = FunctionField(flux)
     basis = bernstein(cell, field.degree)
     nodes = nodal_rule(cell, cell.lagrange(basis.degree).points)
     values = of_element(flux.function_space.element.basix_element)(nodes.points)

@@ -9,17 +9,25 @@ from numpy import ndarray
 from ...jit.compiler import inlined, kernel
 from .series import curvature, first_root, multiply, value
 
+# Why a particle has stopped, if it has.
 BOUNDARY, SINK, STAGNANT, TIME, MOVING = range(5)
-WALL, BOUNDARY_SIDE = -1, -2
-WEAK_SINK, STRONG_SINK = 1, 2
+# What lies beyond a side, if no cell does.
+WALL = -1
+BOUNDARY_SIDE = -2
+# Whether a cell drains some of its inflow, or most of it.
+WEAK_SINK = 1
+STRONG_SINK = 2
 
 _MOST_SIDES = 6  # those of a hexahedron
-HIGHEST_ORDER = 16
-MOST_PIECES = 32  # into which one step of a line is cut
+HIGHEST_ORDER = 16  # A longer series costs more than a second step.
+MOST_PIECES = 32  # One step adds at most so many points to a line, for which the trail has room.
 _GRAZING = 1e-14  # of a cell: a particle that leaves by less runs along the side
 _AT_REST = 1e-10  # of the greatest rate in the cell
 _TIGHT = 1e-3  # of a cell: a shorter lap circles a vertex or an edge
 _CLOSED = 1e-6  # of a lap, or of a cell: the gap that a closed path leaves
+_LEAST_LAP = 0.01  # A short lap counts as this much of a whole one, so that the count still ends.
+_MARGIN = 1.25  # A curved path may need this much longer than a straight one to leave its cell.
+_SHORTEST_STEP = 100 * _GRAZING  # of a cell: a shorter step is rounding, and adds no point
 _FIRST_RENEWAL = 256  # crossings, after which the marker first moves
 
 PARTICLE = np.dtype(
@@ -105,9 +113,12 @@ class Limits(NamedTuple):
 
 @inlined
 def _add_term(tables: Tables, cell: int, series: ndarray, n: int) -> float:
-    """Write the coefficients after the n-th; return the heights' largest."""
-    sides, largest, share = len(tables.sides), 0.0, 1 / (n + 1)
-    rates, terms = tables.rates, tables.rate_terms
+    """Extend the Taylor series by its term of order n + 1; return that term's largest height."""
+    sides = len(tables.sides)
+    largest = 0.0
+    share = 1 / (n + 1)
+    rates = tables.rates
+    terms = tables.rate_terms
     multiply(series, tables.products, sides + 2, n)
     for side in range(sides):
         total = 0.0
@@ -126,12 +137,13 @@ def _add_term(tables: Tables, cell: int, series: ndarray, n: int) -> float:
 def _expand(
     tables: Tables, cell: int, series: ndarray, tolerance: float
 ) -> tuple[int, float, float]:
-    """Add terms until the series holds up to a reach.
+    """Add terms to a path's Taylor series until it is accurate up to some *reach* of its parameter.
 
     Returns:
-        Its order, which is 0 at rest; the reach; and the largest rate.
+        The series' order, which is 0 for a particle at rest; the reach; and the largest rate.
     """
-    sides, degree = len(tables.sides), tables.degree
+    sides = len(tables.sides)
+    degree = tables.degree
     # A series may skip terms unless the equation is linear, as for x′ = 1 and y′ = x² from x = 0.
     is_linear = len(tables.products) == 0
     least = 2 if is_linear else min(degree * (degree + 1) + 1, HIGHEST_ORDER)
@@ -139,15 +151,19 @@ def _expand(
     if speed <= _AT_REST:
         return 0, 0.0, speed
     # The series must hold a little beyond where a straight path would leave the cell.
-    reach, error, power = 1 / speed, 0.0, 1.0
+    reach = 1 / speed
+    error = 0.0
+    power = 1.0
     for side in range(sides):
-        rate, room = series[1, side], 1.25 * (series[0, side] + _GRAZING)
+        rate = series[1, side]
+        room = _MARGIN * (series[0, side] + _GRAZING)
         if rate < 0 and tables.beyond[cell, side] != WALL:
             reach = min(reach, -room / rate)
     for n in range(1, HIGHEST_ORDER):
         size = _add_term(tables, cell, series, n)
         power *= reach
-        before, error = error, power * max(size, speed * abs(series[n + 1, sides]))
+        before = error
+        error = power * max(size, speed * abs(series[n + 1, sides]))
         if is_linear and n == 1 and error <= _GRAZING * speed:
             return 1, reach, speed  # the path is straight, as in a lowest-order flux on simplices
         if n + 1 >= least and max(error, 0 if is_linear else before) <= tolerance * speed:
@@ -162,7 +178,8 @@ def _record(
     particle: Any, tables: Tables, cell: int, here: ndarray, trail: ndarray, row: int
 ) -> int:
     """Add the place with the heights here[0] to the trail; return its next free row."""
-    shapes, terms = tables.shapes, tables.shape_terms
+    shapes = tables.shapes
+    terms = tables.shape_terms
     multiply(here, tables.shape_products, len(tables.sides) + 2, 0)
     for axis in range(len(tables.axes)):
         offset = 0.0
@@ -178,8 +195,12 @@ def _record(
 def _heights_at(
     tables: Tables, series: ndarray, order: int, s: float, leaving: int, here: ndarray
 ) -> None:
-    """Write the heights at s into here[0], in the cell and on the side that it is leaving by."""
-    partners, factors = tables.partners, len(tables.sides) - len(tables.axes)
+    """Evaluate a path's heights at the parameter s, into here[0].
+
+    They are moved into the cell, and exactly onto the side ``leaving`` unless that is negative.
+    """
+    partners = tables.partners
+    factors = len(tables.sides) - len(tables.axes)
     for side in range(len(tables.sides)):
         height = abs(series[0, side] + value(series, side, order, s))
         here[1, side] = 0.0 if side == leaving else height
@@ -201,20 +222,23 @@ def _count_laps(
     would cross cells for ever. So one that circles tightly is moved a little into its cell.
     """
     particle.crossings += 1
-    count, lap = particle.crossings, particle.lap
+    count = particle.crossings
+    lap = particle.lap
     if particle.cell == particle.marker:
-        gap, is_tight = 0.0, lap < _TIGHT
+        gap = 0.0
+        is_tight = lap < _TIGHT
         for side in range(sides):
             gap = max(gap, abs(series[0, side] - particle.marked[side]))
             if is_tight:
                 series[0, side] += _TIGHT * (middle - series[0, side])
-        particle.laps += 1 if is_tight else min(max(lap, 0.01), 1)
+        particle.laps += 1 if is_tight else min(max(lap, _LEAST_LAP), 1)
         is_closed = not is_tight and gap < _CLOSED * min(lap, 1) and limits.time == math.inf
         if is_closed or particle.laps > limits.laps or (is_tight and sink == STRONG_SINK):
             particle.stop = SINK if is_tight and sink else STAGNANT
     elif count & (count - 1) or 1 < count < _FIRST_RENEWAL:
         return
-    particle.marker, particle.lap = particle.cell, 0.0
+    particle.marker = particle.cell
+    particle.lap = 0.0
     for side in range(sides):
         particle.marked[side] = series[0, side]
 
@@ -258,7 +282,8 @@ def advance(
     Returns:
         How many particles it has come to.
     """
-    sides, row = len(tables.sides), 0
+    sides = len(tables.sides)
+    row = 0
     clock = sides
     for i in range(len(particles)):
         if row + MOST_PIECES >= len(trail):
@@ -273,7 +298,8 @@ def advance(
             cell = particle.cell - tables.first
             if not 0 <= cell < len(tables.paces):
                 break
-            sink, pace = tables.sinks[cell], tables.paces[cell]
+            sink = tables.sinks[cell]
+            pace = tables.paces[cell]
             is_late = particle.time >= limits.time
             if is_late and not sink:
                 particle.stop = TIME
@@ -284,7 +310,8 @@ def advance(
                 particle.stop = SINK if sink else STAGNANT
                 break
 
-            leaving, bend = -1, 0.0
+            leaving = -1
+            bend = 0.0
             for entry in range(sides + 1):
                 if entry == clock:
                     start = math.inf if is_late else (limits.time - particle.time) / pace
@@ -295,17 +322,19 @@ def advance(
                 if start < math.inf:
                     s, vanishes = first_root(series, entry, order, start, reach)
                     if vanishes or s < reach:
-                        reach, leaving = s, entry if vanishes else -1
+                        reach = s
+                        leaving = entry if vanishes else -1
             for side in range(sides):
                 bend = max(bend, curvature(series, side, order, reach))
 
             length = speed * reach
             particle.lap += length
+            # A chord of length h strays from its curve by at most h²/8 of the second derivative.
             sag = (bend * reach * reach + limits.warp * length * length) / 8
             pieces = 1
             if sag > limits.sag:
                 pieces = int(min(1 + math.sqrt(sag / limits.sag), MOST_PIECES))
-            is_recorded = not is_late and (length > 100 * _GRAZING or leaving == clock)
+            is_recorded = not is_late and (length > _SHORTEST_STEP or leaving == clock)
             began = particle.time
             for piece in range(pieces - 1, -1, -1):
                 s = reach - piece * reach / pieces if piece else reach
@@ -326,7 +355,8 @@ def advance(
             else:
                 for side in range(sides):
                     series[0, side] = here[0, tables.passages[cell, leaving, side]]
-                particle.cell, particle.stay = tables.beyond[cell, leaving], 0
+                particle.cell = tables.beyond[cell, leaving]
+                particle.stay = 0
                 if sink != STRONG_SINK:
                     particle.arrival = particle.points
                 _count_laps(particle, series, sides, 1 / tables.partners.shape[1], sink, limits)

@@ -11,14 +11,23 @@ from numpy import ndarray
 
 from ...jit.compiler import inlined
 
-_ROOT_TOLERANCE = 1e-13  # of the way to the root
+_ROOT_TOLERANCE = 1e-13  # of the way to the root, which is near the series' own rounding
+# Near a simple root the steps converge quadratically. After so many, the bound on the curvature
+# must be too large, so the reach is cut to a part over which it is smaller.
+_PATIENCE = 8
+_CUT = 0.25
 
 
 @inlined
 def multiply(series: ndarray, products: ndarray, first: int, n: int) -> None:
-    """Write the n-th coefficients of the products, from the entry ``first`` on."""
+    """Write the n-th coefficients of products of series, by Cauchy's formula.
+
+    The entry ``first + i`` is the product of the two entries products[i].
+    """
     for i in range(len(products)):
-        left, right, total = products[i, 0], products[i, 1], 0.0
+        left = products[i, 0]
+        right = products[i, 1]
+        total = 0.0
         for m in range(n + 1):
             total += series[m, left] * series[n - m, right]
         series[n, first + i] = total
@@ -26,7 +35,7 @@ def multiply(series: ndarray, products: ndarray, first: int, n: int) -> None:
 
 @inlined
 def value(series: ndarray, entry: int, order: int, s: float) -> float:
-    """By how much an entry has changed at s."""
+    """The change of one entry of a series of this order, between the parameters 0 and s."""
     total = 0.0
     for n in range(order, 0, -1):
         total = (total + series[n, entry]) * s
@@ -35,7 +44,7 @@ def value(series: ndarray, entry: int, order: int, s: float) -> float:
 
 @inlined
 def curvature(series: ndarray, entry: int, order: int, reach: float) -> float:
-    """A bound on an entry's second derivative between 0 and ``reach``."""
+    """A bound on the second derivative of one entry of a series, between 0 and ``reach``."""
     total = 0.0
     for n in range(order, 1, -1):
         total = total * reach + n * (n - 1) * abs(series[n, entry])
@@ -51,7 +60,10 @@ def first_root(
     Each step goes to the root of a parabola that lies below the series. So no root is skipped, even
     where a path only grazes a side. If the parabolas are too cautious, the reach is cut.
     """
-    s, height, slope, steps = 0.0, start, series[1, entry], 0
+    s = 0.0
+    height = start
+    slope = series[1, entry]
+    steps = 0
     if order == 1:
         return (-start / slope, True) if start + reach * slope <= 0 else (reach, False)
     bound = curvature(series, entry, order, reach)
@@ -69,7 +81,7 @@ def first_root(
         if height <= 0:
             return s, True
         steps += 1
-        if steps % 8 == 0:
-            reach = s + 0.25 * (reach - s)
+        if steps % _PATIENCE == 0:
+            reach = s + _CUT * (reach - s)
             bound = curvature(series, entry, order, reach)
     return reach, False

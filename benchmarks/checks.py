@@ -11,10 +11,12 @@ import numpy as np
 from dolfinx import fem
 
 import rtrecover
-from rtrecover.cellwise.quadrature import approximation
+from rtrecover.cellwise.quadrature import adaptive
 from rtrecover.cellwise.regions import QuadraturePoints
-from rtrecover.equation import containers, equation, matrices
-from rtrecover.solver import changes, discretisation, options, system
+from rtrecover.equation import containers, equation
+from rtrecover.model import snapshot
+from rtrecover.model.terms import diffusion
+from rtrecover.solver import discretisation, options, system
 
 from .solver import ours
 from .timing import grid, header, row
@@ -27,15 +29,15 @@ CHECKS = {
         (system, "FloatingParts"),
     ],
     "Data": [
-        (matrices, "properties_of"),
-        (approximation, "summarise_data"),
+        (diffusion, "properties_of"),
+        (adaptive, "summarise_data"),
         (discretisation, "warn_of_flat_cells"),
         (discretisation, "warn_of_dominant_drift"),
     ],
     "True residual": [(system.System, "residual"), (system.System, "error")],
     "Changes": [
         (equation, "digest"),
-        (changes, "digest"),
+        (snapshot, "digest"),
         (containers.Containers, "report"),
         (options.Settings, "with_database"),
     ],

@@ -15,10 +15,6 @@ from .bridge.meshes import check_geometry, check_mesh
 from .bridge.topology import reference_of
 from .cellwise.fluxes import FluxWriter
 from .cellwise.regions import Region
-from .enclosure.enclosing import Encloser
-from .enclosure.lagrange import bound_scalar_error
-from .enclosure.quantities import check_request, find_quantity
-from .enclosure.result import Enclosure
 from .equation.boundary import Boundary
 from .equation.cracks import named_sides, warn_of_cracks
 from .equation.data import Data, Reader
@@ -26,14 +22,18 @@ from .equation.equation import Equation
 from .equation.law import read_law
 from .equation.sections import downstream_shares
 from .equation.wells import Well, read_wells
+from .model.quantities import check_request, find_quantity
+from .model.snapshot import CONDITIONS, read_again
 from .parallel.errors import collective
 from .parallel.warning import WarningScope, warn
-from .postprocessing.bound import Bound, bound_error
 from .postprocessing.conservative import conservative_flux
 from .postprocessing.correction import corrected_flux
-from .postprocessing.external import external_solution
+from .postprocessing.external import external_flux
+from .postprocessing.guarantees import Guarantees
 from .postprocessing.jumps import warn_of_jumps
-from .postprocessing.scalar import as_function, raise_scalar
+from .postprocessing.pairs import PairFinder
+from .postprocessing.results import Bound, Enclosure
+from .postprocessing.scalar import as_function, check_scalar, raise_scalar
 from .recovery.operator import choices, recover
 from .reference.fluxes import FluxBasis
 from .reference.polynomials import legendre
@@ -123,7 +123,7 @@ class MixedProblem:
         contact: Mapping[Any, Data] | None = None,
     ) -> None:
         _check_space(mesh, degree)
-        settings = read_settings(mesh.comm, solver, petsc_options)
+        settings = read_settings(solver, petsc_options)
         read = Reader(mesh, default_scalar_type, cell_tags)
         conditions: Any = {
             "dirichlet": dirichlet,
@@ -131,7 +131,9 @@ class MixedProblem:
             "robin": robin,
             "contact": contact,
         }
-        self._mesh, self._warnings = mesh, WarningScope()
+        readers = {kind: term.read for kind, term in CONDITIONS.items()}
+        self._mesh = mesh
+        self._warnings = WarningScope()
         cells = Region.whole(mesh)
         with self._warnings:
             check_geometry(mesh)
@@ -143,13 +145,13 @@ class MixedProblem:
                 read.optional(reaction, "reaction"),
                 read(source, "source"),
                 read_wells(wells, mesh.topology.dim, read),
-                Boundary(cells, conditions, facet_tags, read),
+                Boundary(cells, conditions, readers, facet_tags, read),
             )
             self._named_sides = named_sides(cells, self._equation.boundary, conditions)
             warn_of_cracks(cells, self._named_sides)
         self._discretisation = Discretisation(self._equation, settings)
         self._returned: _Returned | None = None
-        self._encloser: Encloser | None = None
+        self._guarantees = Guarantees(self._discretisation)
         self._cell_tags = cell_tags
         self._writers: dict[FluxBasis, FluxWriter] = {}
 
@@ -182,11 +184,14 @@ class MixedProblem:
             RuntimeError: If the solver fails.
         """
         self._containers.report()
-        self._returned = self._encloser = None
+        self._returned = None
+        self._guarantees.forget()
         warn_of_cracks(self._equation.cells, self._named_sides)  # The mesh may have moved.
         solution = self._discretisation.solve()
-        write = self._writer(self._equation.rt)
-        flux, scalar = write(solution.flux, default_scalar_type, "flux"), self._scalar(solution)
+        write = self._writer(solution.model.spaces.rt)
+        flux = write(solution.flux, default_scalar_type, "flux")
+        scalars = solution.model.spaces.scalars
+        scalar = as_function(self._mesh, scalars, solution.scalar, default_scalar_type, "scalar")
         self._returned = _Returned(flux, scalar, write)
         return flux, scalar
 
@@ -200,13 +205,14 @@ class MixedProblem:
             into: For any other inner facets, the sense in which the flow of −p across them counts:
                 a direction, or the tag of the cells that it enters. Several tags go in a set.
         """
-        equation, boundary = self._equation, self._equation.boundary
+        spaces = self._equation.spaces
+        boundary = spaces.boundary
         if into is None:
             shares = boundary.sides_of(tag, "inflow")
         else:
             tagged = boundary.tagged_sides(tag, "inflow")
-            shares = downstream_shares(equation.cells, tagged, into, self._cell_tags)
-        flows = self._solved().flux[:, equation.rt.on_sides[:, 0]]
+            shares = downstream_shares(spaces.cells, tagged, into, self._cell_tags)
+        flows = self._solved().flux[:, spaces.rt.on_sides[:, 0]]
         return self._mesh.comm.allreduce((shares * flows).sum().item())
 
     @_public
@@ -239,10 +245,11 @@ class MixedProblem:
         _check_count(corrections, "corrections")
         choices(method, bad_vertices)
         solution = self._solved("recover with corrections" if corrections else "recover")
-        flux, diffusion = last_flux(self), self._equation.law.diffusion
+        flux = last_flux(self)
+        diffusion = self._equation.law.diffusion
         # A new diffusion says nothing about the old flux. To check a Python function for a
         # change would cost more than the recovery, and a warning is not worth that.
-        if diffusion.state() is None or not self._discretisation.changed(["diffusion"]):
+        if diffusion.state() is None or not self._changed(["diffusion"]):
             warn_of_jumps(flux, diffusion, subdomains, inverted=True)
         name = name or f"{flux.name}_recovered"
         if corrections:
@@ -257,9 +264,10 @@ class MixedProblem:
         Raises:
             ValueError: If the mesh, diffusion, drift or body force has changed since the solve.
         """
-        equation, fields = self._equation, self._solved("recover_scalar").fields()
+        equation = self._equation
+        fields = self._solved("recover_scalar").fields()
         raised = raise_scalar(equation.cells, equation.law, *fields, equation.degree)
-        basis = legendre(equation.reference, equation.degree)
+        basis = legendre(equation.cells.reference, equation.degree)
         name = name or f"{self._last().scalar.name}_recovered"
         return as_function(self._mesh, basis, raised, default_scalar_type, name)
 
@@ -283,9 +291,14 @@ class MixedProblem:
         """
         _check_count(rounds, "rounds")
         solution = self._solved("recover_conservative")
-        local = conservative_flux(solution, rounds, self._discretisation.is_current)
+
+        def present() -> PairFinder | None:
+            current = self._discretisation.current_solution()
+            return self._guarantees.finder(current) if current else None
+
+        local = conservative_flux(self._guarantees.finder(solution), rounds, present)
         name = name or f"{self._last().flux.name}_conservative"
-        return self._writer(self._equation.extended)(local, default_scalar_type, name)
+        return self._writer(solution.model.spaces.extended)(local, default_scalar_type, name)
 
     @_public
     def error_bound(
@@ -296,7 +309,7 @@ class MixedProblem:
         Args:
             flux: Another flux to bound instead, in RT_k or BDM_k, from any solver; or a
                 conservative flux. Beyond RT_k the lower bound may be near zero.
-            scalar: The scalar that goes with it; by default that of the last solve. Without a
+            scalar: With a flux, its scalar, which the bounds do not need. Without a
                 flux: any continuous function u_h, such as a Lagrange solution. The bounds are
                 then those of w = u − u_h, in the norm (∫ K∇w·∇w + ∫ c w² + ∫_Robin α w²)^½.
                 A contact adds its conductance times the squared jump of w.
@@ -311,13 +324,15 @@ class MixedProblem:
                 flux's distance from the exact solution for the new data.
         """
         self._containers.report()
+        self._equation.follow_mesh()
+        spaces = self._equation.spaces
         if flux is None and scalar is not None:
-            return bound_scalar_error(self._discretisation, self._equation, scalar)
-        last = self._solved() if scalar is None else None
-        solver, present = self._discretisation.update()
-        if last and flux is None:
-            if not self._discretisation.is_outdated(present):
-                return bound_error(last._replace(solver=solver, loads=present.loads))
+            return self._guarantees.bound_function(spaces, scalar)
+        if flux is None:
+            is_new = self._returned is None
+            last = self._solved()
+            if solution := last if is_new else self._discretisation.current_solution():
+                return self._guarantees.bound_flux(solution, solution.raw)
             warn(
                 self._mesh.comm,
                 "changed",
@@ -326,8 +341,13 @@ class MixedProblem:
                 "changing the data.",
             )
             flux = last_flux(self)
-        scalar = self._scalar(last) if last else scalar
-        return bound_error(external_solution(solver, present.loads, flux, scalar))
+        given = external_flux(spaces, flux)
+        if scalar is None:
+            self._last()
+        else:
+            check_scalar(scalar, self._mesh)
+        solution = self._discretisation.present_solution(given.basis.degree)
+        return self._guarantees.bound_flux(solution, given)
 
     @_public
     def enclose(
@@ -360,12 +380,15 @@ class MixedProblem:
             RuntimeWarning: If no finite enclosure can be proved.
         """
         asked = {"inflow": inflow, "mean": mean, "surface_mean": surface_mean, "point": point}
-        name, value = check_request(self._mesh.comm, asked | {"weight": weight}, radius)
+        name, value = check_request(asked | {"weight": weight}, radius)
         self._containers.report()
-        solution = self._solved("enclose")
-        if self._encloser is None:
-            self._encloser = Encloser(solution)
-        return self._encloser(find_quantity(self._equation, self._cell_tags, name, value, radius))
+        is_new = self._returned is None
+        last = self._solved()
+        solution = last if is_new else self._discretisation.current_solution()
+        if solution is None:
+            raise _refusal("enclose", "data")
+        quantity = find_quantity(solution.model, self._cell_tags, name, value, radius)
+        return self._guarantees.enclose(solution, quantity)
 
     def _last(self) -> _Returned:
         """What the last solve returned, solving first if there was none."""
@@ -378,18 +401,22 @@ class MixedProblem:
         """The last solution. A method that reads data beside it must give its name."""
         is_new = self._returned is None
         self._last()
+        solution = self._discretisation.solution
+        assert solution is not None
         if method and not is_new:
-            return self._discretisation.solution_for(method)
-        assert self._discretisation.solution is not None
-        return self._discretisation.solution
+            name = self._changed(read_again(method, solution.model.matrices))
+            if name:
+                raise _refusal(method, name)
+        return solution
 
-    def _scalar(self, solution: Solution) -> fem.Function:
-        basis = self._equation.scalars
-        return as_function(self._mesh, basis, solution.scalar, default_scalar_type, "scalar")
+    def _changed(self, names: list[str]) -> str | None:
+        """The first of these data that is not as it was in the last solve, if any."""
+        return self._discretisation.changed(self._discretisation.snapshot(), names)
 
     def _writer(self, basis: FluxBasis) -> FluxWriter:
         """Into the same space each time. Moving the mesh may turn its cells over."""
-        orientations, old = self._equation.orientations, self._writers.get(basis)
+        orientations = self._equation.spaces.orientations
+        old = self._writers.get(basis)
         if old is None or old.orientations is not orientations:
             V = old.space if old else self._equation.boundary.space(*basis.space)
             self._writers[basis] = FluxWriter(V, basis, orientations)
@@ -408,6 +435,14 @@ def last_flux(problem: MixedProblem) -> fem.Function:
 def wells_of(problem: MixedProblem) -> list[Well]:
     """The wells, as the problem has read them."""
     return problem._equation.wells
+
+
+def _refusal(method: str, name: str) -> ValueError:
+    """The error for a method that would mix the last solution with changed data."""
+    return ValueError(
+        f"The {name} has changed since the last solve, and {method} would mix it with the old "
+        f"solution. Solve again first, or call it before the {name} is changed."
+    )
 
 
 def _check_space(msh: Mesh, degree: int) -> None:

@@ -55,3 +55,9 @@ def collect_together():
 def collect_the_rest():
     yield
     gc.collect()
+
+
+@pytest.fixture
+def unsharpened(monkeypatch):
+    """No pair of a higher degree answers, since it would hide a missing term."""
+    monkeypatch.setattr("rtrecover.postprocessing.sharpening._better_pairs", lambda _: [])

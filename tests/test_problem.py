@@ -160,3 +160,14 @@ def test_data_from_another_mesh(square):
     other = ufl.SpatialCoordinate(mesh.create_unit_square(WORLD, 3, 3))
     with pytest.raises(ValueError, match="another mesh"):
         rtrecover.MixedProblem(square, 1, source=other[0])
+
+
+def test_a_dirichlet_bc_and_a_fractional_quadrature_degree_are_refused_by_name():
+    msh = mesh.create_unit_square(WORLD, 2, 2)
+    V = fem.functionspace(msh, ("RT", 1))
+    bc = fem.dirichletbc(fem.Function(V), np.empty(0, np.int32))
+    for given in (bc, [bc], {1: bc}):
+        with pytest.raises(TypeError, match="dirichlet holds a DirichletBC"):
+            rtrecover.MixedProblem(msh, 1, dirichlet=given, neumann=0)
+    with pytest.raises(ValueError, match=r"quadrature_degree .* whole number"):
+        rtrecover.canonical_interpolant([1, 0], V, quadrature_degree=4.5)

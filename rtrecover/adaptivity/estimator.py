@@ -12,10 +12,10 @@ from ..algebra import tensors
 from ..bridge.gradients import nodal_values
 from ..bridge.spaces import is_continuous_lagrange, recoverable, space_of
 from ..bridge.topology import reference_of
+from ..cellwise.exactness import exactness, rule_for
 from ..cellwise.fields import Field, Sampler
 from ..cellwise.fluxes import flux_field
 from ..cellwise.functions import FunctionField, updated_ghosts
-from ..cellwise.integration import exactness, rule_for
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader

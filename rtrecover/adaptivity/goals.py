@@ -7,11 +7,11 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
-from ..enclosure.result import Enclosure
+from ..certificate.certificate import Certificate, Flaw
 from ..equation.wells import Well
 from ..parallel.errors import refuse_if_unlike
-from ..postprocessing.bound import Bound
 from ..postprocessing.indicators import as_indicators
+from ..postprocessing.results import Bound, Enclosure, certificate_of
 
 Goal = Bound | Enclosure | Sequence[Enclosure]
 
@@ -42,17 +42,21 @@ def widest(enclosures: list[Enclosure], tolerance: float) -> Bound:
 
     # These sums are the half widths, but are finite where an assumption of the proof fails.
     sums = msh.comm.allreduce(shares.sum(axis=1))
-    indicators, _ = as_indicators(msh, shares.sum(axis=0) * sums.max() ** 2 / (sums.sum() or 1))
-    at_fault = np.unique(np.concatenate([each._at_fault for each in enclosures]))
-    return Bound(indicators, max(half_widths), 0.0, at_fault)
+    squares = shares.sum(axis=0) * sums.max() ** 2 / (sums.sum() or 1)
+    flaws = [flaw.cells for each in enclosures if (flaw := certificate_of(each).flaw)]
+    joint_flaw = Flaw(np.any(flaws, axis=0), None) if flaws else None
+    joint = Certificate(0.0, max(half_widths), 0.0, squares, False, joint_flaw)
+    return Bound(as_indicators(msh, squares)[0], joint.upper, 0.0, joint.certainty, joint)
 
 
 def only_rounding_is_left(enclosures: list[Enclosure], tolerance: float) -> bool:
     """Whether some enclosures are too wide, and all of those mostly because of rounding."""
     wide = [each for each in enclosures if each.upper - each.lower > 2 * tolerance]
-    return bool(wide) and all(each.upper - each.lower < 4 * each._rounding for each in wide)
+    return bool(wide) and all(
+        each.upper - each.lower < 4 * certificate_of(each).rounding for each in wide
+    )
 
 
 def sensors_of(enclosures: list[Enclosure]) -> list[Well]:
     """The discs or balls of the quantities, which are the wells of their dual problems."""
-    return [sensor for each in enclosures for sensor in each._sensors]
+    return [sensor for each in enclosures for sensor in certificate_of(each).foci]

@@ -16,12 +16,11 @@ from dolfinx.mesh import Mesh, MeshTags
 from .. import terminal
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
-from ..cellwise.resolution import take_unresolved
-from ..enclosure.result import Enclosure
+from ..cellwise.resolution import UNRESOLVED
 from ..equation.data import Data
 from ..parallel.errors import collective, refuse_if_unlike, together
 from ..parallel.warning import WarningScope
-from ..postprocessing.bound import Bound
+from ..postprocessing.results import Bound, Enclosure
 from ..problem import MixedProblem, last_flux, wells_of
 from .estimator import Estimate, estimate_with_blind_cells
 from .goals import Goal, enclosures_in, only_rounding_is_left, sensors_of, widest
@@ -153,17 +152,20 @@ def adapt(
 
     def steps(current: Refined) -> Iterator[Step]:
         scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
-        take_unresolved(mesh)  # what earlier problems on this mesh have found does not count
         began, so_far = monotonic(), ""
         for index in itertools.count():
             msh, finer = current.mesh, None
             doing = f"adapting, step {index} on {_size(msh):,} cells{so_far}"
-            with together(msh.comm), scope, terminal.activity(doing, since=began):
+            of_step = (
+                WarningScope()
+            )  # It hears also of the warnings that the loop has given before.
+            with together(msh.comm), scope, of_step, terminal.activity(doing, since=began):
                 solution, flux, found, blind = measure(current)
                 enclosures = enclosures_in(found, msh) if goal else []
                 error = widest(enclosures, tolerance) if enclosures else found
                 stop: Stop | None
-                stop, cells = progress.judge(error, blind, take_unresolved(msh))
+                is_unresolved = any(kind.startswith(UNRESOLVED) for kind in of_step.given)
+                stop, cells = progress.judge(error, blind, is_unresolved)
                 if not stop and only_rounding_is_left(enclosures, tolerance):
                     stop = give_up(msh, "what is left of the width is mostly rounding")
                 if not stop and index + 2 > max_steps:

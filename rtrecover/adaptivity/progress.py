@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from ..bridge import topology
 from ..cellwise.regions import Region
 from ..parallel.warning import warn
-from ..postprocessing.bound import Bound
+from ..postprocessing.results import Bound, certificate_of
 from .estimator import Estimate
 from .marking import mark_dorfler
 
@@ -54,8 +54,9 @@ class Progress:
         self._totals.append(seen)
         at_fault = everything.cells
         if isinstance(error, Bound):  # A bound knows which cells leave data unresolved.
-            at_fault = error._at_fault
-            unresolved = error.total == np.inf
+            flaw = certificate_of(error).flaw
+            unresolved = flaw is not None
+            at_fault = everything.cells[flaw.cells if flaw else slice(0)]
         self._unresolved_steps = self._unresolved_steps + 1 if unresolved else 0
         if seen > self._tolerance and error.total > self._tolerance:
             cells = mark_dorfler(error.indicators, self._fraction)

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..bridge.sharing import new_function, shared_space
-from ..cellwise.gluing import Gluing
+from ..cellwise.dofmaps import DofMap
 from ..cellwise.regions import Region
 from ..equation.wells import Well
 from ..reference.rules import gauss
@@ -65,7 +65,7 @@ class Zoom:
     ) -> dict[str, fem.Function]:
         """What each vertex is to remember, and how often to halve the cells around it."""
         V, everything = shared_space(msh, "Lagrange", 1), Region.whole(msh)
-        vertices, corners = Gluing.of(V), np.ones(len(everything.reference.corners))
+        vertices, corners = DofMap.of(V), np.ones(len(everything.reference.corners))
         squares = indicators.x.array[: len(everything)].astype(float) ** 2
         volumes = everything.map(gauss(everything.reference, 0), lambda qp: qp.volume[:, 0])
         energy, volume = (
@@ -89,7 +89,7 @@ class Zoom:
         return fields
 
 
-def _is_focus(vertices: Gluing, squares: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def _is_focus(vertices: DofMap, squares: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """(vertex) Whether its star has a marked cell, and an error that stands out. Collective."""
     ones, marked = np.ones(vertices.numbers.shape), np.zeros(vertices.numbers.shape)
     marked[cells] = 1

@@ -75,12 +75,12 @@ def energy(a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return dot(apply(a, vectors), vectors.conj()).real
 
 
-def size(a: np.ndarray) -> np.ndarray:
+def magnitude(a: np.ndarray) -> np.ndarray:
     """(cell, point) The magnitude of a scalar, or the root mean square of a tensor's rows."""
     return abs(a) if a.ndim == 2 else np.sqrt((abs(a) ** 2).sum(axis=(2, 3)) / a.shape[-1])
 
 
-def sign(a: np.ndarray) -> np.ndarray:
+def definiteness(a: np.ndarray) -> np.ndarray:
     """(cell, point) The definiteness of a coefficient's real part.
 
     It is 1 where that is positive definite, −1 where it is negative definite, and 0 elsewhere.
@@ -99,7 +99,7 @@ def is_skew(a: np.ndarray) -> np.ndarray:
     """(cell, point) Whether a tensor differs from its transpose by more than rounding."""
     if a.ndim == 2:
         return np.zeros(a.shape, dtype=bool)
-    return size(a - a.swapaxes(2, 3)) > _SKEW * size(a)
+    return magnitude(a - a.swapaxes(2, 3)) > _SKEW * magnitude(a)
 
 
 def largest_eigenvalue(a: np.ndarray) -> np.ndarray:

@@ -50,8 +50,11 @@ def canonical_interpolant(
     elements = elements_of(V)
     msh = V.mesh
     exactness = 2 * elements.degree + 10 if quadrature_degree is None else quadrature_degree
-    if exactness < 2 * elements.degree:
-        raise ValueError(f"quadrature_degree must be at least {2 * elements.degree}.")
+    if not isinstance(exactness, int | np.integer) or exactness < 2 * elements.degree:
+        raise ValueError(
+            f"quadrature_degree must be at least {2 * elements.degree}, and a whole number; "
+            f"not {exactness!r}."
+        )
     real = msh.geometry.x.dtype
     dtype = np.result_type(real, np.complex64) if np.iscomplexobj(default_scalar_type()) else real
     field = Reader(msh, dtype)(expression, "expression", VECTOR)

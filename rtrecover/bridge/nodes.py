@@ -14,7 +14,7 @@ from basix import LagrangeVariant
 from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
-from ..algebra.kernels.flaws import are_parallel
+from ..algebra.kernels.parallelograms import are_parallel
 from ..jit.compiler import read_only
 from ..reference.polynomials import chop
 from . import versions

@@ -1,1 +1,1 @@
-"""Dense work on single cells, in batches: sample the data, integrate, glue the results."""
+"""Dense work on single cells, in batches: sample the data, integrate, assemble the results."""

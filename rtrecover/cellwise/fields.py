@@ -120,6 +120,20 @@ class Uniform(Field):
         return [np.asarray(self._look_up())]
 
 
+ZERO = Uniform(lambda: np.zeros(()))
+ONE = Uniform(lambda: np.ones(()))
+
+
+class PerSide(Field):
+    """A constant on each side of the cells, in values[cell, side]."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._values = values
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        return lambda qp: self._values[qp.cells, qp.side, None]
+
+
 class PerCell(Field):
     """A field that is constant on each cell. It follows later changes of its array.
 

@@ -11,8 +11,8 @@ from ..parallel.errors import refuse_if_any
 from ..reference.fluxes import FluxBasis, basis_for
 from ..reference.polynomials import legendre
 from ..reference.rules import Rule
+from .dofmaps import DofMap
 from .fields import Combination, Field, Sampler
-from .gluing import Gluing
 from .orientations import Orientations
 from .points import QuadraturePoints
 from .regions import Region
@@ -42,7 +42,7 @@ class FluxWriter:
 
     def __init__(self, V: fem.FunctionSpace, basis: FluxBasis, orientations: Orientations) -> None:
         self.space, self.orientations = V, orientations
-        self._dual = orientations.dual_gluing(V, basis)
+        self._dual = orientations.dual_dofmap(V, basis)
         uses = np.bincount(self._dual.numbers.ravel(), minlength=self._dual.size)
         self._shares = 1 / topology.sum_over_ranks(V.dofmap.index_map, uses)
 
@@ -55,9 +55,9 @@ class FluxWriter:
 
 def read_flux(flux: fem.Function, basis: FluxBasis, orientations: Orientations) -> np.ndarray:
     """(cell, function) The coefficients of an RT or BDM flux, from its owned values. Collective."""
-    gluing = orientations.gluing(flux.function_space, basis, flux_element(flux))
-    owned = flux.x.array[: gluing.owned]
-    local = gluing.gather(gluing.extend(owned.astype(np.result_type(owned, np.float64))))
+    dofmap = orientations.dofmap(flux.function_space, basis, flux_element(flux))
+    owned = flux.x.array[: dofmap.owned]
+    local = dofmap.gather(dofmap.extend(owned.astype(np.result_type(owned, np.float64))))
     refuse_if_any(
         flux.function_space.mesh.comm,
         not np.isfinite(local).all(),
@@ -72,14 +72,14 @@ def flux_field(flux: fem.Function, cells: Region) -> Combination:
     return Combination(basis.functions, read_flux(flux, basis, Orientations(cells)))
 
 
-def facets_of(V: fem.FunctionSpace) -> Gluing:
+def facets_of(V: fem.FunctionSpace) -> DofMap:
     """Number the owned cells' sides. Two sides share a number if the flux space joins them."""
     cell, layout = topology.reference_of(V.mesh), V.dofmap.dof_layout
     first = [layout.entity_dofs(cell.dim - 1, side)[0] for side in range(len(cell.sides))]
-    return Gluing(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)][:, first])
+    return DofMap(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)][:, first])
 
 
-def all_facets(cells: Region) -> Gluing:
+def all_facets(cells: Region) -> DofMap:
     """The same, but any two sides of one facet share a number."""
     sides = topology.entities_of_cells(cells.mesh, cells.dim - 1)[cells.cells]
-    return Gluing(topology.index_map(cells.mesh, cells.dim - 1), 1, sides)
+    return DofMap(topology.index_map(cells.mesh, cells.dim - 1), 1, sides)

@@ -5,20 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..reference.rules import Rule, gauss
+from ..reference.rules import Rule
+from .exactness import exactness, own_rule_of, rule_for
 from .fields import Field
-from .quadrature.approximation import Approximation, Integrand, Tolerances
+from .quadrature.adaptive import AdaptiveIntegrals, Integrand, Tolerances
 from .quadrature.refinement import refine_rules
 from .regions import Region
+from .sampling import Degrees, Sampling
 
-_FOR_THE_SOLVE, _FOR_A_NORM = Tolerances(data=1e-5, inverse=1e-6), Tolerances(1e-3, 1e-3)
-
-
-class Exactness(NamedTuple):
-    """The degree of a first rule, and whether that integrates the work exactly."""
-
-    degree: int
-    exact: bool
+# Finer rules take over beyond these errors, which few meshes bring the discretisation below.
+_TOLERANCES = Tolerances(data=1e-5, inverse=1e-6)
 
 
 class Accuracy(NamedTuple):
@@ -48,21 +44,26 @@ class Accuracy(NamedTuple):
 
 
 class Integrals(NamedTuple):
-    """The result of `integrate`.
+    """What `integrate` has found: the integrals, their rules, and how well those did.
 
     Attributes:
         values: What the work returned.
-        region: Where it was done.
+        sampling: The rules that were chosen, for all further integrals of these fields.
         rule: The first rule.
         accuracies: For each field that this rule does not integrate exactly.
         rough: (member) Whether some field jumps there, or has a part that the first rule missed.
     """
 
     values: Any
-    region: Region
+    sampling: Sampling
     rule: Rule
     accuracies: dict[Field, Accuracy]
     rough: np.ndarray
+
+    @property
+    def region(self) -> Region:
+        """The cells or sides on which the work was done."""
+        return self.sampling.region
 
     def errors(self, field: Field | None, *, relative: bool = False) -> np.ndarray:
         """(member) The estimated error of a field's integral, or of its inverse's."""
@@ -72,68 +73,54 @@ class Integrals(NamedTuple):
         return accuracy.relative_errors if relative else accuracy.errors
 
 
-def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
-    """The rule's degree for a product of polynomials of these degrees. None is any other factor.
-
-    The degree is ``most`` if no rule is exact, or if an exact one has far more points than that.
-    """
-    most *= 2 if region.dim == 1 else 1  # on edges, points are cheap and an estimate needs more
-    if not region.geometry.is_affine or None in degrees:
-        return Exactness(most, False)
-    degree = sum(each or 0 for each in degrees)
-    affordable = (degree + 2) ** region.dim <= 3 * (most + 2) ** region.dim
-    return Exactness(degree, True) if affordable else Exactness(most, False)
-
-
-def rule_for(region: Region, exactness: Exactness, *fields: Field | None) -> Rule:
-    """A rule of this degree, unless a field insists on its own."""
-    own = (field.own_rule for field in fields if field and field.own_rule)
-    return next(own, gauss(region.reference, exactness.degree))
-
-
 def integrate(
     region: Region,
-    exactness: Exactness,
+    most: int,
+    degrees: Degrees,
     work: Callable,
     *fields: Field | None,
     inverted: Field | None = None,
     rough: np.ndarray | None = None,
-    for_a_norm: bool = False,
 ) -> Integrals:
-    """Like ``region.map``, but with finer rules where the fields need them. Collective.
+    """Like ``region.map``, but choose on each member a rule that suits the fields. Collective.
 
     Args:
         region: The cells or sides.
-        exactness: Gives the first rule.
+        most: The first rule's degree, unless one is exact; see `exactness`.
+        degrees: Those of the integrand's factors.
         work: See `Region.map`. It may also get points of weight zero.
         fields: See `Region.map`.
         inverted: The one of the fields whose inverse the work integrates, if any. The work then
             gets points beside the corners too.
-        rough: The members that an earlier integral of these fields has found to be rough, if any.
-        for_a_norm: Whether a few digits will do.
+        rough: (member) Where the fields are known to need finer rules, if anywhere.
     """
-    rule = rule_for(region, exactness, *fields)
+    first = exactness(region, most, *degrees)
+    rule = rule_for(region, first, *fields)
+    data = tuple(dict.fromkeys(filter(None, fields)))
     # The first rule's error is estimated for the fields that it may not integrate.
     watched = [
         field
-        for field in dict.fromkeys(filter(None, fields))
+        for field in data
         if field.degree is None
-        or 2 * field.degree >= exactness.degree
+        or 2 * field.degree >= first.degree
         or (field is inverted and (field.degree or not region.geometry.is_affine))
     ]
     nowhere = np.zeros(len(region), bool)
-    if exactness.exact or not watched or rule is not gauss(region.reference, exactness.degree):
-        return Integrals(region.map(rule, work, *fields), region, rule, {}, nowhere)
+    sampling = Sampling.by_gauss(region, most, data)
+    if first.exact or not watched or own_rule_of(*fields):
+        return Integrals(region.map(rule, work, *fields), sampling, rule, {}, nowhere)
 
     integrand = Integrand(work, fields, watched, inverted if inverted in watched else None)
-    tolerances = _FOR_A_NORM if for_a_norm else _FOR_THE_SOLVE
-    current = Approximation(integrand, region, exactness.degree, tolerances)
-    rough, unsettled = refine_rules(current, rough)
+    current = AdaptiveIntegrals(integrand, region, first.degree, _TOLERANCES)
+    rough, unsettled = refine_rules(current, nowhere if rough is None else rough)
 
     accuracies = {}
     for field, errors in current.errors.items():
         flaws = (current.singular, unsettled) if field is inverted else (nowhere, nowhere)
-        errors[flaws[0]] = 0  # an integral that does not exist has no error to reckon with
+        errors[flaws[0]] = 0  # An integral that does not exist has no error to reckon with.
         accuracies[field] = Accuracy(errors, current.summaries[field].size, *flaws)
+    distance = rough * sum(each.relative_errors for each in accuracies.values())
+    rules = (*sampling.rules, *current.finer_rules)
+    sampling = Sampling(region, data, most, rules, current.choice, distance)
     values = tuple(current.results) if len(current.results) > 1 else current.results[0]
-    return Integrals(values, region, rule, accuracies, rough)
+    return Integrals(values, sampling, rule, accuracies, rough)

@@ -14,7 +14,7 @@ from ..reference.cell import reference_cell
 from ..reference.fluxes import FluxBasis
 from ..reference.polynomials import chop
 from ..reference.rules import gauss
-from .gluing import Gluing
+from .dofmaps import DofMap
 from .regions import Region
 
 
@@ -53,7 +53,7 @@ class Orientations:
         self._is_mirrored = signed < 0
 
     def _signed(self, tables: np.ndarray, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
-        """The tables and kinds of a `Gluing`. In a mirrored cell, Piola's map turns the sign."""
+        """The tables and kinds of a `DofMap`. In a mirrored cell, Piola's map turns the sign."""
         kinds = codes(element, self._bits) + np.uint8(len(tables)) * self._is_mirrored
         return chop(np.concatenate([tables, -tables])), kinds
 
@@ -61,18 +61,18 @@ class Orientations:
         """Those from an element's global degrees of freedom to the basis."""
         return self._signed(basis.from_element(element) @ transformations(element), element)
 
-    def gluing(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> Gluing:
+    def dofmap(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> DofMap:
         """The map from the degrees of freedom of V, which has this element, to the basis."""
-        return Gluing.of(V, *self._outward(basis, element))
+        return DofMap.of(V, *self._outward(basis, element))
 
-    def dual_gluing(self, V: fem.FunctionSpace, basis: FluxBasis) -> Gluing:
+    def dual_dofmap(self, V: fem.FunctionSpace, basis: FluxBasis) -> DofMap:
         """The way back: ``assemble`` sums each dof of V over the cells that compute it."""
         to_global = np.linalg.inv(transformations(basis.element)) @ basis.to_element()
-        return Gluing.of(V, *self._signed(to_global.swapaxes(1, 2), basis.element))
+        return DofMap.of(V, *self._signed(to_global.swapaxes(1, 2), basis.element))
 
-    def side_gluing(
-        self, facets: Gluing, basis: FluxBasis, moments: slice, *, outward: bool
-    ) -> Gluing:
+    def side_dofmap(
+        self, facets: DofMap, basis: FluxBasis, moments: slice, *, outward: bool
+    ) -> DofMap:
         """From moments on the facets, in their global orientation, to those on the cells' sides.
 
         Args:
@@ -86,4 +86,4 @@ class Orientations:
         rows, columns = basis.on_sides[:, moments], basis.side_dofs[:, moments].ravel()
         scales = (abs(lowest) if outward else lowest).repeat(rows.shape[1], axis=1)
         tables = chop(tables[:, rows.ravel()][:, :, columns] / scales[:, :, None])
-        return Gluing(facets.index_map, rows.shape[1], facets.numbers, tables, kinds[:, columns])
+        return DofMap(facets.index_map, rows.shape[1], facets.numbers, tables, kinds[:, columns])

@@ -67,7 +67,7 @@ class Region:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Region":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Region":
         sides = None if self.sides is None else self.sides[chosen]
         return Region(self.mesh, self.geometry, self.cells[chosen], sides)
 

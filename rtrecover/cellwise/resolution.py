@@ -5,21 +5,22 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
 
 from ..bridge.validity.verdict import verdict_on
-from ..bridge.versions import kept_with
 from ..parallel.warning import warn
 from ..reference.rules import gauss, with_probes
 from .fields import Field, Switch
 from .integration import Integrals
 from .points import QuadraturePoints
-from .quadrature.approximation import MANY_POINTS
+from .quadrature.adaptive import MANY_POINTS
 from .quadrature.noise import is_noise
 from .quadrature.refinement import composite_rules
 from .regions import Region
 
-_UNRESOLVED = 3e-3  # of a field's integral, as the uncertainty that gets a warning
+UNRESOLVED = (
+    "unresolved"  # The kinds of these warnings begin so, which is how `adapt` learns of them.
+)
+_UNCERTAIN = 3e-3  # From this share of a field's integral, its error is no small correction.
 
 
 class Finding(NamedTuple):
@@ -42,18 +43,9 @@ def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
             cure = "Refine the mesh there, or let it follow the data's edges."
             if field.name.startswith("source"):
                 cure += " Give a small source as one of the wells."
-            warn(msh.comm, f"unresolved {field.name}", f"{finding.message} {cure}")
+            warn(msh.comm, f"{UNRESOLVED} {field.name}", f"{finding.message} {cure}")
             unresolved |= finding.members
-            kept_with(msh)["unresolved"] = True
     return unresolved
-
-
-def take_unresolved(msh: Mesh) -> bool:
-    """Whether data on this mesh was found unresolved since the last call. All ranks agree.
-
-    The mesh keeps this for `adapt`, which may see nothing of a problem but its mesh and its flux.
-    """
-    return kept_with(msh).pop("unresolved", False)
 
 
 def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
@@ -79,7 +71,7 @@ def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
     sums = np.array([errors @ errors, accuracy.sizes.sum(), *changes])
     squares, size, *signed = comm.allreduce(sums)
     uncertainty = max(float(np.linalg.norm(signed)), np.sqrt(squares))
-    if uncertainty <= _UNRESOLVED * size:
+    if uncertainty <= _UNCERTAIN * size:
         return None
     largest = comm.allreduce(errors.max(initial=0), op=MPI.MAX)
     worst = integrals.region[errors > largest / 2]

@@ -1,11 +1,11 @@
 """Which condition holds on which sides of the cells.
 
 An inner facet with a condition is a slit: each of its two sides is a piece of boundary. The two
-sides of a contact are listed with the boundary too, but they stay joined; see `contacts`.
+sides of a contact are listed with the boundary too, but they stay joined.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -17,103 +17,112 @@ from numpy.typing import ArrayLike
 from ..bridge import topology
 from ..bridge.sharing import shared_space
 from ..bridge.tags import NO_TAG, background, distinct, tag_table
+from ..cellwise.dofmaps import DofMap
 from ..cellwise.fields import Field
 from ..cellwise.fluxes import all_facets
-from ..cellwise.gluing import Gluing
 from ..cellwise.regions import Region
-from ..parallel.errors import refuse_if_unlike
 from ..parallel.warning import warn
-from .contacts import Contacts, HalfContact
-from .data import SCALAR_OR_VECTOR, Data, Reader
+from .data import Data, Reader
 from .tags import TaggedValue, entries_at, listed, tags_in
 
-Kind = Literal["dirichlet", "neumann", "robin", "contact"]
+# Checks the user's value of one kind of condition, and turns it into fields.
+ReadCondition = Callable[[Reader, Data, str], tuple[Field, ...]]
 
-_UNNAMED = TaggedValue([], "dirichlet", 0.0)  # no tags stand for the rest of the boundary
+_UNNAMED = TaggedValue([], "dirichlet", 0.0)  # No tags stand for the rest of the boundary.
 
 
 class BoundaryPart(NamedTuple):
-    """Sides with one condition: u = value, p·n = value, or p·n = coefficient (value − u).
-
-    A contact has the last form. Its value is zero, since the mid value is an unknown.
-    """
+    """Sides with one condition: its keyword, and the fields that its value was read into."""
 
     kind: str
     region: Region
-    value: Field
-    coefficient: Field | None
+    fields: tuple[Field, ...]
 
 
 class Boundary:
-    """The boundary and the slits, in parts. Collective.
+    """The boundary, the slits and the contacts, in parts. Collective.
+
+    Args:
+        cells: All that this rank owns.
+        given: For the keyword of each kind of condition, the user's argument.
+        readers: For each of those keywords, what reads a value.
+        tags: The facet tags.
+        read: Reads data on the mesh.
 
     Attributes:
         parts: The same number on all ranks.
-        region: The sides of all parts, one part after another.
-        is_contact: (side of the region) Whether it is one of a contact.
-        contacts: Pairs those sides; None if the problem has none.
-        slits: The local numbers of the inner facets with any other condition.
+        region: The sides of all parts.
+        slits: The local numbers of the inner facets with a condition other than a contact.
+        contacts: The local numbers of the contacts.
+        has_contacts: Whether any rank has one.
         facets: Numbers the cells' sides: alike across an inner facet, but not across a slit.
     """
 
     def __init__(
-        self, cells: Region, given: Mapping[Kind, Data], tags: MeshTags | None, read: Reader
+        self,
+        cells: Region,
+        given: Mapping[str, Data],
+        readers: Mapping[str, ReadCondition],
+        tags: MeshTags | None,
+        read: Reader,
     ) -> None:
-        msh, dim = cells.mesh, cells.dim
-        self._mesh, self._cells = msh, cells
-        self.facets, outer = all_facets(cells), topology.outer_facets(msh)
+        msh = cells.mesh
+        self._mesh = msh
+        self._cells = cells
+        self.facets = all_facets(cells)
         self._sides = self.facets.numbers
+        outer = topology.outer_facets(msh)
         self._tags = None if tags is None else _facet_tags(msh, tags, outer)
         self._present = set() if self._tags is None else distinct(msh, self._tags)
 
-        conditions = _conditions(given, dim - 1)
-        refuse_if_unlike(msh.comm, [each[:2] for each in conditions], "the conditions' tags")
-        entry = np.where(outer, 0, -1)  # each facet's place in that list; −1 if it has no condition
+        conditions = _conditions(given, cells.dim - 1)
+        entry = np.where(outer, 0, -1)  # Each facet's place in that list; −1 without a condition.
         if len(conditions) > 1:
             entry = np.maximum(entry, self._named_by(conditions))
-        everything = cells.sides_where(entry[self._sides] >= 0)
-        entries = entry[everything.among(self._sides)]
+        self.region = cells.sides_where(entry[self._sides] >= 0)
+        entries = entry[self.region.among(self._sides)]
         if len(conditions) > 1 and conditions[0] is _UNNAMED:
-            self._warn_if_unnamed(everything[entries == 0])
+            self._warn_if_unnamed(self.region[entries == 0])
         self._warn_if_tags_as_vector(given["neumann"])
-        parts = [_part(each, everything[entries == i], read) for i, each in enumerate(conditions)]
+        parts = []
+        for number, (named, kind, value) in enumerate(conditions):
+            sides = self.region[entries == number]
+            name = f"{kind}[{listed(named)}]" if named else kind
+            read_here = read.on_sides(sides, is_shared=kind == "contact")
+            parts.append(BoundaryPart(kind, sides, readers[kind](read_here, value, name)))
         self.parts = [part for part in parts if part.region.count()] or parts[:1]
-        self.region = everything[np.argsort(entries, kind="stable")]
 
         # The appended entry is that of the facets without a condition.
         in_contact = np.array([*(each.name == "contact" for each in conditions), False])[entry]
-        self.is_contact, self.contacts = in_contact[self.region.among(self._sides)], None
-        if self.of_kind("contact"):
-            sides = self.region[self.is_contact]
-            _refuse_outer_contacts(sides[outer[sides.among(self._sides)]])
-            facet_map, facets = self.facets.index_map, np.flatnonzero(in_contact)
-            self.contacts = Contacts(msh.comm, facet_map, facets, sides.among(self._sides))
-
-        self.slits = np.flatnonzero((entry >= 0) & ~outer & ~in_contact)
+        self.contacts = np.flatnonzero(in_contact)
+        self.has_contacts = any(part.kind == "contact" for part in self.parts)
+        if self.has_contacts:
+            _refuse_outer_contacts(cells.sides_where((in_contact & outer)[self._sides]))
+        self._is_end = (entry >= 0) & ~in_contact
+        self.slits = np.flatnonzero(self._is_end & ~outer)
         if msh.comm.allreduce(len(self.slits)):
-            self.facets = Gluing.of(self.joined_space("RT", 1))
+            self.facets = DofMap.of(self.joined_space("RT", 1))
 
-    def of_kind(self, *kinds: Kind) -> list[BoundaryPart]:
-        """The parts with one of these conditions."""
-        return [part for part in self.parts if part.kind in kinds]
-
-    def by_part(self, values: np.ndarray) -> Iterator[tuple[BoundaryPart, np.ndarray]]:
-        """Each part, and a view of its rows in an array with one for each side of the region."""
-        ends = np.cumsum([len(part.region) for part in self.parts])
-        return zip(self.parts, np.split(values, ends[:-1]), strict=True)
-
-    def space(self, family: str, degree: int, joined: ArrayLike = ()) -> fem.FunctionSpace:
-        """A space that is two-sided on the slits, and on the contacts but those ``joined``."""
-        parted = np.setdiff1d(self.contacts.facets, joined) if self.contacts else self.slits[:0]
-        return shared_space(self._mesh, family, degree, slits=np.union1d(self.slits, parted))
+    def space(self, family: str, degree: int) -> fem.FunctionSpace:
+        """A space that is two-sided on the slits and on the contacts."""
+        return shared_space(self._mesh, family, degree, slits=np.union1d(self.slits, self.contacts))
 
     def joined_space(self, family: str, degree: int) -> fem.FunctionSpace:
         """A space that is two-sided on the slits alone."""
         return shared_space(self._mesh, family, degree, slits=self.slits)
 
-    def marks(self, chosen: np.ndarray | None = None) -> np.ndarray:
-        """(cell, side) Whether the side is in ``region[chosen]``; by default, has no twin."""
-        return self.region[~self.is_contact if chosen is None else chosen].marks()
+    def potential_space(self, degree: int, joined: ArrayLike = ()) -> fem.FunctionSpace:
+        """The Lagrange space that is continuous across facets only, and not across any contact.
+
+        Cells that touch only at a corner or an edge share no node, as a function of finite energy
+        need not agree there. The contacts that are ``joined`` count as plain facets.
+        """
+        parted = np.union1d(np.flatnonzero(self._is_end), np.setdiff1d(self.contacts, joined))
+        return shared_space(self._mesh, "Lagrange", degree, slits=parted)
+
+    def marks(self) -> np.ndarray:
+        """(cell, side) Whether the side lies on the boundary or on a slit."""
+        return self._is_end[self._sides]
 
     def tagged_sides(self, key: object, name: str) -> np.ndarray:
         """(cell, side) Whether the side has this tag."""
@@ -196,14 +205,20 @@ def _facet_tags(msh: Mesh, tags: MeshTags, outer: np.ndarray) -> np.ndarray:
     return table
 
 
-def _conditions(given: Mapping[Kind, Data], dim: int) -> list[TaggedValue]:
+def _conditions(given: Mapping[str, Data], dim: int) -> list[TaggedValue]:
     """All conditions. The first is for the rest of the boundary."""
     rest, named = _UNNAMED, []
-    kinds: dict[float | None, Kind] = {}
+    kinds: dict[float | None, str] = {}
     for kind, data in given.items():
         if data is None:
             continue
         for key, value in data.items() if isinstance(data, Mapping) else [(None, data)]:
+            entries = value if isinstance(value, list | tuple) else [value]
+            if any(isinstance(each, fem.DirichletBC) for each in entries):
+                raise TypeError(
+                    f"{kind} holds a DirichletBC. Pass the values themselves, as {{facet tag: "
+                    "value}, with facet_tags: the problem imposes its own conditions."
+                )
             if kind == "contact" and key is None:
                 raise TypeError("contact must be a dict {facet tag: conductance}.")
             tags = [] if key is None else tags_in(key, dim, kind)
@@ -220,19 +235,3 @@ def _conditions(given: Mapping[Kind, Data], dim: int) -> list[TaggedValue]:
             else:
                 rest = TaggedValue(tags, kind, value)
     return [rest, *named]
-
-
-def _part(condition: TaggedValue, region: Region, read: Reader) -> BoundaryPart:
-    tags, kind, value = condition
-    name = f"{kind}[{listed(tags)}]" if tags else kind
-    read = read.on_sides(region, is_shared=kind == "contact")
-    if kind == "dirichlet":
-        return BoundaryPart(kind, region, read(value, name), None)
-    if kind == "neumann":
-        return BoundaryPart(kind, region, read(value, name, SCALAR_OR_VECTOR), None)
-    if kind == "contact":
-        return BoundaryPart(kind, region, read(0.0, name), HalfContact(read(value, name)))
-    if not (isinstance(value, list | tuple) and len(value) == 2):
-        raise TypeError(f"{name} must be a pair (coefficient, ambient), not {value!r}.")
-    coefficient = read(value[0], f"the coefficient of {name}")
-    return BoundaryPart(kind, region, read(value[1], f"the ambient of {name}"), coefficient)

@@ -1,8 +1,4 @@
-"""Contacts: inner facets across which the flow is a conductance times the jump in u.
-
-The conductance is that of two halves in series. So each side of a contact has a Robin condition
-with twice the conductance, whose ambient is the *mid value*: an unknown that the two sides share.
-"""
+"""Pair the two sides of some inner facets, such as contacts, on whichever ranks they are."""
 
 from mpi4py import MPI
 
@@ -10,9 +6,9 @@ import numpy as np
 from dolfinx.common import IndexMap
 
 from ..bridge import topology
-from ..cellwise.fields import Field, Sampler, Switch
+from ..cellwise.fluxes import all_facets
+from ..cellwise.regions import Region
 from ..parallel.messages import Ghosts, Ownership
-from ..reference.rules import Rule
 
 
 class Contacts:
@@ -38,6 +34,15 @@ class Contacts:
         owners = np.asarray(facet_map.owners)[facets[owned:] - facet_map.size_local]
         self._ghosts = Ghosts(comm, range(first, first + owned), numbers[facets[owned:]], owners)
 
+    @classmethod
+    def of(cls, sides: Region) -> "Contacts":
+        """The pairs in a region that has both sides of each of its facets. Collective."""
+        facets = all_facets(Region(sides.mesh, sides.geometry, sides.geometry.cells))
+        of_sides = sides.among(facets.numbers)
+        counts = np.bincount(of_sides, minlength=facets.size)
+        counts = topology.sum_over_ranks(facets.index_map, counts)
+        return cls(sides.mesh.comm, facets.index_map, np.flatnonzero(counts), of_sides)
+
     def on_facets(self, values: np.ndarray) -> np.ndarray:
         """(facet, ...) The sum of values[side, ...] over each contact's two sides. Collective."""
         sums = np.zeros((len(self.facets), *values.shape[1:]), values.dtype)
@@ -48,23 +53,3 @@ class Contacts:
     def on_both(self, values: np.ndarray) -> np.ndarray:
         """(side, ...) The sum of values[side, ...] over a side and its twin. Collective."""
         return self.on_facets(values)[self._places]
-
-
-class HalfContact(Field):
-    """The conductance of one side's half of a contact, which is twice that of the whole."""
-
-    def __init__(self, conductance: Field) -> None:
-        self._whole = conductance
-        self.name = conductance.name
-        self.degree = conductance.degree
-        self.switches = conductance.switches
-        self.own_rule = conductance.own_rule
-
-    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        whole = self._whole.sampler(rule, on_sides)
-        return lambda qp: 2 * whole(qp)
-
-    @property
-    def conditions(self) -> list[Switch]:
-        """The conditions in the formula of the whole conductance."""
-        return self._whole.conditions

@@ -12,23 +12,23 @@ from ..bridge.meshes import check_geometry
 from ..cellwise.fields import Field
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
-from ..reference.fluxes import FluxBasis, extended_basis, raviart_thomas
-from ..reference.polynomials import Polynomials, legendre
 from .boundary import Boundary
 from .law import Law
-from .wells import Well, WellSource, for_unit_rates, well_sources
+from .spaces import Spaces
+from .wells import Well, well_sources
 
 
 @dataclass
 class Equation:
-    """The data of a problem, and the polynomials that it is solved in.
+    """The user's data, which may change, and the degree at which it is solved.
 
     Attributes:
         cells: All that this rank owns.
         degree: k.
         dtype: The scalar type of the arithmetic, which is in double precision.
+        rough: See `Spaces`.
         fingerprint: A hash of this rank's coordinates.
-        orientations: Of the cells. A new object whenever the mesh has moved.
+        spaces: The bases on the mesh. A new object whenever the mesh has moved.
         well_sources: Each well's source, as far as it depends on the mesh alone.
     """
 
@@ -40,32 +40,24 @@ class Equation:
     source: Field
     wells: list[Well]
     boundary: Boundary
+    rough: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.mesh, self.reference = self.cells.mesh, self.cells.reference
-        self.rt: FluxBasis = raviart_thomas(self.reference, self.degree)
-        self.scalars: Polynomials = legendre(self.reference, self.degree - 1)
-        self.exactness = 2 * self.degree + 6  # of the rule for data that is no polynomial
         self.fingerprint = b""
         self.follow_mesh()
 
-    @property
-    def extended(self) -> FluxBasis:
-        """The RT basis, and the bubbles."""
-        return extended_basis(self.reference, self.degree)
-
-    def unit_sources(self) -> list[WellSource]:
-        """Each well's source for a unit rate and the present diffusion. Collective."""
-        return for_unit_rates(self.well_sources, self.cells, self.law.diffusion)
-
     def follow_mesh(self) -> None:
-        """Make ``orientations`` and ``well_sources`` anew if the mesh has moved. Collective."""
-        fingerprint = digest([self.mesh.geometry.x])
-        if self.mesh.comm.allreduce(fingerprint != self.fingerprint, op=MPI.LOR):
-            check_geometry(self.mesh)
-            self.cells.geometry.follow(self.mesh)
-            self.well_sources = well_sources(self.cells, self.wells, self.degree - 1)
-            self.orientations = Orientations(self.cells)
+        """Make ``spaces`` and ``well_sources`` anew if the mesh has moved. Collective."""
+        cells = self.cells
+        fingerprint = digest([cells.mesh.geometry.x])
+        if cells.mesh.comm.allreduce(fingerprint != self.fingerprint, op=MPI.LOR):
+            check_geometry(cells.mesh)
+            cells.geometry.follow(cells.mesh)
+            self.well_sources = well_sources(cells, self.wells, self.degree - 1)
+            orientations = Orientations(cells)
+            self.spaces = Spaces(
+                cells, self.boundary, orientations, self.degree, self.dtype, self.rough
+            )
             self.fingerprint = fingerprint
 
 

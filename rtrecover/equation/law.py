@@ -7,6 +7,7 @@ import numpy as np
 from ..algebra import tensors
 from ..cellwise.fields import Field
 from ..cellwise.points import QuadraturePoints
+from ..reference.polynomials import Polynomials
 from .data import SCALAR_OR_TENSOR, VECTOR, Data, Reader
 
 
@@ -56,3 +57,9 @@ def conductance(qp: QuadraturePoints, diffusion: np.ndarray) -> np.ndarray:
 def covariant_pullback(qp: QuadraturePoints, gradient: np.ndarray) -> np.ndarray:
     """(cell, point, a) Jᵀ g, whose product with a flux q on the reference cell gives (g, q)."""
     return tensors.apply(qp.jacobian.swapaxes(2, 3), gradient)
+
+
+def gradient_load(qp: QuadraturePoints, basis: Polynomials, vectors: np.ndarray) -> np.ndarray:
+    """(cell, function) The integrals of vectors[cell, point, axis] against a basis's gradients."""
+    pull = qp.inverse_jacobian * qp.volume[..., None, None]
+    return basis.gradient.moments(tensors.apply(pull, vectors), qp.rule)

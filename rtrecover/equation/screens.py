@@ -27,6 +27,7 @@ from ..reference.rules import gauss
 # How far the linear pieces may stray from a cell's map: in radii, or in cell sizes if that is more.
 _STRAY, _STRAY_IN_CELLS = 1 / 256, 1e-5
 _SLIVER = 1e-12  # A part of the cylinder below this share of a cell and of a cubed radius is none.
+_ANGULAR_ERROR = 1e-10  # The rule around the axis errs by a tenth of this share.
 _MEAN_DEGREE = 6  # of the rule for a cell's mean conductivity
 _CHILDREN = TETRAHEDRON.hats(TETRAHEDRON.subdivision(2))
 
@@ -78,6 +79,8 @@ class ScreenSource(NamedTuple):
         inertias: (cell, axis, axis) The second moments of f about the reference cell's centroid,
             over its integral.
         across: (2, axis) Unit vectors across the cylinder.
+        doubts: (cell, function, function) If asked for, a matrix D such that the integral of f
+            times the polynomial with the coefficients v is off by at most about (v·D v)^½.
     """
 
     cells: np.ndarray
@@ -87,6 +90,7 @@ class ScreenSource(NamedTuple):
     line_rates: np.ndarray
     inertias: np.ndarray
     across: np.ndarray
+    doubts: np.ndarray | None = None
 
     def shared_by(self, diffusion: Field, region: Region) -> "ScreenSource":
         """The source of a unit rate, for the diffusion's present values. Collective."""
@@ -111,16 +115,38 @@ class ScreenSource(NamedTuple):
             sizes=k * self.sizes,
             peaks=k * self.peaks,
             line_rates=k * self.line_rates,
+            doubts=None if self.doubts is None else k[:, None, None] ** 2 * self.doubts,
         )
 
 
+def doubts_of(changes: np.ndarray) -> np.ndarray:
+    """The doubts of moments[cell, function] that a finer rule changes so. They count twice."""
+    return 4 * changes[:, :, None] * changes[:, None]
+
+
 def screen_source(
-    geometry: Geometry, cells: np.ndarray, cylinder: Cylinder, degree: int, finer: int
+    geometry: Geometry, cells: np.ndarray, cylinder: Cylinder, degree: int, top: int | None
 ) -> ScreenSource:
     """The source that is 1 in the cylinder, on some cells, with its moments up to a degree.
 
-    If ``finer`` is not zero, the cells that are not affine are cut once more than a solve needs.
+    With ``top``, the moments go up to that higher degree, and come with their doubts.
     """
+    source = _by_pieces(geometry, cells, cylinder, degree if top is None else top, finer=False)
+    if top is None:
+        return source
+    doubts = (_ANGULAR_ERROR * source.moments[:, :1, None]) ** 2 * np.eye(source.moments.shape[1])
+    if not geometry.is_affine:
+        finer = _by_pieces(geometry, source.cells, cylinder, top, finer=True)
+        changes = -source.moments
+        changes[source.cells.searchsorted(finer.cells)] += finer.moments
+        doubts += doubts_of(changes)
+    return source._replace(doubts=doubts)
+
+
+def _by_pieces(
+    geometry: Geometry, cells: np.ndarray, cylinder: Cylinder, degree: int, finer: bool
+) -> ScreenSource:
+    """The source without doubts. If ``finer``, cells that are not affine are cut once more."""
     geometry = geometry.with_nodes(cylinder.local(geometry.nodes(cells)))
     cell, count = geometry.reference, len(cells)
     moments, inertias = np.zeros((count, cell.polynomial_count(degree))), np.zeros((count, 3, 3))
@@ -165,7 +191,7 @@ class _Batch(NamedTuple):
     areas: np.ndarray
 
 
-def _rules(geometry: Geometry, cylinder: Cylinder, degree: int, finer: int) -> Iterator[_Batch]:
+def _rules(geometry: Geometry, cylinder: Cylinder, degree: int, finer: bool) -> Iterator[_Batch]:
     """Points for the polynomials up to a degree, and for the second moments."""
     cell, length, rounding = geometry.reference, cylinder.length, cylinder.rounding
     tests, total_degree = cell.polynomial_count(degree), degree * len(cell.factors)
@@ -209,7 +235,7 @@ def _volumes(tetrahedra: np.ndarray) -> np.ndarray:
 
 
 def _pieces(
-    geometry: Geometry, cylinder: Cylinder, finer: int
+    geometry: Geometry, cylinder: Cylinder, finer: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
     """The tetrahedra that may meet the cylinder: their cells, their corners, and their depth.
 
@@ -238,7 +264,7 @@ def _pieces(
 
 
 def _strays_and_depths(
-    geometry: Geometry, cells: np.ndarray, first: np.ndarray, rounding: float, finer: int
+    geometry: Geometry, cells: np.ndarray, first: np.ndarray, rounding: float, finer: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """(cell) How far its map is from linear on its first pieces, and how often to halve those."""
     if geometry.is_affine:
@@ -249,7 +275,7 @@ def _strays_and_depths(
     strays = np.linalg.norm(x - (hats @ corners).reshape(x.shape), axis=2).max(axis=1)
     allowed = np.maximum(_STRAY, _STRAY_IN_CELLS * np.linalg.norm(np.ptp(x, axis=1), axis=1))
     depths = np.ceil(np.log2(np.maximum(strays / allowed, 1)) / 2).astype(int)
-    return strays, depths + (bool(finer) & (strays > 4 * rounding))
+    return strays, depths + (finer & (strays > 4 * rounding))
 
 
 def _longest_chords(geometry: Geometry, cells: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from dolfinx.mesh import MeshTags
 from ..cellwise.fluxes import all_facets
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
-from ..parallel.errors import refuse_if_unlike, together
+from ..parallel.errors import together
 from ..reference.rules import gauss
 from .tags import cells_with
 
@@ -32,7 +32,6 @@ def downstream_shares(
     msh = cells.mesh
     facets = all_facets(cells)
     is_material = isinstance(into, Real | set | frozenset) or hasattr(into, "tag")
-    refuse_if_unlike(msh.comm, is_material, "into")
     if not is_material:
         return _signs_along(cells.sides_where(tagged), into) / facets.sums(tagged).clip(min=1)
     key = frozenset(into) if isinstance(into, set) else into
@@ -57,7 +56,6 @@ def _signs_along(sides: Region, given: Any) -> np.ndarray:
                 f"into is {given!r}. Pass a direction with {dim} components, or a cell tag; for "
                 "several materials, a set of tags."
             )
-    refuse_if_unlike(comm, direction.tolist(), "into")
     unit = direction[:dim] / np.linalg.norm(direction[:dim])
 
     def cosines(qp: QuadraturePoints) -> np.ndarray:

@@ -12,7 +12,6 @@ from ufl import classes
 
 from ..bridge import topology
 from ..cellwise.fields import Sampler
-from ..cellwise.fluxes import all_facets
 from ..cellwise.formulas import Expression
 from ..cellwise.points import CellPoints, QuadraturePoints
 from ..cellwise.regions import Region
@@ -40,21 +39,17 @@ class Twins:
     def __init__(self, sides: Region, name: str) -> None:
         self._sides = sides
         comm = sides.mesh.comm
-        facets = all_facets(Region(sides.mesh, sides.geometry, sides.geometry.cells))
-        of_sides = sides.among(facets.numbers)
-        counts = np.bincount(of_sides, minlength=facets.size)
-        counts = topology.sum_over_ranks(facets.index_map, counts)
-        if (outer := sides[counts[of_sides] == 1]).count():
+        self._pairs = Contacts.of(sides)
+        if (outer := sides[self._pairs.on_both(np.ones(len(sides))) == 1]).count():
             raise ValueError(
                 f'{name} has a restriction, such as ufl.avg, ufl.jump or T("+"), but is needed on '
                 f"the outer boundary, which has one side: on {outer.describe()}. Give those "
                 "facets a tag of their own, and data without restrictions."
             )
-        self._pairs = Contacts(comm, facets.index_map, np.flatnonzero(counts), of_sides)
 
         numbers = Ownership(comm, len(sides)).first + np.arange(len(sides))
         self._slots = (2 * numbers > self._pairs.on_both(numbers)).astype(int)
-        self._rows = np.zeros(facets.numbers.shape, np.int32)
+        self._rows = np.zeros(sides.marks().shape, np.int32)
         self._rows[sides.cells, sides.sides] = np.arange(len(sides))
         self._corners = self._matching_corners()
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from ..algebra import tensors
 from ..algebra.batched import chunks
@@ -22,13 +23,17 @@ from ..cellwise.geometry import Geometry
 from ..cellwise.regions import Region
 from ..parallel.errors import refuse_if_any, refuse_if_unlike, together
 from ..reference.cell import ReferenceCell, barycentric
+from ..reference.polynomials import Polynomials, legendre
 from ..reference.rules import Rule, gauss
 from .data import Reader
-from .screens import Cylinder, ScreenSource, screen_source
+from .screens import Cylinder, ScreenSource, doubts_of, screen_source
 
 _PIECE = {2: 1 / 64, 3: 1 / 5}  # the diameter of a piece on the rim, in radii
 _MOST_PIECES, _SLIVER = 8000, 32  # in one brick; and the diameter that then suffices
 _RAMP = 1 / 4  # of _PIECE: the width over which the density falls to zero
+# The rim's kinks give each piece an error of either sign, and these may cancel by chance in the
+# difference of two rules. Their sum stays below this multiple of the root of their squares' sum.
+_DEVIATIONS = 6
 _SMALLEST = 1e-12  # the radius, relative to the coordinates
 _ROUNDINGS = 8  # of the coordinates, by which a vertex may miss a screen's end that it should meet
 
@@ -65,6 +70,8 @@ class BallSource(NamedTuple):
         sizes: (cell) The root mean square of f times the volume's density.
         spans: (cell) The factor by which the cell can shrink, and still hold all of its part of f.
         centres: (cell, axis) The reference point towards which it shrinks.
+        doubts: (cell, function, function) If asked for, a matrix D such that the integral of f
+            times the polynomial with the coefficients v is off by at most about (v·D v)^½.
     """
 
     cells: np.ndarray
@@ -72,6 +79,7 @@ class BallSource(NamedTuple):
     sizes: np.ndarray
     spans: np.ndarray
     centres: np.ndarray
+    doubts: np.ndarray | None = None
 
 
 type WellSource = BallSource | ScreenSource
@@ -87,7 +95,7 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
         is_screen = _is_screen(well, name)
         rate = read.number(well[1], f"{name}'s rate")
         checked = _checked_screen if is_screen else checked_well
-        result.append(checked(name, well[0], rate, well[2], read.comm, dim))
+        result.append(checked(name, well[0], rate, well[2], dim))
     return result
 
 
@@ -101,10 +109,8 @@ def _is_screen(well: Any, name: str) -> bool:
     return any(np.ndim(each) for each in well[0])
 
 
-def _checked_screen(
-    name: str, given: Any, rate: Uniform, radius: Any, comm: MPI.Comm, dim: int
-) -> Well:
-    """A screen with the given ends, if those and the radius are sound. Collective."""
+def _checked_screen(name: str, given: Any, rate: Uniform, radius: Any, dim: int) -> Well:
+    """A screen with the given ends, if those and the radius are sound."""
     if dim != 3:
         raise ValueError(
             f"{name} has two ends, but screens are for 3D meshes. In 2D, give a well its centre."
@@ -112,13 +118,11 @@ def _checked_screen(
     if [np.shape(each) for each in given] != [(3,), (3,)] or not np.isfinite(given).all():
         raise ValueError(f"{name} has the ends {given!r}. Give two points of 3 finite coordinates.")
     ends = np.array(given, float)
-    return checked_well(name, ends.mean(axis=0), rate, radius, comm, dim)._replace(ends=ends)
+    return checked_well(name, ends.mean(axis=0), rate, radius, dim)._replace(ends=ends)
 
 
-def checked_well(
-    name: str, given: Any, rate: Uniform, radius: Any, comm: MPI.Comm, dim: int
-) -> Well:
-    """A well with the given centre, if that and the radius are sound. Collective."""
+def checked_well(name: str, given: Any, rate: Uniform, radius: Any, dim: int) -> Well:
+    """A well with the given centre, if that and the radius are sound."""
     centre = np.array(given, float, ndmin=1)
     if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
         raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
@@ -128,12 +132,12 @@ def checked_well(
 
 
 def well_sources(
-    region: Region, wells: list[Well], degree: int, finer: int = 0
+    region: Region, wells: list[Well], degree: int, top: int | None = None
 ) -> list[WellSource]:
     """Each well's source, with its moments up to this degree. Collective.
 
-    They depend on the mesh alone, and `for_unit_rates` completes those of screens. The rules on the
-    pieces are ``finer`` degrees higher than a solve needs.
+    They depend on the mesh alone, and `for_unit_rates` completes those of screens. With ``top``,
+    the same sources get their moments up to that higher degree, and their ``doubts``.
     """
     if not wells:
         return []
@@ -149,13 +153,13 @@ def well_sources(
         if well.ends is None:
             _refuse_seam(msh.comm, well, _distance(well.centre, seam) < (1 - 1e-9) * well.radius)
             near = np.linalg.norm(middles - well.centre, axis=1) < reaches + 1.1 * well.radius
-            sources.append(_ball_source(region[near], well, degree, finer))
+            sources.append(_ball_source(region[near], well, degree, top))
         else:
             cylinder = _cylinder(well, extent, msh.geometry.x.dtype)
             _refuse_seam(msh.comm, well, cylinder.crosses(seam))
             with together(msh.comm):
                 near = cylinder.may_meet(middles, reaches)
-                sources.append(screen_source(geometry, cells[near], cylinder, degree, finer))
+                sources.append(screen_source(geometry, cells[near], cylinder, degree, top))
         if not msh.comm.allreduce(len(sources[-1].cells)):
             what = "centre" if well.ends is None else "ends"
             raise ValueError(f"{well.place} lies outside the mesh. Check its {what} and the units.")
@@ -192,17 +196,22 @@ def _cylinder(screen: Well, extent: float, precision: np.dtype) -> Cylinder:
     return Cylinder(screen.ends, screen.radius, rounding)
 
 
-def _ball_source(near: Region, well: Well, degree: int, finer: int) -> BallSource:
+def _ball_source(near: Region, well: Well, degree: int, top: int | None) -> BallSource:
     """A disc's or ball's source, on the cells that it may reach. Collective."""
-    geometry, comm = near.geometry, near.mesh.comm
+    geometry = near.geometry
+    comm = near.mesh.comm
     with together(comm):
         offsets = geometry.nodes(near.cells) - np.pad(well.centre, (0, 3 - geometry.dim))
         scaled = geometry.with_nodes(offsets / well.radius)
-        moments, squares, margins = _integrals(scaled, degree, finer)
-    total, wet = comm.allreduce(moments[:, 0].sum()), moments[:, 0] > 0
-    shrunken = _shrunken_cells(geometry.reference, margins[wet])
+        moments, squares, margins, doubts = _integrals(scaled, degree, top)
+    total = comm.allreduce(moments[:, 0].sum())
+    wet = moments[:, 0] > 0
     return BallSource(
-        near.cells[wet], moments[wet] / total, np.sqrt(squares[wet]) / total, *shrunken
+        near.cells[wet],
+        moments[wet] / total,
+        np.sqrt(squares[wet]) / total,
+        *_shrunken_cells(geometry.reference, margins[wet]),
+        None if top is None else doubts[wet] / total**2,
     )
 
 
@@ -244,39 +253,68 @@ def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray,
     return middles, reaches * (1.0 if geometry.degree == 1 else 1.2)
 
 
-def _integrals(geometry: Geometry, degree: int, finer: int) -> tuple[np.ndarray, ...]:
-    """The unit ball's moments, squared sizes and margins, on all of the geometry's cells."""
-    cell, dim, count = geometry.reference, geometry.dim, len(geometry.cells)
-    exactness, size = 2 * degree + (0 if geometry.is_affine else 2), cell.polynomial_count(degree)
-    moments, squares = np.zeros((count, size)), np.zeros(count)
-    margins = np.ones((count, len(cell.sides)))  # the least heights above the sides
+def _integrals(geometry: Geometry, degree: int, top: int | None) -> tuple[np.ndarray, ...]:
+    """The unit ball's moments, squared sizes, margins and doubts, on all of the geometry's cells.
+
+    The rules are those for moments of this degree. A margin is the least height above a side.
+    """
+    cell = geometry.reference
+    count = len(geometry.cells)
+    tests = legendre(cell, degree if top is None else top)
+    exactness = 2 * degree + (0 if geometry.is_affine else 2)
+    moments, changes = np.zeros((2, count, len(tests)))
+    scatter = np.zeros((count, len(tests), len(tests) * (top is not None)))
+    squares = np.zeros(count)
+    margins = np.ones((count, len(cell.sides)))
     for owners, corners, share in _pieces(geometry):
         np.minimum.at(margins, owners, cell.heights(corners).min(axis=1))
-        for rule, rows in _rules(cell, corners, exactness, finer, size):
-            cells, points = owners[rows], cell.hats(rule.points) @ corners[rows]
-            x = geometry.images(cells, points)
-            inside = np.clip(0.5 + (1 - np.linalg.norm(x, axis=2)) / (_RAMP * _PIECE[dim]), 0, 1)
-            volume = abs(tensors.determinant(geometry.jacobians(cells, points)))
-            weights = share * rule.weights * inside * volume
-            tests = cell.orthonormal(degree, points.reshape(-1, dim)).reshape(size, *weights.shape)
-            np.add.at(moments, cells, np.einsum("cq,mcq->cm", weights, tests))
-            np.add.at(squares, cells, (weights * volume).sum(axis=1))
-    return moments, squares, margins
+        for order, rows in _batches(cell, corners, exactness, len(tests)):
+            cells = owners[rows]
+            on_cells = coo_array(
+                (np.full(len(rows), share), (cells, range(len(rows)))), (count, len(rows))
+            )
+            found, square = _on_pieces(geometry, cells, corners[rows], gauss(cell, order), tests)
+            moments += on_cells @ found
+            squares += on_cells @ square
+            if top is not None:
+                finer = gauss(cell, max(order, top) + 2)
+                change = _on_pieces(geometry, cells, corners[rows], finer, tests)[0] - found
+                changes += on_cells @ change
+                products = (share * change[:, :, None] * change[:, None]).reshape(len(rows), -1)
+                scatter += (on_cells @ products).reshape(scatter.shape)
+    if top is not None:
+        scatter = _DEVIATIONS**2 * scatter + doubts_of(changes)
+    return moments, squares, margins, scatter
 
 
-def _rules(
-    cell: ReferenceCell, corners: np.ndarray, exactness: int, finer: int, tests: int
-) -> Iterable[tuple[Rule, np.ndarray]]:
-    """Batches of the pieces with corners[piece, corner, axis], and the rule for each batch.
+def _on_pieces(
+    geometry: Geometry, cells: np.ndarray, corners: np.ndarray, rule: Rule, tests: Polynomials
+) -> tuple[np.ndarray, np.ndarray]:
+    """(piece) The means of the ball's source times the tests, and of its square, by one rule."""
+    cell = geometry.reference
+    points = cell.hats(rule.points) @ corners
+    radii = np.linalg.norm(geometry.images(cells, points), axis=2)
+    inside = np.clip(0.5 + (1 - radii) / (_RAMP * _PIECE[cell.dim]), 0, 1)
+    volume = abs(tensors.determinant(geometry.jacobians(cells, points)))
+    weights = rule.weights * inside * volume
+    [values] = cell.orthonormal(tests.degree, points.reshape(-1, cell.dim))
+    moments = np.einsum("cq,mcq->cm", weights, values.reshape(len(tests), *weights.shape))
+    return moments, (weights * volume).sum(axis=1)
+
+
+def _batches(
+    cell: ReferenceCell, corners: np.ndarray, exactness: int, tests: int
+) -> Iterable[tuple[int, np.ndarray]]:
+    """Batches of the pieces with corners[piece, corner, axis], and the degree of each one's rule.
 
     On a piece that spans a share s of its cell, a polynomial has at most √s of its oscillations.
     """
     spans = np.ptp(corners, axis=1).max(axis=1)
     degrees = np.ceil(exactness * np.minimum(2 * np.sqrt(spans), 1)).clip(min=4).astype(int)
     for degree in np.unique(degrees).tolist():
-        rule, rows = gauss(cell, degree + finer), np.flatnonzero(degrees == degree)
-        for chunk in chunks(len(rows), len(rule.weights) * tests):
-            yield rule, rows[chunk]
+        rows = np.flatnonzero(degrees == degree)
+        for chunk in chunks(len(rows), len(gauss(cell, degree).weights) * tests):
+            yield degree, rows[chunk]
 
 
 def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:

@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra import batched
-from ..algebra.descent import descend
-from ..cellwise.gluing import Gluing
+from ..algebra.flexible_cg import flexible_cg
+from ..cellwise.dofmaps import DofMap
 from ..cellwise.orientations import Orientations
 from ..reference.fluxes import FluxBasis
 from .operators import CellOperator
@@ -32,30 +32,30 @@ class BubbleSolver:
         mass: CellOperator,
         basis: FluxBasis,
         orientations: Orientations,
-        facets: Gluing,
+        facets: DofMap,
         closed: np.ndarray,
     ) -> None:
         moments = slice(basis.reference.facet.polynomial_count(basis.degree - 1), None)
-        gluing = orientations.side_gluing(facets, basis, moments, outward=True).without(closed)
-        self._gluing, self._mass = gluing, mass
-        self._sides, self._inside = slice(gluing.width), slice(gluing.width, None)
+        dofmap = orientations.side_dofmap(facets, basis, moments, outward=True).without(closed)
+        self._dofmap, self._mass = dofmap, mass
+        self._sides, self._inside = slice(dofmap.width), slice(dofmap.width, None)
         self._outwards = mass.block(self._sides, self._inside).contiguous()
 
-        count, width, inner = len(closed), gluing.width, mass.shape[0] - gluing.width
+        count, width, inner = len(closed), dofmap.width, mass.shape[0] - dofmap.width
         is_complex = facets.index_map.comm.allreduce(mass.dtype.kind == "c", op=MPI.LOR)
         dtype = complex if is_complex else float  # All ranks must exchange one type.
         self._inverses = np.empty((count, inner, inner), dtype)
         self._inwards = np.empty((count, inner, width), dtype)
-        blocks = np.empty((*closed.shape, gluing.block, gluing.block), dtype)
+        blocks = np.empty((*closed.shape, dofmap.block, dofmap.block), dtype)
         # Schur's complement has no factored form. Where memory counts, it is never stored.
         schur = None if mass.is_factored else np.empty((count, width, width), dtype)
         for chunk in batched.chunks(count, mass.shape[0] ** 2):
             condensed = self._condense(chunk)
-            by_sides = condensed.reshape(-1, *2 * (closed.shape[1], gluing.block))
+            by_sides = condensed.reshape(-1, *2 * (closed.shape[1], dofmap.block))
             blocks[chunk] = np.einsum("csisj->csij", by_sides)
             if schur is not None:
                 schur[chunk] = condensed
-        self._apply = None if schur is None else gluing.operator(schur)
+        self._apply = None if schur is None else dofmap.operator(schur)
         self._jacobi = batched.invert(self._assemble_blocks(blocks))
 
     def _condense(self, chunk: slice) -> np.ndarray:
@@ -64,36 +64,36 @@ class BubbleSolver:
         self._inverses[chunk] = batched.invert(mass[:, inside, inside].copy())
         self._inwards[chunk] = self._inverses[chunk] @ mass[:, inside, sides]
         schur = mass[:, sides, sides] - mass[:, sides, inside] @ self._inwards[chunk]
-        return self._gluing.transformed(schur, chunk)
+        return self._dofmap.transformed(schur, chunk)
 
     def _assemble_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """(facet, i, j) Unlike the plain diagonal, these do not depend on a facet's orientation."""
-        gluing, size = self._gluing, self._gluing.block
-        entries = Gluing(gluing.index_map, size**2, gluing.numbers)
+        dofmap, size = self._dofmap, self._dofmap.block
+        entries = DofMap(dofmap.index_map, size**2, dofmap.numbers)
         sums = entries.assemble(blocks.reshape(len(blocks), entries.width)).reshape(-1, size, size)
         sums[sums[:, 0, 0] == 0] = np.eye(size)
         return sums
 
     def _apply_factored(self, x: np.ndarray) -> np.ndarray:
         """Schur's complement times x, from the inner bubbles that go with x."""
-        on_sides = self._gluing.gather(x)
+        on_sides = self._dofmap.gather(x)
         bubbles = np.hstack([on_sides, -batched.multiply(self._inwards, on_sides)])
-        return self._gluing.assemble(self._mass.block(self._sides, slice(None))(bubbles))
+        return self._dofmap.assemble(self._mass.block(self._sides, slice(None))(bubbles))
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        if self._gluing.block == 1:
+        if self._dofmap.block == 1:
             return self._jacobi.ravel() * residual
-        return batched.multiply(self._jacobi, residual.reshape(-1, self._gluing.block)).ravel()
+        return batched.multiply(self._jacobi, residual.reshape(-1, self._dofmap.block)).ravel()
 
     def solve(self, load: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
         """(cell, bubble) The solution for a load[cell, bubble], and its energy. Collective."""
-        gluing = self._gluing
+        dofmap = self._dofmap
         side_load, inner_load = load[:, self._sides], load[:, self._inside]
         inside = batched.multiply(self._inverses, inner_load)
-        inner_energy = abs(gluing.index_map.comm.allreduce(np.vdot(inside, inner_load)))
-        condensed = gluing.assemble(side_load - self._outwards(inside))
+        inner_energy = abs(dofmap.index_map.comm.allreduce(np.vdot(inside, inner_load)))
+        condensed = dofmap.assemble(side_load - self._outwards(inside))
         apply = self._apply or self._apply_factored
-        x, side_energy = descend(apply, self._precondition, gluing.dot, condensed, steps)
-        on_sides = gluing.gather(x)
+        x, side_energy = flexible_cg(apply, self._precondition, dofmap.dot, condensed, steps)
+        on_sides = dofmap.gather(x)
         batched.add_product(self._inwards, on_sides, inside, -1.0)
         return np.hstack([on_sides, inside]), inner_energy + side_energy

@@ -1,6 +1,7 @@
 """The conservative flux: it has the raw flux's divergence, and an error that is never larger."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -9,23 +10,23 @@ from dolfinx.mesh import MeshTags
 from ..bridge.meshes import check_geometry
 from ..bridge.sharing import shared_space
 from ..bridge.spaces import flux_element
-from ..cellwise.fields import Combination
 from ..cellwise.fluxes import FluxWriter, all_facets, facets_of, read_flux
+from ..cellwise.integrals import root_of_sum
+from ..cellwise.integration import Integrals, integrate
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
-from ..cellwise.resolution import report_unresolved
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
-from ..equation.matrices import flux_mass
+from ..equation.spaces import first_rule_degree
+from ..model.model import Model
+from ..model.terms.diffusion import Conductivity
+from ..model.trial import Flux, Trial
 from ..parallel.errors import collective
-from ..parallel.warning import muted, warn
+from ..parallel.warning import warn
 from ..reference.fluxes import basis_for, extended_basis
-from ..solver.discretisation import Solution
 from .bubbles import BubbleSolver
-from .energy import root_of_sum
 from .operators import CellOperator
-from .projection import LOCAL_ITERATIONS, ROUNDING, Projection, extended_flux
-from .uncertainty import mass_margin
-from .upper.total import upper_bound, why_no_energy_norm, why_unproved
+from .pairs import Improvement, PairFinder
+from .projection import LOCAL_ITERATIONS
 
 
 @collective
@@ -51,18 +52,21 @@ def recover_conservative(
         A function in ``("BDM", k)``; on quadrilaterals and hexahedra, in ``("RT", k + 1)``. A BDM
         flux on quadrilaterals counts as one of the next degree.
     """
-    element, msh = flux_element(flux), flux.function_space.mesh
+    element = flux_element(flux)
+    msh = flux.function_space.mesh
     check_geometry(msh)
     cells = Region.whole(msh)
     orientations = Orientations(cells)
     basis = extended_basis(cells.reference, basis_for(element).degree)
-    coefficient = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
+    field = Reader(msh, flux.dtype, cell_tags)(diffusion, "diffusion", SCALAR_OR_TENSOR)
     bubbles = basis.functions[basis.bubbles]
-    mass, _, integrals = flux_mass(cells, coefficient, bubbles, basis.functions)
-    report_unresolved(integrals)
-    rows, local = CellOperator.of(mass), read_flux(flux, basis, orientations)
-    errors = integrals.errors(coefficient, relative=True)
-    margins = mass_margin(cells, coefficient, Combination(basis.functions, local), errors)
+
+    def by_own_rules(region: Region, *arguments: Any, **keywords: Any) -> Integrals:
+        return integrate(region, first_rule_degree(bubbles.degree), *arguments, **keywords)
+
+    conductivity = Conductivity(cells, field, bubbles, basis.functions, by_own_rules)
+    rows = CellOperator.of(conductivity.mass)
+    raw = Flux(basis, read_flux(flux, basis, orientations))
 
     # The exact flux is orthogonal to all bubbles that have no flow through the boundary.
     facets = all_facets(cells)
@@ -70,8 +74,9 @@ def recover_conservative(
     solver = BubbleSolver(
         rows.block(slice(None), basis.bubbles), basis, orientations, facets, closed
     )
-    q, gain = solver.solve(-rows(local), LOCAL_ITERATIONS)
-    local[:, basis.bubbles] += _safe_share(gain, root_of_sum(msh.comm, margins**2)) * q
+    step = Flux(basis, np.zeros_like(raw.local))
+    step.local[:, basis.bubbles], gain = solver.solve(-rows(raw.local), LOCAL_ITERATIONS)
+    local = raw.local + _safe_share(gain, conductivity.doubt(raw, step)) * step.local
 
     slits = np.flatnonzero(facets.assemble(closed.astype(float)) == 2)
     V = shared_space(msh, *basis.space, slits=slits)
@@ -80,86 +85,75 @@ def recover_conservative(
 
 
 def conservative_flux(
-    solution: Solution, rounds: int, is_current: Callable[[], bool]
+    finder: PairFinder, rounds: int, present: Callable[[], PairFinder | None]
 ) -> np.ndarray:
-    """(cell, function) The solution's flux, improved in the extended basis. Collective.
+    """(cell, function) A solution's flux, improved in the extended basis. Collective.
 
     That is σ = p_h + d + q if it is shown to be no worse than p_h, and otherwise p_h + q. Here d
     supplies the Neumann data's moments of degree k, and q is the projection of the error.
 
     Args:
-        solution: What to improve.
+        finder: Has the solution.
         rounds: See `MixedProblem.recover_conservative`.
-        is_current: Says whether all data is still that of the solution, as a bound needs it to be.
+        present: Gives the finder for the present data, or None if the solution is not for that.
     """
-    conditions, raw = solution.loads.conditions, extended_flux(solution)
-    projection = Projection(solution, conditions.neumann | conditions.fading)
+    model = finder.solution.model
     # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
     steps = max(0, 2 * rounds - 1)
-    d = neumann_bubbles(solution)
-    if d is not None and _can_judge(solution, is_current):
-        sigma = raw + d
-        gain = projection.improve(sigma, steps)
-        if _is_no_worse(solution, projection, sigma, projection.norm(d), gain):
-            return sigma
-    flux = raw.copy()
-    share = _safe_share(projection.improve(flux, steps), projection.margin)
-    return flux if share == 1 else raw + share * (flux - raw)
+    if finder.has_top_moments and (sigma := _with_top_moments(finder, steps, present)):
+        return sigma.local
+    better = finder.improved(steps, with_top_moments=False)
+    share = _safe_share(better.gain, _doubt(model, finder.solution.raw, better))
+    if share == 1:
+        return better.flux.local
+    return better.flux.local - (1 - share) * (better.flux - finder.solution.raw).local
 
 
-def _safe_share(gain: float, margin: float) -> float:
-    """The largest θ ≤ 1 for which a step θ q with ‖q‖² = gain cannot raise the error.
-
-    The squared error falls by at least (2 θ − θ²) ‖q‖² − 2 θ ‖q‖ times the margin of quadrature.
-    """
-    return 1.0 if gain >= 4 * margin**2 else max(0.0, 2 - 2 * margin / max(gain, 1e-300) ** 0.5)
-
-
-def neumann_bubbles(solution: Solution) -> np.ndarray | None:
-    """(cell, function) d, the bubbles with the Neumann data's moments of degree k; None if zero."""
-    equation = solution.equation
-    flows = solution.loads.conditions.neumann_moments(equation.extended)
-    rounding = ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
-    is_present = abs(flows[:, equation.rt.on_sides.shape[1] :]) > rounding
-    if not equation.mesh.comm.allreduce(np.count_nonzero(is_present)):
-        return None
-    d = solution.loads.neumann_flux(equation.extended)
-    d[:, : len(equation.rt)] = 0
-    return d
-
-
-def _can_judge(solution: Solution, is_current: Callable[[], bool]) -> bool:
-    """Whether `_is_no_worse` can answer. Where there is an energy norm, it needs a bound."""
-    if why_no_energy_norm(solution):
-        return True
-    if why_unproved(solution):
-        return False
-    if is_current():
-        return True
-    warn(
-        solution.equation.mesh.comm,
-        "changed before recover_conservative",
-        "The data has changed since the last solve, so the conservative flux meets the Neumann "
-        "data only as well as the raw flux does. To gain more, call recover_conservative before "
-        "changing the data.",
-    )
-    return False
-
-
-def _is_no_worse(
-    solution: Solution, projection: Projection, sigma: np.ndarray, d_norm: float, gain: float
-) -> bool:
-    """Whether σ = p_h + d + q, with ‖q‖² = gain, is shown to be no further from p than p_h is.
+def _with_top_moments(
+    finder: PairFinder, steps: int, present: Callable[[], PairFinder | None]
+) -> Flux | None:
+    """σ = p_h + d + q, if it is shown to be no further from p than p_h is.
 
     The squared error has fallen by ‖σ − p_h‖² + 2 (p − σ, σ − p_h), and p − σ is orthogonal to q.
     So with an upper bound B of ‖p − σ‖, the second term is at least −2 B min(‖d‖, ‖σ − p_h‖).
     """
-    if why_no_energy_norm(solution):
+    model = finder.solution.model
+    if model.why_no_energy_norm():
         # Nothing is promised for this problem. On a fine mesh, d is the smaller of the two steps.
-        return d_norm**2 <= gain
-    change = projection.norm(sigma - extended_flux(solution))
-    allowed = (change**2 - 2 * projection.margin * gain**0.5) / (2 * min(d_norm, change))
-    with muted():
-        degree = solution.equation.degree + 1
-        bound = upper_bound(solution._replace(flux=sigma), degree, 0.1 * allowed**2)
-    return not bound.violation and bound.total <= allowed
+        better = finder.improved(steps, with_top_moments=True)
+        return better.flux if better.top_norm**2 <= better.gain else None
+    if model.why_unproved():
+        return None
+    if not (current := present()):
+        warn(
+            model.spaces.comm,
+            "changed before recover_conservative",
+            "The data has changed since the last solve, so the conservative flux meets the Neumann "
+            "data only as well as the raw flux does. To gain more, call recover_conservative "
+            "before changing the data.",
+        )
+        return None
+    better = current.improved(steps, with_top_moments=True)
+    pair = current.pair
+    squares = pair.model.gap(Trial(pair.trial.potential, better.flux)).flux_squares()
+    loss = 2 * root_of_sum(model.spaces.comm, squares) * min(better.top_norm, better.distance)
+    loss += 2 * _doubt(model, finder.solution.raw, better)
+    return better.flux if not pair.flaw and loss <= better.distance**2 else None
+
+
+def _doubt(model: Model, raw: Flux, better: Improvement) -> float:
+    """How far quadrature may have put (p − p_h, q) − ½ ‖q‖² off, for the step q. Collective.
+
+    Only K is sampled again, since all other data may have changed since the solve.
+    """
+    return better.doubt + model.diffusion.conductivity.doubt(raw, better.flux - raw)
+
+
+def _safe_share(gain: float, doubt: float) -> float:
+    """The largest θ ≤ 1 for which a step θ q with ‖q‖² = gain cannot raise the error.
+
+    The squared error falls by at least (2 θ − θ²) gain − 2 θ doubt.
+    """
+    if gain >= 2 * doubt:
+        return 1.0
+    return 2 * (1 - doubt / gain) if gain > doubt else 0.0

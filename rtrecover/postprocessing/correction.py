@@ -9,10 +9,10 @@ from dolfinx.mesh import MeshTags
 
 from ..bridge.sharing import new_function, shared_space
 from ..bridge.spaces import flux_element
+from ..cellwise.exactness import exactness, rule_for
 from ..cellwise.fields import Combination, Field
 from ..cellwise.fluxes import FluxWriter
 from ..cellwise.formulas import Expression
-from ..cellwise.integration import exactness, rule_for
 from ..cellwise.points import QuadraturePoints
 from ..equation.equation import Equation
 from ..equation.law import covariant_pullback, implied_gradient
@@ -58,19 +58,21 @@ def corrected_flux(
     subdomains: MeshTags | None,
 ) -> fem.Function:
     """p_h + ξ after so many rounds, in the space of ``write``. Collective."""
-    equation, matrices = solution.equation, solution.solver.system.matrices
+    equation = solution.equation
+    spaces = solution.model.spaces
+    matrices = solution.model.matrices
     scalar_defect = None
     if matrices.drift is not None or matrices.reaction is not None:
         raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-        raised[:, : len(equation.scalars)] = 0  # this leaves u − P_h u
-        scalar_defect = Combination(legendre(equation.reference, equation.degree), raised)
+        raised[:, : len(spaces.scalars)] = 0  # this leaves u − P_h u
+        scalar_defect = Combination(legendre(spaces.reference, equation.degree), raised)
 
     def gap(corrected: fem.Function) -> np.ndarray:
         """Solve the error equation for ξ = Π_h p − p_h."""
-        defect = Expression(flux_defect(corrected, subdomains), equation.mesh, flux.dtype)
-        load = -np.hstack(coefficient_terms(equation, equation.rt, defect, scalar_defect))
+        defect = Expression(flux_defect(corrected, subdomains), spaces.mesh, flux.dtype)
+        load = -np.hstack(coefficient_terms(equation, spaces.rt, defect, scalar_defect))
         x = solution.solver.solve(load.astype(equation.dtype), accuracy=1e-9)
-        return write(x[:, : len(equation.rt)], flux.dtype, flux.name).x.array
+        return write(x[:, : len(spaces.rt)], flux.dtype, flux.name).x.array
 
     return correct(flux, rounds, gap)
 
@@ -89,7 +91,7 @@ def coefficient_terms(
         gradient = implied_gradient(p, u, diffusions, drifts, None)
         absorbed = qp.volume * (0 if u is None or reactions is None else reactions * u)
         on_fluxes = basis.functions.moments(covariant_pullback(qp, gradient), qp.rule)
-        return on_fluxes, -equation.scalars.moments(absorbed, qp.rule)
+        return on_fluxes, -equation.spaces.scalars.moments(absorbed, qp.rule)
 
     degrees = [2 * equation.degree, diffusion.inverse_degree]
     degrees += [field.degree for field in (drift, reaction) if field]

@@ -5,8 +5,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..bridge.topology import reference_of
+from ..cellwise.integrals import root_of_sum
 from ..reference.polynomials import legendre
-from .energy import root_of_sum
 from .scalar import as_function
 
 

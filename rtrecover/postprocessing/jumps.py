@@ -52,8 +52,8 @@ def warn_of_jumps(
     rule = _inside_sides(cells.reference, msh.geometry.x.dtype)
     own = _on_sides(cells, rule, coefficient, inverted)
     other = facets.sums(own) - own
-    size = np.maximum(tensors.size(own), tensors.size(other))
-    jumps = joined & (tensors.size(own - other) > _JUMP * size)
+    size = np.maximum(tensors.magnitude(own), tensors.magnitude(other))
+    jumps = joined & (tensors.magnitude(own - other) > _JUMP * size)
     if not msh.comm.allreduce(jumps.any(), op=MPI.LOR):
         return
 
@@ -75,7 +75,7 @@ def warn_of_jumps(
 
     smeared = energy(tensors.apply(own - other, (p + beyond) / 2)) * jumps
     discrete = energy(tensors.apply(own, p) - tensors.apply(other, beyond)) * joined
-    whole = (weights * tensors.size(own) ** 2 * tensors.dot(p, p.conj()).real).sum()
+    whole = (weights * tensors.magnitude(own) ** 2 * tensors.dot(p, p.conj()).real).sum()
     sums = msh.comm.allreduce(np.array([smeared.sum(), discrete.sum(), whole]))
     if sums[0] > sums[1] + 1e-16 * sums[2]:  # the last term stands for rounding
         warn(
@@ -105,7 +105,7 @@ def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> 
 
     def has_gap(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         # Sorted samples show a jump as one step that makes up most of their range.
-        steps = np.diff(np.sort(np.log(tensors.size(values) + 1e-300), axis=1), axis=1)
+        steps = np.diff(np.sort(np.log(tensors.magnitude(values) + 1e-300), axis=1), axis=1)
         return steps.max(axis=1, initial=0) > np.maximum(np.log(2), 0.8 * steps.sum(axis=1))
 
     values = cells.map(rule, as_tensor, coefficient)

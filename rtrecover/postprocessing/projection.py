@@ -14,10 +14,10 @@ import functools
 
 import numpy as np
 
-from ..algebra.descent import Descent
+from ..algebra.flexible_cg import FlexibleCG
 from ..cellwise.fields import Combination
-from ..equation.matrices import flux_mass
-from ..equation.properties import Properties
+from ..model.mixed import Loads, side_dofs
+from ..model.properties import Properties
 from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
@@ -25,44 +25,44 @@ from .bubbles import BubbleSolver
 from .correction import coefficient_terms
 from .operators import CellOperator
 from .scalar import raise_scalar
-from .uncertainty import projection_margin
 
-# Iterations on the bubbles' mass matrix: where that is all the work; as a preconditioner; and as
-# one beside rough companions.
-LOCAL_ITERATIONS, _INNER_ITERATIONS, _ROUGH_ITERATIONS = 10, 5, 3
+# Each iteration on the bubbles' mass matrix gains about a factor 2, on any mesh.
+LOCAL_ITERATIONS = 10  # So many are taken where that is all the work.
+_INNER_ITERATIONS = 5  # As a preconditioner, they need only match what an outer step gains.
+_ROUGH_ITERATIONS = 3  # Beside rough companions, fewer do.
 _ROUGHLY = 1e-2  # Multigrid reduces a companion's residual by this factor, if that proves enough.
 _MANY_UNKNOWNS = 30_000  # Below, the time saved is not worth a result that depends on the ranks.
 _KEPT = 0.95  # It is enough if the result has this share of the gain that the steps expected.
+_COMPANION_ERROR = 1e-8  # A companion is at least so accurate, which leaves half of the digits.
+_STEPS_ADD_UP = 30  # The divergences of all steps' companions stay below this multiple of one.
+_GALERKIN = 1e-10  # A flux whose residual is smaller needs no projection within RT_k.
 ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
 
 
-def extended_flux(solution: Solution) -> np.ndarray:
-    """(cell, function) A new array with the solution's flux, in the extended basis."""
-    missing = len(solution.equation.extended) - solution.flux.shape[1]
-    return np.pad(solution.flux, ((0, 0), (0, missing)))
-
-
 class Projection:
-    """The projection for a solution's data. Collective.
+    """The projection for a solution's model, onto fields that leave the given flows. Collective.
 
     Args:
-        solution: Gives the data and the solver.
-        closed: (side of the boundary) Where the fields have q·n = 0.
-
-    Attributes:
-        margin: How far quadrature may have put (p − p_h, q) off, for ‖q‖ = 1.
+        solution: Gives the model and the solver.
+        loads: The model's, for the extended basis.
     """
 
-    def __init__(self, solution: Solution, closed: np.ndarray) -> None:
-        equation, boundary = solution.equation, solution.equation.boundary
-        self._solution, self._equation, self._n = solution, equation, len(equation.rt)
-        self._known = _known_products(solution)
-        self._rows = _energy_products(solution, equation.extended.bubbles, slice(None))
-        mass = self._rows.block(slice(None), equation.extended.bubbles)
+    def __init__(self, solution: Solution, loads: Loads) -> None:
+        spaces = solution.model.spaces
+        matrices = solution.model.matrices
+        bubbles = spaces.extended.bubbles
+        self._solution = solution
+        self._spaces = spaces
+        self._n = len(spaces.rt)
+        self._known = _known_products(solution, loads)
+        self._rows = _energy_products(solution, bubbles, slice(None))
         self._bubbles = BubbleSolver(
-            mass, equation.extended, equation.orientations, boundary.facets, boundary.marks(closed)
+            self._rows.block(slice(None), bubbles),
+            spaces.extended,
+            spaces.orientations,
+            spaces.boundary.facets,
+            matrices.closed | matrices.unmeasured,
         )
-        self.margin = projection_margin(solution, closed)
 
     def improve(self, flux: np.ndarray, steps: int) -> float:
         """Add the projection q of p − flux to flux[cell, function], and return ‖q‖².
@@ -79,23 +79,23 @@ class Projection:
         gain_in_rt = self._project_in_rt(flux)
         is_large = self._solver.system.unknowns >= _MANY_UNKNOWNS
         roughly = is_large and self._solver.route.name == "iterative"
-        q, gain, expected = self._descend(flux, steps, roughly)
+        q, gain, expected = self._iterate(flux, steps, roughly)
         if gain < _KEPT * expected:
-            q, gain, _ = self._descend(flux, steps, roughly=False)
+            q, gain, _ = self._iterate(flux, steps, roughly=False)
         flux += q
         return gain_in_rt + gain
 
-    def _descend(
+    def _iterate(
         self, flux: np.ndarray, steps: int, roughly: bool
     ) -> tuple[np.ndarray, float, float]:
         """The projection q, its ‖q‖², and what that would be if the companions were exact."""
         n, residual = self._n, self._residual(flux)
         flux_energy = self._solver.system.energy(flux[:, :n])
         # The error is orthogonal to RT_k's fields, so only the bubbles' rows count.
-        descent = Descent(self._rows, self._dot_bubbles, residual)
+        iteration = FlexibleCG(self._rows, self._dot_bubbles, residual)
         iterations = _ROUGH_ITERATIONS if roughly else _INNER_ITERATIONS
         for step in range(steps):
-            bubbles, energy = self._bubbles.solve(descent.residual, iterations)
+            bubbles, energy = self._bubbles.solve(iteration.residual, iterations)
             load = self._solver.system.zeros()
             self._columns.add_product(bubbles, load, -1.0)
             if roughly:
@@ -103,9 +103,11 @@ class Projection:
             else:
                 ratio = flux_energy / (energy or np.inf)
                 companion = self._companion(load, ratio, is_first=step == 0)
-            if not descent.step(np.hstack([companion[:, :n], bubbles]), ROUNDING**2 * flux_energy):
+            if not iteration.step(
+                np.hstack([companion[:, :n], bubbles]), ROUNDING**2 * flux_energy
+            ):
                 break
-        q, expected = descent.result()
+        q, expected = iteration.result()
         self._remove_divergence(q[:, :n], flux[:, :n])
         if not (roughly and expected):
             return q, expected, expected
@@ -117,14 +119,15 @@ class Projection:
         return abs(self._energy(field)) ** 0.5
 
     def _energy(self, field: np.ndarray) -> complex:
-        conditions, rt, n = self._solution.loads.conditions, self._equation.rt, self._n
+        n = self._n
+        film = self._solution.model.matrices.film(self._spaces.rt)
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
         self._columns.add_product(field[:, n:], image)
-        robin = conditions.dofs_on(rt, conditions.robin)
-        image[robin] += np.einsum("sij,sj->si", conditions.resistances(rt), field[robin])
+        on_film = side_dofs(self._spaces.rt, film.sides)
+        image[on_film] += np.einsum("sij,sj->si", film.resistances, field[on_film])
         image[:, n:] = self._rows(field)
-        return self._equation.mesh.comm.allreduce(np.vdot(field, image))
+        return self._spaces.comm.allreduce(np.vdot(field, image))
 
     def _residual(self, flux: np.ndarray) -> np.ndarray:
         """(cell, bubble) The energy products of p − flux with the bubbles."""
@@ -132,13 +135,14 @@ class Projection:
 
     def _dot_bubbles(self, field: np.ndarray, products: np.ndarray) -> complex:
         local = np.einsum("ci,ci", field[:, self._n :].conj(), products)
-        return self._equation.mesh.comm.allreduce(local)
+        return self._spaces.comm.allreduce(local)
 
     def _companion(self, load: np.ndarray, ratio: float, is_first: bool) -> np.ndarray:
         """An accurate one, for bubbles whose energy the whole flux exceeds by this ratio."""
         solver = self._solver
         # Its divergence need be small only beside the rounding of the whole flux.
-        accuracy = min(1e-8, max(solver.route.goal, ROUNDING) * np.sqrt(ratio) / 30)
+        accuracy = max(solver.route.goal, ROUNDING) * np.sqrt(ratio) / _STEPS_ADD_UP
+        accuracy = min(accuracy, _COMPANION_ERROR)
         # The first solve shows whether the later ones need checking.
         return (solver.solve if is_first else solver.solve_alike)(load, accuracy=accuracy)
 
@@ -150,7 +154,7 @@ class Projection:
         self._columns.add_product(flux[:, n:], load, -1.0)
         residual = system.residual(load, x)
         residual[:, n:] = 0
-        if system.error(load, x, residual) <= max(10 * solver.route.goal, 1e-10):
+        if system.error(load, x, residual) <= max(10 * solver.route.goal, _GALERKIN):
             return 0.0
         q = solver.solve(residual)[:, :n]
         flux[:, :n] += q
@@ -161,7 +165,7 @@ class Projection:
         solver, system, n = self._solver, self._solver.system, self._n
         flows, residual = system.zeros(), system.zeros()
         flows[:, :n] = abs(flux) + abs(q)
-        residual[:, n:] = -q @ self._equation.rt.functions.divergence.T
+        residual[:, n:] = -q @ self._spaces.rt.functions.divergence.T
         error = system.error(system.zeros(), flows, residual)
         goal = max(solver.route.goal, ROUNDING)
         if error > goal:
@@ -176,31 +180,29 @@ class Projection:
         """The energy products of the functions of RT_k with the bubbles."""
         matrices, rt = self._solution.solver.system.matrices, slice(self._n)
         if matrices.diffusion_properties & Properties.NONSYMMETRIC:
-            return _energy_products(self._solution, rt, self._equation.extended.bubbles)
+            return _energy_products(self._solution, rt, self._spaces.extended.bubbles)
         return self._rows.block(slice(None), rt, transposed=True).contiguous()
 
 
-def _known_products(solution: Solution) -> np.ndarray:
+def _known_products(solution: Solution, loads: Loads) -> np.ndarray:
     """(cell, function) ⟨u or the ambient, q·n⟩ − (g, q), which is (p, q) if div q = 0.
 
     A drift adds a term with u inside the cells. The postprocessed scalar stands in for it.
     """
+    if solution.model.matrices.drift is None:
+        return loads.law
     equation = solution.equation
-    products = solution.loads.flux_load(equation.extended)
-    products[:, : len(equation.rt)] = solution.loads.flux_load(equation.rt)
-    if solution.solver.system.matrices.drift is not None:
-        raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-        scalar = Combination(legendre(equation.reference, equation.degree), raised)
-        products -= coefficient_terms(equation, equation.extended, None, scalar)[0]
-    return products
+    raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
+    scalar = Combination(legendre(equation.cells.reference, equation.degree), raised)
+    return loads.law - coefficient_terms(equation, loads.basis, None, scalar)[0]
 
 
 def _energy_products(solution: Solution, tests: slice, trials: slice) -> CellOperator:
-    """Those of some functions of the extended basis with some others. Collective."""
-    equation, conditions = solution.equation, solution.loads.conditions
-    basis, robin = equation.extended, conditions.region[conditions.robin]
-    functions = basis.functions[tests], basis.functions[trials]
-    inside = flux_mass(equation.cells, equation.law.diffusion, *functions).matrices
-    moments = np.eye(len(basis))[basis.on_sides[robin.sides]]  # (side, moment, function)
-    drops = conditions.resistances(basis) @ moments[..., trials]
-    return CellOperator.of(inside, (robin.cells, moments[..., tests].swapaxes(1, 2) @ drops))
+    """The energy products of some functions of the extended basis with some others. Collective."""
+    model = solution.model
+    basis = model.spaces.extended
+    inside = model.diffusion.conductivity.mass_for(basis.functions[tests], basis.functions[trials])
+    sides, resistances, _ = model.matrices.film(basis)
+    moments = np.eye(len(basis))[basis.on_sides[sides.sides]]  # (side, moment, function)
+    drops = resistances @ moments[..., trials]
+    return CellOperator.of(inside, (sides.cells, moments[..., tests].swapaxes(1, 2) @ drops))

@@ -5,17 +5,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import DTypeLike
 
-from ..algebra import batched, tensors
+from ..algebra import batched
 from ..bridge import versions
 from ..bridge.sharing import new_function, shared_space
 from ..bridge.spaces import flux_element, same_mesh
+from ..cellwise.exactness import exactness, rule_for
 from ..cellwise.fields import Field
 from ..cellwise.fluxes import flux_field
-from ..cellwise.integration import exactness, rule_for
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..equation.data import Data, Reader
-from ..equation.law import Law, conductance, implied_gradient, read_law
+from ..equation.law import Law, conductance, gradient_load, implied_gradient, read_law
 from ..parallel.errors import collective, refuse_if_any
 from ..reference.polynomials import Polynomials, legendre, pairings
 
@@ -78,7 +78,7 @@ def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: in
         stiffness = pairings(conductance(qp, ones), qp.rule, slopes, slopes)
         with np.errstate(invalid="ignore"):
             load = gradient_load(qp, basis, implied_gradient(fluxes, scalars, *law))
-            return with_mean(qp, basis, stiffness, load, scalars)
+            return with_mean(basis, stiffness, load, qp.mean(scalars))
 
     others = [field.degree for field in law[1:] if field]
     exact = exactness(
@@ -93,20 +93,10 @@ def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: in
     return raised
 
 
-def gradient_load(qp: QuadraturePoints, basis: Polynomials, vectors: np.ndarray) -> np.ndarray:
-    """(cell, function) The integrals of vectors[cell, point, axis] against the gradients."""
-    pull = qp.inverse_jacobian * qp.volume[..., None, None]
-    return basis.gradient.moments(tensors.apply(pull, vectors), qp.rule)
-
-
 def with_mean(
-    qp: QuadraturePoints,
-    basis: Polynomials,
-    stiffness: np.ndarray,
-    load: np.ndarray,
-    scalar: np.ndarray,
+    basis: Polynomials, stiffness: np.ndarray, load: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
-    """(cell, function) Solve each cell's Neumann problem, with the mean of scalar[cell, point].
+    """(cell, function) The solution of each cell's Neumann problem whose mean is levels[cell].
 
     The mean is that over the reference cell. The mixed method gets it an order more accurately than
     the mean over a distorted cell.
@@ -116,7 +106,7 @@ def with_mean(
     size = batched.diagonals(stiffness).sum(axis=1)
     matrices = stiffness + np.multiply.outer(size, np.outer(means, means))
     one = np.linalg.inv(basis.coefficients)[:, 0]  # These factors give the constant 1.
-    return batched.solve_definite(matrices, load) + qp.mean(scalar)[:, None] * one
+    return batched.solve_definite(matrices, load) + levels[:, None] * one
 
 
 def as_function(

@@ -1,104 +1,88 @@
-"""Narrow loose bounds by solving the problem again at a higher degree.
+"""Narrow loose bounds by a better pair, from a solution of a higher degree.
 
-The inequalities behind the upper bound work cell by cell. On thin cells, at high contrast or under
-a strong reaction, they can overstate by orders of magnitude what the data's oscillation does. That
-oscillation falls fast with the degree. So take the solution σ of a higher degree, with its own
-upper bound B. By the triangle inequality,
-
-    ‖σ − p_h‖ − B  ≤  ‖p − p_h‖  ≤  ‖σ − p_h‖ + B.
+The inequalities behind the gap work cell by cell. On thin cells, at high contrast or under a strong
+reaction, they can overstate by orders of magnitude what the data's oscillation does. That
+oscillation falls fast with the degree, and every pair gives true bounds.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import suppress
-
-from mpi4py import MPI
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..parallel.errors import together
+from ..cellwise.integrals import root_of_sum
+from ..certificate.certificate import Certificate, Flaw
+from ..certificate.pair import Pair
 from ..parallel.warning import muted
 from ..reference.fluxes import raviart_thomas
-from ..reference.polynomials import chop, projected
 from ..solver.discretisation import Discretisation, Solution
 from ..solver.options import Settings
 from ..solver.stages import stage
-from .energy import flux_norm, root_of_sum, squared_norms, sum_of_norms
-from .upper.total import UpperBound, upper_bound
+from .pairs import PairFinder
 
-_AUTO = Settings("auto", {}, {})
-LOOSE = 2.5  # The bound is loose from this multiple of what the error is known to reach.
-_SHARP = 0.3  # It is sharp once B is this share of ‖σ − p_h‖.
-_PROGRESS = 0.7  # If B does not fall by this factor, a singularity holds it up.
-_EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}
-# Up to so many entries in all cells' matrices, a solve is quick, and it is feasible.
-_FEW_ENTRIES, _MOST_ENTRIES = 1e6, 5e7
+# The gap measures whatever these solves leave undone, so none of them can fail.
+_BEST_EFFORT = Settings("auto", {}, {}, accepts_any=True)
+_LOOSE = 2.5  # Bounds further apart than this factor are worth further solves.
+_SHARP = 0.3  # With a slack of this share of the error, the bounds are within a factor 2.
+_PROGRESS = 0.7  # If the slack does not fall by this factor, a singularity holds it up.
+_ROUNDING = 1e-10  # Below this share of the flux, an error is lost in the solves' own.
+_CROSSING = 1.01  # No rounding of two true bounds makes the lower exceed the upper by this factor.
+_EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}  # Each about doubles the work of the last.
+_FEW_ENTRIES = 1e6  # Up to so many entries in all cells' matrices, a solve takes about a second.
+_MOST_ENTRIES = 5e7  # Beyond so many, the pair would need several gigabytes.
 
 
-def sharpen(solution: Solution, lower: float, upper: UpperBound) -> tuple[float, UpperBound]:
-    """The bounds as they are if they are close; otherwise the best that are found. Collective."""
-    comm, previous = solution.equation.mesh.comm, upper.total
-    rounding = 1e-10 * flux_norm(solution)
-    if upper.total <= LOOSE * np.hypot(lower, upper.efficient) + rounding:
-        return lower, upper
-    # A higher degree may fail where the user's own has not. The bounds hold without it.
-    with muted(), suppress(RuntimeError, ValueError), together(comm):
-        for sigma, entries in finer_solutions(solution):
-            inside, on_robin = squared_norms(_difference(sigma, solution))
-            distance = root_of_sum(comm, inside + on_robin)
-            bound = upper_bound(sigma, sigma.equation.degree + 1, 1e-3 * distance**2)
-            if bound.violation:
+def sharpened(finder: PairFinder, certify: Callable[[Pair], Certificate]) -> Certificate:
+    """What a finder's pair certifies; or if that is loose, the best of better pairs. Collective."""
+    solution = finder.solution
+    best = latest = certify(finder.pair)
+    rounding = _ROUNDING * np.sqrt(solution.solver.system.energy(solution.flux))
+    singular = root_of_sum(solution.model.spaces.comm, finder.pair.gap.singular**2)
+    within_reach = np.hypot(max(best.lower, best.value - best.slack), singular)
+    if not best.flaw and best.upper > _LOOSE * within_reach + rounding:
+        for pair, entries in _better_pairs(solution):
+            if pair.flaw:
+                continue
+            earlier_slack = latest.slack
+            latest = certify(pair)
+            best = _intersection(best, latest)
+            stalls = latest.slack > _PROGRESS * earlier_slack and entries > _FEW_ENTRIES
+            if latest.slack <= _SHARP * latest.value + rounding or stalls:
                 break
-            lower = max(lower, root_of_sum(comm, inside) - bound.total)
-            if distance + bound.total < upper.total:
-                squares = sum_of_norms(comm, inside + on_robin, bound.squares)
-                upper = upper._replace(squares=squares, total=distance + bound.total)
-            if is_last_degree(bound.total, previous, distance, rounding, entries):
-                break
-            previous = bound.total
-    return lower, upper
+    if not best.flaw and best.lower > _CROSSING * best.upper + rounding:
+        cause = "the two bounds cross, so quadrature misses a part of the data. Refine the mesh."
+        return dataclasses.replace(best, flaw=Flaw(np.ones(len(best.shares), bool), cause))
+    return best
 
 
-def is_last_degree(
-    bound: float, previous: float, distance: float, rounding: float, entries: int
-) -> bool:
-    """Whether B is small beside the distance, or has stopped falling on a problem that is large."""
-    stalls = bound > _PROGRESS * previous and entries > _FEW_ENTRIES
-    return bound <= _SHARP * distance + rounding or stalls
+def _intersection(first: Certificate, second: Certificate) -> Certificate:
+    """The certificate with the better of two's bounds on either side."""
+    return dataclasses.replace(
+        second if second.upper < first.upper else first,
+        lower=max(first.lower, second.lower),
+        is_exact=first.is_exact and second.is_exact,
+    )
 
 
-def _difference(sigma: Solution, solution: Solution) -> Solution:
-    """σ with the flux σ − p_h. Its basis, of a higher degree, spans that of p_h."""
-    fine = sigma.basis.functions
-    coarse = projected(fine.reference, fine.degree, solution.basis.functions)
-    columns, targets = (each.coefficients.reshape(-1, len(each)) for each in (fine, coarse))
-    embedding = chop(np.linalg.lstsq(columns, targets, rcond=None)[0])
-    return sigma._replace(flux=sigma.flux - solution.flux @ embedding.T)
+def _better_pairs(solution: Solution) -> Iterator[tuple[Pair, int]]:
+    """Pairs of rising degree, while they can be afforded, each with its matrices' entries.
 
-
-def finer_solutions(solution: Solution) -> Iterator[tuple[Solution, int]]:
-    """Those of rising degree that can be afforded and see the same data, with their sizes."""
-    equation, comm = solution.equation, solution.equation.mesh.comm
-    reference, cells = equation.reference, equation.cells.count()
-    for degree in (equation.degree + extra for extra in _EXTRA_DEGREES[reference.dim]):
-        if degree > reference.highest_degree:
+    A model of a higher degree samples the data at other points. So it is told where the earlier
+    ones have found the data rough. Its warnings would only repeat those of the first.
+    """
+    spaces = solution.model.spaces
+    cell = spaces.reference
+    rough = solution.model.rough_cells()
+    for degree in (spaces.degree + extra for extra in _EXTRA_DEGREES[cell.dim]):
+        if degree > cell.highest_degree:
             return
-        entries = cells * len(raviart_thomas(reference, degree)) ** 2
+        entries = spaces.cells.count() * len(raviart_thomas(cell, degree)) ** 2
         if entries > _MOST_ENTRIES:
             return
-        with stage(comm, entries // 10, f"narrowing the bounds at degree {degree}"):
-            finer = Discretisation(dataclasses.replace(equation, degree=degree), _AUTO).solve()
-        if comm.allreduce(_sees_other_data(solution, finer), op=MPI.LOR):
-            return
-        yield finer, entries
-
-
-def _sees_other_data(solution: Solution, finer: Solution) -> bool:
-    """Whether the finer solution's rules, which have other points, have missed some feature."""
-
-    def rough(each: Solution) -> np.ndarray:
-        loads, matrices = each.loads, each.solver.system.matrices
-        return np.concatenate([loads.rough, loads.conditions.rough, matrices.rough])
-
-    in_norm = (each.loads.conditions.in_norm for each in (solution, finer))
-    return bool((rough(solution) & ~rough(finer)).any() or np.not_equal(*in_norm).any())
+        with muted(), stage(spaces.comm, entries // 10, f"narrowing the bounds at degree {degree}"):
+            equation = dataclasses.replace(solution.equation, degree=degree, rough=rough)
+            finer = Discretisation(equation, _BEST_EFFORT).present_solution(degree)
+            pair = PairFinder(finer).pair
+        rough = rough | finer.model.rough_cells()
+        del finer  # Its factorisation is not needed any more.
+        yield pair, entries

@@ -2,7 +2,7 @@
 
 A solve passes through these files, in this order:
 
-    discretisation  integrates the data, and keeps the solver while the coefficients stay the same.
+    discretisation  takes a snapshot, and keeps the solver while the coefficients stay the same.
     system          holds each cell's matrix, and measures the residual of a solution.
     routes          lists the ways to invert the system, with PETSc's options for each.
     solver          tries these routes, and refines the solution until its residual is small.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra.batched import chunks
 from ..bridge import topology
-from ..cellwise.gluing import Gluing
+from ..cellwise.dofmaps import DofMap
 from ..parallel.errors import together
 
 if TYPE_CHECKING:
@@ -17,16 +17,16 @@ if TYPE_CHECKING:
 
 
 def assemble_matrix(
-    comm: MPI.Comm, gluing: Gluing, pieces: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
+    comm: MPI.Comm, dofmap: DofMap, pieces: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
 ) -> "PETSc.Mat":
     """Σ Qᵀ A Q, from ranges of cells and their A. Unused rows get a diagonal of 1. Collective."""
     from petsc4py import PETSc  # recovery itself needs no PETSc
 
-    index_map, block = gluing.index_map, gluing.block
-    used, owned = gluing.numbers[gluing.numbers >= 0], index_map.size_local
+    index_map, block = dofmap.index_map, dofmap.block
+    used, owned = dofmap.numbers[dofmap.numbers >= 0], index_map.size_local
     cells_at = np.bincount(used, minlength=topology.local_count(index_map))
     cells_at = topology.sum_over_ranks(index_map, cells_at)[:owned]
-    room = (1 + (gluing.numbers.shape[1] - 1) * cells_at).astype(PETSc.IntType)
+    room = (1 + (dofmap.numbers.shape[1] - 1) * cells_at).astype(PETSc.IntType)
     room = (np.minimum(room, owned), np.minimum(room, index_map.size_global - owned))
 
     matrix = PETSc.Mat().create(comm)
@@ -45,9 +45,9 @@ def assemble_matrix(
             matrix.setValuesBlockedRCV(rows, rows, values, PETSc.InsertMode.ADD)
 
     with together(comm):
-        numbers = gluing.global_numbers()
+        numbers = dofmap.global_numbers()
         for rows, matrices in pieces:
-            add(numbers[rows], gluing.transformed(matrices, rows))
+            add(numbers[rows], dofmap.transformed(matrices, rows))
         unused = index_map.local_range[0] + np.flatnonzero(cells_at == 0)
         add(unused[:, None], np.tile(np.eye(block), (len(unused), 1, 1)))
     matrix.assemble()
@@ -56,8 +56,8 @@ def assemble_matrix(
 
 def assemble_interpolation(
     comm: MPI.Comm,
-    fine: Gluing,
-    coarse: Gluing,
+    fine: DofMap,
+    coarse: DofMap,
     table: np.ndarray,
     weights: np.ndarray,
     two_sided: bool = False,

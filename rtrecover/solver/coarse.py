@@ -18,7 +18,7 @@ import numpy as np
 
 from ..algebra import batched
 from ..bridge import topology
-from ..cellwise.gluing import Gluing
+from ..cellwise.dofmaps import DofMap
 from ..reference.polynomials import chop, legendre
 from ..reference.rules import gauss
 from .assembly import assemble_interpolation
@@ -34,9 +34,9 @@ _LUMPING = 1.5  # a brick's resistance to a uniform flow, over that by the diago
 
 def coarse_level(system: System) -> Callable[["PETSc.PC"], None]:
     """What gives the preconditioner P and A₀. Collective."""
-    equation = system.equation
+    spaces = system.spaces
     # There are several times more simplices than vertices, so those cost more than they save.
-    is_candidate = equation.degree == 1 and not equation.reference.is_simplex
+    is_candidate = spaces.degree == 1 and not spaces.reference.is_simplex
     if is_candidate and system.matrices.sign and coupling(system) <= _LARGEST_COUPLING:
         return partial(_set_cells, system)
     return partial(_set_vertices, system)
@@ -59,12 +59,12 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
     """Let P take the hat functions' moments on the facets, and A₀ be Pᵀ A P."""
     from petsc4py import PETSc
 
-    equation, cell = system.equation, system.equation.reference
-    corners = topology.entities_of_cells(equation.mesh, 0)[equation.cells.cells]
-    vertices = Gluing(topology.index_map(equation.mesh, 0), 1, corners)
-    if equation.boundary.contacts:  # u jumps there
-        vertices = Gluing.of(equation.boundary.space("Lagrange", 1))
-    rule, tests = gauss(cell.facet, equation.degree), legendre(cell.facet, equation.degree - 1)
+    spaces, cell = system.spaces, system.spaces.reference
+    corners = topology.entities_of_cells(spaces.mesh, 0)[spaces.cells.cells]
+    vertices = DofMap(topology.index_map(spaces.mesh, 0), 1, corners)
+    if spaces.boundary.has_contacts:  # u jumps there
+        vertices = DofMap.of(spaces.boundary.space("Lagrange", 1))
+    rule, tests = gauss(cell.facet, spaces.degree), legendre(cell.facet, spaces.degree - 1)
     hats = (cell.hats(cell.on_side(rule.points, side)) for side in range(len(cell.sides)))
     moments = chop(np.vstack([tests.moments(each.T, rule).T for each in hats]))
     halves = np.broadcast_to(0.5, system.traces.numbers.shape)
@@ -74,7 +74,7 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
         vertices,
         moments,
         halves,
-        two_sided=bool(equation.boundary.contacts),
+        two_sided=spaces.boundary.has_contacts,
     )
 
     coarse = pc.getOperators()[0].ptap(interpolation)
@@ -89,8 +89,8 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
 
 def _set_cells(system: System, pc: "PETSc.PC") -> None:
     """Let P take a weighted mean of each facet's two cells, and A₀ be T."""
-    cells = system.equation.cells
-    unknowns = Gluing(topology.index_map(cells.mesh, cells.dim), 1, cells.cells[:, None])
+    cells = system.spaces.cells
+    unknowns = DofMap(topology.index_map(cells.mesh, cells.dim), 1, cells.cells[:, None])
     own, series = system.side_resistances()
     ones = np.ones((own.shape[1], 1))
     interpolation = assemble_interpolation(
@@ -99,11 +99,11 @@ def _set_cells(system: System, pc: "PETSc.PC") -> None:
     set_coarse_level(interpolation, _two_point_matrix(system, unknowns, series), pc)
 
 
-def _two_point_matrix(system: System, unknowns: Gluing, series: np.ndarray) -> "PETSc.Mat":
+def _two_point_matrix(system: System, unknowns: DofMap, series: np.ndarray) -> "PETSc.Mat":
     """T, from the resistance series[cell, side] between a cell and what lies beyond its side."""
     from petsc4py import PETSc
 
-    facets, (count, sides) = system.equation.boundary.facets, series.shape
+    facets, (count, sides) = system.spaces.boundary.facets, series.shape
     rows = unknowns.global_numbers()
     # A facet's sum of numbers, less one's own, is the neighbour's. On the boundary it is −1.
     neighbours = facets.sums(np.tile(rows + 1, sides)) - rows - 2

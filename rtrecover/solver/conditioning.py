@@ -1,4 +1,4 @@
-"""Notice cells so flat that rounding spoils the flow across them.
+"""Notice where the mass matrices are too inexact for the flow: by rounding, or by quadrature.
 
 In a flat cell, a flux across it is the small difference of basis functions that all run along it.
 So its energy is lost in the rounding of the mass matrix, by the square of the aspect ratio. The
@@ -9,10 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..model.datum import Datum
 from ..parallel.warning import warn
 from .system import System
 
 _DOUBTFUL = 1e-7  # the rounding of the flux's energy, relative to that energy
+_COARSE = 1e-5  # From this relative error in the integrals of K⁻¹, a flow rate may show it.
 
 
 def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
@@ -22,11 +24,33 @@ def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
     rounding, energy = comm.allreduce(np.array([roundings.sum(), energies.sum()]))
     if rounding > _DOUBTFUL * energy:
         largest = comm.allreduce(roundings.max(initial=0), op=MPI.MAX)
-        worst = system.equation.cells[roundings > largest / 10]
+        worst = system.spaces.cells[roundings > largest / 10]
         warn(
             comm,
             "flat cells",
             f"Rounding may change the flow by about {rounding / energy:.0e} of its size. It "
             f"crosses very flat or very anisotropic cells: {worst.describe()}. Make a thin "
             "layer thicker, and its diffusion across larger by the same factor.",
+        )
+
+
+def warn_of_rough_diffusion(
+    system: System, diffusion: Datum, flux: np.ndarray, error: float
+) -> None:
+    """Warn if a flow rate owes more to the integrals of K⁻¹ than to a flux's error. Collective."""
+    comm = system.comm
+    if not comm.allreduce(diffusion.errors.max(initial=0) > _COARSE):
+        return
+    energies = system.cell_energies(flux)
+    missed = diffusion.errors * energies
+    squares, energy = comm.allreduce(np.array([missed @ missed, energies.sum()]))
+    if np.sqrt(squares) > max(error**2, _COARSE * energy):
+        worst = system.spaces.cells[missed > comm.allreduce(missed.max(initial=0), op=MPI.MAX) / 10]
+        warn(
+            comm,
+            "quadrature",
+            "The inverse of the diffusion is integrated only to about "
+            f"{np.sqrt(squares) / energy:.0e}, worst in {worst.describe()}. The bounds allow for "
+            "that, but flow rates may be off by as much. Let the mesh follow the diffusion's "
+            "jumps.",
         )

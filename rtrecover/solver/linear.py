@@ -154,7 +154,8 @@ class LinearSolver:
         room = self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14)
         self._options["mat_mumps_icntl_14"] = more = 3 * max(room, 30)
         if self._comm.rank == 0:
-            logger.info("MUMPS ran out of workspace; retrying with mat_mumps_icntl_14 = %d", more)
+            message = f"MUMPS ran out of workspace; retrying with mat_mumps_icntl_14 = {more}"
+            terminal.log(logger, logging.INFO, message)
         self._ksp.destroy()
 
     def _cause(self, status: int, error: str | None) -> str:

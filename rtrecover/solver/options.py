@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 Options = Mapping[str, Any]
 
 SOLVERS = ("auto", "direct", "iterative", "saddle-point")
@@ -19,11 +17,14 @@ class Settings(NamedTuple):
         solver: One of `SOLVERS`.
         given: The ``petsc_options``. With these, "auto" has become "saddle-point".
         prefixed: What PETSc's database held under the prefix ``rtrecover_`` when it was last read.
+        accepts_any: Whether the best solution found will do, however poor, since its user
+            measures it.
     """
 
     solver: str
     given: Options
     prefixed: Options
+    accepts_any: bool = False
 
     def with_database(self) -> "Settings":
         """The same, with what PETSc's database holds now."""
@@ -40,7 +41,7 @@ class Settings(NamedTuple):
         return {**self.prefixed, **self.given}
 
 
-def read_settings(comm: MPI.Comm, solver: str, petsc_options: Options | None) -> Settings:
+def read_settings(solver: str, petsc_options: Options | None) -> Settings:
     """Check the arguments of `MixedProblem`."""
     if solver not in SOLVERS:
         raise ValueError(f"Unknown solver {solver!r}. Use {' or '.join(map(repr, SOLVERS))}.")

@@ -4,22 +4,22 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..equation.equation import Equation
+from ..equation.spaces import Spaces
 from ..parallel.warning import warn
 
 _LARGEST = 1.01  # layers begin to oscillate at 1, where a uniform grid may lie up to rounding
 
 
-def cell_peclet(equation: Equation, drift: np.ndarray) -> np.ndarray:
+def cell_peclet(spaces: Spaces, drift: np.ndarray) -> np.ndarray:
     """(cell) Half the largest |K⁻¹ b · e| over the edges e, with the cell's mean of K⁻¹ b.
 
     For a scalar K this is |b| h / 2K, where h is the longest edge's length along the drift.
 
     Args:
-        equation: Gives the basis.
+        spaces: Gives the basis.
         drift: (cell, flux function, scalar) The matrices (K⁻¹ b u, q).
     """
-    functions, cell = equation.rt.functions.coefficients, equation.reference
+    functions, cell = spaces.rt.functions.coefficients, spaces.reference
     # These combinations of the flux functions are the reference cell's unit vectors. Testing with
     # them and with u = 1 gives the mean of K⁻¹ b · e for the images e of those vectors.
     units = np.linalg.pinv(functions.reshape(-1, functions.shape[2]))[:, : cell.dim]
@@ -27,18 +27,18 @@ def cell_peclet(equation: Equation, drift: np.ndarray) -> np.ndarray:
     return abs((drift[:, :, 0] @ units @ edges.T).real).max(axis=1) / 2
 
 
-def warn_of_dominant_drift(equation: Equation, drift: np.ndarray | None) -> None:
+def warn_of_dominant_drift(spaces: Spaces, drift: np.ndarray | None) -> None:
     """Warn if some cell's Péclet number is above 1. Collective."""
     if drift is None:
         return
-    comm, numbers = equation.mesh.comm, cell_peclet(equation, drift)
+    comm, numbers = spaces.mesh.comm, cell_peclet(spaces, drift)
     largest = comm.allreduce(numbers.max(initial=0), op=MPI.MAX)
     if largest > _LARGEST:
         warn(
             comm,
             "dominant drift",
             f"The cell Péclet number |drift| h / (2 diffusion) reaches {largest:.3g}, and is above "
-            f"1 in {equation.cells[numbers > _LARGEST].describe()}. There is no upwinding, so u "
+            f"1 in {spaces.cells[numbers > _LARGEST].describe()}. There is no upwinding, so u "
             "may oscillate and be far off. Refine the mesh there, or raise the diffusion to "
             "|drift| h / 2.",
         )

@@ -50,7 +50,7 @@ def routes(system: System, settings: Settings) -> list[Route]:
 
 
 def _automatic(system: System, settings: Settings) -> list[str]:
-    dim, size = system.equation.reference.dim, system.unknowns
+    dim, size = system.spaces.reference.dim, system.unknowns
     if _factorisation(system, settings.for_route("direct")) is None:
         return ["iterative", "saddle-point"]
     if not factorisations.is_feasible(dim, size):
@@ -86,7 +86,7 @@ def _route(name: str, system: System, from_user: Options) -> Route:
 def _factorisation(system: System, from_user: Options) -> Options | None:
     return factorisations.for_diffusion(
         system.comm,
-        system.equation.reference,
+        system.spaces.reference,
         system.traces.block,
         system.matrices.symmetric,
         from_user.get("pc_factor_mat_solver_type"),

@@ -26,9 +26,9 @@ class SaddlePoint:
     """
 
     def __init__(self, system: System, route: Route, typed: tuple[str, ...]) -> None:
-        equation, (cells, size) = system.equation, system.fixed.shape
-        V = equation.boundary.joined_space("RT", equation.degree)
-        fluxes = system.orientations.gluing(V, equation.rt, equation.rt.element)
+        spaces, (cells, size) = system.spaces, system.fixed.shape
+        V = spaces.boundary.joined_space("RT", spaces.degree)
+        fluxes = spaces.orientations.dofmap(V, spaces.rt, spaces.rt.element)
         self._system, self._unknowns = system, fluxes.with_own(size - system.fluxes)
         # Pivots must not depend on the units. A user's own preconditioner gets the plain system.
         exponent = np.frexp(system.largest_conductance)[1] if factorises(route.from_user) else 0

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..equation.properties import Properties
+from .. import terminal
 from ..parallel.warning import warn
 from .hybrid import Hybrid
 from .linear import Breakdown, PetscError
@@ -54,14 +54,11 @@ class Solver:
         Its system has no drift and no reaction. Sides on which α fades are closed, since the
         energy norm knows nothing of the flow through them.
         """
-        system, matrices, given = self.system, self.system.matrices, self.system.conditions
-        fades = system.comm.allreduce(given.fading.any(), op=MPI.LOR)
+        matrices = self.system.matrices
+        fades = self.system.comm.allreduce(matrices.unmeasured.any(), op=MPI.LOR)
         if matrices.drift is None and matrices.reaction is None and not fades:
             return None
-        matrices = matrices._replace(drift=None, reaction=None, reaction_properties=Properties(0))
-        closed, nowhere = given.neumann | given.fading, np.zeros_like(given.fading)
-        given = given._replace(neumann=closed, robin=given.in_norm, fading=nowhere)
-        return Solver(System(system.equation, matrices, given), self.settings)
+        return Solver(System(self.system.spaces, matrices.for_diffusion()), self.settings)
 
     def solve(
         self, load: np.ndarray, imposed: np.ndarray | None = None, accuracy: float = 0.0
@@ -82,7 +79,7 @@ class Solver:
             start[:, :n] = imposed
         if not system.floating.count:
             return self._by_best_route(load, start, accuracy)
-        inflows = start[:, system.equation.rt.on_sides[:, 0]]
+        inflows = start[:, system.spaces.rt.on_sides[:, 0]]
         load = np.hstack([load[:, :n], -system.floating.balanced(-load[:, n:], inflows)])
         if self._null_vector is None:
             self._null_vector = self._find_null_vector()
@@ -126,8 +123,11 @@ class Solver:
             self._abandoned.append(f"The {route.name} route was left because {finding}.")
             self._routes, self._inverse = self._routes[1:], None
             if comm.rank == 0:
-                logger.info("%s Trying the %s route.", self._abandoned[-1], self.route.name)
+                message = f"{self._abandoned[-1]} Trying the {self.route.name} route."
+                terminal.log(logger, logging.INFO, message)
 
+        if self.settings.accepts_any:
+            return x
         if error > max(_WRONG, allowed):
             self._inverse = None
             raise RuntimeError(f"The mixed solve failed {self._explain(finding)}")

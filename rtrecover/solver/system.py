@@ -15,10 +15,9 @@ import numpy as np
 
 from ..algebra import batched
 from ..algebra.kernels.norms import Weights, squared_norms
-from ..equation.conditions import BoundaryConditions
-from ..equation.equation import Equation
-from ..equation.matrices import Matrices
-from .floating import FloatingParts
+from ..equation.spaces import Spaces
+from ..model.floating import FloatingParts
+from ..model.mixed import Matrices, side_dofs
 
 _EPSILON = 8 * np.finfo(float).eps
 
@@ -27,11 +26,9 @@ class System:
     """The cells' matrices, and what joins them. Collective.
 
     Attributes:
-        equation: What it discretises.
+        spaces: The mesh and the bases.
         matrices: The coefficients' integrals.
-        orientations: Of the cells.
-        conditions: Say which sides are Neumann's and Robin's. Their data may be out of date.
-        traces: Glues the scalar's moments on the inner facets.
+        traces: Numbers the scalar's moments on the inner facets.
         unknowns: How many of those moments there are on all ranks.
         fluxes: How many of a cell's unknowns belong to the flux. Its sides come first.
         floating: The parts of the mesh in which nothing fixes the scalar's level.
@@ -40,36 +37,38 @@ class System:
         scale: Lifts the least conductance to about 1, since PETSc takes tiny pivots for zero.
     """
 
-    def __init__(
-        self, equation: Equation, matrices: Matrices, conditions: BoundaryConditions
-    ) -> None:
-        self.equation, self.matrices, self.conditions = equation, matrices, conditions
-        self.comm, self.orientations = equation.mesh.comm, equation.orientations
-        boundary, rt = equation.boundary, equation.rt
-        traces = self.orientations.side_gluing(boundary.facets, rt, slice(None), outward=False)
-        self.traces = traces.without(boundary.marks(~boundary.is_contact | conditions.neumann))
+    def __init__(self, spaces: Spaces, matrices: Matrices) -> None:
+        self.spaces = spaces
+        self.matrices = matrices
+        self.comm = spaces.comm
+        rt = spaces.rt
+        ends = spaces.boundary.marks()
+        facets = spaces.boundary.facets
+        traces = spaces.orientations.side_dofmap(facets, rt, slice(None), outward=False)
+        self.traces = traces.without(ends | matrices.closed)
         self.unknowns = traces.block * traces.index_map.size_global
         self.fluxes = len(rt)
         self._divergence = rt.functions.divergence
         # A Robin condition, or a contact, adds the term ⟨p·n / α, q·n⟩ to M.
-        self._on_robin = conditions.dofs_on(rt, conditions.robin)
-        self._robin = conditions.resistances(rt)
+        film = matrices.film(rt)
+        self._on_film = side_dofs(rt, film.sides)
+        self._film = film.resistances
 
         resistances, conductances, self._jump_shares = self._assemble_diagonal()
         least = self.comm.allreduce(conductances.min(initial=np.inf), op=MPI.MIN)
         self.scale = 2.0 ** -np.frexp(least)[1]
         self.largest_conductance = self.comm.allreduce(conductances.max(initial=0), op=MPI.MAX)
 
-        anchored = boundary.marks(~conditions.neumann & ~boundary.is_contact).any(axis=1)
+        anchored = matrices.grounded.any(axis=1)
         reactions = np.zeros(len(conductances))
         if matrices.reaction is not None:
             anchored |= matrices.reaction.any(axis=(1, 2))
             reactions = abs(matrices.reaction[:, 0, 0])
         self._weights = Weights(resistances, conductances + reactions, reactions)
 
-        self.floating = FloatingParts(equation, conditions, anchored, conductances)
-        self.fixed = np.zeros((len(anchored), self.fluxes + len(equation.scalars)), dtype=bool)
-        self.fixed[conditions.dofs_on(rt, conditions.neumann)] = True
+        self.floating = FloatingParts(spaces, matrices.closed & ~ends, anchored, conductances)
+        self.fixed = np.zeros((len(anchored), self.fluxes + len(spaces.scalars)), dtype=bool)
+        self.fixed[side_dofs(rt, spaces.cells.sides_where(matrices.closed))] = True
         self.fixed[self.floating.pins, self.fluxes] = True
         self._fixed = np.flatnonzero(self.fixed)
 
@@ -88,32 +87,32 @@ class System:
     def _diagonals(self) -> np.ndarray:
         """(cell, flux function) The size of the diagonal of each cell's M."""
         diagonals = abs(self.matrices.mass.diagonals())
-        diagonals[self._on_robin] += abs(batched.diagonals(self._robin))
+        diagonals[self._on_film] += abs(batched.diagonals(self._film))
         return diagonals
 
     def side_resistances(self) -> tuple[np.ndarray, np.ndarray]:
         """(cell, side) M's diagonal for the flow through a side; and that plus the neighbour's."""
-        own = self._diagonals()[:, self.equation.rt.on_sides[:, 0]]
-        return own, self.equation.boundary.facets.sums(own)
+        own = self._diagonals()[:, self.spaces.rt.on_sides[:, 0]]
+        return own, self.spaces.boundary.facets.sums(own)
 
     def zeros(self) -> np.ndarray:
         """A new solution or load."""
-        return np.zeros(self.fixed.shape, self.equation.dtype)
+        return np.zeros(self.fixed.shape, self.spaces.dtype)
 
     def local(self, cells: slice) -> np.ndarray:
         """(cell, unknown, unknown) Some cells' matrices. Fixed unknowns are decoupled."""
         mass, drift, reaction = self.matrices.mass, self.matrices.drift, self.matrices.reaction
         n, fixed = self.fluxes, self.fixed[cells]
-        terms = (each for each in (mass.factors, drift, reaction, self._robin) if each is not None)
+        terms = (each for each in (mass.factors, drift, reaction, self._film) if each is not None)
         local = np.empty((*fixed.shape, fixed.shape[1]), np.result_type(*terms))
         local[:, :n, :n] = mass[cells]
         local[:, :n, n:] = self._divergence.T - (0 if drift is None else drift[cells])
         local[:, n:, :n] = self._divergence
         local[:, n:, n:] = 0 if reaction is None else -reaction[cells]
-        owners, functions = self._on_robin
+        owners, functions = self._on_film
         here = (owners[:, 0] >= cells.start) & (owners[:, 0] < cells.stop)
         rows, functions = owners[here, None] - cells.start, functions[here]
-        local[rows, functions[:, :, None], functions[:, None]] += self._robin[here]
+        local[rows, functions[:, :, None], functions[:, None]] += self._film[here]
         batched.decouple(local, fixed)
         return local
 
@@ -123,7 +122,7 @@ class System:
         if x is not None:
             self._subtract_gradient(residual, x[:, n:])
             self.matrices.mass.add_product(x, residual, -1.0)
-            residual[self._on_robin] -= np.einsum("sij,sj->si", self._robin, x[self._on_robin])
+            residual[self._on_film] -= np.einsum("sij,sj->si", self._film, x[self._on_film])
             if self.matrices.drift is not None:
                 batched.add_product(self.matrices.drift, x[:, n:], residual)
             residual[:, n:] = self.imbalance(load, x)
@@ -159,7 +158,7 @@ class System:
 
     def cell_energies(self, flux: np.ndarray) -> np.ndarray:
         """(cell) |(K⁻¹ p, p)| for p = flux[cell, function], by the mass matrices."""
-        image = np.zeros(flux.shape, self.equation.dtype)
+        image = np.zeros(flux.shape, self.spaces.dtype)
         self.matrices.mass.add_product(flux, image)
         return abs(np.einsum("ci,ci->c", flux.conj(), image))
 

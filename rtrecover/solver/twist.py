@@ -10,7 +10,7 @@ import numpy as np
 from ..algebra import tensors
 from ..cellwise.fields import Combination
 from ..cellwise.points import QuadraturePoints
-from ..equation.equation import Equation
+from ..equation.spaces import Spaces
 from ..parallel.warning import warn
 from ..reference.cell import HEXAHEDRON
 from ..reference.polynomials import legendre
@@ -24,17 +24,17 @@ _SMOOTH = 0.25
 
 def warn_of_twisted_cells(system: System, flux: np.ndarray) -> None:
     """Warn if an irregular twist spoils flux[cell, function]. Collective."""
-    equation, comm = system.equation, system.comm
-    if equation.reference is not HEXAHEDRON or equation.cells.geometry.is_affine:
+    spaces, comm = system.spaces, system.comm
+    if spaces.reference is not HEXAHEDRON or spaces.cells.geometry.is_affine:
         return
     defects, energies = twist_energies(system, flux)
     defect, energy = comm.allreduce(np.array([defects.sum(), energies.sum()]))
-    degree, count = equation.degree, equation.cells.count()
+    degree, count = spaces.degree, spaces.cells.count()
     # A smooth flux on as many bricks has about this relative error. At k = 1, 1 % is always fine.
     harmless = max(0.2 / np.cbrt(count), 0.01) ** degree
-    if defect <= harmless**2 * energy or _correlation(equation, defects) >= _SMOOTH:
+    if defect <= harmless**2 * energy or _correlation(spaces, defects) >= _SMOOTH:
         return
-    worst = equation.cells[defects >= defect / count].describe()
+    worst = spaces.cells[defects >= defect / count].describe()
     effect = "does not converge" if degree == 1 else f"converges only with order {degree - 1}"
     warn(
         comm,
@@ -48,7 +48,7 @@ def warn_of_twisted_cells(system: System, flux: np.ndarray) -> None:
 
 def twist_energies(system: System, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(cell) The energy that RT_k misses of the flux's part of degree k − 1, and that part's."""
-    equation, degree = system.equation, system.equation.degree
+    spaces, degree = system.spaces, system.spaces.degree
     rule, polynomials = gauss(HEXAHEDRON, 2 * degree), legendre(HEXAHEDRON, degree)
     values, degrees = polynomials(rule.points), HEXAHEDRON.polynomial_degrees(degree)
     moments, is_low = values.T * rule.weights, degrees.sum(axis=1) < degree
@@ -61,17 +61,17 @@ def twist_energies(system: System, flux: np.ndarray) -> tuple[np.ndarray, np.nda
         squares = abs(moments @ tensors.apply(adjugate, low_part @ fluxes)) ** 2
         return np.einsum("cna,na->ca", squares, is_missed), squares.sum(axis=1)
 
-    missed, whole = equation.cells.map(rule, work, Combination(equation.rt.functions, flux))
+    missed, whole = spaces.cells.map(rule, work, Combination(spaces.rt.functions, flux))
     # The mass matrices' diagonals weigh the three axes as the energy does.
-    on_sides = abs(system.matrices.mass.diagonals()[:, equation.rt.on_sides[:, 0]])
+    on_sides = abs(system.matrices.mass.diagonals()[:, spaces.rt.on_sides[:, 0]])
     resistances = on_sides @ abs(HEXAHEDRON.normals)
     return (resistances * missed).sum(axis=1), (resistances * whole).sum(axis=1)
 
 
-def _correlation(equation: Equation, weights: np.ndarray) -> float:
+def _correlation(spaces: Spaces, weights: np.ndarray) -> float:
     """The weighted mean, over the inner facets, of the cosine between their two cells' twists."""
-    facets, inner = equation.boundary.facets, ~equation.boundary.marks()
-    twists = equation.cells.map(gauss(HEXAHEDRON, 2), _twist)
+    facets, inner = spaces.boundary.facets, ~spaces.boundary.marks()
+    twists = spaces.cells.map(gauss(HEXAHEDRON, 2), _twist)
     twists *= (np.sqrt(weights) / np.linalg.norm(twists, axis=1).clip(min=1e-300))[:, None]
     products = squares = 0.0
     for component in twists.T:
@@ -79,7 +79,7 @@ def _correlation(equation: Equation, weights: np.ndarray) -> float:
         neighbours = facets.sums(own) - own
         products += np.vdot(own, neighbours)
         squares += np.vdot(own, own)
-    products, squares = equation.mesh.comm.allreduce(np.array([products, squares]))
+    products, squares = spaces.mesh.comm.allreduce(np.array([products, squares]))
     return products / squares if squares else 1.0
 
 

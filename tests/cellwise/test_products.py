@@ -9,14 +9,12 @@ from scipy.special import xlogy
 from cases import grids
 from meshes import from_arrays, tag_sides
 from problems import driven
-from rtrecover.cellwise.fields import Uniform
+from rtrecover.cellwise.fields import ONE
 from rtrecover.cellwise.formulas import PythonFunction
-from rtrecover.cellwise.integration import Exactness, integrate
+from rtrecover.cellwise.integration import integrate
 from rtrecover.cellwise.quadrature import refinement
 from rtrecover.cellwise.regions import Region
-from rtrecover.equation.matrices import flux_mass
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL
-from rtrecover.reference.fluxes import raviart_thomas
 from rtrecover.reference.rules import gauss
 from solving import serial
 
@@ -30,9 +28,7 @@ def integral(region, function, inverted=False):
     def work(qp, values):
         return qp.integral(1 / values if inverted else values)
 
-    found = integrate(
-        region, Exactness(8, False), work, field, inverted=field if inverted else None
-    )
+    found = integrate(region, 8, [None], work, field, inverted=field if inverted else None)
     accuracy, comm = found.accuracies[field], region.mesh.comm
     assert not comm.allreduce((accuracy.singular | accuracy.unsettled).sum())
     return comm.allreduce(found.values.sum()), comm.allreduce(accuracy.errors.sum())
@@ -117,7 +113,5 @@ def test_few_distorted_cells_need_a_second_rule(dim, n, monkeypatch):
         return plain(region, rule, *others)
 
     monkeypatch.setattr(Region, "map", counted)
-    cells = Region.whole(msh)
-    fluxes = raviart_thomas(cells.reference, 1).functions
-    flux_mass(cells, Uniform(lambda: np.ones(())), fluxes, fluxes)
+    integrate(Region.whole(msh), 8, [None], lambda qp, K: qp.integral(1 / K), ONE, inverted=ONE)
     assert 0 < visits[True] < 0.05 * n**dim

@@ -12,7 +12,7 @@ from expectations import warns
 from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 from problems import Quadrature, driven, square, with_inner
 from rtrecover.cellwise.quadrature import refinement
-from rtrecover.postprocessing.upper import total
+from rtrecover.postprocessing import pairs
 
 
 def box(lower, upper, cells):
@@ -105,7 +105,7 @@ def test_a_jump_of_the_diffusion_inside_the_cells_leaves_the_lower_bound_true():
 
 
 @pytest.mark.serial
-def test_a_source_beside_a_diffusion_that_vanishes_at_a_point():
+def test_a_source_beside_a_diffusion_that_vanishes_at_a_point(unsharpened):
     msh, _ = square(4)
     x = ufl.SpatialCoordinate(msh)
     diffusion, u = x[0] + x[1], ufl.sin(2 * x[0] + x[1])
@@ -113,8 +113,7 @@ def test_a_source_beside_a_diffusion_that_vanishes_at_a_point():
         msh, 1, -ufl.div(diffusion * ufl.grad(u)), diffusion, dirichlet=u
     )
     error = norm((problem.solve()[0] - diffusion * ufl.grad(u)) / ufl.sqrt(diffusion), 30)
-    upper = total.upper_bound(problem._solved(), 2, 0.0)  # before any higher degree helps
-    assert error < upper.total < 2 * error
+    assert error < problem.error_bound().total < 2 * error
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -264,13 +263,16 @@ def test_a_flux_for_a_problem_without_a_solution():
         rtrecover.MixedProblem(msh, 1, 1.0, neumann=0).error_bound(*nothing)
 
 
-def test_a_repair_that_fails_is_reported(monkeypatch):
-    problem = driven(*square(3))
-    flux, scalar = problem.solve()
-    flux.x.array[:] *= 1 + np.sin(np.arange(flux.x.array.size))
-    monkeypatch.setattr(total, "_MOST_REPAIRS", 0)
-    with warns("infinite: the solver leaves the cells out of balance"):
-        assert problem.error_bound(flux, scalar).total == np.inf
+def test_what_no_solve_equilibrates_is_bounded_too(monkeypatch, unsharpened):
+    monkeypatch.setattr(pairs, "_MOST_SOLVES", 0)
+    options = {"solver": "iterative", "petsc_options": {"ksp_rtol": 0.1, "pc_type": "jacobi"}}
+    problem = driven(*square(12), **options)
+    error = norm(problem.solve()[0] + ufl.as_vector([1, 0]), 2)
+    bound = problem.error_bound()
+    assert bound.lower <= error <= bound.total < np.inf
+    assert error > 1e-3
+    flow = problem.enclose(inflow=1)
+    assert flow.lower <= 1 <= flow.upper
 
 
 def test_the_error_of_a_source_integral_that_passes_through_insulation():
@@ -280,7 +282,8 @@ def test_the_error_of_a_source_integral_that_passes_through_insulation():
     problem = driven(msh, tags, source=lambda x: 1.0 * (x[0] > 0.7013), **data)
     # In the insulation the exact flux is constant, and all of its error comes from quadrature.
     missed = abs(problem.inflow(1) + 0.2987) * (0.5 / 1e-2) ** 0.5
-    assert 1e-5 < missed < problem.error_bound().total < 100 * missed
+    # The bound drains all errors along a single row of cells, which resists 24 times as much.
+    assert 1e-5 < missed < problem.error_bound().total < 150 * 24**0.5 * missed
 
 
 @pytest.mark.parametrize(("thickness", "doubts"), [(1e-4, []), (1e-7, ["Rounding may change"])])

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from scipy.special import spence
 
 import rtrecover
 from cases import grids
@@ -17,9 +16,8 @@ from expectations import warns
 from fields import largest
 from meshes import WORLD, tag_sides
 from problems import Known, Quadrature, by_input, driven, random_tensors
-from rtrecover.postprocessing import bound as bounds
+from rtrecover.model.lifting import series
 from rtrecover.postprocessing import operators
-from rtrecover.postprocessing.upper import layers, remainder
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 
 ON_WALLS = np.array([[0.13, 0, 0.4], [0.58, 0, 0.8], [0.31, 1, 0.2], [0.9, 1, 0.55]])
@@ -28,11 +26,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*twist")
 
 def bricks(dim, n, shift=0.0, comm=WORLD):
     return grids.distribute(*grids.bricks(n, dim=dim, shift=shift, turned=True), comm)
-
-
-@pytest.fixture
-def unsharpened(monkeypatch):
-    monkeypatch.setattr(bounds, "sharpen", lambda _, lower, upper: (lower, upper))
 
 
 @pytest.mark.parametrize(
@@ -173,44 +166,19 @@ def test_the_remainder_of_a_narrow_tent_and_of_a_jump(dim, unsharpened):
 @pytest.mark.serial
 def test_the_constants_of_the_lattices():
     # The stiffness matrix of a square has the eigenvalues 0, ⅔, 1, 1, and a cube's go up to ½.
-    assert remainder.gradient_constant(QUADRILATERAL) == pytest.approx(2 * 1)
-    assert remainder.gradient_constant(HEXAHEDRON) == pytest.approx(4 / 2)
+    assert series.gradient_constant(QUADRILATERAL) == pytest.approx(2 * 1)
+    assert series.gradient_constant(HEXAHEDRON) == pytest.approx(4 / 2)
     for cell in (TRIANGLE, TETRAHEDRON, QUADRILATERAL, HEXAHEDRON):
         corners = np.rint(4 * cell.subdivision(4)).reshape(-1, cell.dim)
         points, pieces = np.unique(corners, axis=0, return_counts=True)
         is_on_a_side = cell.heights(points / 4).min(axis=1) < 1e-9
-        assert pieces[is_on_a_side].max() == remainder.PIECES_AT_A_POINT[cell]
+        assert pieces[is_on_a_side].max() == series.PIECES_AT_A_POINT[cell]
 
 
 @pytest.mark.serial
 def test_a_bilinear_hat_on_the_second_lattice_is_its_one_surplus():
-    lattices = remainder._Lattices(QUADRILATERAL, 3, 0.0)
+    lattices = series._Lattices(QUADRILATERAL, 3, 0.0)
     hat = np.maximum(0, 1 - abs(10 * lattices.rule.points - 3)).prod(axis=1)
     [amplitudes], _, _ = lattices.series(hat[None], np.zeros(1))
     # All entities share the series' tail. Only the inside has a surplus, of 1 at the spacing 0.1.
     assert amplitudes[-1] - amplitudes[:-1] == pytest.approx(0.1**0.5, rel=1e-6)
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize(("dim", "alpha"), [(2, 1e12), (3, 1e6)])
-def test_a_large_robin_coefficient_beside_another_dirichlet_value(dim, alpha):
-    msh = bricks(dim, 8 if dim == 2 else 3)
-    problem = driven(msh, tag_sides(msh), dirichlet={1: 1}, robin={3: (alpha, 0)})
-    # The solution is a series of cosines in y, which is sin (n + ½) π x along the film.
-    w = np.pi * (np.arange(10**6) + 0.5)
-    exact = (2 * alpha * np.tanh(w) / (w * (alpha + w * np.tanh(w)))).sum()
-    exact += 2 / np.pi * np.log1p(alpha / (np.pi * 10**6))
-    error, bound = np.sqrt(exact - problem.inflow(1).real), problem.error_bound()
-    assert bound.lower < error < bound.total < 1.8 * error
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("width", [1e-2, 1e-6, 1e-12])
-def test_the_layers_rule_resolves_a_junction_that_turns_a_corner(width):
-    def denominator(x):
-        return (1 - x[:, 0]) * x[:, 1] + x[:, 2]
-
-    levels = np.where(denominator(HEXAHEDRON.corners) > 0, 2, 0)
-    rule = layers._towards_junction(HEXAHEDRON, tuple(levels), 12)
-    exact = spence(1 + 1 / (1 + width)) - spence(1 + 1 / width)
-    assert rule.weights @ (denominator(rule.points) + width) ** -2 == pytest.approx(exact, rel=1e-2)

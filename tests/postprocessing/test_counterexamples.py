@@ -55,7 +55,7 @@ def test_the_guarantees_hold_on_bricks(seed):
 def test_one_rank_and_many_agree(seed):
     alone, together = examine(seed, MPI.COMM_SELF), examine(seed)
     assert together.hold, together
-    # The descents stop early, and rounding can move the step at which they do.
+    # The iterations stop early, and rounding can move the step at which they do.
     assert together[:2] == pytest.approx(alone[:2], rel=1e-2)
     assert together.conservative == pytest.approx(alone.conservative, rel=1e-4)
 

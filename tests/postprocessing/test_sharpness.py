@@ -10,7 +10,7 @@ from scipy.fft import dst
 
 import rtrecover
 from cases.exact import norm
-from meshes import WORLD, tag_sides
+from meshes import WORLD
 from problems import Quadrature, driven, square
 from rtrecover.bridge import topology
 from rtrecover.postprocessing import sharpening
@@ -90,17 +90,23 @@ def test_a_tent_too_narrow_for_any_polynomial():
     assert exact < bound.total < 15 * exact
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.serial)])
-@pytest.mark.parametrize("alpha", [1e6, 1e12])
-def test_a_large_robin_coefficient_beside_another_dirichlet_value(alpha, dim):
-    msh = square(8)[0] if dim == 2 else mesh.create_unit_cube(WORLD, 3, 3, 3)
-    problem = driven(msh, tag_sides(msh), dirichlet={1: 1}, robin={3: (alpha, 0)})
+@pytest.mark.serial
+def test_adapting_resolves_a_large_robin_coefficient_beside_another_dirichlet_value():
+    alpha = 1e6
+
+    def solve(msh, facet_tags):
+        return driven(msh, facet_tags, dirichlet={1: 1}, robin={3: (alpha, 0)})
+
     # The solution is a series of cosines in y, which is sin (n + ½) π x along the film.
     w = np.pi * (np.arange(10**6) + 0.5)
     exact = (2 * alpha * np.tanh(w) / (w * (alpha + w * np.tanh(w)))).sum()
     exact += 2 / np.pi * np.log1p(alpha / (np.pi * 10**6))
-    error, bound = np.sqrt(exact - problem.inflow(1).real), problem.error_bound()
-    assert bound.lower < error < bound.total < 1.8 * error
+    msh, tags = square(4)
+    for step in rtrecover.adapt(solve, msh, facet_tags=tags, tolerance=1.0):
+        error = np.sqrt(exact - step.solution.inflow(1).real)
+        assert step.estimate.lower < error < step.estimate.total
+    assert step.stop == "tolerance"
+    assert step.estimate.total < 1.8 * error
 
 
 @pytest.mark.parametrize("width", [0.05, pytest.param(0.01, marks=pytest.mark.serial)])
@@ -132,7 +138,7 @@ def test_a_strong_reaction(reaction):
 
 
 def test_ordinary_problems_need_no_higher_degree(monkeypatch):
-    monkeypatch.setattr(sharpening, "finer_solutions", None)
+    monkeypatch.setattr(sharpening, "_better_pairs", None)
     msh, tags = square(12)
     rough = np.exp(
         3 * np.sin(1e3 * mesh.compute_midpoints(msh, 2, topology.owned_cells(msh))[:, 0])

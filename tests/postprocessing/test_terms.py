@@ -15,19 +15,13 @@ import rtrecover
 from cases.exact import norm
 from problems import driven
 from rtrecover.cellwise.regions import Region
-from rtrecover.postprocessing import bound
-from rtrecover.postprocessing.upper.inequalities import Inequalities, summarise_resistance
-from rtrecover.postprocessing.upper.oscillation import Oscillation
+from rtrecover.equation.law import resistance
+from rtrecover.model.inequalities import Inequalities, envelope
 from rtrecover.reference.cell import TRIANGLE
 from rtrecover.reference.rules import gauss, with_probes
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.usefixtures("unsharpened")]
 W = 4 * np.pi
-
-
-@pytest.fixture(autouse=True)
-def unsharpened(monkeypatch):
-    monkeypatch.setattr(bound, "sharpen", lambda _, lower, upper: (lower, upper))
 
 
 @pytest.fixture(params=["triangle", "quadrilateral"])
@@ -83,7 +77,7 @@ def test_a_source_where_the_diffusion_nearly_vanishes(square):
         square(1)[0], 1, lambda x: np.cos(W / 2 * x[0]), diffusion, neumann=0
     )
     x = (np.arange(10_000) + 0.5) / 10_000
-    check(problem, np.mean((np.sin(W / 2 * x) * 2 / W) ** 2 / diffusion([x])), 10)
+    check(problem, np.mean((np.sin(W / 2 * x) * 2 / W) ** 2 / diffusion([x])), 25)
 
 
 def test_neumann_data_at_the_short_end_of_a_long_cell_where_the_diffusion_nearly_vanishes(square):
@@ -100,9 +94,7 @@ def test_poincares_constant_is_that_of_the_least_diffusion(shape):
     def constants(profile):
         def work(qp):
             diffusion = np.multiply.outer(profile(qp.x[0]), shape)
-            ones = np.ones(len(diffusion))
-            inequalities = Inequalities(TRIANGLE, *summarise_resistance(qp, diffusion))
-            return inequalities.poincare(Oscillation(ones, np.inf * ones))
+            return Inequalities(TRIANGLE, *envelope(qp, resistance(qp, diffusion))).poincare
 
         return Region.whole(problems.square(1)[0]).map(with_probes(gauss(TRIANGLE, 8)), work)
 

@@ -24,7 +24,7 @@ def test_the_number_against_the_cells_edges(dim, degree):
     by("direct", problem)
     corners = msh.geometry.x[versions.geometry_nodes(msh)[: len(drift)], :dim]
     heights = (corners @ np.linalg.solve(diffusion, drift[..., None]))[..., 0]
-    found = cell_peclet(problem._equation, problem._solved().solver.system.matrices.drift)
+    found = cell_peclet(problem._equation.spaces, problem._solved().solver.system.matrices.drift)
     assert largest(found - np.ptp(heights, axis=1) / 2) < 1e-12
 
 
@@ -36,7 +36,7 @@ def test_the_number_on_parallelograms_is_that_of_an_edge_and_not_of_a_diagonal(d
         from_arrays(points @ frame, cells), degree, diffusion=2.0, drift=list(drift)
     )
     by("direct", problem)
-    found = cell_peclet(problem._equation, problem._solved().solver.system.matrices.drift)
+    found = cell_peclet(problem._equation.spaces, problem._solved().solver.system.matrices.drift)
     assert largest(found - abs(frame / 3 @ drift).max() / (2 * 2.0)) < 1e-12
 
 

@@ -56,7 +56,7 @@ def test_a_like_load_is_refined_if_the_last_one_had_to_be(spoil):
     problem = driven(*square(2), source=1, dirichlet={(1, 2): 0}, solver="direct")
     by("direct", problem)
     solution = problem._solved()
-    load = np.hstack([0 * solution.flux, -solution.loads.source])
+    load = np.hstack([0 * solution.flux, -solution.model.loads(solution.raw.basis).source])
     found = solution.solver.solve_alike(load, accuracy=0.0)
     assert found == pytest.approx(np.hstack([solution.flux, solution.scalar]), abs=1e-13)
 

@@ -12,7 +12,7 @@ from cases.exact import norm, variable_coefficients, wave
 from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
 from problems import Quadrature, by_input, driven, random_mesh, random_tensors, square
-from rtrecover.postprocessing.upper import potential, preconditioner
+from rtrecover.postprocessing import potential, preconditioner
 from shapes import bent_square
 from solving import ROUTES, by, inflow_by, iterations
 
@@ -99,6 +99,7 @@ def test_the_bounds_potential_converges_in_a_few_steps_on_any_mesh(factorised, m
     monkeypatch.setattr("rtrecover.solver.factorisations.is_faster", lambda *_: factorised)
     monkeypatch.setattr(preconditioner, "Breakdown", ())
     monkeypatch.setattr(potential, "_MOST_STEPS", 8)
+    problem.solve()
     assert problem.error_bound().total == pytest.approx(converged, rel=1e-3)
 
 

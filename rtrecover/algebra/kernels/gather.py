@@ -7,7 +7,7 @@ from numpy import ndarray
 from ...jit.compiler import kernel
 
 
-class Transformations(NamedTuple):
+class DofTransformations(NamedTuple):
     """For each cell the sparse matrix Q in local = Q x[dofs]. All have the same pattern.
 
     Attributes:
@@ -36,7 +36,7 @@ _Q_ON_A_VECTOR = _Q_SHAPES | {"dofs": "cell, column -> dof"}
 
 
 @kernel(q=_Q_ON_A_VECTOR, x="dof", local="cell, row")
-def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
+def gather(q: DofTransformations, x: ndarray, local: ndarray) -> None:
     """Add each cell's coefficients Q x[dofs] of the global vector x to local[cell, row]."""
     for cell in range(len(local)):
         dofs = q.dofs[cell]
@@ -49,7 +49,7 @@ def gather(q: Transformations, x: ndarray, local: ndarray) -> None:
 
 
 @kernel(q=_Q_ON_A_VECTOR, local="cell, row", x="dof")
-def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
+def scatter(q: DofTransformations, local: ndarray, x: ndarray) -> None:
     """Add each cell's Qᵀ local[cell, row] to its degrees of freedom in the global vector x."""
     for cell in range(len(local)):
         dofs = q.dofs[cell]
@@ -62,7 +62,7 @@ def scatter(q: Transformations, local: ndarray, x: ndarray) -> None:
 
 
 @kernel(q=_Q_SHAPES, matrices="cell, row, row", values="entry", out="cell, column, column")
-def transform(q: Transformations, matrices: ndarray, values: ndarray, out: ndarray) -> None:
+def transform(q: DofTransformations, matrices: ndarray, values: ndarray, out: ndarray) -> None:
     """Add Qᵀ matrices[cell] Q to out[cell]. ``values`` is room for the entries of one Q."""
     for cell in range(len(out)):
         for entry in range(len(values)):

@@ -1,11 +1,13 @@
 """Integrate the inverse of a coefficient that nearly vanishes at some corners of a cell."""
 
+from functools import partial
+
 import numpy as np
 
 from ...parallel.groups import equal_rows
 from ...reference.rules import Rule, graded
 from ..fields import Field
-from .approximation import Approximation
+from .adaptive import AdaptiveIntegrals, CheckedRule
 from .products import DEEPEST, graded_product
 
 UNSETTLED = 0.01  # the relative change of an inverse's integral that means no convergence
@@ -13,7 +15,7 @@ _STEEP = 1.5  # the rise of an inverse over the last twentieth of the way to a c
 _GAPS = (4.0, 300.0)  # ratios between two corners' values: from which to grade, and to grade deeply
 
 
-def use_graded_rules(current: Approximation) -> tuple[np.ndarray, np.ndarray]:
+def use_graded_rules(current: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarray]:
     """Try graded rules where the inverse rises steeply into a corner. Collective.
 
     Returns:
@@ -31,26 +33,27 @@ def use_graded_rules(current: Approximation) -> tuple[np.ndarray, np.ndarray]:
     for pattern, chosen in equal_rows(region.mesh.comm, classify(at_corners[steep])):
         rows = np.flatnonzero(steep)[chosen]
         coarse = make_rule(cell, pattern, degree, 1e-8)
-        fine = make_rule(cell, pattern, degree + 4, 1e-10)
-        if any(pattern) and current.affords(rows, fine, budgets=10):  # no other rule would do
+        make_check = partial(make_rule, cell, pattern, degree + 6, 1e-11)
+        fine = CheckedRule(make_rule(cell, pattern, degree + 4, 1e-10), make_check)
+        if any(pattern) and current.affords(rows, fine.rule, budgets=10):  # no other rule would do
             done[rows] = _compare(current, inverted, rows, coarse, fine)
     return steep, done
 
 
 def _compare(
-    current: Approximation, inverted: Field, rows: np.ndarray, coarse: Rule, fine: Rule
+    current: AdaptiveIntegrals, inverted: Field, rows: np.ndarray, coarse: Rule, fine: CheckedRule
 ) -> np.ndarray:
     """(row) Whether two rules agree, or show a singularity. Where they agree, keep the finer."""
     region = current.region[rows]
     _, earlier, _ = current.integrand.apply(region, coarse, is_graded=True)
-    results, summaries, singular = current.integrand.apply(region, fine, is_graded=True)
+    results, summaries, singular = current.integrand.apply(region, fine.rule, is_graded=True)
     before, after = earlier[inverted], summaries[inverted]
     agree = abs(after.integrals - before.integrals)[:, 0] < UNSETTLED * after.integrals[:, 0]
     singular |= ~agree & (after.peak > 10 * before.peak)
     agree &= ~singular
     after.size[:] = after.integrals[:, 0]  # its root mean square says nothing of its integral
     errors = {field: new.integrals - earlier[field].integrals for field, new in summaries.items()}
-    current.replace(rows, results, summaries, errors, kept=agree)
+    current.replace(fine, rows, results, summaries, errors, kept=agree)
     current.singular[rows] = singular
     return agree | singular
 

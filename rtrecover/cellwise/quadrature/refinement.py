@@ -5,16 +5,19 @@
 - Composite rules serve where it has a jump or a kink, or where the others have not been enough.
 """
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
 
 from ...bridge import topology
+from ...reference.cell import ReferenceCell
 from ...reference.rules import Rule, gauss, with_probes
 from ..fields import Field
 from ..points import QuadraturePoints
 from ..regions import Region
-from .approximation import FEW_POINTS, MANY_POINTS, SMOOTH, Approximation, Tolerances
+from .adaptive import FEW_POINTS, MANY_POINTS, SMOOTH, AdaptiveIntegrals, CheckedRule, Tolerances
 from .grading import UNSETTLED, use_graded_rules
 from .noise import is_noise
 from .products import scattered_composite
@@ -23,20 +26,23 @@ _ROUGH = Tolerances(1e-4, 1e-4)  # beyond these, even the last rule has met a ju
 _POINTS_ON_A_CELL, _MOST_SPLITS = 5000, 256
 
 
-def refine_rules(current: Approximation, rough: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def refine_rules(current: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Improve the integrals where that is needed and can be afforded. Collective.
+
+    Args:
+        current: The integrals by the first rule.
+        rough: (member) Where other rules have already found a jump or a narrow part.
 
     Returns:
         The members that are rough, with those given; and those where an inverse is unsettled.
     """
-    doubled = gauss(current.region.reference, 2 * current.degree + 2)
+    doubled = CheckedRule.gauss(current.region.reference, 2 * current.degree + 2)
     jumps, smooth = _classify_inaccurate(current)
     steep, done = use_graded_rules(current)
     # A jump may clip a neighbour between two of its points.
     suspect = (_largest_nearby(current.region, jumps) > 0) | steep
-    if rough is None:
-        rough = _search_between_points(current, ~suspect & ~done)
-        smooth |= _cheap_to_perfect(current, doubled)
+    rough = rough | _search_between_points(current, ~suspect & ~done)
+    smooth |= _cheap_to_perfect(current, doubled.rule)
     suspect = (suspect | rough) & ~done
 
     smooth &= ~suspect & ~done
@@ -54,7 +60,12 @@ def composite_rules(rule: Rule) -> list[Rule]:
     return [scattered_composite(rule, splits) for splits in (max(2, most // 4), most)]
 
 
-def _classify_inaccurate(current: Approximation) -> tuple[np.ndarray, np.ndarray]:
+def _composite_check(cell: ReferenceCell, degree: int, level: int) -> Rule:
+    """One of the `composite_rules` of the next Gauss rule, which has other points."""
+    return composite_rules(gauss(cell, degree + 2))[level]
+
+
+def _classify_inaccurate(current: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarray]:
     """(member) Where the first rule fails on a field with a jump, and where it fails at all."""
     jumps, failed = np.zeros((2, len(current.region)), bool)
     for field, summary in current.summaries.items():
@@ -69,7 +80,7 @@ def _classify_inaccurate(current: Approximation) -> tuple[np.ndarray, np.ndarray
     return jumps, failed
 
 
-def _search_between_points(current: Approximation, chosen: np.ndarray) -> np.ndarray:
+def _search_between_points(current: AdaptiveIntegrals, chosen: np.ndarray) -> np.ndarray:
     """(member) Where a composite rule finds what the first has missed, if the mesh is small."""
     rule, integrand = composite_rules(current.rule)[0], current.integrand
     found = np.zeros(len(chosen), bool)
@@ -89,7 +100,7 @@ def _search_between_points(current: Approximation, chosen: np.ndarray) -> np.nda
     return found
 
 
-def _cheap_to_perfect(current: Approximation, rule: Rule) -> np.ndarray:
+def _cheap_to_perfect(current: AdaptiveIntegrals, rule: Rule) -> np.ndarray:
     """(member) Where an inverse has digits to gain from this rule, if the mesh is small.
 
     Where the flux is nearly exact, those digits are all that a flow rate lacks.
@@ -102,16 +113,17 @@ def _cheap_to_perfect(current: Approximation, rule: Rule) -> np.ndarray:
 
 
 def _use_composite_rules(
-    current: Approximation, chosen: np.ndarray, jumps: np.ndarray, steep: np.ndarray
+    current: AdaptiveIntegrals, chosen: np.ndarray, jumps: np.ndarray, steep: np.ndarray
 ) -> np.ndarray:
     """Refine the chosen members. Return those where the inverse has a peak that all rules miss."""
     region, inverted = current.region, current.integrand.inverted
     # Data has no peaks, so without an inverse any field's summary gives zeros.
     summary = current.summaries[inverted or current.integrand.watched[0]]
     earlier_peak = summary.probes.max(axis=(1, 2), initial=0)
-    for rule in composite_rules(current.rule):
+    for level, rule in enumerate(composite_rules(current.rule)):
         peak = summary.peak.copy()
-        if not current.refine(chosen, rule):
+        make_check = partial(_composite_check, region.reference, current.degree, level)
+        if not current.refine(chosen, CheckedRule(rule, make_check)):
             break
         earlier_peak = np.maximum(earlier_peak, peak)
         # The coarser rule may miss a thin layer that the first rule has seen.

@@ -62,7 +62,7 @@ def summarise_inverse(qp: QuadraturePoints, values: np.ndarray, degree: int | No
         relative *= qp.mean(qp.measure)[:, None] / qp.measure
 
     # The peaks of different members are compared, so they are not relative.
-    absolute = relative / np.maximum(tensors.size(means[:, None]), 1e-300)
+    absolute = relative / np.maximum(tensors.magnitude(means[:, None]), 1e-300)
     inside, probes = np.split(absolute, [-len(PROBE_INSETS) * corners], axis=1)
     return _summarise(qp.rule, relative, 1.0, degree)._replace(
         peak=inside.max(axis=1), probes=probes.reshape(len(values), len(PROBE_INSETS), corners)

@@ -1,0 +1,51 @@
+"""Choose the first quadrature rule for an integrand, from the degrees of its factors."""
+
+from typing import NamedTuple
+
+from ..reference.rules import Rule, gauss
+from .fields import Field
+from .regions import Region
+
+# An exact rule is taken if it has at most this multiple of the points of the usual one.
+_AFFORDABLE = 3
+
+
+class Exactness(NamedTuple):
+    """The degree of a first rule, and whether that rule integrates the integrand exactly."""
+
+    degree: int
+    exact: bool
+
+
+def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
+    """The rule's degree for a product of polynomials of these degrees. None is any other factor.
+
+    The degree is ``most`` if no rule is exact, or if an exact one has far more points than that.
+    On edges it is doubled, since points are cheap there and an estimate of the error needs more.
+    """
+    most *= 2 if region.dim == 1 else 1
+    degree = degree_of_product(*degrees)
+    if degree is None or not region.geometry.is_affine:
+        return Exactness(most, False)
+    affordable = (degree + 2) ** region.dim <= _AFFORDABLE * (most + 2) ** region.dim
+    return Exactness(degree, True) if affordable else Exactness(most, False)
+
+
+def highest(*degrees: int | None) -> int | None:
+    """The degree of a sum of terms with these degrees; None if one of them is no polynomial."""
+    return None if None in degrees else max(each or 0 for each in degrees)
+
+
+def degree_of_product(*degrees: int | None) -> int | None:
+    """The degree of a product of factors with these degrees; None if one is no polynomial."""
+    return None if None in degrees else sum(each or 0 for each in degrees)
+
+
+def own_rule_of(*fields: Field | None) -> Rule | None:
+    """The only rule at whose points one of these fields is known, if there is such a field."""
+    return next((field.own_rule for field in fields if field and field.own_rule), None)
+
+
+def rule_for(region: Region, exactness: Exactness, *fields: Field | None) -> Rule:
+    """Gauss's rule of this degree, unless one of the fields insists on its own."""
+    return own_rule_of(*fields) or gauss(region.reference, exactness.degree)

@@ -1,0 +1,54 @@
+"""What the proof gives: an interval, where its width comes from, and what it rests on."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..equation.wells import Well
+
+Certainty = Literal["proved", "sampled", "estimated"]
+
+
+class Flaw(NamedTuple):
+    """An assumption of the proof that fails, so that no finite interval holds.
+
+    Attributes:
+        cells: (cell) Those at fault, which refinement may cure.
+        cause: With the cure. It is None if approximating the data has given a warning already.
+    """
+
+    cells: np.ndarray
+    cause: str | None
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """An interval that holds an error's norm or a quantity, unless there is a flaw.
+
+    Attributes:
+        lower: Its lower end.
+        upper: Its upper end.
+        value: The best estimate of the number.
+        shares: (cell) They add up to the squared ``upper`` of a norm, or to a half width.
+        is_exact: Whether every integral in the proof was exact up to rounding.
+        flaw: The first assumption that fails, if any does.
+        slack: For a norm, the most by which the pair's own error puts ``value`` off.
+        rounding: The part of the width that is rounding.
+        foci: The sensors that a quantity averages over, towards which refinement pays.
+    """
+
+    lower: float
+    upper: float
+    value: float
+    shares: np.ndarray
+    is_exact: bool
+    flaw: Flaw | None
+    slack: float = 0.0
+    rounding: float = 0.0
+    foci: tuple[Well, ...] = ()
+
+    @property
+    def certainty(self) -> Certainty:
+        """What it rests on: "proved" if all integrals were exact, and otherwise "sampled"."""
+        return "proved" if self.is_exact else "sampled"

@@ -1,0 +1,84 @@
+"""Bound a quantity from both sides, by a pair for the model and one for its dual.
+
+With the potentials s and t, the fluxes σ and τ, the misfits m and m* and the gaps Γ and Γ*,
+
+    | J(u) − ℓ(t) − ℓ*(s) + (W a, a*) − ½ (m, m*) |  ≤  ½ ‖Γ‖ ‖Γ*‖ + ½ Σ_T (|Γ| |Γ*| − |m| |m*|),
+
+where a and a* are the drops. The sum stands for the parts of (Γ, Γ*) that are not computed.
+"""
+
+import numpy as np
+
+from ..cellwise.integrals import Integral
+from ..model.gap import Gap
+from ..model.model import Model
+from ..model.quantities import Quantity
+from .certificate import Certificate, Flaw
+from .pair import Pair, mesh_flaw
+
+
+def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
+    """The enclosure of the quantity whose dual model the second pair belongs to. Collective."""
+    s = primal.trial.potential
+    t = dual.trial.potential
+    centre = quantity.known + primal.model.work(s, dual.trial) + dual.model.work(t, primal.trial)
+    centre -= primal.model.energy(s, dual.model, t)
+    centre += 0.5 * primal.model.misfit(primal.trial, dual.model, dual.trial)
+    is_exact = primal.gap.is_exact and dual.gap.is_exact
+    shares = _half_width(primal.gap, dual.gap)
+    return _widened(primal.model, quantity, centre, shares, is_exact, primal.flaw or dual.flaw)
+
+
+def enclose_known(model: Model, quantity: Quantity) -> Certificate:
+    """The enclosure of a quantity that the data alone gives. Collective."""
+    cells = model.spaces.cells
+    flaw = mesh_flaw(model)
+    if not flaw and quantity.unresolved is not None and cells[quantity.unresolved].count():
+        flaw = Flaw(quantity.unresolved, None)
+    return _widened(model, quantity, quantity.known, np.zeros(len(cells)), True, flaw)
+
+
+def _half_width(primal: Gap, dual: Gap) -> np.ndarray:
+    """(cell) Shares of the half width that the identity leaves, if all integrals are exact."""
+    norm = primal.norm()
+    dual_norm = dual.norm()
+    # Marking should lower both norms, so each has half of the shares.
+    shares = norm * dual_norm * (_fractions(primal, norm) + _fractions(dual, dual_norm)) / 4
+    shares += (primal.local * dual.local - primal.misfit * dual.misfit).clip(min=0) / 2
+
+    # The drains belong to no single cell. Each meets the other pair's whole gap, and its lifting.
+    shares += primal.drains * (dual_norm + dual.drain()) + dual.drains * norm
+    return shares + primal.imbalance * dual.lifting_size + dual.imbalance * primal.lifting_size
+
+
+def _fractions(gap: Gap, norm: float) -> np.ndarray:
+    """(cell) Its share of the gap's squared norm."""
+    return (gap.local / (norm or 1)) ** 2
+
+
+def _widened(
+    model: Model,
+    quantity: Quantity,
+    centre: Integral,
+    shares: np.ndarray,
+    is_exact: bool,
+    flaw: Flaw | None,
+) -> Certificate:
+    """The interval about the centre, with these shares and the centre's own uncertainty."""
+    comm = model.spaces.comm
+    total = centre.total(comm)
+    shares = shares + centre.radius
+    # A mean is the quantity over the integral of its weight.
+    doubt = abs(quantity.mass.value - 1) + quantity.mass.error
+    shares = shares + doubt * (abs(total.value) / model.spaces.cells.count() + shares)
+    half = comm.allreduce(shares.sum())
+    return Certificate(
+        total.value - half,
+        total.value + half,
+        total.value,
+        shares,
+        is_exact and total.is_exact,
+        flaw,
+        rounding=total.rounding,
+        foci=quantity.sensors,
+    )

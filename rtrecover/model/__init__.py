@@ -1,0 +1,11 @@
+"""The problem at one moment, as a frozen list of terms.
+
+`snapshot` approximates the user's data, and makes the `Model`. Each file in `terms/` holds all of
+one `Term`. The terms add their parts to these collections:
+
+    mixed        the matrices and loads of the mixed method.
+    constraints  where a potential's values are given; `lifting/` carries those into the cells.
+    fit          the least-squares problem whose solution is a good potential.
+    gap          how far a potential and a flux are from solving the problem.
+    network      the paths on which a cell's imbalance drains away.
+"""

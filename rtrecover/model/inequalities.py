@@ -1,0 +1,127 @@
+"""Poincaré's and the trace inequality on each cell, in the metric of the diffusion.
+
+Take a density of mean zero on the reference cell, or on one of its sides. Both bound its *dual
+norm*: the most work that it does on a w with ∫ K∇w·∇w = 1 in the cell. They are applied on the
+regular cell with unit edges, so the constants hold for cells of any shape, and for tensors.
+
+Each comes in two forms. The one in L² needs the density's root mean square and the largest K⁻¹. The
+one in L¹ needs its largest magnitude and only the mean of K⁻¹, and serves where K nearly vanishes.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..algebra import tensors
+from ..cellwise.points import QuadraturePoints
+from ..reference.cell import ReferenceCell
+from ..reference.fluxes import raviart_thomas
+from ..reference.rules import gauss, with_probes
+from .density import Density
+
+_HEIGHTS = 4.0 ** -np.arange(1, 8)  # The flatter cells on a side have these shares of the height.
+_PEAKED = 20  # From this ratio of the largest K⁻¹ to its mean, the form in L¹ may be better.
+
+
+def envelope(qp: QuadraturePoints, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of definite values[cell, point, a, b], and the least multiple of it above them all.
+
+    Both are positive, whatever the sign of the values.
+    """
+    values = values.real * np.sign(values.real[..., :1, :1])
+    if values.shape[1] == 1:
+        return values[:, 0], np.ones(len(values))
+    mean = np.tensordot(values, qp.rule.weights, (1, 0))
+    relative = tensors.inverse(mean[:, None]) @ values
+    return mean, tensors.largest_eigenvalue(relative).max(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Inequalities:
+    """Bounds of dual norms on each cell, from the resistance Jᵀ K⁻¹ J over the volume's density.
+
+    Attributes:
+        reference: The reference cell.
+        mean: (cell, a, b) The resistance's mean, with the sign that makes it positive.
+        peak: (cell) A factor such that it is nowhere larger than that multiple of the mean.
+    """
+
+    reference: ReferenceCell
+    mean: np.ndarray
+    peak: np.ndarray
+
+    def dual_norm(self, density: Density) -> np.ndarray:
+        """(member) A bound of the dual norm of a density less its mean, on cells or on sides."""
+        region = density.region
+        if region.sides is None:
+            in_l2 = self.poincare[region.cells]
+            constant_in_l1 = self.reference.poincare_constants[1]
+        else:
+            in_l2 = self._trace(region.cells, region.sides)
+            constant_in_l1 = self.reference.trace_constants[1]
+        norms = in_l2 * density.oscillation
+
+        peaked = np.flatnonzero(self.peak[region.cells] > _PEAKED)
+        regular = self._on_regular(region.cells[peaked], self.reference.from_regular)
+        in_l1 = constant_in_l1 * np.sqrt(np.einsum("cii->c", regular))
+        norms[peaked] = np.minimum(norms[peaked], in_l1 * _largest_oscillation(density, peaked))
+        return norms
+
+    @functools.cached_property
+    def poincare(self) -> np.ndarray:
+        """(cell) The dual norm of a density on the cell whose root mean square is 1."""
+        constant = self.reference.poincare_constants[0]
+        return constant * self._stretch(slice(None), self.reference.from_regular)
+
+    @functools.cached_property
+    def to_sides(self) -> np.ndarray:
+        """(cell, side) The most by which the means of such a w on the cell and the side differ.
+
+        That is the norm of the side's lowest Raviart–Thomas function, which is bounded axis by
+        axis. Each of its components is largest at a corner.
+        """
+        cell = self.reference
+        largest = abs(raviart_thomas(cell, 1).functions(cell.corners)).max(axis=0)
+        return np.sqrt(np.einsum("caa->ca", self.mean)) @ largest
+
+    def _trace(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """(side) The dual norm of a density on a side whose root mean square is 1.
+
+        Any cell of the same kind that stands on the side inside the cell will do. At the short end
+        of a long cell, a flatter one gives a far smaller constant.
+        """
+        cell = self.reference
+        stretches = self._stretch(cells, cell.from_regular)
+        for side, height in itertools.product(np.unique(sides).tolist(), _HEIGHTS):
+            chosen = sides == side
+            frame = _flattened(cell, side, height) @ cell.from_regular
+            stretches[chosen] = np.minimum(stretches[chosen], self._stretch(cells[chosen], frame))
+        return cell.trace_constants[0] * stretches
+
+    def _on_regular(self, cells: np.ndarray | slice, frame: np.ndarray) -> np.ndarray:
+        """(cell, i, j) The mean resistance on the regular cell that a frame maps into the cell."""
+        return np.tensordot(self.mean[cells], np.einsum("ai,bj->abij", frame, frame))
+
+    def _stretch(self, cells: np.ndarray | slice, frame: np.ndarray) -> np.ndarray:
+        """(cell) The largest root mean square of such a w's gradient on that regular cell."""
+        regular = self._on_regular(cells, frame)
+        return np.sqrt(self.peak[cells] * tensors.largest_eigenvalue(regular))
+
+
+def _largest_oscillation(density: Density, rows: np.ndarray) -> np.ndarray:
+    """(row) The largest magnitude of a density less its mean, as samples show it."""
+    basis = density.basis
+    table = basis(with_probes(gauss(basis.reference, 4 * basis.degree)).points)[:, 1:].T
+    values = abs(density.moments[rows, 1:] @ table) + density.errors[rows, 1:] @ abs(table)
+    return values.max(axis=1) + np.broadcast_to(density.tail_peak, len(density.region))[rows]
+
+
+@functools.cache
+def _flattened(cell: ReferenceCell, side: int, height: float) -> np.ndarray:
+    """The Jacobian that keeps a side and lowers the cell, over the root of its determinant."""
+    top = np.delete(cell.corners, cell.sides[side], axis=0).mean(axis=0)
+    base = cell.corners[cell.sides[side]].mean(axis=0)
+    lowering = np.outer(top - base, cell.height_gradients[side])
+    return (np.eye(cell.dim) - (1 - height) * lowering) / np.sqrt(height)

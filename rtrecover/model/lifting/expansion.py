@@ -1,0 +1,161 @@
+"""Expand boundary values in a hierarchical basis.
+
+The terms up to the potential's degree become its values at the nodes. The others, and what they
+leave, make up the `Lifting`.
+"""
+
+import math
+
+import numpy as np
+
+from ...cellwise.dofmaps import DofMap
+from ...cellwise.exactness import highest
+from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from ...reference.hierarchy import Hierarchy
+from ...reference.rules import gauss
+from .lifting import Lifting
+from .series import Tail, measure_tail
+from .sides import BoundaryValues, DirichletSides
+
+# A hexahedron has three times the functions of a tetrahedron at the same degree.
+_HIGHER_DEGREES = {
+    TRIANGLE: (24, 96),
+    QUADRILATERAL: (24, 96),
+    TETRAHEDRON: (12, 20),
+    HEXAHEDRON: (10, 14),
+}
+_SMALL_TAIL = 0.05  # At this share of the higher terms, its cruder bound does not matter.
+_SLOW = 0.3  # For smooth data, two more degrees shrink the tail to less than this share.
+_AFFORDABLE = 5e9  # The work is about the number of sides times degree^(2 dim − 1).
+
+
+def lift(
+    data: list[BoundaryValues], nodes: DofMap, degree: int, u: np.ndarray, conductances: np.ndarray
+) -> Lifting:
+    """Expand values on sides, for a potential of this degree with these nodes. Collective.
+
+    Args:
+        data: The sides, and what is given on them.
+        nodes: Numbers the potential's nodes.
+        degree: That of the potential.
+        u: (cell) Values near the solution's. They give the type, and the size of rounding.
+        conductances: (cell) They weigh the sides against each other, to choose a degree.
+    """
+    if not data:
+        return Lifting(np.zeros(nodes.size, bool), np.zeros(nodes.size, u.dtype))
+    sides = DirichletSides(data, nodes, degree, u)
+    at_vertices, jumps = sides.limits()
+    expansion = _expand(sides, at_vertices, conductances)
+    is_slow = expansion.rms > _SLOW * expansion.earlier_rms
+    tail = measure_tail(sides, expansion.on_side, expansion.terms, expansion.rms, is_slow)
+
+    has_tail = tail.on_edges.any(axis=1) | (tail.inside > 0)
+    data_degree = highest(*(each.field.degree for each in data))
+    is_polynomial = data_degree is not None and data_degree <= expansion.on_side.degree
+    is_exact = is_polynomial and not sides.region[expansion.rms > sides.rounding].count()
+    low_part = *expansion.nodal_values(), sides.region.cells[jumps | tail.diverges], is_exact
+    if not sides.region[(expansion.low_rms > sides.rounding) | has_tail].count():
+        return Lifting(*low_part)
+    cells, higher_terms = expansion.higher_terms()
+    return Lifting(*low_part, expansion.on_cell, cells, higher_terms, _on_cells(sides, tail, cells))
+
+
+def _expand(
+    sides: DirichletSides, at_vertices: np.ndarray, conductances: np.ndarray
+) -> "_Expansion":
+    """Raise the degree until the tail is small beside the higher terms, if that is cheap."""
+    region, degree, dim = sides.region, sides.element.degree, sides.reference.dim
+    first = degree + 6 - dim
+    for top in (first, *(each for each in _HIGHER_DEGREES[sides.reference] if each > first)):
+        if top > first and region.count() * top ** (2 * dim - 1) > _AFFORDABLE:
+            break
+        expansion = _Expansion(sides, at_vertices, top)
+        rms = np.where(expansion.rms > sides.rounding, expansion.rms, 0)
+        # A polynomial's gradient is roughly its degree times its size.
+        slopes = np.array([top * rms, degree * expansion.low_rms])
+        tail, higher = region.mesh.comm.allreduce(slopes**2 @ conductances[region.cells])
+        if tail <= _SMALL_TAIL**2 * higher:
+            break
+    return expansion
+
+
+def _on_cells(sides: DirichletSides, tail: Tail, cells: np.ndarray) -> np.ndarray:
+    """Add up the amplitudes of each cell's edges and faces. Collective."""
+    on_edges = sides.means(sides.edges, tail.on_edges[..., None])
+    amplitudes = on_edges.at(sides.edges_of(cells)[0]).sum(axis=(1, 2))
+    np.add.at(amplitudes, cells.searchsorted(sides.region.cells), tail.inside)
+    return amplitudes
+
+
+class _Expansion:
+    """The data's values at the vertices, then a least-squares fit on the edges and the faces.
+
+    Attributes:
+        on_cell: The basis on a cell, up to the degree ``top``.
+        on_side: The same on a side.
+        terms: (side, function) The factors of the latter.
+        rms: (side) The root mean square of the data less all terms.
+        earlier_rms: (side) The same without the terms of the last two degrees.
+        low_rms: (side) The same with only the terms up to the potential's degree.
+    """
+
+    def __init__(self, sides: DirichletSides, at_vertices: np.ndarray, top: int) -> None:
+        region, cell = sides.region, sides.reference
+        self.on_cell, self.on_side = (Hierarchy(c, top, cell.dim == 3) for c in (cell, cell.facet))
+        self._sides = sides
+        self._functions = self.on_cell.on_sides(self.on_side)[region.sides]
+
+        rule = gauss(region.reference, 2 * top + 8)
+        roots = np.sqrt(rule.weights)
+        samples = sides.sample(rule) * roots
+        table = self.on_side(rule.points) * roots[:, None]
+        self.terms = terms = np.zeros((len(region), table.shape[1]), samples.dtype)
+
+        def fit(first: int) -> np.ndarray:
+            """The factors of the functions from this one on, for what the earlier ones leave."""
+            norms = np.linalg.norm(table[:, first:], axis=0)
+            return (samples - terms @ table.T) @ np.linalg.pinv(table[:, first:] / norms).T / norms
+
+        edges = len(cell.facet.corners)
+        faces = edges + len(cell.facet.edges) * (top - 1)
+        terms[:, :edges] = at_vertices
+        terms[:, edges:faces] = self._agreed_on_edges(fit(edges)[:, : faces - edges])
+        terms[:, faces:] = fit(faces)
+        self.rms, self.earlier_rms, self.low_rms = [
+            np.linalg.norm(samples - (terms * (self.on_side.degrees <= each)) @ table.T, axis=1)
+            for each in (top, top - 2, sides.element.degree)
+        ]
+
+    def _signs(self, backwards: np.ndarray) -> np.ndarray:
+        """(…, edge, function) Reversing an edge changes the signs of its odd functions."""
+        return np.where(backwards[..., None], (-1) ** np.arange(self.on_cell.degree - 1), 1)
+
+    def _agreed_on_edges(self, found: np.ndarray) -> np.ndarray:
+        """Average the terms that an edge has in each of its faces."""
+        sides, signs = self._sides, self._signs(self._sides.backwards)
+        self._edge_terms = sides.means(sides.edges, signs * found.reshape(signs.shape))
+        return (signs * self._edge_terms.at(sides.edges)).reshape(found.shape)
+
+    def nodal_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which nodes lie on the sides, and the low terms' value there. Collective."""
+        sides, region, element = self._sides, self._sides.region, self._sides.element
+        on_side = np.array(element.entity_closure_dofs[region.dim])[region.sides]
+        low = self.on_side.degrees <= element.degree
+        table = self.on_cell(element.points)[on_side[:, :, None], self._functions[:, None, low]]
+        values = np.einsum("snf,sf->sn", table, self.terms[:, low])
+        means = sides.means(sides.nodes.numbers[region.cells[:, None], on_side], values[..., None])
+        return means.places >= 0, np.append(means.rows, 0)[means.places]
+
+    def higher_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that have an edge on the sides, and (cell of those, function) their factors."""
+        sides, basis = self._sides, self.on_cell
+        on_edges = sides.nodes.numbers[:, np.ravel(sides.element.entity_dofs[1])]
+        is_reached = (self._edge_terms.places[on_edges] >= 0).any(axis=1)
+        cells = np.flatnonzero(is_reached).astype(np.int32)
+        edges, backwards = sides.edges_of(cells)
+        terms = np.zeros((len(cells), len(basis.labels)), self.terms.dtype)
+        terms[cells.searchsorted(sides.region.cells)[:, None], self._functions] = self.terms
+        edge_terms = self._signs(backwards) * self._edge_terms.at(edges)
+        first, count = len(sides.reference.corners), math.prod(edge_terms.shape[1:])
+        terms[:, first : first + count] = edge_terms.reshape(len(cells), count)
+        return cells, np.where(basis.degrees > sides.element.degree, terms, 0)

@@ -1,0 +1,169 @@
+"""The sides with given values, their vertices and edges, and whether the values are continuous.
+
+A vertex or an edge is named by one of the potential's nodes on it. Unlike the mesh's own entities,
+those tell the two sides of a slit apart.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...bridge import topology, versions
+from ...cellwise.dofmaps import DofMap
+from ...cellwise.fields import Field
+from ...cellwise.regions import Region
+from ...cellwise.sampling import Sampling, coordinate_rounding
+from ...reference.cell import INTERVAL, ReferenceCell
+from ...reference.rules import Rule, drawn_in, gauss
+
+# A formula's value, or a fit of a high degree, is off by up to so many roundings of its size.
+_ROUNDINGS = 1e3
+_STEEPEST = 2.5  # On one cell, data may have so many times the slope of its whole variation.
+_NEAREST = 1e-8  # Half of the digits tell a point at this share of a side from the side's end.
+_FURTHER = 100  # The second inset is so much larger, so the first one's error is extrapolated away.
+_FARTHEST = 1e-5  # From a larger inset, a small jump would drown in the data's slope.
+# Two faces' data is compared at these points of their common edge. They lie symmetrically.
+_ON_AN_EDGE = gauss(INTERVAL, 17).points
+
+
+class BoundaryValues(NamedTuple):
+    """A field whose values a potential must take, on the sides that its sampling covers."""
+
+    sampling: Sampling
+    field: Field
+
+
+class NodeMeans(NamedTuple):
+    """Means at some of the nodes: node i has ``rows[places[i]]``, or none for −1."""
+
+    places: np.ndarray
+    rows: np.ndarray
+
+    def at(self, nodes: np.ndarray) -> np.ndarray:
+        """The rows of these nodes; zero for those without one."""
+        return np.pad(self.rows, ((0, 1), (0, 0)))[self.places[nodes]]
+
+
+class DirichletSides:
+    """All sides on which the potential is given. Collective.
+
+    Args:
+        data: The values, and where they are given.
+        nodes: Numbers the potential's nodes.
+        degree: That of the potential.
+        u: (cell) Values near the solution's. They give the type, and the size of rounding.
+
+    Attributes:
+        region: The sides of all data, in order.
+        rows: For each of the data, its sides' places in that region.
+        vertices: (side, corner) The nodes at the corners.
+        edges: (side, edge) The nodes that name the edges. In 2D, a side is its own edge.
+        backwards: (side, edge) Whether the edge runs against its global direction.
+        rounding: (side) The size of the noise in the data.
+        inset: How far inside a side its boundary is sampled, so that rounding puts no point on it.
+    """
+
+    def __init__(
+        self, data: list[BoundaryValues], nodes: DofMap, degree: int, u: np.ndarray
+    ) -> None:
+        self.data = data
+        self.nodes = nodes
+        self._dtype = u.dtype
+        regions = [each.sampling.region for each in data]
+        self.region = region = Region.joined(regions)
+        self.rows = np.split(
+            np.arange(len(region)), np.cumsum([len(each) for each in regions[:-1]])
+        )
+        self.reference = cell = region.geometry.reference
+        self.element = cell.lagrange(degree)
+        self.vertices = nodes.numbers[region.cells[:, None], cell.sides[region.sides]]
+
+        ends = cell.sides[:, cell.facet.edges, None]  # (side, its edge, end, 1)
+        of_sides = (ends == cell.edges.T).all(axis=2).argmax(axis=2)
+        own = np.arange(len(region))[:, None], of_sides[region.sides]
+        self.edges, self.backwards = (each[own] for each in self.edges_of(region.cells))
+
+        rule = gauss(region.reference, 4)
+        shifts = region.map(rule, coordinate_rounding)
+        self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
+        largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
+        self.inset = 10.0 ** np.ceil(np.log10(np.clip(10 * largest, _NEAREST, _FARTHEST)))
+
+    def _rounding(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """(side) The rounding of the values' level, and their change over a point's shift."""
+        comm = self.region.mesh.comm
+        level = comm.allreduce(abs(values).max(initial=0), op=MPI.MAX)
+        variation = 0.0
+        for part in (values.real, values.imag):
+            variation += comm.allreduce(part.max(initial=-np.inf), op=MPI.MAX)
+            variation -= comm.allreduce(part.min(initial=np.inf), op=MPI.MIN)
+        return _ROUNDINGS * np.finfo(float).eps * level + _STEEPEST * shifts * variation
+
+    def edges_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(cell, edge) The node that names it, and whether it runs against its direction."""
+        local, on_edges = self.nodes.numbers[cells], np.array(self.element.entity_dofs[1])
+        ends = self.reference.edges
+        numbers = topology.to_global(self.nodes.index_map, local)
+        first = numbers[:, on_edges].argmin(axis=2)[..., None]
+        names = np.take_along_axis(local[:, on_edges], first, axis=2)[..., 0]
+        return names, numbers[:, ends[:, 0]] > numbers[:, ends[:, 1]]
+
+    def sample(self, rule: Rule) -> np.ndarray:
+        """(side, point) The data."""
+        ones = np.ones(len(rule.weights))
+        parts = [where.region.map(rule, lambda _, g: g * ones, field) for where, field in self.data]
+        return np.concatenate(parts).astype(self._dtype)
+
+    def means(self, names: np.ndarray, values: np.ndarray) -> NodeMeans:
+        """Average values[side, i, ...] over all uses of the node names[side, i], on all ranks."""
+        nodes, comm = self.nodes, self.region.mesh.comm
+        names, values = names.ravel(), values.reshape(names.size, math.prod(values.shape[2:]))
+        uses = topology.sum_over_ranks(nodes.index_map, np.bincount(names, minlength=nodes.size))
+        # The sums take an index map of the named nodes alone, since they are few and may be long.
+        named, ghosts = uses > 0, slice(nodes.owned, None)
+        places, count = np.where(named, np.cumsum(named) - 1, -1), int(named[: nodes.owned].sum())
+        numbers = nodes.extend(places[: nodes.owned] + float(comm.exscan(count) or 0))
+        owners = np.asarray(nodes.index_map.owners)[named[ghosts]]
+        only_named = versions.new_index_map(comm, count, numbers[ghosts][named[ghosts]], owners)
+        sums = DofMap(only_named, values.shape[1], places[names][:, None]).assemble(values)
+        return NodeMeans(places, sums.reshape(-1, values.shape[1]) / uses[named, None])
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data (side, corner) at the vertices, and (side) whether it jumps to a neighbour.
+
+        Each side takes its limits from the inside, by extrapolating from two insets. It jumps if
+        they differ from its neighbours' by more than the data changes between those insets.
+        """
+        corners = self.vertices.shape[1]
+        samples = self.sample(_beside_the_boundary(self.region.reference, self.inset))
+        nearer, further = np.split(samples, 2, axis=1)
+        limits = nearer + (nearer - further) / (_FURTHER - 1)
+        slack = abs(nearer - further) + self.rounding[:, None]
+        both = np.stack([limits, slack], axis=2)
+
+        at_vertices, jumps = self._agree(self.vertices, both[:, :corners, None])
+        if self.region.dim == 2:
+            along = both[:, corners:].reshape(*self.edges.shape, len(_ON_AN_EDGE), 2)
+            along = np.where(self.backwards[..., None, None], along[:, :, ::-1], along)
+            jumps |= self._agree(self.edges, along)[1]
+        return at_vertices[..., 0], jumps
+
+    def _agree(self, names: np.ndarray, both: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From limits and slack in both[side, i, point, 2]: the mean limits, and who differs."""
+        means = self.means(names, both).at(names).reshape(both.shape)
+        differs = abs(both[..., 0] - means[..., 0]) > 2 * means[..., 1].real
+        return means[..., 0], differs.any(axis=(1, 2))
+
+
+@functools.cache
+def _beside_the_boundary(side: ReferenceCell, near: float) -> Rule:
+    """A side's corners and points on its edges, drawn in by this share and by a larger one."""
+    points = side.corners
+    if side.dim == 2:
+        along = INTERVAL.hats(np.sort(_ON_AN_EDGE, axis=0))
+        points = np.vstack([points, *(along @ side.corners[side.edges])])
+    return drawn_in(side, points, near, _FURTHER * near)

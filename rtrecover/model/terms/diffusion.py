@@ -1,0 +1,322 @@
+"""The diffusion K with the body force g. Its drop is ∇s − g, and its misfit ρ = σ − K (∇s − g)."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...algebra import tensors
+from ...algebra.batched import CellMatrices
+from ...cellwise.exactness import exactness, highest
+from ...cellwise.fields import Field
+from ...cellwise.integrals import Integral
+from ...cellwise.integration import Integrals
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
+from ...cellwise.resolution import report_unresolved
+from ...cellwise.sampling import Sampling, root_mean_square
+from ...equation.law import conductance, covariant_pullback, gradient_load, resistance
+from ...equation.spaces import Spaces
+from ...reference.polynomials import Polynomials, pairings, unit_pairings
+from ...reference.rules import gauss
+from ..constraints import Constraints
+from ..datum import Datum
+from ..fit import Fit
+from ..gap import Gap
+from ..inequalities import Inequalities, envelope
+from ..mixed import Loads, Matrices
+from ..network import Links
+from ..properties import check_diffusion, properties_of
+from ..term import Term
+from ..trial import Flux, Potential, Trial
+
+# A mass matrix is kept as a few factors of common tables if it has this many entries for each.
+_ENTRIES_FOR_A_FACTOR = 8
+
+
+class Conductivity:
+    """The approximation of K, which must have an inverse. Collective.
+
+    Args:
+        cells: All that this rank owns.
+        field: K.
+        tests: The fluxes q whose mass matrix chooses the rules.
+        trials: The fluxes p of that matrix.
+        integrate: Chooses them; see `Spaces.integrate`.
+
+    Attributes:
+        datum: K with its rules.
+        mass: (K⁻¹ p, q) for those functions.
+        properties: Those of K.
+        vanishing: (cell) Where K falls to zero on a side, so that K⁻¹ has no integral.
+    """
+
+    def __init__(
+        self,
+        cells: Region,
+        field: Field,
+        tests: Polynomials,
+        trials: Polynomials,
+        integrate: Callable[..., Integrals],
+    ) -> None:
+        mass = _Mass(cells, field, tests, trials)
+
+        def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+            return mass.factors(qp, values), properties_of(values)
+
+        found = integrate(cells, mass.degrees, work, field, inverted=field)
+        factors, properties = found.values
+        self.mass = mass.matrices(factors)
+        self.properties = check_diffusion(cells, properties)
+        errors = found.errors(field, relative=True)
+        self.datum = Datum(field, found.sampling, factors, errors, report_unresolved(found))
+        self.vanishing = np.zeros(len(cells), bool)
+        if field in found.accuracies:
+            self.vanishing = found.accuracies[field].singular
+
+    @property
+    def data(self) -> tuple[Datum]:
+        """K with its rules, as a term lists its data."""
+        return (self.datum,)
+
+    def mass_for(self, tests: Polynomials, trials: Polynomials) -> CellMatrices:
+        """(K⁻¹ p, q) for other functions, by the same rules. Collective."""
+        field = self.datum.field
+        mass = _Mass(self.datum.region, field, tests, trials)
+        return mass.matrices(self.datum.sampling.map(mass.degrees, mass.factors, field))
+
+    def doubt(self, flux: Flux, step: Flux) -> float:
+        """How far quadrature may put (K⁻¹ flux, step) + ½ (K⁻¹ step, step) off. Collective.
+
+        The bound also holds, in proportion, for any share of the step.
+        """
+        field, sampling, *_ = self.datum
+        degrees = [field.inverse_degree, step.field.degree, step.field.degree]
+        if sampling.exact_rule(degrees):
+            return 0.0
+
+        def work(qp: QuadraturePoints, K: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple:
+            resisted = tensors.apply(tensors.inverse(K), q) * qp.volume[..., None]
+            products = [tensors.dot(resisted, each.conj()) for each in (p, q / 2)]
+            sizes = [root_mean_square(qp, each) for each in products]
+            return qp.mean(products[0]), sizes[0], qp.mean(products[1]), sizes[1]
+
+        found = sampling.estimate(degrees, work, field, flux.field, step.field)
+        return sampling.region.mesh.comm.allreduce(sum(each.error.sum() for each in found))
+
+    def envelope(self, weight: Callable, chosen: np.ndarray | slice) -> tuple[np.ndarray, ...]:
+        """The `envelope` of the `resistance` or the `conductance` on some cells. Collective."""
+
+        def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+            if values.ndim > 2 or qp.volume.shape[1] > 1:
+                return envelope(qp, weight(qp, values))
+            # Only a scalar factor varies, so no tensor need be formed at each point.
+            factors = abs(values) if weight is conductance else 1 / abs(values)
+            mean = qp.mean(factors)
+            shape = weight(qp, np.ones((len(values), 1)))[:, 0]
+            return mean[:, None, None] * shape, factors.max(axis=1) / mean
+
+        with np.errstate(divide="ignore", invalid="ignore"):  # K may be zero beside a corner.
+            return self.datum.sampling[chosen].probe(work, self.datum.field)
+
+    @functools.cached_property
+    def inequalities(self) -> Inequalities:
+        """Poincaré's and the trace inequality in the metric of K. Collective."""
+        return Inequalities(self.datum.region.reference, *self.envelope(resistance, slice(None)))
+
+
+class _Mass:
+    """How the mass matrices of some fluxes are computed: dense, or as factors of common tables."""
+
+    def __init__(
+        self, cells: Region, field: Field, tests: Polynomials, trials: Polynomials
+    ) -> None:
+        self._tests = tests
+        self._trials = trials
+        self.degrees = [tests.degree, trials.degree, field.inverse_degree]
+        is_constant = exactness(cells, 0, field.inverse_degree).exact
+        is_large = len(tests) * len(trials) > _ENTRIES_FOR_A_FACTOR * cells.dim**2
+        self._is_factored = is_constant and is_large
+
+    def factors(self, qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            weights = resistance(qp, values)
+            if self._is_factored:
+                return weights[:, 0]
+            return pairings(weights, qp.rule, self._tests(qp.points), self._trials(qp.points))
+
+    def matrices(self, factors: np.ndarray) -> CellMatrices:
+        if not self._is_factored:
+            return CellMatrices(factors)
+        rule = gauss(self._tests.reference, self._tests.degree + self._trials.degree)
+        tables = unit_pairings(rule, self._tests(rule.points), self._trials(rule.points))
+        return CellMatrices.of_tensors(factors, tables)
+
+
+def approximate_force(spaces: Spaces, field: Field) -> Datum:
+    """A body force, with its integrals against the extended basis. Collective."""
+    fluxes = spaces.extended.functions
+
+    def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        return fluxes.moments(covariant_pullback(qp, values), qp.rule)
+
+    degrees = [fluxes.degree, field.affine_degree]
+    return Datum.of(field, spaces.integrate(spaces.cells, degrees, work, field))
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion(Term):
+    """The term (K (∇u − g), ∇v), with the approximations of K and, if there is one, of g."""
+
+    conductivity: Conductivity
+    force: Datum | None = None
+
+    @property
+    def data(self) -> tuple[Datum, ...]:
+        """K, and the body force if there is one."""
+        return self.conductivity.data + ((self.force,) if self.force else ())
+
+    def add_matrix(self, matrices: Matrices) -> None:
+        """Add the mass matrices (K⁻¹ p, q)."""
+        matrices.mass = self.conductivity.mass
+        matrices.diffusion_properties |= self.conductivity.properties
+
+    def add_load(self, loads: Loads) -> None:
+        """Add −(g, q)."""
+        if self.force:
+            # A flux function's mean magnitude is about the cell's diameter over its volume.
+            geometry = self.force.region.geometry
+            jacobians = geometry.jacobians(geometry.cells, geometry.reference.centroid[None])
+            volumes = abs(tensors.determinant(jacobians)) * geometry.reference.volume
+            sizes = (tensors.magnitude(jacobians) * geometry.dim / volumes)[:, 0]
+            loads.add_force(self.force.integrals, self.force.errors * sizes)
+
+    def dual(self, values: np.ndarray) -> "Diffusion":
+        """The same diffusion without a body force."""
+        return Diffusion(self.conductivity)
+
+    def work(self, s: Potential, test: Trial) -> Integral:
+        """Zero, since the body force is a part of the drop."""
+        return Integral()
+
+    def energy(self, s: Potential, dual: Self, t: Potential) -> Integral:
+        """(K (∇s − g), ∇t − g*)."""
+
+        def density(qp: QuadraturePoints, K: np.ndarray, *forces: np.ndarray | None) -> tuple:
+            drop, terms = _drop(qp, s, forces[0])
+            other, other_terms = _drop(qp, t, forces[1])
+            flux = tensors.apply(K, drop)
+            size = tensors.dot(abs(flux), other_terms)
+            size += tensors.dot(abs(tensors.apply(K, other)), terms)
+            return tensors.dot(flux, other.conj()) * qp.volume, size * qp.volume
+
+        degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
+        return self._sampling(dual).integrate(degrees, density, self._field, self._g, dual._g)
+
+    def misfit(self, trial: Trial, dual: Self, test: Trial) -> Integral:
+        """(K⁻¹ρ, ρ*)."""
+        is_square = dual is self and test is trial
+
+        def density(qp: QuadraturePoints, K: np.ndarray, *values: np.ndarray) -> tuple:
+            inverse = tensors.inverse(K)
+            rho = values[0] - tensors.apply(K, _drop(qp, trial.potential, values[1])[0])
+            resisted = tensors.apply(inverse, rho)
+            if is_square:
+                size = 2 * tensors.dot(abs(resisted), abs(values[0]) + abs(rho))
+                return tensors.dot(resisted, rho.conj()) * qp.volume, size * qp.volume
+            other = values[2] - tensors.apply(K, _drop(qp, test.potential, values[3])[0])
+            size = tensors.dot(abs(resisted), abs(values[2]) + abs(other))
+            size += tensors.dot(abs(tensors.apply(inverse, other)), abs(values[0]) + abs(rho))
+            return tensors.dot(resisted, other.conj()) * qp.volume, size * qp.volume
+
+        fields = [trial.flux.field, self._g] + ([] if is_square else [test.flux.field, dual._g])
+        degrees = [
+            self._field.inverse_degree,
+            self._misfit_degree(trial),
+            dual._misfit_degree(test),
+        ]
+        return self._sampling(dual).integrate(degrees, density, self._field, *fields)
+
+    def add_residual(self, gap: Gap, trial: Trial) -> None:
+        """Add div σ."""
+        gap.add_residual(trial.flux.divergence(gap.cells))
+
+    def add_share(self, gap: Gap, trial: Trial) -> None:
+        """Add ∫ K⁻¹ρ·ρ, and ∫ K∇z·∇z for the lifting z."""
+        gap.law += self.misfit(trial, self, trial)
+        lifting = trial.potential.lifting
+        if lifting and lifting.hierarchy:
+            mean, peak = self.conductivity.envelope(conductance, lifting.cells)
+            gap.lifting[lifting.cells] += lifting.gradient_squares(peak[:, None, None] * mean)
+
+    def add_links(self, links: Links, inequalities: Inequalities) -> None:
+        """Add the lengths from each cell to its sides."""
+        links.to_sides += inequalities.to_sides
+
+    def add_constraints(self, constraints: Constraints) -> None:
+        """Nothing to add: every potential is continuous across the plain facets."""
+
+    def add_fit(self, fit: Fit) -> None:
+        """Take the first potential's share out of the load that `normal_equations` has given."""
+        local = fit.start.potential.local
+        fit.matrices.add_product(local - local[:, :1], fit.load, -1.0)
+
+    def normal_equations(
+        self, basis: Polynomials, flux: Flux, sign: int
+    ) -> tuple[CellMatrices, np.ndarray]:
+        """Each cell's matrix and load[cell, node] for the potential whose ρ is least there."""
+        sampling = self._sampling(self)
+        is_factored = sampling.region.geometry.is_affine and self._field.affine_degree == 0
+
+        def work(qp: QuadraturePoints, K: np.ndarray, *values: np.ndarray) -> tuple:
+            sigma, g = values
+            driven = sigma if g is None else sigma + tensors.apply(K, g)
+            load = sign * gradient_load(qp, basis, driven)
+            weights = sign * conductance(qp, K)
+            if is_factored:
+                return weights[:, 0], load
+            slopes = basis.gradient(qp.points)
+            return pairings(weights, qp.rule, slopes, slopes), load
+
+        drop = highest(basis.gradient.degree, flux.field.degree, self._force_degree)
+        degrees = [self._field.affine_degree, basis.gradient.degree, drop]
+        factors, load = sampling.map(degrees, work, self._field, flux.field, self._g)
+        if not is_factored:
+            return CellMatrices(factors), load
+        rule = gauss(basis.reference, 2 * basis.gradient.degree)
+        slopes = basis.gradient(rule.points)
+        return CellMatrices.of_tensors(factors, unit_pairings(rule, slopes, slopes)), load
+
+    @property
+    def _field(self) -> Field:
+        return self.conductivity.datum.field
+
+    @property
+    def _g(self) -> Field | None:
+        return self.force.field if self.force else None
+
+    @property
+    def _force_degree(self) -> int | None:
+        return self.force.field.affine_degree if self.force else 0
+
+    def _drop_degree(self, s: Potential) -> int | None:
+        return highest(s.basis.gradient.degree, self._force_degree)
+
+    def _misfit_degree(self, trial: Trial) -> int | None:
+        """The degree of ρ, if K is constant on each cell."""
+        return highest(self._drop_degree(trial.potential), trial.flux.field.degree)
+
+    def _sampling(self, dual: Self) -> Sampling:
+        """The rules for products of K with this term's body force and the dual one's."""
+        forces = [self.force] if dual is self else [self.force, dual.force]
+        samplings = [force.sampling for force in forces if force]
+        return functools.reduce(Sampling.joined, samplings, self.conductivity.datum.sampling)
+
+
+def _drop(qp: QuadraturePoints, s: Potential, g: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """(cell, point, axis) ∇s − g, and the size of its terms."""
+    if g is None:
+        return s.gradient(qp), s.gradient_terms(qp)
+    return s.gradient(qp) - g, s.gradient_terms(qp) + abs(g)

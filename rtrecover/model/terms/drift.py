@@ -1,0 +1,58 @@
+"""The drift b, which adds b u to the flux. It has no energy to minimise, so nothing is proved."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...algebra import tensors
+from ...cellwise.fields import Field
+from ...cellwise.points import QuadraturePoints
+from ...equation.law import covariant_pullback
+from ...equation.spaces import Spaces
+from ...reference.polynomials import pairings
+from ..datum import Datum
+from ..mixed import Loads, Matrices
+from ..term import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(Term):
+    """The term (b u, ∇v), with the integrals (K⁻¹ b u, q) in its datum."""
+
+    datum: Datum
+
+    @classmethod
+    def approximate(cls, spaces: Spaces, diffusion: Field, drift: Field) -> "Drift | None":
+        """The term for the data's present values; None if b is zero. Collective."""
+        fluxes = spaces.rt.functions
+
+        def work(qp: QuadraturePoints, K: np.ndarray, b: np.ndarray) -> np.ndarray:
+            weights = covariant_pullback(qp, tensors.apply(tensors.inverse(K), b))
+            scalars = spaces.scalars(qp.points)[:, None]
+            return pairings(weights[..., None], qp.rule, fluxes(qp.points), scalars)
+
+        degrees = [2 * spaces.degree - 1, diffusion.inverse_degree, drift.affine_degree]
+        found = spaces.integrate(spaces.cells, degrees, work, diffusion, drift, inverted=diffusion)
+        datum = Datum.of(drift, found)
+        return cls(datum) if spaces.comm.allreduce(datum.integrals.any(), op=MPI.LOR) else None
+
+    @property
+    def data(self) -> tuple[Datum, ...]:
+        """The drift."""
+        return (self.datum,)
+
+    def add_matrix(self, matrices: Matrices) -> None:
+        """Add (K⁻¹ b u, q)."""
+        matrices.drift = self.datum.integrals
+
+    def add_load(self, loads: Loads) -> None:
+        """A drift has no load."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise ValueError("No bound is proved for a problem with a drift.")
+
+    dual = work = energy = misfit = _refuse
+    add_residual = add_share = add_links = add_constraints = add_fit = _refuse

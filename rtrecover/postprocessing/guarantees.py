@@ -1,0 +1,126 @@
+"""The bounds and enclosures of a problem. They share one pair for as long as its data stays."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from ..certificate.certificate import Certificate
+from ..certificate.enclosure import enclose, enclose_known
+from ..certificate.errors import bound_flux, bound_function
+from ..certificate.pair import Pair, refuse_if_unproved
+from ..equation.spaces import Spaces
+from ..model.model import Model
+from ..model.quantities import Quantity
+from ..model.trial import Flux
+from ..solver.conditioning import warn_of_rough_diffusion
+from ..solver.discretisation import Discretisation, Solution, solve_model
+from ..solver.stages import stage
+from .external import continuous_degree, nodal_values
+from .pairs import PairFinder
+from .results import Bound, Enclosure, as_bound, as_enclosure
+from .sharpening import sharpened
+
+
+class Guarantees:
+    """Bounds the errors and encloses the quantities of one problem. All methods are collective."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._discretisation = discretisation
+        self._finder: PairFinder | None = None
+
+    def forget(self) -> None:
+        """Drop the pair, and with it the solver that found it."""
+        self._finder = None
+
+    def finder(self, solution: Solution) -> PairFinder:
+        """The finder for a solution. That of the last solve is kept while its model stays."""
+        kept = self._finder.solution if self._finder else None
+        if self._finder and kept and kept.model is solution.model and kept.flux is solution.flux:
+            return self._finder
+        finder = PairFinder(solution)
+        last = self._discretisation.solution
+        if last and last.flux is solution.flux:
+            self._finder = finder
+        return finder
+
+    def bound_flux(self, solution: Solution, flux: Flux) -> Bound:
+        """Both bounds of a flux's error, by the pair of a solution for the present data."""
+        certificate = self._sharpened(solution, lambda pair: bound_flux(pair, flux))
+        if not certificate.flaw:
+            diffusion = solution.model.diffusion.conductivity.datum
+            warn_of_rough_diffusion(
+                solution.solver.system, diffusion, solution.flux, certificate.lower
+            )
+        return as_bound(solution.model.spaces.mesh, certificate)
+
+    def bound_function(self, spaces: Spaces, scalar: fem.Function) -> Bound:
+        """Both bounds of a continuous function's error, for the present data."""
+        degree = continuous_degree(spaces, scalar)
+        # On distorted bricks a flux's divergence loses an order, and the gap would lose it too.
+        degree += not (spaces.reference.is_simplex or spaces.cells.geometry.is_affine)
+        degree = min(max(degree, spaces.degree), spaces.reference.highest_degree)
+
+        def certify(pair: Pair) -> Certificate:
+            return bound_function(pair, nodal_values(pair.model.spaces, scalar))
+
+        solution = self._discretisation.present_solution(degree)
+        return as_bound(spaces.mesh, self._sharpened(solution, certify))
+
+    def enclose(self, solution: Solution, quantity: Quantity) -> Enclosure:
+        """The enclosure of a quantity, by a solution for the present data."""
+        model = solution.model
+        _refuse_complex(model, "the problem's data")
+        if quantity.dual is None:
+            return as_enclosure(model.spaces.mesh, enclose_known(model, quantity))
+        refuse_if_unproved(quantity.dual)
+        refuse_if_unproved(model)
+        _refuse_complex(quantity.dual, "the weight")
+        system = solution.solver.system
+        with stage(system.comm, system.unknowns, f"enclosing the {quantity.name}"):
+            dual = PairFinder(_solve_dual(solution, quantity.dual, quantity.name)).pair
+            _refuse_jumps(dual)
+            certificate = enclose(self.finder(solution).pair, dual, quantity)
+        return as_enclosure(model.spaces.mesh, certificate)
+
+    def _sharpened(self, solution: Solution, certify: Callable[[Pair], Certificate]) -> Certificate:
+        system = solution.solver.system
+        with stage(system.comm, system.unknowns, "bounding the error"):
+            return sharpened(self.finder(solution), certify)
+
+
+def _solve_dual(primal: Solution, dual: Model, name: str) -> Solution:
+    """The dual model's solution, by the same factorisation or preconditioner."""
+    loads = dual.loads(dual.spaces.rt)
+    adrift = dual.spaces.cells[dual.grounding.floating.unbalanced(loads.source)]
+    if adrift.count():
+        raise ValueError(
+            f"The {name} is not defined, since nothing fixes the level of u in the part of the "
+            f"mesh with {adrift.describe()}. Ask for a difference, by a weight whose integral over "
+            "that part is zero. Or give Dirichlet or Robin data there."
+        )
+    return solve_model(primal.equation, dual, primal.solver, loads)
+
+
+def _refuse_complex(model: Model, name: str) -> None:
+    if model.spaces.dtype.kind != "c":
+        return
+    arrays = model.loads(model.spaces.extended).arrays
+    if model.spaces.comm.allreduce(sum(np.iscomplex(each).any() for each in arrays)):
+        raise ValueError(
+            f"Only real numbers can be enclosed, but {name} is complex. Enclose the real and the "
+            "imaginary part apart."
+        )
+
+
+def _refuse_jumps(dual: Pair) -> None:
+    """The dual model's Dirichlet data jumps if the facets of an inflow touch other such data."""
+    lifting = dual.trial.potential.lifting
+    assert lifting
+    cells = dual.model.spaces.cells[lifting.jumps]
+    if cells.count():
+        raise ValueError(
+            "The inflow through these facets is not bounded by the energy, since they meet other "
+            f"Dirichlet facets at {cells.describe()}. Name all Dirichlet facets that touch, as in "
+            "inflow=(1, 2). Or put a wall between them, or give Robin data there."
+        )

@@ -76,12 +76,12 @@ class Gap:
             density = Density(self.cells, flows, errors, is_exact=density.is_exact)
         self.residual += density
 
-    def close(self, lifting: Lifting | None) -> None:
-        """Bound what is left of the residual, once all terms have added their shares."""
+    def close(self, lifting: Lifting | None, dual_norms: np.ndarray) -> None:
+        """Count what is left of the residual, with its dual_norms[cell], after all shares."""
         if lifting:
             self.lifting_size = np.sqrt(lifting.squares(self.cells)).sum(axis=1)
             self.is_exact &= lifting.is_exact
-        self.oscillation += self.inequalities.dual_norm(self.residual)
+        self.oscillation += dual_norms
         self.imbalance = self.residual.imbalance
         self.oscillation[self.imbalance > 0] += _LEAST_NORM
         self.is_exact &= self.residual.is_exact and self.law.is_exact and self.film.is_exact

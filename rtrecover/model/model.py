@@ -11,6 +11,7 @@ from ..cellwise.integrals import Integral, sum_on_cells
 from ..equation.spaces import Spaces
 from ..reference.fluxes import FluxBasis
 from .datum import Datum
+from .equilibration import dual_norm
 from .floating import FloatingParts
 from .gap import Gap
 from .mixed import Loads, Matrices
@@ -179,13 +180,13 @@ class Model:
 
     def gap(self, trial: Trial) -> Gap:
         """How far a trial is from solving this model, which must be `balanced`."""
-        inequalities = self.diffusion.conductivity.inequalities
-        gap = Gap(self.spaces.cells, inequalities, self.grounding.resistances)
+        conductivity = self.diffusion.conductivity
+        gap = Gap(self.spaces.cells, conductivity.inequalities, self.grounding.resistances)
         for term in self.terms:
             term.add_residual(gap, trial)
         for term in self.terms:
             term.add_share(gap, trial)
-        gap.close(trial.potential.lifting)
+        gap.close(trial.potential.lifting, dual_norm(conductivity, gap.residual, gap.misfit))
         return gap
 
     def _with(self, dual: "Model") -> Iterator[tuple[Term, Term]]:

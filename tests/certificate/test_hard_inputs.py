@@ -175,7 +175,7 @@ def test_an_enclosure_on_kershaws_hexahedra_is_useful():
     msh = from_arrays(*grids.kershaw())
     problem = rtrecover.MixedProblem(msh, 1, source=lambda x: 3 * np.pi**2 * sines(x))
     exact = (2 / np.pi) ** 3
-    assert_encloses(problem.enclose(weight=1.0), exact, 0.5 * exact)
+    assert_encloses(problem.enclose(weight=1.0), exact, 0.25 * exact)
 
 
 @may_warn

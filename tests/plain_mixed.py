@@ -55,11 +55,15 @@ def solve(
     condition = fem.dirichletbc(fem.Function(W), dofs)
 
     matrix = assemble_matrix(fem.form(a), bcs=[condition])
-    b = fem.assemble_vector(fem.form(load))
+    return solved(W, matrix, fem.assemble_vector(fem.form(load)), dofs)
+
+
+def solved(W, matrix, b, dofs):
+    """The function in W that solves a system as it was assembled, and is zero at some dofs."""
     matrix.assemble()
     b.scatter_reverse(InsertMode.add)
     b.array[dofs] = 0
-    ksp, w, (x, rest) = PETSc.KSP().create(msh.comm), fem.Function(W), matrix.createVecs()
+    ksp, w, (x, rest) = PETSc.KSP().create(W.mesh.comm), fem.Function(W), matrix.createVecs()
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     ksp.getPC().setType("lu")

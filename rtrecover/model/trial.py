@@ -63,7 +63,7 @@ class Potential(NamedTuple):
         """(cell, point, axis) The size of the terms that add up to ∇s, which sets its rounding."""
         local = self.local[qp.cells]
         variation = abs(local - local[:, :1]).max(axis=1)
-        return variation[:, None, None] * abs(qp.inverse_jacobian).sum(axis=2)
+        return variation[:, None, None] * np.einsum("cqba->cqa", abs(qp.inverse_jacobian))
 
     def moments(self, region: Region) -> np.ndarray:
         """(member, function) The coefficients of s in the orthonormal polynomials of a region."""

@@ -45,6 +45,10 @@ class Polynomials:
 
     def combine(self, local: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, [axis]) The values of the sums with the factors local[cell, function]."""
+        if len(local) < len(points):  # Then a table of every function costs more than the sums.
+            [orthonormal] = self.reference.orthonormal(self.degree, points)
+            sums = np.tensordot(local, self.coefficients, (1, -1))
+            return np.moveaxis(np.tensordot(sums, orthonormal, (1, 0)), -1, 1)
         table = self(points)
         return (local @ table.reshape(-1, len(self)).T).reshape(len(local), *table.shape[:-1])
 

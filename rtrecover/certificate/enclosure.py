@@ -2,7 +2,7 @@
 
 With the potentials s and t, the fluxes σ and τ, the misfits m and m* and the gaps Γ and Γ*,
 
-    | J(u) − ℓ(t) − ℓ*(s) + (W a, a*) − ½ (m, m*) |  ≤  ½ ‖Γ‖ ‖Γ*‖ + ½ Σ_T (|Γ| |Γ*| − |m| |m*|),
+    | Q(u) − ℓ(t) − ℓ*(s) + (W a, a*) − ½ (m, m*) |  ≤  ½ ‖Γ‖ ‖Γ*‖ + ½ Σ_T (|Γ| |Γ*| − |m| |m*|),
 
 where a and a* are the drops. The sum stands for the parts of (Γ, Γ*) that are not computed.
 """

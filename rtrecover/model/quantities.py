@@ -2,7 +2,7 @@
 
 With the dual model's sources f*, body force g* and boundary values u*, its quantity is
 
-    J(u) = (f*, u) + (p, g*) − ⟨p·n, u*⟩,
+    Q(u) = (f*, u) + (p, g*) − ⟨p·n, u*⟩,
 
 where the last term is taken on the sides whose flow is not given.
 """

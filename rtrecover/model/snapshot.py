@@ -162,9 +162,8 @@ class Snapshot:
         equation = self._equation
         spaces = self._spaces
         diffusion, drift, force = equation.law
-        bind: Callable = (
-            functools.partial
-        )  # It binds a field that is None too, but is then not called.
+        # It binds a field that is None too, but the result is then not called.
+        bind: Callable = functools.partial
         if name.startswith("condition"):
             kind, region, fields = equation.boundary.parts[int(name.split()[1])]
             return list(fields), bind(CONDITIONS[kind].approximate, spaces, region, *fields)

@@ -89,7 +89,7 @@ def conservative_flux(
 ) -> np.ndarray:
     """(cell, function) A solution's flux, improved in the extended basis. Collective.
 
-    That is σ = p_h + d + q if it is shown to be no worse than p_h, and otherwise p_h + q. Here d
+    That is σ = p_h + q_N + q if it is shown to be no worse than p_h, and otherwise p_h + q. Here q_N
     supplies the Neumann data's moments of degree k, and q is the projection of the error.
 
     Args:
@@ -112,14 +112,14 @@ def conservative_flux(
 def _with_top_moments(
     finder: PairFinder, steps: int, present: Callable[[], PairFinder | None]
 ) -> Flux | None:
-    """σ = p_h + d + q, if it is shown to be no further from p than p_h is.
+    """σ = p_h + q_N + q, if it is shown to be no further from p than p_h is.
 
     The squared error has fallen by ‖σ − p_h‖² + 2 (p − σ, σ − p_h), and p − σ is orthogonal to q.
-    So with an upper bound B of ‖p − σ‖, the second term is at least −2 B min(‖d‖, ‖σ − p_h‖).
+    So with an upper bound B of ‖p − σ‖, the second term is at least −2 B min(‖q_N‖, ‖σ − p_h‖).
     """
     model = finder.solution.model
     if model.why_no_energy_norm():
-        # Nothing is promised for this problem. On a fine mesh, d is the smaller of the two steps.
+        # Nothing is promised for this problem. On a fine mesh, q_N is the smaller step.
         better = finder.improved(steps, with_top_moments=True)
         return better.flux if better.top_norm**2 <= better.gain else None
     if model.why_unproved():

@@ -20,12 +20,12 @@ _MOST_SOLVES = 8  # One equilibrates the cells, unless the user has chosen a loo
 
 
 class Improvement(NamedTuple):
-    """The flux σ = p_h + d + q, where d meets Neumann data of degree k and q is a projection.
+    """The flux σ = p_h + q_N + q, where q_N meets Neumann data of degree k and q is a projection.
 
     Attributes:
         flux: σ, in the extended basis.
         gain: ‖q‖².
-        top_norm: ‖d‖.
+        top_norm: ‖q_N‖.
         distance: ‖σ − p_h‖.
         doubt: How far the errors of the loads and of the films may put (p − p_h, σ − p_h) off.
     """
@@ -47,7 +47,7 @@ class PairFinder:
         self._pair: Pair | None = None
 
     def improved(self, steps: int, with_top_moments: bool) -> Improvement:
-        """The flux after so many steps of the projection, with or without the bubbles d."""
+        """The flux after so many steps of the projection, with or without the bubbles q_N."""
         with_top_moments &= self.has_top_moments
         is_pairs = steps == PAIR_STEPS and with_top_moments == self.has_top_moments
         if not is_pairs:
@@ -86,7 +86,7 @@ def _has_top_moments(model: Model) -> bool:
 
 
 def _improve(solution: Solution, steps: int, with_top_moments: bool) -> Improvement:
-    """Add the bubbles d to the raw flux if asked, and then the projection of the error."""
+    """Add the bubbles q_N to the raw flux if asked, and then the projection of the error."""
     spaces = solution.model.spaces
     fluxes = len(spaces.rt)
     loads = solution.model.loads(spaces.extended)

@@ -89,8 +89,8 @@ def conservative_flux(
 ) -> np.ndarray:
     """(cell, function) A solution's flux, improved in the extended basis. Collective.
 
-    That is σ = p_h + q_N + q if it is shown to be no worse than p_h, and otherwise p_h + q. Here q_N
-    supplies the Neumann data's moments of degree k, and q is the projection of the error.
+    That is σ = p_h + q_N + q if it is shown to be no worse than p_h, and otherwise p_h + q. Here
+    q_N supplies the Neumann data's moments of degree k, and q is the projection of the error.
 
     Args:
         finder: Has the solution.

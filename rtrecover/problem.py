@@ -78,7 +78,7 @@ class MixedProblem:
 
     Args:
         mesh: Triangles, quadrilaterals, tetrahedra or hexahedra.
-        degree: k, from 1.
+        degree: The degree k of the flux's space RT_k, from 1.
         source: A scalar.
         diffusion: A scalar or a tensor.
         drift: A vector.
@@ -261,6 +261,9 @@ class MixedProblem:
     def recover_scalar(self, name: str | None = None) -> fem.Function:
         """The scalar of the last solve, one degree higher; see `rtrecover.recover_scalar`.
 
+        Args:
+            name: The result's name; by default the scalar's, with ``_recovered`` added.
+
         Raises:
             ValueError: If the mesh, diffusion, drift or body force has changed since the solve.
         """
@@ -369,7 +372,7 @@ class MixedProblem:
             mean: A cell tag, for the mean of u over its cells.
             surface_mean: A facet tag, for the mean of u over its facets, inner or outer.
             point: The centre of a disc or ball, for the mean of u over its part in the mesh.
-            radius: That of the disc or ball, whose rim is as soft as a well's.
+            radius: The radius of the disc or ball, whose rim is as soft as a well's.
             weight: Scalar data, for ∫ weight u.
 
         Raises:
@@ -398,7 +401,12 @@ class MixedProblem:
         return self._returned
 
     def _solved(self, method: str | None = None) -> Solution:
-        """The last solution. A method that reads data beside it must give its name."""
+        """The last solution, solving first if there was none.
+
+        Args:
+            method: The caller's name, if it reads data beside the solution. A change of that data
+                since the solve then raises a ``ValueError``.
+        """
         is_new = self._returned is None
         self._last()
         solution = self._discretisation.solution
@@ -410,11 +418,14 @@ class MixedProblem:
         return solution
 
     def _changed(self, names: list[str]) -> str | None:
-        """The first of these data that is not as it was in the last solve, if any."""
+        """The first of the named data that is not as it was in the last solve, if any."""
         return self._discretisation.changed(self._discretisation.snapshot(), names)
 
     def _writer(self, basis: FluxBasis) -> FluxWriter:
-        """Into the same space each time. Moving the mesh may turn its cells over."""
+        """The writer of fluxes in this basis into Functions, which share one space.
+
+        It is made anew after the mesh has moved, which may turn cells over.
+        """
         orientations = self._equation.spaces.orientations
         old = self._writers.get(basis)
         if old is None or old.orientations is not orientations:
@@ -433,7 +444,7 @@ def last_flux(problem: MixedProblem) -> fem.Function:
 
 
 def wells_of(problem: MixedProblem) -> list[Well]:
-    """The wells, as the problem has read them."""
+    """A problem's wells, as it has read and checked them."""
     return problem._equation.wells
 
 
@@ -446,6 +457,7 @@ def _refusal(method: str, name: str) -> ValueError:
 
 
 def _check_space(msh: Mesh, degree: int) -> None:
+    """Refuse a mesh or a degree for which the mixed method's spaces cannot be made."""
     check_mesh(msh)
     if not isinstance(degree, Integral) or degree < 1:
         raise ValueError(

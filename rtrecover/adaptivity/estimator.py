@@ -76,9 +76,23 @@ def estimate_with_blind_cells(
     subdomains: MeshTags | None,
     cell_tags: MeshTags | None,
 ) -> tuple[Estimate, np.ndarray]:
-    """`estimate`, and the owned cells whose patches are too small to show their error."""
-    V, (make_method, _) = space_of(flux), choices(method, "enlarge")
-    msh, element = V.mesh, V.ufl_element()
+    """Estimate the error as `estimate` does, and find where that cannot see it. Collective.
+
+    Args:
+        flux: See `estimate`.
+        weight: See `estimate`.
+        method: See `recover`.
+        subdomains: See `recover`.
+        cell_tags: The tags that a weight of the form ``{tag: value}`` refers to.
+
+    Returns:
+        The estimate, and the *blind* cells: the owned ones whose patches are too small to show
+            their error.
+    """
+    V = space_of(flux)
+    make_method, _ = choices(method, "enlarge")
+    msh = V.mesh
+    element = V.ufl_element()
     raw: Field
     if is_continuous_lagrange(element):
         recovered, blind = recover_gradient_by(make_method, flux, subdomains)
@@ -99,7 +113,8 @@ def estimate_with_blind_cells(
         rows = np.moveaxis(smooth.reshape(shape) - p.reshape(shape), 2, 0)
         return sum(qp.integral(tensors.energy(w, row)) for row in rows)  # type: ignore[return-value]
 
-    cells, degree = Region.whole(msh), 2 * element.degree
+    cells = Region.whole(msh)
+    degree = 2 * element.degree
     rule = rule_for(cells, exactness(cells, degree + 4, degree, weights.degree), weights)
     with updated_ghosts(flux):
         squares = cells.map(rule, work, weights, FunctionField(recovered), raw)
@@ -118,7 +133,9 @@ class _Gradient(Field):
     """The gradient of each component of a Lagrange function with values[cell, node, component]."""
 
     def __init__(self, cell: ReferenceCell, degree: int, values: np.ndarray) -> None:
-        self._element, self._values, self.degree = cell.lagrange(degree), values, degree
+        self._element = cell.lagrange(degree)
+        self._values = values
+        self.degree = degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         def sample(qp: QuadraturePoints) -> np.ndarray:

@@ -33,7 +33,12 @@ def enclosures_in(goal: Goal, msh: Mesh) -> list[Enclosure]:
 
 
 def widest(enclosures: list[Enclosure], tolerance: float) -> Bound:
-    """The largest half width as a bound, with indicators for all that are too wide. Collective."""
+    """The largest half width of some enclosures, as one bound to steer the loop by. Collective.
+
+    Args:
+        enclosures: At least one, all on the same mesh.
+        tolerance: The half width to reach. The indicators join those of all wider enclosures.
+    """
     msh = enclosures[0].indicators.function_space.mesh
     half_widths = [(each.upper - each.lower) / 2 for each in enclosures]
     wide = [each for each, half in zip(enclosures, half_widths, strict=True) if half > tolerance]
@@ -52,6 +57,7 @@ def widest(enclosures: list[Enclosure], tolerance: float) -> Bound:
 def only_rounding_is_left(enclosures: list[Enclosure], tolerance: float) -> bool:
     """Whether some enclosures are too wide, and all of those mostly because of rounding."""
     wide = [each for each in enclosures if each.upper - each.lower > 2 * tolerance]
+    # Rounding widens both ends, so below 4 roundings it makes up over half of the width.
     return bool(wide) and all(
         each.upper - each.lower < 4 * certificate_of(each).rounding for each in wide
     )

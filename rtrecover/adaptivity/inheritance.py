@@ -95,7 +95,7 @@ class Inheritance:
         return result
 
     def function(self, field: fem.Function) -> fem.Function:
-        """The same Lagrange or DG function on the new mesh."""
+        """A Lagrange or DG function of the coarse mesh, carried exactly to the fine one."""
         element = field.function_space.element.basix_element
         key = field.ufl_element()
         with updated_ghosts(field):
@@ -103,7 +103,7 @@ class Inheritance:
 
         if element.degree > 0:
             weights = topology.reference_of(self._fine).hats(element.points)
-            for corners, children in self._shapes:
+            for corners, children in self._by_place:
                 basis = element.tabulate(0, (weights @ corners).astype(element.dtype))[0, ..., 0]
                 to_child = element.interpolation_matrix @ basis
                 coefficients[children] = to_child @ coefficients[children]
@@ -117,7 +117,7 @@ class Inheritance:
         return result
 
     @cached_property
-    def _shapes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _by_place(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Group the new cells by their place in their parent.
 
         Returns:

@@ -134,7 +134,7 @@ def adapt(
 
     @collective
     def measure(on: Refined) -> tuple[Any, fem.Function, Any, np.ndarray]:
-        """The solution, its flux, its error, and the cells whose error that cannot see."""
+        """Solve on a mesh. Return the solution, its flux, its error, and the blind cells."""
         solution = _call(solve, on)
         subject = _subject(solution)
         refuse_if_unlike(on.mesh.comm, subject, "what solve returns")
@@ -151,14 +151,17 @@ def adapt(
         return solution, flux, *found
 
     def steps(current: Refined) -> Iterator[Step]:
-        scope, progress, zoom = WarningScope(), Progress(tolerance, fraction), Zoom(max_cells)
-        began, so_far = monotonic(), ""
+        scope = WarningScope()
+        progress = Progress(tolerance, fraction)
+        zoom = Zoom(max_cells)
+        began = monotonic()
+        so_far = ""
         for index in itertools.count():
-            msh, finer = current.mesh, None
-            doing = f"adapting, step {index} on {_size(msh):,} cells{so_far}"
-            of_step = (
-                WarningScope()
-            )  # It hears also of the warnings that the loop has given before.
+            msh = current.mesh
+            finer = None
+            doing = f"adapting, step {index} on {_cell_count(msh):,} cells{so_far}"
+            # A step's own scope hears also of the warnings that the loop has given before.
+            of_step = WarningScope()
             with together(msh.comm), scope, of_step, terminal.activity(doing, since=began):
                 solution, flux, found, blind = measure(current)
                 enclosures = enclosures_in(found, msh) if goal else []
@@ -180,7 +183,9 @@ def adapt(
                         finer = _refined_uniformly(current, max_cells, fraction)
                     stop = None if finer else "max_cells"
             tags = current.cell_tags, current.facet_tags
-            step = Step(index, msh, *tags, _size(msh), solution, flux, found, stop, current.fields)
+            step = Step(
+                index, msh, *tags, _cell_count(msh), solution, flux, found, stop, current.fields
+            )
             so_far = f", {_summary(found, enclosures)}"
             if msh.comm.rank == 0:
                 ending = f"; stopping at {stop}" if stop else ""
@@ -212,18 +217,20 @@ def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> 
             "Unless max_cells is set, memory can run out within a few steps. To refine uniformly "
             "without this warning, pass max_cells and fraction=1.",
         )
-    if max_cells is not None and _size(msh) * 2**msh.topology.dim > max_cells:
+    if max_cells is not None and _cell_count(msh) * 2**msh.topology.dim > max_cells:
         return None
     return refine(msh, topology.owned_cells(msh), old.cell_tags, old.facet_tags, fields=old.fields)
 
 
 def _summary(found: Any, enclosures: list[Enclosure]) -> str:
+    """A step's estimate, bound or enclosures, as text for the log."""
     if isinstance(found, Estimate | Bound):
         return f"{'bound' if isinstance(found, Bound) else 'estimate'} {found.total:.3e}"
     return ", ".join(map(str, enclosures))
 
 
 def _call(function: Callable[..., Any], on: Refined) -> Any:
+    """Call the user's function with a mesh, and its tags and fields as keywords. Collective."""
     tags = {"cell_tags": on.cell_tags, "facet_tags": on.facet_tags}
     given = {name: each for name, each in tags.items() if each is not None}
     with together(on.mesh.comm):
@@ -236,7 +243,7 @@ def _subject(solution: Any) -> Any:
 
 
 def _flux_of(subject: Any, msh: Mesh) -> fem.Function:
-    """The function itself, or a problem's last flux, if it is on this mesh. Collective."""
+    """The flux of a `_subject`, which must be on this mesh: itself, or a problem's. Collective."""
     flux = last_flux(subject) if isinstance(subject, MixedProblem) else subject
     if not isinstance(flux, fem.Function):
         raise TypeError(
@@ -248,5 +255,5 @@ def _flux_of(subject: Any, msh: Mesh) -> fem.Function:
     return flux
 
 
-def _size(msh: Mesh) -> int:
+def _cell_count(msh: Mesh) -> int:
     return topology.index_map(msh, msh.topology.dim).size_global

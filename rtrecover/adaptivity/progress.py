@@ -19,7 +19,7 @@ _BASELINE = 5  # The largest of so many errors is what must fall, since a single
 _LEAST_GAIN = 0.25  # Of the marked fraction. One good step on smooth data gains more than this.
 _FINEST = 1e3  # The shortest edge, in roundings of its coordinates, keeps three digits.
 _NEAREST = 1e-40  # Closer to the origin, powers of a cell's size would underflow.
-_LONGEST_SEARCH = 250_000  # The new cells for unresolved data in a step, whose solve takes seconds.
+_MOST_SEARCH_CELLS = 250_000  # New ones for unresolved data in a step. They solve in seconds.
 
 
 class Progress:
@@ -60,17 +60,17 @@ class Progress:
         self._unresolved_steps = self._unresolved_steps + 1 if unresolved else 0
         if seen > self._tolerance and error.total > self._tolerance:
             cells = mark_dorfler(error.indicators, self._fraction)
-            trouble = self._stagnation(everything[cells]) or _exhaustion(msh, cells)
+            trouble = self._stagnation(everything[cells]) or _rounding_limit(msh, cells)
             if isinstance(error, Bound) and self._may_resolve(everything[at_fault]):
                 cells = np.union1d(cells, at_fault)
         elif unresolved:
             cells = at_fault
-            trouble = _exhaustion(msh, cells)
+            trouble = _rounding_limit(msh, cells)
             if not self._may_resolve(everything[at_fault]):
                 trouble = "the data is still not resolved, so the error cannot be measured"
         elif msh.comm.allreduce(len(blind)):
             cells = blind
-            trouble = _exhaustion(msh, cells)
+            trouble = _rounding_limit(msh, cells)
         else:
             return "tolerance", blind
         return give_up(msh, trouble) if trouble else None, cells
@@ -80,7 +80,7 @@ class Progress:
         if not at_fault.count() or self._unresolved_steps > _PATIENCE:
             return False
         parents = at_fault if at_fault.reference.is_simplex else Region.whole(at_fault.mesh)
-        return parents.count() * 2**parents.dim <= _LONGEST_SEARCH
+        return parents.count() * 2**parents.dim <= _MOST_SEARCH_CELLS
 
     def _stagnation(self, marked: Region) -> str | None:
         """The reason to stop if the error has hardly fallen in many steps, or None. Collective."""
@@ -110,7 +110,7 @@ def lost_in_rounding(msh: Mesh, cells: np.ndarray) -> np.ndarray:
     return edges < _FINEST * np.finfo(corners.dtype).eps * extents
 
 
-def _exhaustion(msh: Mesh, cells: np.ndarray) -> str | None:
+def _rounding_limit(msh: Mesh, cells: np.ndarray) -> str | None:
     """The reason to stop if some of these cells are too small to halve, or None. Collective."""
     tiny = lost_in_rounding(msh, cells)
     if not msh.comm.allreduce(tiny.any(), op=MPI.LOR):

@@ -16,7 +16,8 @@ from ..parallel.warning import warn
 from .inheritance import Children, Inheritance, check_inheritable
 from .subdivision import subdivide
 
-_LARGEST_SHARE = 1.2  # of the mean number of cells, before the mesh is partitioned anew
+# A rank may hold this multiple of the mean number of cells, before the mesh is partitioned anew.
+_LARGEST_SHARE = 1.2
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def refine(
         RuntimeWarning: If only some quadrilaterals or hexahedra are given.
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
-    cells = _checked(mesh, cells)
+    cells = _checked_cells(mesh, cells)
     require_communicators(mesh.comm)
     ghosted = mesh.comm.allreduce(topology.index_map(mesh, mesh.topology.dim).num_ghosts) > 0
     split = _bisect if topology.reference_of(mesh).is_simplex else _split_all
@@ -86,7 +87,7 @@ def _split_all(msh: Mesh, cells: np.ndarray, ghosted: bool) -> Children:
 
 
 def warn_of_uniform_refinement(msh: Mesh, advice: str) -> None:
-    """Say that the marking has no effect. Collective."""
+    """Warn that all quadrilaterals or hexahedra are split, and add some advice. Collective."""
     cell = topology.reference_of(msh)
     warn(
         msh.comm,
@@ -102,7 +103,8 @@ def _bisect(msh: Mesh, cells: np.ndarray, ghosted: bool) -> Children:
     DOLFINx partitions only while it refines. The marked cells' children foretell most imbalances.
     If those that conformity adds cause one, the mesh is refined a second time.
     """
-    cell, owned = topology.reference_of(msh), len(topology.owned_cells(msh))
+    cell = topology.reference_of(msh)
+    owned = len(topology.owned_cells(msh))
     edges = np.unique(topology.entities_of_cells(msh, 1)[cells])
     foretold = _is_uneven(msh, owned + (2**cell.dim - 1) * np.count_nonzero(cells < owned))
     fine, parents, facets = versions.refine(msh, edges, ghosted=ghosted, repartition=foretold)
@@ -124,7 +126,7 @@ def check_refinable(
     facet_tags: MeshTags | None,
     fields: Mapping[str, fem.Function] | None = None,
 ) -> None:
-    """Refuse what `refine` cannot take. Collective."""
+    """Refuse a mesh, tags or fields that `refine` cannot take. Collective."""
     check_mesh(msh)
     if topology.reference_of(msh).is_simplex and versions.coordinate_element(msh).degree > 1:
         raise ValueError(
@@ -147,7 +149,8 @@ def check_refinable(
         check_inheritable(msh, each, f"fields[{name!r}]")
 
 
-def _checked(msh: Mesh, cells: np.ndarray) -> np.ndarray:
+def _checked_cells(msh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """The user's cells as an array, if they are local numbers on all ranks. Collective."""
     numbers = np.asarray(cells)
     count = topology.local_count(topology.index_map(msh, msh.topology.dim))
     valid = numbers.dtype.kind in "iu" and ((numbers >= 0) & (numbers < count)).all()

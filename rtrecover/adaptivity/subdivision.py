@@ -21,12 +21,19 @@ from .inheritance import Children
 
 
 def subdivide(msh: Mesh, splits: int, ghosted: bool) -> Children:
-    """Split every edge into so many parts, and partition anew. Collective.
+    """Split all quadrilaterals or hexahedra of a mesh, and partition anew. Collective.
 
     The children fill their parents exactly, curved ones too.
+
+    Args:
+        msh: The mesh of the parents.
+        splits: The number of parts of each edge. With 1, the mesh is copied.
+        ghosted: Whether the new mesh gets ghost cells.
     """
-    geometry, dtype = Geometry(msh), msh.geometry.x.dtype
-    cell, pieces = geometry.reference, geometry.reference.subdivision(splits)
+    geometry = Geometry(msh)
+    dtype = msh.geometry.x.dtype
+    cell = geometry.reference
+    pieces = geometry.reference.subdivision(splits)
     of_parent, of_child = (
         basix.ufl.element("P", cell.kind, degree, LagrangeVariant.equispaced, dtype=dtype)
         for degree in (splits * geometry.degree, geometry.degree)
@@ -51,6 +58,7 @@ def subdivide(msh: Mesh, splits: int, ghosted: bool) -> Children:
     )
     fine.name = msh.name
     # A child is turned like its parent, so its side can lie only in the parent's same side.
+    # Its least height above that side is then 0, and otherwise at least 1 / splits.
     touches = cell.heights(pieces).min(axis=1) < 0.5 / splits
     facets = np.where(touches, np.arange(len(cell.sides)), -1).astype(np.int8)
     parents = geometry.cells.repeat(len(pieces))

@@ -20,14 +20,24 @@ from ..reference.rules import gauss
 from .progress import lost_in_rounding
 from .refinement import Refined, refine
 
-_DEEPEST = 10  # halvings in one step
-_GAIN = 3.0  # the factor by which a step should lower the squared error of a marked star
+# A step should lower the squared error of a marked star by this factor. One halving gives 4^γ.
+_GAIN = 3.0
+_DEEPEST = 10  # The most halvings in one step. They reach that gain down to γ = 0.08.
+_TIE = 1e-6  # Stars' errors this close count as equal, so that rounding breaks no ties.
+_TINY = 1e-300  # It keeps the logarithm finite for a star without an error.
 # These linear functions travel with the user's fields. No keyword argument can have their names.
-_ENERGY, _VOLUME, _FOCUS, _DEPTH = "log energy", "log volume", "is a focus", "halvings there"
+_ENERGY = "log energy"
+_VOLUME = "log volume"
+_FOCUS = "is a focus"
+_DEPTH = "halvings there"
 
 
 class Zoom:
-    """Refines the meshes of one adaptive loop, one after another."""
+    """Refines the meshes of one adaptive loop, several times a step where that pays.
+
+    Args:
+        max_cells: The most cells that a mesh may have, if there is a limit.
+    """
 
     def __init__(self, max_cells: int | None) -> None:
         self._max_cells = np.inf if max_cells is None else max_cells
@@ -38,16 +48,26 @@ class Zoom:
     ) -> Refined | None:
         """Refine the marked cells once, and some of their children again. Collective.
 
-        Returns None if refining once already gives too many cells.
+        Args:
+            current: This step's mesh, tags and fields.
+            cells: The marked cells.
+            indicators: The error η_T of each cell.
+            wells: The wells and sensors to refine towards, if a marked cell is at them.
+
+        Returns:
+            The next step's mesh, tags and fields; None if refining once already gives too many
+                cells.
         """
-        msh, users = current.mesh, list(current.fields)
+        msh = current.mesh
+        user_fields = list(current.fields)
         wells = [well for well in wells if msh.comm.allreduce(_at_well(msh, well)[cells].sum())]
         fields = current.fields | self._plan(msh, cells, indicators)
         current = refine(msh, cells, current.cell_tags, current.facet_tags, fields=fields)
         if self._is_too_large(current.mesh):
             return None
         for done in range(1, _DEEPEST):
-            msh, cells = current.mesh, _next_cells(current, done, wells)
+            msh = current.mesh
+            cells = _next_cells(current, done, wells)
             if not msh.comm.allreduce(len(cells)):
                 break
             finer = refine(msh, cells, current.cell_tags, current.facet_tags, fields=current.fields)
@@ -55,7 +75,9 @@ class Zoom:
                 break
             current = finer
         self._memory = {name: current.fields[name] for name in (_ENERGY, _VOLUME)}
-        return dataclasses.replace(current, fields={name: current.fields[name] for name in users})
+        return dataclasses.replace(
+            current, fields={name: current.fields[name] for name in user_fields}
+        )
 
     def _is_too_large(self, msh: Mesh) -> bool:
         return topology.index_map(msh, msh.topology.dim).size_global > self._max_cells
@@ -64,12 +86,14 @@ class Zoom:
         self, msh: Mesh, cells: np.ndarray, indicators: fem.Function
     ) -> dict[str, fem.Function]:
         """What each vertex is to remember, and how often to halve the cells around it."""
-        V, everything = shared_space(msh, "Lagrange", 1), Region.whole(msh)
-        vertices, corners = DofMap.of(V), np.ones(len(everything.reference.corners))
+        V = shared_space(msh, "Lagrange", 1)
+        everything = Region.whole(msh)
+        vertices = DofMap.of(V)
+        corners = np.ones(len(everything.reference.corners))
         squares = indicators.x.array[: len(everything)].astype(float) ** 2
         volumes = everything.map(gauss(everything.reference, 0), lambda qp: qp.volume[:, 0])
         energy, volume = (
-            np.log(vertices.assemble(np.outer(each, corners)) + 1e-300)
+            np.log(vertices.assemble(np.outer(each, corners)) + _TINY)
             for each in (squares, volumes)
         )
         depth = np.zeros(len(energy))
@@ -90,21 +114,39 @@ class Zoom:
 
 
 def _is_focus(vertices: DofMap, squares: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """(vertex) Whether its star has a marked cell, and an error that stands out. Collective."""
-    ones, marked = np.ones(vertices.numbers.shape), np.zeros(vertices.numbers.shape)
+    """(vertex) Whether the vertex is a focus, towards which to refine several times. Collective.
+
+    The star of a focus has a marked cell, and an error far above the mean that no neighbour's
+    exceeds.
+
+    Args:
+        vertices: Numbers the cells' corners.
+        squares: (cell) The squared indicators.
+        cells: The marked cells.
+    """
+    ones = np.ones(vertices.numbers.shape)
+    marked = np.zeros(vertices.numbers.shape)
     marked[cells] = 1
     stars = vertices.assemble(ones * squares[:, None])
     total, count = vertices.index_map.comm.allreduce(np.array([squares.sum(), len(squares)]))
     is_large = stars > _GAIN * total / count * vertices.assemble(ones)
 
     around = stars[vertices.numbers]
-    beaten = around < (1 - 1e-6) * around.max(axis=1, keepdims=True)  # rounding breaks no ties
+    beaten = around < (1 - _TIE) * around.max(axis=1, keepdims=True)
     return is_large & (vertices.assemble(ones * beaten) == 0) & (vertices.assemble(marked) > 0)
 
 
 def _next_cells(current: Refined, done: int, wells: list[Well]) -> np.ndarray:
-    """The owned cells at a focus that needs more halvings, and those at wells that they dwarf."""
-    msh, focus, depth = current.mesh, current.fields[_FOCUS], current.fields[_DEPTH]
+    """The owned cells to halve again: at a focus that is due, or at a well that they dwarf.
+
+    Args:
+        current: The mesh so far, whose fields hold the plan.
+        done: The number of halvings so far in this step.
+        wells: The wells to refine towards.
+    """
+    msh = current.mesh
+    focus = current.fields[_FOCUS]
+    depth = current.fields[_DEPTH]
     # Only a focus itself has the value 1. Its nearest new neighbour has 1 − 2^−halvings.
     is_due = (focus.x.array > 1 - 2.0 ** -(_DEEPEST + 2)) & (depth.x.array > done + 0.5)
     chosen = is_due[focus.function_space.dofmap.list[topology.owned_cells(msh)]].any(axis=1)
@@ -115,7 +157,7 @@ def _next_cells(current: Refined, done: int, wells: list[Well]) -> np.ndarray:
 
 
 def _at_well(msh: Mesh, well: Well) -> np.ndarray:
-    """(cell) Whether it is larger than the well, and may touch it.
+    """(cell) Whether an owned cell is larger than the well, and may touch it.
 
     A screen counts with its length, since below that each halving would double the cells along it.
     """

@@ -29,6 +29,7 @@ from .tags import TaggedValue, entries_at, listed, tags_in
 ReadCondition = Callable[[Reader, Data, str], tuple[Field, ...]]
 
 _UNNAMED = TaggedValue([], "dirichlet", 0.0)  # No tags stand for the rest of the boundary.
+_BOX_SIDES = 6  # A list of wall tags is short. A longer one is not searched for tags.
 
 
 class BoundaryPart(NamedTuple):
@@ -43,14 +44,14 @@ class Boundary:
     """The boundary, the slits and the contacts, in parts. Collective.
 
     Args:
-        cells: All that this rank owns.
+        cells: All cells that this rank owns.
         given: For the keyword of each kind of condition, the user's argument.
-        readers: For each of those keywords, what reads a value.
+        readers: For the keyword of each kind of condition, the function that reads its value.
         tags: The facet tags.
         read: Reads data on the mesh.
 
     Attributes:
-        parts: The same number on all ranks.
+        parts: One for each condition that holds somewhere. All ranks have equally many.
         region: The sides of all parts.
         slits: The local numbers of the inner facets with a condition other than a contact.
         contacts: The local numbers of the contacts.
@@ -98,8 +99,8 @@ class Boundary:
         self.has_contacts = any(part.kind == "contact" for part in self.parts)
         if self.has_contacts:
             _refuse_outer_contacts(cells.sides_where((in_contact & outer)[self._sides]))
-        self._is_end = (entry >= 0) & ~in_contact
-        self.slits = np.flatnonzero(self._is_end & ~outer)
+        self._is_boundary_or_slit = (entry >= 0) & ~in_contact
+        self.slits = np.flatnonzero(self._is_boundary_or_slit & ~outer)
         if msh.comm.allreduce(len(self.slits)):
             self.facets = DofMap.of(self.joined_space("RT", 1))
 
@@ -117,20 +118,26 @@ class Boundary:
         Cells that touch only at a corner or an edge share no node, as a function of finite energy
         need not agree there. The contacts that are ``joined`` count as plain facets.
         """
-        parted = np.union1d(np.flatnonzero(self._is_end), np.setdiff1d(self.contacts, joined))
+        parted = np.union1d(
+            np.flatnonzero(self._is_boundary_or_slit), np.setdiff1d(self.contacts, joined)
+        )
         return shared_space(self._mesh, "Lagrange", degree, slits=parted)
 
     def marks(self) -> np.ndarray:
         """(cell, side) Whether the side lies on the boundary or on a slit."""
-        return self._is_end[self._sides]
+        return self._is_boundary_or_slit[self._sides]
 
     def tagged_sides(self, key: object, name: str) -> np.ndarray:
-        """(cell, side) Whether the side has this tag."""
+        """(cell, side) Whether the side has one of the tags in a key of the argument ``name``."""
         named = tags_in(key, self._mesh.topology.dim - 1, name)
         return np.isin(self._tags_with(named, name), named).any(axis=1)[self._sides]
 
     def sides_of(self, key: object, name: str) -> np.ndarray:
-        """The same, for a tag whose facets must have a condition. Collective."""
+        """(cell, side) Whether the side has a tag of the boundary or of a slit. Collective.
+
+        Raises:
+            ValueError: If the tag lies on a contact, or on an inner facet without a condition.
+        """
         sides = self.tagged_sides(key, name)
         if self._mesh.comm.allreduce((sides & ~self.marks()).any(), op=MPI.LOR):
             raise ValueError(
@@ -162,6 +169,7 @@ class Boundary:
         return self._tags
 
     def _warn_if_unnamed(self, rest: Region) -> None:
+        """Warn that u = 0 holds on the sides that no condition names, if any. Collective."""
         assert self._tags is not None
         if rest.count():
             tags = distinct(self._mesh, self._tags[rest.among(self._sides)])
@@ -175,11 +183,12 @@ class Boundary:
             )
 
     def _warn_if_tags_as_vector(self, neumann: Data) -> None:
+        """Warn if the Neumann data is a list of facet tags, and so a likely slip. Collective."""
         if self._tags is None or not isinstance(neumann, list | tuple | np.ndarray):
             return
-        is_short = getattr(neumann, "ndim", 1) == 1 and len(neumann) <= 6
-        whole = is_short and all(isinstance(each, int | np.integer) for each in neumann)
-        if self._mesh.comm.allreduce(whole and set(neumann) <= self._present, op=MPI.LAND):
+        is_short = getattr(neumann, "ndim", 1) == 1 and len(neumann) <= _BOX_SIDES
+        are_integers = is_short and all(isinstance(each, int | np.integer) for each in neumann)
+        if self._mesh.comm.allreduce(are_integers and set(neumann) <= self._present, op=MPI.LAND):
             tags = tuple(map(int, neumann))
             warn(
                 self._mesh.comm,
@@ -206,8 +215,14 @@ def _facet_tags(msh: Mesh, tags: MeshTags, outer: np.ndarray) -> np.ndarray:
 
 
 def _conditions(given: Mapping[str, Data], dim: int) -> list[TaggedValue]:
-    """All conditions. The first is for the rest of the boundary."""
-    rest, named = _UNNAMED, []
+    """List the conditions in the user's arguments. The first is for the rest of the boundary.
+
+    Args:
+        given: For the keyword of each kind of condition, the user's argument.
+        dim: The dimension of the facets.
+    """
+    rest = _UNNAMED
+    named = []
     kinds: dict[float | None, str] = {}
     for kind, data in given.items():
         if data is None:

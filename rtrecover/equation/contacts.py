@@ -36,7 +36,7 @@ class Contacts:
 
     @classmethod
     def of(cls, sides: Region) -> "Contacts":
-        """The pairs in a region that has both sides of each of its facets. Collective."""
+        """Pair the sides of a region that has both sides of each of its facets. Collective."""
         facets = all_facets(Region(sides.mesh, sides.geometry, sides.geometry.cells))
         of_sides = sides.among(facets.numbers)
         counts = np.bincount(of_sides, minlength=facets.size)

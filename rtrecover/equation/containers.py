@@ -24,7 +24,7 @@ class Containers:
 
     def watch_entries(self, container: Any, name: str, depth: int = 1) -> None:
         """Watch which objects a dict or list holds, down to this depth. They may change inside."""
-        is_container = isinstance(container, Mapping | list | tuple) or _of_objects(container)
+        is_container = isinstance(container, Mapping | list | tuple) or _is_object_array(container)
         if not (depth and is_container):
             return
         entries = _entries(container)
@@ -39,7 +39,7 @@ class Containers:
         self._watched.append((name, lambda: np.array_equal(container, numbers)))
 
     def report(self) -> None:
-        """Warn of those that have changed on any rank. Collective."""
+        """Warn of each watched container that has changed on any rank. Collective."""
         changed = {name for name, is_unchanged in self._watched if not is_unchanged()}
         for name in sorted(self._comm.allreduce(changed, op=set.union)):
             warn(
@@ -51,17 +51,19 @@ class Containers:
             )
 
 
-def _of_objects(container: Any) -> bool:
+def _is_object_array(container: Any) -> bool:
     return isinstance(container, np.ndarray) and container.dtype == object
 
 
 def _entries(container: Any) -> list:
     if isinstance(container, Mapping):
         return [*container, *container.values()]
-    return list(container.flat if _of_objects(container) else container)
+    return list(container.flat if _is_object_array(container) else container)
 
 
 def _are_same(entries: list, others: list) -> bool:
+    """Whether two lists hold the same objects, or equal numbers and strings, in one order."""
+
     def is_same(a: Any, b: Any) -> bool:
         return a is b or (isinstance(a, Number | str) and isinstance(b, Number | str) and a == b)
 

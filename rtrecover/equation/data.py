@@ -116,6 +116,7 @@ class Reader:
         return field
 
     def _by_material(self, data: Mapping, name: str, ranks: tuple, shapes: list) -> Field:
+        """The field of ``{cell tag: data}``, with one of these ranks and shapes. Collective."""
         materials = materials_for(data, name, self._mesh, self._cell_tags)
         parts = {f"{name}[{key!r}]": value for key, value in data.items()}
         are_numbers = all(isinstance(value, Number) for value in parts.values())
@@ -143,6 +144,7 @@ class Reader:
         return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
 
     def _check_formula(self, formula: Expr, name: str, shapes: list) -> None:
+        """Refuse a formula on another mesh, of a wrong shape or type, or not evaluable."""
         if not versions.formula_belongs_to(formula, self._mesh):
             raise ValueError(f"{name} is defined on another mesh. Build it on this one.")
         check_formula(formula, name)
@@ -152,6 +154,7 @@ class Reader:
             self._check_type(getattr(terminal, "dtype", complex if is_complex else float), name)
 
     def _expression(self, formula: Expr, name: str) -> Field:
+        """The simplest kind of field that can evaluate a checked UFL formula."""
         if isinstance(formula, fem.Constant):
             return Uniform(lambda: formula.value)
         if is_lagrange(formula):
@@ -195,7 +198,10 @@ class Reader:
         return PerCell(numbers if fits else np.empty((0, *shape)), shape in diagonals)
 
     def _numbers(self, value: Data, name: str) -> np.ndarray:
-        """The value as an array; a view if it is one. A lone True is refused, as a likely slip."""
+        """A datum as an array of finite numbers; a view if it is an array already.
+
+        A lone True is refused, as a likely slip.
+        """
         numbers = np.asarray(value).view()
         if numbers.dtype.kind not in ("biufc" if numbers.ndim else "iufc"):
             raise TypeError(

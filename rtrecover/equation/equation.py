@@ -23,8 +23,8 @@ class Equation:
     """The user's data, which may change, and the degree at which it is solved.
 
     Attributes:
-        cells: All that this rank owns.
-        degree: k.
+        cells: All cells that this rank owns.
+        degree: The degree k of the flux's space RT_k.
         dtype: The scalar type of the arithmetic, which is in double precision.
         rough: See `Spaces`.
         fingerprint: A hash of this rank's coordinates.

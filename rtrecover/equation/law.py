@@ -12,7 +12,7 @@ from .data import SCALAR_OR_TENSOR, VECTOR, Data, Reader
 
 
 class Law(NamedTuple):
-    """The law's coefficients."""
+    """The coefficients of p = diffusion (∇u − body_force) + drift u; None for an absent term."""
 
     diffusion: Field
     drift: Field | None
@@ -20,7 +20,7 @@ class Law(NamedTuple):
 
 
 def read_law(read: Reader, diffusion: Data, drift: Data = None, body_force: Data = None) -> Law:
-    """Check the coefficients. Collective."""
+    """Check the user's coefficients of the constitutive law, and make them fields. Collective."""
     return Law(
         read(diffusion, "diffusion", SCALAR_OR_TENSOR),
         read.optional(drift, "drift", VECTOR),
@@ -35,7 +35,15 @@ def implied_gradient(
     drift: np.ndarray | None,
     body_force: np.ndarray | None,
 ) -> np.ndarray:
-    """(cell, point, axis) The law, solved for ∇u."""
+    """(cell, point, axis) The gradient ∇u = K⁻¹ (p − drift u) + body_force that a flux implies.
+
+    Args:
+        flux: (cell, point, axis) The values of p.
+        scalar: (cell, point) The values of u, which only a drift needs.
+        diffusion: The values of K, a scalar or a tensor, at the same points.
+        drift: (cell, point, axis) Its values, if there is one.
+        body_force: (cell, point, axis) Its values, if there is one.
+    """
     if drift is not None and scalar is not None:
         flux = flux - drift * scalar[..., None]
     gradient = tensors.apply(tensors.inverse(diffusion), flux)

@@ -25,24 +25,36 @@ from ..reference.cell import TETRAHEDRON, monotone_paths
 from ..reference.rules import gauss
 
 # How far the linear pieces may stray from a cell's map: in radii, or in cell sizes if that is more.
-_STRAY, _STRAY_IN_CELLS = 1 / 256, 1e-5
+# The first is the width of a disc's soft rim. The second limits the depth for a very thin screen.
+_STRAY = 1 / 256
+_STRAY_IN_CELLS = 1e-5
 _SLIVER = 1e-12  # A part of the cylinder below this share of a cell and of a cubed radius is none.
 _ANGULAR_ERROR = 1e-10  # The rule around the axis errs by a tenth of this share.
-_MEAN_DEGREE = 6  # of the rule for a cell's mean conductivity
+_MEAN_DEGREE = 6  # The degree of the rule for a cell's mean conductivity.
+_GRAZING = 1e-9  # A facet that enters the cylinder by less, in radii, only touches it.
+_ON_SIDE = 1e-12  # A point this near a side of the reference cell lies on it, up to rounding.
+# (child, corner, parent's corner) The tetrahedra that halving all edges of one gives.
 _CHILDREN = TETRAHEDRON.hats(TETRAHEDRON.subdivision(2))
 
 
 class Cylinder:
-    """The place of a screen with two ends, in a mesh whose coordinates are off by some rounding.
+    """The place of a screen, in a mesh whose coordinates are off by some rounding.
+
+    Args:
+        ends: (end, axis) The ends of the screen's axis.
+        radius: The screen's radius.
+        rounding: The length by which the mesh's coordinates may be off.
 
     Attributes:
         frame: (axis of the frame, axis) Unit vectors, of which the last runs along the screen.
-        length: In radii.
-        rounding: In radii.
+        length: The distance between the ends, in radii.
+        rounding: The coordinates' rounding, in radii.
     """
 
     def __init__(self, ends: np.ndarray, radius: float, rounding: float) -> None:
-        self._start, self._radius, self.rounding = ends[0], radius, rounding / radius
+        self._start = ends[0]
+        self._radius = radius
+        self.rounding = rounding / radius
         self.length = float(np.linalg.norm(ends[1] - ends[0])) / radius
         along = (ends[1] - ends[0]) / (self.length * radius)
         across = np.cross(along, np.eye(3)[abs(along).argmin()])
@@ -50,27 +62,27 @@ class Cylinder:
         self.frame = np.array([across, np.cross(along, across), along])
 
     def local(self, x: np.ndarray) -> np.ndarray:
-        """The points x[..., axis] in its frame."""
+        """The points x[..., axis] in the cylinder's frame, in radii from its first end."""
         return (x - self._start) @ self.frame.T / self._radius
 
     def may_meet(self, middles: np.ndarray, reaches: np.ndarray) -> np.ndarray:
-        """(ball) Whether each of some balls may meet it."""
+        """(ball) Whether the cylinder may meet each ball with these middles and radii."""
         offsets = self.local(middles)
         offsets[:, 2] -= offsets[:, 2].clip(0, self.length)
         return np.linalg.norm(offsets, axis=1) < 1 + reaches / self._radius
 
     def crosses(self, facets: np.ndarray) -> bool:
-        """Whether one of facets[facet, corner, axis] cuts through it."""
+        """Whether one of facets[facet, corner, axis] cuts through the cylinder."""
         corners = self.local(facets)[:, np.arange(4) % facets.shape[1]]
         parts, _ = between_caps(corners, self.length, self.rounding)
-        return bool((distances_from_axis(parts) < 1 - 1e-9 - self.rounding).any())
+        return bool((distances_from_axis(parts) < 1 - _GRAZING - self.rounding).any())
 
 
 class ScreenSource(NamedTuple):
     """A source f that is constant on each owned cell's part of a cylinder.
 
     Attributes:
-        cells: (cell) Those that it reaches.
+        cells: (cell) The owned cells that the cylinder reaches.
         moments: (cell, function) The integrals of f times the orthonormal polynomials.
         sizes: (cell) The root mean square of f times the volume's density.
         peaks: (cell) The largest value of that product.
@@ -120,16 +132,28 @@ class ScreenSource(NamedTuple):
 
 
 def doubts_of(changes: np.ndarray) -> np.ndarray:
-    """The doubts of moments[cell, function] that a finer rule changes so. They count twice."""
+    """(cell, function, function) The matrices D that estimate the quadrature error of moments.
+
+    The error of the integral against a polynomial with the coefficients v is taken as (v·D v)^½,
+    which is twice its change under a finer rule.
+
+    Args:
+        changes: (cell, function) By how much the finer rule changes the moments.
+    """
     return 4 * changes[:, :, None] * changes[:, None]
 
 
 def screen_source(
     geometry: Geometry, cells: np.ndarray, cylinder: Cylinder, degree: int, top: int | None
 ) -> ScreenSource:
-    """The source that is 1 in the cylinder, on some cells, with its moments up to a degree.
+    """The source that is 1 in a cylinder and 0 outside, with its moments on some cells.
 
-    With ``top``, the moments go up to that higher degree, and come with their doubts.
+    Args:
+        geometry: The maps of the mesh's cells.
+        cells: The cells that the cylinder may reach, in rising order.
+        cylinder: The screen's place.
+        degree: The highest degree of the moments.
+        top: If given, the moments go up to this higher degree, and come with their doubts.
     """
     source = _by_pieces(geometry, cells, cylinder, degree if top is None else top, finer=False)
     if top is None:
@@ -146,12 +170,16 @@ def screen_source(
 def _by_pieces(
     geometry: Geometry, cells: np.ndarray, cylinder: Cylinder, degree: int, finer: bool
 ) -> ScreenSource:
-    """The source without doubts. If ``finer``, cells that are not affine are cut once more."""
+    """A cylinder's source without doubts. If ``finer``, bent cells are cut once more."""
     geometry = geometry.with_nodes(cylinder.local(geometry.nodes(cells)))
-    cell, count = geometry.reference, len(cells)
-    moments, inertias = np.zeros((count, cell.polynomial_count(degree))), np.zeros((count, 3, 3))
+    cell = geometry.reference
+    count = len(cells)
+    moments = np.zeros((count, cell.polynomial_count(degree)))
+    inertias = np.zeros((count, 3, 3))
     squares, peaks, shadows = np.zeros((3, count))
-    for owners, points, weights, densities, areas in _rules(geometry, cylinder, degree, finer):
+    for owners, points, weights, densities, areas in _quadrature_batches(
+        geometry, cylinder, degree, finer
+    ):
         tests = cell.orthonormal(degree, points.reshape(-1, 3)).reshape(-1, *weights.shape)
         offsets = points - cell.centroid
         np.add.at(moments, owners, np.einsum("cq,mcq->cm", weights, tests))
@@ -160,15 +188,17 @@ def _by_pieces(
         np.maximum.at(peaks, owners, densities.max(axis=1))
         np.add.at(shadows, owners, areas)
 
-    wet = moments[:, 0] > _SLIVER * np.minimum(peaks, min(cylinder.length, 1))
-    line_rates = shadows[wet].clip(max=np.pi) * _longest_chords(geometry, geometry.cells[wet])
+    is_reached = moments[:, 0] > _SLIVER * np.minimum(peaks, min(cylinder.length, 1))
+    line_rates = shadows[is_reached].clip(max=np.pi) * _longest_chords(
+        geometry, geometry.cells[is_reached]
+    )
     return ScreenSource(
-        cells[wet],
-        moments[wet],
-        np.sqrt(squares[wet]),
-        peaks[wet],
+        cells[is_reached],
+        moments[is_reached],
+        np.sqrt(squares[is_reached]),
+        peaks[is_reached],
         line_rates,
-        inertias[wet] / moments[wet, :1, None],
+        inertias[is_reached] / moments[is_reached, :1, None],
         cylinder.frame[:2],
     )
 
@@ -191,16 +221,22 @@ class _Batch(NamedTuple):
     areas: np.ndarray
 
 
-def _rules(geometry: Geometry, cylinder: Cylinder, degree: int, finer: bool) -> Iterator[_Batch]:
-    """Points for the polynomials up to a degree, and for the second moments."""
-    cell, length, rounding = geometry.reference, cylinder.length, cylinder.rounding
-    tests, total_degree = cell.polynomial_count(degree), degree * len(cell.factors)
+def _quadrature_batches(
+    geometry: Geometry, cylinder: Cylinder, degree: int, finer: bool
+) -> Iterator[_Batch]:
+    """Quadrature points in a cylinder, for polynomials up to a degree and for second moments."""
+    cell = geometry.reference
+    length = cylinder.length
+    rounding = cylinder.rounding
+    tests = cell.polynomial_count(degree)
+    total_degree = degree * len(cell.factors)
     for owners, pieces, depth in _pieces(geometry, cylinder, finer):
         # On a piece that spans a share s of its cell, a polynomial has √s of its oscillations.
         exactness = max(2, int(np.ceil(total_degree * min(1, 2 ** (1 - depth / 2)))))
         densities = cell.volume * _volumes(pieces[..., :3]) / _volumes(pieces[..., 3:])
         pieces, rows = between_caps(pieces, length, rounding)
-        owners, densities = owners[rows], densities[rows]
+        owners = owners[rows]
+        densities = densities[rows]
         is_inside = (np.linalg.norm(pieces[..., :2], axis=2) <= 1).all(axis=1)
 
         rule = gauss(TETRAHEDRON, exactness + (0 if geometry.is_affine else 4 * geometry.degree))
@@ -219,18 +255,20 @@ def _rules(geometry: Geometry, cylinder: Cylinder, degree: int, finer: bool) -> 
                 points, weights = found.rule(exactness)
                 # Each line through the cell's part of the cylinder leaves it at a side or the cap.
                 tops = found.ends[:, 1]
-                leaves = cell.heights(tops[:, 3:]).min(axis=1) < 1e-12
+                leaves = cell.heights(tops[:, 3:]).min(axis=1) < _ON_SIDE
                 leaves |= tops[:, 2] > length - 2 * rounding
                 areas = found.areas * leaves
                 yield _Batch(owners[rows], points[..., 3:], weights, densities[rows, None], areas)
 
 
 def _in_chunks(chosen: np.ndarray, floats: int) -> Iterator[np.ndarray]:
+    """The numbers of the rows in a mask, in chunks for work on so many floats a row."""
     rows = np.flatnonzero(chosen)
     return (rows[chunk] for chunk in chunks(len(rows), floats))
 
 
 def _volumes(tetrahedra: np.ndarray) -> np.ndarray:
+    """(tetrahedron) The volumes of tetrahedra[tetrahedron, corner, axis]."""
     return abs(np.linalg.det(tetrahedra[:, 1:] - tetrahedra[:, :1])) / 6
 
 
@@ -250,7 +288,9 @@ def _pieces(
         members = np.arange(len(cells)).repeat(len(first))
         corners = np.tile(first, (len(cells), 1, 1))
         for depth in range(depths.max() + 1):
-            x, is_done = geometry.images(cells[members], corners), depths[members] == depth
+            x = geometry.images(cells[members], corners)
+            is_done = depths[members] == depth
+            # Each halving quarters the stray. It was only sampled, so it counts four times.
             margins = np.where(is_done, 0, 4 * strays[members] / 4**depth)
             near = distances_from_axis(x) < 1 + margins
             near &= x[..., 2].max(axis=1) > -margins
@@ -266,7 +306,15 @@ def _pieces(
 def _strays_and_depths(
     geometry: Geometry, cells: np.ndarray, first: np.ndarray, rounding: float, finer: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(cell) How far its map is from linear on its first pieces, and how often to halve those."""
+    """(cell) How far the map is from linear on the first pieces, and how often to halve those.
+
+    Args:
+        geometry: The cells' maps, in the cylinder's frame.
+        cells: The cells to measure.
+        first: (piece, corner, axis) The tetrahedra that fill the reference cell.
+        rounding: The coordinates' rounding, in radii.
+        finer: Whether to halve once more where the stray exceeds the rounding.
+    """
     if geometry.is_affine:
         return np.zeros(len(cells)), np.zeros(len(cells), int)
     hats = TETRAHEDRON.hats(TETRAHEDRON.lagrange(geometry.degree + 3).points)
@@ -274,6 +322,7 @@ def _strays_and_depths(
     corners = geometry.images(cells, first.reshape(-1, 3)).reshape(len(cells), -1, 4, 3)
     strays = np.linalg.norm(x - (hats @ corners).reshape(x.shape), axis=2).max(axis=1)
     allowed = np.maximum(_STRAY, _STRAY_IN_CELLS * np.linalg.norm(np.ptp(x, axis=1), axis=1))
+    # The error of linear interpolation falls by 4 with each halving.
     depths = np.ceil(np.log2(np.maximum(strays / allowed, 1)) / 2).astype(int)
     return strays, depths + (finer & (strays > 4 * rounding))
 

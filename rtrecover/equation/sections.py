@@ -45,7 +45,7 @@ def downstream_shares(
 
 
 def _signs_along(sides: Region, given: Any) -> np.ndarray:
-    """(cell, side) 1 where a direction leads into the cell, and −1 where it leads out."""
+    """(cell, side) 1 where the given direction leads into the cell, and −1 where it leads out."""
     comm = sides.mesh.comm
     dim = sides.dim + 1
     with together(comm):

@@ -32,10 +32,10 @@ class Spaces:
     """The cells, their boundary, and the bases of one degree.
 
     Attributes:
-        cells: All that this rank owns.
+        cells: All cells that this rank owns.
         boundary: The sides that have a condition.
         orientations: How the cells are turned against their facets.
-        degree: k.
+        degree: The degree k of the flux's space RT_k.
         dtype: The scalar type of the arithmetic, which is in double precision.
         rough: (cell) Where the rules of another degree have found a jump or a narrow part in the
             data, in the cell or on its sides. This degree's own points might miss it.
@@ -100,7 +100,11 @@ class Spaces:
         *fields: Field,
         inverted: Field | None = None,
     ) -> Integrals:
-        """The first integrals of some data, which choose its rules; see `integrate`. Collective."""
+        """Integrate data on a region for the first time, which chooses its rules. Collective.
+
+        This is `cellwise.integration.integrate`, with this degree's first rule and the cells that
+        are known to be rough.
+        """
         rough = None if self.rough is None else self.rough[region.cells]
         most = self.rule_degree
         return integrate(region, most, degrees, work, *fields, inverted=inverted, rough=rough)

@@ -15,9 +15,17 @@ from ..bridge.tags import NO_TAG, distinct, tag_table
 from ..cellwise.regions import Region
 from ..parallel.warning import warn
 
+_MOST_LISTED = 8  # More tags than this would bury the rest of a message.
+
 
 def tags_in(key: object, dim: int, name: str) -> list[float]:
-    """The tags in a number, a physical group of gmsh, or a tuple of these."""
+    """List the tags in a key of ``{tag: value}``.
+
+    Args:
+        key: A number, a physical group of gmsh, or a tuple of these.
+        dim: The dimension that a physical group must have.
+        name: What errors call the argument with this key.
+    """
     if hasattr(key, "tag") and hasattr(key, "dim"):  # a group is a tuple too
         if key.dim != dim:
             raise ValueError(
@@ -36,9 +44,9 @@ def tags_in(key: object, dim: int, name: str) -> list[float]:
 
 
 def listed(tags: object) -> str:
-    """A few tags, for a message."""
+    """The lowest few of some tags, as text for a message."""
     words = [f"{tag:.15g}" for tag in sorted(tags)]  # type: ignore[call-overload]
-    return ", ".join(words[:8]) + (", …" if len(words) > 8 else "")
+    return ", ".join(words[:_MOST_LISTED]) + (", …" if len(words) > _MOST_LISTED else "")
 
 
 class TaggedValue(NamedTuple):
@@ -114,10 +122,21 @@ def cells_with(key: object, name: str, msh: Mesh, cell_tags: MeshTags | None) ->
 
 
 def materials_for(data: Mapping, name: str, msh: Mesh, cell_tags: MeshTags | None) -> np.ndarray:
-    """(cell) Which entry of ``data`` is each owned cell's. Collective."""
+    """(cell) The place in ``{cell tag: value}`` of each owned cell's entry. Collective.
+
+    Args:
+        data: The user's dict.
+        name: What errors and warnings call it.
+        msh: The mesh.
+        cell_tags: The tags that its keys refer to.
+
+    Raises:
+        ValueError: If a cell has no tag, no entry, or two entries that differ.
+    """
     if cell_tags is None:
         raise ValueError(f"{name} is given by tag. Pass the cell_tags that it refers to.")
-    dim, cells = msh.topology.dim, Region.whole(msh)
+    dim = msh.topology.dim
+    cells = Region.whole(msh)
     entries = [TaggedValue(tags_in(key, dim, name), name, value) for key, value in data.items()]
     named: dict[float, int] = {}
     for number, entry in enumerate(entries):

@@ -20,7 +20,7 @@ from ..parallel.messages import Ownership
 from ..reference.rules import Rule
 from .contacts import Contacts
 
-# These are the same from both sides.
+# These terminals have the same value on both sides of a facet.
 _COMMON = (classes.Constant, classes.SpatialCoordinate, classes.FacetArea)
 # Two cells' values of a continuous function differ by up to this share, some hundred roundings.
 _ROUNDING = 1e-13
@@ -61,7 +61,7 @@ class Twins:
         return self._pairs.on_both(slotted)[rows, 1 - self._slots]
 
     def locate(self, qp: QuadraturePoints) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of some sides, and (side, point, axis) their points in the twins' cells."""
+        """The rows of the sides in qp, and (side, point, axis) its points in the twins' cells."""
         rows = self._rows[qp.cells, qp.side]
         return rows, qp.reference.facet.hats(qp.rule.points) @ self._corners[rows]
 
@@ -131,6 +131,7 @@ class TwoSidedExpression(Expression):
         return sample
 
     def _combine(self, by_restriction: dict[str, dict], qp: QuadraturePoints) -> np.ndarray:
+        """Evaluate the formula from its terminals' values for each of "", "+" and "-"."""
         inputs = {
             each: by_restriction[each.restriction][each.node] for each in self._formula.inputs
         }
@@ -139,6 +140,7 @@ class TwoSidedExpression(Expression):
     def _check_symmetry(
         self, values: np.ndarray, swapped: np.ndarray, qp: QuadraturePoints
     ) -> None:
+        """Refuse values[side, point] that change when "+" and "-" are swapped."""
         with np.errstate(invalid="ignore"):  # Values that are not finite get their own error.
             differs = abs(values - swapped) > _ASYMMETRY * abs(values).max(axis=1, keepdims=True)
         if differs.any():

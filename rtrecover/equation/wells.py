@@ -28,14 +28,23 @@ from ..reference.rules import Rule, gauss
 from .data import Reader
 from .screens import Cylinder, ScreenSource, doubts_of, screen_source
 
-_PIECE = {2: 1 / 64, 3: 1 / 5}  # the diameter of a piece on the rim, in radii
-_MOST_PIECES, _SLIVER = 8000, 32  # in one brick; and the diameter that then suffices
-_RAMP = 1 / 4  # of _PIECE: the width over which the density falls to zero
+# The diameter of a piece on the rim, in radii, by dimension. The number of such pieces grows with
+# its inverse in 2D, but with the square of that in 3D.
+_PIECE = {2: 1 / 64, 3: 1 / 5}
+# The pieces of a flat, sheared brick stay slivers. So many in one brick sample the rim well, and
+# they may then keep the larger diameter, in radii.
+_MOST_PIECES = 8000
+_SLIVER_DIAMETER = 32
+# The density falls to zero over this share of _PIECE, so that the rules meet a kink and no jump.
+_RAMP = 1 / 4
 # The rim's kinks give each piece an error of either sign, and these may cancel by chance in the
 # difference of two rules. Their sum stays below this multiple of the root of their squares' sum.
 _DEVIATIONS = 6
-_SMALLEST = 1e-12  # the radius, relative to the coordinates
-_ROUNDINGS = 8  # of the coordinates, by which a vertex may miss a screen's end that it should meet
+_LEAST_RADIUS = 1e-12  # Relative to the coordinates. Their rounding leaves it under four digits.
+_ROUNDINGS = 8  # By so many of the coordinates, a vertex may miss a screen's end that it meets.
+_GRAZING = 1e-9  # A seam that enters a well by less, in radii, only touches it.
+_OUTER_RADIUS = 1.1  # In radii. It holds the soft rim, which ends at 1 + _RAMP * _PIECE / 2.
+_BULGE = 1.2  # A curved cell may leave the ball that holds its nodes, so that is widened.
 
 
 class Well(NamedTuple):
@@ -49,13 +58,13 @@ class Well(NamedTuple):
 
     @property
     def reach(self) -> float:
-        """The radius of a ball about the centre that holds it."""
+        """The radius of the least ball about the centre that holds the well."""
         half = 0 if self.ends is None else np.linalg.norm(self.ends[0] - self.centre)
         return float(np.hypot(self.radius, half))
 
     @property
     def place(self) -> str:
-        """Its name and where it lies, for a message."""
+        """The well's name and where it lies, for a message."""
         points = [self.centre] if self.ends is None else self.ends
         places = " to ".join(f"({', '.join(f'{x:g}' for x in each)})" for each in points)
         return f"{self.name} {'at' if self.ends is None else 'from'} {places}"
@@ -65,7 +74,7 @@ class BallSource(NamedTuple):
     """A disc's or ball's source f of a unit rate, on the owned cells that it reaches.
 
     Attributes:
-        cells: (cell)
+        cells: (cell) The owned cells that the well reaches.
         moments: (cell, function) The integrals of f times the orthonormal polynomials.
         sizes: (cell) The root mean square of f times the volume's density.
         spans: (cell) The factor by which the cell can shrink, and still hold all of its part of f.
@@ -100,6 +109,7 @@ def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
 
 
 def _is_screen(well: Any, name: str) -> bool:
+    """Whether an entry of ``wells`` has two ends. One that is no triple is refused."""
     is_triple = isinstance(well, list | tuple) and len(well) == 3
     if not (is_triple and np.array(well[0], object).ndim):
         raise TypeError(
@@ -122,7 +132,15 @@ def _checked_screen(name: str, given: Any, rate: Uniform, radius: Any, dim: int)
 
 
 def checked_well(name: str, given: Any, rate: Uniform, radius: Any, dim: int) -> Well:
-    """A well with the given centre, if that and the radius are sound."""
+    """A disc or ball, after a check of its centre and radius.
+
+    Args:
+        name: What errors call it.
+        given: The centre, as the user gave it.
+        rate: The well's rate.
+        radius: The radius, as the user gave it.
+        dim: The mesh's dimension.
+    """
     centre = np.array(given, float, ndmin=1)
     if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
         raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
@@ -134,25 +152,40 @@ def checked_well(name: str, given: Any, rate: Uniform, radius: Any, dim: int) ->
 def well_sources(
     region: Region, wells: list[Well], degree: int, top: int | None = None
 ) -> list[WellSource]:
-    """Each well's source, with its moments up to this degree. Collective.
+    """Each well's source on the owned cells, with its moments. Collective.
 
-    They depend on the mesh alone, and `for_unit_rates` completes those of screens. With ``top``,
-    the same sources get their moments up to that higher degree, and their ``doubts``.
+    The sources depend on the mesh alone. `for_unit_rates` completes those of screens.
+
+    Args:
+        region: All cells that this rank owns.
+        wells: The checked wells.
+        degree: The highest degree of the moments.
+        top: If given, the same sources get moments up to this higher degree, and their ``doubts``.
+
+    Raises:
+        ValueError: If a well misses the mesh, crosses a periodic seam, or is lost in rounding.
     """
     if not wells:
         return []
-    msh, geometry, cells = region.mesh, region.geometry, region.cells
+    msh = region.mesh
+    geometry = region.geometry
+    cells = region.cells
     nodes = geometry.nodes(cells)[..., : geometry.dim]
     middles, reaches = _bounding_balls(nodes, geometry)
     extent = msh.comm.allreduce(abs(nodes).max(initial=0), op=MPI.MAX)
     sources: list[WellSource] = []
     seam = seam_facets(msh)
     for well in wells:
-        if well.radius < _SMALLEST * extent:
+        if well.radius < _LEAST_RADIUS * extent:
             raise ValueError(f"The radius of {well.place} is lost in rounding. Give a larger one.")
         if well.ends is None:
-            _refuse_seam(msh.comm, well, _distance(well.centre, seam) < (1 - 1e-9) * well.radius)
-            near = np.linalg.norm(middles - well.centre, axis=1) < reaches + 1.1 * well.radius
+            _refuse_seam(
+                msh.comm, well, _distance(well.centre, seam) < (1 - _GRAZING) * well.radius
+            )
+            near = (
+                np.linalg.norm(middles - well.centre, axis=1)
+                < reaches + _OUTER_RADIUS * well.radius
+            )
             sources.append(_ball_source(region[near], well, degree, top))
         else:
             cylinder = _cylinder(well, extent, msh.geometry.x.dtype)
@@ -167,7 +200,7 @@ def well_sources(
 
 
 def for_unit_rates(sources: list[WellSource], region: Region, diffusion: Field) -> list[WellSource]:
-    """The sources, with each screen shared out by the present diffusion. Collective."""
+    """The wells' sources, with each screen's rate shared out by the diffusion. Collective."""
     return [
         each.shared_by(diffusion, region) if isinstance(each, ScreenSource) else each
         for each in sources
@@ -203,15 +236,15 @@ def _ball_source(near: Region, well: Well, degree: int, top: int | None) -> Ball
     with together(comm):
         offsets = geometry.nodes(near.cells) - np.pad(well.centre, (0, 3 - geometry.dim))
         scaled = geometry.with_nodes(offsets / well.radius)
-        moments, squares, margins, doubts = _integrals(scaled, degree, top)
+        moments, squares, margins, doubts = _ball_integrals(scaled, degree, top)
     total = comm.allreduce(moments[:, 0].sum())
-    wet = moments[:, 0] > 0
+    is_reached = moments[:, 0] > 0
     return BallSource(
-        near.cells[wet],
-        moments[wet] / total,
-        np.sqrt(squares[wet]) / total,
-        *_shrunken_cells(geometry.reference, margins[wet]),
-        None if top is None else doubts[wet] / total**2,
+        near.cells[is_reached],
+        moments[is_reached] / total,
+        np.sqrt(squares[is_reached]) / total,
+        *_shrunken_cells(geometry.reference, margins[is_reached]),
+        None if top is None else doubts[is_reached] / total**2,
     )
 
 
@@ -225,17 +258,19 @@ def _shrunken_cells(cell: ReferenceCell, margins: np.ndarray) -> tuple[np.ndarra
     sums = margins @ in_factor
     # A coordinate is the height above the side on which it vanishes.
     lower_margins = margins @ (cell.height_gradients > 0.5)
+    # A cell that cannot shrink has no margins, and the floor makes its 0 / 0 a 0.
     centres = lower_margins / np.maximum(sums, 1e-300).repeat(cell.factors.shape[1], axis=1)
     return 1 - sums.min(axis=1), centres
 
 
 def _distance(point: np.ndarray, simplices: np.ndarray) -> float:
-    """From a point to the nearest of simplices[simplex, corner, axis], which may be flat."""
+    """The distance of a point from simplices[simplex, corner, axis], which may be flat."""
     count = simplices.shape[1]
     if count == 1 or not len(simplices):
         return np.linalg.norm(simplices - point, axis=2).min(initial=np.inf)
     # The nearest point is the projection onto a simplex's line or plane, or else lies on its rim.
-    edges, offsets = simplices[:, 1:] - simplices[:, :1], point - simplices[:, :1]
+    edges = simplices[:, 1:] - simplices[:, :1]
+    offsets = point - simplices[:, :1]
     shares = offsets @ np.linalg.pinv(edges)
     inside = (barycentric(shares[:, 0]) >= 0).all(axis=1)
     heights = np.linalg.norm(offsets - shares @ edges, axis=2)[inside]
@@ -250,13 +285,20 @@ def _bounding_balls(points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray,
     """
     middles = points.mean(axis=1)
     reaches = np.linalg.norm(points - middles[:, None], axis=2).max(axis=1)
-    return middles, reaches * (1.0 if geometry.degree == 1 else 1.2)
+    return middles, reaches * (1.0 if geometry.degree == 1 else _BULGE)
 
 
-def _integrals(geometry: Geometry, degree: int, top: int | None) -> tuple[np.ndarray, ...]:
-    """The unit ball's moments, squared sizes, margins and doubts, on all of the geometry's cells.
+def _ball_integrals(geometry: Geometry, degree: int, top: int | None) -> tuple[np.ndarray, ...]:
+    """Integrate the unit ball's source on all cells of a geometry.
 
-    The rules are those for moments of this degree. A margin is the least height above a side.
+    Args:
+        geometry: The cells' maps, in radii from the ball's centre.
+        degree: The rules are those for moments of this degree.
+        top: If given, the moments go up to this higher degree, and their doubts are estimated.
+
+    Returns:
+        The moments, squared sizes, margins[cell, side] and doubts; see `BallSource`. A margin is
+            the least height of the source above a side.
     """
     cell = geometry.reference
     count = len(geometry.cells)
@@ -318,15 +360,24 @@ def _batches(
 
 
 def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]]:
-    """Pieces inside the unit ball, or small and on its rim: their cells, corners and volume."""
-    cell, cells, share = geometry.reference, geometry.cells, 1.0
+    """Bisect the cells into pieces that lie inside the unit ball, or are small and on its rim.
+
+    Yields:
+        For each depth, the pieces' cells, their corners[piece, corner, axis] in the reference cell,
+            and the share of that cell's volume that each has.
+    """
+    cell = geometry.reference
+    cells = geometry.cells
+    share = 1.0
     corners = np.tile(cell.corners, (len(cells), 1, 1))
     pairs = np.array(list(itertools.combinations(range(len(cell.corners)), 2)))
     is_edge = [pair in cell.edges.tolist() for pair in pairs.tolist()]
-    halvings, ramp = _halvings(cell, pairs[is_edge]), _RAMP * _PIECE[cell.dim]
+    halvings = _halvings(cell, pairs[is_edge])
+    ramp = _RAMP * _PIECE[cell.dim]
     while len(cells):
         x = geometry.images(cells, corners)
-        starts, ends = x[:, pairs[:, 0]], x[:, pairs[:, 1]]
+        starts = x[:, pairs[:, 0]]
+        ends = x[:, pairs[:, 1]]
         lengths = np.linalg.norm(starts - ends, axis=2)
         if geometry.degree > 1:  # A bent edge may be far longer than its chord.
             halfway = geometry.images(cells, corners[:, pairs].mean(axis=2))
@@ -336,10 +387,9 @@ def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]
         distances = np.linalg.norm(middles, axis=1)
         touching = distances - reaches < 1 + ramp / 2
         if geometry.degree == 1:
-            touching &= _gaps(geometry, cells, corners, x) < 1 + ramp / 2
-        # The pieces of a flat, sheared brick stay slivers. So many of them sample the rim well.
+            touching &= _least_distances(geometry, cells, corners, x) < 1 + ramp / 2
         is_crowded = not cell.is_simplex and np.bincount(cells, touching)[cells] > _MOST_PIECES
-        is_small = lengths.max(axis=1) < np.where(is_crowded, _SLIVER, _PIECE[cell.dim])
+        is_small = lengths.max(axis=1) < np.where(is_crowded, _SLIVER_DIAMETER, _PIECE[cell.dim])
         done = (distances + reaches < 1 - ramp / 2) | is_small
         if (touching & done).any():
             yield cells[touching & done], corners[touching & done], share
@@ -347,10 +397,13 @@ def _pieces(geometry: Geometry) -> Iterable[tuple[np.ndarray, np.ndarray, float]
         # The factors break ties between edges, whatever the rounding.
         longest = (lengths[cut][:, is_edge] * (1 + 1e-6 * np.arange(len(halvings)))).argmax(axis=1)
         corners = (halvings[longest] @ corners[cut, None]).reshape(-1, *cell.corners.shape)
-        cells, share = cells[cut].repeat(2), share / 2
+        cells = cells[cut].repeat(2)
+        share = share / 2
 
 
-def _gaps(geometry: Geometry, cells: np.ndarray, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _least_distances(
+    geometry: Geometry, cells: np.ndarray, corners: np.ndarray, x: np.ndarray
+) -> np.ndarray:
     """(piece) A lower bound of the distance from the origin to the hull of x[piece, corner, axis].
 
     It is measured across the planes of the reference coordinates, and so is sharp for slivers too.
@@ -362,7 +415,8 @@ def _gaps(geometry: Geometry, cells: np.ndarray, corners: np.ndarray, x: np.ndar
 
 def _halvings(cell: ReferenceCell, edges: np.ndarray) -> np.ndarray:
     """(edge, half, corner, corner) The halves' corners, if an edge and its parallels are halved."""
-    directions, units = np.diff(cell.corners[edges], axis=1)[:, 0], np.eye(len(cell.corners))
+    directions = np.diff(cell.corners[edges], axis=1)[:, 0]
+    units = np.eye(len(cell.corners))
     matrices = np.tile(units, (len(edges), 2, 1, 1))
     for halves, direction in zip(matrices, directions, strict=True):
         parallel = edges[(directions == direction).all(axis=1)]

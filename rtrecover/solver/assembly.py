@@ -19,28 +19,40 @@ if TYPE_CHECKING:
 def assemble_matrix(
     comm: MPI.Comm, dofmap: DofMap, pieces: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
 ) -> "PETSc.Mat":
-    """Σ Qᵀ A Q, from ranges of cells and their A. Unused rows get a diagonal of 1. Collective."""
+    """Assemble Σ Qᵀ A Q, where A is a cell's matrix and Q picks its unknowns. Collective.
+
+    A row that no cell uses gets a diagonal of 1.
+
+    Args:
+        comm: The mesh's communicator.
+        dofmap: Gives each cell's Q.
+        pieces: Ranges of cells, each with its matrices A[cell, unknown, unknown].
+        kind: PETSc's type of matrix, "aij" or "sbaij".
+    """
     from petsc4py import PETSc  # recovery itself needs no PETSc
 
-    index_map, block = dofmap.index_map, dofmap.block
-    used, owned = dofmap.numbers[dofmap.numbers >= 0], index_map.size_local
+    index_map = dofmap.index_map
+    block = dofmap.block
+    used = dofmap.numbers[dofmap.numbers >= 0]
+    owned = index_map.size_local
     cells_at = np.bincount(used, minlength=topology.local_count(index_map))
     cells_at = topology.sum_over_ranks(index_map, cells_at)[:owned]
-    room = (1 + (dofmap.numbers.shape[1] - 1) * cells_at).astype(PETSc.IntType)
-    room = (np.minimum(room, owned), np.minimum(room, index_map.size_global - owned))
+    nonzeros = (1 + (dofmap.numbers.shape[1] - 1) * cells_at).astype(PETSc.IntType)
+    nonzeros = (np.minimum(nonzeros, owned), np.minimum(nonzeros, index_map.size_global - owned))
 
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes(2 * [(block * owned, block * index_map.size_global)], block)
     matrix.setType(kind)
-    if kind == "aij":  # which counts single rows and columns
-        room = (block * room[0].repeat(block), block * room[1].repeat(block))
-    matrix.setPreallocationNNZ(room if owned else (0, 0))
+    if kind == "aij":  # This type counts single rows and columns, and not blocks.
+        nonzeros = (block * nonzeros[0].repeat(block), block * nonzeros[1].repeat(block))
+    matrix.setPreallocationNNZ(nonzeros if owned else (0, 0))
     if kind == "sbaij":
         matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 
     def add(numbers: np.ndarray, matrices: np.ndarray) -> None:
         if len(numbers):
-            rows, values = numbers.astype(PETSc.IntType), matrices.reshape(len(numbers), -1)
+            rows = numbers.astype(PETSc.IntType)
+            values = matrices.reshape(len(numbers), -1)
             values = values.astype(PETSc.ScalarType, copy=False)
             matrix.setValuesBlockedRCV(rows, rows, values, PETSc.InsertMode.ADD)
 
@@ -65,7 +77,7 @@ def assemble_interpolation(
     """The matrix that takes a coarse vector to a fine one: a weighted mean over cells. Collective.
 
     Args:
-        comm: The mesh's.
+        comm: The mesh's communicator.
         fine: Numbers the rows.
         coarse: Numbers the columns, one in a block.
         table: (fine coefficient, coarse coefficient) The interpolation within any cell.
@@ -76,10 +88,11 @@ def assemble_interpolation(
 
     sizes = [(each.owned, each.block * each.index_map.size_global) for each in (fine, coarse)]
     columns_in_row = table.shape[1] * (2 if two_sided or table.shape[1] == 1 else 1)
-    room = np.minimum(columns_in_row, [coarse.owned, sizes[1][1] - coarse.owned]).tolist()
-    matrix = PETSc.Mat().createAIJ(sizes, nnz=tuple(room), comm=comm)
+    nonzeros = np.minimum(columns_in_row, [coarse.owned, sizes[1][1] - coarse.owned]).tolist()
+    matrix = PETSc.Mat().createAIJ(sizes, nnz=tuple(nonzeros), comm=comm)
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-    blocks, columns = fine.global_numbers(), coarse.global_numbers().astype(PETSc.IntType)
+    blocks = fine.global_numbers()
+    columns = coarse.global_numbers().astype(PETSc.IntType)
     for cells in chunks(len(blocks), table.size):
         rows = (fine.block * blocks[cells, :, None] + np.arange(fine.block)).reshape(-1, len(table))
         values = fine.pulled_back(table, cells) * weights[cells].repeat(fine.block, 1)[..., None]

@@ -28,12 +28,18 @@ from .system import System
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-_LARGEST_COUPLING = 2.0  # beyond it, the vertices take fewer iterations
-_LUMPING = 1.5  # a brick's resistance to a uniform flow, over that by the diagonal of M
+_LARGEST_COUPLING = 2.0  # Beyond this `coupling`, the vertices take fewer iterations.
+# A brick's resistance to a uniform flow is 1, and by the diagonal of M it is 1/3 + 1/3.
+_LUMPING = 1.5
+_SHIFT = 1e-12  # This share of its diagonal makes a singular A₀ definite, beyond rounding.
 
 
 def coarse_level(system: System) -> Callable[["PETSc.PC"], None]:
-    """What gives the preconditioner P and A₀. Collective."""
+    """Choose the coarse space for a system's facets: the cells or the vertices. Collective.
+
+    Returns:
+        A function that gives a multigrid preconditioner its interpolation P and coarse matrix A₀.
+    """
     spaces = system.spaces
     # There are several times more simplices than vertices, so those cost more than they save.
     is_candidate = spaces.degree == 1 and not spaces.reference.is_simplex
@@ -43,11 +49,13 @@ def coarse_level(system: System) -> Callable[["PETSc.PC"], None]:
 
 
 def coupling(system: System) -> float:
-    """How far M is from its diagonal: the root mean square of M_ii (M⁻¹)_ii. Collective.
+    """How far the mass matrices M are from diagonal, on all cells. Collective.
 
-    It is 4/3 on bricks, and grows as the cells' axes turn oblique in the metric of the diffusion.
+    This is the root mean square of M_ii (M⁻¹)_ii. It is 4/3 on bricks, and grows as the cells' axes
+    turn oblique in the metric of the diffusion.
     """
-    mass, squares = system.matrices.mass, 0.0
+    mass = system.matrices.mass
+    squares = 0.0
     diagonals = mass.diagonals()
     for cells in batched.chunks(len(diagonals), system.fluxes**2):
         inverses = batched.invert(mass[cells].copy())
@@ -56,15 +64,20 @@ def coupling(system: System) -> float:
 
 
 def _set_vertices(system: System, pc: "PETSc.PC") -> None:
-    """Let P take the hat functions' moments on the facets, and A₀ be Pᵀ A P."""
+    """Give a preconditioner the vertices as its coarse space. Collective.
+
+    The interpolation P takes the hat functions' moments on the facets, and A₀ is Pᵀ A P.
+    """
     from petsc4py import PETSc
 
-    spaces, cell = system.spaces, system.spaces.reference
+    spaces = system.spaces
+    cell = system.spaces.reference
     corners = topology.entities_of_cells(spaces.mesh, 0)[spaces.cells.cells]
     vertices = DofMap(topology.index_map(spaces.mesh, 0), 1, corners)
     if spaces.boundary.has_contacts:  # u jumps there
         vertices = DofMap.of(spaces.boundary.space("Lagrange", 1))
-    rule, tests = gauss(cell.facet, spaces.degree), legendre(cell.facet, spaces.degree - 1)
+    rule = gauss(cell.facet, spaces.degree)
+    tests = legendre(cell.facet, spaces.degree - 1)
     hats = (cell.hats(cell.on_side(rule.points, side)) for side in range(len(cell.sides)))
     moments = chop(np.vstack([tests.moments(each.T, rule).T for each in hats]))
     halves = np.broadcast_to(0.5, system.traces.numbers.shape)
@@ -80,7 +93,7 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
     coarse = pc.getOperators()[0].ptap(interpolation)
     # A₀ may be singular, since a vertex may have no inner facet, or the same ones as another.
     diagonal = coarse.getDiagonal()
-    diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + 1e-12) * diagonal.array)
+    diagonal.array[:] = np.where(diagonal.array == 0, 1, (1 + _SHIFT) * diagonal.array)
     coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     coarse.setDiagonal(diagonal)
     diagonal.destroy()
@@ -88,7 +101,11 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
 
 
 def _set_cells(system: System, pc: "PETSc.PC") -> None:
-    """Let P take a weighted mean of each facet's two cells, and A₀ be T."""
+    """Give a preconditioner the cells as its coarse space. Collective.
+
+    The interpolation P takes a weighted mean of each facet's two cells, and A₀ is the two-point
+    matrix T.
+    """
     cells = system.spaces.cells
     unknowns = DofMap(topology.index_map(cells.mesh, cells.dim), 1, cells.cells[:, None])
     own, series = system.side_resistances()
@@ -100,10 +117,17 @@ def _set_cells(system: System, pc: "PETSc.PC") -> None:
 
 
 def _two_point_matrix(system: System, unknowns: DofMap, series: np.ndarray) -> "PETSc.Mat":
-    """T, from the resistance series[cell, side] between a cell and what lies beyond its side."""
+    """The matrix T of the two-point finite volume scheme. Collective.
+
+    Args:
+        system: Gives the reaction, the closed sides and the pins.
+        unknowns: Numbers the cells.
+        series: (cell, side) The resistance between a cell and what lies beyond its side.
+    """
     from petsc4py import PETSc
 
-    facets, (count, sides) = system.spaces.boundary.facets, series.shape
+    facets = system.spaces.boundary.facets
+    count, sides = series.shape
     rows = unknowns.global_numbers()
     # A facet's sum of numbers, less one's own, is the neighbour's. On the boundary it is −1.
     neighbours = facets.sums(np.tile(rows + 1, sides)) - rows - 2
@@ -117,8 +141,8 @@ def _two_point_matrix(system: System, unknowns: DofMap, series: np.ndarray) -> "
     diagonal[pins] += conductances[pins].sum(axis=1)  # ties the cell to zero
 
     size = (count, unknowns.index_map.size_global)
-    room = min(sides + 1, count), min(sides, size[1] - count)
-    matrix = PETSc.Mat().createAIJ((size, size), nnz=room, comm=system.comm)
+    nonzeros = min(sides + 1, count), min(sides, size[1] - count)
+    matrix = PETSc.Mat().createAIJ((size, size), nnz=nonzeros, comm=system.comm)
     if count:
         columns = np.hstack([rows, neighbours]).astype(PETSc.IntType)
         values = (system.scale * np.column_stack([diagonal, -links])).astype(PETSc.ScalarType)

@@ -13,18 +13,21 @@ from ..model.datum import Datum
 from ..parallel.warning import warn
 from .system import System
 
-_DOUBTFUL = 1e-7  # the rounding of the flux's energy, relative to that energy
+_DOUBTFUL = 1e-7  # From this relative rounding of the flux's energy, half of its digits are lost.
+_WORST = 10  # A warning names the cells that are within this factor of the worst.
 _COARSE = 1e-5  # From this relative error in the integrals of K⁻¹, a flow rate may show it.
 
 
 def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
     """Warn if the rounding of the mass matrices matters for flux[cell, function]. Collective."""
-    mass, comm, energies = system.matrices.mass, system.comm, system.cell_energies(flux)
+    mass = system.matrices.mass
+    comm = system.comm
+    energies = system.cell_energies(flux)
     roundings = np.finfo(float).eps * np.einsum("ci,ci->c", abs(mass.diagonals()), abs(flux) ** 2)
     rounding, energy = comm.allreduce(np.array([roundings.sum(), energies.sum()]))
     if rounding > _DOUBTFUL * energy:
         largest = comm.allreduce(roundings.max(initial=0), op=MPI.MAX)
-        worst = system.spaces.cells[roundings > largest / 10]
+        worst = system.spaces.cells[roundings > largest / _WORST]
         warn(
             comm,
             "flat cells",
@@ -37,7 +40,14 @@ def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
 def warn_of_rough_diffusion(
     system: System, diffusion: Datum, flux: np.ndarray, error: float
 ) -> None:
-    """Warn if a flow rate owes more to the integrals of K⁻¹ than to a flux's error. Collective."""
+    """Warn if quadrature of K⁻¹ spoils a flow rate more than the flux's error does. Collective.
+
+    Args:
+        system: The system that was solved.
+        diffusion: K, with the relative errors of its integrals.
+        flux: (cell, function) The solution's flux.
+        error: A lower bound of that flux's error in the energy norm.
+    """
     comm = system.comm
     if not comm.allreduce(diffusion.errors.max(initial=0) > _COARSE):
         return
@@ -45,7 +55,8 @@ def warn_of_rough_diffusion(
     missed = diffusion.errors * energies
     squares, energy = comm.allreduce(np.array([missed @ missed, energies.sum()]))
     if np.sqrt(squares) > max(error**2, _COARSE * energy):
-        worst = system.spaces.cells[missed > comm.allreduce(missed.max(initial=0), op=MPI.MAX) / 10]
+        largest = comm.allreduce(missed.max(initial=0), op=MPI.MAX)
+        worst = system.spaces.cells[missed > largest / _WORST]
         warn(
             comm,
             "quadrature",

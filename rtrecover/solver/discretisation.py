@@ -59,14 +59,15 @@ class Discretisation:
     """An equation, its last solution, and a solver for its coefficients. All calls are collective.
 
     Attributes:
-        solution: That of the last solve; None if there was none, or if it failed.
+        solution: The last solve's solution; None if there was none, or if it failed.
     """
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         self._equation = equation
         self._settings = settings
         self._comm = equation.spaces.comm
-        self._size = equation.cells.count() * len(equation.spaces.rt) // 2
+        # About as many as the facets have, since two cells share each. It only steers the log.
+        self._unknowns = equation.cells.count() * len(equation.spaces.rt) // 2
         self.solution: Solution | None = None
         self._solver: Solver | None = None
         self._is_new_solver = False
@@ -92,7 +93,7 @@ class Discretisation:
         earlier = self._latest
         snapshot = Snapshot(self._equation, earlier)
         settings = self._settings.with_database()
-        with stage(self._comm, self._size, "integrating the data"):
+        with stage(self._comm, self._unknowns, "integrating the data"):
             model = snapshot.model()
             if not (self._solver and earlier) or snapshot.changed(earlier, IN_MATRICES):
                 self._solver = self._latest = earlier = None  # This frees the old factorisation.
@@ -110,7 +111,7 @@ class Discretisation:
         return Snapshot(self._equation, self._solved)
 
     def changed(self, snapshot: Snapshot, names: Collection[str] = ALL) -> str | None:
-        """The first of these data that is not as it was in the last solve, if any."""
+        """The first of the named data in a snapshot that differs from the last solve's, if any."""
         assert self._solved is not None
         return snapshot.changed(self._solved, names)
 

@@ -6,8 +6,13 @@ from ..reference.cell import QUADRILATERAL, ReferenceCell
 from . import linear
 from .options import Options
 
-_AMD, _AMF, _METIS = 0, 2, 5  # MUMPS's orderings
-_FASTER = {2: 3_000_000, 3: 30_000}  # unknowns, by dimension
+# MUMPS's codes for its orderings, in ICNTL(7).
+_AMD = 0
+_AMF = 2
+_METIS = 5
+# The most unknowns n for which factorising is faster, and for which it fits, by dimension. Its work
+# grows as n^1.5 in 2D and n² in 3D, and its memory as n log n and n^(4/3).
+_FASTER = {2: 3_000_000, 3: 30_000}
 _FEASIBLE = {2: 20_000_000, 3: 1_000_000}
 
 
@@ -21,16 +26,21 @@ def is_feasible(dim: int, unknowns: int) -> bool:
     return unknowns <= _FEASIBLE[dim]
 
 
-def _by(package: str, kind: str = "lu") -> dict:
+def _direct_options(package: str, kind: str = "lu") -> dict:
     return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
 
 
 def for_diffusion(
     comm: MPI.Comm, cell: ReferenceCell, block: int, symmetric: bool, package: str | None = None
 ) -> Options | None:
-    """For a matrix without a zero block, by the user's package or else by the best one.
+    """PETSc's options to factorise a matrix without a zero block, as diffusion gives.
 
-    The matrix has a ``block`` of unknowns on each facet or vertex of a mesh of these cells.
+    Args:
+        comm: The matrix's communicator.
+        cell: The mesh's reference cell, which decides the ordering.
+        block: The number of unknowns on each facet or vertex.
+        symmetric: Whether Cholesky's factorisation will do.
+        package: The user's choice of a package; by default the best that this PETSc has.
 
     Returns:
         None if there is no solver for this many ranks.
@@ -38,15 +48,15 @@ def for_diffusion(
     kind = "cholesky" if symmetric else "lu"
     package = package or next(filter(linear.has_package, ["mumps", "superlu_dist"]), None)
     if package == "mumps":
-        return _by(package, kind) | {"mat_mumps_icntl_7": _ordering(cell, block)}
+        return _direct_options(package, kind) | {"mat_mumps_icntl_7": _ordering(cell, block)}
     if package == "petsc" or (package is None and comm.size == 1):
-        return _by("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"}
+        return _direct_options("petsc", kind) | {"pc_factor_mat_ordering_type": "nd"}
     # CHOLMOD has only Cholesky's factorisation, and most others have only LU.
-    return _by(package, kind if package == "cholmod" else "lu") if package else None
+    return _direct_options(package, kind if package == "cholmod" else "lu") if package else None
 
 
 def _ordering(cell: ReferenceCell, block: int) -> int:
-    """The ordering that was measured to be fastest, with its own time counted."""
+    """MUMPS's ordering that was measured to be fastest, with its own time counted."""
     if cell is QUADRILATERAL and block == 2:
         return _AMD  # AMF takes up to twice the operations here, and fewer on other blocks
     return _AMF if cell.dim == 2 else _METIS
@@ -54,15 +64,20 @@ def _ordering(cell: ReferenceCell, block: int) -> int:
 
 def storage(options: Options) -> str:
     """PETSc's type of matrix for these options. MUMPS's Cholesky needs only half."""
-    return "sbaij" if _by("mumps", "cholesky").items() <= options.items() else "aij"
+    return "sbaij" if _direct_options("mumps", "cholesky").items() <= options.items() else "aij"
 
 
 def for_saddle_point() -> Options:
-    """A solver that pivots. If PETSc has none, a Krylov method on the Schur complement."""
+    """PETSc's options for the saddle-point system: a factorisation that pivots.
+
+    If this PETSc has none, they name a Krylov method that is preconditioned by the Schur
+    complement.
+    """
     if linear.has_package("mumps"):
-        return _by("mumps") | {"mat_mumps_icntl_14": 100}  # room for the pivoting
+        # Pivoting adds fill, so the workspace is 100 % more than MUMPS's estimate.
+        return _direct_options("mumps") | {"mat_mumps_icntl_14": 100}
     if linear.has_package("superlu_dist"):
-        return _by("superlu_dist") | {"mat_superlu_dist_replacetinypivot": True}
+        return _direct_options("superlu_dist") | {"mat_superlu_dist_replacetinypivot": True}
     return {
         "ksp_type": "fgmres",
         "ksp_rtol": 1e-10,

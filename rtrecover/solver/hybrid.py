@@ -25,7 +25,12 @@ from .system import System
 
 
 class Hybrid:
-    """The system's inverse by way of the facets. Collective.
+    """The mixed system's inverse by way of the multipliers λ on the facets. Collective.
+
+    Args:
+        system: What to invert.
+        route: PETSc's options for the facets' matrix.
+        typed: The keys of ``petsc_options``; see `LinearSolver`.
 
     Attributes:
         linear: Solves for λ.
@@ -61,7 +66,7 @@ class Hybrid:
         return batched.chunks(cells, size**2)
 
     def _invert_cells(self) -> np.ndarray:
-        """(cell, unknown, unknown) A⁻¹."""
+        """(cell, unknown, unknown) The inverse A⁻¹ of each cell's matrix."""
         cells, size = self._system.fixed.shape
         inverses = np.empty((cells, size, size), self._system.local(slice(0, 0)).dtype)
         sides = self._system.traces.width

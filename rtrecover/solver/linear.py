@@ -20,8 +20,14 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)  # MUMPS's codes that more room cures
+_OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)  # More room cures these codes of MUMPS.
+_OUT_OF_MEMORY = (-13, -19)  # MUMPS's codes for a failed allocation, and for the user's limit.
+_SINGULAR = (-6, -10)  # MUMPS's codes for a matrix that is singular in structure, or in numbers.
+# Each retry triples the extra workspace, from at least 30 % of MUMPS's estimate. So the last has
+# over 24 times that estimate.
 _RETRIES = 4
+_GROWTH = 3
+_LEAST_ROOM = 30
 
 
 class Breakdown(RuntimeError):
@@ -43,7 +49,7 @@ class LinearSolver:
     """Solves for one right-hand side after another. Collective.
 
     Args:
-        matrix: Is destroyed with this.
+        matrix: The assembled matrix, which is destroyed with the solver.
         prefix: Under which PETSc reads the options. It must not end in ``_<number>_``, which PETSc
             takes for optional, and would then read the options of the shorter prefix too.
         options: They are put into PETSc's database for each solve, and taken out after it.
@@ -51,7 +57,7 @@ class LinearSolver:
         typed: The keys of ``petsc_options``. One that PETSc does not use gets a warning.
 
     Attributes:
-        iterations: The count in the last solve.
+        iterations: The number of Krylov iterations in the last solve.
     """
 
     def __init__(
@@ -64,9 +70,13 @@ class LinearSolver:
     ) -> None:
         from petsc4py import PETSc
 
-        self._matrix, self._prefix, self._options = matrix, prefix, dict(options)
-        self._prepare, self._typed = prepare, typed
-        self._comm, self._vectors = matrix.comm.tompi4py(), matrix.createVecs()
+        self._matrix = matrix
+        self._prefix = prefix
+        self._options = dict(options)
+        self._prepare = prepare
+        self._typed = typed
+        self._comm = matrix.comm.tompi4py()
+        self._vectors = matrix.createVecs()
         self._ksp = PETSc.KSP()  # an empty handle until the first solve
         self.iterations = 0
         destroy_after(self._comm, self, self._ksp, matrix, *self._vectors)
@@ -77,16 +87,22 @@ class LinearSolver:
         return self._ksp.getType() == "preonly"
 
     def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
-        """The owned part of the solution, for that of the load.
+        """Solve for one right-hand side, and return this rank's rows of the solution.
+
+        Args:
+            load: This rank's rows of the right-hand side.
+            rtol: The Krylov method's relative tolerance, unless the options set ``ksp_rtol``.
 
         Raises:
             Breakdown: If PETSc reports a failure. A success is not checked here.
         """
         from petsc4py import PETSc
 
-        ksp, (x, b) = self._ksp, self._vectors
+        ksp = self._ksp
+        x, b = self._vectors
         for retries_left in range(_RETRIES, -1, -1):
-            x.array[:], b.array[:] = 0, load
+            x.array[:] = 0
+            b.array[:] = load
             with in_database(self._prefix, self._options):
                 error = None
                 try:
@@ -122,9 +138,11 @@ class LinearSolver:
             self._prepare = None  # it may hold large arrays
 
     def _warn_of_unused(self) -> None:
+        """After the first solve, warn of the ``petsc_options`` that PETSc did not read."""
         from petsc4py import PETSc
 
-        typed, self._typed = self._typed, ()  # only the first solve reads the options
+        typed = self._typed
+        self._typed = ()  # only the first solve reads the options
         database = PETSc.Options()
         if typed and hasattr(database, "used"):
             # A rank without rows may never read an inner solver's options.
@@ -151,28 +169,30 @@ class LinearSolver:
         return 0
 
     def _make_room(self) -> None:
+        """Raise MUMPS's workspace, and drop the failed factorisation for the next try."""
         room = self._ksp.getPC().getFactorMatrix().getMumpsIcntl(14)
-        self._options["mat_mumps_icntl_14"] = more = 3 * max(room, 30)
+        self._options["mat_mumps_icntl_14"] = more = _GROWTH * max(room, _LEAST_ROOM)
         if self._comm.rank == 0:
             message = f"MUMPS ran out of workspace; retrying with mat_mumps_icntl_14 = {more}"
             terminal.log(logger, logging.INFO, message)
         self._ksp.destroy()
 
     def _cause(self, status: int, error: str | None) -> str:
-        if status in (*_OUT_OF_WORKSPACE, -13, -19):
+        """Why a solve failed, in words, from MUMPS's status and PETSc's error. Collective."""
+        if status in _OUT_OF_WORKSPACE + _OUT_OF_MEMORY:
             return (
                 f"MUMPS ran out of memory (INFOG(1) = {status}). Use more ranks or more memory, "
                 'lift any limit in mat_mumps_icntl_23, or pass solver="iterative"'
             )
         if status < 0:
-            meaning = ", a singular matrix" if status in (-6, -10) else ""
+            meaning = ", a singular matrix" if status in _SINGULAR else ""
             return f"MUMPS stopped with INFOG(1) = {status}{meaning}"
         if error:
             return f"PETSc raised an error:\n{error}\n"
-        cause = _name(self._ksp.ConvergedReason, self._ksp.getConvergedReason())
+        cause = _name_of_code(self._ksp.ConvergedReason, self._ksp.getConvergedReason())
         pc = self._ksp.getPC()
         if failure := self._comm.allreduce(pc.getFailedReason(), op=MPI.MAX):
-            cause += f", {_name(pc.FailedReason, failure)}"
+            cause += f", {_name_of_code(pc.FailedReason, failure)}"
         return f"PETSc stopped with {cause} after {self._ksp.getIterationNumber()} iterations"
 
 
@@ -182,7 +202,7 @@ def _note_iteration(comm: MPI.Comm, _: "PETSc.KSP", iteration: int, residual: fl
     meet(comm)
 
 
-def _name(constants: type, code: int) -> str:
+def _name_of_code(constants: type, code: int) -> str:
     """What one of PETSc's enumerations calls a code."""
     names = {value: name for name, value in vars(constants).items() if name.isupper()}
     return names.get(code, str(code))

@@ -30,7 +30,12 @@ ONE_CYCLE = {
 
 
 def two_levels(smoother: str, for_coarse: Options) -> Options:
-    """PETSc's options for the preconditioner. `set_coarse_level` completes it."""
+    """PETSc's options for the two-level preconditioner, which `set_coarse_level` completes.
+
+    Args:
+        smoother: PETSc's name for the smoother S.
+        for_coarse: The options of the solver for the coarse matrix A₀.
+    """
     return {
         "pc_type": "mg",
         "pc_mg_levels": 2,
@@ -43,7 +48,11 @@ def two_levels(smoother: str, for_coarse: Options) -> Options:
 
 
 def coarse_solver(comm: MPI.Comm, cell: ReferenceCell, unknowns: int) -> Options:
-    """A factorisation where that is faster, and otherwise one cycle. More would save no step."""
+    """PETSc's options for the coarse matrix A₀, with so many unknowns on a mesh of these cells.
+
+    They name a factorisation where that is faster, and otherwise one cycle of algebraic multigrid.
+    More cycles would save no step.
+    """
     direct = factorisations.for_diffusion(comm, cell, 1, symmetric=True)
     return direct if direct and factorisations.is_faster(cell.dim, unknowns) else ONE_CYCLE
 

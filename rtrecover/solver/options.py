@@ -27,8 +27,10 @@ class Settings(NamedTuple):
     accepts_any: bool = False
 
     def with_database(self) -> "Settings":
-        """The same, with what PETSc's database holds now."""
-        return self._replace(prefixed={} if self.solver == "saddle-point" else _under(_PREFIX))
+        """A copy of the settings, with the prefixed options that PETSc's database holds now."""
+        return self._replace(
+            prefixed={} if self.solver == "saddle-point" else _options_under(_PREFIX)
+        )
 
     def for_route(self, route: str) -> Options:
         """The user's options for a route: the prefixed ones, overridden by the given ones.
@@ -42,11 +44,11 @@ class Settings(NamedTuple):
 
 
 def read_settings(solver: str, petsc_options: Options | None) -> Settings:
-    """Check the arguments of `MixedProblem`."""
+    """Check the arguments ``solver`` and ``petsc_options`` of `MixedProblem`, and join them."""
     if solver not in SOLVERS:
         raise ValueError(f"Unknown solver {solver!r}. Use {' or '.join(map(repr, SOLVERS))}.")
     try:
-        given = {_plain(name): value for name, value in dict(petsc_options or {}).items()}
+        given = {_normalised(name): value for name, value in dict(petsc_options or {}).items()}
     except (AttributeError, TypeError, ValueError):
         raise TypeError(
             f'petsc_options is {petsc_options!r}. Pass a dict such as {{"ksp_rtol": 1e-8}}.'
@@ -82,16 +84,16 @@ def in_database(prefix: str, options: Options) -> Iterator[None]:
             database[name] = value or None
 
 
-def _under(prefix: str) -> Options:
+def _options_under(prefix: str) -> Options:
     """What PETSc's database holds under a prefix. A flag without a value has None."""
     from petsc4py import PETSc
 
     database = PETSc.Options(prefix)
     # getAll cuts values at a space, and does not mark them as used.
     names = [name for name in database.getAll() if database.hasName(name)]
-    return {_plain(name): database.getString(name, "") or None for name in names}
+    return {_normalised(name): database.getString(name, "") or None for name in names}
 
 
-def _plain(name: str) -> str:
-    """PETSc ignores a leading dash and the case of an option's name."""
+def _normalised(name: str) -> str:
+    """An option's name without a leading dash and in lower case, as PETSc compares it."""
     return name.lstrip("-").lower()

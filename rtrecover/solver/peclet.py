@@ -7,7 +7,8 @@ import numpy as np
 from ..equation.spaces import Spaces
 from ..parallel.warning import warn
 
-_LARGEST = 1.01  # layers begin to oscillate at 1, where a uniform grid may lie up to rounding
+# Layers begin to oscillate at 1, where a uniform grid may lie up to rounding.
+_LARGEST_PECLET = 1.01
 
 
 def cell_peclet(spaces: Spaces, drift: np.ndarray) -> np.ndarray:
@@ -19,7 +20,8 @@ def cell_peclet(spaces: Spaces, drift: np.ndarray) -> np.ndarray:
         spaces: Gives the basis.
         drift: (cell, flux function, scalar) The matrices (K⁻¹ b u, q).
     """
-    functions, cell = spaces.rt.functions.coefficients, spaces.reference
+    functions = spaces.rt.functions.coefficients
+    cell = spaces.reference
     # These combinations of the flux functions are the reference cell's unit vectors. Testing with
     # them and with u = 1 gives the mean of K⁻¹ b · e for the images e of those vectors.
     units = np.linalg.pinv(functions.reshape(-1, functions.shape[2]))[:, : cell.dim]
@@ -31,14 +33,16 @@ def warn_of_dominant_drift(spaces: Spaces, drift: np.ndarray | None) -> None:
     """Warn if some cell's Péclet number is above 1. Collective."""
     if drift is None:
         return
-    comm, numbers = spaces.mesh.comm, cell_peclet(spaces, drift)
+    comm = spaces.mesh.comm
+    numbers = cell_peclet(spaces, drift)
     largest = comm.allreduce(numbers.max(initial=0), op=MPI.MAX)
-    if largest > _LARGEST:
+    if largest > _LARGEST_PECLET:
+        dominated = spaces.cells[numbers > _LARGEST_PECLET]
         warn(
             comm,
             "dominant drift",
             f"The cell Péclet number |drift| h / (2 diffusion) reaches {largest:.3g}, and is above "
-            f"1 in {spaces.cells[numbers > _LARGEST].describe()}. There is no upwinding, so u "
+            f"1 in {dominated.describe()}. There is no upwinding, so u "
             "may oscillate and be far off. Refine the mesh there, or raise the diffusion to "
             "|drift| h / 2.",
         )

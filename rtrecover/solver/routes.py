@@ -8,8 +8,9 @@ from .coarse import coarse_level
 from .options import Options, Settings, factorises
 from .system import System
 
-INEXACT = 1e-6  # an error beyond this gets a warning
+INEXACT = 1e-6  # An error beyond this gets a warning.
 
+# Below this, one more pass costs nothing, and brings even the total balance to rounding.
 _FEW_UNKNOWNS = 100_000
 
 
@@ -18,11 +19,10 @@ class Route(NamedTuple):
 
     Attributes:
         name: As the user would ask for it.
-        options: All that PETSc gets.
-        from_user: Those of them that the user has set.
+        options: All options that PETSc gets.
+        from_user: The options that the user has set.
         goal: The error at which refinement stops.
         acceptable: The error beyond which the next route is tried.
-        cheap: Whether a further solve costs little beside the first.
         prepare: Gives our multigrid its coarse level.
     """
 
@@ -31,7 +31,6 @@ class Route(NamedTuple):
     from_user: Options
     goal: float
     acceptable: float
-    cheap: bool
     prepare: Callable | None
 
     @property
@@ -50,7 +49,9 @@ def routes(system: System, settings: Settings) -> list[Route]:
 
 
 def _automatic(system: System, settings: Settings) -> list[str]:
-    dim, size = system.spaces.reference.dim, system.unknowns
+    """The names of the routes that "auto" tries, with the likely fastest first."""
+    dim = system.spaces.reference.dim
+    size = system.unknowns
     if _factorisation(system, settings.for_route("direct")) is None:
         return ["iterative", "saddle-point"]
     if not factorisations.is_feasible(dim, size):
@@ -63,27 +64,30 @@ def _automatic(system: System, settings: Settings) -> list[str]:
 
 
 def _route(name: str, system: System, from_user: Options) -> Route:
-    """The route whose options are ours, overridden by the user's."""
-    # On a small mesh one more pass costs nothing, and brings even the total balance to rounding.
+    """The route of this name, with the library's options overridden by the user's."""
     goal = 1e-14 if system.unknowns < _FEW_UNKNOWNS else 1e-12
     prepare = None
     if name == "direct":
-        ours, acceptable, cheap = _factorisation(system, from_user), 1e-10, True
+        ours = _factorisation(system, from_user)
+        acceptable = 1e-10
     elif name == "iterative":
         ours, prepare = _krylov(system, from_user)
-        goal, acceptable, cheap = 1e-10, 1e-9, False
+        # Each further digit costs iterations, so this route stops short of rounding.
+        goal = 1e-10
+        acceptable = 1e-9
     else:
-        acceptable, cheap = INEXACT, factorises(from_user)
-        ours = factorisations.for_saddle_point() if cheap else {}
+        acceptable = INEXACT
+        ours = factorisations.for_saddle_point() if factorises(from_user) else {}
     if ours is None:
         raise RuntimeError(
             'solver="direct" needs MUMPS or SuperLU_DIST on several ranks, and this PETSc has '
             'neither. Pass solver="iterative", or run on one rank.'
         )
-    return Route(name, {**ours, **from_user}, from_user, goal, acceptable, cheap, prepare)
+    return Route(name, {**ours, **from_user}, from_user, goal, acceptable, prepare)
 
 
 def _factorisation(system: System, from_user: Options) -> Options | None:
+    """PETSc's options to factorise the facets' matrix; None if no package can on these ranks."""
     return factorisations.for_diffusion(
         system.comm,
         system.spaces.reference,

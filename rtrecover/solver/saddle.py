@@ -20,16 +20,23 @@ _DETECT = "pc_fieldsplit_detect_saddle_point"
 
 
 class SaddlePoint:
-    """The system's inverse by way of one matrix for all unknowns. Collective.
+    """The mixed system's inverse by way of one matrix for all unknowns. Collective.
 
     On each rank the flux's degrees of freedom come first. They are PETSc's split 0.
+
+    Args:
+        system: What to invert.
+        route: PETSc's options for that matrix.
+        typed: The keys of ``petsc_options``; see `LinearSolver`.
     """
 
     def __init__(self, system: System, route: Route, typed: tuple[str, ...]) -> None:
-        spaces, (cells, size) = system.spaces, system.fixed.shape
+        spaces = system.spaces
+        cells, size = system.fixed.shape
         V = spaces.boundary.joined_space("RT", spaces.degree)
         fluxes = spaces.orientations.dofmap(V, spaces.rt, spaces.rt.element)
-        self._system, self._unknowns = system, fluxes.with_own(size - system.fluxes)
+        self._system = system
+        self._unknowns = fluxes.with_own(size - system.fluxes)
         # Pivots must not depend on the units. A user's own preconditioner gets the plain system.
         exponent = np.frexp(system.largest_conductance)[1] if factorises(route.from_user) else 0
         root = 2.0 ** (exponent // 2)
@@ -41,6 +48,7 @@ class SaddlePoint:
         self.linear = LinearSolver(matrix, "rtrecover_saddle_", route.options, split, typed)
 
     def _scaled(self, cells: slice) -> np.ndarray:
+        """(cell, unknown, unknown) Some cells' matrices, scaled to be free of the units."""
         local = self._system.local(cells) * np.outer(self._scales, self._scales)
         batched.decouple(local, self._system.fixed[cells])
         return local

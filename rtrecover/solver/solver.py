@@ -12,7 +12,7 @@ from .. import terminal
 from ..parallel.warning import warn
 from .hybrid import Hybrid
 from .linear import Breakdown, PetscError
-from .options import Settings
+from .options import Settings, factorises
 from .routes import INEXACT, Route, routes
 from .saddle import SaddlePoint
 from .stages import stage
@@ -20,8 +20,8 @@ from .system import System
 
 logger = logging.getLogger(__name__)
 
-_WRONG = 1e-3  # an error beyond this is a failed solve
-_MOST_PASSES = 20
+_WRONG = 1e-3  # An error beyond this is a failed solve.
+_MOST_PASSES = 20  # So many gain six digits even if each only halves the error; less is a stall.
 
 
 class Solver:
@@ -34,7 +34,8 @@ class Solver:
     """
 
     def __init__(self, system: System, settings: Settings) -> None:
-        self.system, self.settings = system, settings
+        self.system = system
+        self.settings = settings
         self.iterations = 0
         self._routes = routes(system, settings)
         self._abandoned: list[str] = []
@@ -73,7 +74,8 @@ class Solver:
         Raises:
             RuntimeError: If no route gets close to a solution.
         """
-        system, n = self.system, self.system.fluxes
+        system = self.system
+        n = self.system.fluxes
         start = system.zeros()
         if imposed is not None:
             start[:, :n] = imposed
@@ -88,17 +90,23 @@ class Solver:
         return x
 
     def solve_alike(self, load: np.ndarray, accuracy: float) -> np.ndarray:
-        """`solve`, for a load like the last.
+        """(cell, unknown) The solution for a load like the last, as by `solve` but cheaper.
 
         If one pass of a direct solver was enough for the last load, the residual is not checked.
         """
-        inverse, system = self._inverse, self.system
+        inverse = self._inverse
+        system = self.system
         if inverse and inverse.linear.is_direct and self._passes == 1 and not system.floating.count:
             return inverse(system.residual(load, None), accuracy)
         return self.solve(load, accuracy=accuracy)
 
     def solve_roughly(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """A few iterations for a load without a source. The scalar's level may be off."""
+        """(cell, unknown) A rough solution for a load without a source, by a few iterations.
+
+        Args:
+            load: (cell, unknown) The right-hand side.
+            rtol: The factor by which the residual should fall. The scalar's level may be off.
+        """
         if self._inverse and self.route.name == "iterative":
             with suppress(Breakdown):
                 return self._inverse(self.system.residual(load, None), rtol)
@@ -116,12 +124,14 @@ class Solver:
         """The solution by the first route that is good enough, or else by the last."""
         comm = self.system.comm
         while True:
-            route, allowed = self.route, accuracy or self.route.tolerance
+            route = self.route
+            allowed = accuracy or self.route.tolerance
             x, error, finding = self._attempt(load, start, max(route.goal, allowed))
             if error <= max(route.acceptable, allowed) or len(self._routes) == 1:
                 break
             self._abandoned.append(f"The {route.name} route was left because {finding}.")
-            self._routes, self._inverse = self._routes[1:], None
+            self._routes = self._routes[1:]
+            self._inverse = None
             if comm.rank == 0:
                 message = f"{self._abandoned[-1]} Trying the {self.route.name} route."
                 terminal.log(logger, logging.INFO, message)
@@ -139,7 +149,8 @@ class Solver:
         self, load: np.ndarray, start: np.ndarray, goal: float
     ) -> tuple[np.ndarray, float, str]:
         """The present route's solution, its error, and in words how it fared."""
-        route, system = self.route, self.system
+        route = self.route
+        system = self.system
         try:
             make = SaddlePoint if route.name == "saddle-point" else Hybrid
             self._inverse = self._inverse or make(system, route, tuple(self.settings.given))
@@ -170,7 +181,7 @@ class Solver:
             cure += ' Or try solver="direct".'
         elif route.name == "direct":
             cure += ' Or try solver="saddle-point", which bears higher contrasts and flatter cells.'
-        elif route.from_user and not route.cheap:
+        elif route.from_user and not factorises(route.from_user):
             cure += (
                 " The saddle-point system is indefinite. For options that suit a definite one, "
                 'such as CG with multigrid, pass solver="iterative".'
@@ -178,7 +189,7 @@ class Solver:
         return " ".join([f"on the {route.name} route: {finding}.", *self._abandoned, cure])
 
     def _users_options(self) -> str:
-        """Name the present route's options, as the user wrote them."""
+        """The names of the user's options for the present route, as written, for a message."""
         given = self.settings.given
         prefixed = [f"rtrecover_{name}" for name in self.route.from_user if name not in given]
         return " and ".join(["petsc_options", *prefixed] if given else prefixed)
@@ -187,8 +198,10 @@ class Solver:
         self, inverse: Hybrid | SaddlePoint, load: np.ndarray, x: np.ndarray, goal: float
     ) -> tuple[np.ndarray, float]:
         """Iterative refinement, x ← x + inverse (load − A x). Return the best x and its error."""
-        system, route = self.system, self.route
-        best, least = x, np.inf
+        system = self.system
+        route = self.route
+        best = x
+        least = np.inf
         self.iterations = stalls = 0
         residual = system.residual(load, x if system.comm.allreduce(x.any(), op=MPI.LOR) else None)
         for self._passes in range(1, _MOST_PASSES + 1):
@@ -200,7 +213,8 @@ class Solver:
             if error >= least / 2:
                 stalls += 1
             if error < least:
-                best, least = x, error
+                best = x
+                least = error
 
             if route.name == "saddle-point" and route.from_user and not inverse.linear.is_direct:
                 goal = max(goal, INEXACT)  # the user's method is repeated only to avoid a warning
@@ -218,4 +232,6 @@ def _krylov_tolerance(pass_number: int, error: float, goal: float) -> float:
     hides the residual, and each pass must be as thorough as the first.
     """
     reduction = goal / min(error, 1) if pass_number == 2 else goal
+    # The facets' residual is not the error itself, so a pass aims a digit lower. It gains at least
+    # two digits, and asks for none that rounding hides.
     return np.clip(0.1 * reduction, 1e-13, 1e-2)

@@ -11,14 +11,21 @@ from .. import terminal
 
 logger = logging.getLogger(__name__)
 
-_MANY_UNKNOWNS = 200_000  # from here on, the work may take seconds
+_MANY_UNKNOWNS = 200_000  # From here on, the work may take seconds.
 
 
 @contextmanager
 def stage(comm: MPI.Comm, unknowns: int, activity: str) -> Iterator[None]:
-    """Log the start and the end on rank 0: as INFO if the problem is large, else as DEBUG."""
+    """A block of work whose start and end rank 0 logs, and which the terminal shows.
+
+    Args:
+        comm: The mesh's communicator.
+        unknowns: The problem's size. A large one is logged as INFO, and any other as DEBUG.
+        activity: What the block does, such as "integrating the data".
+    """
     is_long = unknowns > _MANY_UNKNOWNS
-    level, start = logging.INFO if is_long else logging.DEBUG, time.perf_counter()
+    level = logging.INFO if is_long else logging.DEBUG
+    start = time.perf_counter()
     if comm.rank == 0:
         terminal.log(logger, level, f"{activity} …")
     with terminal.activity(activity, is_long=is_long):

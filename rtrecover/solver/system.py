@@ -19,6 +19,7 @@ from ..equation.spaces import Spaces
 from ..model.floating import FloatingParts
 from ..model.mixed import Matrices, side_dofs
 
+# The relative rounding of a residual's entry, which is the sum of several rounded products.
 _EPSILON = 8 * np.finfo(float).eps
 
 
@@ -33,7 +34,7 @@ class System:
         fluxes: How many of a cell's unknowns belong to the flux. Its sides come first.
         floating: The parts of the mesh in which nothing fixes the scalar's level.
         fixed: (cell, unknown) Whether the value is given, on a Neumann side or at a pin.
-        largest_conductance: Of any cell.
+        largest_conductance: The largest conductance of a cell's facets in parallel, on any rank.
         scale: Lifts the least conductance to about 1, since PETSc takes tiny pivots for zero.
     """
 
@@ -70,7 +71,7 @@ class System:
         self.fixed = np.zeros((len(anchored), self.fluxes + len(spaces.scalars)), dtype=bool)
         self.fixed[side_dofs(rt, spaces.cells.sides_where(matrices.closed))] = True
         self.fixed[self.floating.pins, self.fluxes] = True
-        self._fixed = np.flatnonzero(self.fixed)
+        self._fixed_places = np.flatnonzero(self.fixed)
 
     def _assemble_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take each facet's two cells as resistors in series.
@@ -79,7 +80,8 @@ class System:
             (cell, flux function) The diagonal of the assembled M; (cell) the conductance of the
             cell's facets in parallel; and (cell, side moment) the neighbour's part of the series.
         """
-        resistances, block = self._diagonals(), self.traces.block
+        resistances = self._diagonals()
+        block = self.traces.block
         own, series = self.side_resistances()
         resistances[:, : self.traces.width] *= (series / own).repeat(block, axis=1)
         return resistances, (1 / series).sum(axis=1), (1 - own / series).repeat(block, axis=1)
@@ -96,13 +98,16 @@ class System:
         return own, self.spaces.boundary.facets.sums(own)
 
     def zeros(self) -> np.ndarray:
-        """A new solution or load."""
+        """(cell, unknown) A new array of zeros, for a solution or a load."""
         return np.zeros(self.fixed.shape, self.spaces.dtype)
 
     def local(self, cells: slice) -> np.ndarray:
         """(cell, unknown, unknown) Some cells' matrices. Fixed unknowns are decoupled."""
-        mass, drift, reaction = self.matrices.mass, self.matrices.drift, self.matrices.reaction
-        n, fixed = self.fluxes, self.fixed[cells]
+        mass = self.matrices.mass
+        drift = self.matrices.drift
+        reaction = self.matrices.reaction
+        n = self.fluxes
+        fixed = self.fixed[cells]
         terms = (each for each in (mass.factors, drift, reaction, self._film) if each is not None)
         local = np.empty((*fixed.shape, fixed.shape[1]), np.result_type(*terms))
         local[:, :n, :n] = mass[cells]
@@ -111,14 +116,16 @@ class System:
         local[:, n:, n:] = 0 if reaction is None else -reaction[cells]
         owners, functions = self._on_film
         here = (owners[:, 0] >= cells.start) & (owners[:, 0] < cells.stop)
-        rows, functions = owners[here, None] - cells.start, functions[here]
+        rows = owners[here, None] - cells.start
+        functions = functions[here]
         local[rows, functions[:, :, None], functions[:, None]] += self._film[here]
         batched.decouple(local, fixed)
         return local
 
     def residual(self, load: np.ndarray, x: np.ndarray | None) -> np.ndarray:
         """The load less the matrix times x, in equal shares for a facet's two cells. Collective."""
-        residual, n = load.copy(), self.fluxes
+        residual = load.copy()
+        n = self.fluxes
         if x is not None:
             self._subtract_gradient(residual, x[:, n:])
             self.matrices.mass.add_product(x, residual, -1.0)
@@ -127,7 +134,7 @@ class System:
                 batched.add_product(self.matrices.drift, x[:, n:], residual)
             residual[:, n:] = self.imbalance(load, x)
         self._share(residual)
-        residual.put(self._fixed, 0)
+        residual.put(self._fixed_places, 0)
         return residual
 
     def _subtract_gradient(self, load: np.ndarray, scalar: np.ndarray) -> None:
@@ -139,7 +146,8 @@ class System:
 
     def imbalance(self, load: np.ndarray, x: np.ndarray) -> np.ndarray:
         """(cell, scalar) The residual of the balance of mass."""
-        n, reaction = self.fluxes, self.matrices.reaction
+        n = self.fluxes
+        reaction = self.matrices.reaction
         imbalance = load[:, n:] - x[:, :n] @ self._divergence.T
         return imbalance if reaction is None else imbalance + batched.multiply(reaction, x[:, n:])
 
@@ -163,7 +171,13 @@ class System:
         return abs(np.einsum("ci,ci->c", flux.conj(), image))
 
     def error(self, load: np.ndarray, x: np.ndarray, residual: np.ndarray) -> float:
-        """The residual's relative size, which does not depend on the units. Collective."""
+        """The relative size of a residual, in a measure that is free of the units. Collective.
+
+        Args:
+            load: (cell, unknown) The right-hand side.
+            x: (cell, unknown) The solution to judge.
+            residual: (cell, unknown) The result of `residual` for these two.
+        """
         squares = np.array(squared_norms(self._weights, _EPSILON, load, x, residual))
         law, flux, rounding, *balances = np.sqrt(self.comm.allreduce(squares))
         imbalance, throughput, imbalance_drop, throughput_drop = balances
@@ -177,7 +191,7 @@ class System:
 
 
 def _ratio(error: float, size: float) -> float:
-    """Zero without an error, and infinite if the solution is not finite."""
+    """The ratio error / size: zero without an error, and infinite if it is not finite."""
     if error <= 0:
         return 0.0
     return float(error / size) if size > 0 and np.isfinite(error) else np.inf

@@ -24,12 +24,14 @@ _SMOOTH = 0.25
 
 def warn_of_twisted_cells(system: System, flux: np.ndarray) -> None:
     """Warn if an irregular twist spoils flux[cell, function]. Collective."""
-    spaces, comm = system.spaces, system.comm
+    spaces = system.spaces
+    comm = system.comm
     if spaces.reference is not HEXAHEDRON or spaces.cells.geometry.is_affine:
         return
     defects, energies = twist_energies(system, flux)
     defect, energy = comm.allreduce(np.array([defects.sum(), energies.sum()]))
-    degree, count = spaces.degree, spaces.cells.count()
+    degree = spaces.degree
+    count = spaces.cells.count()
     # A smooth flux on as many bricks has about this relative error. At k = 1, 1 % is always fine.
     harmless = max(0.2 / np.cbrt(count), 0.01) ** degree
     if defect <= harmless**2 * energy or _correlation(spaces, defects) >= _SMOOTH:
@@ -47,11 +49,20 @@ def warn_of_twisted_cells(system: System, flux: np.ndarray) -> None:
 
 
 def twist_energies(system: System, flux: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(cell) The energy that RT_k misses of the flux's part of degree k − 1, and that part's."""
-    spaces, degree = system.spaces, system.spaces.degree
-    rule, polynomials = gauss(HEXAHEDRON, 2 * degree), legendre(HEXAHEDRON, degree)
-    values, degrees = polynomials(rule.points), HEXAHEDRON.polynomial_degrees(degree)
-    moments, is_low = values.T * rule.weights, degrees.sum(axis=1) < degree
+    """(cell) The energy that RT_k misses of a flux's low part, and the energy of all that part.
+
+    Args:
+        system: A system on hexahedra.
+        flux: (cell, function) The flux. Its low part is that of total degree k − 1.
+    """
+    spaces = system.spaces
+    degree = system.spaces.degree
+    rule = gauss(HEXAHEDRON, 2 * degree)
+    polynomials = legendre(HEXAHEDRON, degree)
+    values = polynomials(rule.points)
+    degrees = HEXAHEDRON.polynomial_degrees(degree)
+    moments = values.T * rule.weights
+    is_low = degrees.sum(axis=1) < degree
     low_part = values[:, is_low] @ moments[is_low]
     # In RT_k, a component has degree k only along its own axis.
     is_missed = (degrees == degree) @ ~np.eye(3, dtype=bool)
@@ -70,8 +81,10 @@ def twist_energies(system: System, flux: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _correlation(spaces: Spaces, weights: np.ndarray) -> float:
     """The weighted mean, over the inner facets, of the cosine between their two cells' twists."""
-    facets, inner = spaces.boundary.facets, ~spaces.boundary.marks()
+    facets = spaces.boundary.facets
+    inner = ~spaces.boundary.marks()
     twists = spaces.cells.map(gauss(HEXAHEDRON, 2), _twist)
+    # The floor keeps a cell without a twist at zero.
     twists *= (np.sqrt(weights) / np.linalg.norm(twists, axis=1).clip(min=1e-300))[:, None]
     products = squares = 0.0
     for component in twists.T:

@@ -12,7 +12,8 @@ def test_cells_that_conformity_adds_are_balanced_too():
     spiral = 1.2 ** np.arange(31)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     fan = np.column_stack([np.zeros(30, int), np.arange(1, 31), np.arange(2, 32)])
     points, cells = tensor(1000 + np.arange(15 * WORLD.size - 14), [0, 1])
-    points, cells = np.vstack([[0, 0], spiral, points]), np.vstack([fan, 32 + cells])
+    points = np.vstack([[0, 0], spiral, points])
+    cells = np.vstack([fan, 32 + cells])
     msh = from_arrays(points, cells, ranks=np.arange(len(cells)) // 30)
     fine = rtrecover.refine(msh, np.flatnonzero(topology.input_numbers(msh) == 0)).mesh
     counts = WORLD.allgather(len(topology.owned_cells(fine)))
@@ -22,7 +23,9 @@ def test_cells_that_conformity_adds_are_balanced_too():
 
 def test_rebalancing_refines_once(monkeypatch):
     points, cells = grids.perturbed(6)
-    msh, calls, refine = from_arrays(points, cells, ranks=0 * cells[:, 0]), [], versions.refine
+    msh = from_arrays(points, cells, ranks=0 * cells[:, 0])
+    calls = []
+    refine = versions.refine
     monkeypatch.setattr(versions, "refine", lambda *a, **k: calls.append(k) or refine(*a, **k))
     fine = rtrecover.refine(msh, topology.owned_cells(msh)).mesh
     counts = WORLD.allgather(fine.topology.index_map(2).size_local)

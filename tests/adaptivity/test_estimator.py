@@ -15,7 +15,8 @@ def test_the_estimate_tends_to_the_error_in_each_part_of_the_domain():
     msh = grids.distribute(*grids.regular(3))
     problem, p, _ = manufacture(msh, 2)
     flux, _ = problem.solve()
-    estimate, x = rtrecover.estimate(flux), ufl.SpatialCoordinate(msh)
+    estimate = rtrecover.estimate(flux)
+    x = ufl.SpatialCoordinate(msh)
     assert estimate.total == pytest.approx(norm(p - flux), rel=0.01)
     assert estimate.total == pytest.approx(norm(estimate.recovered - flux), rel=1e-10)
     density = estimate.indicators / ufl.sqrt(ufl.CellVolume(msh))
@@ -24,7 +25,8 @@ def test_the_estimate_tends_to_the_error_in_each_part_of_the_domain():
 
 def test_scalar_and_tensor_weights():
     flux = interpolated(mesh.create_unit_square(WORLD, 5, 5), 2, wavy(2))
-    plain, diagonals = rtrecover.estimate(flux), ([4, 0], [0, 4])
+    plain = rtrecover.estimate(flux)
+    diagonals = ([4, 0], [0, 4])
     assert rtrecover.estimate(flux, weight=4).total == pytest.approx(2 * plain.total)
     along = [rtrecover.estimate(flux, weight=np.diag(each)).total for each in diagonals]
     assert along == pytest.approx([2 * norm((plain.recovered - flux)[i]) for i in range(2)])
@@ -45,7 +47,8 @@ def test_a_complex_flux_has_real_indicators(dtype):
 
 def test_an_exact_flux_in_two_materials_has_no_error():
     msh = mesh.create_unit_square(WORLD, 6, 6)
-    x, tags = ufl.SpatialCoordinate(msh), tag_cells(msh, lambda x: x[0] > 0.5)
+    x = ufl.SpatialCoordinate(msh)
+    tags = tag_cells(msh, lambda x: x[0] > 0.5)
     diffusion = ufl.conditional(ufl.lt(x[0], 0.5), 1.0, 1e6)
     flux, _ = rtrecover.MixedProblem(msh, 2, diffusion=diffusion, dirichlet=x[1]).solve()
     assert rtrecover.estimate(flux, 1 / diffusion, subdomains=tags).total < 1e-9

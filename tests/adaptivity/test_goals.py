@@ -72,7 +72,8 @@ def test_a_tolerance_below_rounding_stalls_at_once():
 
 
 def test_bad_goals_are_refused_on_all_ranks():
-    msh, other = square(2)[0], poisson(square(2)[0])
+    msh = square(2)[0]
+    other = poisson(square(2)[0])
     with pytest.raises(TypeError, match="goal must be a function"):
         rtrecover.adapt(poisson, msh, goal=other.enclose(weight=1.0))
     for goal in (lambda _: 1.0, lambda _: []):

@@ -46,7 +46,8 @@ def test_functions_stay_the_same_through_repartitioning(dim, ghost_mode):
     for _ in range(2):
         marked = np.arange(msh.topology.index_map(dim).size_local)[::4]
         refined = rtrecover.refine(msh, marked, fields=fields)
-        msh, fields = refined.mesh, refined.fields
+        msh = refined.mesh
+        fields = refined.fields
     assert list(fields) == list(first)
     for name, coarse in first.items():
         assert_same(fields[name], coarse, 1e-11)

@@ -23,10 +23,12 @@ def marked(values, fraction, ranks=None):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_smallest_set_on_any_partition(seed):
     rng = np.random.default_rng(seed)
-    values, fraction = rng.lognormal(size=len(CELLS)), rng.uniform(0.05, 0.99)
+    values = rng.lognormal(size=len(CELLS))
+    fraction = rng.uniform(0.05, 0.99)
     falling = np.argsort(-values)
     count = 1 + np.searchsorted(np.cumsum(values[falling] ** 2), fraction * (values**2).sum())
-    ranks, scale = rng.integers(1 + seed % 3, size=len(CELLS)), 10.0 ** (80 * seed - 200)
+    ranks = rng.integers(1 + seed % 3, size=len(CELLS))
+    scale = 10.0 ** (80 * seed - 200)
     assert marked(scale * values, fraction, ranks) == sorted(falling[:count])
 
 

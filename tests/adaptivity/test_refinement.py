@@ -20,10 +20,12 @@ def measures(msh, tags):
 
 def with_interface(msh):
     """The sides' tags, and 9 on the plane x = ½, known to each facet's owner only."""
-    sides, dim = tag_sides(msh), msh.topology.dim - 1
+    sides = tag_sides(msh)
+    dim = msh.topology.dim - 1
     inner = mesh.locate_entities(msh, dim, lambda x: np.isclose(x[0], 0.5))
     inner = inner[inner < msh.topology.index_map(dim).size_local]
-    facets, values = np.append(sides.indices, inner), np.append(sides.values, 0 * inner + 9)
+    facets = np.append(sides.indices, inner)
+    values = np.append(sides.values, 0 * inner + 9)
     return mesh.meshtags(msh, dim, np.sort(facets), values[np.argsort(facets)])
 
 
@@ -41,7 +43,8 @@ def test_tags_and_balance_survive_five_steps(dim, ghost_mode):
         least = cell_count(msh) + (2**dim - 1) * WORLD.allreduce(len(cells))
         refined = rtrecover.refine(msh, cells, *tags)
         assert cell_count(refined.mesh) >= least > cell_count(msh)
-        msh, tags = refined.mesh, (refined.cell_tags, refined.facet_tags)
+        msh = refined.mesh
+        tags = (refined.cell_tags, refined.facet_tags)
         local = msh.topology.index_map(dim)
         assert max(WORLD.allgather(local.size_local)) <= 1.2 * local.size_global / WORLD.size
         assert bool(WORLD.allreduce(local.num_ghosts)) == (

@@ -28,7 +28,8 @@ def assert_same(fine, coarse):
     msh = fine.function_space.mesh
     cells = np.arange(len(fine.function_space.dofmap.list), dtype=np.int32)
     at = np.array([[0.3, 0.6, 0.8][: msh.topology.dim]])
-    element, nodes = versions.coordinate_element(msh), msh.geometry.x[versions.geometry_nodes(msh)]
+    element = versions.coordinate_element(msh)
+    nodes = msh.geometry.x[versions.geometry_nodes(msh)]
     x = np.array([element.push_forward(at, each)[0] for each in nodes]).reshape(-1, 3)
     everyones = WORLD.allgather(x)
     first = sum(map(len, everyones[: WORLD.rank]))
@@ -38,7 +39,7 @@ def assert_same(fine, coarse):
 
 
 def middles(msh, dim):
-    """(entity, 3) Those of the owned and ghost entities."""
+    """(entity, 3) The midpoints of the owned and ghost entities."""
     count = topology.local_count(topology.index_map(msh, dim))
     msh.topology.create_connectivity(dim, msh.topology.dim)
     return mesh.compute_midpoints(msh, dim, np.arange(count, dtype=np.int32))
@@ -62,7 +63,8 @@ def test_tags_reach_all_children_of_turned_bricks(dim, ghost_mode):
     )
     twice = refined(once.mesh, once.cell_tags, once.facet_tags)
 
-    fine, cells = twice.mesh, twice.mesh.topology.index_map(dim)
+    fine = twice.mesh
+    cells = twice.mesh.topology.index_map(dim)
     assert (cells.size_global, topology.index_map(fine, 0).size_global) == (8**dim, 9**dim)
     assert max(WORLD.allgather(cells.size_local)) <= 1.2 * 8**dim / WORLD.size
     assert bool(WORLD.allreduce(cells.num_ghosts)) == (WORLD.size > 1 and ghost_mode.value > 0)
@@ -121,7 +123,8 @@ def solve(msh):
 
 @SERIAL
 def test_adapt_warns_once_and_builds_no_mesh_beyond_its_budget(monkeypatch):
-    built, subdivide = [], refinement.subdivide
+    built = []
+    subdivide = refinement.subdivide
     monkeypatch.setattr(refinement, "subdivide", lambda *a: built.append(1) or subdivide(*a))
     msh = from_arrays(*grids.bricks(4, shift=0.2, turned=True))
     with warns("whichever are marked"):

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
+from ..bridge.validity.verdict import verdict_on
 from ..cellwise.regions import Region
 from ..parallel.warning import warn
 from ..postprocessing.results import Bound, certificate_of
@@ -47,6 +48,11 @@ class Progress:
             unresolved: Whether some data was not integrated reliably.
         """
         msh = error.indicators.function_space.mesh
+        trouble: str | None
+        # No bound is finite on an invalid mesh, and the children of its cells are invalid too.
+        if isinstance(error, Bound) and (reason := verdict_on(msh).reason):
+            trouble = f"no bound holds, since {reason.removesuffix('.')}"
+            return give_up(msh, trouble), np.empty(0, np.int32)
         everything = Region.whole(msh)
         # A bound's total is infinite where data is unresolved, but its indicators are finite.
         squares = error.indicators.x.array[: len(everything)].astype(float) ** 2

@@ -155,6 +155,19 @@ def test_a_point_source_stalls_the_loop_and_says_so(square):
     assert last.stop == "stalled"
 
 
+def test_an_invalid_mesh_stops_the_loop_at_once_and_is_named(square):
+    x = square.geometry.x
+    x[np.isclose(x[:, :2], 0.5).all(axis=1), 0] = 0.85  # The middle vertex passes its neighbour.
+
+    def problem(msh):
+        return rtrecover.MixedProblem(msh, 1, source=1.0)
+
+    for goal in (None, lambda stated: stated.enclose(weight=1.0)):
+        with warns("may be wrong", "is infinite", "stops short.*the mesh overlaps itself"):
+            steps = list(rtrecover.adapt(problem, square, goal=goal, max_steps=2))
+        assert [step.stop for step in steps] == ["stalled"]
+
+
 def test_a_callback_that_fails_on_one_rank(square):
     def failing(msh):
         if WORLD.rank == WORLD.size - 1:

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...algebra import batched
 from ...cellwise.fields import Field
-from ...cellwise.integrals import ROUNDING, Integral
+from ...cellwise.integrals import ROUNDING, Integral, root_of_sum
 from ...equation.screens import ScreenSource
 from ...equation.spaces import Spaces
-from ...equation.wells import Well, WellSource, for_unit_rates, well_sources
+from ...equation.wells import BallSource, Well, WellSource, for_unit_rates, well_sources
 from ..datum import Datum
 from ..density import Density
 from ..gap import Gap
@@ -95,6 +95,9 @@ class Wells(Load):
             moments[source.cells] += rate * source.moments[:, :count]
             assert source.doubts is not None
             own = np.sqrt(batched.diagonals(source.doubts)[:, :count])
+            if isinstance(source, BallSource):
+                # The errors on a rim differ in sign, so they drain as the root of their squares.
+                own[:, 0] *= own[:, 0] / (root_of_sum(self.spaces.comm, own[:, 0] ** 2) or 1)
             # The error of the whole rate has scaled all moments.
             scale = self.spaces.comm.allreduce(own[:, 0].sum()) + ROUNDING
             errors[source.cells] += abs(rate) * (own + scale * abs(source.moments[:, :count]))

@@ -35,13 +35,16 @@ class DofMap:
         tables: np.ndarray | None = None,
         kinds: np.ndarray | None = None,
     ) -> None:
-        self.index_map, self.block, self.numbers = index_map, block, numbers
+        self.index_map = index_map
+        self.block = block
+        self.numbers = numbers
         self.owned = block * index_map.size_local
         self.size = block * topology.local_count(index_map)
         self._ghosts = functools.cache(functools.partial(topology.ghosts, index_map))
         width = numbers.shape[1] * block
         if tables is None or kinds is None:
-            tables, kinds = np.eye(width)[None], np.zeros((len(numbers), width), np.uint8)
+            tables = np.eye(width)[None]
+            kinds = np.zeros((len(numbers), width), np.uint8)
         self.width = tables.shape[1]
         rows, columns = np.nonzero(tables.any(axis=0))
         self._q = kernels.DofTransformations(
@@ -70,8 +73,11 @@ class DofMap:
 
     def with_own(self, count: int) -> "DofMap":
         """The same with more coefficients on each cell, which it shares with none. Collective."""
-        comm, cells, old = self.index_map.comm, len(self.numbers), self.index_map
-        added, size = cells * count, self.numbers.shape[1]
+        comm = self.index_map.comm
+        cells = len(self.numbers)
+        old = self.index_map
+        added = cells * count
+        size = self.numbers.shape[1]
         before = np.cumsum([0, *comm.allgather(added)])
         owners = np.array(old.owners, np.int32)
         index_map = versions.new_index_map(
@@ -111,7 +117,8 @@ class DofMap:
         """The assembled action of `transformed` matrices[cell, entry, entry]. Collective."""
 
         def apply(x: np.ndarray) -> np.ndarray:
-            own, out = np.empty(matrices.shape[1], x.dtype), np.zeros_like(x)
+            own = np.empty(matrices.shape[1], x.dtype)
+            out = np.zeros_like(x)
             kernels.multiply_assembled(self._q.dofs, matrices, x, own, out)
             return self._exchanged(out, add=True)
 
@@ -146,7 +153,8 @@ class DofMap:
 
     def pulled_back(self, table: np.ndarray, cells: slice) -> np.ndarray:
         """(cell, entry, j) Qᵀ table on each of these cells, for one table[row, j]."""
-        q, entries = self._q, np.arange(self.numbers.shape[1] * self.block)
+        q = self._q
+        entries = np.arange(self.numbers.shape[1] * self.block)
         by_kind = np.zeros((len(q.values), len(entries), self.width))
         by_kind[:, q.columns, q.rows] = q.values
         return (by_kind @ table)[q.kinds[cells], entries]

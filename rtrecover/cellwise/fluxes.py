@@ -25,7 +25,8 @@ class Outflow(Field):
     """
 
     def __init__(self, basis: FluxBasis, flux: np.ndarray) -> None:
-        self._on_sides, self._flux = basis.on_sides, flux
+        self._on_sides = basis.on_sides
+        self._flux = flux
         self.degree = basis.degree
         self._basis = legendre(basis.reference.facet, self.degree)[: basis.on_sides.shape[1]]
 
@@ -41,7 +42,8 @@ class FluxWriter:
     """Turns coefficients[cell, function] into functions of an RT or BDM space. Collective."""
 
     def __init__(self, V: fem.FunctionSpace, basis: FluxBasis, orientations: Orientations) -> None:
-        self.space, self.orientations = V, orientations
+        self.space = V
+        self.orientations = orientations
         self._dual = orientations.dual_dofmap(V, basis)
         uses = np.bincount(self._dual.numbers.ravel(), minlength=self._dual.size)
         self._shares = 1 / topology.sum_over_ranks(V.dofmap.index_map, uses)
@@ -74,7 +76,8 @@ def flux_field(flux: fem.Function, cells: Region) -> Combination:
 
 def facets_of(V: fem.FunctionSpace) -> DofMap:
     """Number the owned cells' sides. Two sides share a number if the flux space joins them."""
-    cell, layout = topology.reference_of(V.mesh), V.dofmap.dof_layout
+    cell = topology.reference_of(V.mesh)
+    layout = V.dofmap.dof_layout
     first = [layout.entity_dofs(cell.dim - 1, side)[0] for side in range(len(cell.sides))]
     return DofMap(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)][:, first])
 

@@ -46,10 +46,12 @@ class Locator:
 
     def _boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest coordinates (cell, axis) of what the cells contain."""
-        geometry, cell = self.geometry, self.geometry.reference
+        geometry = self.geometry
+        cell = self.geometry.reference
         nodes = np.ascontiguousarray(geometry.nodes(cells)[..., : cell.dim].swapaxes(0, 1))
         corners = nodes[: len(cell.corners)]
-        low, high = corners.min(axis=0), corners.max(axis=0)
+        low = corners.min(axis=0)
+        high = corners.max(axis=0)
         margin = 4 * (self._slack * (high - low) + self._rounding * abs(low))
         if geometry.degree > 1:
             # A cell bulges by at most Lebesgue's constant times its nodes' shifts.
@@ -92,7 +94,8 @@ class Locator:
     def _attempt(
         self, x: np.ndarray, cells: np.ndarray, confined: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        cell, nodes = self.geometry.reference, self.geometry.nodes(cells)
+        cell = self.geometry.reference
+        nodes = self.geometry.nodes(cells)
         origins = nodes[:, :1]  # far from 0, Newton's method needs the digits that this saves
         with np.errstate(all="ignore"):  # a failure gives NaN, which lies in no cell
             shifted = self.geometry.with_nodes(nodes - origins)
@@ -110,8 +113,10 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
 
     If it is confined, each step starts in the cell. For a point outside, the last step leads out.
     """
-    cell, moving = geometry.reference, geometry.cells
-    at, inverses = np.empty(x.shape), np.empty((*x.shape, cell.dim))
+    cell = geometry.reference
+    moving = geometry.cells
+    at = np.empty(x.shape)
+    inverses = np.empty((*x.shape, cell.dim))
     start = cell.centroid[None]
     for _ in range(_NEWTON_STEPS):
         misses = x[moving] - geometry.images(moving, start)[:, 0]
@@ -121,7 +126,8 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
             return at, inverses
         following = (cell.clipped(at[moving]) if confined else at[moving])[:, None]
         has_moved = abs(following - start).max(axis=(1, 2)) > 1e-9
-        moving, start = moving[has_moved], following[has_moved]
+        moving = moving[has_moved]
+        start = following[has_moved]
         if not len(moving):
             break
     at[moving] = np.nan
@@ -165,7 +171,8 @@ def off_the_plane(x: np.ndarray, dim: int) -> np.ndarray:
 def refuse_outside(x: np.ndarray, is_outside: np.ndarray, other_cure: str = "") -> None:
     """Name the first of the points that lie outside the mesh, if any do."""
     if is_outside.any():
-        first, more = is_outside.argmax(), is_outside.sum() - 1
+        first = is_outside.argmax()
+        more = is_outside.sum() - 1
         raise ValueError(
             f"Point {first}, {tuple(x[first].tolist())}, lies outside the mesh"
             f"{f', as do {more} more' if more else ''}. Check its units; on a curved boundary, "

@@ -20,7 +20,8 @@ from .regions import Region
 
 def _bit_fields(element: FiniteElement) -> np.ndarray:
     """(2, dof) The shift and the mask that take each dof's code out of a cell's bits."""
-    cell, fields = reference_cell(element.cell_type), np.zeros((2, element.dim), np.uint32)
+    cell = reference_cell(element.cell_type)
+    fields = np.zeros((2, element.dim), np.uint32)
     for dim, of_entities in enumerate(element.entity_dofs):
         for entity, dofs in enumerate(of_entities):
             fields.T[dofs] = cell.orientation_bits(dim, entity)
@@ -83,7 +84,8 @@ class Orientations:
         """
         tables, kinds = self._outward(basis, basis.element)
         lowest = tables[:, basis.on_sides[:, 0], basis.side_dofs[:, 0]]
-        rows, columns = basis.on_sides[:, moments], basis.side_dofs[:, moments].ravel()
+        rows = basis.on_sides[:, moments]
+        columns = basis.side_dofs[:, moments].ravel()
         scales = (abs(lowest) if outward else lowest).repeat(rows.shape[1], axis=1)
         tables = chop(tables[:, rows.ravel()][:, :, columns] / scales[:, :, None])
         return DofMap(facets.index_map, rows.shape[1], facets.numbers, tables, kinds[:, columns])

@@ -20,8 +20,11 @@ class CellPoints:
     """
 
     def __init__(self, geometry: Geometry, cells: np.ndarray, points: np.ndarray) -> None:
-        self._geometry, self.reference, self.dim = geometry, geometry.reference, geometry.dim
-        self.cells, self.points = cells, points
+        self._geometry = geometry
+        self.reference = geometry.reference
+        self.dim = geometry.dim
+        self.cells = cells
+        self.points = points
 
     @functools.cached_property
     def x(self) -> np.ndarray:
@@ -69,7 +72,9 @@ class QuadraturePoints(CellPoints):
     ) -> None:
         points = rule.points if side is None else geometry.reference.on_side(rule.points, side)
         super().__init__(geometry, cells, points)
-        self.rule, self.side, self.rows = rule, side, rows
+        self.rule = rule
+        self.side = side
+        self.rows = rows
 
     @functools.cached_property
     def x(self) -> np.ndarray:

@@ -36,7 +36,8 @@ def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
     The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain. Any
     field is unresolved if a part of it may have been missed altogether.
     """
-    msh, unresolved = integrals.region.mesh, np.zeros(len(integrals.region), bool)
+    msh = integrals.region.mesh
+    unresolved = np.zeros(len(integrals.region), bool)
     for field in integrals.accuracies:
         check = _uncertain_integral if field in sources else _unsettled_inverse
         if finding := check(integrals, field) or _missed_parts(integrals, field):
@@ -64,7 +65,8 @@ def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
 
 def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
     """The members most at fault, if the last two rules disagree on the whole integral."""
-    comm, accuracy = integrals.region.mesh.comm, integrals.accuracies[field]
+    comm = integrals.region.mesh.comm
+    accuracy = integrals.accuracies[field]
     errors = accuracy.errors
     # A rank without members does not know whether the field is a scalar or a vector.
     changes = np.pad(accuracy.changes.sum(axis=0), (0, 3 - accuracy.changes.shape[1]))
@@ -86,7 +88,8 @@ def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
 
 def _missed_parts(integrals: Integrals, field: Field) -> Finding | None:
     """The members in which a condition of a formula may hold between all samples."""
-    region, missed = integrals.region, np.zeros(len(integrals.region), bool)
+    region = integrals.region
+    missed = np.zeros(len(integrals.region), bool)
     for condition in field.conditions:
         if not _is_seen(integrals, condition.holds):
             missed |= _may_hold(region, condition)
@@ -101,7 +104,8 @@ def _missed_parts(integrals: Integrals, field: Field) -> Finding | None:
 
 def _is_seen(integrals: Integrals, holds: Field) -> bool:
     """Whether a condition holds at some point of the rules that were used."""
-    region, rule = integrals.region, integrals.rule
+    region = integrals.region
+    rule = integrals.rule
     samples = [(region, rule)] + [(region[integrals.rough], each) for each in composite_rules(rule)]
     if region.sides is not None:  # one formula often serves several parts of the boundary
         cells = Region.whole(region.mesh)
@@ -116,7 +120,8 @@ def _is_seen(integrals: Integrals, holds: Field) -> bool:
 
 def _may_hold(region: Region, condition: Switch) -> np.ndarray:
     """(member) Whether all of a condition's levels may be negative there."""
-    rule, possible = with_probes(gauss(region.reference, 3)), np.ones(len(region), bool)
+    rule = with_probes(gauss(region.reference, 3))
+    possible = np.ones(len(region), bool)
     for level in condition.levels:
         # A linear level is least at a corner. Another may dip by as much as it is seen to vary.
         slack = 0 if level.degree in (0, 1) else 1

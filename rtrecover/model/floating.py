@@ -52,7 +52,8 @@ class FloatingParts:
 
     def _best_conductors(self, conductances: np.ndarray) -> np.ndarray:
         """One member of each part. A pin in a poor conductor would barely hold the level."""
-        most, first = np.zeros(self.count), np.full(self.count, self._comm.size)
+        most = np.zeros(self.count)
+        first = np.full(self.count, self._comm.size)
         np.maximum.at(most, self._parts, conductances)
         self._comm.Allreduce(MPI.IN_PLACE, most, op=MPI.MAX)
         best = np.flatnonzero(conductances == most[self._parts])

@@ -31,7 +31,8 @@ class Properties(IntFlag):
 
 def properties_of(values: np.ndarray) -> np.ndarray:
     """(cell) The properties of a scalar or tensor coefficient."""
-    signs, singular = tensors.definiteness(values), tensors.determinant(values) == 0
+    signs = tensors.definiteness(values)
+    singular = tensors.determinant(values) == 0
     found = {
         Properties.POSITIVE: signs > 0,
         Properties.NEGATIVE: signs < 0,

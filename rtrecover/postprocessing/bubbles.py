@@ -37,11 +37,15 @@ class BubbleSolver:
     ) -> None:
         moments = slice(basis.reference.facet.polynomial_count(basis.degree - 1), None)
         dofmap = orientations.side_dofmap(facets, basis, moments, outward=True).without(closed)
-        self._dofmap, self._mass = dofmap, mass
-        self._sides, self._inside = slice(dofmap.width), slice(dofmap.width, None)
+        self._dofmap = dofmap
+        self._mass = mass
+        self._sides = slice(dofmap.width)
+        self._inside = slice(dofmap.width, None)
         self._outwards = mass.block(self._sides, self._inside).contiguous()
 
-        count, width, inner = len(closed), dofmap.width, mass.shape[0] - dofmap.width
+        count = len(closed)
+        width = dofmap.width
+        inner = mass.shape[0] - dofmap.width
         is_complex = facets.index_map.comm.allreduce(mass.dtype.kind == "c", op=MPI.LOR)
         dtype = complex if is_complex else float  # All ranks must exchange one type.
         self._inverses = np.empty((count, inner, inner), dtype)
@@ -60,7 +64,9 @@ class BubbleSolver:
 
     def _condense(self, chunk: slice) -> np.ndarray:
         """Eliminate some cells' inner bubbles i. That leaves M_ss − M_si M_ii⁻¹ M_is."""
-        mass, sides, inside = self._mass.dense(chunk), self._sides, self._inside
+        mass = self._mass.dense(chunk)
+        sides = self._sides
+        inside = self._inside
         self._inverses[chunk] = batched.invert(mass[:, inside, inside].copy())
         self._inwards[chunk] = self._inverses[chunk] @ mass[:, inside, sides]
         schur = mass[:, sides, sides] - mass[:, sides, inside] @ self._inwards[chunk]
@@ -68,7 +74,8 @@ class BubbleSolver:
 
     def _assemble_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """(facet, i, j) Unlike the plain diagonal, these do not depend on a facet's orientation."""
-        dofmap, size = self._dofmap, self._dofmap.block
+        dofmap = self._dofmap
+        size = self._dofmap.block
         entries = DofMap(dofmap.index_map, size**2, dofmap.numbers)
         sums = entries.assemble(blocks.reshape(len(blocks), entries.width)).reshape(-1, size, size)
         sums[sums[:, 0, 0] == 0] = np.eye(size)
@@ -88,7 +95,8 @@ class BubbleSolver:
     def solve(self, load: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
         """(cell, bubble) The solution for a load[cell, bubble], and its energy. Collective."""
         dofmap = self._dofmap
-        side_load, inner_load = load[:, self._sides], load[:, self._inside]
+        side_load = load[:, self._sides]
+        inner_load = load[:, self._inside]
         inside = batched.multiply(self._inverses, inner_load)
         inner_energy = abs(dofmap.index_map.comm.allreduce(np.vdot(inside, inner_load)))
         condensed = dofmap.assemble(side_load - self._outwards(inside))

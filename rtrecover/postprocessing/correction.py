@@ -41,7 +41,8 @@ def flux_defect(flux: fem.Function, subdomains: MeshTags | None = None) -> ufl.c
     Returns:
         A vector expression. It does not follow later changes of the flux.
     """
-    degree, msh = flux_element(flux).degree, flux.function_space.mesh
+    degree = flux_element(flux).degree
+    msh = flux.function_space.mesh
     # The defect depends on the k-th derivatives alone, which wide patches get best.
     recovered, _ = recover_by(wide, flux, subdomains)
     # The interpolant is discontinuous, since with subdomains so is the recovered flux.
@@ -81,7 +82,8 @@ def coefficient_terms(
     equation: Equation, basis: FluxBasis, flux: Field | None, scalar: Field | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """(K⁻¹ (p − b u), q) and −(c u, v): the terms that do not commute with interpolation."""
-    (diffusion, drift, _), reaction = equation.law, equation.reaction
+    (diffusion, drift, _) = equation.law
+    reaction = equation.reaction
 
     def work(
         qp: QuadraturePoints, p: np.ndarray, u: np.ndarray, *coefficients: np.ndarray
@@ -111,7 +113,8 @@ def correct(
         gap: Estimates the coefficients of Π_h p − p_h from an approximation of Π_h p.
     """
     best = corrected = flux
-    smallest, rounding = np.inf, 1e4 * np.finfo(flux.dtype).eps * la.norm(flux.x)
+    smallest = np.inf
+    rounding = 1e4 * np.finfo(flux.dtype).eps * la.norm(flux.x)
     for done in range(rounds):
         step = flux.copy()
         step.x.array[:] += gap(corrected) - corrected.x.array
@@ -128,5 +131,7 @@ def correct(
             )
             return best
         step.x.array[:] += corrected.x.array
-        best, corrected, smallest = corrected, step, residual
+        best = corrected
+        corrected = step
+        smallest = residual
     return corrected

@@ -68,7 +68,8 @@ class CellOperator:
             part = array[:, rows, columns]
             return part.swapaxes(1, 2) if transposed else part
 
-        factors, tables = self.matrices.factors, self.matrices.tables
+        factors = self.matrices.factors
+        tables = self.matrices.tables
         parts = [cut(factors)] if tables is None else [factors, cut(tables)]
         return CellOperator(CellMatrices(*parts), self.cells, cut(self.terms))
 

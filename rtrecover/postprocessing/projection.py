@@ -89,7 +89,8 @@ class Projection:
         self, flux: np.ndarray, steps: int, roughly: bool
     ) -> tuple[np.ndarray, float, float]:
         """The projection q, its ‖q‖², and what that would be if the companions were exact."""
-        n, residual = self._n, self._residual(flux)
+        n = self._n
+        residual = self._residual(flux)
         flux_energy = self._solver.system.energy(flux[:, :n])
         # The error is orthogonal to RT_k's fields, so only the bubbles' rows count.
         iteration = FlexibleCG(self._rows, self._dot_bubbles, residual)
@@ -111,7 +112,8 @@ class Projection:
         self._remove_divergence(q[:, :n], flux[:, :n])
         if not (roughly and expected):
             return q, expected, expected
-        slope, square = self._dot_bubbles(q, residual), self._energy(q)
+        slope = self._dot_bubbles(q, residual)
+        square = self._energy(q)
         return slope / square * q, abs(slope**2 / square), expected
 
     def norm(self, field: np.ndarray) -> float:
@@ -148,8 +150,11 @@ class Projection:
 
     def _project_in_rt(self, flux: np.ndarray) -> float:
         """`improve`, with the fields of RT_k alone. A Galerkin solution needs no such step."""
-        solver, system, n = self._solver, self._solver.system, self._n
-        x, load = np.hstack([flux[:, :n], self._solution.scalar]), system.zeros()
+        solver = self._solver
+        system = self._solver.system
+        n = self._n
+        x = np.hstack([flux[:, :n], self._solution.scalar])
+        load = system.zeros()
         load[:, :n] = self._known[:, :n]
         self._columns.add_product(flux[:, n:], load, -1.0)
         residual = system.residual(load, x)
@@ -162,8 +167,11 @@ class Projection:
 
     def _remove_divergence(self, q: np.ndarray, flux: np.ndarray) -> None:
         """Take out of q the divergence that rough or unchecked solves leave."""
-        solver, system, n = self._solver, self._solver.system, self._n
-        flows, residual = system.zeros(), system.zeros()
+        solver = self._solver
+        system = self._solver.system
+        n = self._n
+        flows = system.zeros()
+        residual = system.zeros()
         flows[:, :n] = abs(flux) + abs(q)
         residual[:, n:] = -q @ self._spaces.rt.functions.divergence.T
         error = system.error(system.zeros(), flows, residual)
@@ -178,7 +186,8 @@ class Projection:
     @functools.cached_property
     def _columns(self) -> CellOperator:
         """The energy products of the functions of RT_k with the bubbles."""
-        matrices, rt = self._solution.solver.system.matrices, slice(self._n)
+        matrices = self._solution.solver.system.matrices
+        rt = slice(self._n)
         if matrices.diffusion_properties & Properties.NONSYMMETRIC:
             return _energy_products(self._solution, rt, self._spaces.extended.bubbles)
         return self._rows.block(slice(None), rt, transposed=True).contiguous()

@@ -49,7 +49,8 @@ def recover_scalar(
     Returns:
         A function in ``("DG", k)``.
     """
-    degree, msh = flux_element(flux).degree, flux.function_space.mesh
+    degree = flux_element(flux).degree
+    msh = flux.function_space.mesh
     check_scalar(scalar, msh)
     read = Reader(msh, flux.dtype, cell_tags)
     law = read_law(read, diffusion, drift, body_force)
@@ -74,7 +75,8 @@ def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: in
     def work(
         qp: QuadraturePoints, fluxes: np.ndarray, scalars: np.ndarray, *law: np.ndarray
     ) -> np.ndarray:
-        slopes, ones = basis.gradient(qp.points), np.ones((len(fluxes), 1))
+        slopes = basis.gradient(qp.points)
+        ones = np.ones((len(fluxes), 1))
         stiffness = pairings(conductance(qp, ones), qp.rule, slopes, slopes)
         with np.errstate(invalid="ignore"):
             load = gradient_load(qp, basis, implied_gradient(fluxes, scalars, *law))
@@ -114,7 +116,8 @@ def as_function(
 ) -> fem.Function:
     """A new function in DG of the basis's degree, from local[cell, function]. Collective."""
     V = shared_space(msh, "DG", basis.degree)
-    result, nodes = new_function(V, dtype, name), versions.interpolation_points(V).astype(float)
+    result = new_function(V, dtype, name)
+    nodes = versions.interpolation_points(V).astype(float)
     result.x.array[V.dofmap.list[: len(local)]] = basis.combine(local, nodes)
     result.x.scatter_forward()
     return result

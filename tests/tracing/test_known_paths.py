@@ -21,7 +21,8 @@ def straining(x):
 
 def strained(seeds, times):
     growth = np.exp(2 * times)
-    x, y = (seeds[:, 0] + 1) * growth - 1, 0.5 + (seeds[:, 1] - 0.5) / growth
+    x = (seeds[:, 0] + 1) * growth - 1
+    y = 0.5 + (seeds[:, 1] - 0.5) / growth
     return np.column_stack([x, y, seeds[:, -1] + 0.1 * times])[:, : seeds.shape[1]]
 
 
@@ -74,7 +75,8 @@ def test_layers_in_si_units_with_a_porosity_for_each():
 
 def test_a_porosity_that_varies_and_a_scaled_velocity():
     msh, tags = square(5)
-    flux, x = driven(msh, tags).solve()[0], ufl.SpatialCoordinate(msh)[0]
+    flux = driven(msh, tags).solve()[0]
+    x = ufl.SpatialCoordinate(msh)[0]
     for velocity, porosity in [(-flux, lambda x: np.exp(x[0])), (-flux / ufl.exp(x), 1)]:
         [time] = rtrecover.trace(velocity, [[0, 0.3]], porosity).times
         assert time == pytest.approx(np.e - 1, rel=1e-6)
@@ -113,11 +115,10 @@ def test_the_mean_time_on_spe10_is_the_pore_volume_over_the_flow(cell):
     blocks = media.log_normal((60, 60), 1e5) if blocks is None else blocks[:, :60]
     msh, K, tags = media.reservoir(blocks, cell_type=mesh.CellType[cell])
     problem = media.driven(msh, K, tags, 1)
-    flux, seeds = problem.recover_conservative(), np.outer(np.arange(6000) + 0.5, [0.2, 0])
-    paths, flows = (
-        rtrecover.trace(-flux, seeds, 0.2),
-        -0.2 * rtrecover.probe(flux, seeds)[:, 1].real,
-    )
+    flux = problem.recover_conservative()
+    seeds = np.outer(np.arange(6000) + 0.5, [0.2, 0])
+    paths = rtrecover.trace(-flux, seeds, 0.2)
+    flows = -0.2 * rtrecover.probe(flux, seeds)[:, 1].real
     assert set(paths.stops[flows > 0]) == {"boundary"}
     # The seeds are too few for the narrow tubes that feed the slowest pockets.
     assert flows.clip(min=0) @ paths.times == pytest.approx(0.2 * 1200 * 600, rel=0.02)
@@ -133,11 +134,10 @@ def test_the_mean_time_in_3d(cell):
     problem = driven(
         msh, tag_sides(msh), diffusion=lambda x: np.exp(np.sin(5 * x[0] + 3 * x[1] * x[2]))
     )
-    flux, across = (
-        problem.recover_conservative(),
-        (np.indices((60, 60)).reshape(2, -1).T + np.array([0.4, 0.6])) / 60,
-    )
+    flux = problem.recover_conservative()
+    across = (np.indices((60, 60)).reshape(2, -1).T + np.array([0.4, 0.6])) / 60
     seeds = np.pad(across, ((0, 0), (1, 0)))
-    paths, flows = rtrecover.trace(-flux, seeds), -rtrecover.probe(flux, seeds)[:, 0].real
+    paths = rtrecover.trace(-flux, seeds)
+    flows = -rtrecover.probe(flux, seeds)[:, 0].real
     np.testing.assert_allclose(paths.ends[:, 0], 1, atol=1e-12)
     assert flows @ paths.times / len(seeds) == pytest.approx(1, rel=2e-3)

@@ -21,7 +21,8 @@ def lattice(n, dim):
 def test_no_particle_sticks_on_vertices_edges_or_walls(cell):
     dim = 2 + CELLS.index(cell) // 2
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    msh, seeds = create(WORLD, *dim * [4], mesh.CellType[cell]), lattice(8, dim)
+    msh = create(WORLD, *dim * [4], mesh.CellType[cell])
+    seeds = lattice(8, dim)
     along_edges = rtrecover.trace(-driven(msh, tag_sides(msh)).solve()[0], seeds)
     np.testing.assert_allclose(along_edges.times, 1 - seeds[:, 0], atol=1e-10)
     np.testing.assert_allclose(along_edges.ends[:, 1:], seeds[:, 1:], atol=1e-10)
@@ -33,7 +34,8 @@ def test_no_particle_sticks_on_vertices_edges_or_walls(cell):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 def test_in_rough_rock_no_particle_passes_a_wall_and_no_partition_matters(seed):
-    dim, found = 2 + seed // 2, []
+    dim = 2 + seed // 2
+    found = []
     for comm in (WORLD, MPI.COMM_SELF):
         msh = random_mesh(dim, 16 - 4 * dim, seed, comm, bricks=seed % 2)
         count = msh.topology.index_map(dim).size_global
@@ -77,12 +79,14 @@ def test_a_point_of_rest_and_a_closed_path_are_stagnant():
 
 
 def test_the_paths_are_written_as_lines(tmp_path):
-    meshio, path = pytest.importorskip("meshio"), WORLD.bcast(tmp_path) / "paths.vtu"
+    meshio = pytest.importorskip("meshio")
+    path = WORLD.bcast(tmp_path) / "paths.vtu"
     flux = driven(*square(4)).solve()[0]
     seeds = np.array([[0, 0.1], [0.5, 0.7], [1, 0.4]])
     rtrecover.write(path, paths := rtrecover.trace(-flux, seeds, 0.5))
     file = meshio.read(path)
-    [lines], [particles] = file.cells, file.cell_data["particle"]
+    [lines] = file.cells
+    [particles] = file.cell_data["particle"]
     assert lines.type == "line"
     assert set(particles) == {0, 1, 2}
     times = file.point_data["travel_time"][lines.data]

@@ -100,8 +100,11 @@ class AdaptiveIntegrals:
     def __init__(
         self, integrand: Integrand, region: Region, degree: int, tolerances: Tolerances
     ) -> None:
-        self.integrand, self.region, self.tolerances = integrand, region, tolerances
-        self.degree, self.rule = degree, gauss(region.reference, degree)
+        self.integrand = integrand
+        self.region = region
+        self.tolerances = tolerances
+        self.degree = degree
+        self.rule = gauss(region.reference, degree)
         self.finer_rules: list[CheckedRule] = []
         self.choice = np.zeros(len(region), np.int16)
         self.count = region.count()
@@ -109,7 +112,8 @@ class AdaptiveIntegrals:
         varies = any(field.degree != 0 for field in integrand.watched)
         first = with_check_points(self.rule) if varies else self.rule
         self.results, self.summaries, self.singular = integrand.apply(region, first, degree)
-        self.errors, self.floors = {}, {}
+        self.errors = {}
+        self.floors = {}
         for field, summary in self.summaries.items():
             self.errors[field] = np.zeros_like(summary.integrals)
             self.errors[field][:, 0] = summary.error
@@ -165,7 +169,8 @@ class AdaptiveIntegrals:
         kept: Any = ...,
     ) -> None:
         """Take over what a finer rule has found on some members, or on the ``kept`` among them."""
-        rows, pairs = rows[kept], zip(self.results, results, strict=True)
+        rows = rows[kept]
+        pairs = zip(self.results, results, strict=True)
         self.finer_rules.append(finer)
         self.choice[rows] = len(self.finer_rules)
         self.results = [with_rows(old, rows, new[kept]) for old, new in pairs]

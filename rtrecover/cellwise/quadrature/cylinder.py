@@ -41,7 +41,8 @@ class Fibres(NamedTuple):
 
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Points (fibre, point, column) and weights (fibre, point) for the volume."""
-        along, lengths = gauss(INTERVAL, degree), self.ends[:, 1, 2] - self.ends[:, 0, 2]
+        along = gauss(INTERVAL, degree)
+        lengths = self.ends[:, 1, 2] - self.ends[:, 0, 2]
         points = INTERVAL.hats(along.points) @ self.ends
         return points, np.outer(self.areas * lengths, along.weights)
 
@@ -58,18 +59,24 @@ def between_caps(
         while True:
             heights = sign * (tetrahedra[..., 2] - level)
             kept = heights.max(axis=1) > rounding
-            tetrahedra, rows, heights = tetrahedra[kept], rows[kept], heights[kept]
+            tetrahedra = tetrahedra[kept]
+            rows = rows[kept]
+            heights = heights[kept]
             cut = np.flatnonzero(heights.min(axis=1) < -rounding)
             if not len(cut):
                 break
             # One edge that crosses the cap is split there. A tetrahedron has at most four.
-            high, low = heights[cut].argmax(axis=1), heights[cut].argmin(axis=1)
+            high = heights[cut].argmax(axis=1)
+            low = heights[cut].argmin(axis=1)
             share = heights[cut, high] / np.ptp(heights[cut], axis=1)
-            start, end, others = tetrahedra[cut, high], tetrahedra[cut, low], tetrahedra[cut]
+            start = tetrahedra[cut, high]
+            end = tetrahedra[cut, low]
+            others = tetrahedra[cut]
             crossing = start + share[:, None] * (end - start)
             crossing[:, 2] = level
             tetrahedra[cut, low] = others[np.arange(len(cut)), high] = crossing
-            tetrahedra, rows = np.concatenate([tetrahedra, others]), np.append(rows, rows[cut])
+            tetrahedra = np.concatenate([tetrahedra, others])
+            rows = np.append(rows, rows[cut])
     return tetrahedra, rows
 
 
@@ -121,9 +128,11 @@ def _rim_crossings(tetrahedra: np.ndarray) -> np.ndarray:
 
 def _on_intervals(breaks: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gauss's points between the rising breaks[row, i]: their rows, places and weights."""
-    rule, lengths = gauss(INTERVAL, degree), np.diff(breaks, axis=1)
+    rule = gauss(INTERVAL, degree)
+    lengths = np.diff(breaks, axis=1)
     rows, gaps = np.nonzero(lengths > 0)
-    starts, lengths = breaks[rows, gaps, None], lengths[rows, gaps, None]
+    starts = breaks[rows, gaps, None]
+    lengths = lengths[rows, gaps, None]
     places = starts + lengths * rule.points[:, 0]
     return rows.repeat(len(rule.weights)), places.ravel(), (lengths * rule.weights).ravel()
 

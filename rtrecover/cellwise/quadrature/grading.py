@@ -22,7 +22,9 @@ def use_graded_rules(current: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarray
         Those members; and the ones that need no other rule. Where the inverse has no integral,
         as on the axis of a cylinder, the first rule's result is as good as any and stays.
     """
-    region, degree, inverted = current.region, current.degree, current.integrand.inverted
+    region = current.region
+    degree = current.degree
+    inverted = current.integrand.inverted
     done = current.singular.copy()
     if not inverted:
         return np.zeros(len(region), bool), done
@@ -47,7 +49,8 @@ def _compare(
     region = current.region[rows]
     _, earlier, _ = current.integrand.apply(region, coarse, is_graded=True)
     results, summaries, singular = current.integrand.apply(region, fine.rule, is_graded=True)
-    before, after = earlier[inverted], summaries[inverted]
+    before = earlier[inverted]
+    after = summaries[inverted]
     agree = abs(after.integrals - before.integrals)[:, 0] < UNSETTLED * after.integrals[:, 0]
     singular |= ~agree & (after.peak > 10 * before.peak)
     agree &= ~singular
@@ -74,7 +77,8 @@ def _depths(inverses: np.ndarray) -> np.ndarray:
     edge sets the depth, which grows by one for each factor of 100.
     """
     dim = inverses.shape[1].bit_length() - 1  # a corner's number has one bit for each axis
-    corners, ratios = np.arange(2**dim), np.empty((len(inverses), dim, 2))
+    corners = np.arange(2**dim)
+    ratios = np.empty((len(inverses), dim, 2))
     for axis, end in np.ndindex(dim, 2):
         near = corners[corners >> axis & 1 == end]
         opposite = np.maximum(inverses[:, near ^ 1 << axis], 1e-300)

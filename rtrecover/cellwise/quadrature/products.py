@@ -31,13 +31,15 @@ def with_check_points(rule: Rule) -> Rule:
 @functools.cache
 def scattered_composite(rule: Rule, splits: int) -> Rule:
     """A composite of Gauss's rule on about splits^dim pieces. It keeps any even degree."""
-    cell, dim = rule.reference, rule.reference.dim
+    cell = rule.reference
+    dim = rule.reference.dim
     if cell.is_simplex:
         return composite(rule, splits)
     starts, sizes = _unequal_boxes(dim, round(dim * np.log2(splits)))
     count = round(len(rule.weights) ** (1 / dim))
     nodes, weights = _quasi_gauss(count, 1.9 * _evenly_spread(len(starts), dim) - 0.95)
-    axes, index = np.arange(dim), np.indices(dim * [count]).reshape(dim, -1).T
+    axes = np.arange(dim)
+    index = np.indices(dim * [count]).reshape(dim, -1).T
     points = starts[:, None] + sizes[:, None] * nodes[:, axes, index]
     weights = (sizes[:, None] * weights[:, axes, index]).prod(axis=2)
     return Rule(cell, points.reshape(-1, dim), weights.ravel())
@@ -58,7 +60,8 @@ def graded_product(
     for lower, upper in np.reshape(depths, (-1, 2)):
         t, weights = _logarithmic(degree, finest ** (max(lower, upper) / DEEPEST))
         if lower and upper:
-            t, weights = np.append(t / 2, 1 - t / 2), np.tile(weights / 2, 2)
+            t = np.append(t / 2, 1 - t / 2)
+            weights = np.tile(weights / 2, 2)
         lines.append((t if lower else 1 - t, weights))
     nodes = np.meshgrid(*(t for t, _ in lines), indexing="ij")
     factors = np.meshgrid(*(weights for _, weights in lines), indexing="ij")
@@ -85,7 +88,8 @@ def _evenly_spread(count: int, dim: int) -> np.ndarray:
 
 def _unequal_boxes(dim: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
     """(box, axis) Starts and sizes. Each round cuts every box in two, each at another ratio."""
-    starts, sizes = np.zeros((1, dim)), np.ones((1, dim))
+    starts = np.zeros((1, dim))
+    sizes = np.ones((1, dim))
     ratios = 0.35 + 0.3 * _evenly_spread(2**rounds, 1)
     for turn in range(rounds):
         along = np.eye(dim)[turn % dim]

@@ -23,7 +23,8 @@ from .noise import is_noise
 from .products import scattered_composite
 
 _ROUGH = Tolerances(1e-4, 1e-4)  # beyond these, even the last rule has met a jump
-_POINTS_ON_A_CELL, _MOST_SPLITS = 5000, 256
+_POINTS_ON_A_CELL = 5000
+_MOST_SPLITS = 256
 
 
 def refine_rules(current: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +83,8 @@ def _classify_inaccurate(current: AdaptiveIntegrals) -> tuple[np.ndarray, np.nda
 
 def _search_between_points(current: AdaptiveIntegrals, chosen: np.ndarray) -> np.ndarray:
     """(member) Where a composite rule finds what the first has missed, if the mesh is small."""
-    rule, integrand = composite_rules(current.rule)[0], current.integrand
+    rule = composite_rules(current.rule)[0]
+    integrand = current.integrand
     found = np.zeros(len(chosen), bool)
     for field, first in current.summaries.items():
         is_zero_so_far = not current.floors[field]
@@ -116,7 +118,8 @@ def _use_composite_rules(
     current: AdaptiveIntegrals, chosen: np.ndarray, jumps: np.ndarray, steep: np.ndarray
 ) -> np.ndarray:
     """Refine the chosen members. Return those where the inverse has a peak that all rules miss."""
-    region, inverted = current.region, current.integrand.inverted
+    region = current.region
+    inverted = current.integrand.inverted
     # Data has no peaks, so without an inverse any field's summary gives zeros.
     summary = current.summaries[inverted or current.integrand.watched[0]]
     earlier_peak = summary.probes.max(axis=(1, 2), initial=0)
@@ -135,7 +138,8 @@ def _use_composite_rules(
     if not region[doubtful].count():
         return doubtful
     # Beyond a jump the inverse is level, so that all rules find the same peak nearby.
-    earlier, last = _largest_nearby(region, earlier_peak), _largest_nearby(region, summary.peak)
+    earlier = _largest_nearby(region, earlier_peak)
+    last = _largest_nearby(region, summary.peak)
     is_level = abs(last - earlier) < 0.1 * last
     return doubtful & ~is_level
 

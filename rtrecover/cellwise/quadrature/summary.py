@@ -49,9 +49,11 @@ def summarise_inverse(qp: QuadraturePoints, values: np.ndarray, degree: int | No
     The samples are tr(K̄ K⁻¹), with K̄ the mean on the member. So every member and every direction
     of a tensor counts alike. The mass matrix divides by the volume's density, and so do they.
     """
-    weights, corners = qp.rule.weights, len(qp.rule.reference.corners)
+    weights = qp.rule.weights
+    corners = len(qp.rule.reference.corners)
     values = np.broadcast_to(values, (len(values), len(weights), *values.shape[2:]))
-    inverses, means = tensors.inverse(values), np.tensordot(values, weights, (1, 0))
+    inverses = tensors.inverse(values)
+    means = np.tensordot(values, weights, (1, 0))
     if not np.isfinite(inverses).all():  # a singular coefficient is refused later
         inverses = np.nan_to_num(inverses, posinf=0, neginf=0)
     if values.ndim == 2:
@@ -73,7 +75,9 @@ def _summarise(
     rule: Rule, values: np.ndarray, measure: np.ndarray | float, degree: int | None
 ) -> Summary:
     """The summary without peak and probes, on members whose measure has a constant density."""
-    members, points, components = len(values), len(rule.weights), math.prod(values.shape[2:])
+    members = len(values)
+    points = len(rule.weights)
+    components = math.prod(values.shape[2:])
     values = values.reshape(*values.shape[:2], components)
     if np.iscomplexobj(values):  # the length of a row must not depend on the chunk or the rank
         values = values.real + np.e * values.imag
@@ -81,7 +85,8 @@ def _summarise(
     if degree is None:
         means = rows @ rule.weights
         squares = np.zeros((len(rows), 4))
-        squares[:, 0], squares[:, 1] = means**2, (rows - means[:, None]) ** 2 @ rule.weights
+        squares[:, 0] = means**2
+        squares[:, 1] = (rows - means[:, None]) ** 2 @ rule.weights
     else:
         transform, bands = _expansion(rule, degree)
         terms = rows @ transform
@@ -95,7 +100,8 @@ def _summarise(
     # The rule is exact for about four degrees more than its samples can tell apart.
     error = np.maximum(top * decay**2 - _ROUNDING * size, 0)
     integrals = means.reshape(members, components) * measure
-    no_peak, no_probes = np.zeros(members), np.zeros((members, 0, 0))
+    no_peak = np.zeros(members)
+    no_probes = np.zeros((members, 0, 0))
     return Summary(integrals, size, variation, error, decay, no_peak, no_probes)
 
 
@@ -105,7 +111,8 @@ def _expansion(rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
     The bands are the mean; the low degrees; the next two degrees; and all that is left.
     """
-    cell, weighted = rule.reference, rule.weights > 0
+    cell = rule.reference
+    weighted = rule.weights > 0
     highest = degree // 2 - (2 if cell.dim == 1 else 1)  # a single term might vanish by symmetry
     roots = np.sqrt(rule.weights[weighted])[:, None]
     [polynomials] = cell.orthonormal(highest, rule.points[weighted])
@@ -119,9 +126,11 @@ def _expansion(rule: Rule, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _interpolation_errors(rule: Rule, degree: int) -> np.ndarray:
     """The matrix from samples to what their interpolant misses at the check points, if any."""
-    cell, plain = rule.reference, gauss(rule.reference, degree)
+    cell = rule.reference
+    plain = gauss(rule.reference, degree)
     checked = with_check_points(plain).points
-    count, end = len(plain.points), len(checked)
+    count = len(plain.points)
+    end = len(checked)
     if count == end or not np.array_equal(rule.points[:end], checked):
         return np.zeros((len(rule.weights), 0))
     [polynomials] = cell.orthonormal(degree // 2, checked)

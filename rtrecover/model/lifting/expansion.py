@@ -64,7 +64,9 @@ def _expand(
     sides: DirichletSides, at_vertices: np.ndarray, conductances: np.ndarray
 ) -> "_Expansion":
     """Raise the degree until the tail is small beside the higher terms, if that is cheap."""
-    region, degree, dim = sides.region, sides.element.degree, sides.reference.dim
+    region = sides.region
+    degree = sides.element.degree
+    dim = sides.reference.dim
     first = degree + 6 - dim
     for top in (first, *(each for each in _HIGHER_DEGREES[sides.reference] if each > first)):
         if top > first and region.count() * top ** (2 * dim - 1) > _AFFORDABLE:
@@ -100,7 +102,8 @@ class _Expansion:
     """
 
     def __init__(self, sides: DirichletSides, at_vertices: np.ndarray, top: int) -> None:
-        region, cell = sides.region, sides.reference
+        region = sides.region
+        cell = sides.reference
         self.on_cell, self.on_side = (Hierarchy(c, top, cell.dim == 3) for c in (cell, cell.facet))
         self._sides = sides
         self._functions = self.on_cell.on_sides(self.on_side)[region.sides]
@@ -132,13 +135,16 @@ class _Expansion:
 
     def _agreed_on_edges(self, found: np.ndarray) -> np.ndarray:
         """Average the terms that an edge has in each of its faces."""
-        sides, signs = self._sides, self._signs(self._sides.backwards)
+        sides = self._sides
+        signs = self._signs(self._sides.backwards)
         self._edge_terms = sides.means(sides.edges, signs * found.reshape(signs.shape))
         return (signs * self._edge_terms.at(sides.edges)).reshape(found.shape)
 
     def nodal_values(self) -> tuple[np.ndarray, np.ndarray]:
         """Which nodes lie on the sides, and the low terms' value there. Collective."""
-        sides, region, element = self._sides, self._sides.region, self._sides.element
+        sides = self._sides
+        region = self._sides.region
+        element = self._sides.element
         on_side = np.array(element.entity_closure_dofs[region.dim])[region.sides]
         low = self.on_side.degrees <= element.degree
         table = self.on_cell(element.points)[on_side[:, :, None], self._functions[:, None, low]]
@@ -148,7 +154,8 @@ class _Expansion:
 
     def higher_terms(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells that have an edge on the sides, and (cell of those, function) their factors."""
-        sides, basis = self._sides, self.on_cell
+        sides = self._sides
+        basis = self.on_cell
         on_edges = sides.nodes.numbers[:, np.ravel(sides.element.entity_dofs[1])]
         is_reached = (self._edge_terms.places[on_edges] >= 0).any(axis=1)
         cells = np.flatnonzero(is_reached).astype(np.int32)
@@ -156,6 +163,7 @@ class _Expansion:
         terms = np.zeros((len(cells), len(basis.labels)), self.terms.dtype)
         terms[cells.searchsorted(sides.region.cells)[:, None], self._functions] = self.terms
         edge_terms = self._signs(backwards) * self._edge_terms.at(edges)
-        first, count = len(sides.reference.corners), math.prod(edge_terms.shape[1:])
+        first = len(sides.reference.corners)
+        count = math.prod(edge_terms.shape[1:])
         terms[:, first : first + count] = edge_terms.reshape(len(cells), count)
         return cells, np.where(basis.degrees > sides.element.degree, terms, 0)

@@ -27,12 +27,14 @@ from .sides import DirichletSides
 
 # By the side's dimension: the coarsest lattice's intervals, and two numbers of halvings. An odd
 # number keeps the points out of step with data that oscillates along the mesh.
-_COARSEST, _HALVINGS = {1: 7, 2: 5}, {1: (3, 10), 2: (2, 5)}
+_COARSEST = {1: 7, 2: 5}
+_HALVINGS = {1: (3, 10), 2: (2, 5)}
 SPACING = 1 / min(_COARSEST.values())
 # How many pieces of a cell's subdivision touch a lattice point of its side, at most.
 PIECES_AT_A_POINT = {TRIANGLE: 3, TETRAHEDRON: 12, QUADRILATERAL: 2, HEXAHEDRON: 4}
 # The factor from one term to the next is 0.35 for smooth data, 0.5 at a kink, and 1 at a jump.
-_SLOWEST_KINK, _JUMP = 0.75, 0.85
+_SLOWEST_KINK = 0.75
+_JUMP = 0.85
 
 
 class Tail(NamedTuple):
@@ -63,10 +65,12 @@ def measure_tail(
     """
     side = basis.reference
     coarse, fine = (_lattices(side, halvings, sides.inset) for halvings in _HALVINGS[side.dim])
-    amplitudes, diverges = np.zeros((len(terms), len(side.edges) + 1)), np.zeros(len(terms), bool)
+    amplitudes = np.zeros((len(terms), len(side.edges) + 1))
+    diverges = np.zeros(len(terms), bool)
 
     def series(lattices: _Lattices, field: Field, rows: np.ndarray) -> tuple:
-        table, rounding = basis(lattices.rule.points).T, sides.rounding[rows]
+        table = basis(lattices.rule.points).T
+        rounding = sides.rounding[rows]
 
         def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
             return lattices.series(values - terms[rows[qp.rows]] @ table, rounding[qp.rows])
@@ -75,7 +79,8 @@ def measure_tail(
 
     for (sampling, field), rows in zip(sides.data, sides.rows, strict=True):
         region = sampling.region
-        expected, rounding = rms[rows], sides.rounding[rows]
+        expected = rms[rows]
+        rounding = sides.rounding[rows]
         is_polynomial = field.degree is not None and field.degree <= basis.degree
         if is_polynomial and not region[expected > rounding].count():
             continue
@@ -97,7 +102,8 @@ def gradient_constant(cell: ReferenceCell) -> float:
     It is the number of pieces at a point of a side, times the largest eigenvalue of any piece's
     stiffness matrix. A subdivision into dim parts along each edge has pieces of all shapes.
     """
-    pieces, rule = cell.dim * cell.subdivision(cell.dim), gauss(cell, 2)
+    pieces = cell.dim * cell.subdivision(cell.dim)
+    rule = gauss(cell, 2)
     edges = (pieces[:, cell.axis_ends] - pieces[:, :1]) @ np.linalg.inv(cell.from_regular).T
     slopes = np.tensordot(np.linalg.inv(edges), cell.hat_gradients(rule.points), 1)
     stiffness = np.einsum("q,paqi,paqj->pij", rule.weights, slopes, slopes)
@@ -125,7 +131,8 @@ class _Lattices:
     """Nested lattices on a side, which turn samples on the finest into the series."""
 
     def __init__(self, side: ReferenceCell, halvings: int, inset: float) -> None:
-        self._side, self._halvings = side, halvings
+        self._side = side
+        self._halvings = halvings
         self._intervals = _COARSEST[side.dim] * 2**halvings
         index = np.indices(side.dim * [self._intervals + 1]).reshape(side.dim, -1).T
         self._index = index[self._contains(index)]
@@ -142,7 +149,8 @@ class _Lattices:
 
     def _stencil(self, level: int, steps: np.ndarray) -> _Stencil:
         """That of a level's points whose neighbours, at steps[j, axis], all lie on the side."""
-        stride, edges = 2 ** (self._halvings - level), self._side.edges
+        stride = 2 ** (self._halvings - level)
+        edges = self._side.edges
         index = self._index[(self._index % stride == 0).all(axis=1)]
         index = index[self._contains(index[:, None] + stride * steps).all(axis=1)]
         neighbours = index[:, None] + stride * steps

@@ -105,7 +105,8 @@ class DirichletSides:
 
     def edges_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(cell, edge) The node that names it, and whether it runs against its direction."""
-        local, on_edges = self.nodes.numbers[cells], np.array(self.element.entity_dofs[1])
+        local = self.nodes.numbers[cells]
+        on_edges = np.array(self.element.entity_dofs[1])
         ends = self.reference.edges
         numbers = topology.to_global(self.nodes.index_map, local)
         first = numbers[:, on_edges].argmin(axis=2)[..., None]
@@ -120,12 +121,15 @@ class DirichletSides:
 
     def means(self, names: np.ndarray, values: np.ndarray) -> NodeMeans:
         """Average values[side, i, ...] over all uses of the node names[side, i], on all ranks."""
-        nodes, comm = self.nodes, self.region.mesh.comm
+        nodes = self.nodes
+        comm = self.region.mesh.comm
         names, values = names.ravel(), values.reshape(names.size, math.prod(values.shape[2:]))
         uses = topology.sum_over_ranks(nodes.index_map, np.bincount(names, minlength=nodes.size))
         # The sums take an index map of the named nodes alone, since they are few and may be long.
-        named, ghosts = uses > 0, slice(nodes.owned, None)
-        places, count = np.where(named, np.cumsum(named) - 1, -1), int(named[: nodes.owned].sum())
+        named = uses > 0
+        ghosts = slice(nodes.owned, None)
+        places = np.where(named, np.cumsum(named) - 1, -1)
+        count = int(named[: nodes.owned].sum())
         numbers = nodes.extend(places[: nodes.owned] + float(comm.exscan(count) or 0))
         owners = np.asarray(nodes.index_map.owners)[named[ghosts]]
         only_named = versions.new_index_map(comm, count, numbers[ghosts][named[ghosts]], owners)

@@ -21,6 +21,12 @@ def wavy(dim):
     return lambda x: np.sin(np.array([[3, 1, 2], [-2, 4, 1], [1, -1, 3]])[:dim] @ x + 0.5)
 
 
+def evaluate(expression, msh, cells):
+    """(cell, point, *shape) A compiled expression's values. DOLFINx 0.9 returns them flat."""
+    values = expression.eval(msh, np.ascontiguousarray(cells, np.int32))
+    return values.reshape(len(cells), len(expression.X()), *expression.ufl_expression.ufl_shape)
+
+
 def interpolated(msh, degree, field, dtype=None):
     """The field in a new Raviart–Thomas space."""
     flux = fem.Function(fem.functionspace(msh, ("RT", degree)), dtype=dtype or msh.geometry.x.dtype)

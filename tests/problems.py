@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 
 import rtrecover
 from cases import grids
+from fields import evaluate
 from meshes import WORLD, from_arrays, shuffled, tag_sides
 from rtrecover.bridge import versions
 
@@ -63,7 +64,7 @@ def sampled(field, points):
     """(cell, point, ...) A function's values on the owned cells, by DOLFINx."""
     msh = next(each for each in ufl.algorithms.extract_coefficients(field)).function_space.mesh
     cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
-    return versions.evaluate(fem.Expression(field, points, msh.comm), msh, cells)
+    return evaluate(fem.Expression(field, points, msh.comm), msh, cells)
 
 
 class Quadrature:

@@ -15,7 +15,6 @@ import numpy as np
 from dolfinx import common, cpp, fem, graph, la
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
-from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -175,13 +174,3 @@ def refine(
         placement = _ghosting(mode, dolfinx_mesh.refine) if ghosted else {"partitioner": None}
     option = RefinementOption.parent_cell_and_facet
     return dolfinx_mesh.refine(msh, edges, option=option, **placement)
-
-
-def evaluate(expression: fem.Expression, msh: Mesh, cells: np.ndarray) -> np.ndarray:
-    """(cell, point, *shape) The values. With an argument, one more axis holds the cell's dofs."""
-    values = expression.eval(msh, np.ascontiguousarray(cells, np.int32))
-    if _RELEASE >= (0, 10):
-        return values
-    formula = expression.ufl_expression
-    dofs = [each.ufl_element().dim for each in extract_arguments(formula)]
-    return values.reshape(len(cells), len(expression.X()), *formula.ufl_shape, *dofs)

@@ -5,8 +5,6 @@ cells that miss the point. Our test is made in reference coordinates, which we n
 holds in any units and for curved cells. It is also several times faster.
 """
 
-import hashlib
-
 from mpi4py import MPI
 
 import numpy as np
@@ -18,7 +16,6 @@ from ..algebra.batched import chunks
 from ..algebra.boxes import BoxTree
 from ..bridge.nodes import kept_until_moved
 from ..parallel.errors import together
-from ..reference.cell import ReferenceCell
 from .geometry import Geometry
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
@@ -134,13 +131,8 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
     return at, inverses
 
 
-def into_cell(cell: ReferenceCell, at: np.ndarray) -> np.ndarray:
-    """Move those of the reference points at[point, axis] that lie outside onto the boundary."""
-    return cell.clipped(at)
-
-
 def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:
-    """A user's point (axis) or points (point, axis), if all ranks have the same. Collective."""
+    """Check a user's point (axis) or points (point, axis), and return doubles. Collective."""
     with together(comm):
         x = np.asarray(points)
         if x.dtype.kind not in "iuf":
@@ -154,13 +146,7 @@ def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:
             )
         if not np.isfinite(x).all():
             raise ValueError("points contains NaN or infinity. Pass finite coordinates.")
-    x = x.astype(np.float64) + 0.0  # −0 becomes 0, so that equal points have equal bytes
-    if len(set(comm.allgather(hashlib.sha256(x.tobytes()).digest()))) > 1:
-        raise ValueError(
-            "The ranks passed different points. Pass all points on every rank, for instance "
-            "after points = mesh.comm.bcast(points)."
-        )
-    return x
+    return x.astype(np.float64)
 
 
 def off_the_plane(x: np.ndarray, dim: int) -> np.ndarray:

@@ -31,11 +31,11 @@ Parts = Mapping[fem.Function, list]
 def _coordinates(at: CellPoints) -> np.ndarray:
     if isinstance(at, QuadraturePoints):  # Python functions see this same x.
         return np.moveaxis(at.x[: at.dim], 0, 2)
-    return at._geometry.images(at.cells, at.points)
+    return at.geometry.images(at.cells, at.points)
 
 
 def _corners(at: CellPoints) -> np.ndarray:
-    return at._geometry.nodes(at.cells)[:, None, : len(at.reference.corners), : at.dim]
+    return at.geometry.nodes(at.cells)[:, None, : len(at.reference.corners), : at.dim]
 
 
 def _edge_vectors(at: CellPoints) -> np.ndarray:
@@ -43,7 +43,7 @@ def _edge_vectors(at: CellPoints) -> np.ndarray:
 
 
 def _volumes(at: CellPoints) -> np.ndarray:
-    middles = QuadraturePoints(at._geometry, gauss(at.reference, 0), at.cells, None, slice(0))
+    middles = QuadraturePoints(at.geometry, gauss(at.reference, 0), at.cells, None, slice(0))
     return middles.total_measure(None)[:, None]
 
 
@@ -201,7 +201,7 @@ class LoweredExpression:
     def __call__(self, at: CellPoints) -> np.ndarray:
         """(cell, point, *shape) Its values."""
         points = at.points + self._inset * (at.reference.centroid - at.points)
-        values = self._formula(CellPoints(at._geometry, at.cells, points))
+        values = self._formula(CellPoints(at.geometry, at.cells, points))
         return np.broadcast_to(values, (len(at.cells), points.shape[-2], *self.shape))
 
 
@@ -280,7 +280,7 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray:
 
 def _map_derivatives(at: CellPoints, order: int) -> np.ndarray:
     """(cell, point, axis, *reference axes) The derivatives of x of one positive order."""
-    nodes = at._geometry.nodes(at.cells)[..., : at.dim]
-    table = at._geometry.shape_functions(at.points, order)[derivatives_below(order, at.dim) :]
+    nodes = at.geometry.nodes(at.cells)[..., : at.dim]
+    table = at.geometry.shape_functions(at.points, order)[derivatives_below(order, at.dim) :]
     offsets = nodes - nodes[:, :1]
     return by_axes(np.stack([each @ offsets for each in table]), at.dim, order)

@@ -15,12 +15,14 @@ class CellPoints:
     Arrays have the axes (cell, point, ...), with one point for what is constant on a cell.
 
     Attributes:
+        geometry: The maps of all cells.
+        cells: (cell) The numbers of these cells.
         reference: The reference cell.
         points: (point, axis) In the reference cell; or (cell, point, axis), if each has its own.
     """
 
     def __init__(self, geometry: Geometry, cells: np.ndarray, points: np.ndarray) -> None:
-        self._geometry = geometry
+        self.geometry = geometry
         self.reference = geometry.reference
         self.dim = geometry.dim
         self.cells = cells
@@ -29,12 +31,12 @@ class CellPoints:
     @functools.cached_property
     def x(self) -> np.ndarray:
         """(3, cell, point) The coordinates."""
-        return self._geometry.coordinates(self.cells, self.points)
+        return self.geometry.coordinates(self.cells, self.points)
 
     @functools.cached_property
     def jacobian(self) -> np.ndarray:
         """(cell, point, axis, reference axis) J."""
-        return self._geometry.jacobians(self.cells, self.points)
+        return self.geometry.jacobians(self.cells, self.points)
 
     @functools.cached_property
     def inverse_jacobian(self) -> np.ndarray:
@@ -80,12 +82,12 @@ class QuadraturePoints(CellPoints):
     def x(self) -> np.ndarray:
         """(3, cell, point) The coordinates. Steep data would magnify a rounding off the side."""
         if self.side is None:
-            return self._geometry.coordinates(self.cells, self.points)
-        return self._geometry.coordinates_on_side(self.cells, self.points, self.side)
+            return self.geometry.coordinates(self.cells, self.points)
+        return self.geometry.coordinates_on_side(self.cells, self.points, self.side)
 
     def only(self, chosen: np.ndarray) -> "QuadraturePoints":
         """The points on some of the cells."""
-        return QuadraturePoints(self._geometry, self.rule, self.cells[chosen], self.side, slice(0))
+        return QuadraturePoints(self.geometry, self.rule, self.cells[chosen], self.side, slice(0))
 
     @functools.cached_property
     def area_normal(self) -> np.ndarray:
@@ -104,8 +106,8 @@ class QuadraturePoints(CellPoints):
     def total_measure(self, side: int | None) -> np.ndarray:
         """(cell) The volume of each cell, or the area of one of its sides, whatever the rule."""
         shape = self.reference if side is None else self.reference.facet
-        rule = gauss(shape, 2 * self.dim * self._geometry.degree + 4)
-        whole = QuadraturePoints(self._geometry, rule, self.cells, side, self.rows)
+        rule = gauss(shape, 2 * self.dim * self.geometry.degree + 4)
+        whole = QuadraturePoints(self.geometry, rule, self.cells, side, self.rows)
         return whole.mean(whole.measure)
 
     def mean(self, values: np.ndarray) -> np.ndarray:

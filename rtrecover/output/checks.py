@@ -6,6 +6,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..bridge.meshes import check_mesh
 from ..bridge.spaces import is_macro
+from ..cellwise.lowering import check_formula
 
 _ON_FACETS = (classes.Restricted, classes.GeometricFacetQuantity, classes.FacetAvg)
 
@@ -21,24 +22,15 @@ def check_field(field: fem.Function) -> None:
 
 def check_expression(formula: classes.Expr) -> None:
     """Refuse an expression that has no value at every point of a mesh."""
-    if isinstance(formula, classes.Condition):
-        raise ValueError("A condition has no value. Pass ufl.conditional(condition, 1, 0).")
-    if formula.ufl_free_indices:
-        raise ValueError("The expression has a free index. Make it a tensor, with ufl.as_tensor.")
     for node in unique_pre_traversal(formula):
         if isinstance(node, fem.Function):
             _refuse_quadrature(node)
-        elif isinstance(node, classes.FormArgument | classes.Constant):
-            if not isinstance(node, fem.Constant):
-                raise ValueError(
-                    "The expression has a test or trial function, or another symbol without "
-                    "values. Put a dolfinx.fem.Function or Constant in its place."
-                )
         elif isinstance(node, _ON_FACETS):
             raise ValueError(
                 f"The expression has a {type(node).__name__}, which exists on facets only. Build "
                 "it from what has a value inside the cells; give a normal as ufl.as_vector."
             )
+    check_formula(formula, "The expression")
 
 
 def _refuse_quadrature(field: fem.Function) -> None:

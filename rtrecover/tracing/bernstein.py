@@ -1,12 +1,10 @@
-"""Bernstein's polynomials: the products of a cell's heights, so many from each factor."""
+"""Bernstein's polynomials of one degree, and a plan by which the kernel evaluates them."""
 
 import functools
-import itertools
-import math
 
 import numpy as np
-from scipy.special import factorial
 
+from ..reference import bernstein as general
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule
 
@@ -21,32 +19,15 @@ def partners(cell: ReferenceCell) -> np.ndarray:
     return np.nonzero(factors[:, None] == factors)[1].reshape(len(factors), -1)
 
 
-class Bernstein:
-    """Bernstein's basis of one degree on a reference cell.
+class Bernstein(general.Bernstein):
+    """Bernstein's basis with one degree in all of a reference cell's factors.
 
     Its terms are positive in the cell, add up to one, and all have the same integral.
-
-    Attributes:
-        exponents: (term, side) How often each height occurs in each term.
-        multiples: (term) The number by which that product is multiplied.
     """
 
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
-        self.reference = cell
+        super().__init__(cell, len(cell.factors) * (degree,))
         self.degree = degree
-        factors = np.unique(partners(cell), axis=0).tolist()
-        choices = [itertools.combinations_with_replacement(each, degree) for each in factors]
-        terms = [np.array(sum(each, ()), int) for each in itertools.product(*choices)]
-        self.exponents = np.array([np.bincount(each, minlength=len(cell.sides)) for each in terms])
-        orders = float(math.factorial(degree)) ** len(factors)
-        self.multiples = orders / factorial(self.exponents).prod(axis=1)
-
-    def __len__(self) -> int:
-        return len(self.exponents)
-
-    def __call__(self, heights: np.ndarray) -> np.ndarray:
-        """(point, term) The basis's values at the points with the heights[point, side]."""
-        return self.multiples * (heights[:, None] ** self.exponents).prod(axis=2)
 
     def fit(self, rule: Rule) -> np.ndarray:
         """(point, term) The matrix from values at a rule's points to coefficients in this basis.

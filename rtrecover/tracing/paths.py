@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from .. import terminal
 from ..cellwise.location import off_the_plane, read_points, refuse_outside
 from ..equation.data import Data
-from ..parallel.errors import collective, refuse_if_any, refuse_if_unlike, together
+from ..parallel.errors import collective, refuse_if_any, together
 from .flow import Flow
 from .kernels.particles import SINK, STAGNANT, TIME
 from .rounds import follow
@@ -91,7 +91,6 @@ def _trace(
                 f"max_time is {max_time!r}. Pass a number from zero. To trace backwards, turn the "
                 "velocity's sign."
             )
-    refuse_if_unlike(comm, max_time, "max_time")
     x = np.atleast_2d(read_points(comm, points, dim))
     with terminal.activity("Tracing particles"):
         flow = Flow(msh, velocity, porosity, cell_tags)

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..cellwise.location import Locator, into_cell
+from ..cellwise.location import Locator
 from ..parallel.errors import together
 from .flow import Flow
 from .kernels.particles import MOVING, PARTICLE
@@ -40,7 +40,7 @@ def particles_at(flow: Flow, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     locator = Locator.of(msh)
     with together(msh.comm):
         rows, cells, at = locator(x)
-        heights = cell.heights(into_cell(cell, at)).clip(min=0)
+        heights = cell.heights(cell.clipped(at)).clip(min=0)
         rates = flow.rates(cells, heights)
         leaves = ((heights < _NEAR) & (rates < -_NEAR)).any(axis=1)
         rests = (abs(rates) <= _NEAR).all(axis=1)

@@ -8,45 +8,17 @@ import basix
 import basix.ufl
 import numpy as np
 import pytest
-import ufl
 from dolfinx import cpp, fem, mesh
 
 from cases import grids
-from fields import interpolated, largest, mismatch, polynomial
+from fields import largest, mismatch, polynomial
 from meshes import WORLD, from_arrays, shuffled, tag_cells
 from rtrecover.bridge import topology, versions
-
-POINTS = np.array([[0.1, 0.25, 0.2], [0.6, 0.3, 0.05]])
 
 
 @pytest.fixture(params=[2, 3])
 def msh(request):
     return from_arrays(*shuffled(*grids.perturbed(2, dim=request.param)))
-
-
-def barycentric(points):
-    return np.column_stack([1 - points.sum(axis=1), points])
-
-
-def test_values_on_cells_have_the_shape_of_the_expression(msh):
-    dim, x = msh.topology.dim, ufl.SpatialCoordinate(msh)
-    expression = fem.Expression(ufl.outer(x, ufl.as_vector([1, 2])), POINTS[:, :dim].copy())
-    values = versions.evaluate(expression, msh, topology.owned_cells(msh))
-    exact = (barycentric(POINTS[:, :dim]) @ topology.corners(msh))[..., None] * [1, 2]
-    assert values.shape == exact.shape
-    assert largest(values - exact) < 1e-14
-
-
-def test_an_argument_adds_an_axis(msh):
-    dim, cells = msh.topology.dim, topology.owned_cells(msh)
-    flux = interpolated(msh, 2, polynomial(1, dim), np.float64)
-    V, points = flux.function_space, POINTS[:, :dim].copy()
-    basis, values = (
-        versions.evaluate(fem.Expression(each, points, dtype=np.float64), msh, cells)
-        for each in (ufl.TestFunction(V), flux)
-    )
-    combined = np.einsum("cpad,cd->cpa", basis, flux.x.array[V.dofmap.list[cells]])
-    assert largest(combined - values) < 1e-12
 
 
 def test_a_collapsed_space_knows_its_dofs(msh):

@@ -6,9 +6,8 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from cases import grids
-from fields import largest
+from fields import evaluate, largest
 from meshes import from_arrays
-from rtrecover.bridge import versions
 from rtrecover.cellwise.formulas import Expression
 from rtrecover.cellwise.regions import Region
 from rtrecover.reference.rules import Rule, gauss
@@ -68,7 +67,7 @@ def test_every_operation_against_ffcx(dim):
     # Side 1 lies where the first reference coordinate vanishes.
     inwards = ufl.inv(ufl.Jacobian(msh))[0, :]
     formula = ufl.replace(formula, {n: -inwards / ufl.sqrt(ufl.dot(inwards, inwards))})
-    theirs = versions.evaluate(fem.Expression(formula, points, msh.comm), msh, cells.cells)
+    theirs = evaluate(fem.Expression(formula, points, msh.comm), msh, cells.cells)
     assert largest(ours - theirs) < 1e-12 * largest(theirs)
 
 

@@ -6,10 +6,10 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
 
+from fields import evaluate
 from meshes import CELLS, WORLD, irregular
 from problems import driven, square
 from random_formulas import IS_COMPLEX, Formulas
-from rtrecover.bridge import versions
 from rtrecover.cellwise.formulas import Expression
 from rtrecover.cellwise.regions import Region
 from rtrecover.reference.polynomials import legendre
@@ -47,7 +47,7 @@ def test_drawn_formulas_have_the_values_of_ffcx(seed):
         form_compiler_options={"table_rtol": 1e-15, "table_atol": 1e-14},
         jit_options={"cffi_extra_compile_args": ["-O0"]},
     )
-    theirs = versions.evaluate(compiled, msh, cells.cells)
+    theirs = evaluate(compiled, msh, cells.cells)
     # Poles and cancellation magnify the rounding. A wrong operator changes the first digit.
     is_wrong = ~np.isclose(ours, theirs, rtol=1e-7, atol=1e-7).all(axis=(0, 1))
     assert not [str(formulas[i]) for i in np.flatnonzero(is_wrong)]

@@ -124,7 +124,7 @@ def test_refusals():
         (ufl.jump(u), "on facets only"),
         (u + ufl.TestFunction(u.function_space), "test or trial"),
         (u[ufl.Index()], "free index"),
-        (u[0] < 1, "A condition has no value"),
+        (u[0] < 1, "is a condition"),
         (stored * u, "quadrature points only"),
         (ufl.cell_avg(u[0]), "has a CellAvg"),
         (ufl.as_ufl(1.0), "which mesh"),

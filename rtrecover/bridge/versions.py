@@ -36,7 +36,7 @@ if _RELEASE < (0, 11):
 
 
 def _unwrapped(thing: Any) -> Any:
-    """The C++ object. Each release wraps more of them: 0.12 the index maps and tags' topologies."""
+    """The C++ object inside a wrapper, or else the thing itself. Each release wraps more."""
     return getattr(thing, "_cpp_object", thing)
 
 

@@ -57,22 +57,23 @@ class DofMap:
 
     @classmethod
     def of(cls, V: fem.FunctionSpace, *tables: np.ndarray) -> "DofMap":
-        """For the degrees of freedom of a space, with tables and kinds if it needs them."""
+        """The map of a space's dofs on the owned cells, with tables and kinds if it needs them."""
         return cls(V.dofmap.index_map, 1, V.dofmap.list[topology.owned_cells(V.mesh)], *tables)
 
     def _entries(self, numbers: np.ndarray) -> np.ndarray:
+        """(cell, entry) The places in a vector of the blocks numbers[cell, i]."""
         entries = self.block * numbers[:, :, None] + np.arange(self.block, dtype=np.int32)
         return entries.reshape(len(numbers), numbers.shape[1] * self.block).astype(np.int32)
 
     def without(self, absent: np.ndarray) -> "DofMap":
-        """The same, but cells neither read nor write the blocks where ``absent[cell, i]``."""
+        """A copy in which cells neither read nor write the blocks where ``absent[cell, i]``."""
         result = copy.copy(self)
         result.numbers = np.where(absent, -1, self.numbers)
         result._q = self._q._replace(dofs=self._entries(result.numbers))
         return result
 
     def with_own(self, count: int) -> "DofMap":
-        """The same with more coefficients on each cell, which it shares with none. Collective."""
+        """A map with ``count`` further coefficients on each cell, shared with none. Collective."""
         comm = self.index_map.comm
         cells = len(self.numbers)
         old = self.index_map
@@ -92,7 +93,10 @@ class DofMap:
         return DofMap(index_map, 1, numbers, tables, kinds)
 
     def gather(self, x: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
-        """(cell, row) Q x, or that added to the first columns of an array."""
+        """(cell, row) The cells' coefficients Q x. They are added to ``add_to``, if given.
+
+        That array may be wider than the map. Its first columns then take them.
+        """
         local = np.zeros((len(self.numbers), self.width), x.dtype) if add_to is None else add_to
         kernels.gather(self._q, x.astype(local.dtype, copy=False), local)
         return local
@@ -108,13 +112,18 @@ class DofMap:
         return self._exchanged(np.pad(owned, (0, self.size - self.owned)), add=False)
 
     def _exchanged(self, x: np.ndarray, add: bool) -> np.ndarray:
+        """Update the ghosts of x in place; with ``add``, add them to their owners first."""
         if self.index_map.comm.size > 1:
             exchange = self._ghosts().combine if add else self._ghosts().update
             exchange(x.reshape(-1, self.block))
         return x
 
     def operator(self, matrices: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The assembled action of `transformed` matrices[cell, entry, entry]. Collective."""
+        """A function that applies the sum of `transformed` matrices to a vector. Collective.
+
+        Args:
+            matrices: (cell, entry, entry) They are never assembled.
+        """
 
         def apply(x: np.ndarray) -> np.ndarray:
             own = np.empty(matrices.shape[1], x.dtype)
@@ -141,7 +150,7 @@ class DofMap:
         return self.sums(np.ones(self.numbers.shape)) > 1
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> complex:
-        """Σ ā b over all ranks. Collective."""
+        """The inner product Σ ā b of two vectors, over all ranks. Collective."""
         return self.index_map.comm.allreduce(np.vdot(a[: self.owned], b[: self.owned]))
 
     def transformed(self, matrices: np.ndarray, cells: slice = slice(None)) -> np.ndarray:

@@ -7,7 +7,7 @@ from .fields import Field
 from .regions import Region
 
 # An exact rule is taken if it has at most this multiple of the points of the usual one.
-_AFFORDABLE = 3
+_MOST_POINTS_RATIO = 3
 
 
 class Exactness(NamedTuple):
@@ -18,16 +18,21 @@ class Exactness(NamedTuple):
 
 
 def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
-    """The rule's degree for a product of polynomials of these degrees. None is any other factor.
+    """Choose the degree of a rule for a product of polynomials and other factors.
 
-    The degree is ``most`` if no rule is exact, or if an exact one has far more points than that.
-    On edges it is doubled, since points are cheap there and an estimate of the error needs more.
+    Args:
+        region: The cells or sides.
+        most: The degree to take if no rule is exact, or if an exact one has far more points. On
+            edges it is doubled, since points are cheap there and an estimate of the error needs
+            more.
+        degrees: Each factor's degree, or None if it is no polynomial.
     """
     most *= 2 if region.dim == 1 else 1
     degree = degree_of_product(*degrees)
     if degree is None or not region.geometry.is_affine:
         return Exactness(most, False)
-    affordable = (degree + 2) ** region.dim <= _AFFORDABLE * (most + 2) ** region.dim
+    # A Gauss rule has about (degree + 2) / 2 points along each axis.
+    affordable = (degree + 2) ** region.dim <= _MOST_POINTS_RATIO * (most + 2) ** region.dim
     return Exactness(degree, True) if affordable else Exactness(most, False)
 
 
@@ -47,5 +52,5 @@ def own_rule_of(*fields: Field | None) -> Rule | None:
 
 
 def rule_for(region: Region, exactness: Exactness, *fields: Field | None) -> Rule:
-    """Gauss's rule of this degree, unless one of the fields insists on its own."""
+    """Gauss's rule of the given exactness, unless a field is known on its own rule only."""
     return own_rule_of(*fields) or gauss(region.reference, exactness.degree)

@@ -31,7 +31,7 @@ class Field(ABC):
 
     @property
     def affine_degree(self) -> int | None:
-        """The degree if all cells are affine. A gradient is then a polynomial on bricks too."""
+        """The field's degree if all cells are affine, so that gradients are polynomials too."""
         return self.degree
 
     @property
@@ -125,7 +125,7 @@ ONE = Uniform(lambda: np.ones(()))
 
 
 class PerSide(Field):
-    """A constant on each side of the cells, in values[cell, side]."""
+    """A field that is constant on each side of the cells, given as values[cell, side]."""
 
     def __init__(self, values: np.ndarray) -> None:
         self._values = values

@@ -49,7 +49,7 @@ class FluxWriter:
         self._shares = 1 / topology.sum_over_ranks(V.dofmap.index_map, uses)
 
     def __call__(self, local: np.ndarray, dtype: DTypeLike, name: str) -> fem.Function:
-        """A new function. Collective."""
+        """A new function, from local[cell, function]. A shared dof gets the mean. Collective."""
         result = new_function(self.space, dtype, name)
         result.x.array[:] = self._shares * self._dual.assemble(local)
         return result
@@ -69,7 +69,7 @@ def read_flux(flux: fem.Function, basis: FluxBasis, orientations: Orientations) 
 
 
 def flux_field(flux: fem.Function, cells: Region) -> Combination:
-    """An RT or BDM flux, to be sampled. Collective."""
+    """An RT or BDM flux as a field on the cells. It is a copy of the coefficients. Collective."""
     basis = basis_for(flux_element(flux))
     return Combination(basis.functions, read_flux(flux, basis, Orientations(cells)))
 
@@ -83,6 +83,6 @@ def facets_of(V: fem.FunctionSpace) -> DofMap:
 
 
 def all_facets(cells: Region) -> DofMap:
-    """The same, but any two sides of one facet share a number."""
+    """Number the owned cells' sides by the mesh's facets, which join them across slits too."""
     sides = topology.entities_of_cells(cells.mesh, cells.dim - 1)[cells.cells]
     return DofMap(topology.index_map(cells.mesh, cells.dim - 1), 1, sides)

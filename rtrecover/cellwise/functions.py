@@ -66,7 +66,7 @@ class FunctionField(Field):
         )
 
     def with_coefficients(self, local: np.ndarray) -> "FunctionField":
-        """The same element on copies of cells, which have local[cell, basis function, block]."""
+        """A field of this element on copies of cells, from local[cell, basis function, block]."""
         other = copy.copy(self)
         other._copied = local
         return other
@@ -124,7 +124,7 @@ class QuadratureFunction:
     """A function with a quadrature element, which has values at the points of one rule only.
 
     Attributes:
-        rule: That rule. Equal ones are one object, since rules compare by identity.
+        rule: The element's rule. Equal ones are one object, since rules compare by identity.
     """
 
     _rules: ClassVar[dict[tuple[ReferenceCell, bytes, bytes], Rule]] = {}
@@ -137,7 +137,7 @@ class QuadratureFunction:
         self.rule = self._rules.setdefault(key, Rule(cell, points, weights / weights.sum()))
 
     def on_reference(self, at: CellPoints, order: int) -> np.ndarray:
-        """(cell, point, component) Its values at the rule's points. The order must be 0."""
+        """(cell, point, component) The stored values at the rule's points. The order must be 0."""
         stored = _on_cells(self._function, at.cells, len(self.rule.weights))
         return _padded(stored, self._function)
 

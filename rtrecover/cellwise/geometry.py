@@ -41,7 +41,7 @@ class Geometry:
         self.is_affine = is_affine(msh)
 
     def with_nodes(self, nodes: np.ndarray) -> "Geometry":
-        """The maps of copies of its cells, moved or gathered, with the nodes[cell, node, 3]."""
+        """The geometry of moved or gathered copies of cells, which have nodes[cell, node, 3]."""
         other = copy.copy(self)
         other.cells = np.arange(len(nodes), dtype=np.int32)
         other._x = read_only(nodes.reshape(-1, 3), np.float64)
@@ -64,7 +64,10 @@ class Geometry:
         return nodes @ shapes.T if points.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
 
     def coordinates_on_side(self, cells: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
-        """The same on one side. A coordinate that all of its nodes share comes out exactly."""
+        """(3, cell, point) Where reference points on one side of the cells lie.
+
+        A coordinate that all of the side's nodes share comes out exactly.
+        """
         own = self.element.entity_closure_dofs[self.dim - 1][side]
         nodes = np.moveaxis(self.nodes(cells)[:, own], 2, 0)
         return nodes[..., :1] + (nodes - nodes[..., :1]) @ self.shape_functions(points)[0][:, own].T
@@ -75,7 +78,7 @@ class Geometry:
         return nodes[:, :1] + self.shape_functions(points)[0] @ (nodes - nodes[:, :1])
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(cell, point, axis, reference axis) With one point on affine cells."""
+        """(cell, point, axis, reference axis) The maps' Jacobians; one point on affine cells."""
         points = self.reference.centroid[None] if self.is_affine else points
         slopes = self.shape_functions(points, 1)[1:]
         if points.ndim == 3:

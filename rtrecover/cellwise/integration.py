@@ -39,7 +39,7 @@ class Accuracy(NamedTuple):
 
     @property
     def relative_errors(self) -> np.ndarray:
-        """(member) The same, relative to the field's size."""
+        """(member) The estimated error of the integral, relative to the field's size."""
         return self.errors / np.maximum(self.sizes, 1e-300)
 
 
@@ -50,7 +50,7 @@ class Integrals(NamedTuple):
         values: What the work returned.
         sampling: The rules that were chosen, for all further integrals of these fields.
         rule: The first rule.
-        accuracies: For each field that this rule does not integrate exactly.
+        accuracies: An `Accuracy` for each field that the first rule does not integrate exactly.
         rough: (member) Whether some field jumps there, or has a part that the first rule missed.
     """
 
@@ -87,9 +87,9 @@ def integrate(
     Args:
         region: The cells or sides.
         most: The first rule's degree, unless one is exact; see `exactness`.
-        degrees: Those of the integrand's factors.
-        work: See `Region.map`. It may also get points of weight zero.
-        fields: See `Region.map`.
+        degrees: The degrees of the integrand's factors; None for one that is no polynomial.
+        work: Integrates on a chunk, as for `Region.map`. It may also get points of weight zero.
+        fields: The data whose samples the work gets.
         inverted: The one of the fields whose inverse the work integrates, if any. The work then
             gets points beside the corners too.
         rough: (member) Where the fields are known to need finer rules, if anywhere.
@@ -111,16 +111,16 @@ def integrate(
         return Integrals(region.map(rule, work, *fields), sampling, rule, {}, nowhere)
 
     integrand = Integrand(work, fields, watched, inverted if inverted in watched else None)
-    current = AdaptiveIntegrals(integrand, region, first.degree, _TOLERANCES)
-    rough, unsettled = refine_rules(current, nowhere if rough is None else rough)
+    adaptive = AdaptiveIntegrals(integrand, region, first.degree, _TOLERANCES)
+    rough, unsettled = refine_rules(adaptive, nowhere if rough is None else rough)
 
     accuracies = {}
-    for field, errors in current.errors.items():
-        flaws = (current.singular, unsettled) if field is inverted else (nowhere, nowhere)
+    for field, errors in adaptive.errors.items():
+        flaws = (adaptive.singular, unsettled) if field is inverted else (nowhere, nowhere)
         errors[flaws[0]] = 0  # An integral that does not exist has no error to reckon with.
-        accuracies[field] = Accuracy(errors, current.summaries[field].size, *flaws)
+        accuracies[field] = Accuracy(errors, adaptive.summaries[field].size, *flaws)
     distance = rough * sum(each.relative_errors for each in accuracies.values())
-    rules = (*sampling.rules, *current.finer_rules)
-    sampling = Sampling(region, data, most, rules, current.choice, distance)
-    values = tuple(current.results) if len(current.results) > 1 else current.results[0]
+    rules = (*sampling.rules, *adaptive.finer_rules)
+    sampling = Sampling(region, data, most, rules, adaptive.choice, distance)
+    values = tuple(adaptive.results) if len(adaptive.results) > 1 else adaptive.results[0]
     return Integrals(values, sampling, rule, accuracies, rough)

@@ -131,7 +131,7 @@ class _Scalar(NamedTuple):
         return self._replace(node=self.node.ufl_operands[place], component=component)
 
     def key(self) -> tuple:
-        """What decides its value. Indices that the node does not use are left out."""
+        """All that decides the scalar's value. Indices that its node does not use are left out."""
         is_condition = isinstance(self.node, classes.Condition)  # UFL does not list their indices.
         used = self.indices if is_condition else self.node.ufl_free_indices
         values = tuple((each, self.indices[each]) for each in used)
@@ -197,6 +197,7 @@ class Program:
         return self._known[key]
 
     def _translate(self, scalar: _Scalar) -> int:
+        """Add the steps that compute a scalar, and return the one that gives its value."""
         node, component, indices, restriction = scalar
         if type(node) in REAL:
             operands = [

@@ -20,8 +20,9 @@ from .geometry import Geometry
 
 # A cell contains what misses it by this share of its height, plus the coordinates' rounding.
 _SLACK = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 1e-5}
-_ROUNDINGS = 2
-_NEWTON_STEPS = 30
+_ROUNDINGS = 2  # A point and a cell's nodes have each been rounded once.
+_NEWTON_STEPS = 30  # A point that has not settled by then counts as outside its cell.
+_SETTLED = 1e-9  # Newton's method converges quadratically, so a step this small leaves rounding.
 
 
 class Locator:
@@ -53,13 +54,18 @@ class Locator:
         if geometry.degree > 1:
             # A cell bulges by at most Lebesgue's constant times its nodes' shifts.
             lattice = cell.subdivision(4 * geometry.degree)
+            # The lattice may miss the maximum of Lebesgue's function, hence the safety factor.
             lebesgue = 1.2 * abs(geometry.shape_functions(lattice)).sum(axis=-1).max()
             straight = np.tensordot(cell.hats(geometry.element.points), corners, 1)
             margin += lebesgue * abs(nodes - straight).max(axis=0)
         return low - margin, high + margin
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each pair of a point and a cell that contains it: row, cell and reference point."""
+        """Find all pairs of a point of x[point, axis] and a cell that contains it.
+
+        Returns:
+            For each pair, the point's row in x, the cell, and the reference coordinates.
+        """
         found = [(np.empty(0, int), np.empty(0, int), np.empty((0, self.geometry.dim)))]
         for chunk in chunks(len(x), 64):
             rows, cells = self._tree.holding(x[chunk])
@@ -71,7 +77,7 @@ class Locator:
         return rows, cells, at
 
     def first(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same, with only one cell for each point that has any."""
+        """The row, one cell and the reference coordinates of each point that lies in any cell."""
         rows, cells, at = self(x)
         rows, first = np.unique(rows, return_index=True)
         return rows, cells[first], at[first]
@@ -91,6 +97,7 @@ class Locator:
     def _attempt(
         self, x: np.ndarray, cells: np.ndarray, confined: bool
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Run `_newton` once: each point's reference coordinates, and whether it lies inside."""
         cell = self.geometry.reference
         nodes = self.geometry.nodes(cells)
         origins = nodes[:, :1]  # far from 0, Newton's method needs the digits that this saves
@@ -108,7 +115,14 @@ def _locator(msh: Mesh) -> Locator:
 def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarray, np.ndarray]:
     """The reference points that each cell maps to x[cell, axis], and J⁻¹ there.
 
-    If it is confined, each step starts in the cell. For a point outside, the last step leads out.
+    Args:
+        geometry: The maps, one cell for each point.
+        x: (cell, axis) The points.
+        confined: Whether each step starts in the cell. For a point outside, the last step leads
+            out.
+
+    Returns:
+        The reference points, which are NaN without convergence; and J⁻¹.
     """
     cell = geometry.reference
     moving = geometry.cells
@@ -116,13 +130,13 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
     inverses = np.empty((*x.shape, cell.dim))
     start = cell.centroid[None]
     for _ in range(_NEWTON_STEPS):
-        misses = x[moving] - geometry.images(moving, start)[:, 0]
+        residuals = x[moving] - geometry.images(moving, start)[:, 0]
         inverses[moving] = tensors.inverse(geometry.jacobians(moving, start))[:, 0]
-        at[moving] = start[..., 0, :] + np.einsum("cij,cj->ci", inverses[moving], misses)
+        at[moving] = start[..., 0, :] + np.einsum("cij,cj->ci", inverses[moving], residuals)
         if geometry.is_affine:
             return at, inverses
         following = (cell.clipped(at[moving]) if confined else at[moving])[:, None]
-        has_moved = abs(following - start).max(axis=(1, 2)) > 1e-9
+        has_moved = abs(following - start).max(axis=(1, 2)) > _SETTLED
         moving = moving[has_moved]
         start = following[has_moved]
         if not len(moving):
@@ -150,12 +164,12 @@ def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:
 
 
 def off_the_plane(x: np.ndarray, dim: int) -> np.ndarray:
-    """(point) Whether it has a third coordinate that a plane mesh lacks."""
-    return (abs(x[:, dim:]) > 1e-10 * abs(x).max(initial=0)).any(axis=1)
+    """(point) Whether each of x[point, axis] has a third coordinate that a plane mesh lacks."""
+    return (abs(x[:, dim:]) > _SLACK[np.dtype(np.float64)] * abs(x).max(initial=0)).any(axis=1)
 
 
 def refuse_outside(x: np.ndarray, is_outside: np.ndarray, other_cure: str = "") -> None:
-    """Name the first of the points that lie outside the mesh, if any do."""
+    """Raise an error that names the first of the points x that lies outside the mesh, if any."""
     if is_outside.any():
         first = is_outside.argmax()
         more = is_outside.sum() - 1

@@ -111,7 +111,7 @@ class Formula:
             self._check_input(node)
 
     def check_rule(self, rule: Rule, on_sides: bool) -> None:
-        """Refuse a rule, in the cells or on their sides, at whose points it has no values."""
+        """Refuse a rule, in the cells or on their sides, where the formula has no values."""
         if any(on_sides or rule is not own for own in self._rules):
             raise ValueError(
                 f"{self._name} is known at quadrature points only, and is needed at others. "
@@ -123,7 +123,7 @@ class Formula:
                 raise ValueError(f"{self._name} has a {kind}, but is needed inside the cells.")
 
     def __call__(self, at: CellPoints) -> np.ndarray:
-        """(cell, point, *shape) Its values, with one point if it is constant on each cell."""
+        """(cell, point, *shape) The formula's values; one point if it is constant on each cell."""
         inputs = {each: self.read(each.node, at, self.parts) for each in self.inputs}
         return self.combine(inputs, at)
 
@@ -146,7 +146,7 @@ class Formula:
         return in_double_precision(values)
 
     def combine(self, inputs: Mapping[Input, np.ndarray], at: CellPoints) -> np.ndarray:
-        """(cell, point, *shape) Its values at some points, from those of its inputs there."""
+        """(cell, point, *shape) The formula's values at some points, from its inputs' values."""
         if self.smoothness.degree != 0:
             return self._program(self._operators, inputs, (len(at.cells), at.points.shape[-2]))
         at_first_point = {
@@ -156,6 +156,7 @@ class Formula:
         return self._program(self._operators, at_first_point, (len(at.cells), 1))
 
     def _check_input(self, node: classes.Expr) -> None:
+        """Refuse an input's node that `read` cannot evaluate."""
         inner, order = _without_derivatives(node)
         if isinstance(inner, classes.ReferenceValue):
             if order and any(map(_is_quadrature, self.parts[inner.ufl_operands[0]])):
@@ -199,7 +200,7 @@ class LoweredExpression:
         self._inset = PROBE_INSETS[0] if smoothness.switches else 0.0
 
     def __call__(self, at: CellPoints) -> np.ndarray:
-        """(cell, point, *shape) Its values."""
+        """(cell, point, *shape) The expression's values at all of the points."""
         points = at.points + self._inset * (at.reference.centroid - at.points)
         values = self._formula(CellPoints(at.geometry, at.cells, points))
         return np.broadcast_to(values, (len(at.cells), points.shape[-2], *self.shape))
@@ -250,6 +251,7 @@ def _without_derivatives(node: classes.Expr) -> tuple[classes.Expr, int]:
 
 
 def _common_type(formula: classes.Expr, msh: Mesh) -> np.dtype:
+    """The scalar type that holds the mesh's coordinates and all values in a formula."""
     terminals = list(traverse_unique_terminals(formula))
     types = [each.dtype for each in terminals if isinstance(each, fem.Function | fem.Constant)]
     if any(isinstance(each, classes.ComplexValue) for each in terminals):
@@ -258,7 +260,7 @@ def _common_type(formula: classes.Expr, msh: Mesh) -> np.dtype:
 
 
 def _single_parts(function: fem.Function) -> list:
-    """The parts that have a single element, in the order of the function's reference values."""
+    """A function's parts that have a single element, in the order of its reference values."""
     element = function.ufl_element()
     if element.is_mixed:
         return [single for part in function.split() for single in _single_parts(part)]

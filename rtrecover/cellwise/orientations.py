@@ -29,13 +29,13 @@ def _bit_fields(element: FiniteElement) -> np.ndarray:
 
 
 def codes(element: FiniteElement, bits: np.ndarray) -> np.ndarray:
-    """(cell, dof) The codes in cells with DOLFINx's orientation bits[cell]."""
+    """(cell, dof) How each dof's edge or face is turned, from DOLFINx's orientation bits[cell]."""
     shifts, masks = _bit_fields(element)
     return (bits[:, None] >> shifts & masks).astype(np.uint8)
 
 
 def transformations(element: FiniteElement) -> np.ndarray:
-    """(code, reference dof, dof) Each column gives a global basis function on the cell."""
+    """(code, reference dof, dof) The global basis functions in the reference ones, by code."""
     shifts, masks = _bit_fields(element)
     count = reference_cell(element.cell_type).orientation_count
     matrices = np.tile(np.eye(element.dim, dtype=element.dtype), (count, 1, 1))
@@ -59,7 +59,7 @@ class Orientations:
         return chop(np.concatenate([tables, -tables])), kinds
 
     def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
-        """Those from an element's global degrees of freedom to the basis."""
+        """The tables and kinds that take an element's global degrees of freedom to the basis."""
         return self._signed(basis.from_element(element) @ transformations(element), element)
 
     def dofmap(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> DofMap:
@@ -67,14 +67,17 @@ class Orientations:
         return DofMap.of(V, *self._outward(basis, element))
 
     def dual_dofmap(self, V: fem.FunctionSpace, basis: FluxBasis) -> DofMap:
-        """The way back: ``assemble`` sums each dof of V over the cells that compute it."""
+        """The map whose ``assemble`` takes coefficients in the basis to the dofs of V.
+
+        A dof is summed over all cells that share it.
+        """
         to_global = np.linalg.inv(transformations(basis.element)) @ basis.to_element()
         return DofMap.of(V, *self._signed(to_global.swapaxes(1, 2), basis.element))
 
     def side_dofmap(
         self, facets: DofMap, basis: FluxBasis, moments: slice, *, outward: bool
     ) -> DofMap:
-        """From moments on the facets, in their global orientation, to those on the cells' sides.
+        """Map moments on the facets, in their global orientation, to moments on the cells' sides.
 
         Args:
             facets: Numbers the sides.

@@ -35,25 +35,25 @@ class CellPoints:
 
     @functools.cached_property
     def jacobian(self) -> np.ndarray:
-        """(cell, point, axis, reference axis) J."""
+        """(cell, point, axis, reference axis) The Jacobian J of the cells' maps."""
         return self.geometry.jacobians(self.cells, self.points)
 
     @functools.cached_property
     def inverse_jacobian(self) -> np.ndarray:
-        """(cell, point, reference axis, axis) J⁻¹."""
+        """(cell, point, reference axis, axis) The inverse J⁻¹ of the Jacobian."""
         return tensors.inverse(self.jacobian)
 
     @functools.cached_property
     def volume(self) -> np.ndarray:
-        """The density of the volume: its mean is the cell's."""
+        """(cell, point) The density of the volume, whose mean is the cell's volume."""
         return abs(tensors.determinant(self.jacobian)) * self.reference.volume
 
     def flux(self, reference: np.ndarray) -> np.ndarray:
-        """Piola's map, which keeps the flow through every surface and its outward sense."""
+        """Map vectors on the reference cell by Piola, which keeps each flow and its sense."""
         return tensors.apply(self.jacobian / self.volume[..., None, None], reference)
 
     def gradient(self, reference: np.ndarray) -> np.ndarray:
-        """The gradient that goes with one in reference coordinates."""
+        """The physical gradient J⁻ᵀ g of a gradient g in reference coordinates."""
         return tensors.apply(self.inverse_jacobian.swapaxes(2, 3), reference)
 
 
@@ -86,7 +86,7 @@ class QuadraturePoints(CellPoints):
         return self.geometry.coordinates_on_side(self.cells, self.points, self.side)
 
     def only(self, chosen: np.ndarray) -> "QuadraturePoints":
-        """The points on some of the cells."""
+        """The rule's points on the chosen cells alone. They have no places in a region."""
         return QuadraturePoints(self.geometry, self.rule, self.cells[chosen], self.side, slice(0))
 
     @functools.cached_property
@@ -106,6 +106,8 @@ class QuadraturePoints(CellPoints):
     def total_measure(self, side: int | None) -> np.ndarray:
         """(cell) The volume of each cell, or the area of one of its sides, whatever the rule."""
         shape = self.reference if side is None else self.reference.facet
+        # det J has at most dim times the map's degree. The rest serves a curved side's area, which
+        # is no polynomial.
         rule = gauss(shape, 2 * self.dim * self.geometry.degree + 4)
         whole = QuadraturePoints(self.geometry, rule, self.cells, side, self.rows)
         return whole.mean(whole.measure)

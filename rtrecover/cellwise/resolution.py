@@ -17,9 +17,8 @@ from .quadrature.noise import is_noise
 from .quadrature.refinement import composite_rules
 from .regions import Region
 
-UNRESOLVED = (
-    "unresolved"  # The kinds of these warnings begin so, which is how `adapt` learns of them.
-)
+# The kinds of these warnings begin so, which is how `adapt` learns of them.
+UNRESOLVED = "unresolved"
 _UNCERTAIN = 3e-3  # From this share of a field's integral, its error is no small correction.
 
 
@@ -64,7 +63,7 @@ def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
 
 
 def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
-    """The members most at fault, if the last two rules disagree on the whole integral."""
+    """The members most at fault, if the last two rules disagree on a field's whole integral."""
     comm = integrals.region.mesh.comm
     accuracy = integrals.accuracies[field]
     errors = accuracy.errors
@@ -72,10 +71,12 @@ def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
     changes = np.pad(accuracy.changes.sum(axis=0), (0, 3 - accuracy.changes.shape[1]))
     sums = np.array([errors @ errors, accuracy.sizes.sum(), *changes])
     squares, size, *signed = comm.allreduce(sums)
+    # The members' errors may share a sign, or add up like independent ones.
     uncertainty = max(float(np.linalg.norm(signed)), np.sqrt(squares))
     if uncertainty <= _UNCERTAIN * size:
         return None
     largest = comm.allreduce(errors.max(initial=0), op=MPI.MAX)
+    # The message names the few worst members. More are returned, to be refined.
     worst = integrals.region[errors > largest / 2]
     if is_noise(worst, field, composite_rules(integrals.rule)[0]):
         return None

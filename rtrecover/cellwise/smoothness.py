@@ -76,7 +76,7 @@ def _varying(formula: classes.Expr, is_affine: bool) -> dict[classes.Expr, None]
 
 
 def _degree(formula: classes.Expr, is_affine: bool) -> int | None:
-    """The degree in the reference coordinates, under a map of degree 1; None for no polynomial."""
+    """A formula's degree in the reference coordinates under a map of degree 1, or else None."""
     varying = _varying(formula, is_affine)
     if not varying:
         return 0

@@ -28,8 +28,8 @@ class FloatingParts:
         conductances: (cell) How readily fluid passes through.
 
     Attributes:
-        count: The number of these parts.
-        pins: One cell in each, over all ranks, whose mean is held while solving.
+        count: The number of floating parts.
+        pins: One cell in each part, over all ranks, whose mean is held while solving.
         uniform: The source that is 1 everywhere, if there is such a part.
     """
 
@@ -51,7 +51,10 @@ class FloatingParts:
             self._shares = volumes / self._sums(volumes[:, 0])[self._parts, None]
 
     def _best_conductors(self, conductances: np.ndarray) -> np.ndarray:
-        """One member of each part. A pin in a poor conductor would barely hold the level."""
+        """This rank's members that conduct best in their part, one for each part over all ranks.
+
+        A pin in a poor conductor would barely hold the level.
+        """
         most = np.zeros(self.count)
         first = np.full(self.count, self._comm.size)
         np.maximum.at(most, self._parts, conductances)
@@ -108,7 +111,7 @@ class FloatingParts:
         return sums
 
     def balanced(self, source: np.ndarray, inflows: np.ndarray) -> np.ndarray:
-        """The source, less the uniform one that has each part's imbalance."""
+        """The source[cell, scalar] less a uniform one, so that it balances inflows[cell, side]."""
         if not self.count:
             return source
         imbalances = self._sums(source[self._members, 0] + inflows[self._members].sum(axis=1))
@@ -126,7 +129,7 @@ class FloatingParts:
         x[self._members] -= (found / unit)[self._parts, None] * null_vector[self._members]
 
     def constant(self, x: np.ndarray) -> None:
-        """Set the mean scalar in x[cell, unknown] to 1 throughout these parts."""
+        """Set the mean scalar in x[cell, unknown] to 1 throughout the floating parts."""
         x[self._members, -self._shares.shape[1]] = 1
 
 

@@ -13,7 +13,7 @@ from ..parallel.warning import warn
 
 
 class Properties(IntFlag):
-    """Each is set if it holds at some quadrature point. Signs are those of real parts."""
+    """What a coefficient is like at one quadrature point or more. Signs are of real parts."""
 
     POSITIVE = auto()
     NEGATIVE = auto()
@@ -30,7 +30,7 @@ class Properties(IntFlag):
 
 
 def properties_of(values: np.ndarray) -> np.ndarray:
-    """(cell) The properties of a scalar or tensor coefficient."""
+    """(cell) The bits of `Properties` for a coefficient's values[cell, point, ...]."""
     signs = tensors.definiteness(values)
     singular = tensors.determinant(values) == 0
     found = {
@@ -46,7 +46,7 @@ def properties_of(values: np.ndarray) -> np.ndarray:
 
 
 def combined(comm: MPI.Comm, properties: np.ndarray) -> Properties:
-    """The properties of any cell on any rank. Collective."""
+    """The union of properties[cell] over the cells of all ranks. Collective."""
     return Properties(comm.allreduce(int(np.bitwise_or.reduce(properties, initial=0)), op=MPI.BOR))
 
 

@@ -20,9 +20,9 @@ class BubbleSolver:
     """Finds the bubbles that have given energy products with all bubbles. Collective.
 
     Args:
-        mass: Their energy products on each cell.
-        basis: The extended one.
-        orientations: Of the cells.
+        mass: The bubbles' energy products with each other on each cell.
+        basis: The extended basis, which has RT_k's functions and the bubbles.
+        orientations: How the cells are turned against the global orientation.
         facets: Numbers the sides.
         closed: (cell, side) Where the bubbles' normal component is zero.
     """
@@ -41,7 +41,8 @@ class BubbleSolver:
         self._mass = mass
         self._sides = slice(dofmap.width)
         self._inside = slice(dofmap.width, None)
-        self._outwards = mass.block(self._sides, self._inside).contiguous()
+        # With s for the bubbles on the sides and i for the inner ones, this is M_si.
+        self._coupling = mass.block(self._sides, self._inside).contiguous()
 
         count = len(closed)
         width = dofmap.width
@@ -49,7 +50,8 @@ class BubbleSolver:
         is_complex = facets.index_map.comm.allreduce(mass.dtype.kind == "c", op=MPI.LOR)
         dtype = complex if is_complex else float  # All ranks must exchange one type.
         self._inverses = np.empty((count, inner, inner), dtype)
-        self._inwards = np.empty((count, inner, width), dtype)
+        # This will hold M_ii⁻¹ M_is.
+        self._elimination = np.empty((count, inner, width), dtype)
         blocks = np.empty((*closed.shape, dofmap.block, dofmap.block), dtype)
         # Schur's complement has no factored form. Where memory counts, it is never stored.
         schur = None if mass.is_factored else np.empty((count, width, width), dtype)
@@ -68,12 +70,16 @@ class BubbleSolver:
         sides = self._sides
         inside = self._inside
         self._inverses[chunk] = batched.invert(mass[:, inside, inside].copy())
-        self._inwards[chunk] = self._inverses[chunk] @ mass[:, inside, sides]
-        schur = mass[:, sides, sides] - mass[:, sides, inside] @ self._inwards[chunk]
+        self._elimination[chunk] = self._inverses[chunk] @ mass[:, inside, sides]
+        schur = mass[:, sides, sides] - mass[:, sides, inside] @ self._elimination[chunk]
         return self._dofmap.transformed(schur, chunk)
 
     def _assemble_blocks(self, blocks: np.ndarray) -> np.ndarray:
-        """(facet, i, j) Unlike the plain diagonal, these do not depend on a facet's orientation."""
+        """(facet, i, j) The diagonal blocks of Schur's complement, summed over each facet's cells.
+
+        Unlike the plain diagonal, they do not depend on a facet's orientation. A closed facet gets
+        the identity.
+        """
         dofmap = self._dofmap
         size = self._dofmap.block
         entries = DofMap(dofmap.index_map, size**2, dofmap.numbers)
@@ -84,7 +90,7 @@ class BubbleSolver:
     def _apply_factored(self, x: np.ndarray) -> np.ndarray:
         """Schur's complement times x, from the inner bubbles that go with x."""
         on_sides = self._dofmap.gather(x)
-        bubbles = np.hstack([on_sides, -batched.multiply(self._inwards, on_sides)])
+        bubbles = np.hstack([on_sides, -batched.multiply(self._elimination, on_sides)])
         return self._dofmap.assemble(self._mass.block(self._sides, slice(None))(bubbles))
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
@@ -93,15 +99,19 @@ class BubbleSolver:
         return batched.multiply(self._jacobi, residual.reshape(-1, self._dofmap.block)).ravel()
 
     def solve(self, load: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        """(cell, bubble) The solution for a load[cell, bubble], and its energy. Collective."""
+        """Solve for a load[cell, bubble] by at most so many steps of flexible CG. Collective.
+
+        Returns:
+            The bubbles' coefficients (cell, bubble), and their energy.
+        """
         dofmap = self._dofmap
         side_load = load[:, self._sides]
         inner_load = load[:, self._inside]
         inside = batched.multiply(self._inverses, inner_load)
         inner_energy = abs(dofmap.index_map.comm.allreduce(np.vdot(inside, inner_load)))
-        condensed = dofmap.assemble(side_load - self._outwards(inside))
+        condensed = dofmap.assemble(side_load - self._coupling(inside))
         apply = self._apply or self._apply_factored
         x, side_energy = flexible_cg(apply, self._precondition, dofmap.dot, condensed, steps)
         on_sides = dofmap.gather(x)
-        batched.add_product(self._inwards, on_sides, inside, -1.0)
+        batched.add_product(self._elimination, on_sides, inside, -1.0)
         return np.hstack([on_sides, inside]), inner_energy + side_energy

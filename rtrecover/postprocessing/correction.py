@@ -58,7 +58,15 @@ def corrected_flux(
     rounds: int,
     subdomains: MeshTags | None,
 ) -> fem.Function:
-    """p_h + ξ after so many rounds, in the space of ``write``. Collective."""
+    """The flux p_h + ξ, where ξ estimates Π_h p − p_h by defect correction. Collective.
+
+    Args:
+        solution: Gives the equation, its solver and the scalar.
+        flux: The solution's flux p_h.
+        write: Makes functions of the flux's space.
+        rounds: The most rounds of correction.
+        subdomains: See `recover`.
+    """
     equation = solution.equation
     spaces = solution.model.spaces
     matrices = solution.model.matrices
@@ -68,21 +76,32 @@ def corrected_flux(
         raised[:, : len(spaces.scalars)] = 0  # this leaves u − P_h u
         scalar_defect = Combination(legendre(spaces.reference, equation.degree), raised)
 
-    def gap(corrected: fem.Function) -> np.ndarray:
+    def error_of(corrected: fem.Function) -> np.ndarray:
         """Solve the error equation for ξ = Π_h p − p_h."""
         defect = Expression(flux_defect(corrected, subdomains), spaces.mesh, flux.dtype)
         load = -np.hstack(coefficient_terms(equation, spaces.rt, defect, scalar_defect))
+        # ξ is a small correction, so it needs fewer digits than the solution.
         x = solution.solver.solve(load.astype(equation.dtype), accuracy=1e-9)
         return write(x[:, : len(spaces.rt)], flux.dtype, flux.name).x.array
 
-    return correct(flux, rounds, gap)
+    return correct(flux, rounds, error_of)
 
 
 def coefficient_terms(
     equation: Equation, basis: FluxBasis, flux: Field | None, scalar: Field | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(K⁻¹ (p − b u), q) and −(c u, v): the terms that do not commute with interpolation."""
-    (diffusion, drift, _) = equation.law
+    """The terms (K⁻¹ (p − b u), q) and −(c u, v), which do not commute with interpolation.
+
+    Args:
+        equation: Gives the diffusion K, the drift b and the reaction c.
+        basis: The test fluxes q. The test scalars v are the equation's own.
+        flux: The field p; None stands for zero.
+        scalar: The field u; None stands for zero.
+
+    Returns:
+        The two terms, as arrays (cell, test function).
+    """
+    diffusion, drift, _ = equation.law
     reaction = equation.reaction
 
     def work(
@@ -103,21 +122,22 @@ def coefficient_terms(
 
 
 def correct(
-    flux: fem.Function, rounds: int, gap: Callable[[fem.Function], np.ndarray]
+    flux: fem.Function, rounds: int, error_of: Callable[[fem.Function], np.ndarray]
 ) -> fem.Function:
-    """Iterate towards the fixed point of ``corrected = flux + gap(corrected)``.
+    """Iterate towards the fixed point of ``corrected = flux + error_of(corrected)``.
 
     Args:
         flux: The discrete flux, which stays as it is.
         rounds: The most rounds to run.
-        gap: Estimates the coefficients of Π_h p − p_h from an approximation of Π_h p.
+        error_of: Estimates the coefficients of Π_h p − p_h from an approximation of Π_h p.
     """
     best = corrected = flux
     smallest = np.inf
+    # A step that is only the rounding of a recovery and a solve need not contract.
     rounding = 1e4 * np.finfo(flux.dtype).eps * la.norm(flux.x)
     for done in range(rounds):
         step = flux.copy()
-        step.x.array[:] += gap(corrected) - corrected.x.array
+        step.x.array[:] += error_of(corrected) - corrected.x.array
         residual = la.norm(step.x)  # how far `corrected` is from the fixed point
         if residual <= rounding:
             break

@@ -11,7 +11,7 @@ from .scalar import as_function
 
 
 def as_indicators(msh: Mesh, squares: np.ndarray) -> tuple[fem.Function, float]:
-    """From η_T² on the owned cells: η_T as a real function in DG_0, and the total. Collective."""
+    """The indicators η_T as a real DG_0 function, and their total, from η_T². Collective."""
     constants = legendre(reference_of(msh), 0)
     roots = np.sqrt(squares)[:, None]
     indicators = as_function(msh, constants, roots, msh.geometry.x.dtype, "indicators")

@@ -22,7 +22,7 @@ from ..parallel.warning import warn
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule, drawn_in, gauss
 
-_JUMP = 0.02  # a smaller relative change of w is no jump
+_JUMP = 0.02  # A smaller relative change of w across a facet is no jump.
 
 
 def warn_of_jumps(
@@ -35,8 +35,12 @@ def warn_of_jumps(
 ) -> None:
     """Warn if jumps that no subdomain covers spoil the recovery. Collective.
 
-    The coefficient is w, or if ``inverted`` the diffusion. If the function is no flux, then
-    ``covariant`` is its gradient or its Nédélec field.
+    Args:
+        flux: The function to be recovered.
+        coefficient: The weight w, or if ``inverted`` its inverse.
+        subdomains: The materials, between which the recovery allows a jump.
+        inverted: Whether the coefficient must be inverted to give w.
+        covariant: If the function is no flux, its gradient or its Nédélec field.
     """
     if isinstance(coefficient, Uniform) or coefficient.own_rule:
         return
@@ -77,7 +81,8 @@ def warn_of_jumps(
     discrete = energy(tensors.apply(own, p) - tensors.apply(other, beyond)) * joined
     whole = (weights * tensors.magnitude(own) ** 2 * tensors.dot(p, p.conj()).real).sum()
     sums = msh.comm.allreduce(np.array([smeared.sum(), discrete.sum(), whole]))
-    if sums[0] > sums[1] + 1e-16 * sums[2]:  # the last term stands for rounding
+    # The last term stands for rounding. Energies are squares, so it is 1e-8 of the field.
+    if sums[0] > sums[1] + 1e-16 * sums[2]:
         warn(
             msh.comm,
             "jumps",
@@ -90,12 +95,16 @@ def warn_of_jumps(
 
 def _inside_sides(cell: ReferenceCell, dtype: np.dtype) -> Rule:
     """Points just inside the middle of each side, where a formula takes this cell's branch."""
+    # The inset must outlast the rounding of the coordinates, also in single precision.
     inset = max(1e-5, 1e3 * float(np.finfo(dtype).eps))
     return drawn_in(cell, cell.corners[cell.sides].mean(axis=1), inset)
 
 
 def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> np.ndarray:
-    """(cell, side, i, j) w. A cell with a jump inside gets its mean, so the jump shows outside."""
+    """(cell, side, i, j) The weight w as a tensor, at the rule's point beside each side.
+
+    A cell with a jump inside gets its mean, so that the jump shows on its facets.
+    """
     dim = cells.dim
 
     def as_tensor(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
@@ -103,13 +112,13 @@ def _on_sides(cells: Region, rule: Rule, coefficient: Field, inverted: bool) -> 
         values = np.multiply.outer(values, np.eye(dim)) if values.ndim == 2 else values
         return np.broadcast_to(values, (len(values), len(rule.weights), dim, dim))
 
-    def has_gap(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
-        # Sorted samples show a jump as one step that makes up most of their range.
+    def has_jump(_: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        # Sorted samples show a jump as one step of over a factor 2, and most of their range.
         steps = np.diff(np.sort(np.log(tensors.magnitude(values) + 1e-300), axis=1), axis=1)
         return steps.max(axis=1, initial=0) > np.maximum(np.log(2), 0.8 * steps.sum(axis=1))
 
     values = cells.map(rule, as_tensor, coefficient)
     if coefficient.switches:
-        cut = cells.map(gauss(cells.reference, 8), has_gap, coefficient)
+        cut = cells.map(gauss(cells.reference, 8), has_jump, coefficient)
         values[cut] = values[cut].mean(axis=1, keepdims=True)
     return values

@@ -11,12 +11,12 @@ _FEW_ENTRIES = 500  # A matrix up to this size takes little room, and is applied
 
 @dataclass(frozen=True)
 class CellOperator:
-    """The sums of matrices in factored form and some dense terms; or dense matrices alone.
+    """A matrix on each cell: a factored one plus a few dense terms, or a dense one alone.
 
     Attributes:
-        matrices: One for each cell.
+        matrices: The main matrix of each cell.
         cells: (term) The cells that have further terms. A cell may come more than once.
-        terms: (term, i, j)
+        terms: (term, i, j) The matrices that are added on those cells.
     """
 
     matrices: CellMatrices
@@ -25,7 +25,7 @@ class CellOperator:
 
     @classmethod
     def of(cls, matrices: CellMatrices, *further: tuple[np.ndarray, np.ndarray]) -> "CellOperator":
-        """Add some pairs of cells and their terms to the matrices, which may be overwritten."""
+        """Add further (cells, terms) to the matrices, which may be overwritten."""
         nothing = np.empty(0, int), matrices[:0]
         cells, terms = map(np.concatenate, zip(nothing, *further, strict=True))
         operator = cls(matrices, cells, terms)
@@ -35,12 +35,12 @@ class CellOperator:
 
     @property
     def is_factored(self) -> bool:
-        """Whether the dense matrices would take far more memory."""
+        """Whether the matrices are kept as factors and tables, which take far less memory."""
         return self.matrices.tables is not None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one cell's matrix."""
+        """The shape of one cell's matrix."""
         return self.terms.shape[1:]
 
     @property
@@ -74,7 +74,7 @@ class CellOperator:
         return CellOperator(CellMatrices(*parts), self.cells, cut(self.terms))
 
     def contiguous(self) -> "CellOperator":
-        """The same, but no view of a larger array, which would be copied for each product."""
+        """The operator with contiguous factors. A view would be copied for each product."""
         factors = np.ascontiguousarray(self.matrices.factors)
         return replace(self, matrices=CellMatrices(factors, self.matrices.tables))
 

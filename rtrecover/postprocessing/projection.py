@@ -30,9 +30,9 @@ from .scalar import raise_scalar
 LOCAL_ITERATIONS = 10  # So many are taken where that is all the work.
 _INNER_ITERATIONS = 5  # As a preconditioner, they need only match what an outer step gains.
 _ROUGH_ITERATIONS = 3  # Beside rough companions, fewer do.
-_ROUGHLY = 1e-2  # Multigrid reduces a companion's residual by this factor, if that proves enough.
+_ROUGH_REDUCTION = 1e-2  # Multigrid reduces a rough companion's residual by this factor.
 _MANY_UNKNOWNS = 30_000  # Below, the time saved is not worth a result that depends on the ranks.
-_KEPT = 0.95  # It is enough if the result has this share of the gain that the steps expected.
+_KEPT = 0.95  # Rough companions do if the result has this share of the gain that was expected.
 _COMPANION_ERROR = 1e-8  # A companion is at least so accurate, which leaves half of the digits.
 _STEPS_ADD_UP = 30  # The divergences of all steps' companions stay below this multiple of one.
 _GALERKIN = 1e-10  # A flux whose residual is smaller needs no projection within RT_k.
@@ -44,7 +44,7 @@ class Projection:
 
     Args:
         solution: Gives the model and the solver.
-        loads: The model's, for the extended basis.
+        loads: The model's right-hand sides, for the extended basis.
     """
 
     def __init__(self, solution: Solution, loads: Loads) -> None:
@@ -53,7 +53,7 @@ class Projection:
         bubbles = spaces.extended.bubbles
         self._solution = solution
         self._spaces = spaces
-        self._n = len(spaces.rt)
+        self._rt_size = len(spaces.rt)
         self._known = _known_products(solution, loads)
         self._rows = _energy_products(solution, bubbles, slice(None))
         self._bubbles = BubbleSolver(
@@ -70,7 +70,7 @@ class Projection:
         The steps are those of conjugate gradients, and each takes one solve for a companion. With
         no step, the projection is onto the bubbles alone.
         """
-        n = self._n
+        n = self._rt_size
         if not steps:
             bubbles, gain = self._bubbles.solve(self._residual(flux), LOCAL_ITERATIONS)
             flux[:, n:] += bubbles
@@ -88,8 +88,12 @@ class Projection:
     def _iterate(
         self, flux: np.ndarray, steps: int, roughly: bool
     ) -> tuple[np.ndarray, float, float]:
-        """The projection q, its ‖q‖², and what that would be if the companions were exact."""
-        n = self._n
+        """Project p − flux by flexible CG, with rough or with accurate companions.
+
+        Returns:
+            The projection q, its ‖q‖², and what that would be if the companions were exact.
+        """
+        n = self._rt_size
         residual = self._residual(flux)
         flux_energy = self._solver.system.energy(flux[:, :n])
         # The error is orthogonal to RT_k's fields, so only the bubbles' rows count.
@@ -100,7 +104,7 @@ class Projection:
             load = self._solver.system.zeros()
             self._columns.add_product(bubbles, load, -1.0)
             if roughly:
-                companion = self._solver.solve_roughly(load, _ROUGHLY)
+                companion = self._solver.solve_roughly(load, _ROUGH_REDUCTION)
             else:
                 ratio = flux_energy / (energy or np.inf)
                 companion = self._companion(load, ratio, is_first=step == 0)
@@ -121,7 +125,8 @@ class Projection:
         return abs(self._energy(field)) ** 0.5
 
     def _energy(self, field: np.ndarray) -> complex:
-        n = self._n
+        """The energy product of field[cell, function] with itself, films included. Collective."""
+        n = self._rt_size
         film = self._solution.model.matrices.film(self._spaces.rt)
         image = np.zeros_like(field)
         self._solution.solver.system.matrices.mass.add_product(field, image)
@@ -133,14 +138,21 @@ class Projection:
 
     def _residual(self, flux: np.ndarray) -> np.ndarray:
         """(cell, bubble) The energy products of p − flux with the bubbles."""
-        return self._known[:, self._n :] - self._rows(flux)
+        return self._known[:, self._rt_size :] - self._rows(flux)
 
     def _dot_bubbles(self, field: np.ndarray, products: np.ndarray) -> complex:
-        local = np.einsum("ci,ci", field[:, self._n :].conj(), products)
+        """The sum of a field's conjugated bubbles times products[cell, bubble]. Collective."""
+        local = np.einsum("ci,ci", field[:, self._rt_size :].conj(), products)
         return self._spaces.comm.allreduce(local)
 
     def _companion(self, load: np.ndarray, ratio: float, is_first: bool) -> np.ndarray:
-        """An accurate one, for bubbles whose energy the whole flux exceeds by this ratio."""
+        """Solve accurately for the companion of some bubbles.
+
+        Args:
+            load: The bubbles' energy products with the functions of RT_k, negated.
+            ratio: The energy of the whole flux over that of the bubbles.
+            is_first: Whether this is the iteration's first solve.
+        """
         solver = self._solver
         # Its divergence need be small only beside the rounding of the whole flux.
         accuracy = max(solver.route.goal, ROUNDING) * np.sqrt(ratio) / _STEPS_ADD_UP
@@ -149,10 +161,13 @@ class Projection:
         return (solver.solve if is_first else solver.solve_alike)(load, accuracy=accuracy)
 
     def _project_in_rt(self, flux: np.ndarray) -> float:
-        """`improve`, with the fields of RT_k alone. A Galerkin solution needs no such step."""
+        """Add the projection q of p − flux onto RT_k's fields alone, and return ‖q‖².
+
+        A Galerkin solution has q = 0, and costs no solve.
+        """
         solver = self._solver
         system = self._solver.system
-        n = self._n
+        n = self._rt_size
         x = np.hstack([flux[:, :n], self._solution.scalar])
         load = system.zeros()
         load[:, :n] = self._known[:, :n]
@@ -169,7 +184,7 @@ class Projection:
         """Take out of q the divergence that rough or unchecked solves leave."""
         solver = self._solver
         system = self._solver.system
-        n = self._n
+        n = self._rt_size
         flows = system.zeros()
         residual = system.zeros()
         flows[:, :n] = abs(flux) + abs(q)
@@ -187,7 +202,7 @@ class Projection:
     def _columns(self) -> CellOperator:
         """The energy products of the functions of RT_k with the bubbles."""
         matrices = self._solution.solver.system.matrices
-        rt = slice(self._n)
+        rt = slice(self._rt_size)
         if matrices.diffusion_properties & Properties.NONSYMMETRIC:
             return _energy_products(self._solution, rt, self._spaces.extended.bubbles)
         return self._rows.block(slice(None), rt, transposed=True).contiguous()

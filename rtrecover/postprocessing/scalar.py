@@ -69,7 +69,15 @@ def check_scalar(scalar: fem.Function, msh: Mesh) -> None:
 
 
 def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: int) -> np.ndarray:
-    """(cell, function) The postprocessed scalar, in orthonormal polynomials. Collective."""
+    """(cell, function) The postprocessed scalar, in orthonormal polynomials. Collective.
+
+    Args:
+        cells: All that this rank owns.
+        law: Turns the flux and the scalar into the gradient that the result comes closest to.
+        flux: The mixed solution's flux.
+        scalar: Its scalar, whose mean the result keeps.
+        degree: The degree of the result.
+    """
     basis = legendre(cells.reference, degree)
 
     def work(
@@ -100,7 +108,7 @@ def with_mean(
 ) -> np.ndarray:
     """(cell, function) The solution of each cell's Neumann problem whose mean is levels[cell].
 
-    The mean is that over the reference cell. The mixed method gets it an order more accurately than
+    The mean is taken on the reference cell. The mixed method gets it an order more accurately than
     the mean over a distorted cell.
     """
     means = basis.coefficients[0]

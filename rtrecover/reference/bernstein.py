@@ -56,9 +56,10 @@ class Bernstein:
         return self(self.reference.heights(self.reference.corners)).argmax(axis=1)
 
     def times(self, other: "Bernstein") -> tuple["Bernstein", np.ndarray]:
-        """The basis of the products with another's terms, and (term, other term) their places.
+        """Multiply each term by each of another basis. But for the multiples, that gives a term.
 
-        But for the multiples, the product of two terms is a single term.
+        Returns:
+            The basis of the products, and (term, other term) their places in it.
         """
         product = bernstein(self.reference, tuple(np.add(self.degrees, other.degrees).tolist()))
         digits = (max(product.degrees) + 1) ** np.arange(len(self.reference.sides))

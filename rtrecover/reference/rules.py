@@ -14,6 +14,13 @@ PROBE_INSETS = (1e-7, 0.05)
 # A segment's rule is Gauss's in log t below the first of these cuts, where 1/t is steep. On each
 # of the two pieces above, t grows about sevenfold, so that few plain Gauss points integrate 1/t.
 _CUTS = (0.02, 0.15, 1)
+# Let s = log(_CUTS[0] / finest). In log t, the poles of t / (ε + t) lie π from the real axis, so a
+# Gauss rule on the length s errs by about exp(−2π degree / s). With a degree of s² over a constant,
+# the error is a power of ``finest``. The plain pieces converge faster, and need fewer degrees. With
+# these divisors, 1 / (ε + t) for 1e-4 ≤ ε ≤ 1 has a relative error of at most 6e-5 at the exactness
+# 4 and finest = 1e-8, and of 3e-8 at 8 and 1e-10.
+_LOGARITHMIC_DIVISOR = 4.5
+_PLAIN_DIVISOR = 30
 # Up to these degrees, Basix has the symmetric rules of Xiao and Gimbutas.
 _TABULATED = {basix.CellType.triangle: 30, basix.CellType.tetrahedron: 15}
 
@@ -118,7 +125,7 @@ def _graded_cube(
 def _graded_simplex(
     levels: np.ndarray, exactness: int, finest: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points and their weights.
+    """A graded rule for levels[corner] on a simplex: barycentric points and their weights.
 
     The simplex is swept by segments from the corners of the lower levels to those of the highest.
     Along each segment the points crowd towards its start, in geometric progression. The same is
@@ -147,8 +154,8 @@ def _crowded_segment(exactness: int, finest: float) -> tuple[np.ndarray, np.ndar
     """Points and weights on [0, 1]. They crowd towards 0, down to the distance ``finest``."""
     span = np.log(_CUTS[0] / finest)
     # Deeper rules are also more accurate, so that a pair of them shows the error of the first.
-    logarithmic = gauss(INTERVAL, int(span**2 / 4.5))
-    plain = gauss(INTERVAL, exactness + int(span**2 / 30))
+    logarithmic = gauss(INTERVAL, int(span**2 / _LOGARITHMIC_DIVISOR))
+    plain = gauss(INTERVAL, exactness + int(span**2 / _PLAIN_DIVISOR))
     near = finest * np.exp(span * logarithmic.points[:, 0])
     points = [[finest / 2], near]
     weights = [[finest], span * near * logarithmic.weights]

@@ -16,9 +16,12 @@ from ..regions import Region, with_rows
 from .products import with_check_points
 from .summary import Summary, summarise_data, summarise_inverse
 
-FEW_POINTS, MANY_POINTS = 3e5, 3e7  # what any mesh can afford: in passing, and when in doubt
-SMOOTH = 0.3  # the decay below which a field is taken to have no jump or kink
-_NEGLIGIBLE = 1e-7  # of the data's size on an average cell
+# So many points can be afforded on any mesh: as a precaution, and where there is a doubt.
+FEW_POINTS = 3e5
+MANY_POINTS = 3e7
+SMOOTH = 0.3  # A field with a smaller `Summary.decay` is taken to have no jump or kink.
+_NEGLIGIBLE = 1e-7  # An error of this share of the data's size on an average cell needs no rule.
+ROUNDING = 1e-13  # Relative to a field's size, an error this small may be the samples' rounding.
 
 
 class CheckedRule(NamedTuple):
@@ -34,7 +37,12 @@ class CheckedRule(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """For the error on a cell: relative to the variation of data, and to the size of an inverse."""
+    """The errors that are allowed on a cell.
+
+    Attributes:
+        data: For a field, relative to its variation.
+        inverse: For the inverse of a field, relative to its size.
+    """
 
     data: float
     inverse: float
@@ -57,7 +65,17 @@ class Integrand(NamedTuple):
     def apply(
         self, region: Region, rule: Rule, degree: int | None = None, *, is_graded: bool = False
     ) -> tuple[list[np.ndarray], dict[Field, Summary], np.ndarray]:
-        """The work's results, the summaries, and where the inverse is singular. Collective."""
+        """Do the work by one rule, and summarise the watched fields. Collective.
+
+        Args:
+            region: The cells or sides.
+            rule: Probes are added to it if the work inverts a field.
+            degree: The rule's degree, if its error is to be estimated.
+            is_graded: Whether the rule's own points may lie so near a side as to be singular.
+
+        Returns:
+            The work's results, the summaries, and (member) whether the inverse is singular.
+        """
 
         def work(qp: QuadraturePoints, *samples: np.ndarray) -> tuple:
             values = dict(zip(self.fields, samples, strict=True))
@@ -86,8 +104,8 @@ class AdaptiveIntegrals:
     """An integrand's integrals on a region, at first by Gauss's rule of some degree. Collective.
 
     Attributes:
-        rule: That first rule.
-        finer_rules: Those that have replaced it on some members.
+        rule: The first rule.
+        finer_rules: The rules that have replaced it on some members.
         choice: (member) The rule that the results are from: 0 for the first, i for the i-th finer.
         count: The number of members on all ranks.
         results: What the work has returned.
@@ -121,14 +139,15 @@ class AdaptiveIntegrals:
             self.floors[field] = _NEGLIGIBLE * total / max(self.count, 1)
 
     def allowed_error(self, field: Field) -> np.ndarray:
-        """(member) The error that the tolerances allow."""
+        """(member) The error of a field's integral that the tolerances allow."""
         summary = self.summaries[field]
         if field is self.integrand.inverted:
             return self.tolerances.inverse * summary.size
-        return self.tolerances.data * summary.variation + 1e-13 * summary.size + self.floors[field]
+        rounding = ROUNDING * summary.size
+        return self.tolerances.data * summary.variation + rounding + self.floors[field]
 
     def inaccurate(self, *fields: Field) -> np.ndarray:
-        """(member) Whether one of these fields, or by default any, has a larger error."""
+        """(member) Whether one of these fields, or by default any, exceeds its allowed error."""
         beyond = [
             np.linalg.norm(self.errors[field], axis=1) > self.allowed_error(field)
             for field in fields or self.errors
@@ -136,14 +155,25 @@ class AdaptiveIntegrals:
         return np.any(beyond, axis=0)
 
     def affords(self, chosen: np.ndarray, rule: Rule, budgets: int = 1) -> bool:
-        """Whether some members are chosen, but not too many for this rule. Collective."""
+        """Whether some members are chosen, but not too many for this rule. Collective.
+
+        Args:
+            chosen: The members, as a mask or as rows.
+            rule: The rule that they would get.
+            budgets: A multiple of the usual number of points. That number is at least three times
+                the first rule's on the whole region.
+        """
         # The work at each point grows with the degree, about as the first rule's size does.
         points = len(self.rule.weights)
         budget = max(MANY_POINTS * min(1, 50 / points) ** 1.5, 3 * self.count * points)
         return 0 < self.region[chosen].count() * len(rule.weights) <= budgets * budget
 
     def refine(self, chosen: np.ndarray, finer: CheckedRule) -> bool:
-        """Do the work again on some members, if that can be afforded. Collective."""
+        """Redo the work on the chosen members by a finer rule, if affordable. Collective.
+
+        Returns:
+            Whether it was done.
+        """
         if not self.affords(chosen, finer.rule):
             return False
         rows = np.flatnonzero(chosen)
@@ -151,10 +181,10 @@ class AdaptiveIntegrals:
         errors = {}
         for field, old in self.summaries.items():
             errors[field] = changes = summaries[field].integrals - old.integrals[rows]
-            foreseen = np.minimum(np.linalg.norm(self.errors[field], axis=1), old.error)[rows]
+            predicted = np.minimum(np.linalg.norm(self.errors[field], axis=1), old.error)[rows]
             # The change is the old rule's error. For a smooth field the new rule's is far smaller.
             is_smooth = old.decay[rows] < SMOOTH
-            is_smooth &= np.linalg.norm(changes, axis=1) <= 10 * foreseen
+            is_smooth &= np.linalg.norm(changes, axis=1) <= 10 * predicted
             changes[is_smooth] *= old.decay[rows[is_smooth], None] ** 3
         self.replace(finer, rows, results, summaries, errors)
         return True
@@ -168,7 +198,16 @@ class AdaptiveIntegrals:
         errors: dict,
         kept: Any = ...,
     ) -> None:
-        """Take over what a finer rule has found on some members, or on the ``kept`` among them."""
+        """Take over what a finer rule has found on some members.
+
+        Args:
+            finer: The rule.
+            rows: The members' places in the region.
+            results: What the work has returned for them.
+            summaries: Each watched field's summary there.
+            errors: Each watched field's estimated errors there.
+            kept: Selects the rows to take over; by default all.
+        """
         rows = rows[kept]
         pairs = zip(self.results, results, strict=True)
         self.finer_rules.append(finer)

@@ -32,7 +32,7 @@ class Fibres(NamedTuple):
     Attributes:
         rows: (fibre) The tetrahedron that it lies in.
         ends: (fibre, end, column) The lower and the upper end.
-        areas: (fibre) Its weight.
+        areas: (fibre) The part of the cross-section that it stands for.
     """
 
     rows: np.ndarray
@@ -40,7 +40,7 @@ class Fibres(NamedTuple):
     areas: np.ndarray
 
     def rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points (fibre, point, column) and weights (fibre, point) for the volume."""
+        """Gauss's points (fibre, point, column) along the fibres, and their volumes as weights."""
         along = gauss(INTERVAL, degree)
         lengths = self.ends[:, 1, 2] - self.ends[:, 0, 2]
         points = INTERVAL.hats(along.points) @ self.ends
@@ -81,15 +81,15 @@ def between_caps(
 
 
 def distances_from_axis(tetrahedra: np.ndarray) -> np.ndarray:
-    """(tetrahedron) The widest gap between the axis and its shadow; at most zero if it meets it."""
-    shadows = tetrahedra[..., :2]
-    normals = np.diff(shadows[:, TETRAHEDRON.edges], axis=2)[:, :, 0, ::-1] * [1, -1]
-    directions = np.concatenate([shadows, normals, -normals], axis=1)
-    return (_unit(directions)[0] @ shadows.swapaxes(1, 2)).min(axis=2).max(axis=1)
+    """(tetrahedron) How far its projection along z lies from the axis; at most 0 if they meet."""
+    projections = tetrahedra[..., :2]
+    normals = np.diff(projections[:, TETRAHEDRON.edges], axis=2)[:, :, 0, ::-1] * [1, -1]
+    directions = np.concatenate([projections, normals, -normals], axis=1)
+    return (_unit(directions)[0] @ projections.swapaxes(1, 2)).min(axis=2).max(axis=1)
 
 
 def fibres(tetrahedra: np.ndarray, degree: int) -> Fibres:
-    """Those that integrate polynomials up to a degree over the parts with x² + y² < 1."""
+    """The fibres that integrate polynomials up to a degree over the parts with x² + y² < 1."""
     tetrahedra = _sorted_by(tetrahedra, 0)
     x = tetrahedra[..., 0]
     breaks = np.sort(np.hstack([x, _rim_crossings(tetrahedra).clip(x[:, :1], x[:, 3:])]), axis=1)
@@ -105,6 +105,7 @@ def fibres(tetrahedra: np.ndarray, degree: int) -> Fibres:
 
 
 def _sorted_by(points: np.ndarray, column: int) -> np.ndarray:
+    """Sort each row of points[row, point, column] by one column."""
     return points[np.arange(len(points))[:, None], points[..., column].argsort(axis=1)]
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import Rule, composite, gauss
 
-DEEPEST = 4  # the depth of a grading that goes down to the finest scale
-_CHECK_INSET = 0.008  # the least distance from a side, which is that of a triangle's rule
+DEEPEST = 4  # A grading of this depth goes down to the finest scale.
+_CHECK_INSET = 0.008  # Check points come as near to a side as those of a triangle's rule do.
 
 
 @functools.cache
@@ -30,13 +30,17 @@ def with_check_points(rule: Rule) -> Rule:
 
 @functools.cache
 def scattered_composite(rule: Rule, splits: int) -> Rule:
-    """A composite of Gauss's rule on about splits^dim pieces. It keeps any even degree."""
+    """A composite of Gauss's rule on about splits^dim pieces, whose points do not line up.
+
+    It is exact up to the same even degree as the given rule.
+    """
     cell = rule.reference
     dim = rule.reference.dim
     if cell.is_simplex:
         return composite(rule, splits)
     starts, sizes = _unequal_boxes(dim, round(dim * np.log2(splits)))
     count = round(len(rule.weights) ** (1 / dim))
+    # Each piece has its own shifts. They stay within ±0.95, since ±1 puts a node on a side.
     nodes, weights = _quasi_gauss(count, 1.9 * _evenly_spread(len(starts), dim) - 0.95)
     axes = np.arange(dim)
     index = np.indices(dim * [count]).reshape(dim, -1).T
@@ -53,7 +57,7 @@ def graded_product(
     Args:
         cell: Where to integrate.
         depths: For the lower and the upper end of each axis in turn, from 0 for no grading.
-        degree: That of the polynomials to integrate beside the inverse.
+        degree: The degree of the polynomials to integrate beside the inverse.
         finest: The share of the cell's size down to which the points crowd at the `DEEPEST`.
     """
     lines = []
@@ -87,7 +91,10 @@ def _evenly_spread(count: int, dim: int) -> np.ndarray:
 
 
 def _unequal_boxes(dim: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
-    """(box, axis) Starts and sizes. Each round cuts every box in two, each at another ratio."""
+    """Cut the unit cube into 2^rounds boxes: their lowest corners and sizes (box, axis).
+
+    Each round cuts every box in two, at its own share between 0.35 and 0.65.
+    """
     starts = np.zeros((1, dim))
     sizes = np.ones((1, dim))
     ratios = 0.35 + 0.3 * _evenly_spread(2**rounds, 1)

@@ -17,41 +17,50 @@ from ...reference.rules import Rule, gauss, with_probes
 from ..fields import Field
 from ..points import QuadraturePoints
 from ..regions import Region
-from .adaptive import FEW_POINTS, MANY_POINTS, SMOOTH, AdaptiveIntegrals, CheckedRule, Tolerances
+from .adaptive import (
+    FEW_POINTS,
+    MANY_POINTS,
+    ROUNDING,
+    SMOOTH,
+    AdaptiveIntegrals,
+    CheckedRule,
+    Tolerances,
+)
 from .grading import UNSETTLED, use_graded_rules
 from .noise import is_noise
 from .products import scattered_composite
 
-_ROUGH = Tolerances(1e-4, 1e-4)  # beyond these, even the last rule has met a jump
+_ROUGH = Tolerances(1e-4, 1e-4)  # If the last rule still errs by more, it has met a jump.
+# The finer composite rule has about so many points, and at most so many pieces along an axis.
 _POINTS_ON_A_CELL = 5000
 _MOST_SPLITS = 256
 
 
-def refine_rules(current: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def refine_rules(adaptive: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Improve the integrals where that is needed and can be afforded. Collective.
 
     Args:
-        current: The integrals by the first rule.
+        adaptive: The integrals by the first rule.
         rough: (member) Where other rules have already found a jump or a narrow part.
 
     Returns:
         The members that are rough, with those given; and those where an inverse is unsettled.
     """
-    doubled = CheckedRule.gauss(current.region.reference, 2 * current.degree + 2)
-    jumps, smooth = _classify_inaccurate(current)
-    steep, done = use_graded_rules(current)
+    doubled = CheckedRule.gauss(adaptive.region.reference, 2 * adaptive.degree + 2)
+    jumps, smooth = _classify_inaccurate(adaptive)
+    steep, done = use_graded_rules(adaptive)
     # A jump may clip a neighbour between two of its points.
-    suspect = (_largest_nearby(current.region, jumps) > 0) | steep
-    rough = rough | _search_between_points(current, ~suspect & ~done)
-    smooth |= _cheap_to_perfect(current, doubled.rule)
+    suspect = (_largest_nearby(adaptive.region, jumps) > 0) | steep
+    rough = rough | _search_between_points(adaptive, ~suspect & ~done)
+    smooth |= _cheap_to_improve(adaptive, doubled.rule)
     suspect = (suspect | rough) & ~done
 
     smooth &= ~suspect & ~done
-    if current.refine(smooth, doubled):
-        suspect |= smooth & current.inaccurate()
-    unsettled = _use_composite_rules(current, suspect, jumps, steep & ~done)
-    current.tolerances = _ROUGH
-    return rough | (suspect & current.inaccurate()), unsettled
+    if adaptive.refine(smooth, doubled):
+        suspect |= smooth & adaptive.inaccurate()
+    unsettled = _use_composite_rules(adaptive, suspect, jumps, steep & ~done)
+    adaptive.tolerances = _ROUGH
+    return rough | (suspect & adaptive.inaccurate()), unsettled
 
 
 def composite_rules(rule: Rule) -> list[Rule]:
@@ -66,75 +75,89 @@ def _composite_check(cell: ReferenceCell, degree: int, level: int) -> Rule:
     return composite_rules(gauss(cell, degree + 2))[level]
 
 
-def _classify_inaccurate(current: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarray]:
+def _classify_inaccurate(adaptive: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarray]:
     """(member) Where the first rule fails on a field with a jump, and where it fails at all."""
-    jumps, failed = np.zeros((2, len(current.region)), bool)
-    for field, summary in current.summaries.items():
-        inaccurate = current.inaccurate(field)
+    jumps, failed = np.zeros((2, len(adaptive.region)), bool)
+    for field, summary in adaptive.summaries.items():
+        inaccurate = adaptive.inaccurate(field)
         slow = inaccurate & (summary.decay > SMOOTH)
-        members = current.region[slow]
-        if field.degree is not None and field is not current.integrand.inverted:
+        members = adaptive.region[slow]
+        if field.degree is not None and field is not adaptive.integrand.inverted:
             failed[:] = True  # the first rule's points may be this polynomial's very roots
-        elif members.count() < current.count / 10 or not is_noise(members, field, current.rule):
+        elif members.count() < adaptive.count / 10 or not is_noise(members, field, adaptive.rule):
             jumps |= slow
             failed |= inaccurate
     return jumps, failed
 
 
-def _search_between_points(current: AdaptiveIntegrals, chosen: np.ndarray) -> np.ndarray:
+def _search_between_points(adaptive: AdaptiveIntegrals, chosen: np.ndarray) -> np.ndarray:
     """(member) Where a composite rule finds what the first has missed, if the mesh is small."""
-    rule = composite_rules(current.rule)[0]
-    integrand = current.integrand
+    rule = composite_rules(adaptive.rule)[0]
+    integrand = adaptive.integrand
     found = np.zeros(len(chosen), bool)
-    for field, first in current.summaries.items():
-        is_zero_so_far = not current.floors[field]
+    for field, first in adaptive.summaries.items():
+        is_zero_so_far = not adaptive.floors[field]
         affordable = MANY_POINTS / 10 if is_zero_so_far else FEW_POINTS
-        if not (is_zero_so_far or field.switches) or current.count * len(rule.weights) > affordable:
+        if (
+            not (is_zero_so_far or field.switches)
+            or adaptive.count * len(rule.weights) > affordable
+        ):
             continue
 
         def work(qp: QuadraturePoints, values: np.ndarray, field: Field = field) -> np.ndarray:
             return integrand.summarise(field, qp, values).integrals
 
         points = with_probes(rule) if field is integrand.inverted else rule
-        changes = current.region[chosen].map(points, work, field) - first.integrals[chosen]
-        expected = 10 * first.error + current.allowed_error(field)
+        changes = adaptive.region[chosen].map(points, work, field) - first.integrals[chosen]
+        # The first rule's error is only estimated, so a change must exceed it tenfold.
+        expected = 10 * first.error + adaptive.allowed_error(field)
         found[chosen] |= np.linalg.norm(changes, axis=1) > expected[chosen]
     return found
 
 
-def _cheap_to_perfect(current: AdaptiveIntegrals, rule: Rule) -> np.ndarray:
+def _cheap_to_improve(adaptive: AdaptiveIntegrals, rule: Rule) -> np.ndarray:
     """(member) Where an inverse has digits to gain from this rule, if the mesh is small.
 
     Where the flux is nearly exact, those digits are all that a flow rate lacks.
     """
-    inverted = current.integrand.inverted
-    if not inverted or current.count * len(rule.weights) > FEW_POINTS:
-        return np.zeros(len(current.region), bool)
-    summary = current.summaries[inverted]
-    return summary.error > 1e-13 * summary.size
+    inverted = adaptive.integrand.inverted
+    if not inverted or adaptive.count * len(rule.weights) > FEW_POINTS:
+        return np.zeros(len(adaptive.region), bool)
+    summary = adaptive.summaries[inverted]
+    return summary.error > ROUNDING * summary.size
 
 
 def _use_composite_rules(
-    current: AdaptiveIntegrals, chosen: np.ndarray, jumps: np.ndarray, steep: np.ndarray
+    adaptive: AdaptiveIntegrals, chosen: np.ndarray, jumps: np.ndarray, steep: np.ndarray
 ) -> np.ndarray:
-    """Refine the chosen members. Return those where the inverse has a peak that all rules miss."""
-    region = current.region
-    inverted = current.integrand.inverted
+    """Refine the chosen members by the two composite rules in turn.
+
+    Args:
+        adaptive: The integrals so far.
+        chosen: (member) Where to refine.
+        jumps: (member) Where the first rule has seen a jump. These get both rules.
+        steep: (member) Where the inverse is steep and no graded rule has served. So do these.
+
+    Returns:
+        (member) Whether the inverse has a peak that all rules miss.
+    """
+    region = adaptive.region
+    inverted = adaptive.integrand.inverted
     # Data has no peaks, so without an inverse any field's summary gives zeros.
-    summary = current.summaries[inverted or current.integrand.watched[0]]
+    summary = adaptive.summaries[inverted or adaptive.integrand.watched[0]]
     earlier_peak = summary.probes.max(axis=(1, 2), initial=0)
-    for level, rule in enumerate(composite_rules(current.rule)):
+    for level, rule in enumerate(composite_rules(adaptive.rule)):
         peak = summary.peak.copy()
-        make_check = partial(_composite_check, region.reference, current.degree, level)
-        if not current.refine(chosen, CheckedRule(rule, make_check)):
+        make_check = partial(_composite_check, region.reference, adaptive.degree, level)
+        if not adaptive.refine(chosen, CheckedRule(rule, make_check)):
             break
         earlier_peak = np.maximum(earlier_peak, peak)
         # The coarser rule may miss a thin layer that the first rule has seen.
-        chosen = chosen & (current.inaccurate() | jumps | steep)
+        chosen = chosen & (adaptive.inaccurate() | jumps | steep)
     if not inverted:
         return np.zeros(len(region), bool)
-    uncertain = abs(current.errors[inverted][:, 0]) > UNSETTLED * summary.integrals[:, 0]
-    doubtful = (steep | uncertain) & ~current.singular
+    uncertain = abs(adaptive.errors[inverted][:, 0]) > UNSETTLED * summary.integrals[:, 0]
+    doubtful = (steep | uncertain) & ~adaptive.singular
     if not region[doubtful].count():
         return doubtful
     # Beyond a jump the inverse is level, so that all rules find the same peak nearby.

@@ -11,7 +11,7 @@ from ...reference.rules import PROBE_INSETS, Rule, gauss
 from ..points import QuadraturePoints
 from .products import with_check_points
 
-_ROUNDING = 1e-14  # of the samples, relative to their size
+_ROUNDING = 1e-14  # Samples err by some tens of roundings, relative to their size.
 
 
 class Summary(NamedTuple):
@@ -20,7 +20,7 @@ class Summary(NamedTuple):
     Attributes:
         integrals: (member, component) The field's integrals.
         size: The member's measure times the field's root mean square.
-        variation: The same for the field less its mean.
+        variation: The member's measure times the root mean square of the field less its mean.
         error: An estimate of the integrals' error. It is zero if the rule's degree is not given.
         decay: The factor by which the field's expansion falls over two degrees.
         peak: For an inverse, its largest value away from the corners.
@@ -79,8 +79,8 @@ def _summarise(
     points = len(rule.weights)
     components = math.prod(values.shape[2:])
     values = values.reshape(*values.shape[:2], components)
-    if np.iscomplexobj(values):  # the length of a row must not depend on the chunk or the rank
-        values = values.real + np.e * values.imag
+    if np.iscomplexobj(values):  # The length of a row must not depend on the chunk or the rank.
+        values = values.real + np.e * values.imag  # Simple parts cannot cancel with this factor.
     rows = np.broadcast_to(values, (members, points, components)).swapaxes(1, 2).reshape(-1, points)
     if degree is None:
         means = rows @ rule.weights

@@ -17,7 +17,8 @@ from .lifting import Lifting
 from .series import Tail, measure_tail
 from .sides import BoundaryValues, DirichletSides
 
-# A hexahedron has three times the functions of a tetrahedron at the same degree.
+# The degrees to try if the first leaves a large tail. At the same degree, a hexahedron has three
+# times the functions of a tetrahedron.
 _HIGHER_DEGREES = {
     TRIANGLE: (24, 96),
     QUADRILATERAL: (24, 96),
@@ -37,7 +38,7 @@ def lift(
     Args:
         data: The sides, and what is given on them.
         nodes: Numbers the potential's nodes.
-        degree: That of the potential.
+        degree: The potential's degree.
         u: (cell) Values near the solution's. They give the type, and the size of rounding.
         conductances: (cell) They weigh the sides against each other, to choose a degree.
     """
@@ -82,7 +83,7 @@ def _expand(
 
 
 def _on_cells(sides: DirichletSides, tail: Tail, cells: np.ndarray) -> np.ndarray:
-    """Add up the amplitudes of each cell's edges and faces. Collective."""
+    """(cell) The sum of the tail's amplitudes on each cell's edges and faces. Collective."""
     on_edges = sides.means(sides.edges, tail.on_edges[..., None])
     amplitudes = on_edges.at(sides.edges_of(cells)[0]).sum(axis=(1, 2))
     np.add.at(amplitudes, cells.searchsorted(sides.region.cells), tail.inside)
@@ -90,15 +91,16 @@ def _on_cells(sides: DirichletSides, tail: Tail, cells: np.ndarray) -> np.ndarra
 
 
 class _Expansion:
-    """The data's values at the vertices, then a least-squares fit on the edges and the faces.
+    """The data's expansion: values at the vertices, then least squares on edges and faces.
 
     Attributes:
         on_cell: The basis on a cell, up to the degree ``top``.
-        on_side: The same on a side.
-        terms: (side, function) The factors of the latter.
+        on_side: The basis on a side, up to that degree.
+        terms: (side, function) The coefficients in the side's basis.
         rms: (side) The root mean square of the data less all terms.
-        earlier_rms: (side) The same without the terms of the last two degrees.
-        low_rms: (side) The same with only the terms up to the potential's degree.
+        earlier_rms: (side) The root mean square of the data less all but the last two degrees.
+        low_rms: (side) The root mean square of the data less the terms up to the potential's
+            degree.
     """
 
     def __init__(self, sides: DirichletSides, at_vertices: np.ndarray, top: int) -> None:
@@ -108,6 +110,7 @@ class _Expansion:
         self._sides = sides
         self._functions = self.on_cell.on_sides(self.on_side)[region.sides]
 
+        # The degree 2 top would do for the fit. With more, the rule also sees the tail.
         rule = gauss(region.reference, 2 * top + 8)
         roots = np.sqrt(rule.weights)
         samples = sides.sample(rule) * roots
@@ -115,7 +118,7 @@ class _Expansion:
         self.terms = terms = np.zeros((len(region), table.shape[1]), samples.dtype)
 
         def fit(first: int) -> np.ndarray:
-            """The factors of the functions from this one on, for what the earlier ones leave."""
+            """The coefficients of the functions from ``first`` on, fitted to what is left."""
             norms = np.linalg.norm(table[:, first:], axis=0)
             return (samples - terms @ table.T) @ np.linalg.pinv(table[:, first:] / norms).T / norms
 
@@ -153,7 +156,7 @@ class _Expansion:
         return means.places >= 0, np.append(means.rows, 0)[means.places]
 
     def higher_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cells that have an edge on the sides, and (cell of those, function) their factors."""
+        """The cells that have an edge on the sides, and their coefficients (cell, function)."""
         sides = self._sides
         basis = self.on_cell
         on_edges = sides.nodes.numbers[:, np.ravel(sides.element.entity_dofs[1])]

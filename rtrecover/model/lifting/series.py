@@ -32,9 +32,11 @@ _HALVINGS = {1: (3, 10), 2: (2, 5)}
 SPACING = 1 / min(_COARSEST.values())
 # How many pieces of a cell's subdivision touch a lattice point of its side, at most.
 PIECES_AT_A_POINT = {TRIANGLE: 3, TETRAHEDRON: 12, QUADRILATERAL: 2, HEXAHEDRON: 4}
-# The factor from one term to the next is 0.35 for smooth data, 0.5 at a kink, and 1 at a jump.
+# The factor from one term to the next is 0.35 for smooth data, 0.5 at a kink, and 1 at a jump. The
+# terms beyond the finest lattice are taken to fall by a factor between these two.
 _SLOWEST_KINK = 0.75
 _JUMP = 0.85
+_ON_A_LINE = 1e-9  # This is far above a hat's rounding, and far below any lattice's spacing.
 
 
 class Tail(NamedTuple):
@@ -42,7 +44,7 @@ class Tail(NamedTuple):
 
     Attributes:
         on_edges: (side, edge) The amplitude of its values on each edge.
-        inside: (side) That of its values inside a face; zero in 2D.
+        inside: (side) The amplitude of its values inside a face; zero in 2D.
         diverges: (side) Whether the terms have not begun to fall at the finest spacing.
     """
 
@@ -57,9 +59,9 @@ def measure_tail(
     """Sum the series for the data less Σ terms[side, function] basis. Collective.
 
     Args:
-        sides: The data.
-        basis: On a side.
-        terms: The expansion.
+        sides: The sides and their data.
+        basis: The hierarchical basis on a side.
+        terms: (side, function) The coefficients of the data's expansion.
         rms: (side) The tail's root mean square at other points, to check a lattice by.
         is_slow: (side) Whether the expansion converges too slowly for the data to be smooth.
     """
@@ -97,10 +99,11 @@ def measure_tail(
 
 @functools.cache
 def gradient_constant(cell: ReferenceCell) -> float:
-    """The constant above, for the regular cell with unit edges.
+    """The C in: mean square of the gradient ≤ C h^(d−2) Σ v², for hats with the values v.
 
-    It is the number of pieces at a point of a side, times the largest eigenvalue of any piece's
-    stiffness matrix. A subdivision into dim parts along each edge has pieces of all shapes.
+    It holds on the regular cell with unit edges, subdivided with the spacing h. It is the number of
+    pieces at a point of a side, times the largest eigenvalue of any piece's stiffness matrix. A
+    subdivision into dim parts along each edge has pieces of all shapes.
     """
     pieces = cell.dim * cell.subdivision(cell.dim)
     rule = gauss(cell, 2)
@@ -115,8 +118,8 @@ class _Stencil(NamedTuple):
 
     Attributes:
         level: How often the coarsest spacing has been halved.
-        points: (i) Their numbers on the finest lattice.
-        neighbours: (i, j) Those of the neighbours. The coarsest level has none.
+        points: (i) The points' numbers on the finest lattice.
+        neighbours: (i, j) Their neighbours' numbers. The coarsest level has none.
         sums: (i, sum) Whether a difference is a surplus on each edge, or inside. The last sum has
             all differences, also those at points that an earlier level has too.
     """
@@ -145,10 +148,11 @@ class _Lattices:
             self._stencils.append(self._stencil(level, steps))
 
     def _contains(self, index: np.ndarray) -> np.ndarray:
-        return (self._side.hats(index / self._intervals) > -1e-9).all(axis=-1)
+        """Whether the finest lattice's points index[..., axis] lie on the side."""
+        return (self._side.hats(index / self._intervals) > -_ON_A_LINE).all(axis=-1)
 
     def _stencil(self, level: int, steps: np.ndarray) -> _Stencil:
-        """That of a level's points whose neighbours, at steps[j, axis], all lie on the side."""
+        """The stencil of a level's points whose neighbours at steps[j, axis] lie on the side."""
         stride = 2 ** (self._halvings - level)
         edges = self._side.edges
         index = self._index[(self._index % stride == 0).all(axis=1)]
@@ -157,13 +161,19 @@ class _Lattices:
         is_new = (neighbours % (2 * stride) == 0).all(axis=(1, 2))
         entity = np.full(len(index), len(edges))
         for edge, ends in enumerate(edges):
-            entity[self._side.hats(index / self._intervals)[:, ends].sum(axis=1) > 1 - 1e-9] = edge
+            hats = self._side.hats(index / self._intervals)[:, ends]
+            entity[hats.sum(axis=1) > 1 - _ON_A_LINE] = edge
         surpluses = is_new[:, None] & (entity[:, None] == np.arange(len(edges) + 1))
         sums = np.column_stack([surpluses, np.ones(len(index))])
         return _Stencil(level, self._numbers[*index.T], self._numbers[*neighbours.T].T, sums)
 
     def series(self, values: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, ...]:
-        """From values[side, point]: the amplitudes (side, entity), the last rate, and the rms."""
+        """Sum the series for a tail's values[side, point], less their rounding[side].
+
+        Returns:
+            The amplitudes (side, entity); the factor from the last term but one to the last; and
+            the values' root mean square.
+        """
         dim = self._side.dim
         squares = np.zeros((self._halvings + 1, len(values), len(self._side.edges) + 2))
         for level, points, neighbours, sums in self._stencils:
@@ -188,7 +198,10 @@ _lattices = functools.cache(_Lattices)
 
 
 def _steps_to_old_points(side: ReferenceCell) -> list[np.ndarray]:
-    """A finer lattice's new points are the centres of edges, and of squares, between old ones."""
+    """The steps (neighbour, axis) from each kind of new point to its old neighbours.
+
+    A finer lattice's new points are the centres of edges, and of squares, between old ones.
+    """
     entities = [*side.corners[side.edges], *([] if side.is_simplex else [side.corners])]
     steps = [np.unique(2 * (each - each.mean(axis=0)), axis=0).astype(int) for each in entities]
     return list({each.tobytes(): each for each in steps}.values())  # Parallel edges count once.

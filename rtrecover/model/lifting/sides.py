@@ -23,9 +23,11 @@ from ...reference.rules import Rule, drawn_in, gauss
 # A formula's value, or a fit of a high degree, is off by up to so many roundings of its size.
 _ROUNDINGS = 1e3
 _STEEPEST = 2.5  # On one cell, data may have so many times the slope of its whole variation.
-_NEAREST = 1e-8  # Half of the digits tell a point at this share of a side from the side's end.
-_FURTHER = 100  # The second inset is so much larger, so the first one's error is extrapolated away.
-_FARTHEST = 1e-5  # From a larger inset, a small jump would drown in the data's slope.
+# Half of the digits tell a point at this share of a side from the side's end.
+_LEAST_INSET = 1e-8
+# The second inset is so many times the first, whose error is then extrapolated away.
+_INSET_RATIO = 100
+_LARGEST_INSET = 1e-5  # From a larger inset, a small jump would drown in the data's slope.
 # Two faces' data is compared at these points of their common edge. They lie symmetrically.
 _ON_AN_EDGE = gauss(INTERVAL, 17).points
 
@@ -54,7 +56,7 @@ class DirichletSides:
     Args:
         data: The values, and where they are given.
         nodes: Numbers the potential's nodes.
-        degree: That of the potential.
+        degree: The potential's degree.
         u: (cell) Values near the solution's. They give the type, and the size of rounding.
 
     Attributes:
@@ -91,7 +93,9 @@ class DirichletSides:
         shifts = region.map(rule, coordinate_rounding)
         self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
         largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
-        self.inset = 10.0 ** np.ceil(np.log10(np.clip(10 * largest, _NEAREST, _FARTHEST)))
+        # The inset is well beyond any shift. As a power of ten, it lets meshes share cached rules.
+        inset = np.clip(10 * largest, _LEAST_INSET, _LARGEST_INSET)
+        self.inset = 10.0 ** np.ceil(np.log10(inset))
 
     def _rounding(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """(side) The rounding of the values' level, and their change over a point's shift."""
@@ -104,7 +108,7 @@ class DirichletSides:
         return _ROUNDINGS * np.finfo(float).eps * level + _STEEPEST * shifts * variation
 
     def edges_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(cell, edge) The node that names it, and whether it runs against its direction."""
+        """(cell, edge) The node that names each edge, and whether the edge runs backwards."""
         local = self.nodes.numbers[cells]
         on_edges = np.array(self.element.entity_dofs[1])
         ends = self.reference.edges
@@ -114,7 +118,7 @@ class DirichletSides:
         return names, numbers[:, ends[:, 0]] > numbers[:, ends[:, 1]]
 
     def sample(self, rule: Rule) -> np.ndarray:
-        """(side, point) The data."""
+        """(side, point) The given values at a rule's points."""
         ones = np.ones(len(rule.weights))
         parts = [where.region.map(rule, lambda _, g: g * ones, field) for where, field in self.data]
         return np.concatenate(parts).astype(self._dtype)
@@ -123,7 +127,8 @@ class DirichletSides:
         """Average values[side, i, ...] over all uses of the node names[side, i], on all ranks."""
         nodes = self.nodes
         comm = self.region.mesh.comm
-        names, values = names.ravel(), values.reshape(names.size, math.prod(values.shape[2:]))
+        names = names.ravel()
+        values = values.reshape(names.size, math.prod(values.shape[2:]))
         uses = topology.sum_over_ranks(nodes.index_map, np.bincount(names, minlength=nodes.size))
         # The sums take an index map of the named nodes alone, since they are few and may be long.
         named = uses > 0
@@ -145,7 +150,7 @@ class DirichletSides:
         corners = self.vertices.shape[1]
         samples = self.sample(_beside_the_boundary(self.region.reference, self.inset))
         nearer, further = np.split(samples, 2, axis=1)
-        limits = nearer + (nearer - further) / (_FURTHER - 1)
+        limits = nearer + (nearer - further) / (_INSET_RATIO - 1)
         slack = abs(nearer - further) + self.rounding[:, None]
         both = np.stack([limits, slack], axis=2)
 
@@ -157,7 +162,15 @@ class DirichletSides:
         return at_vertices[..., 0], jumps
 
     def _agree(self, names: np.ndarray, both: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From limits and slack in both[side, i, point, 2]: the mean limits, and who differs."""
+        """Compare the limits that several sides have at their common vertices or edges.
+
+        Args:
+            names: (side, i) The nodes that name those.
+            both: (side, i, point, 2) The limits, and the slack that each is allowed.
+
+        Returns:
+            The mean limits (side, i, point), and (side) whether its own differ from them.
+        """
         means = self.means(names, both).at(names).reshape(both.shape)
         differs = abs(both[..., 0] - means[..., 0]) > 2 * means[..., 1].real
         return means[..., 0], differs.any(axis=(1, 2))
@@ -170,4 +183,4 @@ def _beside_the_boundary(side: ReferenceCell, near: float) -> Rule:
     if side.dim == 2:
         along = INTERVAL.hats(np.sort(_ON_AN_EDGE, axis=0))
         points = np.vstack([points, *(along @ side.corners[side.edges])])
-    return drawn_in(side, points, near, _FURTHER * near)
+    return drawn_in(side, points, near, _INSET_RATIO * near)

@@ -349,8 +349,7 @@ class MixedProblem:
             self._last()
         else:
             check_scalar(scalar, self._mesh)
-        solution = self._discretisation.present_solution(given.basis.degree)
-        return self._guarantees.bound_flux(solution, given)
+        return self._guarantees.bound_other_flux(given)
 
     @_public
     def enclose(

@@ -37,7 +37,8 @@ class Gap:
         film: The same for the misfit on the films.
         absorbed: The square of what is absorbed.
         oscillation: Its norm.
-        singular: The part of that norm that is due to wells, and that no degree lowers much.
+        singular: Roughly the part of |Γ| that is due to wells and singularities, and that no
+            degree lowers much.
         lifting: (cell, part) The squared energy norms of the lifting's two parts.
         lifting_size: The root mean square of the lifting itself.
         held: ∫ α (s − ambient)² on the sides that hold s, where the other parts count no drop.

@@ -76,6 +76,13 @@ class Inequalities:
         return constant * self._stretch(slice(None), self.reference.from_regular)
 
     @functools.cached_property
+    def roundness(self) -> np.ndarray:
+        """(cell) About the least resistance over the largest. It is 1 for a regular cell."""
+        regular = self._on_regular(slice(None), self.reference.from_regular)
+        least = 1 / tensors.largest_eigenvalue(tensors.inverse(regular[:, None])[:, 0])
+        return np.nan_to_num(least / tensors.largest_eigenvalue(regular)) / self.peak
+
+    @functools.cached_property
     def to_sides(self) -> np.ndarray:
         """(cell, side) The most by which the means of such a w on the cell and the side differ.
 

@@ -54,6 +54,13 @@ class Guarantees:
             )
         return as_bound(solution.model.spaces.mesh, certificate)
 
+    def bound_other_flux(self, flux: Flux) -> Bound:
+        """Both bounds of the error of a flux from elsewhere, for the present data."""
+        # A flux with bubbles is an order more accurate, and so must the pair be.
+        degree = flux.basis.degree + (flux.basis.bubbles.start < len(flux.basis))
+        degree = min(degree, max(flux.basis.degree, flux.basis.reference.highest_degree))
+        return self.bound_flux(self._discretisation.present_solution(degree), flux)
+
     def bound_function(self, spaces: Spaces, scalar: fem.Function) -> Bound:
         """Both bounds of a continuous function's error, for the present data."""
         degree = continuous_degree(spaces, scalar)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from .cell import INTERVAL, SIMPLICES, ReferenceCell, barycentric, monotone_paths
+from .cell import INTERVAL, SIMPLICES, ReferenceCell, barycentric
 
 # How far the two probes of a corner lie from it, as shares of the way to the centroid.
 PROBE_INSETS = (1e-7, 0.05)
@@ -80,46 +80,14 @@ def graded(cell: ReferenceCell, levels: tuple[int, ...], exactness: int, finest:
     """A rule for the inverse of a function that is far smaller at some corners than at others.
 
     Args:
-        cell: Where to integrate.
+        cell: The simplex on which to integrate.
         levels: For each corner, the rank of the function's order of magnitude there. Between
             ranks that differ by one, the points crowd only half as deep.
         exactness: The degree of the polynomials to integrate beside the inverse.
         finest: The share of the cell's size down to which the points crowd.
     """
-    if cell.is_simplex:
-        hats, weights = _graded_simplex(np.array(levels), exactness, finest)
-        return Rule(cell, hats @ cell.corners, weights)
-    by_axes = np.reshape(levels, cell.dim * [2], order="F")
-    return Rule(cell, *_graded_cube(by_axes, exactness, finest))
-
-
-def _graded_cube(
-    levels: np.ndarray, exactness: int, finest: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights for levels[x, y, …] at the corners of a unit cube.
-
-    An axis along which no level changes gets Gauss's rule. Without such an axis, the cube is cut
-    into simplices around the diagonal along which the level rises most.
-    """
-    dim = levels.ndim
-    if not dim:
-        return np.empty((1, 0)), np.ones(1)
-    for axis in range(dim):
-        if not np.diff(levels, axis=axis).any():
-            across, weights = _graded_cube(levels.take(0, axis), exactness, finest)
-            along = gauss(INTERVAL, exactness)
-            points = across.repeat(len(along.weights), axis=0)
-            points = np.insert(points, axis, np.tile(along.points[:, 0], len(across)), axis=1)
-            return points, np.outer(weights, along.weights).ravel()
-
-    start = np.unravel_index((levels - np.flip(levels)).argmin(), levels.shape)
-    simplices = abs(monotone_paths(dim) - start).astype(int)
-    # On a simplex, the cube's polynomials have a higher degree, but their top terms are small.
-    rules = [
-        _graded_simplex(levels[*each.T], exactness + 2 * (dim - 1), finest) for each in simplices
-    ]
-    pieces = [hats @ corners for (hats, _), corners in zip(rules, simplices, strict=True)]
-    return np.vstack(pieces), np.concatenate([weights for _, weights in rules]) / len(rules)
+    hats, weights = _graded_simplex(np.array(levels), exactness, finest)
+    return Rule(cell, hats @ cell.corners, weights)
 
 
 def _graded_simplex(

@@ -140,7 +140,8 @@ def test_a_flux_in_bdm_is_bounded_but_one_with_a_higher_divergence_is_refused(di
 
     other = fem.Function(fem.functionspace(msh, ("RT", 2)))
     other.interpolate(flux)
-    assert problem.error_bound(other, scalar).lower == pytest.approx(problem.error_bound().lower)
+    bound = problem.error_bound(other, scalar)
+    assert problem.error_bound().lower < bound.lower < error_of(flux) < bound.total
     other.interpolate(lambda x: x[:dim] ** 2)
     with pytest.raises(ValueError, match=r"divergence has the degree 1.*problem with degree 2"):
         problem.error_bound(other, scalar)
@@ -148,7 +149,7 @@ def test_a_flux_in_bdm_is_bounded_but_one_with_a_higher_divergence_is_refused(di
 
 @pytest.mark.serial
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_remainder_of_a_narrow_tent_and_of_a_jump(dim, unsharpened):
+def test_the_lifting_of_a_narrow_tent_and_of_a_jump(dim, unsharpened):
     def bound_for(profile):
         msh = bricks(dim, 4 - dim)
         data = dict.fromkeys([1, 2, 3, 4], lambda x: 300 + profile(x[0]) * (x[1] < 1e-9))

@@ -49,7 +49,7 @@ def test_the_misfit_on_a_robin_side(square):
     check(problem, 1 / 101 - 1e-12, 1.001, *nothing(msh, tags))
 
 
-def test_the_repair_inside_and_on_a_robin_side(square):
+def test_an_imbalance_inside_and_on_a_robin_side(square):
     msh, tags = square(2)
     # A unit flow enters on the left, and leaves through a film.
     for alpha in (0.01, 100):

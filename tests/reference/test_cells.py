@@ -5,11 +5,12 @@ import pytest
 from scipy.linalg import eigh
 from scipy.special import xlogy
 
+from rtrecover.cellwise.quadrature.products import DEEPEST, graded_product
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from rtrecover.reference.fluxes import extended_basis, raviart_thomas, side_moments
 from rtrecover.reference.hierarchy import Hierarchy
 from rtrecover.reference.polynomials import legendre
-from rtrecover.reference.rules import composite, gauss, graded
+from rtrecover.reference.rules import composite, gauss
 
 pytestmark = pytest.mark.serial
 
@@ -88,7 +89,8 @@ def test_graded_rules_integrate_the_inverse_of_a_linear_function(cell, slopes):
     n = np.count_nonzero(slopes)
     values = least + np.arange(n + 1)
     exact = np.diff(xlogy(values ** (n - 1), values), n)[0] / max(n - 1, 1)
-    rule = graded(cell, tuple(2 * (linear(cell.corners) > 0.5)), 12, 1e-10)
+    depths = DEEPEST * np.column_stack([slopes > 0, slopes < 0])
+    rule = graded_product(cell, tuple(depths.ravel()), 12, 1e-10)
     assert rule.weights @ (1 / linear(rule.points)) == pytest.approx(exact, rel=1e-7)
 
 

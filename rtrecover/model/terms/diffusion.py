@@ -246,6 +246,8 @@ class Diffusion(Term):
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Add ∫ K⁻¹ρ·ρ, and ∫ K∇z·∇z for the lifting z."""
         gap.law += self.misfit(trial, self, trial)
+        if self._force_degree == 0:  # In a round cell, only a singularity then keeps ρ large.
+            gap.singular += gap.inequalities.roundness * np.sqrt(abs(gap.law.value))
         lifting = trial.potential.lifting
         if lifting and lifting.hierarchy:
             mean, peak = self.conductivity.envelope(conductance, lifting.cells)

@@ -14,7 +14,8 @@ from rtrecover.solver.solver import Solver
 def test_the_balance_and_the_gain_are_those_of_accurate_solves(is_enough, monkeypatch):
     msh, K, tags = media.reservoir(media.log_normal((12, 12), 1e4))
     problem, rule = media.driven(msh, K, tags, 1, solver="iterative"), Quadrature(msh, 2)
-    raw, accurate = problem.solve()[0], problem.recover_conservative()
+    accurate = problem.recover_conservative()
+    raw, _ = problem.solve()  # The conservative flux is kept until the next solve.
     calls, solve_roughly = [], Solver.solve_roughly
 
     def spy(solver, load, rtol):

@@ -41,5 +41,6 @@ class BoxTree:
             for coordinate, bound in zip(signed, level, strict=True):
                 inside &= coordinate.take(rows)[:, None] >= bound.take(boxes, axis=0)
             pairs, branches = np.divmod(np.flatnonzero(inside), _BRANCHES)
-            rows, boxes = rows[pairs], _BRANCHES * boxes[pairs] + branches
+            rows = rows[pairs]
+            boxes = _BRANCHES * boxes[pairs] + branches
         return rows, self._order[boxes]

@@ -190,7 +190,7 @@ def coordinate_rounding(qp: QuadraturePoints) -> np.ndarray:
 
 
 def root_mean_square(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
-    """(member) That of values[member, point]. It is scaled, so that no square underflows."""
+    """(member) The root mean square of values[member, point], scaled so that none underflows."""
     values = abs(values)
     largest = values.max(axis=1)
     scaled = values / np.where(largest > 0, largest, 1)[:, None]

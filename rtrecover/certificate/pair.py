@@ -32,7 +32,7 @@ class Potentials(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, u: np.ndarray) -> "Potentials":
-        """Those of a model whose solution is near u[cell], which sets rounding. Collective.
+        """The potentials of a model. Its rough solution u[cell] sets the rounding. Collective.
 
         No film holds the potential if that would make its boundary values jump.
         """
@@ -51,13 +51,13 @@ class Potentials(NamedTuple):
         return cls(model, nodes, constraints.held, lifting)
 
     def nearest(self, local: np.ndarray, weights: np.ndarray | float = 1.0) -> Potential:
-        """The one with the weighted means of local[cell, node] at its free nodes. Collective."""
+        """The potential whose free nodes have the weighted means of local[cell, node]."""
         weights = np.broadcast_to(weights, local.shape).astype(float)
         means = self.nodes.assemble(weights * local) / self.nodes.assemble(weights)
         return self.with_values(means)
 
     def with_values(self, values: np.ndarray) -> Potential:
-        """The one with these values[node] at its free nodes."""
+        """The potential with these values[node] at its free nodes, and the given ones elsewhere."""
         local = self.nodes.gather(np.where(self.lifting.fixed, self.lifting.values, values))
         return Potential(self.model.spaces.potentials, local, self.held, self.lifting, self.nodes)
 

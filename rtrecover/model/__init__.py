@@ -8,4 +8,6 @@ one `Term`. The terms add their parts to these collections:
     fit          the least-squares problem whose solution is a good potential.
     gap          how far a potential and a flux are from solving the problem.
     network      the paths on which a cell's imbalance drains away.
+
+`inequalities` and `equilibration` bound a residual's dual norm on one cell.
 """

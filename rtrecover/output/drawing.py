@@ -152,7 +152,8 @@ def curves(ax: Axes, lines: list[np.ndarray]) -> None:
 
 def arrows(ax: Axes, whole: Gathered, element: FiniteElement, values: np.ndarray) -> None:
     """Show a vector field's direction on a grid."""
-    low, extent = whole.points.min(axis=0), np.ptp(whole.points, axis=0)
+    low = whole.points.min(axis=0)
+    extent = np.ptp(whole.points, axis=0)
     spacing = extent.max() / _ARROWS
     shares = [(np.arange(n) + 0.5) / n for n in np.ceil(extent / spacing - 0.5).clip(min=1)]
     grid = low + extent * np.stack(np.meshgrid(*shares), axis=-1).reshape(-1, 2)

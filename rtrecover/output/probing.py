@@ -42,11 +42,13 @@ def probe(
 
 @collective
 def _probe(msh: Mesh, field: Expr, points: ArrayLike, outside: complex | None) -> np.ndarray:
-    sample, dim = sampler_of(field, msh), msh.topology.dim
+    sample = sampler_of(field, msh)
+    dim = msh.topology.dim
     with together(msh.comm):
         _check_outside(outside, sample.dtype)
     given = read_points(msh.comm, points, dim)
-    x, locator = np.atleast_2d(given), Locator.of(msh)
+    x = np.atleast_2d(given)
+    locator = Locator.of(msh)
     with together(msh.comm):
         rows, cells, at = locator(x[:, :dim])
     counts = np.bincount(rows, minlength=len(x))

@@ -44,7 +44,8 @@ def _simplex_lattice(dim: int, degree: int) -> np.ndarray:
     """(node, corner) Barycentric coordinates times the degree, from the outside in."""
     if degree <= 0:
         return np.zeros((int(degree == 0), dim + 1), int)
-    corners, steps = np.eye(dim + 1, dtype=int), np.arange(1, degree)[:, None]
+    corners = np.eye(dim + 1, dtype=int)
+    steps = np.arange(1, degree)[:, None]
     edges = [(degree - steps) * corners[a] + steps * corners[b] for a, b in _EDGES[: 3 * dim - 3]]
     in_face = 1 + _simplex_lattice(2, degree - 3)
     faces = [in_face @ corners[[*face]] for face in _FACES if dim == 3]

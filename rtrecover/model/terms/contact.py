@@ -113,7 +113,7 @@ class Contact(Exchange):
         """A contact has no load."""
 
     def dual(self, values: np.ndarray) -> "Contact":
-        """The same term."""
+        """The contact itself, since it has no load to replace."""
         return self
 
     def work(self, s: Potential, test: Trial) -> Integral:

@@ -67,7 +67,7 @@ class Reaction(Mass):
         """A reaction has no load."""
 
     def dual(self, values: np.ndarray) -> "Reaction":
-        """The same term."""
+        """The reaction itself, since it has no load to replace."""
         return self
 
     def work(self, s: Potential, test: Trial) -> Integral:

@@ -42,7 +42,8 @@ def spreading_energy(
     source: ScreenSource, cell: ReferenceCell, resistances: np.ndarray
 ) -> np.ndarray:
     """(cell) The bound for a screen, with resistances[cell, a, b] that are nowhere exceeded."""
-    rule, chords = gauss(cell, 2), (cell.corners[:, None] - cell.corners).reshape(-1, cell.dim)
+    rule = gauss(cell, 2)
+    chords = (cell.corners[:, None] - cell.corners).reshape(-1, cell.dim)
     offsets = rule.points - cell.centroid
     inertias = source.inertias + (rule.weights * offsets.T) @ offsets
     mean_squares = np.einsum("cab,cab->c", resistances, inertias)
@@ -52,7 +53,9 @@ def spreading_energy(
 
 def _crowding(source: ScreenSource) -> np.ndarray:
     """(cell) ∫ 2 M(τ) / τ² dτ, where M is the least of a τ³, b τ and m."""
-    a, b, m = source.peaks, source.line_rates, source.moments[:, 0]
+    a = source.peaks
+    b = source.line_rates
+    m = source.moments[:, 0]
     b = np.minimum(b, np.cbrt(a) * np.cbrt(m) ** 2)  # A larger b τ is nowhere the least.
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(b > 0, b * (3 + np.log(a / b) + 2 * np.log(m / b)), 0)

@@ -67,7 +67,8 @@ def test_a_pair_from_plain_dolfinx_is_certified(monkeypatch):
 
     quantity = find_quantity(model, None, "weight", x, None)
     integral = enclose(pair, plain_pair(quantity.dual, tags, x), quantity)
-    assert 1 / 72 - 1e-6 < integral.lower <= 1 / 72 <= integral.upper < 1 / 72 + 1e-6
+    # The width is about the product of the two fluxes' errors, each of which is 1 % or so.
+    assert 1 / 72 - 5e-6 < integral.lower <= 1 / 72 <= integral.upper < 1 / 72 + 5e-6
     assert integral.certainty == "proved"
 
 

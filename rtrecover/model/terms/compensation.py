@@ -8,6 +8,7 @@ import numpy as np
 from ...cellwise.integrals import Integral
 from ...equation.spaces import Spaces
 from ..datum import Datum
+from ..density import work_of
 from ..gap import Gap
 from ..mixed import Loads
 from ..term import Load
@@ -71,10 +72,10 @@ class Compensation(Load):
 
     def work(self, s: Potential, test: Trial) -> Integral:
         """The integral of the constant times t."""
-        unit = self.uniform.work(s, test)
-        work = self.rates.value * unit
-        error = work.error + self.rates.error * unit.most
-        return replace(work, error=error, rounding=work.rounding + self.rates.rounding * unit.most)
+        cells = self.uniform.datum.region
+        unit = work_of(self.uniform.moments, test.potential.moments(cells))
+        doubt = Integral(0.0, self.rates.error * unit.most, self.rates.rounding * unit.most)
+        return (self.rates.value * unit + doubt).on_cells(cells)
 
     def add_residual(self, gap: Gap, trial: Trial) -> None:
         """Add the constant."""

@@ -51,7 +51,9 @@ def test_one_rank_and_many_agree(seed):
         known, problem = random_problem(seed, comm)
         bound, better = problem.error_bound(), problem.recover_conservative()
         results.append([bound.lower, bound.total, known.error(better)])
-    assert results[1] == pytest.approx(results[0], rel=1e-6)
+    assert results[1][2] == pytest.approx(results[0][2], rel=1e-6)
+    # Over 50 steps of CG magnify rounding, up to the gains of 1e-5 at which the potential stops.
+    assert results[1][:2] == pytest.approx(results[0][:2], rel=1e-4)
 
 
 @pytest.mark.serial

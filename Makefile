@@ -6,7 +6,7 @@ PYTEST := -m pytest -q -x $(PYTEST_ARGS)
 THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
 # `make test` runs these on several ranks too. All tests would take it beyond ten minutes.
-ABOUT_RANKS := tests/parallel tests/bridge tests/tracing $(wildcard tests/test_*.py)
+ABOUT_RANKS := tests/parallel tests/test_docs.py tests/test_problem.py tests/test_resources.py
 
 # `make test-bounds` runs these, which reach every kernel. Each kind of fit must be compiled anew.
 ABOUT_KERNELS := tests/jit/test_bounds.py tests/jit/test_language.py tests/jit/test_shapes.py \

@@ -86,9 +86,11 @@ def _least_energy(sampling: Sampling, bubbles: _Bubbles, moments: np.ndarray) ->
 @functools.cache
 def _bubbles(cell: ReferenceCell, degree: int) -> _Bubbles:
     """The bubbles whose divergences have a degree. They are the inner functions of an RT basis."""
-    basis = raviart_thomas(cell, degree + 1)
+    # On a simplex, RT_2 has no bubble without divergence, and so none to lower the energy with.
+    basis = raviart_thomas(cell, max(degree + 1, 3 * cell.is_simplex))
     inner = basis.functions[basis.on_sides.size :]
     divergence = inner.divergence[1:]
-    carriers = inner.coefficients @ np.linalg.pinv(divergence)
+    count = cell.polynomial_count(degree) - 1
+    carriers = inner.coefficients @ np.linalg.pinv(divergence)[:, :count]
     curls = inner.coefficients @ null_space(divergence)
-    return _Bubbles(Polynomials(cell, degree + 1, carriers), Polynomials(cell, degree + 1, curls))
+    return _Bubbles(*(Polynomials(cell, inner.degree, each) for each in (carriers, curls)))

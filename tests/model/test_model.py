@@ -1,13 +1,14 @@
 """The list of terms, and the inequalities that the gap rests on."""
 
+import basix
 import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
-from cases import grids
-from meshes import WORLD, from_arrays, tag_sides
+from cases import exact, grids
+from meshes import CELLS, WORLD, from_arrays, tag_sides
 from rtrecover.model.equilibration import dual_norm
 from rtrecover.model.snapshot import Snapshot
 from rtrecover.model.term import Term
@@ -70,3 +71,25 @@ def test_a_flux_inside_a_pinched_cell_bounds_the_dual_norm_closely():
     [by_flux] = dual_norm(conductivity, residual, np.zeros(1))
     [by_poincare] = conductivity.inequalities.dual_norm(residual)
     assert norm <= by_flux < 1.5 * norm < by_poincare / 2
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_dual_norm_holds_where_the_diffusion_is_peaked(cell, degree):
+    """On each closed cell, the mixed solution of degree 4 has nearly the dual norm as energy."""
+    dim = 2 + CELLS.index(cell) // 2
+    kind = basix.CellType[cell]
+    corners = basix.geometry(kind)
+    msh = from_arrays(corners, np.arange(len(corners))[None])
+    x = ufl.SpatialCoordinate(msh)
+    K = ufl.exp(-6 * x[0])
+    source = x[0] ** degree - x[dim - 1] ** degree
+    model = model_of(msh, 1, source, K, neumann=0)
+    [residual] = (term.density for term in model.terms if isinstance(term, Source))
+    conductivity = model.diffusion.conductivity
+
+    flux, _ = rtrecover.MixedProblem(msh, 4, source, K, neumann=0).solve()
+    norm = exact.norm(flux / ufl.sqrt(K), 12)
+    [by_flux] = dual_norm(conductivity, residual, np.zeros(1))
+    assert 0.99 * norm < by_flux < conductivity.inequalities.dual_norm(residual)[0]

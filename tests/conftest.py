@@ -24,6 +24,11 @@ def restart_alarm(config):
     signal.alarm(int(config.getini("hang_seconds")))
 
 
+def pytest_report_teststatus(config):
+    """The process that deals the tests out to workers sets none up, but hears of each."""
+    restart_alarm(config)
+
+
 def pytest_unconfigure(config):
     restart_alarm(config)
 

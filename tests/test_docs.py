@@ -20,8 +20,11 @@ def test_examples(name, tmp_path, monkeypatch):
     script = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name].read_text(), re.DOTALL))
     names = {}
     exec(compile(script, name, "exec"), names)
-    assert np.isfinite(names["recovered"].x.array).all()
-    assert Path("flux.vtu").stat().st_size > 10_000
+    if "flux.vtu" in script:
+        assert np.isfinite(names["recovered"].x.array).all()
+        assert Path("flux.vtu").stat().st_size > 10_000
+    else:
+        assert "\nassert " in script, "a page's examples must check their own results"
 
 
 @pytest.mark.serial

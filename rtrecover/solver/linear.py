@@ -86,12 +86,15 @@ class LinearSolver:
         """Whether the last solve only applied the preconditioner."""
         return self._ksp.getType() == "preonly"
 
-    def solve(self, load: np.ndarray, rtol: float | None = None) -> np.ndarray:
+    def solve(
+        self, load: np.ndarray, rtol: float | None = None, *, transposed: bool = False
+    ) -> np.ndarray:
         """Solve for one right-hand side, and return this rank's rows of the solution.
 
         Args:
             load: This rank's rows of the right-hand side.
             rtol: The Krylov method's relative tolerance, unless the options set ``ksp_rtol``.
+            transposed: Whether to solve with the matrix's transpose, which is not conjugated.
 
         Raises:
             Breakdown: If PETSc reports a failure. A success is not checked here.
@@ -110,14 +113,15 @@ class LinearSolver:
                         self._create()
                     if rtol is not None and "ksp_rtol" not in self._options:
                         ksp.setTolerances(rtol=rtol)
-                    ksp.solve(b, x)
+                    (ksp.solveTranspose if transposed else ksp.solve)(b, x)
                 except PETSc.Error as caught:
                     # petsc4py wraps what is raised in a callback, such as Ctrl-C in the monitor.
                     if not isinstance(caught.__cause__, PETSc.Error | None):
                         raise caught.__cause__ from None
                     error = str(caught)
                 if not error and ksp.getConvergedReason() > 0:
-                    self._warn_of_unused()
+                    warn_of_unused(self._comm, self._prefix, self._typed)
+                    self._typed = ()  # only the first solve reads the options
                     self.iterations = ksp.getIterationNumber()
                     return x.array.astype(load.dtype)
             status = self._mumps_status() if ksp else 0
@@ -136,25 +140,6 @@ class LinearSolver:
         if self._prepare:
             self._prepare(self._ksp.getPC())
             self._prepare = None  # it may hold large arrays
-
-    def _warn_of_unused(self) -> None:
-        """After the first solve, warn of the ``petsc_options`` that PETSc did not read."""
-        from petsc4py import PETSc
-
-        typed = self._typed
-        self._typed = ()  # only the first solve reads the options
-        database = PETSc.Options()
-        if typed and hasattr(database, "used"):
-            # A rank without rows may never read an inner solver's options.
-            read = [int(database.used(self._prefix + name)) for name in typed]
-            read = self._comm.allreduce(np.array(read))
-            if unused := [name for name, count in zip(typed, read, strict=True) if not count]:
-                warn(
-                    self._comm,
-                    "unused options",
-                    f"PETSc did not use {', '.join(map(repr, unused))} of petsc_options. Check the "
-                    "spelling, and that the option belongs to the chosen solver.",
-                )
 
     def _mumps_status(self) -> int:
         """MUMPS's INFOG(1), which is the same on all ranks; 0 if it has not run."""
@@ -189,11 +174,28 @@ class LinearSolver:
             return f"MUMPS stopped with INFOG(1) = {status}{meaning}"
         if error:
             return f"PETSc raised an error:\n{error}\n"
-        cause = _name_of_code(self._ksp.ConvergedReason, self._ksp.getConvergedReason())
+        cause = name_of_code(self._ksp.ConvergedReason, self._ksp.getConvergedReason())
         pc = self._ksp.getPC()
         if failure := self._comm.allreduce(pc.getFailedReason(), op=MPI.MAX):
-            cause += f", {_name_of_code(pc.FailedReason, failure)}"
+            cause += f", {name_of_code(pc.FailedReason, failure)}"
         return f"PETSc stopped with {cause} after {self._ksp.getIterationNumber()} iterations"
+
+
+def warn_of_unused(comm: MPI.Comm, prefix: str, typed: tuple[str, ...]) -> None:
+    """Warn of the ``petsc_options`` that are in PETSc's database but were not read. Collective."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    if typed and hasattr(database, "used"):
+        # A rank without rows may never read an inner solver's options.
+        read = comm.allreduce(np.array([int(database.used(prefix + name)) for name in typed]))
+        if unused := [name for name, count in zip(typed, read, strict=True) if not count]:
+            warn(
+                comm,
+                "unused options",
+                f"PETSc did not use {', '.join(map(repr, unused))} of petsc_options. Check the "
+                "spelling, and that the option belongs to the chosen solver.",
+            )
 
 
 def _note_iteration(comm: MPI.Comm, _: "PETSc.KSP", iteration: int, residual: float) -> None:
@@ -202,7 +204,7 @@ def _note_iteration(comm: MPI.Comm, _: "PETSc.KSP", iteration: int, residual: fl
     meet(comm)
 
 
-def _name_of_code(constants: type, code: int) -> str:
+def name_of_code(constants: type, code: int) -> str:
     """What one of PETSc's enumerations calls a code."""
     names = {value: name for name, value in vars(constants).items() if name.isupper()}
     return names.get(code, str(code))

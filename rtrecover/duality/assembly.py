@@ -1,0 +1,44 @@
+"""Vectors and numbers from DOLFINx's assemblers, summed over the ranks."""
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, la
+
+from ..bridge.sharing import new_vector
+
+
+def owned_count(V: fem.FunctionSpace) -> int:
+    """The number of unknowns of a space that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def owned(f: fem.Function) -> np.ndarray:
+    """(owned unknown) A view of a function's coefficients."""
+    return f.x.array[: owned_count(f.function_space)]
+
+
+def assign(f: fem.Function, values: np.ndarray) -> None:
+    """Give a function these coefficients on its owned unknowns, and update ghosts. Collective."""
+    owned(f)[:] = values
+    f.x.scatter_forward()
+
+
+def summed(V: fem.FunctionSpace, vector: la.Vector) -> np.ndarray:
+    """(owned unknown) An assembled vector, with what other ranks added to it. Collective."""
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: owned_count(V)].copy()
+
+
+def vector_of(form: fem.Form | ufl.Form, V: fem.FunctionSpace) -> np.ndarray:
+    """(owned unknown) A linear form's value for each basis function of V. Collective."""
+    vector = new_vector(V, default_scalar_type)
+    # UFL drops the integrals that vanish, and DOLFINx cannot compile a form that has none left.
+    if not (isinstance(form, ufl.Form) and form.empty()):
+        fem.assemble_vector(vector.array, fem.form(form))
+    return summed(V, vector)
+
+
+def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces of V that cannot be split further. An RT space is one of them."""
+    parts = [V.sub(index) for index in range(V.num_sub_spaces)]
+    return [leaf for part in parts for leaf in scalar_spaces(part)] or [V]

@@ -15,6 +15,7 @@ from ..model.model import Model
 from ..model.quantities import Quantity
 from .certificate import Certificate, Flaw
 from .pair import Pair, mesh_flaw
+from .shape import shape_doubt
 
 
 def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
@@ -24,9 +25,11 @@ def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
     centre = quantity.known + primal.model.work(s, dual.trial) + dual.model.work(t, primal.trial)
     centre -= primal.model.energy(s, dual.model, t)
     centre += 0.5 * primal.model.misfit(primal.trial, dual.model, dual.trial)
+    by_shape, shape_flaw = shape_doubt(primal, dual)
     is_exact = primal.gap.is_exact and dual.gap.is_exact
     shares = _half_width(primal.gap, dual.gap)
-    return _widened(primal.model, quantity, centre, shares, is_exact, primal.flaw or dual.flaw)
+    flaw = primal.flaw or dual.flaw or shape_flaw
+    return _widened(primal.model, quantity, centre + by_shape, shares, is_exact, flaw)
 
 
 def enclose_known(model: Model, quantity: Quantity) -> Certificate:

@@ -7,6 +7,7 @@ one `Term`. The terms add their parts to these collections:
     constraints  where a potential's values are given; `lifting/` carries those into the cells.
     fit          the least-squares problem whose solution is a good potential.
     gap          how far a potential and a flux are from solving the problem.
+    distortion   how far the problem on the true shape is from that on the mesh.
     network      the paths on which a cell's imbalance drains away.
 
 `inequalities` and `equilibration` bound a residual's dual norm on one cell.

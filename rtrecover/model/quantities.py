@@ -30,7 +30,7 @@ from .model import Model
 from .terms.diffusion import Diffusion, approximate_force
 from .terms.source import GivenFlow, Source
 from .terms.wells import Wells
-from .trial import Flux, Potential, Trial
+from .trial import Flux, Trial
 
 
 class Quantity(NamedTuple):
@@ -135,10 +135,9 @@ def _surface_mean(model: Model, tagged: np.ndarray) -> Quantity:
     force = approximate_force(spaces, _Resisted(phi.field, conductivity.datum.field))
 
     # The dual model's quantity has p = K (∇u − g) in the place of K ∇u.
-    zero = Potential.constant(spaces)
     known = Integral()
     if model.diffusion.force:
-        known = model.diffusion.energy(zero, Diffusion(conductivity, force), zero)
+        known = model.diffusion.force_product(spaces, Diffusion(conductivity, force))
     return Quantity(
         "surface mean", model.dual(source, weight, force=force), known, _measure(weight)
     )

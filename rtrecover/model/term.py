@@ -12,6 +12,7 @@ import numpy as np
 from ..cellwise.integrals import Integral
 from .constraints import Constraints
 from .datum import Datum
+from .distortion import Distortion
 from .fit import Fit
 from .gap import Gap
 from .inequalities import Inequalities
@@ -66,6 +67,10 @@ class Term(ABC):
     @abstractmethod
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Add its share of the gap. All terms have added their residuals, which it may absorb."""
+
+    @abstractmethod
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add how far the true shape changes it, and the energy of its drop of s."""
 
     @abstractmethod
     def add_links(self, links: Links, inequalities: Inequalities) -> None:

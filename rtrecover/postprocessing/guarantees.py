@@ -9,6 +9,7 @@ from ..certificate.certificate import Certificate
 from ..certificate.enclosure import enclose, enclose_known
 from ..certificate.errors import bound_flux, bound_function
 from ..certificate.pair import Pair, refuse_if_unproved
+from ..certificate.shape import on_true_shape
 from ..equation.spaces import Spaces
 from ..model.model import Model
 from ..model.quantities import Quantity
@@ -93,7 +94,8 @@ class Guarantees:
     def _sharpened(self, solution: Solution, certify: Callable[[Pair], Certificate]) -> Certificate:
         system = solution.solver.system
         with stage(system.comm, system.unknowns, "bounding the error"):
-            return sharpened(self.finder(solution), certify)
+            finder = self.finder(solution)
+            return on_true_shape(finder.pair, sharpened(finder, certify))
 
 
 def _solve_dual(primal: Solution, dual: Model, name: str) -> Solution:

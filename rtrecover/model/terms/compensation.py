@@ -8,7 +8,8 @@ import numpy as np
 from ...cellwise.integrals import Integral
 from ...equation.spaces import Spaces
 from ..datum import Datum
-from ..density import work_of
+from ..density import Density, work_of
+from ..distortion import Distortion
 from ..gap import Gap
 from ..mixed import Loads
 from ..term import Load
@@ -16,6 +17,7 @@ from ..trial import Flux, Potential, Trial
 from .source import Source
 
 Work = Callable[[Potential, Trial], Integral]
+Sums = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +27,22 @@ class Compensation(Load):
     Attributes:
         uniform: The source that is 1 everywhere.
         rates: (cell) The constant, and how far it may be off.
+        sums: Gives each cell the sum of values[cell] over its part, if that floats; else zero.
     """
 
     uniform: Source
     rates: Integral
+    sums: Sums
 
     @classmethod
-    def of(
-        cls, spaces: Spaces, work: Work, uniform: Source, sums: Callable[[np.ndarray], np.ndarray]
-    ) -> "Compensation":
+    def of(cls, spaces: Spaces, work: Work, uniform: Source, sums: Sums) -> "Compensation":
         """The source that cancels the work of some loads on a constant. Collective.
 
         Args:
             spaces: Those of the model.
             work: That of the loads; see `Term.work`.
             uniform: The source that is 1 everywhere.
-            sums: Gives each cell the sum of values[cell] over its part, if that floats; else zero.
+            sums: Sums over the floating parts.
         """
 
         def on_parts(loads: Work, constant: complex) -> Integral:
@@ -56,7 +58,7 @@ class Compensation(Load):
         volumes = on_parts(uniform.work, 1.0)
         sizes = np.where(volumes.value > 0, volumes.value, 1)
         flows = replace(flows, error=flows.error + flows.most * volumes.radius / sizes)
-        return cls(uniform, (-1 / sizes) * flows)
+        return cls(uniform, (-1 / sizes) * flows, sums)
 
     @property
     def data(self) -> tuple[Datum, ...]:
@@ -80,9 +82,23 @@ class Compensation(Load):
     def add_residual(self, gap: Gap, trial: Trial) -> None:
         """Add the constant."""
         unit = self.uniform.density
-        doubt = unit.scaled(self.rates.radius)
-        doubt = replace(doubt, moments=0 * doubt.moments, errors=doubt.errors + abs(doubt.moments))
-        gap.add_residual(unit.scaled(self.rates.value) + doubt)
+        gap.add_residual(unit.scaled(self.rates.value) + _doubt(unit, self.rates.radius))
 
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Nothing to add: all of it is in the residual."""
+
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the change of the volume, and of the constant. The other loads have added theirs."""
+        unit = self.uniform.density
+        stretched = self.uniform.change
+        changes = distortion.flow_changes + self.rates.most * stretched.imbalance
+        volumes = self.sums(unit.moments[:, 0] - stretched.imbalance)
+        rate_changes = self.sums(changes) / np.where(volumes > 0, volumes, 1)
+        change = stretched.scaled(self.rates.most + rate_changes) + _doubt(unit, rate_changes)
+        distortion.add_load(self.rates.most * unit.imbalance, change)
+
+
+def _doubt(unit: Density, radii: np.ndarray) -> Density:
+    """A density times unknown factors, whose magnitudes are at most radii[member]."""
+    doubt = unit.scaled(radii)
+    return replace(doubt, moments=0 * doubt.moments, errors=doubt.errors + abs(doubt.moments))

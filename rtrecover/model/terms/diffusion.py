@@ -9,8 +9,9 @@ import numpy as np
 
 from ...algebra import tensors
 from ...algebra.batched import CellMatrices
+from ...cellwise.displaced import Change, relative
 from ...cellwise.exactness import exactness, highest
-from ...cellwise.fields import Field
+from ...cellwise.fields import ZERO, Field
 from ...cellwise.integrals import Integral
 from ...cellwise.integration import Integrals
 from ...cellwise.points import QuadraturePoints
@@ -23,6 +24,7 @@ from ...reference.polynomials import Polynomials, pairings, unit_pairings
 from ...reference.rules import gauss
 from ..constraints import Constraints
 from ..datum import Datum
+from ..distortion import Distortion, displacement, growth
 from ..fit import Fit
 from ..gap import Gap
 from ..inequalities import Inequalities, envelope
@@ -203,6 +205,22 @@ class Diffusion(Term):
 
     def energy(self, s: Potential, dual: Self, t: Potential) -> Integral:
         """(K (∇s − g), ∇t − g*)."""
+        return self._drop_product(self._sampling(dual), s, dual, t)
+
+    def force_product(self, spaces: Spaces, dual: Self) -> Integral:
+        """(cell) The product (K g, g*) of two body forces on the true shape. Collective."""
+        zero = Potential.constant(spaces)
+        product = self.energy(zero, dual, zero)
+        if deviation := displacement(spaces.cells):
+            own = Distortion(deviation)
+            other = Distortion(deviation)
+            self.add_distortion(own, zero)
+            dual.add_distortion(other, zero)
+            product += Integral(0.0, own.product_change(other), is_exact=False)
+        return product
+
+    def _drop_product(self, sampling: Sampling, s: Potential, dual: Self, t: Potential) -> Integral:
+        """The `energy` on some of the cells, which a part of the term's sampling names."""
 
         def density(qp: QuadraturePoints, K: np.ndarray, *forces: np.ndarray | None) -> tuple:
             drop, terms = _drop(qp, s, forces[0])
@@ -213,7 +231,7 @@ class Diffusion(Term):
             return tensors.dot(flux, other.conj()) * qp.volume, size * qp.volume
 
         degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
-        return self._sampling(dual).integrate(degrees, density, self._field, self._g, dual._g)
+        return sampling.integrate(degrees, density, self._field, self._g, dual._g)
 
     def misfit(self, trial: Trial, dual: Self, test: Trial) -> Integral:
         """(K⁻¹ρ, ρ*)."""
@@ -252,6 +270,35 @@ class Diffusion(Term):
         if lifting and lifting.hierarchy:
             mean, peak = self.conductivity.envelope(conductance, lifting.cells)
             gap.lifting[lifting.cells] += lifting.gradient_squares(peak[:, None, None] * mean)
+
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the changes of K to det F · F⁻¹ K F⁻ᵀ and of g to Fᵀ g, for F = I + ∇d."""
+        deviation = distortion.deviation
+        moved = distortion.moved(self._sampling(self))
+        g = self._g or ZERO
+
+        def work(qp: QuadraturePoints, K: np.ndarray, *values: np.ndarray) -> tuple:
+            change, force, force_change = values
+            least, largest = _extreme_eigenvalues(K)
+            strain = deviation.strain[qp.cells, None]
+            tilt = (strain * np.sqrt(largest / least)).max(axis=1)
+            size = np.linalg.norm(np.atleast_3d(force), axis=2)
+            offset = strain * size + (1 + strain) * force_change[..., 0]
+            offsets = qp.integral(largest * offset**2)
+            # ζ is the values' slope times d, and is cut off within a cell where they end.
+            cut_off = qp.dim * np.linalg.norm(qp.inverse_jacobian, axis=(2, 3))
+            slopes = strain + deviation.distance[qp.cells, None] * cut_off
+            return relative(change, least), tilt, offsets, qp.integral(largest * slopes**2)
+
+        fields = self._field, Change(self._field, deviation), g, Change(g, deviation)
+        of_datum, tilt, offsets, lifted = moved.map([None], work, *fields)
+        cells = moved.region.cells
+        with np.errstate(divide="ignore"):
+            factor = (1 + growth(deviation, moved.region)) / (1 - tilt.clip(max=1)) ** 2
+        distortion.add_weight(moved.region, factor * (1 + of_datum) - 1)
+        distortion.offsets[cells] += offsets
+        distortion.unit_lifting[cells] += lifted
+        distortion.energy += self._drop_product(moved, s, self, s).most
 
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Add the lengths from each cell to its sides."""
@@ -322,3 +369,11 @@ def _drop(qp: QuadraturePoints, s: Potential, g: np.ndarray | None) -> tuple[np.
     if g is None:
         return s.gradient(qp), s.gradient_terms(qp)
     return s.gradient(qp) - g, s.gradient_terms(qp) + abs(g)
+
+
+def _extreme_eigenvalues(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(cell, point) A lower and an upper bound of the magnitudes of a definite K's eigenvalues."""
+    if K.ndim == 2:
+        return abs(K), abs(K)
+    K = K.real * np.sign(K.real[..., :1, :1])
+    return 1 / tensors.largest_eigenvalue(tensors.inverse(K)), tensors.largest_eigenvalue(K)

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ...cellwise.displaced import Change
 from ...cellwise.exactness import highest
 from ...cellwise.fields import Field, PerSide
 from ...cellwise.integrals import Integral
@@ -15,6 +18,7 @@ from ...equation.spaces import Spaces
 from ...reference.polynomials import legendre
 from ..constraints import Constraints
 from ..datum import Datum, per_area
+from ..distortion import Distortion
 from ..gap import Gap
 from ..inequalities import Inequalities
 from ..lifting.sides import BoundaryValues
@@ -75,6 +79,15 @@ class Dirichlet(Load):
 
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Nothing to add: each term with an energy adds that of the lifting."""
+
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the slope of u_D. Each term with an energy adds that of the lifting ζ."""
+        moved = distortion.moved(self.datum.sampling)
+        change = Change(self.datum.field, distortion.deviation)
+        changes = moved.map([None], lambda _, values: values[..., 0].max(axis=1), change)
+        slopes = changes / distortion.deviation.distance[moved.region.cells]
+        steepest = moved.region.mesh.comm.allreduce(slopes.max(initial=0), op=MPI.MAX)
+        distortion.slope = max(distortion.slope, steepest)
 
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Ground its sides."""

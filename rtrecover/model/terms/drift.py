@@ -55,4 +55,4 @@ class Drift(Term):
         raise ValueError("No bound is proved for a problem with a drift.")
 
     dual = work = energy = misfit = _refuse
-    add_residual = add_share = add_links = add_constraints = add_fit = _refuse
+    add_residual = add_share = add_distortion = add_links = add_constraints = add_fit = _refuse

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...cellwise.displaced import Change, relative
 from ...cellwise.exactness import degree_of_product, highest
 from ...cellwise.fields import ZERO, Field, Sampler
 from ...cellwise.integrals import Integral, sum_on_cells
@@ -21,6 +22,7 @@ from ...reference.polynomials import legendre
 from ...reference.rules import PROBE_INSETS, Rule
 from ..datum import Datum
 from ..density import Density, Piecewise
+from ..distortion import Distortion, growth
 from ..gap import Gap
 from ..inequalities import Inequalities
 from ..term import Term
@@ -137,6 +139,21 @@ class Mass(Term):
         drops = [self.drop(s), dual.drop(t)]
         degrees = [field.affine_degree, *(each.degree for each in drops)]
         return sampling.integrate(degrees, density, field, *drops)
+
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the change of W and of the measure."""
+        deviation = distortion.deviation
+        field, sampling, *_ = self.weight.datum
+        moved = distortion.moved(sampling)
+        region = moved.region
+
+        def work(qp: QuadraturePoints, values: np.ndarray, change: np.ndarray) -> tuple:
+            return relative(change, abs(values)), qp.integral(abs(values))
+
+        of_datum, masses = moved.map([None], work, field, Change(field, deviation))
+        distortion.add_weight(region, (1 + growth(deviation, region)) * (1 + of_datum) - 1)
+        distortion.unit_lifting += sum_on_cells(region, masses) * deviation.distance**2
+        distortion.energy += self.drop_product(moved, s, self, s).most
 
     def add_lifting(self, gap: Gap, s: Potential) -> None:
         """Add ∫ W z² for the potential's lifting z, but not on the sides that hold it."""

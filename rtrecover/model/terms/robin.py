@@ -8,15 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...cellwise.displaced import Change
 from ...cellwise.exactness import exactness
 from ...cellwise.fields import Field, PerSide
-from ...cellwise.integrals import Integral
+from ...cellwise.integrals import Integral, sum_on_cells
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.regions import Region
 from ...equation.data import Data, Reader
 from ...equation.spaces import Spaces
 from ..constraints import Constraints
 from ..datum import Datum
+from ..distortion import Distortion
 from ..fit import Fit
 from ..gap import Gap
 from ..inequalities import Inequalities
@@ -124,6 +126,17 @@ class Robin(Exchange):
             drop = self.drop(s.with_values(s.local))
             degrees = [alpha.affine_degree, drop.degree, drop.degree]
             gap.held += held.integrate(degrees, density, alpha, drop).most
+
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the change of the film, and that of the ambient."""
+        super().add_distortion(distortion, s)
+
+        def work(qp: QuadraturePoints, alpha: np.ndarray, change: np.ndarray) -> np.ndarray:
+            return qp.integral(abs(alpha) * change[..., 0] ** 2)
+
+        moved = distortion.moved(self.weight.datum.sampling)
+        fields = self.weight.datum.field, Change(self.ambient.field, distortion.deviation)
+        distortion.offsets += sum_on_cells(moved.region, moved.map([None], work, *fields))
 
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Ground the sides on which α is not zero, through the film."""

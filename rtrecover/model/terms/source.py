@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from ...algebra import tensors
+from ...cellwise.displaced import Change
 from ...cellwise.fields import Field
 from ...cellwise.integrals import Integral
 from ...cellwise.points import QuadraturePoints
@@ -16,6 +17,7 @@ from ...equation.spaces import Spaces
 from ...reference.polynomials import legendre
 from ..datum import Datum
 from ..density import Density, work_of
+from ..distortion import Distortion, bounded_by, displacement, growth
 from ..gap import Gap
 from ..mixed import Loads
 from ..term import Load
@@ -66,9 +68,34 @@ class GivenFlow(Load):
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Nothing to add: all of a given flow is in the residual."""
 
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the flow's size and its change."""
+        distortion.add_load(self.density.imbalance + self.density.oscillation, self.change)
+
     def flows(self, chosen: np.ndarray) -> Integral:
-        """(cell) The flow that enters through the chosen members. Collective."""
-        return work_of(self._expansion[0], 1.0 * chosen[:, None]).on_cells(self.datum.region)
+        """(cell) The flow that enters through the chosen members of the true shape. Collective."""
+        region = self.datum.region
+        changes = self.change.imbalance * chosen
+        by_shape = Integral(0.0, changes, 0.0, not region[changes > 0].count())
+        return (work_of(self._expansion[0], 1.0 * chosen[:, None]) + by_shape).on_cells(region)
+
+    @functools.cached_property
+    def change(self) -> Density:
+        """A bound of the difference between the flow on the true shape and this one. Collective."""
+        field, sampling, *_ = self.datum
+        region = sampling.region
+        sizes = np.zeros((3, len(region)))
+        if deviation := displacement(region):
+            is_moved = deviation.strain[region.cells] > 0
+            factors = growth(deviation, region[is_moved])[:, None]
+
+            def work(qp: QuadraturePoints, values: np.ndarray, change: np.ndarray) -> np.ndarray:
+                size = np.linalg.norm(np.atleast_3d(values), axis=2)
+                return np.stack([_sizes(qp, size), _sizes(qp, change[..., 0])], axis=1)
+
+            found = sampling[is_moved].map([None], work, field, Change(field, deviation))
+            sizes[:, is_moved] = (factors * found[:, 0] + (1 + factors) * found[:, 1]).T
+        return bounded_by(region, *sizes)
 
     @property
     def moments(self) -> Integral:
@@ -102,6 +129,12 @@ class GivenFlow(Load):
 
         moments, tail, peak = sampling.estimate([degree, degree], expand, field, seeks_peaks=True)
         return moments, tail.most, peak.most
+
+
+def _sizes(qp: QuadraturePoints, magnitudes: np.ndarray) -> np.ndarray:
+    """(member, 3) The mean, root mean square and peak of magnitudes times the measure's density."""
+    density = magnitudes * qp.measure
+    return np.column_stack([qp.mean(density), root_mean_square(qp, density), density.max(axis=1)])
 
 
 def _magnitudes(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:

@@ -7,16 +7,21 @@ too large for the rest, by the cell's size over the well's, so each well bounds 
 import functools
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ...algebra import batched
 from ...cellwise.fields import Field
 from ...cellwise.integrals import ROUNDING, Integral, root_of_sum
+from ...cellwise.points import QuadraturePoints
 from ...equation.screens import ScreenSource
 from ...equation.spaces import Spaces
 from ...equation.wells import BallSource, Well, WellSource, for_unit_rates, well_sources
+from ...reference.rules import gauss
 from ..datum import Datum
 from ..density import Density
+from ..distortion import Distortion, bounded_by, growth
 from ..gap import Gap
 from ..inequalities import Inequalities
 from ..mixed import Loads
@@ -110,6 +115,31 @@ class Wells(Load):
             gap.oscillation[source.cells] += norms
             gap.singular[source.cells] += norms
 
+    def add_distortion(self, distortion: Distortion, s: Potential) -> None:
+        """Add the change of the sources, which stay in their places while the cells move.
+
+        A source changes by at most its peak, in a shell about its rim. Its whole rate is the same,
+        so it is scaled by as much as that shell, the volumes and a screen's conductivities change.
+        """
+        cells = self.spaces.cells
+        comm = self.spaces.comm
+        flows, means, peaks = np.zeros((3, len(cells)))
+        stretches = growth(distortion.deviation, cells) + distortion.weights
+        for well, rate, source in zip(self.wells, self.rates, self.sources, strict=True):
+            shares = source.moments[:, 0]
+            volumes = cells[source.cells].map(gauss(cells.reference, 0), _volumes)
+            peak = comm.allreduce((source.sizes**2 / (volumes * shares)).max(initial=0), op=MPI.MAX)
+            shells = 2 * distortion.deviation.distance[source.cells] * _rim_area(well)
+            changes = peak * shells + stretches[source.cells] * shares
+            total = comm.allreduce(changes.sum())
+            scaling = total / (1 - total) if total < 1 else np.inf
+            # Both sources have a unit rate, so they differ by at most 2.
+            changes = np.minimum(changes + scaling * (shares + changes), 2)
+            flows[source.cells] += abs(rate) * shares
+            means[source.cells] += abs(rate) * changes
+            peaks[source.cells] += abs(rate) * 2 * peak * volumes
+        distortion.add_load(flows, bounded_by(cells, means, np.sqrt(means * peaks), peaks))
+
     @functools.cached_property
     def _expanded(self) -> list[WellSource]:
         """The unit sources with their moments up to the potentials' degree. Collective."""
@@ -117,6 +147,18 @@ class Wells(Load):
         top = self.spaces.potentials.degree
         places = well_sources(cells, self.wells, self.spaces.scalars.degree, top)
         return for_unit_rates(places, cells, self.diffusion)
+
+
+def _volumes(qp: QuadraturePoints) -> np.ndarray:
+    return qp.total_measure(None)
+
+
+def _rim_area(well: Well) -> float:
+    """The length of a disc's rim, or the area of a ball's or a screen's surface."""
+    if well.ends is None:
+        dim = len(well.centre)
+        return np.pi * (2 * well.radius) ** (dim - 1)
+    return 2 * np.pi * well.radius * float(well.radius + np.linalg.norm(np.diff(well.ends, axis=0)))
 
 
 def _dual_norms(source: WellSource, inequalities: Inequalities) -> np.ndarray:

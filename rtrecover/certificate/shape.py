@@ -1,0 +1,148 @@
+"""Carry a certificate from the mesh to the true shape, by a perturbation lemma.
+
+Let a be the drops of the exact solution u on the mesh. With the `Distortion`'s lifting ζ, the true
+solution is u + ζ + w. The *shift* Δ bounds the energy norm of w, and an enclosure grows by
+
+    |δℓ(u*)| + |δℓ*(u)| + |ℓ(ζ*)| + |ℓ*(ζ)| + |δ[a, a*]| + Δ Δ*,
+
+where δ is the change from the mesh to the true shape. The pairs stand in for u and u*.
+"""
+
+import dataclasses
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..bridge.shapes import Deviation
+from ..cellwise.integrals import Integral, sum_on_cells
+from ..model.distortion import Distortion, displacement
+from ..model.gap import Gap
+from ..model.trial import Potential
+from ..reference.bernstein import bernstein
+from ..reference.polynomials import Polynomials
+from .certificate import Certificate, Flaw
+from .pair import Pair
+
+_LARGEST_CHANGE = 0.5  # The lemma needs weights that change by less than 1; near that it is void.
+
+
+class _Perturbation:
+    """What the true shape does to the exact solution of one pair's model. Collective.
+
+    Attributes:
+        distortion: The changes of the model's terms.
+        error: A bound of the energy norm of u − s.
+        flaw: The cells whose weights change too much for the lemma, if there are any.
+        stretch: The factor κ by which the energy norms on the mesh and the true shape may differ.
+        shifts: (cell) Shares of Δ.
+    """
+
+    def __init__(self, pair: Pair, deviation: Deviation) -> None:
+        cells = pair.model.spaces.cells
+        comm = cells.mesh.comm
+        self._potential = pair.trial.potential
+        self.distortion = Distortion(deviation)
+        for term in pair.model.terms:
+            term.add_distortion(self.distortion, self._potential)
+        self.error = pair.gap.potential_error()
+
+        weights = self.distortion.weights
+        at_fault = ~(weights < _LARGEST_CHANGE)
+        self.flaw = None
+        if cells[at_fault].count():
+            cause = (
+                f"the mesh is too far from its true shape in {cells[at_fault].describe()}. Refine "
+                "it there, or pass a higher degree to rtrecover.curve."
+            )
+            self.flaw = Flaw(at_fault, cause)
+        weights[at_fault] = _LARGEST_CHANGE
+        largest = comm.allreduce(weights.max(initial=0), op=MPI.MAX)
+        self.stretch = 1 / np.sqrt(1 - largest)
+
+        loads = Gap(cells, pair.gap.inequalities, pair.gap.resistances)
+        for change in self.distortion.load_changes:
+            loads.add_residual(change)
+        loads.close(None, loads.inequalities.dual_norm(loads.residual))
+        shifts = _norm_shares(comm, self.distortion.flux_changes)
+        shifts += _norm_shares(comm, loads.oscillation) + loads.drains
+        shifts += largest * self.error * _fractions(comm, weights**2)
+        self.shifts = self.stretch * shifts
+
+    def work_change(self, other: "_Perturbation") -> np.ndarray:
+        """(cell) A bound of δℓ(t + z) + ℓ(ζ), for the other's potential t and its two liftings."""
+        changes = self.distortion.flow_changes
+        zeta = other.distortion.slope * other.distortion.deviation.distance
+        work = (
+            changes * _largest_values(other._potential) + (self.distortion.flows + changes) * zeta
+        )
+        if lifting := other._potential.lifting:
+            for change in self.distortion.load_changes:
+                sizes = np.sqrt(lifting.squares(change.region)).sum(axis=1)
+                work += sum_on_cells(change.region, (change.imbalance + change.oscillation) * sizes)
+        return work
+
+
+def shape_doubt(primal: Pair, dual: Pair) -> tuple[Integral, Flaw | None]:
+    """(cell) How far the true shape may change a quantity, and the lemma's flaw. Collective."""
+    deviation = displacement(primal.model.spaces.cells)
+    if deviation is None:
+        return Integral(), None
+    comm = primal.model.spaces.comm
+    one = _Perturbation(primal, deviation)
+    other = _Perturbation(dual, deviation)
+
+    shares = one.work_change(other) + other.work_change(one)
+    shares += one.distortion.product_change(other.distortion)
+
+    # These products are of second order. Two of them make up for taking s in the place of u.
+    shares += one.shifts * (other.error + comm.allreduce(other.shifts.sum()))
+    shares += other.shifts * one.error
+    return Integral(0.0, shares, is_exact=False), one.flaw or other.flaw
+
+
+def on_true_shape(pair: Pair, bound: Certificate) -> Certificate:
+    """The bounds of an error on the true shape, from those on the pair's mesh. Collective.
+
+    The exact flux and the exact solution each move by at most 2 Δ.
+    """
+    deviation = displacement(pair.model.spaces.cells)
+    if deviation is None:
+        return bound
+    comm = pair.model.spaces.comm
+    change = _Perturbation(pair, deviation)
+    move = 2 * comm.allreduce(change.shifts.sum())
+    upper = change.stretch * bound.upper + move
+    shares = change.stretch * bound.upper * _fractions(comm, bound.shares) + 2 * change.shifts
+    return dataclasses.replace(
+        bound,
+        lower=max(bound.lower / change.stretch - move, 0.0),
+        upper=upper,
+        shares=upper * shares,
+        is_exact=False,
+        flaw=bound.flaw or change.flaw,
+    )
+
+
+def _fractions(comm: MPI.Comm, parts: np.ndarray) -> np.ndarray:
+    """(cell) Its fraction of the sum of parts[cell] over all ranks. Collective."""
+    return parts / (comm.allreduce(parts.sum()) or 1)
+
+
+def _norm_shares(comm: MPI.Comm, norms: np.ndarray) -> np.ndarray:
+    """(cell) Shares that add up to the norm on all cells, from norms[cell]. Collective."""
+    return norms**2 / (np.sqrt(comm.allreduce(norms @ norms)) or 1)
+
+
+def _largest_values(s: Potential) -> np.ndarray:
+    """(cell) A bound of a potential's magnitude, which is that of its Bernstein coefficients."""
+    return abs(s.local @ _to_bernstein(s.basis).T).max(axis=1)
+
+
+@functools.cache
+def _to_bernstein(basis: Polynomials) -> np.ndarray:
+    """(term, function) The coefficients of some polynomials in Bernstein's basis."""
+    cell = basis.reference
+    points = cell.lagrange(basis.degree).points
+    return bernstein(cell, len(cell.factors) * (basis.degree,)).from_values(points) @ basis(points)

@@ -4,8 +4,8 @@ The names in ``__all__`` are the public API. The subpackages are internal.
 """
 
 from . import requirements  # noqa: F401  (first, to explain a missing DOLFINx)
+from .adaptivity.callbacks import adapt
 from .adaptivity.estimator import estimate
-from .adaptivity.loop import adapt
 from .adaptivity.marking import mark_dorfler
 from .adaptivity.refinement import refine
 from .analysis.condition import fit_alpha_beta

@@ -1,6 +1,7 @@
-"""Turn what a goal of `adapt` gives into one error to mark and to stop by."""
+"""Turn what the goals of an adaptive loop give into one error to mark and to stop by."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -16,8 +17,26 @@ from ..postprocessing.results import Bound, Enclosure, certificate_of
 Goal = Bound | Enclosure | Sequence[Enclosure]
 
 
-def enclosures_in(goal: Goal, msh: Mesh) -> list[Enclosure]:
-    """Check what a goal gave, and list its enclosures; none for a bound. Collective."""
+class Tolerance(NamedTuple):
+    """The error to reach. An enclosure has to meet only one of the two.
+
+    Attributes:
+        atol: The largest error, or the largest half width.
+        rtol: The largest share that a half width may be of any number in its enclosure.
+    """
+
+    atol: float
+    rtol: float
+
+    def allowed(self, value: complex, half_width: float) -> float:
+        """The half width that would do for an enclosure about this value."""
+        # While the value is lost in the width, the width is the only scale that the quantity has.
+        size = float(np.fmax(abs(value), half_width))
+        return max(self.atol, size * self.rtol / (1 + self.rtol)) if self.rtol else self.atol
+
+
+def check_goal(goal: Goal, msh: Mesh) -> None:
+    """Refuse what a goal gave, unless it is a bound or enclosures on this mesh. Collective."""
     parts: list = list(goal) if isinstance(goal, list | tuple) else [goal]
     refuse_if_unlike(msh.comm, [type(part).__name__ for part in parts], "what goal returns")
     if not (isinstance(goal, Bound) or (parts and all(isinstance(p, Enclosure) for p in parts))):
@@ -25,42 +44,54 @@ def enclosures_in(goal: Goal, msh: Mesh) -> list[Enclosure]:
             f"goal must return an error bound, an enclosure or a list of enclosures, not {goal!r}. "
             "For instance, pass goal=lambda problem: problem.enclose(inflow=1)."
         )
-    if not all(same_mesh(part.indicators.function_space.mesh, msh) for part in parts):
+    found = [part.indicators for part in parts]
+    if not all(each is not None and same_mesh(each.function_space.mesh, msh) for each in found):
         raise ValueError(
             "goal returned a result on another mesh. Use the problem that it is given."
         )
-    return [] if isinstance(goal, Bound) else parts
 
 
-def widest(enclosures: list[Enclosure], tolerance: float) -> Bound:
-    """The largest half width of some enclosures, as one bound to steer the loop by. Collective.
+def enclosures_in(found: object) -> list[Enclosure]:
+    """The enclosures in what a step has measured; none for an estimate or a bound."""
+    parts = found if isinstance(found, list | tuple) else [found]
+    return [part for part in parts if isinstance(part, Enclosure)]
 
-    Args:
-        enclosures: At least one, all on the same mesh.
-        tolerance: The half width to reach. The indicators join those of all wider enclosures.
+
+def widest(enclosures: list[Enclosure], tolerance: Tolerance) -> tuple[Bound, float]:
+    """Some enclosures as one bound to steer the loop by, and the limit for that. Collective.
+
+    Each half width is scaled so that it is allowed the same limit, and the bound is the largest.
+    Its indicators join those of all enclosures that are too wide.
     """
     msh = enclosures[0].indicators.function_space.mesh
-    half_widths = [(each.upper - each.lower) / 2 for each in enclosures]
-    wide = [each for each, half in zip(enclosures, half_widths, strict=True) if half > tolerance]
     cells = topology.owned_cells(msh)
-    shares = np.array([each.indicators.x.array[cells] for each in wide or enclosures], float) ** 2
-
+    shares = np.array([each.indicators.x.array[cells] for each in enclosures], float) ** 2
+    half_widths = np.array([each.half_width for each in enclosures])
     # These sums are the half widths, but are finite where an assumption of the proof fails.
     sums = msh.comm.allreduce(shares.sum(axis=1))
-    squares = shares.sum(axis=0) * sums.max() ** 2 / (sums.sum() or 1)
+    allowed = np.array(list(map(tolerance.allowed, [each.value for each in enclosures], sums)))
+    limit = float(allowed.max())
+    scales = np.divide(limit, allowed, out=np.ones_like(allowed), where=allowed > 0)
+    largest = float((scales * half_widths).max())
+
+    is_wide = scales * half_widths > limit
+    weights = scales * is_wide if is_wide.any() else scales
+    squares = weights @ shares / (weights @ sums or 1) * (weights * sums).max() ** 2
     flaws = [flaw.cells for each in enclosures if (flaw := certificate_of(each).flaw)]
     joint_flaw = Flaw(np.any(flaws, axis=0), None) if flaws else None
-    joint = Certificate(0.0, max(half_widths), 0.0, squares, False, joint_flaw)
-    return Bound(as_indicators(msh, squares)[0], joint.upper, 0.0, joint.certainty, joint)
+    joint = Certificate(0.0, largest, 0.0, squares, False, joint_flaw)
+    return Bound(as_indicators(msh, squares)[0], largest, 0.0, joint.certainty, joint), limit
 
 
-def only_rounding_is_left(enclosures: list[Enclosure], tolerance: float) -> bool:
+def only_rounding_is_left(enclosures: list[Enclosure], tolerance: Tolerance) -> bool:
     """Whether some enclosures are too wide, and all of those mostly because of rounding."""
-    wide = [each for each in enclosures if each.upper - each.lower > 2 * tolerance]
-    # Rounding widens both ends, so below 4 roundings it makes up over half of the width.
-    return bool(wide) and all(
-        each.upper - each.lower < 4 * certificate_of(each).rounding for each in wide
-    )
+    wide = [
+        each
+        for each in enclosures
+        if np.isinf(each.half_width)
+        or each.half_width > tolerance.allowed(each.value, each.half_width)
+    ]
+    return bool(wide) and all(each.half_width < 2 * certificate_of(each).rounding for each in wide)
 
 
 def sensors_of(enclosures: list[Enclosure]) -> list[Well]:

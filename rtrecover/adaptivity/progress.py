@@ -27,31 +27,30 @@ class Progress:
     """Remembers the errors of the adaptive loop's steps so far, and judges each new one.
 
     Args:
-        tolerance: The error at which the loop has arrived.
         fraction: The share of the squared error that Dörfler's marking takes.
     """
 
-    def __init__(self, tolerance: float, fraction: float) -> None:
-        self._tolerance = tolerance
+    def __init__(self, fraction: float) -> None:
         self._fraction = fraction
         self._totals: list[float] = []
         self._unresolved_steps = 0
 
     def judge(
-        self, error: Estimate | Bound, blind: np.ndarray, unresolved: bool
+        self, error: Estimate | Bound, tolerance: float, blind: np.ndarray, unresolved: bool
     ) -> tuple[Literal["tolerance", "stalled"] | None, np.ndarray]:
         """Why to stop, if at all; and the cells to refine otherwise. Collective.
 
         Args:
             error: The estimate or the bound of this step.
-            blind: The cells whose patches are too small for the estimate to see their error.
+            tolerance: The error at which the loop has arrived.
+            blind: The cells whose error the estimate cannot see yet.
             unresolved: Whether some data was not integrated reliably.
         """
         msh = error.indicators.function_space.mesh
         trouble: str | None
-        # No bound is finite on an invalid mesh, and the children of its cells are invalid too.
-        if isinstance(error, Bound) and (reason := verdict_on(msh).reason):
-            trouble = f"no bound holds, since {reason.removesuffix('.')}"
+        # No error means anything on an invalid mesh, and the children of its cells are invalid too.
+        if reason := verdict_on(msh).reason:
+            trouble = f"no error can be measured, since {reason.removesuffix('.')}"
             return give_up(msh, trouble), np.empty(0, np.int32)
         everything = Region.whole(msh)
         # A bound's total is infinite where data is unresolved, but its indicators are finite.
@@ -64,7 +63,7 @@ class Progress:
             unresolved = flaw is not None
             at_fault = everything.cells[flaw.cells if flaw else slice(0)]
         self._unresolved_steps = self._unresolved_steps + 1 if unresolved else 0
-        if seen > self._tolerance and error.total > self._tolerance:
+        if error.total > tolerance and (seen > tolerance or not unresolved):
             cells = mark_dorfler(error.indicators, self._fraction)
             trouble = self._stagnation(everything[cells]) or _rounding_limit(msh, cells)
             if isinstance(error, Bound) and self._may_resolve(everything[at_fault]):

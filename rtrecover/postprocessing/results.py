@@ -1,15 +1,20 @@
 """What `MixedProblem.error_bound` and `MixedProblem.enclose` return."""
 
+import math
 from dataclasses import dataclass, field, replace
-from decimal import ROUND_CEILING, Decimal, localcontext
+from typing import Any, get_args
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..bridge import versions
 from ..certificate.certificate import Certainty, Certificate, Flaw
 from ..parallel.warning import warn
+from . import intervals
 from .indicators import as_indicators
+from .intervals import Interval
+from .printing import formatted
 
 
 @dataclass(frozen=True)
@@ -39,17 +44,25 @@ class Bound:
 
 @dataclass(frozen=True)
 class Enclosure:
-    """The exact quantity lies between ``lower`` and ``upper``.
+    """The exact quantity lies between ``lower`` and ``upper``, unless it is only estimated.
 
-    It prints as its value ± its half width, rounded outwards.
+    It prints as its value ± its half width, rounded outwards, and takes a float's format
+    specifications. ``x in enclosure`` tests a number or another enclosure, and ``float`` gives the
+    value. Sums, differences, products and quotients with numbers and other enclosures, and ``abs``,
+    are enclosures too. They are rounded outwards, and have the weakest certainty of their operands.
+    None of this is collective.
+
+    A complex quantity lies within ``half_width`` of ``value``, and ``lower`` and ``upper`` are the
+    corners of the square around that disc.
 
     Attributes:
         lower: The lower bound. It is −∞ if no finite enclosure can be proved.
         upper: The upper bound. It is ∞ in that case.
         value: Their middle, and the best estimate of the quantity.
         indicators: A real function in ``("DG", 0)``, for `mark_dorfler`. Their squares add up to
-            the half width.
-        certainty: What the bounds rest on: ``"proved"`` or ``"sampled"``, as for a `Bound`.
+            the half width. It is None for a result of enclosures on different meshes.
+        certainty: What the bounds rest on: ``"proved"`` or ``"sampled"``, as for a `Bound`. If it
+            is ``"estimated"``, there is no proof, and the exact quantity may lie outside.
     """
 
     lower: float
@@ -59,8 +72,132 @@ class Enclosure:
     certainty: Certainty
     _certificate: Certificate = field(repr=False, compare=False)
 
+    __array_ufunc__ = None  # NumPy's scalars then leave the arithmetic to this class.
+
+    @property
+    def half_width(self) -> float:
+        """Half of the distance between ``lower`` and ``upper``."""
+        return self._interval.half_width
+
+    @property
+    def _interval(self) -> Interval:
+        return Interval(self.lower, self.upper)
+
     def __str__(self) -> str:
-        return plus_minus(self.lower, self.value, self.upper)
+        return format(self)
+
+    def __format__(self, specification: str) -> str:
+        note = " (estimated, not a bound)" if self.certainty == "estimated" else ""
+        return formatted(self._interval, self.value, specification, note)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __complex__(self) -> complex:
+        return complex(self.value)
+
+    def __contains__(self, other: "Operand") -> bool:
+        inner = _interval_of(other)
+        if inner is None:
+            raise TypeError(f"An enclosure holds numbers, not a {type(other).__name__}.")
+        return self._interval.holds(inner)
+
+    def __neg__(self) -> "Enclosure":
+        return _derived(intervals.negative(self._interval), [(1, self)])
+
+    def __abs__(self) -> "Enclosure":
+        return _derived(intervals.absolute(self._interval), [(1, self)])
+
+    def __add__(self, other: "Operand") -> "Enclosure":
+        return _combined(intervals.add, self, other)
+
+    def __sub__(self, other: "Operand") -> "Enclosure":
+        return _combined(intervals.subtract, self, other)
+
+    def __rsub__(self, other: "Operand") -> "Enclosure":
+        return _combined(intervals.subtract, other, self)
+
+    def __mul__(self, other: "Operand") -> "Enclosure":
+        return _combined(intervals.multiply, self, other)
+
+    def __truediv__(self, other: "Operand") -> "Enclosure":
+        return _combined(intervals.divide, self, other)
+
+    def __rtruediv__(self, other: "Operand") -> "Enclosure":
+        return _combined(intervals.divide, other, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Operand = Enclosure | complex
+
+
+def _interval_of(operand: Operand) -> Interval | None:
+    """The interval of an enclosure or a number; None for anything else."""
+    return operand._interval if isinstance(operand, Enclosure) else intervals.around(operand)
+
+
+def _combined(operation: intervals.Operation, left: Operand, right: Operand) -> Enclosure:
+    """The enclosure of an operation's result; ``NotImplemented`` if an operand is no number."""
+    first = _interval_of(left)
+    second = _interval_of(right)
+    if first is None or second is None:
+        return NotImplemented
+    # To first order, each operand widens the result by its own width times the slope.
+    slopes = [1.0, 1.0]
+    if operation in (intervals.multiply, intervals.divide):
+        slopes = [_size(right), _size(left)]
+    if operation is intervals.divide and (divisor := _size(right)):
+        slopes = [slope / divisor / divisor for slope in slopes]
+    terms = zip(slopes, (left, right), strict=True)
+    enclosures = [(slope, each) for slope, each in terms if isinstance(each, Enclosure)]
+    return _derived(operation(first, second), enclosures)
+
+
+def _size(operand: Operand) -> float:
+    return abs(complex(operand))
+
+
+def _derived(interval: Interval, terms: list[tuple[float, Enclosure]]) -> Enclosure:
+    """An enclosure that was computed from others, and that `adapt` can steer by.
+
+    Args:
+        interval: Its ends.
+        terms: The others, each with the size of the result's derivative with respect to it.
+    """
+    operands = [each for _, each in terms]
+    certainty = max((each.certainty for each in operands), key=get_args(Certainty).index)
+    linear = sum(slope * each.half_width for slope, each in terms)
+    is_finite = math.isfinite(interval.half_width)
+    scale = interval.half_width / linear if is_finite and 0 < linear < math.inf else 1.0
+    weighted = [(scale * slope if 0 < slope < math.inf else 0.0, each) for slope, each in terms]
+    rounding = sum(weight * each._certificate.rounding for weight, each in weighted)
+    certificate = Certificate(
+        *interval, interval.middle, np.empty(0), certainty == "proved", None, rounding=rounding
+    )
+    indicators = None
+    if _share_a_mesh(operands):
+        squares = sum(
+            weight * each.indicators.x.array.astype(float) ** 2 for weight, each in weighted
+        )
+        indicators = operands[0].indicators.copy()
+        indicators.x.array[:] = np.sqrt(squares)
+        flaws = [flaw.cells for each in operands if (flaw := each._certificate.flaw)]
+        certificate = replace(
+            certificate,
+            flaw=Flaw(np.any(flaws, axis=0), None) if flaws else None,
+            foci=tuple(focus for each in operands for focus in each._certificate.foci),
+        )
+    return Enclosure(*interval, interval.middle, indicators, certainty, certificate)
+
+
+def _share_a_mesh(enclosures: list[Enclosure]) -> bool:
+    """Whether some enclosures all have indicators, on one mesh."""
+    if any(each.indicators is None for each in enclosures):
+        return False
+    first, *others = (each.indicators.function_space.mesh for each in enclosures)
+    return all(versions.same(first, each) for each in others)
 
 
 def certificate_of(result: Bound | Enclosure) -> Certificate:
@@ -86,6 +223,24 @@ def as_enclosure(msh: Mesh, certificate: Certificate) -> Enclosure:
     return Enclosure(*ends, certificate.value, indicators, certificate.certainty, certificate)
 
 
+def as_estimate(
+    msh: Mesh, value: complex, half_width: float, shares: np.ndarray, rounding: float
+) -> Enclosure:
+    """An enclosure without a proof. Collective.
+
+    Args:
+        msh: The mesh.
+        value: The best estimate of the quantity.
+        half_width: How far that is likely to be off at most.
+        shares: (owned cell) They add up to the half width.
+        rounding: The part of the half width that no refinement removes.
+    """
+    middle: Any = np.asarray(value).tolist()
+    ends = intervals.disc(middle, float(half_width))
+    certificate = Certificate(*ends, middle, shares, False, None, rounding=rounding)
+    return Enclosure(*ends, middle, as_indicators(msh, shares)[0], "estimated", certificate)
+
+
 def _checked(msh: Mesh, certificate: Certificate, name: str) -> Certificate:
     """The certificate with finite shares, after a warning of its flaw if it has one."""
     is_finite = np.isfinite(certificate.shares)
@@ -99,19 +254,3 @@ def _checked(msh: Mesh, certificate: Certificate, name: str) -> Certificate:
     if flaw and flaw.cause:
         warn(msh.comm, "unresolved data", f"The {name} is infinite: {flaw.cause}")
     return replace(certificate, shares=np.where(is_finite, certificate.shares, 0), flaw=flaw)
-
-
-def plus_minus(lower: float, value: float, upper: float) -> str:
-    """An interval that contains this one, with two digits in its half width."""
-    if lower == upper or not np.isfinite([lower, upper]).all():
-        return f"{value:.6g} ± {(upper - lower) / 2:g}"
-    with localcontext(prec=800):  # enough for the exact difference of any two floats
-        last_digit = Decimal(1).scaleb(((Decimal(upper) - Decimal(lower)) / 2).adjusted() - 1)
-        middle = Decimal(value).quantize(last_digit)
-        middle = middle or abs(middle)  # no negative zero
-        half = max(Decimal(upper) - middle, middle - Decimal(lower))
-        half = half.quantize(last_digit, ROUND_CEILING)
-        exponent = max(abs(middle), half).adjusted()
-        if -4 < exponent < 6:
-            return f"{middle:f} ± {half:f}"
-        return f"({middle.scaleb(-exponent):f} ± {half.scaleb(-exponent):f})e{exponent:+03}"

@@ -11,7 +11,7 @@ from expectations import warns
 from meshes import tag_cells
 from problems import driven, square
 from rtrecover.postprocessing import pairs
-from rtrecover.postprocessing.results import plus_minus
+from rtrecover.postprocessing.printing import plus_minus
 from rtrecover.solver.hybrid import Hybrid
 
 

@@ -5,6 +5,7 @@ its degree holds exactly. The nodes that it lacks are computed here, so nothing 
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from basix import LagrangeVariant
 from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
+from ..algebra.batched import chunks
 from ..algebra.kernels.parallelograms import are_parallel
 from ..jit.compiler import read_only
 from ..reference.polynomials import chop
@@ -21,6 +23,17 @@ from . import versions
 from .topology import reference_of
 
 _ROUNDINGS = 2  # A parallelogram may be out of true by so many, in each coordinate.
+# A straight cell's node is a rounded sum over up to eight corners, and may have been written to a
+# file with 16 digits. It may lie so many roundings off its place.
+_NODE_ROUNDINGS = 16
+
+
+class MapKind(IntEnum):
+    """What a cell's map is, whatever the coordinate element's degree. Each includes the earlier."""
+
+    AFFINE = 0  # Its Jacobian is constant.
+    STRAIGHT = 1  # Its corners determine it, so it is multilinear.
+    CURVED = 2
 
 
 class Nodes(NamedTuple):
@@ -77,19 +90,46 @@ def _given_basis(msh: Mesh, points: np.ndarray) -> np.ndarray:
     return chop(np.column_stack(values))
 
 
+def map_kinds(msh: Mesh) -> np.ndarray:
+    """(cell) The `MapKind` of each owned and ghost cell, up to its nodes' rounding. Collective."""
+    if versions.coordinate_element(msh).degree == 1 and reference_of(msh).is_simplex:
+        return np.zeros(len(versions.geometry_nodes(msh)), np.int8)
+    return kept_until_moved(msh, _find_kinds)
+
+
 def is_affine(msh: Mesh) -> bool:
     """Whether the Jacobian is constant in every cell. Collective."""
-    if versions.coordinate_element(msh).degree > 1:
-        return False
-    return reference_of(msh).is_simplex or kept_until_moved(msh, _has_parallel_edges)
+    return msh.comm.allreduce(not map_kinds(msh).any(), op=MPI.LAND)
 
 
-def _has_parallel_edges(msh: Mesh) -> bool:
-    points = read_only(msh.geometry.x, np.float64)
-    nodes = read_only(versions.geometry_nodes(msh), np.uint32)
-    axes = tuple(range(msh.topology.dim))
-    tolerance = _ROUNDINGS * float(np.finfo(msh.geometry.x.dtype).eps)
-    return msh.comm.allreduce(are_parallel(points, nodes, axes, tolerance), op=MPI.LAND)
+def _find_kinds(msh: Mesh) -> np.ndarray:
+    cell = reference_of(msh)
+    element = map_element(msh)
+    nodes = map_nodes(msh)
+    epsilon = float(np.finfo(msh.geometry.x.dtype).eps)
+    kinds = np.zeros(len(nodes.of_cells), np.int8)
+    if not cell.is_simplex:
+        is_parallel = np.empty(len(kinds), bool)
+        arrays = read_only(nodes.points, np.float64), read_only(nodes.of_cells, np.uint32)
+        are_parallel(*arrays, tuple(range(cell.dim)), _ROUNDINGS * epsilon, is_parallel)
+        kinds[~is_parallel] = MapKind.STRAIGHT
+    if element.degree > 1:
+        kinds[~_are_straight(nodes, cell.hats(element.points), epsilon)] = MapKind.CURVED
+    return kinds
+
+
+def _are_straight(nodes: Nodes, hats: np.ndarray, epsilon: float) -> np.ndarray:
+    """(cell) Whether all its nodes lie where the corners' hats[node, corner] put them."""
+    count, corners = hats.shape
+    is_straight = np.empty(len(nodes.of_cells), bool)
+    for cells in chunks(len(is_straight), 4 * 3 * count):
+        x = nodes.points.take(nodes.of_cells[cells].T, axis=0).astype(np.float64, copy=False)
+        with np.errstate(invalid="ignore"):  # The check of the mesh refuses infinite coordinates.
+            offsets = x - x[0]
+            shifts = abs(offsets - np.tensordot(hats, offsets[:corners], 1)).max(axis=0)
+        allowed = _NODE_ROUNDINGS * epsilon * abs(x[:corners]).max(axis=0)
+        is_straight[cells] = (shifts <= allowed).all(axis=1)
+    return is_straight
 
 
 def kept_until_moved[Result](msh: Mesh, make: Callable[[Mesh], Result]) -> Result:

@@ -18,7 +18,12 @@ class Exactness(NamedTuple):
 
 
 def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
-    """Choose the degree of a rule for a product of polynomials and other factors.
+    """The `affine_exactness` if all cells are affine; otherwise the usual, inexact rule."""
+    return affine_exactness(region, most, *(degrees if region.geometry.is_affine else [None]))
+
+
+def affine_exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
+    """Choose the degree of a rule for a product of polynomials and other factors, on affine cells.
 
     Args:
         region: The cells or sides.
@@ -29,7 +34,7 @@ def exactness(region: Region, most: int, *degrees: int | None) -> Exactness:
     """
     most *= 2 if region.dim == 1 else 1
     degree = degree_of_product(*degrees)
-    if degree is None or not region.geometry.is_affine:
+    if degree is None:
         return Exactness(most, False)
     # A Gauss rule has about (degree + 2) / 2 points along each axis.
     affordable = (degree + 2) ** region.dim <= _MOST_POINTS_RATIO * (most + 2) ** region.dim

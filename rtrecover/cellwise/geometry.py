@@ -3,11 +3,12 @@
 import copy
 
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
 from ..algebra.kernels import pointwise
 from ..bridge import topology
-from ..bridge.nodes import is_affine, map_element, map_nodes
+from ..bridge.nodes import MapKind, map_element, map_kinds, map_nodes
 from ..jit.compiler import read_only
 
 
@@ -15,13 +16,15 @@ class Geometry:
     """The maps of a mesh's cells. Collective.
 
     Reference points have the axes (point, axis) if all cells share them, and (cell, point, axis)
-    if each cell has its own.
+    if each cell has its own. Cells are evaluated by the simplest map that serves all of those that
+    are asked for: straight ones by their corners alone, and affine ones with a single Jacobian.
 
     Attributes:
         reference: The cell that they map from.
         element: The Lagrange element of the maps, in double precision.
         degree: Its degree.
-        is_affine: Whether the Jacobian is constant in every cell.
+        kinds: (cell) The `MapKind` of each.
+        is_affine: Whether all cells are affine, on all ranks.
         cells: The numbers of the owned cells.
     """
 
@@ -38,20 +41,26 @@ class Geometry:
         nodes = map_nodes(msh)
         self._x = read_only(nodes.points, np.float64)
         self._nodes = read_only(nodes.of_cells, np.uint32)
-        self.is_affine = is_affine(msh)
+        self.kinds = map_kinds(msh)
+        self.is_affine = not msh.comm.allreduce(np.count_nonzero(self.kinds))
 
     def with_nodes(self, nodes: np.ndarray) -> "Geometry":
-        """The geometry of moved or gathered copies of cells, which have nodes[cell, node, 3]."""
+        """The geometry of moved or gathered copies of cells, which have nodes[cell, node, 3].
+
+        Copies of degree 1 count as affine if this geometry is. All of a higher one count as curved.
+        """
         other = copy.copy(self)
         other.cells = np.arange(len(nodes), dtype=np.int32)
         other._x = read_only(nodes.reshape(-1, 3), np.float64)
         other._nodes = read_only(np.arange(len(other._x)).reshape(nodes.shape[:2]), np.uint32)
+        other.is_affine = self.is_affine and self.degree == 1
+        general = MapKind.STRAIGHT if self.degree == 1 else MapKind.CURVED
+        other.kinds = np.full(len(nodes), MapKind.AFFINE if other.is_affine else general, np.int8)
         return other
 
     def shape_functions(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """(derivative, [cell], point, node) The geometry's basis at reference points."""
-        table = self.element.tabulate(derivatives, points.reshape(-1, self.dim))
-        return table.reshape(len(table), *points.shape[:-1], self.element.dim)
+        return _tabulate(self.element, points, derivatives)
 
     def nodes(self, cells: np.ndarray) -> np.ndarray:
         """(cell, node, 3) Where the cells' nodes lie. The corners come first."""
@@ -59,8 +68,9 @@ class Geometry:
 
     def coordinates(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(3, cell, point) Where reference points lie, in the layout that users' functions take."""
-        nodes = np.ascontiguousarray(np.moveaxis(self.nodes(cells), 2, 0))
-        shapes = self.shape_functions(points)[0]
+        element, nodes = self._simplest(cells)
+        nodes = np.ascontiguousarray(np.moveaxis(nodes, 2, 0))
+        shapes = _tabulate(element, points)[0]
         return nodes @ shapes.T if points.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
 
     def coordinates_on_side(self, cells: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
@@ -68,23 +78,49 @@ class Geometry:
 
         A coordinate that all of the side's nodes share comes out exactly.
         """
-        own = self.element.entity_closure_dofs[self.dim - 1][side]
-        nodes = np.moveaxis(self.nodes(cells)[:, own], 2, 0)
-        return nodes[..., :1] + (nodes - nodes[..., :1]) @ self.shape_functions(points)[0][:, own].T
+        element, nodes = self._simplest(cells)
+        own = element.entity_closure_dofs[self.dim - 1][side]
+        nodes = np.moveaxis(nodes[:, own], 2, 0)
+        return nodes[..., :1] + (nodes - nodes[..., :1]) @ _tabulate(element, points)[0][:, own].T
 
     def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis) Where reference points lie, with all digits far from the origin."""
-        nodes = self.nodes(cells)[..., : self.dim]
-        return nodes[:, :1] + self.shape_functions(points)[0] @ (nodes - nodes[:, :1])
+        element, nodes = self._simplest(cells)
+        nodes = nodes[..., : self.dim]
+        return nodes[:, :1] + _tabulate(element, points)[0] @ (nodes - nodes[:, :1])
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(cell, point, axis, reference axis) The maps' Jacobians; one point on affine cells."""
-        points = self.reference.centroid[None] if self.is_affine else points
-        slopes = self.shape_functions(points, 1)[1:]
+        """(cell, point, axis, reference axis) The maps' Jacobians; one point if all are affine."""
+        kind = self._kind_of(cells)
+        points = self.reference.centroid[None] if kind == MapKind.AFFINE else points
+        element = self._element_for(kind)
+        slopes = _tabulate(element, points, 1)[1:]
+        if points.ndim == 2 and kind != MapKind.CURVED:
+            out = np.empty((len(cells), len(points), self.dim, self.dim))
+            tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
+            pointwise.jacobians(self._x, self._nodes, *tables, np.empty((element.dim, 3)), out)
+            return out
+        nodes = self._simplest(cells)[1][..., : self.dim]
+        offsets = nodes - nodes[:, :1]
         if points.ndim == 3:
-            nodes = self.nodes(cells)[..., : self.dim]
-            return np.moveaxis(slopes @ (nodes - nodes[:, :1]), 0, -1)
-        out = np.empty((len(cells), len(points), self.dim, self.dim))
-        tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
-        pointwise.jacobians(self._x, self._nodes, *tables, np.empty((self.element.dim, 3)), out)
-        return out
+            return np.moveaxis(slopes @ offsets, 0, -1)
+        # With so many nodes, one product of large matrices is several times faster than the kernel.
+        return np.ascontiguousarray(np.tensordot(offsets, slopes.T, (1, 0)).swapaxes(1, 2))
+
+    def _kind_of(self, cells: np.ndarray) -> int:
+        """The simplest `MapKind` that includes the maps of all these cells."""
+        return MapKind.AFFINE if self.is_affine else self.kinds.take(cells).max(initial=0)
+
+    def _element_for(self, kind: int) -> FiniteElement:
+        return self.element if kind == MapKind.CURVED else self.reference.lagrange(1)
+
+    def _simplest(self, cells: np.ndarray) -> tuple[FiniteElement, np.ndarray]:
+        """The lowest element that holds these cells' maps, and its nodes (cell, node, 3)."""
+        element = self._element_for(self._kind_of(cells))
+        return element, self._x.take(self._nodes.take(cells, axis=0)[:, : element.dim], axis=0)
+
+
+def _tabulate(element: FiniteElement, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
+    """(derivative, [cell], point, node) An element's basis at reference points."""
+    table = element.tabulate(derivatives, points.reshape(-1, points.shape[-1]))
+    return table.reshape(len(table), *points.shape[:-1], element.dim)

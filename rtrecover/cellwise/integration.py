@@ -1,16 +1,17 @@
 """Integrate data that no fixed rule can be trusted with, and estimate the error that remains."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..reference.rules import Rule
-from .exactness import exactness, own_rule_of, rule_for
+from .exactness import affine_exactness, exactness, own_rule_of, rule_for
 from .fields import Field
 from .quadrature.adaptive import AdaptiveIntegrals, Integrand, Tolerances
 from .quadrature.refinement import refine_rules
-from .regions import Region
+from .regions import Region, join_rows
 from .sampling import Degrees, Sampling
 
 # Finer rules take over beyond these errors, which few meshes bring the discretisation below.
@@ -105,22 +106,55 @@ def integrate(
         or 2 * field.degree >= first.degree
         or (field is inverted and (field.degree or not region.geometry.is_affine))
     ]
-    nowhere = np.zeros(len(region), bool)
     sampling = Sampling.by_gauss(region, most, data)
-    if first.exact or not watched or own_rule_of(*fields):
+    nowhere = np.zeros(len(region), bool)
+    if first.exact or own_rule_of(*fields):
         return Integrals(region.map(rule, work, *fields), sampling, rule, {}, nowhere)
 
-    integrand = Integrand(work, fields, watched, inverted if inverted in watched else None)
-    adaptive = AdaptiveIntegrals(integrand, region, first.degree, _TOLERANCES)
-    rough, unsettled = refine_rules(adaptive, nowhere if rough is None else rough)
+    def without_exact_rule(chosen: np.ndarray | slice) -> Integrals:
+        part = sampling[chosen]
+        if not watched:
+            return Integrals(part.region.map(rule, work, *fields), part, rule, {}, nowhere[chosen])
+        integrand = Integrand(work, fields, watched, inverted if inverted in watched else None)
+        adaptive = AdaptiveIntegrals(integrand, part.region, first.degree, _TOLERANCES)
+        return _adapted(adaptive, part, (nowhere if rough is None else rough)[chosen])
 
+    on_affine = affine_exactness(region, most, *degrees)
+    if not on_affine.exact:
+        return without_exact_rule(slice(None))
+    exact = region[region.affine].map(rule_for(region, on_affine), work, *fields)
+    return _with_affine_members(without_exact_rule(~region.affine), region, exact)
+
+
+def _adapted(adaptive: AdaptiveIntegrals, first: Sampling, rough: np.ndarray) -> Integrals:
+    """Improve integrals by finer rules than the first sampling's, where needed. Collective."""
+    rough, unsettled = refine_rules(adaptive, rough)
+    nowhere = np.zeros(len(rough), bool)
     accuracies = {}
     for field, errors in adaptive.errors.items():
-        flaws = (adaptive.singular, unsettled) if field is inverted else (nowhere, nowhere)
+        is_inverted = field is adaptive.integrand.inverted
+        flaws = (adaptive.singular, unsettled) if is_inverted else (nowhere, nowhere)
         errors[flaws[0]] = 0  # An integral that does not exist has no error to reckon with.
         accuracies[field] = Accuracy(errors, adaptive.summaries[field].size, *flaws)
     distance = rough * sum(each.relative_errors for each in accuracies.values())
-    rules = (*sampling.rules, *adaptive.finer_rules)
-    sampling = Sampling(region, data, most, rules, adaptive.choice, distance)
+    rules = (*first.rules, *adaptive.finer_rules)
+    sampling = replace(first, rules=rules, choice=adaptive.choice, distance=distance)
     values = tuple(adaptive.results) if len(adaptive.results) > 1 else adaptive.results[0]
-    return Integrals(values, sampling, rule, accuracies, rough)
+    return Integrals(values, sampling, adaptive.rule, accuracies, rough)
+
+
+def _with_affine_members(others: Integrals, region: Region, exact: Any) -> Integrals:
+    """The integrals on a region, from the exact values on its affine members and the others'."""
+    affine = region.affine
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(region), *array.shape[1:]), array.dtype)
+        whole[~affine] = array
+        return whole
+
+    values = join_rows(len(region), [(affine, exact), (~affine, others.values)])
+    choice = padded(others.sampling.choice)
+    distance = padded(others.sampling.distance)
+    sampling = replace(others.sampling, region=region, choice=choice, distance=distance)
+    accuracies = {field: Accuracy(*map(padded, each)) for field, each in others.accuracies.items()}
+    return Integrals(values, sampling, others.rule, accuracies, padded(others.rough))

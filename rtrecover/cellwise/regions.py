@@ -1,6 +1,6 @@
 """Cells or sides of cells, and the loop that does some work on each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..algebra.batched import chunks
+from ..bridge.nodes import MapKind
 from ..bridge.places import describe
 from ..parallel.errors import together
 from ..reference.cell import ReferenceCell
@@ -64,6 +65,11 @@ class Region:
         """The dimension of its members."""
         return self.reference.dim
 
+    @property
+    def affine(self) -> np.ndarray:
+        """(member) Whether its cell's map is affine."""
+        return self.geometry.kinds.take(self.cells) == MapKind.AFFINE
+
     def __len__(self) -> int:
         return len(self.cells)
 
@@ -79,37 +85,60 @@ class Region:
         """Join what ``work(qp, *values of the fields)`` returns for all members. Collective.
 
         That is an array with a row for each member, or a tuple of such. A field that is None has
-        the value None.
+        the value None. Each call gets cells with one kind of map, so that the simple ones stay
+        cheap. The shape of a row must not depend on that kind.
         """
         samplers = [field and field.sampler(rule, self.sides is not None) for field in fields]
-        wholes: list[np.ndarray] = []
         with together(self.mesh.comm):
-            for qp in self._chunks(rule):
-                result = work(qp, *(sample and sample(qp) for sample in samplers))
-                for i, part in enumerate(result if isinstance(result, tuple) else [result]):
-                    if i == len(wholes):
-                        wholes.append(np.empty((len(self), *part.shape[1:]), part.dtype))
-                    wholes[i] = with_rows(wholes[i], qp.rows, part)
-        return tuple(wholes) if isinstance(result, tuple) else wholes[0]
+            return join_rows(
+                len(self),
+                (
+                    (qp.rows, work(qp, *(sample and sample(qp) for sample in samplers)))
+                    for qp in self._chunks(rule)
+                ),
+            )
 
     def _chunks(self, rule: Rule) -> Iterator[QuadraturePoints]:
         points_on = partial(QuadraturePoints, self.geometry, rule)
         floats = max(64, 4 * len(rule.weights))
         if not len(self):  # the results' shapes are needed all the same
             yield points_on(self.cells, None if self.sides is None else 0, slice(0))
-        elif self.sides is None:
+        elif self.sides is None and self.geometry.is_affine:
             for rows in chunks(len(self), floats):
                 yield points_on(self.cells[rows], None, rows)
         else:
-            for side in np.unique(self.sides).tolist():
-                members = np.flatnonzero(self.sides == side)
+            for side, members in self._alike():
                 for chunk in chunks(len(members), floats):
                     yield points_on(self.cells[members[chunk]], side, members[chunk])
+
+    def _alike(self) -> Iterator[tuple[int | None, np.ndarray]]:
+        """The groups of members that have one side and one kind of map: that side, and the rows."""
+        kinds = self.geometry.kinds.take(self.cells)
+        for side in [None] if self.sides is None else np.unique(self.sides).tolist():
+            is_on_side = side is None or self.sides == side
+            for kind in MapKind:
+                yield side, np.flatnonzero((kinds == kind) & is_on_side)
 
     def describe(self) -> str:
         """Say how many members there are, and where one is, on any partition. Collective."""
         x = self.map(gauss(self.reference, 0), lambda qp: qp.x[: qp.dim, :, 0].T)
         return describe(self.mesh.comm, x, "cell" if self.sides is None else "facet")
+
+
+def join_rows(count: int, pieces: Iterable[tuple[np.ndarray | slice, Any]]) -> Any:
+    """An array with so many rows, or a tuple of such, from pieces that each fill some rows.
+
+    Args:
+        count: The number of rows.
+        pieces: At least one pair of rows and their values: an array, or a tuple of arrays.
+    """
+    wholes: list[np.ndarray] = []
+    for rows, piece in pieces:
+        for i, part in enumerate(piece if isinstance(piece, tuple) else [piece]):
+            if i == len(wholes):
+                wholes.append(np.empty((count, *part.shape[1:]), part.dtype))
+            wholes[i] = with_rows(wholes[i], rows, part)
+    return tuple(wholes) if isinstance(piece, tuple) else wholes[0]
 
 
 def with_rows(whole: np.ndarray, rows: np.ndarray | slice, part: np.ndarray) -> np.ndarray:

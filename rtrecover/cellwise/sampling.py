@@ -5,19 +5,19 @@ What they miss of the datum enters every result in one place, `Sampling.estimate
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..reference.rules import Rule, gauss, with_probes
-from .exactness import exactness, own_rule_of
+from .exactness import affine_exactness, own_rule_of
 from .fields import Field
 from .integrals import ROUNDING, Integral
 from .points import QuadraturePoints
 from .quadrature.adaptive import CheckedRule
-from .regions import Region, with_rows
+from .regions import Region, join_rows
 
 Degrees = Sequence[int | None]
 
@@ -59,7 +59,7 @@ class Sampling:
     @classmethod
     def by_gauss(cls, region: Region, degree: int, data: tuple[Field, ...] = ()) -> "Sampling":
         """The sampling that has only its first rule."""
-        rule = CheckedRule.gauss(region.reference, exactness(region, degree, None).degree)
+        rule = CheckedRule.gauss(region.reference, affine_exactness(region, degree, None).degree)
         return cls(
             region, data, degree, (rule,), np.zeros(len(region), np.int16), np.zeros(len(region))
         )
@@ -81,15 +81,24 @@ class Sampling:
         data = tuple(dict.fromkeys(self.data + other.data))
         return Sampling(self.region, data, self.degree, rules, choice, distance)
 
-    def exact_rule(self, degrees: Degrees) -> Rule | None:
-        """The rule for a product of polynomials of these degrees; None if no rule is exact.
+    def is_exact(self, degrees: Degrees) -> bool:
+        """Whether a product of polynomials of these degrees is integrated exactly on all ranks."""
+        is_affine = self.region.geometry.is_affine
+        return bool(own_rule_of(*self.data) or (is_affine and self._exact(degrees)[0]))
+
+    def _exact(self, degrees: Degrees) -> tuple[Rule | None, np.ndarray]:
+        """An exact rule for a product of polynomials, if any, and (member) where it is exact.
 
         Data that is known only at the points of its own rule has no other values, so that rule is
-        exact. Otherwise it may have up to twice the first rule's degree, as a square of data does.
+        exact. Otherwise it serves the affine members, and may have up to twice the first rule's
+        degree, as a square of data does.
         """
-        found = exactness(self.region, 2 * self.degree, *degrees)
-        exact = gauss(self.region.reference, found.degree) if found.exact else None
-        return own_rule_of(*self.data) or exact
+        if own := own_rule_of(*self.data):
+            return own, np.ones(len(self.region), bool)
+        found = affine_exactness(self.region, 2 * self.degree, *degrees)
+        if not found.exact:
+            return None, np.zeros(len(self.region), bool)
+        return gauss(self.region.reference, found.degree), self.region.affine
 
     def map(self, degrees: Degrees, work: Callable, *fields: Field | None) -> Any:
         """`Region.map` by each member's rule, for an integrand with factors of these degrees."""
@@ -97,9 +106,8 @@ class Sampling:
 
     def probe(self, work: Callable, field: Field) -> Any:
         """`Region.map` for work that seeks a field's extremes, with points beside the corners."""
-        if field.affine_degree == 0 and (rule := self.exact_rule([0])):
-            return self.region.map(rule, work, field)
-        return self._map([None], lambda each: _with_probes(each.rule), work, (field,))
+        degrees = [0 if field.affine_degree == 0 else None]
+        return self._map(degrees, lambda each: _with_probes(each.rule), work, (field,))
 
     def estimate(
         self, degrees: Degrees, work: Callable, *fields: Field | None, seeks_peaks: bool = False
@@ -118,16 +126,21 @@ class Sampling:
         """
         extended = _with_probes if seeks_peaks else lambda rule: rule
         results = self._map(degrees, lambda each: extended(each.rule), work, fields)
-        is_exact = self.exact_rule(degrees) is not None
-        checks = results
+        is_exact = self.is_exact(degrees)
+        errors = [np.zeros(value.shape) for value in results[::2]]
         if not is_exact:
-            checks = self._map(degrees, lambda each: extended(each.make_check()), work, fields)
+            doubtful = np.flatnonzero(~self._exact(degrees)[1])
+            checked = self[doubtful]
+            checks = checked._map([None], lambda each: extended(each.make_check()), work, fields)
+            for i, error in enumerate(errors):
+                value, size = (each[doubtful] for each in results[2 * i : 2 * i + 2])
+                error[doubtful] = (
+                    _SAFETY * abs(value - checks[2 * i]).T + checked.distance * size
+                ).T
         integrals = []
-        for value, check, size in zip(results[::2], checks[::2], results[1::2], strict=True):
-            rows = (slice(None), *(value.ndim - 1) * [None])
-            error = _SAFETY * abs(value - check) + (self.distance * size)[rows] * (not is_exact)
-            rounding = (ROUNDING + self._noise) * size
-            integrals.append(Integral(value, error, rounding[rows], is_exact))
+        for value, error, size in zip(results[::2], errors, results[1::2], strict=True):
+            rounding = np.expand_dims((ROUNDING + self._noise) * size, tuple(range(1, value.ndim)))
+            integrals.append(Integral(value, error, rounding, is_exact))
         return integrals
 
     def integrate(self, degrees: Degrees, density: Callable, *fields: Field | None) -> Integral:
@@ -147,25 +160,24 @@ class Sampling:
     def _map(
         self, degrees: Degrees, pick: Callable[[CheckedRule], Rule], work: Callable, fields: tuple
     ) -> Any:
-        """Join what the work returns on the members of each rule, or of one that is exact."""
-        exact = self.exact_rule(degrees)
-        if exact or len(self.rules) == 1:
-            only = CheckedRule(exact, lambda: exact) if exact else self.rules[0]
-            return self.region.map(pick(only), work, *fields)
-        first = np.flatnonzero(self.choice == 0)
-        found = self.region[first].map(pick(self.rules[0]), work, *fields)
-        is_tuple = isinstance(found, tuple)
-        wholes = []
-        for part in found if is_tuple else [found]:
-            whole = np.empty((len(self.region), *part.shape[1:]), part.dtype)
-            wholes.append(with_rows(whole, first, part))
-        for number, rule in enumerate(self.rules[1:], start=1):
-            rows = np.flatnonzero(self.choice == number)
-            if self.region[rows].count():
-                found = self.region[rows].map(pick(rule), work, *fields)
-                parts = zip(wholes, found if is_tuple else [found], strict=True)
-                wholes = [with_rows(whole, rows, part) for whole, part in parts]
-        return tuple(wholes) if is_tuple else wholes[0]
+        """Join what the work returns by each member's rule, or by one that is exact there."""
+        exact, is_served = self._exact(degrees)
+        rules = list(self.rules)
+        choice = self.choice
+        if exact:
+            rules = [CheckedRule(exact, lambda: exact), *([] if self.is_exact(degrees) else rules)]
+            choice = np.where(is_served, 0, choice + 1)
+        if len(rules) == 1:
+            return self.region.map(pick(rules[0]), work, *fields)
+
+        def pieces() -> Iterator[tuple[np.ndarray, Any]]:
+            for number, rule in enumerate(rules):
+                rows = np.flatnonzero(choice == number)
+                # The first gives the results' shapes, even if no rank has any member.
+                if not number or self.region[rows].count():
+                    yield rows, self.region[rows].map(pick(rule), work, *fields)
+
+        return join_rows(len(self.region), pieces())
 
     @functools.cached_property
     def _noise(self) -> np.ndarray | float:

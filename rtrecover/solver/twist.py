@@ -102,6 +102,7 @@ def _twist(qp: QuadraturePoints) -> np.ndarray:
     Unlike those along the reference axes, they do not depend on how the corners are numbered.
     """
     offsets = qp.points - HEXAHEDRON.centroid
-    slopes = np.tensordot(qp.jacobian, offsets, (1, 0))
+    jacobians = np.broadcast_to(qp.jacobian, (len(qp.cells), len(offsets), 3, 3))
+    slopes = np.tensordot(jacobians, offsets, (1, 0))
     inverse = tensors.inverse(qp.jacobian.mean(axis=1, keepdims=True))
     return (inverse.swapaxes(2, 3) @ slopes @ inverse).reshape(len(slopes), 27)

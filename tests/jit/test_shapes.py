@@ -26,7 +26,7 @@ QUADRILATERAL = mesh.CellType.quadrilateral
 FREE = {
     # The kernel takes its loop's length from them.
     *("add_product matrices 1", "add_product matrices 2", "add_product x 1", "invert matrices 0"),
-    *("advance particles 0", "advance trail 0", "are_parallel nodes 0", "product out 1"),
+    *("advance particles 0", "advance trail 0", "product out 1"),
     *("join_cells facets 1", "pair_cells facets 0"),
     *("grow links.cell.supports 1", "squared_norms weights.resistances 1"),
     # It does not read them.

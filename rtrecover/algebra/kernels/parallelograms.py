@@ -1,4 +1,4 @@
-"""Look for cells that are no parallelograms or parallelepipeds."""
+"""Find the cells that are parallelograms or parallelepipeds."""
 
 from numpy import ndarray
 
@@ -13,11 +13,14 @@ def edge(points: ndarray, start: int, end: int, axis: int) -> tuple[float, float
     return b - a, abs(a) + abs(b)
 
 
-@kernel(points="point, _ >= dim", nodes="cell, _ >= 2**dim -> point", axes="dim")
-def are_parallel(points: ndarray, nodes: ndarray, axes: tuple, epsilon: float) -> bool:
-    """Whether each quadrilateral's or hexahedron's opposite edges are equal, up to ``epsilon``."""
+@kernel(points="point, _ >= dim", nodes="cell, _ >= 2**dim -> point", axes="dim", out="cell")
+def are_parallel(
+    points: ndarray, nodes: ndarray, axes: tuple, epsilon: float, out: ndarray
+) -> None:
+    """Write whether each cell's opposite edges are equal, up to a relative ``epsilon``."""
     for cell in range(len(nodes)):
         own = nodes[cell]
+        is_parallel = True
         for along in range(len(axes)):
             step = 1 << along  # a corner's number has one bit for each axis
             for axis in range(len(axes)):
@@ -25,6 +28,5 @@ def are_parallel(points: ndarray, nodes: ndarray, axes: tuple, epsilon: float) -
                 for corner in range(1, 1 << len(axes)):
                     if not corner & step:
                         other, more = edge(points, own[corner], own[corner + step], axis)
-                        if abs(other - first) > epsilon * (size + more):
-                            return False
-    return True
+                        is_parallel &= abs(other - first) <= epsilon * (size + more)
+        out[cell] = is_parallel

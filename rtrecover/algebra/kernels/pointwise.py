@@ -52,7 +52,7 @@ def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
 
 @kernel(
     x="_, _ == 3",
-    nodes="cell, node",
+    nodes="cell, _ >= node",
     cells="i -> cell",
     slopes="dim in (2, 3), point, node",
     edges="node, _ == 3",
@@ -65,7 +65,7 @@ def jacobians(
 
     Args:
         x: (node, 3) The coordinates of the mesh's nodes.
-        nodes: (cell, node) The nodes of all cells.
+        nodes: (cell, node) The nodes of all cells. Only the first are read, which have slopes.
         cells: (i) The cells to evaluate.
         slopes: (reference axis, point, node) The derivatives of the geometry's basis.
         edges: (node, 3) Room for one cell's nodes, less its first. These differences keep their
@@ -75,13 +75,13 @@ def jacobians(
     dim = out.shape[2]
     for i in range(len(cells)):
         own = nodes[cells[i]]
-        for node in range(1, len(own)):
+        for node in range(1, len(edges)):
             for axis in range(3):
                 edges[node, axis] = x[own[node], axis] - x[own[0], axis]
         for point in range(out.shape[1]):
             for along in range(dim):
                 dx = dy = dz = 0.0
-                for node in range(1, len(own)):
+                for node in range(1, len(edges)):
                     slope = slopes[along, point, node]
                     dx += slope * edges[node, 0]
                     dy += slope * edges[node, 1]

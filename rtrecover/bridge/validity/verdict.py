@@ -9,7 +9,7 @@ from ...parallel.errors import refuse_if_any, together
 from ...reference.cell import SIMPLICES
 from ...reference.determinant import Shape, shapes_of
 from .. import topology
-from ..nodes import is_affine, kept_until_moved, map_element, map_nodes
+from ..nodes import MapKind, kept_until_moved, map_element, map_kinds, map_nodes
 from ..places import describe
 
 # One sum counts a facet's cells in three octal digits: those at its front, those at its back, and
@@ -98,17 +98,22 @@ def _judge(msh: Mesh) -> Verdict:
 def _cell_shapes(msh: Mesh) -> np.ndarray:
     """(owned cell) Its `Shape`. Collective."""
     cell = topology.reference_of(msh)
-    affine = is_affine(msh)
+    kinds = map_kinds(msh)[: topology.index_map(msh, cell.dim).size_local]
+    shapes = np.empty(len(kinds), np.int8)
     with together(msh.comm):
         element = map_element(msh)
         points, of_cells = map_nodes(msh)
-        of_cells = of_cells[: topology.index_map(msh, cell.dim).size_local]
-        if affine and not cell.is_simplex:  # The simplex at one corner has the same J.
-            element = SIMPLICES[cell.dim].lagrange(1)
-            of_cells = of_cells[:, [0, *cell.axis_ends]]
-        shapes = shapes_of(element, points, of_cells)
-    if element.degree > 1:  # A curved cell can fold at a corner and yet be convex.
-        shapes[shapes == Shape.CONCAVE] = Shape.FOLDED
+        # An affine cell has the same J as the simplex at one of its corners.
+        simplest = {
+            MapKind.AFFINE: (SIMPLICES[cell.dim].lagrange(1), [0, *cell.axis_ends]),
+            MapKind.STRAIGHT: (cell.lagrange(1), range(len(cell.corners))),
+            MapKind.CURVED: (element, range(element.dim)),
+        }
+        for kind, (of_kind, nodes) in simplest.items():
+            if len(cells := np.flatnonzero(kinds == kind)):
+                shapes[cells] = shapes_of(of_kind, points, of_cells[np.ix_(cells, nodes)])
+    # A curved cell can fold at a corner and yet be convex.
+    shapes[(shapes == Shape.CONCAVE) & (kinds == MapKind.CURVED)] = Shape.FOLDED
     return shapes
 
 

@@ -96,7 +96,7 @@ class Conductivity:
         """
         field, sampling, *_ = self.datum
         degrees = [field.inverse_degree, step.field.degree, step.field.degree]
-        if sampling.exact_rule(degrees):
+        if sampling.is_exact(degrees):
             return 0.0
 
         def work(qp: QuadraturePoints, K: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple:

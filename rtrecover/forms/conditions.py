@@ -19,6 +19,7 @@ from ..bridge import topology, versions
 from ..bridge.sharing import new_function
 from ..bridge.versions import _unwrapped
 from ..parallel.errors import refuse_if_any, together
+from .facets import facets_of_condition
 
 Formula = Expr | Callable[[np.ndarray], np.ndarray]
 Path = tuple[int, ...]
@@ -51,8 +52,7 @@ class Condition:
         """
         is_fixed = np.zeros(_size(V), bool)
         for leaf in _leaves(subspace(V, self.path)):
-            facets, dofs = _dofs_of_facets(leaf)
-            is_fixed[dofs[np.isin(facets, self.facets)]] = True
+            is_fixed[_dofs_of_facets(leaf)[self.facets]] = True
             is_fixed[_nearest_dofs(leaf, self.pins)] = True
         return np.flatnonzero(_on_any_rank(V, is_fixed)).astype(np.int32)
 
@@ -72,7 +72,10 @@ class Condition:
 
 
 def read_conditions(
-    bcs: Iterable[fem.DirichletBC], V: fem.FunctionSpace, exact: Mapping[fem.Function, Formula]
+    bcs: Iterable[fem.DirichletBC],
+    V: fem.FunctionSpace,
+    exact: Mapping[fem.Function, Formula],
+    loaded: list[np.ndarray],
 ) -> tuple[Condition, ...]:
     """The conditions that some ``dirichletbc`` objects put on V, in their order. Collective.
 
@@ -83,6 +86,7 @@ def read_conditions(
         bcs: Conditions on V or its subspaces.
         V: The space of the unknown.
         exact: The formulas that some Functions only interpolate.
+        loaded: For each tag of the equation's boundary integrals, (facet) whether it has that tag.
     """
     conditions: list[Condition] = []
     for index, bc in enumerate(bcs):
@@ -97,7 +101,10 @@ def read_conditions(
         is_fixed = np.zeros(_size(V), bool)
         is_fixed[bc.dof_indices()[0]] = True
         value = value_of(bc, subspace(V, path), exact)
-        conditions += _parts(V, _on_any_rank(V, is_fixed), path, value, exact.get(value))
+        is_fixed = _on_any_rank(V, is_fixed)
+        for its_path, *data in _parts(V, is_fixed, path, value, exact.get(value)):
+            support = _support(V, _leaves(subspace(V, its_path))[0], is_fixed, loaded)
+            conditions.append(Condition(its_path, *support, *data))
     return tuple(conditions)
 
 
@@ -139,14 +146,14 @@ def _parts(
     path: Path,
     value: fem.Constant | fem.Function,
     formula: Formula | None,
-) -> Iterator[Condition]:
-    """One condition if all components of a subspace are fixed alike; else those of its parts."""
+) -> Iterator[tuple[Path, fem.Constant | fem.Function, Formula | None]]:
+    """The largest parts of a subspace whose components are all fixed alike, with their data."""
     space = subspace(V, path)
     if not space.ufl_element().is_mixed:
         first, *others = (is_fixed[leaf.dofmap.list] for leaf in _leaves(space))
         if V.mesh.comm.allreduce(all((first == each).all() for each in others), op=MPI.LAND):
             if V.mesh.comm.allreduce(first.any(), op=MPI.LOR):
-                yield Condition(path, *_support(V, _leaves(space)[0], is_fixed), value, formula)
+                yield path, value, formula
             return
     for i in range(space.num_sub_spaces):
         its_formula = None if formula is None else part_of(formula, space, i)
@@ -154,24 +161,23 @@ def _parts(
 
 
 def _support(
-    V: fem.FunctionSpace, leaf: fem.FunctionSpace, is_fixed: np.ndarray
+    V: fem.FunctionSpace, leaf: fem.FunctionSpace, is_fixed: np.ndarray, loaded: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The facets on which one component of V is fixed, and the places of its other fixed nodes.
+    """The facets on which one component of V is fixed, and the places of its other fixed nodes."""
+    dofs = _dofs_of_facets(leaf)
 
-    At a low degree, an inner facet may have all its nodes on the boundary. So it counts only if it
-    has a fixed node that no outer facet explains.
-    """
-    facets, dofs = _dofs_of_facets(leaf)
-    is_full = is_fixed[dofs].all(axis=1) & (dofs.shape[1] > 0)
-
-    def left_by(is_taken: np.ndarray) -> np.ndarray:
+    def covered_by(facets: np.ndarray) -> np.ndarray:
         is_covered = np.zeros_like(is_fixed)
-        is_covered[dofs[is_taken]] = True
-        return is_fixed & ~_on_any_rank(V, is_covered)
+        is_covered[dofs[facets]] = True
+        return _on_any_rank(V, is_covered)
 
-    is_taken = is_full & topology.outer_facets(V.mesh)[facets]
-    is_taken |= is_full & left_by(is_taken)[dofs].any(axis=1)
-    return np.unique(facets[is_taken]).astype(np.int32), _places(leaf, left_by(is_taken))
+    def is_explained_by(facets: np.ndarray) -> np.ndarray:
+        return covered_by(facets)[dofs].all(axis=1)
+
+    is_full = is_fixed[dofs].all(axis=1) & (dofs.shape[1] > 0)
+    is_taken = facets_of_condition(V.mesh, is_full, is_explained_by, loaded)
+    pins = _places(leaf, is_fixed & ~covered_by(is_taken))
+    return np.flatnonzero(is_taken).astype(np.int32), pins
 
 
 def _places(leaf: fem.FunctionSpace, is_pinned: np.ndarray) -> np.ndarray:
@@ -206,13 +212,16 @@ def _owned_nodes(leaf: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     return dofs[:owned], alone.tabulate_dof_coordinates()[:owned]
 
 
-def _dofs_of_facets(leaf: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """Each side of each local cell: its facet, and (side, i) one component's dofs on it."""
+def _dofs_of_facets(leaf: fem.FunctionSpace) -> np.ndarray:
+    """(facet, i) One component's dofs on each local facet, with those on its rim. Collective."""
     dim = leaf.mesh.topology.dim - 1
     facets = topology.entities_of_cells(leaf.mesh, dim)
     layout = leaf.dofmap.dof_layout
     closures = np.array([layout.entity_closure_dofs(dim, i) for i in range(facets.shape[1])], int)
-    return facets.ravel(), leaf.dofmap.list[:, closures].reshape(facets.size, closures.shape[1])
+    count = topology.local_count(topology.index_map(leaf.mesh, dim))
+    dofs = np.empty((count, closures.shape[1]), np.int32)
+    dofs[facets] = leaf.dofmap.list[:, closures]
+    return dofs
 
 
 def _leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:

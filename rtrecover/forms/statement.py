@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -15,7 +18,8 @@ from ufl.core.expr import Expr
 from ufl.equation import Equation
 
 from ..bridge import versions
-from .conditions import Condition, Formula, read_conditions
+from .conditions import Condition, Formula, part_of, read_conditions
+from .measures import loaded_facets, with_common_tags
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +81,8 @@ def read_statement(
     functionals = tuple(_functional(goal, u) for goal in goals)
     formulas = _formulas(exact, u)
     bcs = (bcs,) if isinstance(bcs, fem.DirichletBC) else tuple(bcs or ())
-    return Statement(residual, u, read_conditions(bcs, V, formulas), bcs, functionals, formulas)
+    conditions = read_conditions(bcs, V, formulas, loaded_facets(residual, V.mesh))
+    return Statement(residual, u, conditions, bcs, functionals, formulas)
 
 
 def _residual(equation: Equation, u: fem.Function) -> ufl.Form:
@@ -89,6 +94,7 @@ def _residual(equation: Equation, u: fem.Function) -> ufl.Form:
     form = _checked(equation.lhs, u, "The left side of the equation")
     if not _is_zero(equation.rhs):
         form -= _checked(equation.rhs, u, "The right side of the equation")
+    form = with_common_tags(form, u.function_space.mesh)
     arguments = {each.number(): each for each in extract_arguments(form)}
     for integral in form.integrals():
         if not any(each.number() == 0 for each in extract_arguments(integral)):
@@ -125,11 +131,11 @@ def _functional(goal: ufl.Form, u: fem.Function) -> ufl.Form:
         )
     if u not in goal.coefficients():
         raise ValueError("A goal does not depend on u. Write it with the Function that you pass.")
-    return goal
+    return with_common_tags(goal, u.function_space.mesh)
 
 
 def _checked(form: Any, u: fem.Function, name: str) -> ufl.Form:
-    """A form on the mesh of u, with any ``ufl.derivative`` in it carried out."""
+    """A form on the mesh of u, with derivatives carried out, and views of u as its parts."""
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"{name} must be a UFL form, not {type(form).__name__}. Multiply an expression by a "
@@ -140,7 +146,27 @@ def _checked(form: Any, u: fem.Function, name: str) -> ufl.Form:
         here = integral.ufl_domain() == msh.ufl_domain()
         if not (here and versions.formula_belongs_to(integral.integrand(), msh)):
             raise ValueError(f"{name} refers to another mesh than that of u, in {integral}")
-    return expand_derivatives(form) if has_exact_type(form, CoefficientDerivative) else form
+    if has_exact_type(form, CoefficientDerivative):
+        form = expand_derivatives(form)
+    views = [each for each in form.coefficients() if _is_view(each, u)]
+    return ufl.replace(form, {each: _part(u, each) for each in views}) if views else form
+
+
+def _is_view(function: fem.Function, u: fem.Function) -> bool:
+    """Whether another Function has the values of u as its own, as ``u.sub(0)`` has. Collective."""
+    V = u.function_space
+    is_shared = function is not u and np.shares_memory(function.x.array, u.x.array)
+    return V.mesh.comm.allreduce(is_shared, op=MPI.LOR) and V.contains(function.function_space)
+
+
+def _part(u: fem.Function, view: fem.Function) -> Expr:
+    """The components of u that a view shows, as an expression in u."""
+    V = u.function_space
+    part = u
+    for index in view.function_space.component():
+        part = part_of(part, V, index)
+        V = V.sub(index)
+    return part
 
 
 def _formulas(exact: Any, u: fem.Function) -> dict[fem.Function, Formula]:

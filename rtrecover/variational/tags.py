@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology
 from ..bridge.tags import NO_TAG, background, distinct, tag_table
+from ..forms.measures import sorted_tags
 
 
 class TagStack:
@@ -41,7 +41,7 @@ class TagStack:
             self._fills.append(fill)
         self.stacked = None
         if layers:
-            self.stacked = _tags(
+            self.stacked = sorted_tags(
                 msh, layers[0].dim, np.concatenate(entities), np.concatenate(codes)
             )
 
@@ -58,18 +58,9 @@ class TagStack:
                 untagged = np.setdiff1d(np.arange(count), entities)
                 entities = np.append(entities, untagged)
                 values = np.append(values, np.full(len(untagged), self._fills[i]))
-            carried[tags] = _tags(msh, tags.dim, entities, values, tags.values.dtype)
+            carried[tags] = sorted_tags(msh, tags.dim, entities, values, tags.values.dtype)
             carried[tags].name = tags.name
         return carried
 
     def _first_code(self, layer: int) -> int:
         return sum(map(len, self._values[:layer]))
-
-
-def _tags(
-    msh: Mesh, dim: int, entities: np.ndarray, values: np.ndarray, dtype: type = np.int32
-) -> MeshTags:
-    """MeshTags from entities in any order."""
-    order = entities.argsort(kind="stable")
-    sorted_entities = entities[order].astype(np.int32)
-    return dolfinx_mesh.meshtags(msh, dim, sorted_entities, values[order].astype(dtype))

@@ -1,10 +1,15 @@
-"""Vectors and numbers from DOLFINx's assemblers, summed over the ranks."""
+"""Vectors as arrays of the unknowns that a rank owns: from functions, forms and matrices."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la
 
 from ..bridge.sharing import new_vector
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
 
 
 def owned_count(V: fem.FunctionSpace) -> int:
@@ -42,3 +47,19 @@ def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of V that cannot be split further. An RT space is one of them."""
     parts = [V.sub(index) for index in range(V.num_sub_spaces)]
     return [leaf for part in parts for leaf in scalar_spaces(part)] or [V]
+
+
+def product(matrix: "PETSc.Mat", values: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    """(owned unknown) A matrix or its transpose, times a vector. Collective."""
+    factor, image = matrix.createVecs()
+    factor.array[:] = values
+    (matrix.multTranspose if transposed else matrix.mult)(factor, image)
+    result = image.array.copy()
+    factor.destroy()
+    image.destroy()
+    return result
+
+
+def roughened(values: np.ndarray) -> np.ndarray:
+    """Coefficients times arbitrary factors, so that no row of a matrix cancels on them."""
+    return values * np.random.default_rng(0).uniform(1, 2, len(values))

@@ -1,8 +1,6 @@
 """The discrete equations F(u; v) = 0, and linear solves with their Jacobian."""
 
-import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
@@ -10,22 +8,16 @@ from dolfinx import default_scalar_type, fem
 from ufl.algorithms import expand_derivatives
 
 from ..bridge.sharing import new_vector
-from ..solver import factorisations
-from ..solver.linear import Breakdown, LinearSolver
-from ..solver.options import Options, factorises
+from ..parallel.disposal import destroy_after
+from ..solver.linear import Breakdown
+from ..solver.options import Options
 from .assembly import owned, owned_count, summed, vector_of
-from .levels import Level, free_levels, product
+from .inverse import Inverse
+from .levels import Level, free_levels
 from .limits import check_analytic
 
-if TYPE_CHECKING:
-    from petsc4py import PETSc
-
-_PREFIX = "rtrecover_linear_"
 # The tolerance of a Krylov method, unless the user sets one. PETSc's 1e-5 would show in most goals.
 _RTOL = 1e-10
-# A factorisation leaves a residual of about the condition number times 1e-16. One that leaves this
-# part of the load has divided by a pivot that is only rounding.
-_SINGULAR = 1e-3
 
 
 class Equations:
@@ -38,6 +30,7 @@ class Equations:
         u: The unknown.
         conditions: The Dirichlet conditions.
         options: The user's options for PETSc's linear solver.
+        coarse: A space of a lower degree within that of u, which may precondition.
 
     Attributes:
         jacobian: The derivative of the residual by u, as a UFL form.
@@ -54,6 +47,7 @@ class Equations:
         u: fem.Function,
         conditions: Sequence[fem.DirichletBC],
         options: Options,
+        coarse: fem.FunctionSpace | None = None,
     ) -> None:
         from dolfinx.fem.petsc import create_matrix  # Recovery itself needs no PETSc.
 
@@ -71,13 +65,10 @@ class Equations:
             unknowns, count = condition.dof_indices()
             self.fixed[unknowns[:count]] = True
         self.matrix = create_matrix(self._jacobian)
+        destroy_after(V.mesh.comm, self, self.matrix)
         self.levels: list[Level] = []
         self.is_solved_for = ~self.fixed
-        defaults = factorisations.for_saddle_point() if factorises(options) else {}
-        prepare = functools.partial(_name_fields, V)
-        self._solver = LinearSolver(
-            self.matrix, _PREFIX, {**defaults, **options}, prepare, tuple(options)
-        )
+        self._inverse = Inverse(self.matrix, V, options, coarse)
 
     def residual(self) -> np.ndarray:
         """F(u; v) for each basis function v. Collective."""
@@ -114,7 +105,9 @@ class Equations:
             self.is_solved_for[pin] = False
             self.matrix.zeroRowsColumns(pin + self.matrix.getOwnershipRange()[0])
 
-    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    def solve(
+        self, load: np.ndarray, rtol: float = _RTOL, *, transposed: bool = False
+    ) -> np.ndarray:
         """Solve with the Jacobian for the free unknowns. The fixed ones take the load. Collective.
 
         Raises:
@@ -124,12 +117,7 @@ class Equations:
         inner_load = np.where(self.is_solved_for, self._balanced(load), 0)
         if comm.allreduce(not np.isfinite(load).all()):
             raise Breakdown("a form is NaN or infinite somewhere")
-        solution = self._solver.solve(inner_load, _RTOL, transposed=transposed)
-        if self._solver.is_direct:
-            left = product(self.matrix, solution, transposed=transposed) - inner_load
-            sizes = comm.allreduce(np.array([abs(left).sum(), abs(inner_load).sum()]))
-            if not sizes[0] <= _SINGULAR * sizes[1]:
-                raise Breakdown("PETSc's solution does not solve it, so the matrix is singular")
+        solution = self._inverse.times(inner_load, rtol, transposed)
         return np.where(self.fixed, load, self.centred(solution))
 
     def centred(self, coefficients: np.ndarray) -> np.ndarray:
@@ -143,17 +131,3 @@ class Equations:
         for level in self.levels:
             load = level.balanced(load)
         return load
-
-
-def _name_fields(V: fem.FunctionSpace, pc: "PETSc.PC") -> None:
-    """Tell a field-split preconditioner the parts of a mixed space, as "0", "1" and so on."""
-    from petsc4py import PETSc
-
-    if pc.getType() == "fieldsplit" and V.ufl_element().is_mixed:
-        first = V.dofmap.index_map.local_range[0]
-        for index in range(V.num_sub_spaces):
-            unknowns = np.unique(V.sub(index).dofmap.list)
-            rows = (unknowns[unknowns < owned_count(V)] + first).astype(PETSc.IntType)
-            field = PETSc.IS().createGeneral(rows, comm=pc.comm)
-            pc.setFieldSplitIS((str(index), field))
-            field.destroy()

@@ -27,6 +27,10 @@ from .newton import split_options
 
 # The rounding of a goal, in units of the last place of its terms: assembly sums hundreds of them.
 _ROUNDINGS = 100
+# The tolerances of Krylov methods. The step is as small as the error, and z mends what it lacks.
+# But z must also resolve its own small distance from the user's space.
+_STEP_RTOL = 1e-3
+_ADJOINT_RTOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,9 @@ class _Enrichment:
         self._comm = statement.mesh.comm
         self._coarse = statement.u.function_space
         self._rich = rich = enriched(statement)
-        self._equations = equations = Equations(rich.residual, rich.u, rich.bcs, options)
+        self._equations = equations = Equations(
+            rich.residual, rich.u, rich.bcs, options, self._coarse
+        )
         equations.linearise()
         self._start = owned(rich.u).copy()
         self._residual = equations.residual()
@@ -105,7 +111,7 @@ class _Enrichment:
         self._gaps = equations.gaps()
         tested = ufl.replace(rich.residual, {rich.test_function: statement.test_function})
         self._coarse_residual = vector_of(tested, self._coarse)
-        self._improved = self._start - equations.solve(equations.defect())
+        self._improved = self._start - equations.solve(equations.defect(), _STEP_RTOL)
         assign(rich.u, self._improved)
         self._last_residual = equations.residual()
 
@@ -160,7 +166,8 @@ class _Enrichment:
         """
         equations = self._equations
         V = self._rich.u.function_space
-        z = equations.solve(np.where(equations.fixed, 0, derivative.load), transposed=True)
+        load = np.where(equations.fixed, 0, derivative.load)
+        z = equations.solve(load, _ADJOINT_RTOL, transposed=True)
         rich = new_function(V, z.dtype)
         coarse = new_function(self._coarse, z.dtype)
         assign(rich, z)

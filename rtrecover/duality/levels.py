@@ -14,7 +14,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from ..bridge.sharing import new_vector
-from .assembly import owned_count, scalar_spaces, vector_of
+from .assembly import owned_count, product, roughened, scalar_spaces, vector_of
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
@@ -69,29 +69,15 @@ def free_levels(V: fem.FunctionSpace, matrix: "PETSc.Mat", fixed: np.ndarray) ->
         if field.ufl_element().map_type != basix.MapType.identity:
             continue
         one = fem.Function(V, new_vector(V, default_scalar_type))
-        one.x.array[field.dofmap.list] = field.element.basix_element.interpolation_matrix.sum(1)
+        one.x.array[field.dofmap.list] = field.ufl_element().basix_element.interpolation_matrix.sum(
+            1
+        )
         one.x.scatter_forward()
         constant = one.x.array[: owned_count(V)].real
         if not comm.allreduce(constant[fixed].any(), op=MPI.LOR) and _ignores(matrix, constant):
             integrals = vector_of(ufl.inner(one, ufl.TestFunction(V)) * ufl.dx, V).real
             levels.append(Level(comm, constant, integrals / comm.allreduce(integrals @ constant)))
     return levels
-
-
-def product(matrix: "PETSc.Mat", values: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-    """(owned unknown) A matrix or its transpose, times a vector. Collective."""
-    factor, image = matrix.createVecs()
-    factor.array[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(factor, image)
-    result = image.array.copy()
-    factor.destroy()
-    image.destroy()
-    return result
-
-
-def roughened(values: np.ndarray) -> np.ndarray:
-    """Coefficients times arbitrary factors, so that no row of a matrix cancels on them."""
-    return values * np.random.default_rng(0).uniform(1, 2, len(values))
 
 
 def _ignores(matrix: "PETSc.Mat", constant: np.ndarray) -> bool:

@@ -15,9 +15,8 @@ from ..parallel.errors import meet
 from ..parallel.warning import warn
 from ..solver.linear import Breakdown, name_of_code, warn_of_unused
 from ..solver.options import Options, in_database, read_settings
-from .assembly import assign, owned
+from .assembly import assign, owned, product, roughened
 from .equations import Equations
-from .levels import product, roughened
 from .limits import check_scalar_type
 
 if TYPE_CHECKING:

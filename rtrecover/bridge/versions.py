@@ -5,7 +5,7 @@ It serves DOLFINx 0.9, 0.10 and 0.11, and what is published of 0.12, which has n
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -174,3 +174,28 @@ def refine(
         placement = _ghosting(mode, dolfinx_mesh.refine) if ghosted else {"partitioner": None}
     option = RefinementOption.parent_cell_and_facet
     return dolfinx_mesh.refine(msh, edges, option=option, **placement)
+
+
+def path_of(bc: fem.DirichletBC, V: fem.FunctionSpace) -> tuple[int, ...] | None:
+    """The indices that lead from V to the subspace of a condition; None if it is not in V."""
+    space = _unwrapped(bc.function_space)
+    return tuple(space.component()) if V._cpp_object.contains(space) else None
+
+
+def value_of(
+    bc: fem.DirichletBC, space: fem.FunctionSpace, known: Iterable[fem.Function]
+) -> fem.Function | fem.Constant:
+    """The Function or Constant of a condition on a space, which DOLFINx keeps only in C++.
+
+    It is one of the known Functions, or else a new object that shares the values of the user's.
+    """
+    value = _unwrapped(bc.g)
+    if not hasattr(value, "function_space"):
+        constant = fem.Constant(space.mesh, value.value)
+        constant._cpp_object = value
+        return constant
+    for each in known:
+        if each._cpp_object is value:
+            return each
+    home = fem.FunctionSpace(space.mesh, space.ufl_element(), value.function_space)
+    return fem.Function(home, la.Vector(value.x), name=value.name)

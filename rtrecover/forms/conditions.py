@@ -11,13 +11,12 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from ..bridge import topology, versions
 from ..bridge.sharing import new_function
-from ..bridge.versions import _unwrapped
 from ..parallel.errors import refuse_if_any, together
 from .facets import facets_of_condition
 
@@ -92,7 +91,7 @@ def read_conditions(
     for index, bc in enumerate(bcs):
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs[{index}] is a {type(bc).__name__}. Pass a fem.dirichletbc.")
-        path = path_of(bc, V)
+        path = versions.path_of(bc, V)
         if path is None:
             raise ValueError(
                 f"bcs[{index}] is not on the space of the unknown, so DOLFINx would ignore it. "
@@ -100,7 +99,7 @@ def read_conditions(
             )
         is_fixed = np.zeros(_size(V), bool)
         is_fixed[bc.dof_indices()[0]] = True
-        value = value_of(bc, subspace(V, path), exact)
+        value = versions.value_of(bc, subspace(V, path), exact)
         is_fixed = _on_any_rank(V, is_fixed)
         for its_path, *data in _parts(V, is_fixed, path, value, exact.get(value)):
             support = _support(V, _leaves(subspace(V, its_path))[0], is_fixed, loaded)
@@ -237,28 +236,3 @@ def _on_any_rank(V: fem.FunctionSpace, flags: np.ndarray) -> np.ndarray:
     """Whether any rank has flagged each entry of a vector of V. Collective."""
     by_node = flags.reshape(-1, V.dofmap.index_map_bs)
     return topology.sum_over_ranks(V.dofmap.index_map, by_node).ravel() > 0
-
-
-def path_of(bc: fem.DirichletBC, V: fem.FunctionSpace) -> tuple[int, ...] | None:
-    """The indices that lead from V to the subspace of a condition; None if it is not in V."""
-    space = _unwrapped(bc.function_space)
-    return tuple(space.component()) if V._cpp_object.contains(space) else None
-
-
-def value_of(
-    bc: fem.DirichletBC, space: fem.FunctionSpace, known: Iterable[fem.Function]
-) -> fem.Function | fem.Constant:
-    """The Function or Constant of a condition on a space, which DOLFINx keeps only in C++.
-
-    It is one of the known Functions, or else a new object that shares the values of the user's.
-    """
-    value = _unwrapped(bc.g)
-    if not hasattr(value, "function_space"):
-        constant = fem.Constant(space.mesh, value.value)
-        constant._cpp_object = value
-        return constant
-    for each in known:
-        if each._cpp_object is value:
-            return each
-    home = fem.FunctionSpace(space.mesh, space.ufl_element(), value.function_space)
-    return fem.Function(home, la.Vector(value.x), name=value.name)

@@ -22,7 +22,7 @@ from ..adaptivity.refinement import Refined
 from ..bridge.sharing import new_function
 from ..forms.conditions import Formula, interpolate
 from ..forms.statement import Statement
-from .functions import as_fields, check_carriable, from_fields, nested, to_fields
+from .functions import as_fields, check_carriable, from_fields, nested, to_fields, warn_if_reshaped
 from .tags import TagStack
 
 _UNKNOWN = "unknown"
@@ -68,7 +68,10 @@ class Carrier:
                 self._elements[function] = nested(msh, function.ufl_element())
         fields: dict[str, fem.Function] = {}
         for function, name in self._names.items():
-            fields |= as_fields(function, name)
+            its_fields = as_fields(function, name)
+            if function is not statement.u:
+                warn_if_reshaped(function, its_fields.values())
+            fields |= its_fields
         self.start = Refined(msh, self._cell_stack.stacked, self._facet_stack.stacked, fields)
 
     def restate(self, on: Refined) -> tuple[Statement, dict[Any, Any]]:

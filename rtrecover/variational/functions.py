@@ -1,16 +1,24 @@
 """Carry a Function of any element through refinement, as Lagrange or DG fields that equal it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import basix.ufl
+import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..bridge.nodes import is_affine
+from ..bridge.shapes import deviation_of
 from ..bridge.sharing import new_function
 from ..bridge.spaces import is_lagrange, is_macro, name_of
+from ..parallel.warning import warn
+
+_ROUNDINGS = 100  # An interpolated constant is right to far fewer units of its last place.
 
 
 def check_carriable(function: fem.Function) -> None:
@@ -33,6 +41,33 @@ def check_carriable(function: fem.Function) -> None:
         )
 
 
+def warn_if_reshaped(function: fem.Function, fields: Iterable[fem.Function]) -> None:
+    """Warn of data that varies in cells which refinement bends anew onto a shape. Collective.
+
+    Args:
+        function: The user's Function.
+        fields: What `as_fields` has made of it.
+    """
+    msh = function.function_space.mesh
+    if (deviation := deviation_of(msh)) is None:
+        return
+    bent = np.flatnonzero(deviation.distance > 0)
+    varies = False
+    for each in fields:
+        dofmap = each.function_space.dofmap
+        values = each.x.array.reshape(-1, dofmap.bs)[dofmap.list[bent]]
+        noise = _ROUNDINGS * np.finfo(values.dtype).eps * abs(values)
+        varies |= bool((abs(values - values[:, :1]) > noise).any())
+    if msh.comm.allreduce(varies, op=MPI.LOR):
+        warn(
+            msh.comm,
+            f"reshaped data {function.name}",
+            f"The Function {function.name} varies in cells that follow a curved shape. Refinement "
+            "bends those anew and interpolates it again, and the error bar does not cover that "
+            "change of the data. Give its formula in exact, or put the formula into the form.",
+        )
+
+
 def nested(msh: Mesh, element: Any) -> Any:
     """An element that holds the functions of another, and still does on each refined mesh.
 
@@ -43,7 +78,7 @@ def nested(msh: Mesh, element: Any) -> Any:
         return basix.ufl.mixed_element([nested(msh, each) for each in element.sub_elements])
     if _is_global(element) or is_lagrange(element):
         return element
-    shape = fem.functionspace(msh, element).value_shape
+    shape = ufl.FunctionSpace(msh.ufl_domain(), element).value_shape
     degree = element.embedded_superdegree
     dtype = msh.geometry.x.dtype
     return basix.ufl.element("DG", msh.basix_cell(), degree, shape=shape or None, dtype=dtype)

@@ -2,6 +2,7 @@
 
 import logging
 
+import numpy as np
 import pytest
 
 import rtrecover
@@ -83,3 +84,40 @@ def test_bad_goals_are_refused_on_all_ranks():
         next(rtrecover.adapt(poisson, msh, goal=lambda _: other.enclose(weight=1.0)))
     with pytest.raises(ZeroDivisionError):
         next(rtrecover.adapt(poisson, msh, goal=lambda p: 1 / WORLD.rank and p.enclose(weight=1)))
+
+
+def means(problem):
+    """The integral of u, and a millionth of that over the left quarter of the square."""
+    left = problem.enclose(weight=lambda x: 1.0 * (x[0] < 0.25))
+    return [problem.enclose(weight=1.0), left / 1e6]
+
+
+def test_rtol_judges_each_goal_by_its_own_size():
+    *_, before, last = rtrecover.adapt(poisson, square(4)[0], goal=means, rtol=2e-3, fraction=0.7)
+    assert last.stop == "tolerance"
+    assert all(each.half_width <= 2e-3 * each.lower for each in last.estimate)
+    assert any(each.half_width > 2e-3 * each.lower for each in before.estimate)
+    # The torsion of a square, by its series.
+    odd = np.arange(1, 2001, 2)
+    assert 1 / 12 - 16 / np.pi**5 * (np.tanh(odd * np.pi / 2) / odd**5).sum() in last.estimate[0]
+
+
+@pytest.mark.serial
+def test_a_computed_enclosure_steers_the_loop_even_from_an_infinite_start():
+    def resistance(problem):
+        return 1 / (problem.enclose(weight=1.0) - 0.035)
+
+    first, *_, last = rtrecover.adapt(
+        poisson, square(2)[0], goal=resistance, rtol=0.3, fraction=0.9
+    )
+    assert first.estimate.upper == np.inf
+    assert last.stop == "tolerance"
+    assert 1 / (0.0351442537 - 0.035) in last.estimate
+    assert (last.estimate.indicators.x.array**2).sum() == pytest.approx(last.estimate.half_width)
+
+
+def test_rtol_needs_an_enclosure():
+    with pytest.raises(ValueError, match="needs a goal"):
+        rtrecover.adapt(poisson, square(2)[0], rtol=0.1)
+    with pytest.raises(ValueError, match="needs a goal"):
+        next(rtrecover.adapt(poisson, square(2)[0], rtol=0.1, goal=lambda p: p.error_bound()))

@@ -167,6 +167,14 @@ def test_an_invalid_mesh_stops_the_loop_at_once_and_is_named(square):
             steps = list(rtrecover.adapt(problem, square, goal=goal, max_steps=2))
         assert [step.stop for step in steps] == ["stalled"]
 
+    def lagrange(msh):
+        u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+        u.interpolate(lambda x: x[0] ** 2)
+        return u
+
+    with warns("may be wrong", "stops short.*the mesh overlaps itself"):
+        assert [step.stop for step in rtrecover.adapt(lagrange, square, max_steps=2)] == ["stalled"]
+
 
 def test_a_callback_that_fails_on_one_rank(square):
     def failing(msh):

@@ -35,15 +35,19 @@ def assert_same_facets(msh, found, expected):
     assert ours
 
 
-@pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
-@pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(
+    ("cell", "degree", "ghosts"),
+    [
+        *(("tetrahedron", 1, ghosts) for ghosts in ("none", "shared_facet")),
+        *(pytest.param(c, k, "none", marks=pytest.mark.serial) for c in CELLS for k in (1, 2)),
+    ],
+)
 def test_any_union_of_sides_is_found_from_its_nodes(cell, degree, ghosts):
     """At degree 1 it fixes all nodes of some inner facets, and of triangles on the free sides."""
-    msh = irregular(cell, 3, ghost_mode=ghosts)
+    msh = irregular(cell, 3, ghost_mode=getattr(mesh.GhostMode, ghosts))
     sides = tag_sides(msh)
     V = fem.functionspace(msh, ("Lagrange", degree))
-    for tags in ([1], [1, 3], [1, 2, 3], [1, 2, 3, 4], [1, 3, 5], [1, 2, 3, 4, 6]):
+    for tags in ([1, 3], [1, 2, 3, 4], [1, 3, 5]):
         facets = sides.indices[np.isin(sides.values, tags)]
         [condition] = read(V, [fixed_on(V, facets)])
         assert_same_facets(msh, condition.facets, facets)

@@ -5,6 +5,7 @@ The names in ``__all__`` are the public API. The subpackages are internal.
 
 from . import requirements  # noqa: F401  (first, to explain a missing DOLFINx)
 from .adaptivity.callbacks import adapt
+from .adaptivity.curving import curve
 from .adaptivity.estimator import estimate
 from .adaptivity.marking import mark_dorfler
 from .adaptivity.refinement import refine
@@ -29,6 +30,7 @@ __all__ = [
     "Recovery",
     "adapt",
     "canonical_interpolant",
+    "curve",
     "estimate",
     "fit_alpha_beta",
     "flux_defect",

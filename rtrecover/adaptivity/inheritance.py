@@ -1,4 +1,4 @@
-"""Pass tags and functions from parents to children, which may have moved to other ranks."""
+"""Pass maps, tags and functions from parents to children, which may have moved to other ranks."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,11 @@ from ..bridge.sharing import new_function
 from ..bridge.spaces import is_macro, same_mesh
 from ..bridge.tags import NO_TAG, background, tag_table
 from ..cellwise.functions import FunctionField, updated_ghosts
+from ..parallel.errors import together
 from ..parallel.messages import Fetch, Ownership
+from ..shapes.maps import Maps
+from ..shapes.outline import FREE
+from ..shapes.shifts import Shifts
 
 
 def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
@@ -37,7 +41,7 @@ def check_inheritable(msh: Mesh, field: fem.Function, name: str) -> None:
 
 
 class Children(NamedTuple):
-    """A refined mesh, and where its cells come from. Each rank lists its own cells' children.
+    """A refined, straight mesh, and its cells' parents. Each rank lists its own cells' children.
 
     Attributes:
         mesh: The new mesh, whose input numbers are the places in that list.
@@ -54,10 +58,10 @@ class Children(NamedTuple):
 
 
 class Inheritance:
-    """Transfers tags and functions from a mesh to its refinement. Collective, as are its methods.
+    """Transfers what a mesh holds to its refinement. Collective, as are its methods.
 
     Args:
-        coarse: The mesh that was refined.
+        coarse: The mesh that was refined, which may be curved.
         children: The new mesh, and the parent of each of its cells.
     """
 
@@ -90,12 +94,41 @@ class Inheritance:
         inherited[topology.entities_of_cells(fine, dim)] = self._deliver(rows)
         children, layers = np.nonzero(inherited < NO_TAG)
         values = inherited[children, layers].astype(tags.values.dtype)
+        if not on_cells:  # DOLFINx needs this to find their dofs, as for a tagged mesh
+            fine.topology.create_connectivity(dim, dim + 1)
         result = dolfinx_mesh.meshtags(fine, dim, children.astype(np.int32), values)
         result.name = tags.name
         return result
 
-    def function(self, field: fem.Function) -> fem.Function:
-        """A Lagrange or DG function of the coarse mesh, carried exactly to the fine one."""
+    def labels(self, labels: np.ndarray) -> np.ndarray:
+        """(owned child, side) The labels[owned parent, side] of an `Outline`, for the new sides."""
+        rows = np.where(self._facets < 0, FREE, labels[self._parents[:, None], self._facets])
+        return self._deliver(rows)[topology.owned_cells(self._fine)]
+
+    def maps(self) -> Maps:
+        """(owned child) The maps with which the children fill their parents exactly."""
+        parents = Maps.of(self._coarse)
+        blending = parents.blending
+        corners = topology.corners(self._fine).astype(np.float64)
+        terms = self._deliver(parents.terms[self._parents])[: len(corners)]
+        inherited = Maps(blending, terms)
+        is_bent = inherited.is_bent
+        bulges = np.zeros(terms.shape)
+        for place, children in self._by_place:
+            owned = children[children < len(corners)]
+            bent = owned[is_bent[owned]]
+            if len(bent):
+                bulges[bent] = inherited[bent].bulges(blending.hats @ place)
+        return Maps.from_bulges(blending, corners, bulges)
+
+    def function(self, field: fem.Function, fine: Mesh, shifts: Shifts | None) -> fem.Function:
+        """A Lagrange or DG function of the coarse mesh, carried to the fine one.
+
+        Args:
+            field: The function.
+            fine: The children, with their final geometry.
+            shifts: The children that have moved within their parents. In all others it is exact.
+        """
         element = field.function_space.element.basix_element
         key = field.ufl_element()
         with updated_ghosts(field):
@@ -107,12 +140,17 @@ class Inheritance:
                 basis = element.tabulate(0, (weights @ corners).astype(element.dtype))[0, ..., 0]
                 to_child = element.interpolation_matrix @ basis
                 coefficients[children] = to_child @ coefficients[children]
+            if shifts is not None:
+                with together(fine.comm):
+                    shifts.resample(element, coefficients)
 
         if key not in self._spaces:
-            self._spaces[key] = fem.functionspace(self._fine, key)
+            self._spaces[key] = fem.functionspace(fine, key)
         result = new_function(self._spaces[key], field.dtype, field.name)
         by_node = result.x.array.reshape(-1, coefficients.shape[2])
-        by_node[result.function_space.dofmap.list] = coefficients
+        # The owned cells have all owned values, and only they know of their shifts.
+        owned = topology.owned_cells(fine)
+        by_node[result.function_space.dofmap.list[owned]] = coefficients[owned]
         result.x.scatter_forward()
         return result
 

@@ -1,4 +1,4 @@
-"""DOLFINx's refinement, with tags and functions carried along and the ranks kept even."""
+"""DOLFINx's refinement, with shapes, tags and functions carried along and the ranks kept even."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,11 +10,16 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..bridge import topology, versions
 from ..bridge.meshes import check_mesh
 from ..bridge.seams import seam_facets
+from ..bridge.shapes import outline_of
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
 from ..parallel.warning import warn
+from ..shapes.fitting import curved_mesh, follow
+from ..shapes.maps import straightened
+from ..shapes.outline import Outline
+from ..shapes.shifts import Shifts
 from .inheritance import Children, Inheritance, check_inheritable
-from .subdivision import subdivide
+from .subdivision import is_ghosted, subdivide
 
 # A rank may hold this multiple of the mean number of cells, before the mesh is partitioned anew.
 _LARGEST_SHARE = 1.2
@@ -47,12 +52,16 @@ def refine(
     Quadrilaterals and hexahedra are refined uniformly, because DOLFINx has no hanging nodes: if
     any cell is given, all are split into 4 or 8. The new mesh is then always partitioned anew.
 
+    If the mesh comes from `curve`, the new nodes lie on its shapes, and the cells away from those
+    are straight. The children of any other curved mesh fill their parents exactly.
+
     Args:
-        mesh: Not periodic. Triangles and tetrahedra must be straight.
+        mesh: Not periodic.
         cells: Local numbers of the cells to refine.
         cell_tags: Tags for the children to inherit.
         facet_tags: Tags for the pieces of facets to inherit, inside the domain too.
-        fields: Lagrange or DG functions, or such parts of mixed ones, to carry over exactly.
+        fields: Lagrange or DG functions, or such parts of mixed ones, to carry over exactly. In
+            cells that follow a shape, they are interpolated at the new nodes.
 
     Warns:
         RuntimeWarning: If only some quadrilaterals or hexahedra are given.
@@ -60,30 +69,43 @@ def refine(
     check_refinable(mesh, cell_tags, facet_tags, fields)
     cells = _checked_cells(mesh, cells)
     require_communicators(mesh.comm)
-    ghosted = mesh.comm.allreduce(topology.index_map(mesh, mesh.topology.dim).num_ghosts) > 0
-    split = _bisect if topology.reference_of(mesh).is_simplex else _split_all
-    children = split(mesh, cells, ghosted)
-    if cell_tags is None and facet_tags is None and not fields:
-        return Refined(children.mesh, None, None)
+    split = bisect if topology.reference_of(mesh).is_simplex else _split_all
+    children = split(straightened(mesh), cells)
+    outline = outline_of(mesh)
+    fine = children.mesh
+    is_curved = versions.coordinate_element(mesh).degree > 1
+    if cell_tags is None and facet_tags is None and not (fields or outline or is_curved):
+        return Refined(fine, None, None)
 
-    if facet_tags is not None:  # DOLFINx needs this to find their dofs, as for a tagged mesh
-        children.mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     inherit = Inheritance(mesh, children)
+    shifts = None
+    if outline:
+        fine, shifts = _on_shapes(fine, inherit, outline)
+    elif is_curved:
+        fine = inherit.maps().as_mesh(fine)
     return Refined(
-        children.mesh,
+        fine,
         None if cell_tags is None else inherit.tags(cell_tags),
         None if facet_tags is None else inherit.tags(facet_tags),
-        {name: inherit.function(each) for name, each in (fields or {}).items()},
+        {name: inherit.function(each, fine, shifts) for name, each in (fields or {}).items()},
     )
 
 
-def _split_all(msh: Mesh, cells: np.ndarray, ghosted: bool) -> Children:
+def _on_shapes(straight: Mesh, inherit: Inheritance, outline: Outline) -> tuple[Mesh, Shifts]:
+    """The children, bent onto their parents' shapes, and those that have moved. Collective."""
+    outline = outline._replace(labels=inherit.labels(outline.labels))
+    inherited = inherit.maps()
+    maps = follow(straight, outline, inherited)
+    return curved_mesh(straight, outline, maps), Shifts(inherited, maps)
+
+
+def _split_all(msh: Mesh, cells: np.ndarray) -> Children:
     """Refine quadrilaterals or hexahedra uniformly; or copy them, if no cell is given."""
     is_any_marked = msh.comm.allreduce(len(cells)) > 0
     unmarked = msh.comm.allreduce(np.count_nonzero(~np.isin(topology.owned_cells(msh), cells)))
     if is_any_marked and unmarked:
         warn_of_uniform_refinement(msh, "To refine uniformly without this warning, pass all cells.")
-    return subdivide(msh, 2 if is_any_marked else 1, ghosted)
+    return subdivide(msh, 2 if is_any_marked else 1)
 
 
 def warn_of_uniform_refinement(msh: Mesh, advice: str) -> None:
@@ -97,13 +119,14 @@ def warn_of_uniform_refinement(msh: Mesh, advice: str) -> None:
     )
 
 
-def _bisect(msh: Mesh, cells: np.ndarray, ghosted: bool) -> Children:
-    """Refine triangles or tetrahedra by DOLFINx's bisection.
+def bisect(msh: Mesh, cells: np.ndarray) -> Children:
+    """Refine straight triangles or tetrahedra by DOLFINx's bisection. Collective.
 
     DOLFINx partitions only while it refines. The marked cells' children foretell most imbalances.
     If those that conformity adds cause one, the mesh is refined a second time.
     """
     cell = topology.reference_of(msh)
+    ghosted = is_ghosted(msh)
     owned = len(topology.owned_cells(msh))
     edges = np.unique(topology.entities_of_cells(msh, 1)[cells])
     foretold = _is_uneven(msh, owned + (2**cell.dim - 1) * np.count_nonzero(cells < owned))
@@ -128,11 +151,6 @@ def check_refinable(
 ) -> None:
     """Refuse a mesh, tags or fields that `refine` cannot take. Collective."""
     check_mesh(msh)
-    if topology.reference_of(msh).is_simplex and versions.coordinate_element(msh).degree > 1:
-        raise ValueError(
-            "DOLFINx cannot refine curved triangles or tetrahedra. Use first-order geometry, or "
-            "remesh in your mesh generator with sizes taken from the indicators."
-        )
     refuse_if_any(
         msh.comm,
         len(seam_facets(msh)),

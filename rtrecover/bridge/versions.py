@@ -10,8 +10,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import common, cpp, fem, graph, la
 from dolfinx import mesh as dolfinx_mesh
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
@@ -98,6 +100,27 @@ def renumbered(
     layout = _unwrapped(old.dof_layout)
     index_map = _unwrapped(index_map)
     return with_dofmap(V, cpp.fem.DofMap(layout, index_map, old.index_map_bs, lists, old.bs))
+
+
+def with_geometry(msh: Mesh, element: Any, dofmap: fem.DofMap, x: np.ndarray) -> Mesh:
+    """A mesh that shares another's topology, and so its numbering and its tags. Collective.
+
+    DOLFINx's own ``interpolate_geometry`` does this only from 0.11 on.
+
+    Args:
+        msh: The other mesh.
+        element: The scalar UFL element of the cells' maps.
+        dofmap: That of its space on the other mesh.
+        x: (degree of freedom, axis) The owned and ghost nodes.
+    """
+    numbers = dofmap.index_map.local_to_global(np.arange(len(x), dtype=np.int32))
+    cmap = fem.coordinate_element(element.basix_element)
+    parts = _unwrapped(dofmap.index_map), np.array(dofmap.list), _unwrapped(cmap), x, numbers
+    geometry = type(_unwrapped(msh.geometry))(*parts)
+    compiled = type(msh._cpp_object)(msh.comm, _unwrapped(msh.topology), geometry)
+    other = Mesh(compiled, ufl.Mesh(basix.ufl.blocked_element(element, x.shape[1:])))
+    other.name = msh.name
+    return other
 
 
 def copy_vector(vector: la.Vector) -> la.Vector:

@@ -4,7 +4,7 @@ from dolfinx import mesh
 
 import rtrecover
 from cases.exact import cell_count
-from meshes import WORLD, from_arrays, import_gmsh, tag_cells, tag_sides, tensor
+from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 
 
 def measures(msh, tags):
@@ -64,14 +64,6 @@ def test_empty_ranks_and_empty_marks(ghost_mode):
     fine = rtrecover.refine(same.mesh, cells, facet_tags=same.facet_tags)
     assert cell_count(fine.mesh) == 8
     np.testing.assert_allclose(measures(fine.mesh, fine.facet_tags)[0, 1:5], 1)
-
-
-def test_curved_meshes_are_refused():
-    import_gmsh()
-    from cases.generated import unit_ball
-
-    with pytest.raises(ValueError, match="curved"):
-        rtrecover.refine(unit_ball(0.5), [0])
 
 
 def test_bad_cells_and_tags():

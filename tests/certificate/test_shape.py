@@ -13,8 +13,8 @@ from dolfinx import fem, mesh
 
 import rtrecover
 from meshes import tag_sides
-from rtrecover.bridge import topology, versions
-from rtrecover.bridge.shapes import Deviation
+from rtrecover.bridge import topology
+from rtrecover.bridge.shapes import Deviation, remember_shape
 
 STRAIN = 1e-3  # Its effect is far above the widths on these meshes, and its square far below it.
 MIDDLE = 9
@@ -54,9 +54,10 @@ def problems(data, displace):
     corners = topology.corners(knowing)
     moves = topology.corners(true) - corners
     slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], moves[:, 1:] - moves[:, :1])
-    versions.kept_with(knowing)["deviation"] = Deviation(
+    deviation = Deviation(
         np.linalg.norm(moves, axis=2).max(axis=1), np.linalg.norm(slopes, 2, axis=(1, 2))
     )
+    remember_shape(knowing, None, lambda _: deviation)
     return [
         rtrecover.MixedProblem(msh, 3, facet_tags=tags, **data(ufl.SpatialCoordinate(msh)))
         for msh, tags in meshes

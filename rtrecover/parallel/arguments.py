@@ -21,8 +21,8 @@ LOCAL_VALUES = frozenset(
         *("weight", "porosity", "expression", "velocity", "field", "fields", "limits"),
     }
 )
-# These steer no collective work: marked cells, labels, and what only rank 0 draws with.
-UNCOMPARED = frozenset({"cells", "name", "ax", "colors", "colorbar", "title"})
+# These steer no collective work: marked cells, labels, and what only rank 0 has or draws with.
+UNCOMPARED = frozenset({"cells", "shapes", "name", "ax", "colors", "colorbar", "title"})
 
 _NUMBERS = "numbers"
 _LONGEST_LIST = 6  # Two points in space are spelled out in a message. More numbers are hashed.

@@ -1,6 +1,5 @@
 """One small dense matrix for each cell: arrays with the axes (cell, i, j)."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +8,6 @@ from ..jit import lanes
 from .kernels import batched as kernels
 
 _FLOATS_IN_A_CHUNK = 2**18  # two megabytes, about the cache of one core
-_ROUNDING = 1e-15  # a few units in the last place of a tensor's diagonal
 
 
 def chunks(cells: int, floats: int) -> Iterator[slice]:
@@ -73,62 +71,14 @@ def add_product(matrices: np.ndarray, x: np.ndarray, out: np.ndarray, factor: fl
     kernels.add_product(np.ascontiguousarray(matrices), np.ascontiguousarray(x), factor, out)
 
 
-class CellMatrices:
-    """One matrix for each cell, stored in full or as a combination of matrices that all share.
-
-    With a coefficient that is constant on each cell, the combination takes far less memory.
-
-    Args:
-        factors: (cell, term) The factors of the combination. Without tables, the matrices
-            (cell, i, j) themselves.
-        tables: (term, i, j) The shared matrices.
-    """
-
-    def __init__(self, factors: np.ndarray, tables: np.ndarray | None = None) -> None:
-        self.factors = factors
-        self.tables = tables
-
-    @classmethod
-    def of_tensors(cls, tensors: np.ndarray, tables: np.ndarray) -> "CellMatrices":
-        """The matrices Σ tensors[cell, a, b] tables[a, b], summed over both axes of the tensors.
-
-        Tensors that are symmetric or diagonal in all cells are stored with fewer terms.
-        """
-        factors = []
-        kept = []
-        for a, b in itertools.combinations_with_replacement(range(len(tables)), 2):
-            upper = tensors[:, a, b]
-            lower = tensors[:, b, a]
-            rounding = _ROUNDING * np.sqrt(abs(tensors[:, a, a])) * np.sqrt(abs(tensors[:, b, b]))
-            if not (abs(upper - lower) <= rounding).all():
-                factors += [upper, lower]
-                kept += [tables[a, b], tables[b, a]]
-            elif a == b or (abs(upper) > rounding).any():
-                factors.append(upper)
-                kept.append(tables[a, b] + (tables[b, a] if a != b else 0))
-        return cls(np.column_stack(factors), np.array(kept))
-
-    def __getitem__(self, cells: slice) -> np.ndarray:
-        factors = self.factors[cells]
-        return factors if self.tables is None else np.tensordot(factors, self.tables, 1)
-
-    def diagonals(self) -> np.ndarray:
-        """(cell, i) The diagonal of each cell's matrix, as a new array."""
-        if self.tables is None:
-            return diagonals(self.factors).copy()
-        return self.factors @ diagonals(self.tables)
-
-    def add_product(self, x: np.ndarray, out: np.ndarray, factor: float = 1.0) -> None:
-        """Add a multiple of each matrix times x[cell, j] to the first columns of out[cell, i]."""
-        if self.tables is None:
-            add_product(self.factors, x, out, factor)
-            return
-        count, rows, columns = self.tables.shape
-        table = self.tables.transpose(2, 1, 0).reshape(columns, rows * count)
-        # The factor of four leaves room in the cache for the other arrays.
-        for cells in chunks(len(x), 4 * rows * count):
-            terms = (x[cells, :columns] @ table).reshape(-1, rows, count)
-            add_product(terms, self.factors[cells], out[cells], factor)
+def add_to_rows(out: np.ndarray, rows: np.ndarray, matrices: np.ndarray) -> None:
+    """Add matrices[row, i, j] to ``out[rows]``. Rows may repeat, as a cell does for its sides."""
+    # NumPy's add.at would take each entry alone, which is many times slower than a few rounds.
+    left = np.arange(len(rows))
+    while len(left):
+        distinct, first = np.unique(rows[left], return_index=True)
+        out[distinct] += matrices[left[first]]
+        left = np.delete(left, first)
 
 
 def diagonals(matrices: np.ndarray) -> np.ndarray:

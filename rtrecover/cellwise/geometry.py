@@ -91,7 +91,7 @@ class Geometry:
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis, reference axis) The maps' Jacobians; one point if all are affine."""
-        kind = self._kind_of(cells)
+        kind = self.kind_of(cells)
         points = self.reference.centroid[None] if kind == MapKind.AFFINE else points
         element = self._element_for(kind)
         slopes = _tabulate(element, points, 1)[1:]
@@ -107,7 +107,7 @@ class Geometry:
         # With so many nodes, one product of large matrices is several times faster than the kernel.
         return np.ascontiguousarray(np.tensordot(offsets, slopes.T, (1, 0)).swapaxes(1, 2))
 
-    def _kind_of(self, cells: np.ndarray) -> int:
+    def kind_of(self, cells: np.ndarray) -> int:
         """The simplest `MapKind` that includes the maps of all these cells."""
         return MapKind.AFFINE if self.is_affine else self.kinds.take(cells).max(initial=0)
 
@@ -116,7 +116,7 @@ class Geometry:
 
     def _simplest(self, cells: np.ndarray) -> tuple[FiniteElement, np.ndarray]:
         """The lowest element that holds these cells' maps, and its nodes (cell, node, 3)."""
-        element = self._element_for(self._kind_of(cells))
+        element = self._element_for(self.kind_of(cells))
         return element, self._x.take(self._nodes.take(cells, axis=0)[:, : element.dim], axis=0)
 
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from ..algebra import tensors
+from ..bridge.nodes import MapKind
 from ..reference.rules import Rule, gauss
 from .geometry import Geometry
 
@@ -27,6 +28,11 @@ class CellPoints:
         self.dim = geometry.dim
         self.cells = cells
         self.points = points
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether all of these cells have affine maps."""
+        return self.geometry.kind_of(self.cells) == MapKind.AFFINE
 
     @functools.cached_property
     def x(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.batched import CellMatrices
+from ..algebra.matrices import CellMatrices
 from ..cellwise.regions import Region
 from .trial import Trial
 

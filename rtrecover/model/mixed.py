@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.batched import CellMatrices
+from ..algebra.matrices import CellMatrices
 from ..cellwise.regions import Region
 from ..equation.spaces import Spaces
 from ..reference.fluxes import FluxBasis
@@ -75,6 +75,13 @@ class Matrices:
         sides, resistances, errors = zip(*self.films, strict=True)
         resistances = np.concatenate(resistances)[:, :count, :count]
         return Film(Region.joined(list(sides)), resistances, np.concatenate(errors))
+
+    def side_resistances(self, basis: FluxBasis) -> np.ndarray:
+        """(cell, side) Roughly the resistance between a cell's middle and its side.
+
+        It is the mass matrix's diagonal entry for the flow through that side, without any film.
+        """
+        return abs(self.mass.diagonals()[:, basis.on_sides[:, 0]])
 
     def for_diffusion(self) -> "Matrices":
         """The matrices without drift and reaction, in which the unmeasured sides are closed."""

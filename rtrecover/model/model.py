@@ -95,7 +95,7 @@ class Model:
 
     def side_resistances(self) -> np.ndarray:
         """(cell, side) Roughly the resistance between a cell's middle and its side."""
-        return abs(self.matrices.mass.diagonals()[:, self.spaces.rt.on_sides[:, 0]])
+        return self.matrices.side_resistances(self.spaces.rt)
 
     # What can be proved
 

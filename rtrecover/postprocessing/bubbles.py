@@ -10,10 +10,10 @@ import numpy as np
 
 from ..algebra import batched
 from ..algebra.flexible_cg import flexible_cg
+from ..algebra.matrices import CellMatrices
 from ..cellwise.dofmaps import DofMap
 from ..cellwise.orientations import Orientations
 from ..reference.fluxes import FluxBasis
-from .operators import CellOperator
 
 
 class BubbleSolver:
@@ -29,7 +29,7 @@ class BubbleSolver:
 
     def __init__(
         self,
-        mass: CellOperator,
+        mass: CellMatrices,
         basis: FluxBasis,
         orientations: Orientations,
         facets: DofMap,
@@ -66,7 +66,7 @@ class BubbleSolver:
 
     def _condense(self, chunk: slice) -> np.ndarray:
         """Eliminate some cells' inner bubbles i. That leaves M_ss − M_si M_ii⁻¹ M_is."""
-        mass = self._mass.dense(chunk)
+        mass = self._mass[chunk]
         sides = self._sides
         inside = self._inside
         self._inverses[chunk] = batched.invert(mass[:, inside, inside].copy())

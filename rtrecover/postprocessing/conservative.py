@@ -24,7 +24,6 @@ from ..parallel.errors import collective
 from ..parallel.warning import warn
 from ..reference.fluxes import basis_for, extended_basis
 from .bubbles import BubbleSolver
-from .operators import CellOperator
 from .pairs import Improvement, PairFinder
 from .projection import LOCAL_ITERATIONS
 
@@ -65,7 +64,7 @@ def recover_conservative(
         return integrate(region, first_rule_degree(bubbles.degree), *arguments, **keywords)
 
     conductivity = Conductivity(cells, field, bubbles, basis.functions, by_own_rules)
-    rows = CellOperator.of(conductivity.mass)
+    rows = conductivity.mass.dense_if_small()
     raw = Flux(basis, read_flux(flux, basis, orientations))
 
     # The exact flux is orthogonal to all bubbles that have no flow through the boundary.

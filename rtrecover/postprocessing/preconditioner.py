@@ -8,6 +8,7 @@ import numpy as np
 
 from ..algebra import batched
 from ..algebra.flexible_cg import Map
+from ..algebra.matrices import CellMatrices
 from ..cellwise.dofmaps import DofMap
 from ..equation.spaces import Spaces
 from ..model.fit import Fit
@@ -16,19 +17,20 @@ from ..solver import multigrid
 from ..solver.assembly import assemble_interpolation, assemble_matrix
 from ..solver.factorisations import storage
 from ..solver.linear import Breakdown, LinearSolver
-from .operators import CellOperator
 
 _SHIFT = 1e-10  # This share of the coarse diagonal fixes the constant where nothing else does.
 
 
 def product_and_preconditioner(spaces: Spaces, fit: Fit, free: DofMap) -> tuple[Map, Map]:
     """The product with a fit's matrix on the ``free`` nodes, and about its inverse. Collective."""
-    operator = CellOperator.of(fit.matrices, *fit.blocks)
+    operator = fit.matrices.dense_if_small()
+    for cells, blocks in fit.blocks:
+        operator = operator.plus(cells, blocks)
 
     def in_factors(x: np.ndarray) -> np.ndarray:
         return free.assemble(operator(free.gather(x)))
 
-    in_cells = in_factors if operator.is_factored else free.operator(operator.matrices.factors)
+    in_cells = in_factors if operator.is_factored else free.operator(operator.factors)
     cycle = _two_levels(spaces, fit, free, operator)
     if not fit.couplings:
         return in_cells, cycle
@@ -59,7 +61,7 @@ def _continuous_smoother(spaces: Spaces, fit: Fit, free: DofMap, diagonals: np.n
     return smooth
 
 
-def _two_levels(spaces: Spaces, fit: Fit, free: DofMap, operator: CellOperator) -> Map:
+def _two_levels(spaces: Spaces, fit: Fit, free: DofMap, operator: CellMatrices) -> Map:
     """Jacobi's step, plus a solve in the potentials of degree 1. Collective.
 
     Those are continuous across the strong couplings. A weak one acts roughly as a Robin side would.
@@ -88,7 +90,7 @@ def _two_levels(spaces: Spaces, fit: Fit, free: DofMap, operator: CellOperator) 
     interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))
 
     def coarse_matrices(chunk: slice) -> tuple[slice, np.ndarray]:
-        matrices = np.tensordot(operator.dense(chunk) @ hats, scale * hats, (1, 0))
+        matrices = np.tensordot(operator[chunk] @ hats, scale * hats, (1, 0))
         batched.diagonals(matrices)[:] *= 1 + _SHIFT
         batched.diagonals(matrices)[:] += scale * on_weak[chunk]
         return chunk, matrices

@@ -15,6 +15,7 @@ import functools
 import numpy as np
 
 from ..algebra.flexible_cg import FlexibleCG
+from ..algebra.matrices import CellMatrices
 from ..cellwise.fields import Combination
 from ..model.mixed import Loads, side_dofs
 from ..model.properties import Properties
@@ -23,7 +24,6 @@ from ..solver.discretisation import Solution
 from ..solver.solver import Solver
 from .bubbles import BubbleSolver
 from .correction import coefficient_terms
-from .operators import CellOperator
 from .scalar import raise_scalar
 
 # Each iteration on the bubbles' mass matrix gains about a factor 2, on any mesh.
@@ -199,7 +199,7 @@ class Projection:
         return self._solution.solver.for_diffusion or self._solution.solver
 
     @functools.cached_property
-    def _columns(self) -> CellOperator:
+    def _columns(self) -> CellMatrices:
         """The energy products of the functions of RT_k with the bubbles."""
         matrices = self._solution.solver.system.matrices
         rt = slice(self._rt_size)
@@ -221,7 +221,7 @@ def _known_products(solution: Solution, loads: Loads) -> np.ndarray:
     return loads.law - coefficient_terms(equation, loads.basis, None, scalar)[0]
 
 
-def _energy_products(solution: Solution, tests: slice, trials: slice) -> CellOperator:
+def _energy_products(solution: Solution, tests: slice, trials: slice) -> CellMatrices:
     """The energy products of some functions of the extended basis with some others. Collective."""
     model = solution.model
     basis = model.spaces.extended
@@ -229,4 +229,4 @@ def _energy_products(solution: Solution, tests: slice, trials: slice) -> CellOpe
     sides, resistances, _ = model.matrices.film(basis)
     moments = np.eye(len(basis))[basis.on_sides[sides.sides]]  # (side, moment, function)
     drops = resistances @ moments[..., trials]
-    return CellOperator.of(inside, (sides.cells, moments[..., tests].swapaxes(1, 2) @ drops))
+    return inside.dense_if_small().plus(sides.cells, moments[..., tests].swapaxes(1, 2) @ drops)

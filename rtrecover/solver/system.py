@@ -108,7 +108,7 @@ class System:
         reaction = self.matrices.reaction
         n = self.fluxes
         fixed = self.fixed[cells]
-        terms = (each for each in (mass.factors, drift, reaction, self._film) if each is not None)
+        terms = (each for each in (mass.dtype, drift, reaction, self._film) if each is not None)
         local = np.empty((*fixed.shape, fixed.shape[1]), np.result_type(*terms))
         local[:, :n, :n] = mass[cells]
         local[:, :n, n:] = self._divergence.T - (0 if drift is None else drift[cells])

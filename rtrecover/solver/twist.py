@@ -74,8 +74,7 @@ def twist_energies(system: System, flux: np.ndarray) -> tuple[np.ndarray, np.nda
 
     missed, whole = spaces.cells.map(rule, work, Combination(spaces.rt.functions, flux))
     # The mass matrices' diagonals weigh the three axes as the energy does.
-    on_sides = abs(system.matrices.mass.diagonals()[:, spaces.rt.on_sides[:, 0]])
-    resistances = on_sides @ abs(HEXAHEDRON.normals)
+    resistances = system.matrices.side_resistances(spaces.rt) @ abs(HEXAHEDRON.normals)
     return (resistances * missed).sum(axis=1), (resistances * whole).sum(axis=1)
 
 

@@ -16,8 +16,8 @@ from expectations import warns
 from fields import largest
 from meshes import WORLD, tag_sides
 from problems import Known, Quadrature, by_input, driven, random_tensors
+from rtrecover.algebra import matrices
 from rtrecover.model.lifting import series
-from rtrecover.postprocessing import operators
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 
 ON_WALLS = np.array([[0.13, 0, 0.4], [0.58, 0, 0.8], [0.31, 1, 0.2], [0.9, 1, 0.55]])
@@ -71,7 +71,7 @@ def test_without_a_source_the_limit_is_the_solution_of_the_next_degree(dim):
 def test_factored_matrices_on_many_ranks_give_what_dense_ones_do_on_one(monkeypatch, unsharpened):
     results = []
     for comm, few in ((MPI.COMM_SELF, np.inf), (WORLD, 0)):
-        monkeypatch.setattr(operators, "_FEW_ENTRIES", few)
+        monkeypatch.setattr(matrices, "_FEW_ENTRIES", few)
         known = Known(bricks(3, 2, comm=comm), 1, contrast=100)
         problem = known.problem(1, reaction=3.0, neumann=[2], robin={1: 2.0, 3: 0.5})
         bound, better = problem.error_bound(), problem.recover_conservative()

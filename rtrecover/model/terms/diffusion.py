@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from ...algebra import tensors
-from ...algebra.batched import CellMatrices
+from ...algebra.matrices import CellMatrices
 from ...cellwise.displaced import Change, relative
-from ...cellwise.exactness import exactness, highest
+from ...cellwise.exactness import highest
 from ...cellwise.fields import ZERO, Field
 from ...cellwise.integrals import Integral
 from ...cellwise.integration import Integrals
@@ -20,8 +20,7 @@ from ...cellwise.resolution import report_unresolved
 from ...cellwise.sampling import Sampling, root_mean_square
 from ...equation.law import conductance, covariant_pullback, gradient_load, resistance
 from ...equation.spaces import Spaces
-from ...reference.polynomials import Polynomials, pairings, unit_pairings
-from ...reference.rules import gauss
+from ...reference.polynomials import Polynomials
 from ..constraints import Constraints
 from ..datum import Datum
 from ..distortion import Distortion, displacement, growth
@@ -30,12 +29,10 @@ from ..gap import Gap
 from ..inequalities import Inequalities, envelope
 from ..mixed import Loads, Matrices
 from ..network import Links
+from ..pairings import Pairings
 from ..properties import check_diffusion, properties_of
 from ..term import Term
 from ..trial import Flux, Potential, Trial
-
-# A mass matrix is kept as a few factors of common tables if it has this many entries for each.
-_ENTRIES_FOR_A_FACTOR = 8
 
 
 class Conductivity:
@@ -63,14 +60,14 @@ class Conductivity:
         trials: Polynomials,
         integrate: Callable[..., Integrals],
     ) -> None:
-        mass = _Mass(cells, field, tests, trials)
+        mass = Pairings(cells, resistance, field, field.inverse_degree, tests, trials)
 
         def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
-            return mass.factors(qp, values), properties_of(values)
+            return mass.on_chunk(qp, values), properties_of(values)
 
         found = integrate(cells, mass.degrees, work, field, inverted=field)
         factors, properties = found.values
-        self.mass = mass.matrices(factors)
+        self.mass = mass.matrices(found.sampling, factors)
         self.properties = check_diffusion(cells, properties)
         errors = found.errors(field, relative=True)
         self.datum = Datum(field, found.sampling, factors, errors, report_unresolved(found))
@@ -85,9 +82,9 @@ class Conductivity:
 
     def mass_for(self, tests: Polynomials, trials: Polynomials) -> CellMatrices:
         """(K⁻¹ p, q) for other functions, by the same rules. Collective."""
-        field = self.datum.field
-        mass = _Mass(self.datum.region, field, tests, trials)
-        return mass.matrices(self.datum.sampling.map(mass.degrees, mass.factors, field))
+        field, sampling, *_ = self.datum
+        mass = Pairings(sampling.region, resistance, field, field.inverse_degree, tests, trials)
+        return mass.matrices(sampling, sampling.map(mass.degrees, mass.on_chunk, field))
 
     def doubt(self, flux: Flux, step: Flux) -> float:
         """How far quadrature may put (K⁻¹ flux, step) + ½ (K⁻¹ step, step) off. Collective.
@@ -127,34 +124,6 @@ class Conductivity:
     def inequalities(self) -> Inequalities:
         """Poincaré's and the trace inequality in the metric of K. Collective."""
         return Inequalities(self.datum.region.reference, *self.envelope(resistance, slice(None)))
-
-
-class _Mass:
-    """How the mass matrices of some fluxes are computed: dense, or as factors of common tables."""
-
-    def __init__(
-        self, cells: Region, field: Field, tests: Polynomials, trials: Polynomials
-    ) -> None:
-        self._tests = tests
-        self._trials = trials
-        self.degrees = [tests.degree, trials.degree, field.inverse_degree]
-        is_constant = exactness(cells, 0, field.inverse_degree).exact
-        is_large = len(tests) * len(trials) > _ENTRIES_FOR_A_FACTOR * cells.dim**2
-        self._is_factored = is_constant and is_large
-
-    def factors(self, qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            weights = resistance(qp, values)
-            if self._is_factored:
-                return weights[:, 0]
-            return pairings(weights, qp.rule, self._tests(qp.points), self._trials(qp.points))
-
-    def matrices(self, factors: np.ndarray) -> CellMatrices:
-        if not self._is_factored:
-            return CellMatrices(factors)
-        rule = gauss(self._tests.reference, self._tests.degree + self._trials.degree)
-        tables = unit_pairings(rule, self._tests(rule.points), self._trials(rule.points))
-        return CellMatrices.of_tensors(factors, tables)
 
 
 def approximate_force(spaces: Spaces, field: Field) -> Datum:
@@ -317,26 +286,23 @@ class Diffusion(Term):
     ) -> tuple[CellMatrices, np.ndarray]:
         """Each cell's matrix and load[cell, node] for the potential whose ρ is least there."""
         sampling = self._sampling(self)
-        is_factored = sampling.region.geometry.is_affine and self._field.affine_degree == 0
+        slopes = basis.gradient
+
+        def weight(qp: QuadraturePoints, K: np.ndarray) -> np.ndarray:
+            return conductance(qp, sign * K)
+
+        degree = self._field.affine_degree
+        stiffness = Pairings(sampling.region, weight, self._field, degree, slopes, slopes)
 
         def work(qp: QuadraturePoints, K: np.ndarray, *values: np.ndarray) -> tuple:
             sigma, g = values
             driven = sigma if g is None else sigma + tensors.apply(K, g)
-            load = sign * gradient_load(qp, basis, driven)
-            weights = sign * conductance(qp, K)
-            if is_factored:
-                return weights[:, 0], load
-            slopes = basis.gradient(qp.points)
-            return pairings(weights, qp.rule, slopes, slopes), load
+            return stiffness.on_chunk(qp, K), sign * gradient_load(qp, basis, driven)
 
-        drop = highest(basis.gradient.degree, flux.field.degree, self._force_degree)
-        degrees = [self._field.affine_degree, basis.gradient.degree, drop]
-        factors, load = sampling.map(degrees, work, self._field, flux.field, self._g)
-        if not is_factored:
-            return CellMatrices(factors), load
-        rule = gauss(basis.reference, 2 * basis.gradient.degree)
-        slopes = basis.gradient(rule.points)
-        return CellMatrices.of_tensors(factors, unit_pairings(rule, slopes, slopes)), load
+        drop = highest(slopes.degree, flux.field.degree, self._force_degree)
+        degrees = [degree, slopes.degree, drop]
+        found, load = sampling.map(degrees, work, self._field, flux.field, self._g)
+        return stiffness.matrices(sampling, found), load
 
     @property
     def _field(self) -> Field:

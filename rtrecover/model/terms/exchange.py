@@ -137,8 +137,7 @@ class Exchange(Mass):
 
         suspects = (matrices.diffusion_properties.sign * self.transfer.extremes < 0).any(axis=1)
         if suspects.any():
-            behind = abs(matrices.mass.diagonals()[:, self.rt.on_sides[:, 0]])
-            suspects &= self.biot_numbers(behind) > _HARMLESS
+            suspects &= self.biot_numbers(matrices.side_resistances(self.rt)) > _HARMLESS
         if self.region[suspects].count():
             raise ValueError(
                 "The Robin coefficient or contact conductance does not have the diffusion's sign "

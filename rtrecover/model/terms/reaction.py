@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ...algebra import batched
-from ...algebra.batched import CellMatrices
+from ...algebra.matrices import CellMatrices
 from ...cellwise.fields import Field
 from ...cellwise.integrals import Integral
 from ...cellwise.points import QuadraturePoints
@@ -100,10 +100,11 @@ class Reaction(Mass):
         project = s.basis.coefficients[: fit.scalar.shape[1]]
         masses = fit.sign * self.weight.datum.integrals
         fit.load += batched.multiply(masses, fit.scalar - s.local @ project.T) @ project
-        factors = fit.matrices.factors
-        tables = fit.matrices.tables
-        if tables is None or self.weight.datum.field.affine_degree != 0:
+        if not fit.matrices.is_factored or self.weight.datum.field.affine_degree != 0:
             fit.matrices = CellMatrices(fit.matrices[:] + project.T @ masses @ project)
-        else:  # A constant c has a multiple of the identity as its matrix.
-            factors = np.column_stack([factors, masses[:, 0, 0]])
-            fit.matrices = CellMatrices(factors, np.concatenate([tables, [project.T @ project]]))
+            return
+        # On an affine cell, a constant c has a multiple of the identity as its matrix.
+        affine = self.region.affine
+        fit.matrices = fit.matrices.plus_multiples(affine * masses[:, 0, 0], project.T @ project)
+        others = np.flatnonzero(~affine)
+        fit.matrices = fit.matrices.plus(others, project.T @ masses[others] @ project)

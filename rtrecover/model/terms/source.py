@@ -115,16 +115,20 @@ class GivenFlow(Load):
         """The moments, and the root mean square and the peak of the tail beyond them."""
         field, sampling, *_ = self.datum
         region = sampling.region
-        degree = field.affine_degree if region.geometry.is_affine else None
+        degree = field.affine_degree
+        # A polynomial has no moments beyond its degree, unless the measure's density varies.
         top = self.degree if degree is None else min(degree, self.degree)
-        tests = legendre(region.reference, top)
+        on_affine = legendre(region.reference, top)
+        widest = on_affine if region.geometry.is_affine else legendre(region.reference, self.degree)
 
         def expand(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+            tests = on_affine if qp.is_affine else widest
             density = flow_density(qp, values)
             moments = tests.moments(density, qp.rule)
             size = root_mean_square(qp, _magnitudes(qp, values))
             tail = abs(density - tests.combine(moments, qp.rule.points))
             rms = root_mean_square(qp, tail)
+            moments = np.pad(moments, ((0, 0), (0, len(widest) - len(tests))))
             return moments, size, rms, rms, tail.max(axis=1), rms
 
         moments, tail, peak = sampling.estimate([degree, degree], expand, field, seeks_peaks=True)

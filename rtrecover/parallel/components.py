@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .messages import Ownership, ask
+from .messages import Ghosts, Ownership, ask
 
 
 def join_across_ranks(
@@ -39,6 +39,35 @@ def join_across_ranks(
     is_root = forest.parents == forest.nodes
     roots = Ownership(comm, int(is_root.sum()))
     return forest.look_up(roots.first + np.cumsum(is_root) - 1, forest.parents), roots.total
+
+
+class ComponentSums:
+    """Sums up values over the components that `join_across_ranks` has found. Collective.
+
+    Args:
+        comm: The ranks.
+        components: (node) The component of each of this rank's nodes.
+        count: The number of components on all ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, components: np.ndarray, count: int) -> None:
+        own = len(range(comm.rank, count, comm.size))
+        hosts = Ownership(comm, own)
+        places = components - hosts.first
+        is_ghost = (places < 0) | (places >= own)
+        ghosts, among_ghosts = np.unique(components[is_ghost], return_inverse=True)
+        places[is_ghost] = own + among_ghosts
+        self._places = places
+        self._size = own + len(ghosts)
+        owned = range(hosts.first, hosts.first + own)
+        self._ghosts = Ghosts(comm, owned, ghosts, hosts.owners(ghosts))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """(node, ...) The sum of values[node, ...] over the node's component."""
+        sums = np.zeros((self._size, *values.shape[1:]))
+        np.add.at(sums, self._places, values)
+        self._ghosts.combine(sums)
+        return sums[self._places]
 
 
 def _lowest_node(incidences: np.ndarray) -> np.ndarray:

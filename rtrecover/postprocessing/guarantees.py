@@ -5,15 +5,18 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
+from ..bridge.shapes import deviation_of
 from ..certificate.certificate import Certificate
 from ..certificate.enclosure import enclose, enclose_known
 from ..certificate.errors import bound_flux, bound_function
 from ..certificate.pair import Pair, refuse_if_unproved
 from ..certificate.shape import on_true_shape
 from ..equation.spaces import Spaces
+from ..faceting.hadamard import warn_if_faceted
 from ..model.model import Model
 from ..model.quantities import Quantity
 from ..model.trial import Flux
+from ..parallel.warning import WarningScope
 from ..solver.conditioning import warn_of_rough_diffusion
 from ..solver.discretisation import Discretisation, Solution, solve_model
 from ..solver.stages import stage
@@ -29,6 +32,7 @@ class Guarantees:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation = discretisation
         self._finder: PairFinder | None = None
+        self._warnings = WarningScope()
 
     def forget(self) -> None:
         """Drop the pair, and with it the solver that found it."""
@@ -80,7 +84,7 @@ class Guarantees:
         model = solution.model
         _refuse_complex(model, "the problem's data")
         if quantity.dual is None:
-            return as_enclosure(model.spaces.mesh, enclose_known(model, quantity))
+            return self._result(model, quantity, enclose_known(model, quantity), None)
         refuse_if_unproved(quantity.dual)
         refuse_if_unproved(model)
         _refuse_complex(quantity.dual, "the weight")
@@ -88,8 +92,19 @@ class Guarantees:
         with stage(system.comm, system.unknowns, f"enclosing the {quantity.name}"):
             dual = PairFinder(_solve_dual(solution, quantity.dual, quantity.name)).pair
             _refuse_jumps(dual)
-            certificate = enclose(self.finder(solution).pair, dual, quantity)
-        return as_enclosure(model.spaces.mesh, certificate)
+            pairs = self.finder(solution).pair, dual
+            certificate = enclose(*pairs, quantity)
+        return self._result(model, quantity, certificate, pairs)
+
+    def _result(
+        self, model: Model, quantity: Quantity, found: Certificate, pairs: tuple[Pair, Pair] | None
+    ) -> Enclosure:
+        """The enclosure that a certificate gives, after a look at the facets that it is for."""
+        msh = model.spaces.mesh
+        if not found.flaw and deviation_of(msh) is None:
+            with self._warnings:
+                warn_if_faceted(model, quantity, found, pairs)
+        return as_enclosure(msh, found)
 
     def _sharpened(self, solution: Solution, certify: Callable[[Pair], Certificate]) -> Certificate:
         system = solution.solver.system

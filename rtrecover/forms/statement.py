@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import has_exact_type
-from ufl.classes import CoefficientDerivative
+from ufl.classes import CoefficientDerivative, Zero
 from ufl.core.expr import Expr
 from ufl.equation import Equation
 
@@ -97,7 +97,8 @@ def _residual(equation: Equation, u: fem.Function) -> ufl.Form:
     form = with_common_tags(form, u.function_space.mesh)
     arguments = {each.number(): each for each in extract_arguments(form)}
     for integral in form.integrals():
-        if not any(each.number() == 0 for each in extract_arguments(integral)):
+        is_tested = any(each.number() == 0 for each in extract_arguments(integral))
+        if not (is_tested or isinstance(integral.integrand(), Zero)):
             raise ValueError(f"This integral of the equation has no test function: {integral}")
     if any(each.ufl_function_space() != u.function_space for each in extract_arguments(form)):
         raise ValueError(

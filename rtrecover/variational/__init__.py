@@ -1,6 +1,6 @@
 """`solve`: the user's own forms, with an error bar on each goal.
 
-On each mesh DOLFINx solves the statement. ``proved.py`` encloses the goals that the proofs cover,
-and ``duality/`` estimates the others. For a tolerance, ``carrying.py`` states the problem again on
-each mesh of the adaptive loop.
+On each mesh ``meter.py`` has DOLFINx solve the statement. ``proved.py`` encloses the goals that the
+proofs cover, and ``duality/`` estimates the others. For a tolerance, ``carrying.py`` states the
+problem again on each mesh of the adaptive loop.
 """

@@ -1,52 +1,30 @@
 """`solve`: solve the user's forms, and put an error bar on each goal."""
 
-import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.equation import Equation
 
 from ..adaptivity.goals import Tolerance
-from ..adaptivity.loop import Measurement, Stop, adaptive_steps, check_limit
+from ..adaptivity.loop import Measurement, adaptive_steps, check_limit
 from ..adaptivity.refinement import Refined, check_refinable
 from ..bridge import topology
 from ..bridge.meshes import check_geometry, check_mesh
-from ..duality.estimates import GoalEstimate, estimate_goals
-from ..duality.newton import solve_statement
 from ..forms.conditions import Formula
 from ..forms.statement import Statement, read_statement
 from ..parallel.errors import collective
 from ..parallel.warning import WarningScope, warn
-from ..postprocessing.results import Enclosure, as_estimate
 from .carrying import Carrier
-from .proved import enclose_goals
+from .meter import Meter, Result
 
 # The default budget for the cells times the unknowns in each, by dimension. The problem of the next
 # degree, which measures the error, is then still factorised in a few gigabytes.
 _BUDGET = {2: 1_000_000, 3: 400_000}
 _FRACTION = 0.5  # A step costs several solves, so it marks more than `adapt` does by default.
 _MOST_STEPS = 200  # A loop that makes progress meets any budget long before.
-
-
-@dataclass(frozen=True, kw_only=True)
-class Result(Enclosure):
-    """The enclosure of a goal's exact value, with the solution that it came from.
-
-    Attributes:
-        u: The solution on the last mesh. If nothing was refined, it is the Function that was given.
-        stop: What ended the refinement, as in `adapt`; None if no tolerance was given.
-        reason: Why there is no proof, if the result is only estimated; and otherwise None.
-        carried: If a tolerance was given, it maps each MeshTags, Function and Constant of the forms
-            to its like on the last mesh.
-    """
-
-    u: fem.Function = field(repr=False)
-    stop: Stop | None
-    reason: str | None = field(repr=False)
-    carried: Mapping[Any, Any] = field(repr=False, compare=False)
 
 
 @collective
@@ -89,7 +67,6 @@ def solve(
     Warns:
         RuntimeWarning: If the refinement stops short of the tolerance.
     """
-    is_list = isinstance(goal, list | tuple)
     goals = list(goal) if isinstance(goal, list | tuple) else [goal]
     if goal is None or not goals:
         raise TypeError("solve needs a goal: a functional of u, such as goal=u * dx, or a list.")
@@ -101,64 +78,26 @@ def solve(
     with WarningScope():
         statement = read_statement(equation, u, bcs, goals, exact)
         check_geometry(statement.mesh)
-        meter = _Meter(petsc_options)
+        meter = Meter(petsc_options)
         if rtol is None and atol is None:
-            results = meter.results(meter.measure(statement), None, {})
+            meter.measure(statement)
+            results = meter.results(u, None, _Unchanged())
         else:
             results = _refine(statement, meter, Tolerance(atol or 0.0, rtol or 0.0), max_cells)
-    return results if is_list else results[0]
+    return results if isinstance(goal, list | tuple) else results[0]
 
 
-class _Meter:
-    """Solves a statement on one mesh after another, and encloses or else estimates its goals."""
+class _Unchanged(dict):
+    """What was carried, if the first mesh is also the last: each object is its own like."""
 
-    def __init__(self, petsc_options: Mapping[str, Any] | None) -> None:
-        self._options = petsc_options
-        self._reasons: dict[int, str] = {}
-        self._estimates: list[GoalEstimate] = []
-
-    def measure(self, statement: Statement) -> Measurement:
-        """Solve into the statement's unknown, and give an enclosure for each goal. Collective."""
-        msh = statement.mesh
-        solve_statement(statement, self._options)
-        found: list[Any] = enclose_goals(statement)
-        reasons = {i: each for i, each in enumerate(found) if isinstance(each, str)}
-        estimates = []
-        if reasons:
-            unproved = dataclasses.replace(
-                statement, goals=tuple(statement.goals[i] for i in reasons)
-            )
-            previous = self._estimates if reasons.keys() == self._reasons.keys() else None
-            estimates = estimate_goals(unproved, self._options, previous)
-        for i, each in zip(reasons, estimates, strict=True):
-            found[i] = as_estimate(msh, each.value, each.half_width, each.shares, each.rounding)
-        self._reasons = reasons
-        self._estimates = estimates
-        if all(each.is_confirmed for each in estimates):
-            return Measurement(None, statement.u, found)
-        # An estimate may be small by luck, until a finer mesh has confirmed it.
-        return Measurement(None, statement.u, found, blind=topology.owned_cells(msh))
-
-    def results(self, last: Measurement, stop: Stop | None, carried: dict) -> list[Result]:
-        """The results of the last measurement."""
-        return [
-            Result(
-                *(getattr(each, attribute.name) for attribute in dataclasses.fields(Enclosure)),
-                u=last.flux,
-                stop=stop,
-                reason=f"There is no proof, since {self._reasons[i]}."
-                if i in self._reasons
-                else None,
-                carried=carried,
-            )
-            for i, each in enumerate(last.error)  # type: ignore[arg-type]
-        ]
+    def __missing__(self, key: Any) -> Any:
+        return key
 
 
 def _refine(
-    first: Statement, meter: _Meter, tolerance: Tolerance, max_cells: int | None
+    first: Statement, meter: Meter, tolerance: Tolerance, max_cells: int | None
 ) -> list[Result]:
-    """Run the adaptive loop, and give the results of its last mesh. Collective."""
+    """Run the adaptive loop, and give the results on its last mesh. Collective."""
     msh = first.mesh
     check_refinable(msh, None, None)
     carrier = Carrier(first)
@@ -168,27 +107,27 @@ def _refine(
     def measure(on: Refined) -> Measurement:
         # The first mesh gets a copy too, so that its forms are those that the later ones will have.
         statement, carried = carrier.restate(on)
-        found = meter.measure(statement)
+        enclosures = meter.measure(statement)
         carrier.keep(statement.u, on)
-        if on is not carrier.start:
-            return found._replace(solution=carried)
-        first.u.interpolate(statement.u)
-        first.u.x.scatter_forward()
-        return found._replace(solution={each: each for each in carried}, flux=first.u)
+        if on is carrier.start:
+            first.u.interpolate(statement.u)
+            first.u.x.scatter_forward()
+            carried = _Unchanged()
+        # An estimate may be small by luck, until a finer mesh has confirmed it.
+        blind = np.empty(0, np.int32) if meter.is_confirmed else topology.owned_cells(on.mesh)
+        return Measurement(carried, carried[first.u], enclosures, blind)
 
-    # Quadrilaterals and hexahedra are all split, whichever are marked.
-    fraction = _FRACTION if topology.reference_of(msh).is_simplex else 1.0
-    for last in adaptive_steps(
+    steps = adaptive_steps(
         measure,
         carrier.start,
         tolerance,
-        fraction=fraction,
+        # Quadrilaterals and hexahedra are all split, whichever are marked.
+        fraction=_FRACTION if topology.reference_of(msh).is_simplex else 1.0,
         max_cells=max_cells,
         max_steps=_MOST_STEPS,
-    ):
-        results = meter.results(
-            Measurement(None, last.flux, last.estimate), last.stop, last.solution
-        )
+    )
+    last = next(step for step in steps if step.stop)
+    results = meter.results(last.flux, last.stop, last.solution)
     if last.stop in ("max_cells", "max_steps"):
         _warn_of_budget(results, last.num_cells, tolerance, max_cells)
     return results

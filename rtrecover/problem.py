@@ -4,27 +4,32 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from dolfinx import default_real_type, default_scalar_type, fem
+import ufl
+from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from .bridge.meshes import check_geometry, check_mesh
-from .bridge.topology import reference_of
+from .bridge.meshes import check_geometry
 from .cellwise.fluxes import FluxWriter
 from .cellwise.regions import Region
-from .equation.boundary import Boundary
+from .equation.conditions import read_boundary
+from .equation.containers import Containers
 from .equation.cracks import named_sides, warn_of_cracks
 from .equation.data import Data, Reader
 from .equation.equation import Equation
 from .equation.law import read_law
 from .equation.sections import downstream_shares
+from .equation.spaces import check_degree
 from .equation.wells import Well, read_wells
+from .forms.pins import Pins
+from .forms.reading import check_unknown, read_equation
+from .forms.statement import read_statement
 from .model.quantities import check_request, find_quantity
 from .model.snapshot import CONDITIONS, read_again
-from .parallel.errors import collective
+from .parallel.errors import collective, refuse_if_unlike, together
 from .parallel.warning import WarningScope, warn
 from .postprocessing.conservative import conservative_flux
 from .postprocessing.correction import corrected_flux
@@ -38,7 +43,7 @@ from .recovery.operator import choices, recover
 from .reference.fluxes import FluxBasis
 from .reference.polynomials import legendre
 from .solver.discretisation import Discretisation, Solution
-from .solver.options import read_settings
+from .solver.options import Settings, read_settings
 
 
 class _Returned(NamedTuple):
@@ -122,7 +127,7 @@ class MixedProblem:
         solver: str = "auto",
         contact: Mapping[Any, Data] | None = None,
     ) -> None:
-        _check_space(mesh, degree)
+        check_degree(mesh, degree)
         settings = read_settings(solver, petsc_options)
         read = Reader(mesh, default_scalar_type, cell_tags)
         conditions: Any = {
@@ -132,12 +137,11 @@ class MixedProblem:
             "contact": contact,
         }
         readers = {kind: term.read for kind, term in CONDITIONS.items()}
-        self._mesh = mesh
         self._warnings = WarningScope()
         cells = Region.whole(mesh)
         with self._warnings:
             check_geometry(mesh)
-            self._equation = Equation(
+            equation = Equation(
                 cells,
                 int(degree),
                 np.result_type(default_scalar_type, np.float64),
@@ -145,15 +149,10 @@ class MixedProblem:
                 read.optional(reaction, "reaction"),
                 read(source, "source"),
                 read_wells(wells, mesh.topology.dim, read),
-                Boundary(cells, conditions, readers, facet_tags, read),
+                read_boundary(cells, conditions, readers, facet_tags, read),
             )
-            self._named_sides = named_sides(cells, self._equation.boundary, conditions)
-            warn_of_cracks(cells, self._named_sides)
-        self._discretisation = Discretisation(self._equation, settings)
-        self._returned: _Returned | None = None
-        self._guarantees = Guarantees(self._discretisation)
-        self._cell_tags = cell_tags
-        self._writers: dict[FluxBasis, FluxWriter] = {}
+            named = named_sides(cells, equation.boundary, conditions)
+            self._set_up(equation, settings, cell_tags, named, Pins(cells, [], []))
 
         # The reader watches each datum. These are the containers around the data.
         self._containers = read.containers
@@ -164,6 +163,72 @@ class MixedProblem:
         for name, condition in conditions.items():
             depth = isinstance(condition, Mapping) + (name == "robin")  # a dict, and then a pair
             self._containers.watch_entries(condition, name, depth)
+
+    @classmethod
+    def from_forms(
+        cls,
+        a: ufl.Form,
+        L: ufl.Form,
+        bcs: Iterable[fem.DirichletBC],
+        *,
+        degree: int | None = None,
+        exact: Mapping[fem.Function, Any] | None = None,
+    ) -> Self:
+        """The problem that DOLFINx solves as ``a == L`` with Lagrange elements. Collective.
+
+        The flux p is what multiplies ∇v, with the sign that makes the diffusion positive. The tags
+        of the forms' measures serve `inflow` and `enclose`. Constants and Functions are followed.
+
+        Args:
+            a: A bilinear form of second order, on a scalar, continuous space.
+            L: A linear form, or 0.
+            bcs: Dirichlet conditions on that space. One node alone may fix the level of u.
+            degree: The degree k of the flux's space RT_k; by default that of the forms' space.
+            exact: ``{function: formula}`` for Functions that only interpolate a formula, in UFL or
+                as a Python function of x. Any other Function is exact data.
+
+        Raises:
+            ValueError: If an integral cannot be read. The message names it.
+        """
+        if not (isinstance(a, ufl.Form) and len(a.arguments()) == 2):
+            raise TypeError(
+                "a must be a UFL form with a trial and a test function. Do not compile it with "
+                "fem.form, and split a residual with ufl.lhs and ufl.rhs."
+            )
+        V = a.arguments()[1].ufl_function_space()
+        problem = cls.__new__(cls)
+        problem._warnings = WarningScope()
+        with together(V.mesh.comm), problem._warnings:
+            refuse_if_unlike(V.mesh.comm, degree, "degree")
+            check_unknown(V)
+            degree = V.ufl_element().degree if degree is None else degree
+            check_degree(V.mesh, degree)
+            statement = read_statement(a == L, fem.Function(V, name="u"), bcs, exact=exact)
+            equation, pins, _, cell_tags, named = read_equation(statement, int(degree))
+            problem._set_up(equation, read_settings("auto", None), cell_tags, named, pins)
+            problem._containers = Containers(V.mesh.comm)
+            problem._check_data()
+        return problem
+
+    def _set_up(
+        self,
+        equation: Equation,
+        settings: Settings,
+        cell_tags: MeshTags | None,
+        named: np.ndarray,
+        pins: Pins,
+    ) -> None:
+        """Become the problem of an equation, whose conditions name the sides named[cell, side]."""
+        warn_of_cracks(equation.cells, named)
+        self._mesh = equation.cells.mesh
+        self._equation = equation
+        self._cell_tags = cell_tags
+        self._named_sides = named
+        self._pins = pins
+        self._discretisation = Discretisation(equation, settings)
+        self._guarantees = Guarantees(self._discretisation)
+        self._returned: _Returned | None = None
+        self._writers: dict[FluxBasis, FluxWriter] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A subclass may keep data of its own under these names.
@@ -183,11 +248,12 @@ class MixedProblem:
         Raises:
             RuntimeError: If the solver fails.
         """
-        self._containers.report()
+        self._check_data()
         self._returned = None
         self._guarantees.forget()
         warn_of_cracks(self._equation.cells, self._named_sides)  # The mesh may have moved.
         solution = self._discretisation.solve()
+        self._pins.set_level(solution)
         write = self._writer(solution.model.spaces.rt)
         flux = write(solution.flux, default_scalar_type, "flux")
         scalars = solution.model.spaces.scalars
@@ -326,15 +392,13 @@ class MixedProblem:
                 Also if the data has changed since the solve. The bounds are then those of the old
                 flux's distance from the exact solution for the new data.
         """
-        self._containers.report()
+        self._check_data()
         self._equation.follow_mesh()
         spaces = self._equation.spaces
         if flux is None and scalar is not None:
             return self._guarantees.bound_function(spaces, scalar)
         if flux is None:
-            is_new = self._returned is None
-            last = self._solved()
-            if solution := last if is_new else self._discretisation.current_solution():
+            if solution := self._current():
                 return self._guarantees.bound_flux(solution, solution.raw)
             warn(
                 self._mesh.comm,
@@ -383,14 +447,24 @@ class MixedProblem:
         """
         asked = {"inflow": inflow, "mean": mean, "surface_mean": surface_mean, "point": point}
         name, value = check_request(asked | {"weight": weight}, radius)
-        self._containers.report()
-        is_new = self._returned is None
-        last = self._solved()
-        solution = last if is_new else self._discretisation.current_solution()
+        self._check_data()
+        solution = self._current()
         if solution is None:
             raise _refusal("enclose", "data")
         quantity = find_quantity(solution.model, self._cell_tags, name, value, radius)
         return self._guarantees.enclose(solution, quantity)
+
+    def _check_data(self) -> None:
+        """Warn of changed containers, and refuse pins that the present data gives no meaning."""
+        self._containers.report()
+        if self._pins:
+            self._pins.check(self._discretisation.update()[0].system)
+
+    def _current(self) -> Solution | None:
+        """The last solution, solving first if there was none; None if the data has changed."""
+        if self._returned is None:
+            return self._solved()
+        return self._discretisation.current_solution()
 
     def _last(self) -> _Returned:
         """What the last solve returned, solving first if there was none."""
@@ -453,26 +527,6 @@ def _refusal(method: str, name: str) -> ValueError:
         f"The {name} has changed since the last solve, and {method} would mix it with the old "
         f"solution. Solve again first, or call it before the {name} is changed."
     )
-
-
-def _check_space(msh: Mesh, degree: int) -> None:
-    """Refuse a mesh or a degree for which the mixed method's spaces cannot be made."""
-    check_mesh(msh)
-    if not isinstance(degree, Integral) or degree < 1:
-        raise ValueError(
-            f"degree must be a whole number from 1, not {degree!r}. As in DOLFINx, the lowest "
-            "Raviart–Thomas element has degree 1."
-        )
-    if degree > (highest := reference_of(msh).highest_degree):
-        raise ValueError(
-            f"The degree is {degree}, but {msh.topology.cell_name()} meshes are supported up to "
-            f"degree {highest}. Use a lower degree on a finer mesh."
-        )
-    if msh.geometry.x.dtype != default_real_type:
-        raise ValueError(
-            f"The mesh is {msh.geometry.x.dtype}, but this PETSc solves in "
-            f"{np.dtype(default_real_type)}. Create the mesh with that dtype."
-        )
 
 
 def _check_count(value: int, name: str) -> None:

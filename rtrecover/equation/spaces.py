@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import default_real_type
 from dolfinx.mesh import Mesh
 
+from ..bridge.meshes import check_mesh
+from ..bridge.topology import reference_of
 from ..cellwise.fields import Field
 from ..cellwise.integration import Integrals, integrate
 from ..cellwise.orientations import Orientations
@@ -20,6 +24,26 @@ from .boundary import Boundary
 
 # Data that is no polynomial gets so many degrees of the first rule, beyond the 2k of the fluxes.
 _DATA_DEGREES = 6
+
+
+def check_degree(msh: Mesh, degree: int) -> None:
+    """Refuse a mesh or a degree for which the mixed method's spaces cannot be made."""
+    check_mesh(msh)
+    if not isinstance(degree, Integral) or degree < 1:
+        raise ValueError(
+            f"degree must be a whole number from 1, not {degree!r}. As in DOLFINx, the lowest "
+            "Raviart–Thomas element has degree 1."
+        )
+    if degree > (highest := reference_of(msh).highest_degree):
+        raise ValueError(
+            f"The degree is {degree}, but {msh.topology.cell_name()} meshes are supported up to "
+            f"degree {highest}. Use a lower degree on a finer mesh."
+        )
+    if msh.geometry.x.dtype != default_real_type:
+        raise ValueError(
+            f"The mesh is {msh.geometry.x.dtype}, but this PETSc solves in "
+            f"{np.dtype(default_real_type)}. Create the mesh with that dtype."
+        )
 
 
 def first_rule_degree(degree: int) -> int:

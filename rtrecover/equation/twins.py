@@ -148,7 +148,7 @@ class TwoSidedExpression(Expression):
             place = ", ".join(f"{x:.6g}" for x in qp.x[: qp.dim, side, point])
             raise ValueError(
                 f"{self.name} is {values[side, point]:.9g} or {swapped[side, point]:.9g} near "
-                f'({place}), depending on which side is "+". A contact has one conductance. Use '
+                f'({place}), depending on which side is "+", but a facet has one value of it. Use '
                 "ufl.avg(T) or abs(ufl.jump(T)); or for one side's T, 2 * ufl.avg(m * T), where "
                 'the ("DG", 0) Function m is 1 on that side and 0 on the other.'
             )

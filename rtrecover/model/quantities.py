@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from ..algebra import tensors
 from ..cellwise.fields import ONE, Field, PerCell, PerSide, Sampler
 from ..cellwise.integrals import Integral
 from ..cellwise.regions import Region
 from ..cellwise.sampling import Sampling
+from ..equation.composite import resisted, scaled, sum_of
 from ..equation.data import Reader
 from ..equation.spaces import Spaces
 from ..equation.tags import cells_with
@@ -27,7 +27,9 @@ from .density import Density
 from .gap import Gap
 from .mixed import Loads, side_dofs
 from .model import Model
+from .term import Load
 from .terms.diffusion import Diffusion, approximate_force
+from .terms.dirichlet import Dirichlet
 from .terms.source import GivenFlow, Source
 from .terms.wells import Wells
 from .trial import Flux, Trial
@@ -51,6 +53,34 @@ class Quantity(NamedTuple):
     mass: Integral = Integral(1.0)
     sensors: tuple[Well, ...] = ()
     unresolved: np.ndarray | None = None
+
+
+class Weights(NamedTuple):
+    """The weights of a sum of integrals of u, ∇u and p·n. None stands for zero.
+
+    Attributes:
+        of_u: That of u in the cells.
+        of_gradient: That of ∇u in the cells, a vector.
+        of_flow: That of p·n on the Dirichlet sides.
+        on_sides: That of u on some sides.
+        sides: (cell, side) Those sides.
+    """
+
+    of_u: Field | None = None
+    of_gradient: Field | None = None
+    of_flow: Field | None = None
+    on_sides: Field | None = None
+    sides: np.ndarray | bool = False
+
+    def plus(self, other: "Weights") -> "Weights":
+        """The weights of the sum of two such sums. Those on sides must vanish on the others."""
+        return Weights(
+            sum_of(self.of_u, other.of_u),
+            sum_of(self.of_gradient, other.of_gradient),
+            sum_of(self.of_flow, other.of_flow),
+            sum_of(self.on_sides, other.on_sides),
+            self.sides | other.sides,
+        )
 
 
 def check_request(arguments: dict[str, Any], radius: Any) -> tuple[str, Any]:
@@ -114,33 +144,66 @@ def _inflow(model: Model, asked: np.ndarray) -> Quantity:
 
 
 def _surface_mean(model: Model, tagged: np.ndarray) -> Quantity:
-    """The mean of u over the sides tagged[cell, side]. Collective.
-
-    Take a flux φ in the cells beside them, whose outflow is the mean's weight on those sides and
-    zero on the others. By Green's formula the mean is (div φ, u) + (φ, ∇u). So the dual model needs
-    only a source and the body force K⁻¹φ, whatever the sides' conditions. On curved sides, φ meets
-    only the weight's first moments, and the rest stays on the sides.
-    """
+    """The mean of u over the sides tagged[cell, side]. Collective."""
     spaces = model.spaces
     sides = spaces.cells.sides_where(tagged)
     # An inner facet without a condition is listed by both of its cells.
     shares = np.where(spaces.boundary.marks(), 1.0, 0.5) * tagged
-    shares /= _measure(_Unmet.finely(spaces, sides, shares)).value
-    weight = _Unmet.finely(spaces, sides, shares)
+    shares /= _measure(_Unmet.finely(spaces, sides, PerSide(shares))).value
+    weight = PerSide(shares)
+    quantity = weighted(model, "surface mean", Weights(on_sides=weight, sides=tagged))
+    return quantity._replace(mass=_measure(_Unmet.finely(spaces, sides, weight)))
 
-    phi = Flux(spaces.extended, np.zeros((len(tagged), len(spaces.extended))))
-    phi.local[side_dofs(phi.basis, sides)] = weight.datum.integrals
-    source = Source.approximate(spaces, spaces.cells, _PerVolume(phi.divergence(spaces.cells)))
+
+def weighted(model: Model, name: str, weights: Weights) -> Quantity:
+    """The quantity with these weights. Collective.
+
+    Take a flux φ in the cells beside the weighted sides, whose outflow is their weight there and
+    zero on the other sides. By Green's formula their integral is (div φ, u) + (φ, ∇u). So the dual
+    model needs only a source and the body force K⁻¹φ, whatever the sides' conditions. φ meets only
+    the weight's first moments, and the rest stays on the sides.
+    """
+    spaces = model.spaces
+    loads: list[Load] = []
+    of_gradient = weights.of_gradient
+    if weights.of_u:
+        loads.append(Source.approximate(spaces, spaces.cells, weights.of_u))
+    if weights.on_sides:
+        sides = spaces.cells.sides_where(np.asarray(weights.sides))
+        unmet = _Unmet.finely(spaces, sides, weights.on_sides)
+        moments = unmet.datum.integrals
+        local = np.zeros((len(spaces.cells), len(spaces.extended)), moments.dtype)
+        local[side_dofs(spaces.extended, sides)] = moments
+        phi = Flux(spaces.extended, local)
+        divergence = _PerVolume(phi.divergence(spaces.cells))
+        loads += [Source.approximate(spaces, spaces.cells, divergence), unmet]
+        of_gradient = sum_of(of_gradient, phi.field)
+    if not (loads or of_gradient or weights.of_flow):
+        return Quantity(name, None)
+
     conductivity = model.diffusion.conductivity
-    force = approximate_force(spaces, _Resisted(phi.field, conductivity.datum.field))
-
-    # The dual model's quantity has p = K (∇u − g) in the place of K ∇u.
+    force = None
     known = Integral()
-    if model.diffusion.force:
+    if of_gradient:
+        force = approximate_force(spaces, resisted(conductivity.datum.field, of_gradient))
+    if force and model.diffusion.force:
+        # The dual model's quantity has p = K (∇u − g) in the place of K ∇u.
         known = model.diffusion.force_product(spaces, Diffusion(conductivity, force))
-    return Quantity(
-        "surface mean", model.dual(source, weight, force=force), known, _measure(weight)
+    dual = model.dual(*loads, force=force)
+    if weights.of_flow:
+        dual = _with_values(dual, scaled(-1, weights.of_flow))
+    return Quantity(name, dual, known)
+
+
+def _with_values(model: Model, values: Field) -> Model:
+    """The model with other values on all of its Dirichlet sides. Collective."""
+    terms = (
+        Dirichlet.approximate(model.spaces, term.datum.region, values)
+        if isinstance(term, Dirichlet)
+        else term
+        for term in model.others
     )
+    return replace(model, others=tuple(terms))
 
 
 def _measure(weight: GivenFlow) -> Integral:
@@ -153,9 +216,11 @@ class _Unmet(GivenFlow):
     """A flow on some sides, less the moments that its datum holds. It has mean zero on each."""
 
     @classmethod
-    def finely(cls, spaces: Spaces, sides: Region, shares: np.ndarray) -> "_Unmet":
-        """The flow shares[cell, side]. A curved side's area gets a rule of twice the degree."""
-        flow = cls.approximate(spaces, sides, PerSide(shares))
+    def finely(cls, spaces: Spaces, sides: Region, field: Field) -> "_Unmet":
+        """The term of a flow. Under a constant one, a curved area gets twice the rule's degree."""
+        flow = cls.approximate(spaces, sides, field)
+        if field.degree != 0:
+            return flow
         sampling = Sampling.by_gauss(sides, 2 * spaces.rule_degree)
         return replace(flow, datum=flow.datum._replace(sampling=sampling))
 
@@ -189,19 +254,3 @@ class _PerVolume(Field):
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         polynomial = self._polynomial.sampler(rule, on_sides)
         return lambda qp: polynomial(qp) / qp.volume
-
-
-class _Resisted(Field):
-    """K⁻¹ times a flux."""
-
-    def __init__(self, flux: Field, diffusion: Field) -> None:
-        self._flux = flux
-        self._diffusion = diffusion
-        self.name = diffusion.name
-        self.switches = diffusion.switches
-        self.degree = flux.degree if diffusion.degree == 0 else None
-
-    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        flux = self._flux.sampler(rule, on_sides)
-        diffusion = self._diffusion.sampler(rule, on_sides)
-        return lambda qp: tensors.apply(tensors.inverse(diffusion(qp)), flux(qp))

@@ -20,9 +20,11 @@ from .terms.contact import Contact
 from .terms.diffusion import Conductivity, Diffusion, approximate_force
 from .terms.dirichlet import Dirichlet
 from .terms.drift import Drift
+from .terms.natural import Natural
 from .terms.neumann import Neumann
 from .terms.reaction import Reaction
 from .terms.robin import Robin
+from .terms.sheet import Sheet
 from .terms.source import Source
 from .terms.wells import Wells
 
@@ -33,6 +35,8 @@ CONDITIONS: dict[str, Any] = {
     "robin": Robin,
     "contact": Contact,
 }
+# Forms state two more kinds, which have no keyword.
+_KINDS = CONDITIONS | {"natural": Natural, "sheet": Sheet}
 
 IN_MATRICES = ("mesh", "diffusion", "drift", "reaction", "robin")
 ALL = (*IN_MATRICES, "body_force", "loads")
@@ -99,7 +103,7 @@ class Snapshot:
             else:
                 values = {name: entry.value for name, entry in entries.items()}
                 diffusion = Diffusion(values.pop("diffusion"), values.pop("body_force"))
-                others = tuple(filter(None, values.values()))
+                others = tuple(term for value in values.values() for term in _terms_in(value))
                 self._model = Model(self._spaces, diffusion, others, fingerprint)
         return self._model
 
@@ -166,7 +170,7 @@ class Snapshot:
         bind: Callable = functools.partial
         if name.startswith("condition"):
             kind, region, fields = equation.boundary.parts[int(name.split()[1])]
-            return list(fields), bind(CONDITIONS[kind].approximate, spaces, region, *fields)
+            return list(fields), bind(_KINDS[kind].approximate, spaces, region, *fields)
         rates: list = [well.rate for well in equation.wells] or [None]
         if any(well.ends is not None for well in equation.wells):
             rates.append(diffusion)  # It shares out a screen's rate.
@@ -194,10 +198,13 @@ class Snapshot:
         return recipes[name]
 
 
+def _terms_in(value: Any) -> list:
+    """The terms of an approximation, which is None, one term, or a list of them."""
+    return value if isinstance(value, list) else [value] * (value is not None)
+
+
 def _integrals_in(value: Any) -> list[np.ndarray]:
     """The integrals that stand for an approximation of data whose arrays are not known."""
-    if value is None:
-        return []
     if isinstance(value, Wells):
         return [np.array(value.rates)]
-    return [datum.integrals for datum in getattr(value, "data", [value])]
+    return [datum.integrals for term in _terms_in(value) for datum in getattr(term, "data", [term])]

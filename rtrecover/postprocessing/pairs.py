@@ -78,8 +78,7 @@ class PairFinder:
 def _has_top_moments(model: Model) -> bool:
     """Whether the given flows have moments of degree k, beyond rounding, on any rank."""
     spaces = model.spaces
-    closed = spaces.cells.sides_where(model.matrices.closed)
-    flows = model.loads(spaces.extended).imposed[side_dofs(spaces.extended, closed)]
+    flows = model.loads(spaces.extended).imposed[side_dofs(spaces.extended, spaces.boundary.region)]
     rounding = ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
     is_present = abs(flows[:, spaces.rt.on_sides.shape[1] :]) > rounding
     return bool(spaces.comm.allreduce(np.count_nonzero(is_present)))

@@ -1,0 +1,148 @@
+"""Fields that are made of other fields: sums of pieces, and pointwise functions."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..algebra import tensors
+from ..cellwise.exactness import degree_of_product, highest
+from ..cellwise.fields import Field, Sampler, Switch
+from ..cellwise.points import QuadraturePoints
+from ..reference.rules import Rule
+
+# Gives the degree of a field from those of its parts. None stands for no polynomial.
+DegreeRule = Callable[..., int | None]
+
+
+def degree_of_quotient(denominator: int | None, *factors: int | None) -> int | None:
+    """The degree of a product over a denominator, which must be constant to leave a polynomial."""
+    return degree_of_product(*factors) if denominator == 0 else None
+
+
+class _Composite(Field):
+    """A field that follows its parts, and is as rough as they are."""
+
+    def __init__(self, name: str, parts: Sequence[Field], degree: DegreeRule) -> None:
+        self._parts = parts
+        self._affine_degree = degree(*(part.affine_degree for part in parts))
+        self.name = name
+        self.degree = degree(*(part.degree for part in parts))
+        self.switches = any(part.switches for part in parts)
+        self.own_rule = next((part.own_rule for part in parts if part.own_rule), None)
+
+    @property
+    def affine_degree(self) -> int | None:
+        """The degree if all cells are affine; None if it is no polynomial even then."""
+        return self._affine_degree
+
+    def state(self) -> list[np.ndarray] | None:
+        """The arrays that determine all parts; None if one of those has none."""
+        states: list = [part.state() for part in self._parts]
+        return None if None in states else [array for state in states for array in state]
+
+    @property
+    def conditions(self) -> list[Switch]:
+        """The conditions in all parts."""
+        return [condition for part in self._parts for condition in part.conditions]
+
+
+class Patchwork(_Composite):
+    """A sum of fields, each of which counts only on some cells or sides. It is zero elsewhere.
+
+    Args:
+        name: What the user calls it.
+        pieces: Each field, with the marks[cell] or marks[cell, side] of where it counts.
+        shape: The shape of the fields' values.
+    """
+
+    def __init__(
+        self, name: str, pieces: Sequence[tuple[Field, np.ndarray]], shape: tuple[int, ...] = ()
+    ) -> None:
+        super().__init__(name, [field for field, _ in pieces], highest)
+        self._marks = [marks for _, marks in pieces]
+        self._shape = shape
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        samplers = [part.sampler(rule, on_sides) for part in self._parts]
+
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            pieces = []
+            for marks, sampler in zip(self._marks, samplers, strict=True):
+                rows = marks[qp.cells] if marks.ndim == 1 else marks[qp.cells, qp.side]
+                if rows.any():
+                    pieces.append((rows, sampler(qp if rows.all() else qp.only(rows))))
+            points = max((values.shape[1] for _, values in pieces), default=1)
+            dtype = np.result_type(np.float64, *(values for _, values in pieces))
+            total = np.zeros((len(qp.cells), points, *self._shape), dtype)
+            for rows, values in pieces:
+                total[rows] += values
+            return total
+
+        return sample
+
+
+class Pointwise(_Composite):
+    """A function of some fields' values, at each point.
+
+    Args:
+        name: What the user calls it.
+        function: Takes the `QuadraturePoints`, and the values of each part there.
+        parts: The fields.
+        degree: Gives its degree from theirs.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., np.ndarray],
+        *parts: Field,
+        degree: DegreeRule = degree_of_product,
+    ) -> None:
+        super().__init__(name, parts, degree)
+        self._function = function
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        samplers = [part.sampler(rule, on_sides) for part in self._parts]
+
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            values = [sampler(qp) for sampler in samplers]
+            with np.errstate(all="ignore"):  # What is not finite gets an error with its name.
+                return self._function(qp, *values)
+
+        return sample
+
+
+def sum_of(*fields: Field | None) -> Field | None:
+    """The sum of those fields that are not None; None if all are."""
+    present = [field for field in fields if field]
+    if len(present) < 2:
+        return next(iter(present), None)
+
+    def add(_: QuadraturePoints, *values: np.ndarray) -> np.ndarray:
+        return functools.reduce(np.add, values)
+
+    return Pointwise(present[0].name, add, *present, degree=highest)
+
+
+def scaled(factor: float, field: Field) -> Field:
+    """A field times a number."""
+    return field if factor == 1 else Pointwise(field.name, lambda _, values: factor * values, field)
+
+
+def applied(coefficient: Field, field: Field) -> Field:
+    """A scalar or a tensor times a scalar or a vector."""
+
+    def multiply(_: QuadraturePoints, factors: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return factors * values if values.ndim == 2 else tensors.apply(factors, values)
+
+    return Pointwise(field.name, multiply, coefficient, field)
+
+
+def resisted(diffusion: Field, flux: Field) -> Field:
+    """K⁻¹ times a vector."""
+
+    def divide(_: QuadraturePoints, K: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return tensors.apply(tensors.inverse(K), values)
+
+    return Pointwise(flux.name, divide, diffusion, flux, degree=degree_of_quotient)

@@ -1,0 +1,121 @@
+"""The integral of w·∇u over outer facets. It has a meaning if w = φ K n, with a scalar φ.
+
+It is then the integral of φ (p + K g)·n. Where the flow is given, p·n is g_N − α u. On Dirichlet
+facets, −φ becomes the dual problem's boundary value, and so must not jump.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..algebra import tensors
+from ..cellwise.fields import Field, Sampler
+from ..cellwise.points import QuadraturePoints
+from ..cellwise.regions import Region
+from ..equation.composite import (
+    DegreeRule,
+    Patchwork,
+    Pointwise,
+    applied,
+    degree_of_quotient,
+    scaled,
+)
+from ..equation.equation import Equation
+from ..model.quantities import Weights
+from ..reference.rules import Rule, drawn_in, gauss, with_probes
+from .functional import Functional
+
+_ALONG = 1e-13  # Some hundred roundings tilt w by this angle against K n.
+_INSET = 1e-9  # This share of a cell is beyond the rounding of a condition such as x < 1.
+_CONTINUOUS = 1e-6  # Data that a cell resolves changes by less than this share over the inset.
+
+
+def add_flow(functional: Functional, weight: Field, sides: Region, equation: Equation) -> None:
+    """Add the integral of weight·∇u over some outer sides. Collective.
+
+    Raises:
+        ValueError: If that is no multiple of the flow through them.
+    """
+    diffusion, _, force = equation.law
+    rule = with_probes(gauss(sides.reference, 2 * functional.model.spaces.rule_degree))
+    _refuse_tangential(weight, diffusion, sides, rule)
+    for field in filter(None, (diffusion, force)):
+        _refuse_switch(field, sides, rule)
+
+    factor = _with_normal(sides, _factor, diffusion, weight, degree=degree_of_quotient)
+    if force:  # φ K g·n is w·g, since K is symmetric.
+        product = Pointwise(weight.name, lambda _, w, g: tensors.dot(w, g), weight, force)
+        functional.add_known(product, sides)
+    marks = sides.marks()
+    for kind, region, fields in equation.boundary.parts:
+        here = region[region.among(marks)]
+        if not here.count():
+            continue
+        if kind == "dirichlet":
+            functional.add(Weights(of_flow=Patchwork(factor.name, [(factor, here.marks())])))
+        else:
+            functional.add_known(applied(fields[-1], factor), here)
+        if kind == "natural":
+            functional.add_on_sides(scaled(-1, applied(fields[0], factor)), here)
+
+
+def _with_normal(
+    sides: Region, function: Callable[..., np.ndarray], *parts: Field, degree: DegreeRule
+) -> Field:
+    """A function of some fields and of the normal, which is constant on an affine side."""
+    field = Pointwise(parts[-1].name, function, *parts, degree=degree)
+    field.degree = field.affine_degree if sides.geometry.is_affine else None
+    return field
+
+
+def _factor(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """The φ for which φ K n has the normal component of w."""
+    normal = qp.area_normal / qp.measure[..., None]
+    return tensors.dot(w, normal) / tensors.dot(tensors.apply(K, normal), normal)
+
+
+def _refuse_tangential(weight: Field, diffusion: Field, sides: Region, rule: Rule) -> None:
+    """Raise a ``ValueError`` if the weight is not parallel to K n at a rule's points."""
+
+    def work(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> np.ndarray:
+        conormal = tensors.apply(K, qp.area_normal / qp.measure[..., None])
+        with np.errstate(all="ignore"):  # Where K vanishes, φ gets an error of its own.
+            rest = w - _factor(qp, K, w)[..., None] * conormal
+        return (abs(rest).max(axis=2) > _ALONG * abs(w).max(axis=2)).any(axis=1)
+
+    wrong = sides[sides.map(rule, work, diffusion, weight)]
+    if wrong.count():
+        raise ValueError(
+            f"The goal has a derivative of u along the boundary on {wrong.describe()}, and the "
+            "energy bounds only the flux K ∇u·n."
+        )
+
+
+def _refuse_switch(field: Field, sides: Region, rule: Rule) -> None:
+    """Raise a ``ValueError`` if a coefficient has other values on some sides than beside them."""
+
+    def work(_: QuadraturePoints, values: np.ndarray, beside: np.ndarray) -> np.ndarray:
+        axes = tuple(range(1, values.ndim))
+        return abs(values - beside).max(axis=axes) > _CONTINUOUS * abs(values).max(axis=axes)
+
+    if field.switches and (wrong := sides[sides.map(rule, work, field, _Beside(field))]).count():
+        raise ValueError(
+            f"The flux has two meanings on {wrong.describe()}, where {field.name} switches."
+        )
+
+
+class _Beside(Field):
+    """A field's values just inside the cells, for points on their sides."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self.name = field.name
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        sample = self._field.sampler(rule, on_sides)
+
+        def beside(qp: QuadraturePoints) -> np.ndarray:
+            inside = drawn_in(qp.reference, qp.points, _INSET)
+            return sample(QuadraturePoints(qp.geometry, inside, qp.cells, None, qp.rows))
+
+        return beside

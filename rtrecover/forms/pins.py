@@ -1,0 +1,93 @@
+"""Single nodes that a ``dirichletbc`` fixes.
+
+A function of finite energy has no value at a point. So a pin has a meaning only if no flow passes
+through it: it then chooses the level of u in a part of the mesh where nothing else does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cellwise.fields import Field
+from ..cellwise.location import Locator
+from ..cellwise.regions import Region
+from ..postprocessing.scalar import raise_scalar
+from ..reference.polynomials import legendre
+from ..reference.rules import drawn_in
+from ..solver.discretisation import Solution
+from ..solver.system import System
+
+
+class Pins:
+    """The pinned nodes, by the cells that hold them. All methods are collective.
+
+    Args:
+        cells: All that this rank owns.
+        places: For each condition, its pinned nodes (node, 3), alike on all ranks.
+        values: The value of each condition. At a node of several, the last holds.
+    """
+
+    def __init__(self, cells: Region, places: list[np.ndarray], values: list[Field]) -> None:
+        self._cells = cells
+        self._values = {
+            tuple(place[: cells.dim].tolist()): value
+            for nodes, value in zip(places, values, strict=True)
+            for place in nodes
+        }
+        if self._values:
+            found = Locator.of(cells.mesh)(np.array(list(self._values)))
+            counts = cells.mesh.comm.allreduce(np.bincount(found[0], minlength=len(self._values)))
+            self._holders = _Holders(*found, 1 / counts[found[0]])
+
+    def __bool__(self) -> bool:
+        return bool(self._values)
+
+    def check(self, system: System) -> None:
+        """Raise a ``ValueError`` unless each pin alone fixes the level in its part of the mesh."""
+        if not self:
+            return
+        pins, cells, _, shares = self._holders
+        in_part = system.floating.sums(np.bincount(cells, shares, len(self._cells)).astype(float))
+        is_wrong = ~np.isclose(in_part[cells], 1) | (system.matrices.drift is not None)
+        wrong = system.comm.allreduce(set(pins[is_wrong].tolist()), op=set.union)
+        if wrong:
+            place = ", ".join(f"{x:.6g}" for x in min(list(self._values)[each] for each in wrong))
+            raise ValueError(
+                f"A dirichletbc fixes the node at ({place}) but no facet with it, and that node "
+                "does more than choose the level of u. The exact problem cannot hold a value at a "
+                "point. Fix whole facets."
+            )
+
+    def set_level(self, solution: Solution) -> None:
+        """Shift a solution's scalar, so that its postprocessed one has the pinned values."""
+        if not self:
+            return
+        cell = self._cells.reference
+        equation = solution.equation
+        pins, cells, at, shares = self._holders
+        raised = raise_scalar(self._cells, equation.law, *solution.fields(), equation.degree)
+        lacks = -(raised[cells] * legendre(cell, equation.degree)(at)).sum(axis=1)
+        lacks = lacks.astype(equation.dtype)
+        for number, value in enumerate(self._values.values()):
+            rows = np.flatnonzero(pins == number)
+            rule = drawn_in(cell, at[rows[:1]] if len(rows) else cell.centroid[None], 0.0)
+            lacks[rows] += self._cells[cells[rows[:1]]].map(rule, lambda _, g: g[:, 0], value)
+        shifts = np.zeros(len(self._cells), equation.dtype)
+        np.add.at(shifts, cells, shares * lacks)
+        solution.scalar[:, 0] += solution.solver.system.floating.sums(shifts)
+
+
+class _Holders(NamedTuple):
+    """Each pair of a pin and an owned cell that holds it.
+
+    Attributes:
+        pins: (pair) The pin's number.
+        cells: (pair) The cell.
+        at: (pair, axis) The pin's place in the reference cell.
+        shares: (pair) They add up to 1 for each pin, over all ranks.
+    """
+
+    pins: np.ndarray
+    cells: np.ndarray
+    at: np.ndarray
+    shares: np.ndarray

@@ -1,0 +1,178 @@
+"""Read a residual as the equation that the mixed method solves.
+
+The residual must be
+
+    (K ∇u + b u − G, ∇v) + (β·∇u + c u − f, v) + ⟨α u − g, v⟩ on ds − ⟨j, v⟩ on dS.
+
+The flux p is what multiplies ∇v, and the body force is K⁻¹G. Green's formula turns β into a drift.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import MeshTags
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..algebra import tensors
+from ..bridge.meshes import check_geometry
+from ..cellwise.exactness import exactness, rule_for
+from ..cellwise.fields import ZERO, Field
+from ..cellwise.regions import Region
+from ..equation.boundary import Boundary, BoundaryPart, Facets
+from ..equation.composite import resisted
+from ..equation.data import Reader
+from ..equation.equation import Equation
+from ..equation.law import Law
+from .coefficients import Coefficients, Piece, tags_of
+from .pins import Pins
+from .statement import Statement
+
+_KINDS = {
+    "dx": ("∇v ∇u", "∇v u", "∇v", "v ∇u", "v u", "v"),
+    "ds": ("v u", "v"),
+    "dS": ("v",),
+}
+# These may jump from one cell to the next.
+_JUMPING = (classes.Conditional, classes.Atan2, classes.Grad, classes.GeometricQuantity)
+
+
+class Reading(NamedTuple):
+    """What a statement's residual and conditions say.
+
+    Attributes:
+        equation: Its data, which follow the user's Constants and Functions.
+        pins: The nodes that fix the level of u.
+        facets: The mesh's facets, with the tags of the residual's measures.
+        cell_tags: Those of its measures, if they have any.
+        named_sides: (cell, side) Whether a condition, or a term on facets, holds there.
+    """
+
+    equation: Equation
+    pins: Pins
+    facets: Facets
+    cell_tags: MeshTags | None
+    named_sides: np.ndarray
+
+
+def check_unknown(V: fem.FunctionSpace) -> None:
+    """Refuse a space whose functions are not those of a scalar problem of second order."""
+    element = V.ufl_element()
+    if element.is_mixed or V.value_shape:
+        raise ValueError("The unknown has several components, and only a scalar one can be read.")
+    if element.is_quadrature or element.sobolev_space != ufl.H1:
+        raise ValueError(
+            f"The unknown is in {element}, and only the forms of a continuous one can be read."
+        )
+
+
+def read_equation(statement: Statement, degree: int) -> Reading:
+    """The equation of a statement whose unknown is checked, for fluxes of a degree. Collective.
+
+    Raises:
+        ValueError: If some integral is no part of a linear problem of second order. It is named.
+    """
+    msh = statement.mesh
+    form = statement.residual
+    check_geometry(msh)
+    cells = Region.whole(msh)
+    facets = Facets(cells, tags_of(form, "exterior_facet", "interior_facet"))
+    read = Reader(msh, default_scalar_type)
+    values = [
+        read(each.value if each.formula is None else each.formula, "the value of a dirichletbc")
+        for each in statement.conditions
+    ]
+    owners = np.full(len(facets.outer), -1)
+    for number, condition in enumerate(statement.conditions):
+        owners[condition.facets] = number  # The later condition holds.
+    is_fixed = owners[facets.of_sides] >= 0
+    is_natural = facets.outer[facets.of_sides] & ~is_fixed
+
+    terms = Coefficients(form, statement, facets)
+    terms.pieces = [_off_fixed_sides(piece, is_fixed) for piece in terms.pieces]
+    terms.refuse_other_than(_KINDS, "which no linear problem of second order has there")
+    terms.pieces = [each for piece in terms.pieces for each in _by_parts(piece, cells, is_natural)]
+    sign = _sign(cells, terms.field("∇v ∇u", "dx"))
+    terms.pieces = [_signed(piece, sign) for piece in terms.pieces]
+
+    parts = [
+        BoundaryPart("dirichlet", facets.sides_of(owners == number), (value,))
+        for number, value in enumerate(values)
+    ]
+    parts += _natural_parts(terms, is_natural)
+    diffusion = terms.field("∇v ∇u", "dx")
+    assert diffusion
+    stress = terms.field("∇v", "dx")
+    equation = Equation(
+        cells,
+        degree,
+        np.result_type(default_scalar_type, np.float64),
+        Law(diffusion, terms.field("∇v u", "dx"), stress and resisted(diffusion, stress)),
+        terms.field("v u", "dx"),
+        terms.field("v", "dx") or ZERO,
+        [],
+        Boundary(facets, parts),
+    )
+    pins = Pins(cells, [each.pins for each in statement.conditions], values)
+    named = is_fixed | terms.marks("v", "ds") | terms.marks("v u", "ds")
+    return Reading(equation, pins, facets, tags_of(form, "cell"), named)
+
+
+def _off_fixed_sides(piece: Piece, is_fixed: np.ndarray) -> Piece:
+    """A piece without the sides[cell, side] on which its factor v vanishes."""
+    if piece.measure == "dx" or "v" not in piece.kind.split():
+        return piece
+    return piece._replace(marks=piece.marks & ~is_fixed)
+
+
+def _by_parts(piece: Piece, cells: Region, is_natural: np.ndarray) -> list[Piece]:
+    """A piece itself, or if it is (β·∇u, v): −(β u, ∇v) − (u div β, v) + ⟨β·n u, v⟩. Collective."""
+    if (piece.kind, piece.measure) != ("v ∇u", "dx"):
+        return [piece]
+    velocity = piece.coefficient
+    if cells[~piece.marks].count() or not all(map(_is_continuous, unique_pre_traversal(velocity))):
+        raise ValueError(
+            f"{piece.integral} has a term β·∇u v whose β may jump between cells. Write the "
+            "transport in its conservative form, as −u β·∇v."
+        )
+    outflow = ufl.dot(velocity, ufl.FacetNormal(cells.mesh))
+    return [
+        piece._replace(kind="∇v u", coefficient=-velocity),
+        piece._replace(kind="v u", coefficient=-ufl.div(velocity)),
+        Piece("v u", "ds", outflow, is_natural, piece.integral),
+    ]
+
+
+def _is_continuous(node: classes.Expr) -> bool:
+    """Whether a node of a formula is continuous, given that its operands are."""
+    if isinstance(node, classes.Coefficient):
+        return node.ufl_element().sobolev_space <= ufl.H1
+    return isinstance(node, classes.SpatialCoordinate) or not isinstance(node, _JUMPING)
+
+
+def _sign(cells: Region, diffusion: Field | None) -> int:
+    """−1 if the diffusion is negative in most cells, and otherwise 1. Collective."""
+    if diffusion is None:
+        raise ValueError("The equation has no term in ∇u and ∇v, so it is not of second order.")
+    rule = rule_for(cells, exactness(cells, 0, 0), diffusion)
+    signs = cells.map(rule, lambda _, K: tensors.definiteness(K)[:, 0], diffusion)
+    return -1 if cells.mesh.comm.allreduce(signs.sum()) < 0 else 1
+
+
+def _signed(piece: Piece, sign: int) -> Piece:
+    """A piece of the residual times its sign. One without u moves to the right side."""
+    return piece._replace(coefficient=(sign if "u" in piece.kind else -sign) * piece.coefficient)
+
+
+def _natural_parts(terms: Coefficients, is_natural: np.ndarray) -> list[BoundaryPart]:
+    """The outer sides without a Dirichlet condition, with and without α; and the sheets."""
+    flow = terms.field("v", "ds") or ZERO
+    exchanges = terms.marks("v u", "ds")
+    parts = [BoundaryPart("neumann", terms.region(is_natural & ~exchanges), (flow,))]
+    if alpha := terms.field("v u", "ds"):
+        parts.append(BoundaryPart("natural", terms.region(exchanges), (alpha, flow)))
+    if source := terms.field("v", "dS"):
+        parts.append(BoundaryPart("sheet", terms.region(terms.marks("v", "dS")), (source,)))
+    return parts

@@ -1,0 +1,124 @@
+"""Enclose the exact values of a statement's goals, or say why no proof applies."""
+
+import re
+from collections.abc import Callable
+
+import ufl
+from dolfinx import fem
+
+from ..cellwise.geometry import Geometry
+from ..cellwise.integrals import sum_on_cells
+from ..equation.cracks import warn_of_cracks
+from ..equation.spaces import check_degree
+from ..forms.goals import read_goal
+from ..forms.reading import check_unknown, read_equation
+from ..forms.statement import Statement
+from ..model.model import Model
+from ..model.snapshot import Snapshot
+from ..model.terms.source import GivenFlow
+from ..model.trial import Flux, Potential, Trial
+from ..parallel.errors import together
+from ..postprocessing.guarantees import Guarantees
+from ..postprocessing.results import Enclosure
+from ..solver.discretisation import Discretisation
+from ..solver.options import read_settings
+
+
+def enclose_goals(statement: Statement) -> list[Enclosure | str]:
+    """For each goal the enclosure of its exact value, or else why there is none. Collective.
+
+    A reason completes the sentence "There is no proof, since …". An enclosure is infinite only if
+    refinement may cure that. The values of u are not read, and no form is compiled.
+    """
+
+    def or_reason[Result](attempt: Callable[..., Result], *arguments: object) -> Result | str:
+        # Each layer below refuses by an error what its part of the proof does not cover.
+        try:
+            with together(statement.mesh.comm):
+                return attempt(*arguments)
+        except (ValueError, RuntimeError) as refusal:
+            # The first sentence is the cause. The cure that follows is one for `MixedProblem`.
+            cause = re.split(r"(?<! )\.(?: [A-Z]|$)", str(refusal))[0]
+            return cause[:1].lower() + cause[1:]
+
+    proof = or_reason(_Proof, statement)
+    if isinstance(proof, str):
+        return [proof for _ in statement.goals]
+    return [or_reason(proof.enclose, goal) for goal in statement.goals]
+
+
+class _Proof:
+    """A statement's mixed solution and its pair, which all goals share. Collective.
+
+    Raises:
+        ValueError: If the proof does not cover the problem.
+    """
+
+    def __init__(self, statement: Statement) -> None:
+        V = statement.u.function_space
+        check_unknown(V)
+        check_degree(V.mesh, 1)
+        self._statement = statement
+        self._reading = read_equation(statement, _degree_for(V))
+        equation = self._reading.equation
+        warn_of_cracks(equation.cells, self._reading.named_sides)
+        if equation.law.drift:  # The solver would warn of a drift that it is not going to meet.
+            _refuse_unproved(Snapshot(equation).model())
+        discretisation = Discretisation(equation, read_settings("auto", None))
+        solver, snapshot = discretisation.update()
+        _refuse_unproved(snapshot.model())
+        self._reading.pins.check(solver.system)
+        if not _is_balanced(snapshot.model()):
+            raise ValueError(
+                "The sources do not add up to zero where the flux is given on all of the boundary, "
+                "so the exact problem has no solution."
+            )
+        self._solution = discretisation.solve()
+        self._guarantees = Guarantees(discretisation)
+        self._pair = self._guarantees.finder(self._solution).pair
+        if self._pair.flaw and self._pair.flaw.cause:
+            raise ValueError(self._pair.flaw.cause)
+
+    def enclose(self, goal: ufl.Form) -> Enclosure:
+        """The enclosure of one goal; a ``ValueError`` if the proof does not cover it."""
+        model = self._solution.model
+        quantity = read_goal(goal, self._statement, self._reading, model, self._pair)
+        if quantity.dual and not _is_balanced(quantity.dual):
+            raise ValueError(
+                "The goal depends on the level of u, which is fixed at a single node at most, and "
+                "the energy bounds no value at a point."
+            )
+        return self._guarantees.enclose(self._solution, quantity)
+
+
+def _degree_for(V: fem.FunctionSpace) -> int:
+    """The degree k of the pair for a Lagrange space, whose potential has the degree k + 1.
+
+    It is that of the space, so that the width falls faster than the error of the user's goal. But
+    k = 1 is left to affine cells in 3D: in 2D it saves little, and twisted bricks spoil it.
+    """
+    geometry = Geometry(V.mesh)
+    least = 1 if geometry.dim == 3 and geometry.is_affine else 2
+    return min(max(V.ufl_element().degree, least), geometry.reference.highest_degree)
+
+
+def _refuse_unproved(model: Model) -> None:
+    """Raise a ``ValueError`` if the problem is not of the kind that the proof covers."""
+    reason = model.why_no_energy_norm() or (not model.matrices.sign and "a negative reaction")
+    if reason:
+        raise ValueError(f"The problem has {reason}, and so minimises no energy.")
+
+
+def _is_balanced(model: Model) -> bool:
+    """Whether the loads add up to zero wherever nothing fixes u, within their doubt. Collective."""
+    floating = model.grounding.floating
+    if not floating.count:
+        return True
+    spaces = model.spaces
+    one = Trial(Potential.constant(spaces, 1.0), Flux.zero(spaces))
+    flows = model.work(Potential.constant(spaces), one)
+    doubt = flows.radius
+    for term in model.terms:
+        if isinstance(term, GivenFlow):  # The data may balance on the true shape alone.
+            doubt = doubt + sum_on_cells(term.datum.region, term.change.imbalance)
+    return not spaces.cells[abs(floating.sums(flows.value)) > floating.sums(doubt)].count()

@@ -118,6 +118,14 @@ def from_fields(
     function.x.scatter_forward()
 
 
+def copy_values(source: fem.Function, target: fem.Function) -> None:
+    """Copy a function into another of the same element and mesh, however numbered. Collective."""
+    size = source.function_space.dofmap.bs
+    on_cells = source.x.array.reshape(-1, size)[source.function_space.dofmap.list]
+    target.x.array.reshape(-1, size)[target.function_space.dofmap.list] = on_cells
+    target.x.scatter_forward()
+
+
 def _copy_global(source: fem.Function, target: fem.Function) -> None:
     """Copy the numbers of a real element, which every cell shares, between meshes. Collective."""
     size = source.function_space.dofmap.bs

@@ -18,6 +18,7 @@ from ..forms.statement import Statement, read_statement
 from ..parallel.errors import collective
 from ..parallel.warning import WarningScope, warn
 from .carrying import Carrier
+from .functions import copy_values
 from .meter import Meter, Result
 
 # The default budget for the cells times the unknowns in each, by dimension. The problem of the next
@@ -110,8 +111,7 @@ def _refine(
         enclosures = meter.measure(statement)
         carrier.keep(statement.u, on)
         if on is carrier.start:
-            first.u.interpolate(statement.u)
-            first.u.x.scatter_forward()
+            copy_values(statement.u, first.u)
             carried = _Unchanged()
         # An estimate may be small by luck, until a finer mesh has confirmed it.
         blind = np.empty(0, np.int32) if meter.is_confirmed else topology.owned_cells(on.mesh)

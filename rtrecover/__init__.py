@@ -22,6 +22,7 @@ from .problem import MixedProblem
 from .recovery.gradient import recover_gradient
 from .recovery.operator import Recovery, recover
 from .tracing.paths import trace
+from .variational.solving import solve
 
 __version__ = "0.1.0"
 
@@ -43,6 +44,7 @@ __all__ = [
     "recover_gradient",
     "recover_scalar",
     "refine",
+    "solve",
     "trace",
     "write",
 ]

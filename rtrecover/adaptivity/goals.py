@@ -71,7 +71,7 @@ def widest(enclosures: list[Enclosure], tolerance: Tolerance) -> tuple[Bound, fl
     sums = msh.comm.allreduce(shares.sum(axis=1))
     allowed = np.array(list(map(tolerance.allowed, [each.value for each in enclosures], sums)))
     limit = float(allowed.max())
-    scales = np.divide(limit, allowed, out=np.ones_like(allowed), where=allowed > 0)
+    scales = np.divide(limit, allowed, out=np.ones(len(allowed)), where=allowed > 0)
     largest = float((scales * half_widths).max())
 
     is_wide = scales * half_widths > limit

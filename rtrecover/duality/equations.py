@@ -16,9 +16,6 @@ from .inverse import Inverse
 from .levels import Level, free_levels
 from .limits import check_analytic
 
-# The tolerance of a Krylov method, unless the user sets one. PETSc's 1e-5 would show in most goals.
-_RTOL = 1e-10
-
 
 class Equations:
     """A residual form with its Dirichlet conditions, at the present values of u. Collective.
@@ -105,9 +102,7 @@ class Equations:
             self.is_solved_for[pin] = False
             self.matrix.zeroRowsColumns(pin + self.matrix.getOwnershipRange()[0])
 
-    def solve(
-        self, load: np.ndarray, rtol: float = _RTOL, *, transposed: bool = False
-    ) -> np.ndarray:
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Solve with the Jacobian for the free unknowns. The fixed ones take the load. Collective.
 
         Raises:
@@ -117,7 +112,7 @@ class Equations:
         inner_load = np.where(self.is_solved_for, self._balanced(load), 0)
         if comm.allreduce(not np.isfinite(load).all()):
             raise Breakdown("a form is NaN or infinite somewhere")
-        solution = self._inverse.times(inner_load, rtol, transposed)
+        solution = self._inverse.times(inner_load, transposed)
         return np.where(self.fixed, load, self.centred(solution))
 
     def centred(self, coefficients: np.ndarray) -> np.ndarray:

@@ -27,10 +27,6 @@ from .newton import split_options
 
 # The rounding of a goal, in units of the last place of its terms: assembly sums hundreds of them.
 _ROUNDINGS = 100
-# The tolerances of Krylov methods. The step is as small as the error, and z mends what it lacks.
-# But z must also resolve its own small distance from the user's space.
-_STEP_RTOL = 1e-3
-_ADJOINT_RTOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -111,7 +107,7 @@ class _Enrichment:
         self._gaps = equations.gaps()
         tested = ufl.replace(rich.residual, {rich.test_function: statement.test_function})
         self._coarse_residual = vector_of(tested, self._coarse)
-        self._improved = self._start - equations.solve(equations.defect(), _STEP_RTOL)
+        self._improved = self._start - equations.solve(equations.defect())
         assign(rich.u, self._improved)
         self._last_residual = equations.residual()
 
@@ -167,7 +163,7 @@ class _Enrichment:
         equations = self._equations
         V = self._rich.u.function_space
         load = np.where(equations.fixed, 0, derivative.load)
-        z = equations.solve(load, _ADJOINT_RTOL, transposed=True)
+        z = equations.solve(load, transposed=True)
         rich = new_function(V, z.dtype)
         coarse = new_function(self._coarse, z.dtype)
         assign(rich, z)

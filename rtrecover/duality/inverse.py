@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from petsc4py import PETSc
 
 _PREFIX = "rtrecover_linear_"
+# The tolerance of a Krylov method, unless the options set one. PETSc's 1e-5 would show in goals.
+_RTOL = 1e-10
 # A factorisation leaves a residual of about the condition number times 1e-16. One that leaves this
 # part of the load has divided by a pivot that is only rounding.
 _SINGULAR = 1e-3
@@ -47,12 +49,11 @@ class Inverse:
         self._coarse = coarse if not options and two_grid.is_suitable(V) else None
         self._solvers: dict[bool, LinearSolver] = {}
 
-    def times(self, load: np.ndarray, rtol: float, transposed: bool) -> np.ndarray:
+    def times(self, load: np.ndarray, transposed: bool) -> np.ndarray:
         """(owned unknown) The solution for a load. Collective.
 
         Args:
             load: (owned unknown) The right-hand side.
-            rtol: The tolerance of a Krylov method, unless the options set one.
             transposed: Whether to solve with the transpose, which is not conjugated.
 
         Raises:
@@ -60,18 +61,18 @@ class Inverse:
         """
         if self._coarse is not None:
             try:
-                return self._iterated(load, rtol, transposed)
+                return self._iterated(load, transposed)
             except Breakdown:
                 self._coarse = None
                 self._solvers.clear()
         if not factorises(self._options):
-            return self._checked(self._iterated(load, rtol, transposed), load, transposed)
-        solution = self._solver(False).solve(load, rtol, transposed=transposed)
+            return self._checked(self._iterated(load, transposed), load, transposed)
+        solution = self._solver(False).solve(load, _RTOL, transposed=transposed)
         return self._checked(solution, load, transposed)
 
-    def _iterated(self, load: np.ndarray, rtol: float, transposed: bool) -> np.ndarray:
+    def _iterated(self, load: np.ndarray, transposed: bool) -> np.ndarray:
         """Solve by a Krylov method. Few preconditioners have a transpose, so that gets its own."""
-        return self._solver(transposed and not self._is_symmetric).solve(load, rtol)
+        return self._solver(transposed and not self._is_symmetric).solve(load, _RTOL)
 
     def _solver(self, transposed: bool) -> LinearSolver:
         """The solver of the matrix or of its transposed copy, which is made once. Collective."""

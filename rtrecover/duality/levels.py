@@ -66,12 +66,11 @@ def free_levels(V: fem.FunctionSpace, matrix: "PETSc.Mat", fixed: np.ndarray) ->
     comm = V.mesh.comm
     levels = []
     for field in scalar_spaces(V):
-        if field.ufl_element().map_type != basix.MapType.identity:
+        element = field.ufl_element()
+        if element.map_type != basix.MapType.identity:
             continue
         one = fem.Function(V, new_vector(V, default_scalar_type))
-        one.x.array[field.dofmap.list] = field.ufl_element().basix_element.interpolation_matrix.sum(
-            1
-        )
+        one.x.array[field.dofmap.list] = element.basix_element.interpolation_matrix.sum(axis=1)
         one.x.scatter_forward()
         constant = one.x.array[: owned_count(V)].real
         if not comm.allreduce(constant[fixed].any(), op=MPI.LOR) and _ignores(matrix, constant):

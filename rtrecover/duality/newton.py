@@ -26,8 +26,6 @@ _PREFIX = "rtrecover_newton_"
 # The rows of a residual have different units, so its norm can fall by any factor while some are far
 # from solved. Newton's method therefore ends by PETSc's test of the step, relative to u.
 _DEFAULTS = {"snes_rtol": 0.0}
-# Interpolation upsets the balance of smooth data by less than this part, even on a coarse mesh.
-_IMBALANCE = 1e-2
 # Terms that cancel to this part of their size leave only the errors of the solver.
 _NOISE = 1e-8
 
@@ -171,7 +169,10 @@ def _warn_of_imbalance(equations: Equations) -> None:
         terms = product(equations.matrix, roughened(free))
         parts = [residual, abs(load) * equations.is_solved_for, abs(terms)]
         net, gross, size = abs(level.comm.allreduce(np.array(parts) @ level.constant))
-        if net > _IMBALANCE * gross + _NOISE * size:
+        # Interpolating the data may upset the balance by the share of one cell along a side.
+        nodes = level.comm.allreduce(np.count_nonzero(level.constant))
+        share = nodes ** (-1 / equations.u.function_space.mesh.topology.dim)
+        if net > share * gross + _NOISE * size:
             warn(
                 level.comm,
                 "unbalanced data",

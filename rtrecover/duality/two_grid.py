@@ -20,6 +20,8 @@ from .assembly import owned_count, scalar_spaces
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
+# The solutions only weigh residuals, and what they lack enters a goal as a product of two errors.
+_RTOL = 1e-4
 # A smoother that suits the equation needs under half as many. Factorising is then cheaper.
 _MOST_ITERATIONS = 100
 
@@ -49,6 +51,9 @@ def options(matrix: "PETSc.Mat") -> Options:
         }
     return {
         "ksp_type": "gmres",
+        "ksp_rtol": _RTOL,
+        # The true residual decides. A smoother that explodes, as for waves, distorts any other.
+        "ksp_pc_side": "right",
         "ksp_max_it": _MOST_ITERATIONS,
         "ksp_gmres_restart": _MOST_ITERATIONS,
         "pc_type": "mg",

@@ -95,12 +95,13 @@ def test_own_solver(load):
 
 def test_lagrange(load):
     demo = load("lagrange")
-    first, last = demo.steps[0], demo.steps[-1]
-    # By Galerkin's orthogonality, the energy falls by the difference of the squared errors.
-    gain = demo.energy(first) - demo.energy(last)
-    assert first.estimate.lower**2 - last.estimate.total**2 <= gain <= first.estimate.total**2
-    assert last.estimate.total <= demo.TOLERANCE < first.estimate.lower
-    assert last.estimate.total < 1.3 * last.estimate.lower
+    assert (demo.flow.certainty, demo.flow.stop) == ("proved", "tolerance")
+    assert demo.flow in demo.first
+    # Obnosov's formula, for squares that fill a quarter of a periodic medium.
+    outside, inside = demo.CONDUCTIVITY.values()
+    exact = outside * np.sqrt((outside + 3 * inside) / (3 * outside + inside))
+    assert exact in demo.conductivity
+    assert demo.conductivity.half_width <= 1e-5 * exact
     assert_written("lagrange.png", "lagrange.vtu")
 
 

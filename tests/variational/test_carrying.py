@@ -135,3 +135,14 @@ def test_what_cannot_be_carried_is_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=words):
             Carrier(read_statement(projection(u), u, goals=[goal]))
+
+
+def test_a_view_of_the_unknown_is_its_part_and_follows_it():
+    msh = mesh.create_unit_square(WORLD, 2, 2)
+    linear = basix.ufl.element("Lagrange", "triangle", 1)
+    vector = basix.ufl.blocked_element(linear, (2,))
+    u = random_function(msh, basix.ufl.mixed_element([linear, vector]))
+    goal = u.sub(0) * u.sub(1).sub(1) * u[1] * ufl.dx
+    [read] = read_statement(projection(u), u, goals=[goal]).goals
+    assert read.coefficients() == (u,)
+    assert integral(read) == pytest.approx(integral(goal), rel=1e-13)

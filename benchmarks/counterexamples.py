@@ -5,6 +5,8 @@ Each seed draws one problem, and all guarantees are held against it. Processes c
     python3 -m benchmarks.counterexamples 0 2000 --step 2 --record even.jsonl &
     python3 -m benchmarks.counterexamples 1 2000 --step 2 --record odd.jsonl
     python3 -m benchmarks.counterexamples --summarise even.jsonl odd.jsonl
+
+With --shapes, the problems are on true shapes, and only the enclosures are tried.
 """
 
 import argparse
@@ -17,7 +19,9 @@ from pathlib import Path
 import numpy as np
 
 from cases.pictures import WORLD, say
+from cases.shaped import Shaped
 from cases.trial import Claim, Outcome, try_seed
+from cases.varied import Varied
 
 from .timing import header, row
 
@@ -34,11 +38,11 @@ def report(outcome):
         say(f"    {failure}")
 
 
-def search(seeds, record):
+def search(family, seeds, record):
     """The outcomes of some seeds. Each is appended to the file `record`, if there is one."""
     outcomes = []
     for seed in seeds:
-        outcome = try_seed(seed)
+        outcome = try_seed(seed, family=family)
         gc.collect()
         report(outcome)
         outcomes.append(outcome)
@@ -103,6 +107,7 @@ def main(arguments=None):
     )
     parser.add_argument("ends", nargs="*", type=int, help="[first] last, as for range; 2000")
     parser.add_argument("--step", type=int, default=1, help="the step between seeds")
+    parser.add_argument("--shapes", action="store_true", help="draw problems on true shapes")
     parser.add_argument("--record", type=Path, help="append a line of JSON for each seed")
     parser.add_argument("--summarise", nargs="+", type=Path, help="read records, and run no seed")
     options = parser.parse_args(arguments)
@@ -111,7 +116,8 @@ def main(arguments=None):
         for outcome in outcomes:
             report(outcome)
     else:
-        outcomes = search(range(*options.ends or [2000])[:: options.step], options.record)
+        seeds = range(*options.ends or [2000])[:: options.step]
+        outcomes = search(Shaped if options.shapes else Varied, seeds, options.record)
     summarise(outcomes)
     return int(any(each.failures for each in outcomes))
 

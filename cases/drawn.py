@@ -33,6 +33,7 @@ class Drawn:
         conditions: Its other arguments.
         boxes: The connected parts of the domain.
         band: The solution's form if K jumps inside the cells, or None.
+        is_its_mesh: Whether the mesh is exactly the domain, as the rules for a true error need.
         features: Words for what it has.
         layer: The ξ₀ of a plane of the mesh on which the diffusion nearly vanishes, or None.
         kinds: For each tag, the kind of its condition.
@@ -41,6 +42,7 @@ class Drawn:
     """
 
     band = None
+    is_its_mesh = True
 
     def __init__(self, seed, comm=MPI.COMM_WORLD, bricks=False, contact=False):
         self.bricks = bricks

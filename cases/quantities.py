@@ -127,7 +127,7 @@ def candidates(drawn, rng):
     tag = int(rng.choice(range(1, 2 * (drawn.well or drawn).dim + 1)))
     if not any(box.touches(tag) for box in floating):
         yield {"surface_mean": tag}, partial(surface_mean, drawn, tag)
-    if not (drawn.well or drawn.band or floating):
+    if drawn.is_its_mesh and not (drawn.well or drawn.band or floating):
         yield {"mean": 0}, partial(mean, drawn, 0)
     centre, radius = drawn.draw_sensor(rng)
     yield {"point": centre, "radius": radius}, partial(sensor, drawn, centre, radius)

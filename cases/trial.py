@@ -146,7 +146,8 @@ class Trial:
         rng = np.random.default_rng([self._seed, 11])
         chosen = quantities.some(self._drawn, rng, _ENCLOSURES)
         enclosures = [functools.partial(self.enclosure, *each) for each in chosen]
-        return [self.flux_bounds, self.conservative_fluxes, self.lagrange_bounds, *enclosures]
+        bounds = [self.flux_bounds, self.conservative_fluxes, self.lagrange_bounds]
+        return self._drawn.is_its_mesh * bounds + enclosures
 
 
 class Outcome(NamedTuple):
@@ -176,14 +177,14 @@ class Outcome(NamedTuple):
         return [claim for claim in self.claims if not claim.holds] + self.errors
 
 
-def try_seed(seed, comm=MPI.COMM_WORLD):
-    """The `Outcome` of a seed. An exception ends only the check that raises it."""
+def try_seed(seed, comm=MPI.COMM_WORLD, family=Varied):
+    """The `Outcome` of a family's seed. An exception ends only the check that raises it."""
     start = time.process_time()
     outcome = Outcome(seed, [], [], [], [], [], 0.0)
     checks = []
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            drawn = Varied(seed, comm)
+            drawn = family(seed, comm)
             outcome.features.extend(drawn.features)
             checks = Trial(drawn, seed).checks()
         except Exception:

@@ -20,7 +20,7 @@ from .closed_forms import Band, Screen
 from .domains import Box, Shape, axis_and_end
 from .drawn import Drawn
 
-_FAR = 5e6
+FAR = 5e6
 _HIGH = 1e7
 # With so few bits in ξ, the nodes of a curved cell are exact too.
 _LATTICE = 2.0**-12
@@ -34,13 +34,15 @@ _CHANCES = {
 class Varied(Drawn):
     """One problem, whose cells and features all follow from the seed."""
 
+    chances = _CHANCES
+
     def __init__(self, seed, comm=MPI.COMM_WORLD):
         self._rng = rng = np.random.default_rng([seed, 17])
         self.dim = dim = 3 if rng.random() < 0.15 else 2
         self.degree = int(rng.integers(1, 6 - dim))
         self.features = [f"{dim}D", f"k={self.degree}"]
         self.bricks = self._has("bricks", 0.45)
-        chances = _CHANCES[dim]
+        chances = self.chances[dim]
         self._main = rng.choice([*chances, None], p=[*chances.values(), 1 - sum(chances.values())])
         self.features += [self._main] if self._main else []
         self._has_contact = self._main == "contact"
@@ -61,7 +63,7 @@ class Varied(Drawn):
         curved = not (plain or is_far or self._main == "band") and self._has("curved", 0.2)
         origin = self._length * rng.choice([0, 0, 1]) * rng.integers(-200, 200, self.dim)
         bend = curved * rng.integers(-16, 17) / 16
-        self.shape = Shape(origin + is_far * _FAR, self._length * extent, bend)
+        self.shape = Shape(origin + is_far * FAR, self._length * extent, bend)
 
         grid = self._draw_grid()
         if self._main == "islands":

@@ -1,9 +1,9 @@
 """Carry a certificate from the mesh to the true shape, by a perturbation lemma.
 
-Let a be the drops of the exact solution u on the mesh. With the `Distortion`'s lifting ζ, the true
-solution is u + ζ + w. The *shift* Δ bounds the energy norm of w, and an enclosure grows by
+Let a be the drops of the exact solution u on the mesh. With the `Distortion`'s lifting χ, the true
+solution is u + χ + w. The *shift* Δ bounds the energy norm of w, and an enclosure grows by
 
-    |δℓ(u*)| + |δℓ*(u)| + |ℓ(ζ*)| + |ℓ*(ζ)| + |δ[a, a*]| + Δ Δ*,
+    |δℓ(u*)| + |δℓ*(u)| + |ℓ(χ*)| + |ℓ*(χ)| + |δ[a, a*]| + Δ Δ*,
 
 where δ is the change from the mesh to the true shape. The pairs stand in for u and u*.
 """
@@ -35,7 +35,7 @@ class _Perturbation:
         distortion: The changes of the model's terms.
         error: A bound of the energy norm of u − s.
         flaw: The cells whose weights change too much for the lemma, if there are any.
-        stretch: The factor κ by which the energy norms on the mesh and the true shape may differ.
+        stretch: The factor ϑ by which the energy norms on the mesh and the true shape may differ.
         shifts: (cell) Shares of Δ.
     """
 
@@ -71,11 +71,11 @@ class _Perturbation:
         self.shifts = self.stretch * shifts
 
     def work_change(self, other: "_Perturbation") -> np.ndarray:
-        """(cell) A bound of δℓ(t + z) + ℓ(ζ), for the other's potential t and its two liftings."""
+        """(cell) A bound of δℓ(t + z) + ℓ(χ), for the other's potential t and its two liftings."""
         changes = self.distortion.flow_changes
-        zeta = other.distortion.slope * other.distortion.deviation.distance
+        chi = other.distortion.slope * other.distortion.deviation.distance
         work = (
-            changes * _largest_values(other._potential) + (self.distortion.flows + changes) * zeta
+            changes * _largest_values(other._potential) + (self.distortion.flows + changes) * chi
         )
         if lifting := other._potential.lifting:
             for change in self.distortion.load_changes:

@@ -2,7 +2,7 @@
 
 The map x + d(x) takes the mesh onto the true shape. Pulled back by it, the true problem is one on
 the mesh, with slightly other weights W, data G, loads ℓ and Dirichlet values. The terms collect
-bounds of those changes. A lifting ζ carries the change of the Dirichlet values into the cells.
+bounds of those changes. A lifting χ carries the change of the Dirichlet values into the cells.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ class Distortion:
         weights: The relative change θ of all weights, in the cell and on its sides.
         offsets: The squared energy norm of the change of G.
         slope: The most by which the Dirichlet values change for a unit of displacement.
-        unit_lifting: The squared energy norm of ζ, if that slope is 1.
+        unit_lifting: The squared energy norm of χ, if that slope is 1.
         energy: The squared energy norm of a potential's drops, in the cells that move.
         flows: The integral of the loads' magnitude.
         load_changes: Densities that bound the change of ℓ.
@@ -60,7 +60,7 @@ class Distortion:
 
     @property
     def drops(self) -> np.ndarray:
-        """(cell) The energy norm γ of Dζ less the change of G."""
+        """(cell) The energy norm of Dχ less the change of G."""
         return np.sqrt(self.offsets) + self.slope * np.sqrt(self.unit_lifting)
 
     @property

@@ -92,7 +92,10 @@ class FloatingParts:
             f"In a part of the mesh with {place}, the flux is given on all of the boundary. The "
             f"source, the wells and that flux add up to {imbalance:.3g} there, not zero."
         )
-        if shares[worst] > _LARGEST_IMBALANCE:
+        # Data that the mesh does not resolve may well be balanced, and has its own warning.
+        errors = sum(sum_on_cells(each.region, each.errors) for each in loads.sources)
+        doubts = self._sums(np.broadcast_to(errors, len(loads.source))[self._members])
+        if shares[worst] > _LARGEST_IMBALANCE and abs(imbalance) > doubts[worst]:
             raise ValueError(
                 f"This problem has no solution. {finding} Note that the flux is +diffusion ∇u. "
                 "Balance the data, or give Dirichlet or Robin data on that part."

@@ -19,6 +19,7 @@ from cases.drawn import Drawn
 from cases.exact import norm
 from cases.search import examine
 from cases.true_error import TrueError
+from cases.shaped import Shaped
 from cases.varied import Varied
 from meshes import WORLD
 
@@ -108,6 +109,21 @@ def test_all_guarantees_hold_in_a_varied_problem(seed):
     assert not outcome.failures
     assert len(outcome.claims) >= 7
     assert all(np.isfinite(claim.large) for claim in outcome.claims)
+
+
+@pytest.mark.serial
+def test_an_enclosure_on_a_true_shape_needs_its_share_of_the_width(monkeypatch):
+    assert not trial.try_seed(18, family=Shaped).failures
+    monkeypatch.setattr("rtrecover.certificate.shape.displacement", lambda _: None)
+    [claim] = trial.try_seed(18, family=Shaped).failures
+    assert claim.name == "enclose inflow"
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+def test_balanced_data_that_the_mesh_does_not_resolve_is_not_refused():
+    with pytest.warns(RuntimeWarning, match="taken out evenly"):
+        Varied(344).problem.solve()
 
 
 @pytest.mark.serial

@@ -254,7 +254,7 @@ class Diffusion(Term):
             size = np.linalg.norm(np.atleast_3d(force), axis=2)
             offset = strain * size + (1 + strain) * force_change[..., 0]
             offsets = qp.integral(largest * offset**2)
-            # ζ is the values' slope times d, and is cut off within a cell where they end.
+            # χ is the values' slope times d, and is cut off within a cell where they end.
             cut_off = qp.dim * np.linalg.norm(qp.inverse_jacobian, axis=(2, 3))
             slopes = strain + deviation.distance[qp.cells, None] * cut_off
             return relative(change, least), tilt, offsets, qp.integral(largest * slopes**2)

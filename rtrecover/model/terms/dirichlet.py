@@ -81,7 +81,7 @@ class Dirichlet(Load):
         """Nothing to add: each term with an energy adds that of the lifting."""
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:
-        """Add the slope of u_D. Each term with an energy adds that of the lifting ζ."""
+        """Add the slope of u_D. Each term with an energy adds that of the lifting χ."""
         moved = distortion.moved(self.datum.sampling)
         change = Change(self.datum.field, distortion.deviation)
         changes = moved.map([None], lambda _, values: values[..., 0].max(axis=1), change)

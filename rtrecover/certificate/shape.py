@@ -74,9 +74,7 @@ class _Perturbation:
         """(cell) A bound of δℓ(t + z) + ℓ(χ), for the other's potential t and its two liftings."""
         changes = self.distortion.flow_changes
         chi = other.distortion.slope * other.distortion.deviation.distance
-        work = (
-            changes * _largest_values(other._potential) + (self.distortion.flows + changes) * chi
-        )
+        work = changes * _largest_values(other._potential) + (self.distortion.flows + changes) * chi
         if lifting := other._potential.lifting:
             for change in self.distortion.load_changes:
                 sizes = np.sqrt(lifting.squares(change.region)).sum(axis=1)

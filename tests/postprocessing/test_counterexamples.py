@@ -18,8 +18,8 @@ from cases.closed_forms import Screen
 from cases.drawn import Drawn
 from cases.exact import norm
 from cases.search import examine
-from cases.true_error import TrueError
 from cases.shaped import Shaped
+from cases.true_error import TrueError
 from cases.varied import Varied
 from meshes import WORLD
 

@@ -25,7 +25,7 @@ from .equation.sections import downstream_shares
 from .equation.spaces import check_degree
 from .equation.wells import Well, read_wells
 from .forms.pins import Pins
-from .forms.reading import check_unknown, read_equation
+from .forms.reading import check_unknown, read_equation, tags_of
 from .forms.statement import read_statement
 from .model.quantities import check_request, find_quantity
 from .model.snapshot import CONDITIONS, read_again
@@ -204,7 +204,9 @@ class MixedProblem:
             degree = V.ufl_element().degree if degree is None else degree
             check_degree(V.mesh, degree)
             statement = read_statement(a == L, fem.Function(V, name="u"), bcs, exact=exact)
-            equation, pins, _, cell_tags, named = read_equation(statement, int(degree))
+            facet_tags = tags_of((a, L), "exterior_facet", "interior_facet")
+            equation, pins, _, named = read_equation(statement, int(degree), facet_tags)
+            cell_tags = tags_of((a, L), "cell")
             problem._set_up(equation, read_settings("auto", None), cell_tags, named, pins)
             problem._containers = Containers(V.mesh.comm)
             problem._check_data()

@@ -68,7 +68,6 @@ class Coefficients:
     """
 
     def __init__(self, form: ufl.Form, statement: Statement, facets: Facets) -> None:
-        self._form = form
         self._facets = facets
         self._exact = statement.exact
         msh = statement.mesh
@@ -180,11 +179,11 @@ class Coefficients:
         for tag in named if isinstance(named, tuple) else [named]:
             marks = is_within
             if tag != "everywhere":
-                tags = integral.subdomain_data() or tags_of(self._form, integral.integral_type())
+                tags = integral.subdomain_data()
                 if not isinstance(tags, MeshTags):
                     raise ValueError(
-                        f"{words} names a tag, but its measure has no MeshTags. Make that with "
-                        f'ufl.Measure("{measure}", domain=mesh, subdomain_data=tags).'
+                        f"{words} names a tag, but its subdomain_data is no MeshTags. Make those "
+                        "with dolfinx.mesh.meshtags."
                     )
                 table = self._table(tags, cells.dim - (measure != "dx"))
                 marks = is_within & (table == tag).any(axis=1)[entities]
@@ -198,13 +197,6 @@ class Coefficients:
                     f"{words} counts for nothing, as in DOLFINx, since no {what} has the tag "
                     f"{tag}. Check the tag. The measure ds is for outer facets, dS for inner ones.",
                 )
-
-
-def tags_of(form: ufl.Form, *integral_types: str) -> MeshTags | None:
-    """The first tags that a form's measures of some types have. DOLFINx lends them to the rest."""
-    chosen = (each for each in form.integrals() if each.integral_type() in integral_types)
-    data = (each.subdomain_data() for each in chosen)
-    return next((each for each in data if isinstance(each, MeshTags)), None)
 
 
 def _in_words(integral: ufl.Integral) -> str:

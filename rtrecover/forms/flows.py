@@ -1,7 +1,7 @@
 """The integral of w·∇u over outer facets. It has a meaning if w = φ K n, with a scalar φ.
 
 It is then the integral of φ (p + K g)·n. Where the flow is given, p·n is g_N − α u. On Dirichlet
-facets, −φ becomes the dual problem's boundary value, and so must not jump.
+facets, −φ becomes the dual problem's boundary value, whose jumps `corners` must take out.
 """
 
 from collections.abc import Callable
@@ -46,6 +46,13 @@ def add_flow(functional: Functional, weight: Field, sides: Region, equation: Equ
     if force:  # φ K g·n is w·g, since K is symmetric.
         product = Pointwise(weight.name, lambda _, w, g: tensors.dot(w, g), weight, force)
         functional.add_known(product, sides)
+    add_normal_flux(functional, factor, sides, equation)
+
+
+def add_normal_flux(
+    functional: Functional, factor: Field, sides: Region, equation: Equation
+) -> None:
+    """Add the integral of factor p·n over some sides that have a condition. Collective."""
     marks = sides.marks()
     for kind, region, fields in equation.boundary.parts:
         here = region[region.among(marks)]

@@ -6,6 +6,7 @@ from ..certificate.pair import Pair
 from ..model.model import Model
 from ..model.quantities import Quantity, Weights
 from .coefficients import Coefficients
+from .corners import remove_jumps
 from .energies import add_energies
 from .flows import add_flow
 from .functional import Functional
@@ -46,5 +47,6 @@ def read_goal(
         functional.add_on_sides(weight, terms.region(terms.marks("u", "ds", "dS")))
     if weight := terms.field("∇u", "ds"):
         add_flow(functional, weight, terms.region(terms.marks("∇u", "ds")), reading.equation)
+        remove_jumps(functional, reading.equation, pair.trial.potential)
     add_energies(functional, terms, reading.equation, pair)
     return functional.as_quantity()

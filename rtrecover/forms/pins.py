@@ -17,6 +17,8 @@ from ..reference.rules import drawn_in
 from ..solver.discretisation import Solution
 from ..solver.system import System
 
+_DIGITS = 13  # Beyond these, the place that DOLFINx gives a node is rounding.
+
 
 class Pins:
     """The pinned nodes, by the cells that hold them. All methods are collective.
@@ -51,7 +53,8 @@ class Pins:
         is_wrong = ~np.isclose(in_part[cells], 1) | (system.matrices.drift is not None)
         wrong = system.comm.allreduce(set(pins[is_wrong].tolist()), op=set.union)
         if wrong:
-            place = ", ".join(f"{x:.6g}" for x in min(list(self._values)[each] for each in wrong))
+            node = np.round(min(list(self._values)[each] for each in wrong), _DIGITS) + 0
+            place = ", ".join(f"{x:.6g}" for x in node)
             raise ValueError(
                 f"A dirichletbc fixes the node at ({place}) but no facet with it, and that node "
                 "does more than choose the level of u. The exact problem cannot hold a value at a "

@@ -7,6 +7,7 @@ The residual must be
 The flux p is what multiplies ∇v, and the body force is K⁻¹G. Green's formula turns β into a drift.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ..equation.composite import resisted
 from ..equation.data import Reader
 from ..equation.equation import Equation
 from ..equation.law import Law
-from .coefficients import Coefficients, Piece, tags_of
+from .coefficients import Coefficients, Piece
 from .pins import Pins
 from .statement import Statement
 
@@ -45,15 +46,13 @@ class Reading(NamedTuple):
     Attributes:
         equation: Its data, which follow the user's Constants and Functions.
         pins: The nodes that fix the level of u.
-        facets: The mesh's facets, with the tags of the residual's measures.
-        cell_tags: Those of its measures, if they have any.
+        facets: The mesh's facets.
         named_sides: (cell, side) Whether a condition, or a term on facets, holds there.
     """
 
     equation: Equation
     pins: Pins
     facets: Facets
-    cell_tags: MeshTags | None
     named_sides: np.ndarray
 
 
@@ -68,17 +67,28 @@ def check_unknown(V: fem.FunctionSpace) -> None:
         )
 
 
-def read_equation(statement: Statement, degree: int) -> Reading:
-    """The equation of a statement whose unknown is checked, for fluxes of a degree. Collective.
+def tags_of(forms: Iterable[object], *integral_types: str) -> MeshTags | None:
+    """The first tags that some forms' measures of these types have, if they have any."""
+    integrals = (each for form in forms if isinstance(form, ufl.Form) for each in form.integrals())
+    data = (each.subdomain_data() for each in integrals if each.integral_type() in integral_types)
+    return next((each for each in data if isinstance(each, MeshTags)), None)
+
+
+def read_equation(statement: Statement, degree: int, facet_tags: MeshTags | None = None) -> Reading:
+    """The equation that a statement's residual and conditions make. Collective.
+
+    Args:
+        statement: Its unknown has passed `check_unknown`.
+        degree: The degree k of the flux's space RT_k.
+        facet_tags: Those by which the user will ask for quantities.
 
     Raises:
         ValueError: If some integral is no part of a linear problem of second order. It is named.
     """
     msh = statement.mesh
-    form = statement.residual
     check_geometry(msh)
     cells = Region.whole(msh)
-    facets = Facets(cells, tags_of(form, "exterior_facet", "interior_facet"))
+    facets = Facets(cells, facet_tags)
     read = Reader(msh, default_scalar_type)
     values = [
         read(each.value if each.formula is None else each.formula, "the value of a dirichletbc")
@@ -90,7 +100,7 @@ def read_equation(statement: Statement, degree: int) -> Reading:
     is_fixed = owners[facets.of_sides] >= 0
     is_natural = facets.outer[facets.of_sides] & ~is_fixed
 
-    terms = Coefficients(form, statement, facets)
+    terms = Coefficients(statement.residual, statement, facets)
     terms.pieces = [_off_fixed_sides(piece, is_fixed) for piece in terms.pieces]
     terms.refuse_other_than(_KINDS, "which no linear problem of second order has there")
     terms.pieces = [each for piece in terms.pieces for each in _by_parts(piece, cells, is_natural)]
@@ -117,7 +127,7 @@ def read_equation(statement: Statement, degree: int) -> Reading:
     )
     pins = Pins(cells, [each.pins for each in statement.conditions], values)
     named = is_fixed | terms.marks("v", "ds") | terms.marks("v u", "ds")
-    return Reading(equation, pins, facets, tags_of(form, "cell"), named)
+    return Reading(equation, pins, facets, named)
 
 
 def _off_fixed_sides(piece: Piece, is_fixed: np.ndarray) -> Piece:

@@ -16,12 +16,16 @@ from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
 from ..bridge import topology, versions
+from ..bridge.places import describe
 from ..bridge.sharing import new_function
 from ..parallel.errors import refuse_if_any, together
 from .facets import facets_of_condition
 
 Formula = Expr | Callable[[np.ndarray], np.ndarray]
 Path = tuple[int, ...]
+
+# Three nodes of a component stop all rigid motions of a body. This leaves room for a few bodies.
+_MOST_PINS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +195,15 @@ def _places(leaf: fem.FunctionSpace, is_pinned: np.ndarray) -> np.ndarray:
         "of freedom with locate_dofs_topological, on facets.",
     )
     dofs, places = _owned_nodes(leaf)
-    return np.concatenate(comm.allgather(places[is_pinned[dofs]]))
+    pins = places[is_pinned[dofs]]
+    if comm.allreduce(len(pins)) > _MOST_PINS:
+        where = describe(comm, pins[:, : leaf.mesh.geometry.dim], "node")
+        raise ValueError(
+            f"A condition fixes {where}, that make up no whole facet, so it is no condition of an "
+            "exact problem. Locate the degrees of freedom with locate_dofs_topological, on facets. "
+            "In a discontinuous space, impose the condition weakly."
+        )
+    return np.concatenate(comm.allgather(pins))
 
 
 def _nearest_dofs(leaf: fem.FunctionSpace, pins: np.ndarray) -> np.ndarray:

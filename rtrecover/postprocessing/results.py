@@ -156,7 +156,9 @@ def _combined(operation: intervals.Operation, left: Operand, right: Operand) -> 
 
 
 def _size(operand: Operand) -> float:
-    return abs(complex(operand))
+    """The largest size of a number in an operand; 1 if that is infinite, to keep weights finite."""
+    size = abs(complex(operand)) + getattr(operand, "half_width", 0.0)
+    return size if math.isfinite(size) else 1.0
 
 
 def _derived(interval: Interval, terms: list[tuple[float, Enclosure]]) -> Enclosure:
@@ -171,7 +173,7 @@ def _derived(interval: Interval, terms: list[tuple[float, Enclosure]]) -> Enclos
     linear = sum(slope * each.half_width for slope, each in terms)
     is_finite = math.isfinite(interval.half_width)
     scale = interval.half_width / linear if is_finite and 0 < linear < math.inf else 1.0
-    weighted = [(scale * slope if 0 < slope < math.inf else 0.0, each) for slope, each in terms]
+    weighted = [(scale * slope if math.isfinite(slope) else 1.0, each) for slope, each in terms]
     rounding = sum(weight * each._certificate.rounding for weight, each in weighted)
     certificate = Certificate(
         *interval, interval.middle, np.empty(0), certainty == "proved", None, rounding=rounding

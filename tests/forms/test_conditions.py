@@ -8,7 +8,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 from cases import grids
 from expectations import warns
-from meshes import CELLS, WORLD, from_arrays, irregular, tag_sides
+from meshes import CELLS, WORLD, fan, from_arrays, irregular, tag_sides
 from rtrecover.forms.statement import read_statement
 
 ONE = default_scalar_type(1)
@@ -150,3 +150,12 @@ def test_a_value_follows_the_users_and_another_space_is_refused():
     assert (second.value.x.array == 5).all()
     with pytest.raises(ValueError, match="DOLFINx would ignore it"):
         read(fem.functionspace(msh, ("Lagrange", 1)), [fem.dirichletbc(function, dofs)])
+
+
+def test_a_boundary_of_which_only_the_vertices_are_fixed_is_refused():
+    """This is what a test for the radius finds on a polygon, at degree 2."""
+    msh = from_arrays(*fan(16))
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    dofs = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.hypot(x[0], x[1]), 1))
+    with pytest.raises(ValueError, match=r"fixes 16 nodes.*no whole facet"):
+        read(V, [fem.dirichletbc(ONE, dofs, V)])

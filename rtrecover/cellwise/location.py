@@ -63,12 +63,14 @@ class Locator:
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find all pairs of a point of x[point, axis] and a cell that contains it.
 
+        On a plane mesh, a third coordinate must be zero, to the same tolerance as the others have.
+
         Returns:
             For each pair, the point's row in x, the cell, and the reference coordinates.
         """
         found = [(np.empty(0, int), np.empty(0, int), np.empty((0, self.geometry.dim)))]
         for chunk in chunks(len(x), 64):
-            rows, cells = self._tree.holding(x[chunk])
+            rows, cells = self._tree.holding(x[chunk, : self.geometry.dim])
             rows += chunk.start
             for pairs in chunks(len(rows), 8):
                 at, inside = self._pull_back(x[rows[pairs]], cells[pairs])
@@ -88,10 +90,14 @@ class Locator:
         In a thin, bent cell Newton's method must be free to leave the cell on its way. In a very
         distorted one it must not, since the map folds just beyond. So we try both.
         """
+        x, beyond = np.hsplit(x, [self.geometry.dim])
         at, inside = self._attempt(x, cells, confined=False)
         if not self.geometry.is_affine:
             left = ~inside
             at[left], inside[left] = self._attempt(x[left], cells[left], confined=True)
+        if beyond.any():
+            sizes = np.ptp(self.geometry.nodes(cells), axis=1).max(axis=1)
+            inside &= abs(beyond[:, 0]) <= self._slack * sizes + self._rounding * abs(x).max(axis=1)
         return at, inside
 
     def _attempt(
@@ -161,11 +167,6 @@ def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:
         if not np.isfinite(x).all():
             raise ValueError("points contains NaN or infinity. Pass finite coordinates.")
     return x.astype(np.float64)
-
-
-def off_the_plane(x: np.ndarray, dim: int) -> np.ndarray:
-    """(point) Whether each of x[point, axis] has a third coordinate that a plane mesh lacks."""
-    return (abs(x[:, dim:]) > _SLACK[np.dtype(np.float64)] * abs(x).max(initial=0)).any(axis=1)
 
 
 def refuse_outside(x: np.ndarray, is_outside: np.ndarray, other_cure: str = "") -> None:

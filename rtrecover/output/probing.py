@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from ..algebra.batched import chunks
 from ..cellwise.functions import updated_ghosts
-from ..cellwise.location import Locator, off_the_plane, read_points, refuse_outside
+from ..cellwise.location import Locator, read_points, refuse_outside
 from ..cellwise.points import CellPoints
 from ..parallel.errors import collective, together
 from .fields import mesh_of, sampler_of
@@ -50,10 +50,10 @@ def _probe(msh: Mesh, field: Expr, points: ArrayLike, outside: complex | None) -
     x = np.atleast_2d(given)
     locator = Locator.of(msh)
     with together(msh.comm):
-        rows, cells, at = locator(x[:, :dim])
+        rows, cells, at = locator(x)
     counts = np.bincount(rows, minlength=len(x))
     msh.comm.Allreduce(MPI.IN_PLACE, counts)
-    is_outside = (counts == 0) | off_the_plane(x, dim)
+    is_outside = counts == 0
     with together(msh.comm):
         if outside is None:
             refuse_outside(x, is_outside, "Or pass outside=np.nan.")

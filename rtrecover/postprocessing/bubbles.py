@@ -89,8 +89,9 @@ class BubbleSolver:
 
     def _apply_factored(self, x: np.ndarray) -> np.ndarray:
         """Schur's complement times x, from the inner bubbles that go with x."""
-        on_sides = self._dofmap.gather(x)
-        bubbles = np.hstack([on_sides, -batched.multiply(self._elimination, on_sides)])
+        bubbles = np.zeros((len(self._elimination), self._mass.shape[0]), x.dtype)
+        self._dofmap.gather(x, add_to=bubbles)
+        bubbles[:, self._inside] = -batched.multiply(self._elimination, bubbles)
         return self._dofmap.assemble(self._mass.block(self._sides, slice(None))(bubbles))
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:

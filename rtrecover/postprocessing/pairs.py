@@ -87,15 +87,15 @@ def _has_top_moments(model: Model) -> bool:
 def _improve(solution: Solution, steps: int, with_top_moments: bool) -> Improvement:
     """Add the bubbles q_N to the raw flux if asked, and then the projection of the error."""
     spaces = solution.model.spaces
-    fluxes = len(spaces.rt)
-    loads = solution.model.loads(spaces.extended)
-    projection = Projection(solution, loads)
+    projection = Projection(solution)
     flux = solution.raw.in_basis(spaces.extended)
     top_norm = 0.0
     if with_top_moments:
-        loads.imposed[:, :fluxes] = 0
-        flux.local[:] += loads.imposed
-        top_norm = projection.norm(loads.imposed)
+        top = solution.model.loads(spaces.extended).imposed
+        top[:, : len(spaces.rt)] = 0
+        flux.local[:] += top
+        top_norm = projection.norm(top)
+        del top
     gain = projection.improve(flux.local, steps)
 
     step = (flux - solution.raw).local
@@ -104,7 +104,8 @@ def _improve(solution: Solution, steps: int, with_top_moments: bool) -> Improvem
     dofs = side_dofs(spaces.extended, sides)
     flows = abs(flux.local[dofs]) + abs(step[dofs])
     on_films = np.einsum("s,si,sij,sj", errors, flows, abs(resistances), abs(step[dofs]))
-    doubt = spaces.comm.allreduce(loads.uncertainty(step) + on_films)
+    of_loads = solution.model.loads(spaces.extended).uncertainty(step)
+    doubt = spaces.comm.allreduce(of_loads + on_films)
     return Improvement(flux, gain, top_norm, distance, doubt)
 
 

@@ -43,8 +43,8 @@ def find_potential(model: Model, flux: Flux, scalar: np.ndarray, negligible: flo
     nodes = potentials.nodes
     free = nodes.without(potentials.lifting.fixed[nodes.numbers])
     apply, precondition = product_and_preconditioner(spaces, fit, free)
-    step, _ = flexible_cg(
-        apply, precondition, free.dot, free.assemble(load), _MOST_STEPS, negligible
-    )
+    load = free.assemble(fit.load)
+    del fit  # The cells' loads make room for the iteration.
+    step, _ = flexible_cg(apply, precondition, free.dot, load, _MOST_STEPS, negligible)
     free.gather(step, add_to=start.local)
     return start

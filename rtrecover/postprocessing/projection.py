@@ -17,7 +17,7 @@ import numpy as np
 from ..algebra.flexible_cg import FlexibleCG
 from ..algebra.matrices import CellMatrices
 from ..cellwise.fields import Combination
-from ..model.mixed import Loads, side_dofs
+from ..model.mixed import side_dofs
 from ..model.properties import Properties
 from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
@@ -42,19 +42,16 @@ ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
 class Projection:
     """The projection for a solution's model, onto fields that leave the given flows. Collective.
 
-    Args:
-        solution: Gives the model and the solver.
-        loads: The model's right-hand sides, for the extended basis.
+    Its iteration sets the peak of a bound's memory, so no array outlives its use.
     """
 
-    def __init__(self, solution: Solution, loads: Loads) -> None:
+    def __init__(self, solution: Solution) -> None:
         spaces = solution.model.spaces
         matrices = solution.model.matrices
         bubbles = spaces.extended.bubbles
         self._solution = solution
         self._spaces = spaces
         self._rt_size = len(spaces.rt)
-        self._known = _known_products(solution, loads)
         self._rows = _energy_products(solution, bubbles, slice(None))
         self._bubbles = BubbleSolver(
             self._rows.block(slice(None), bubbles),
@@ -71,54 +68,62 @@ class Projection:
         no step, the projection is onto the bubbles alone.
         """
         n = self._rt_size
+        known = _known_products(self._solution)
+        gain_in_rt = self._project_in_rt(flux, known) if steps else 0.0
+        residual = known[:, n:] - self._rows(flux)  # The products of p − flux with the bubbles.
+        del known
         if not steps:
-            bubbles, gain = self._bubbles.solve(self._residual(flux), LOCAL_ITERATIONS)
+            bubbles, gain = self._bubbles.solve(residual, LOCAL_ITERATIONS)
             flux[:, n:] += bubbles
             return gain
 
-        gain_in_rt = self._project_in_rt(flux)
         is_large = self._solver.system.unknowns >= _MANY_UNKNOWNS
         roughly = is_large and self._solver.route.name == "iterative"
-        q, gain, expected = self._iterate(flux, steps, roughly)
+        q, gain, expected = self._project(flux, residual, steps, roughly)
         if gain < _KEPT * expected:
-            q, gain, _ = self._iterate(flux, steps, roughly=False)
+            del q
+            q, gain, _ = self._project(flux, residual, steps, roughly=False)
         flux += q
         return gain_in_rt + gain
 
-    def _iterate(
-        self, flux: np.ndarray, steps: int, roughly: bool
+    def _project(
+        self, flux: np.ndarray, residual: np.ndarray, steps: int, roughly: bool
     ) -> tuple[np.ndarray, float, float]:
-        """Project p − flux by flexible CG, with rough or with accurate companions.
+        """Project p − flux, which has the residual[cell, bubble], by rough or accurate companions.
 
         Returns:
             The projection q, its ‖q‖², and what that would be if the companions were exact.
         """
         n = self._rt_size
-        residual = self._residual(flux)
         flux_energy = self._solver.system.energy(flux[:, :n])
         # The error is orthogonal to RT_k's fields, so only the bubbles' rows count.
         iteration = FlexibleCG(self._rows, self._dot_bubbles, residual)
-        iterations = _ROUGH_ITERATIONS if roughly else _INNER_ITERATIONS
         for step in range(steps):
-            bubbles, energy = self._bubbles.solve(iteration.residual, iterations)
-            load = self._solver.system.zeros()
-            self._columns.add_product(bubbles, load, -1.0)
-            if roughly:
-                companion = self._solver.solve_roughly(load, _ROUGH_REDUCTION)
-            else:
-                ratio = flux_energy / (energy or np.inf)
-                companion = self._companion(load, ratio, is_first=step == 0)
-            if not iteration.step(
-                np.hstack([companion[:, :n], bubbles]), ROUNDING**2 * flux_energy
-            ):
+            direction = self._direction(iteration.residual, flux_energy, roughly, step == 0)
+            if not iteration.step(direction, ROUNDING**2 * flux_energy):
                 break
         q, expected = iteration.result()
+        del iteration, direction
         self._remove_divergence(q[:, :n], flux[:, :n])
         if not (roughly and expected):
             return q, expected, expected
         slope = self._dot_bubbles(q, residual)
         square = self._energy(q)
         return slope / square * q, abs(slope**2 / square), expected
+
+    def _direction(
+        self, residual: np.ndarray, flux_energy: float, roughly: bool, is_first: bool
+    ) -> np.ndarray:
+        """(cell, function) The bubbles that about match a residual, with their companion."""
+        iterations = _ROUGH_ITERATIONS if roughly else _INNER_ITERATIONS
+        bubbles, energy = self._bubbles.solve(residual, iterations)
+        load = self._solver.system.zeros()
+        self._columns.add_product(bubbles, load, -1.0)
+        if roughly:
+            companion = self._solver.solve_roughly(load, _ROUGH_REDUCTION)
+        else:
+            companion = self._companion(load, flux_energy / (energy or np.inf), is_first)
+        return np.hstack([companion[:, : self._rt_size], bubbles])
 
     def norm(self, field: np.ndarray) -> float:
         """The energy norm of field[cell, function], for a symmetric diffusion."""
@@ -135,10 +140,6 @@ class Projection:
         image[on_film] += np.einsum("sij,sj->si", film.resistances, field[on_film])
         image[:, n:] = self._rows(field)
         return self._spaces.comm.allreduce(np.vdot(field, image))
-
-    def _residual(self, flux: np.ndarray) -> np.ndarray:
-        """(cell, bubble) The energy products of p − flux with the bubbles."""
-        return self._known[:, self._rt_size :] - self._rows(flux)
 
     def _dot_bubbles(self, field: np.ndarray, products: np.ndarray) -> complex:
         """The sum of a field's conjugated bubbles times products[cell, bubble]. Collective."""
@@ -160,17 +161,17 @@ class Projection:
         # The first solve shows whether the later ones need checking.
         return (solver.solve if is_first else solver.solve_alike)(load, accuracy=accuracy)
 
-    def _project_in_rt(self, flux: np.ndarray) -> float:
+    def _project_in_rt(self, flux: np.ndarray, known: np.ndarray) -> float:
         """Add the projection q of p − flux onto RT_k's fields alone, and return ‖q‖².
 
-        A Galerkin solution has q = 0, and costs no solve.
+        It takes the `_known_products`. A Galerkin solution has q = 0, and costs no solve.
         """
         solver = self._solver
         system = self._solver.system
         n = self._rt_size
         x = np.hstack([flux[:, :n], self._solution.scalar])
         load = system.zeros()
-        load[:, :n] = self._known[:, :n]
+        load[:, :n] = known[:, :n]
         self._columns.add_product(flux[:, n:], load, -1.0)
         residual = system.residual(load, x)
         residual[:, n:] = 0
@@ -208,11 +209,12 @@ class Projection:
         return self._rows.block(slice(None), rt, transposed=True).contiguous()
 
 
-def _known_products(solution: Solution, loads: Loads) -> np.ndarray:
+def _known_products(solution: Solution) -> np.ndarray:
     """(cell, function) ⟨u or the ambient, q·n⟩ − (g, q), which is (p, q) if div q = 0.
 
     A drift adds a term with u inside the cells. The postprocessed scalar stands in for it.
     """
+    loads = solution.model.loads(solution.model.spaces.extended)
     if solution.model.matrices.drift is None:
         return loads.law
     equation = solution.equation

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 Options = Mapping[str, Any]
 
+# The values of the argument ``solver``. The first lets `routes` choose among the others.
 SOLVERS = ("auto", "direct", "iterative", "saddle-point")
-_PREFIX = "rtrecover_"
+_PREFIX = "rtrecover_"  # It keeps the options of a program's other solvers away from ours.
 
 
 class Settings(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from .. import terminal
-from ..cellwise.location import off_the_plane, read_points, refuse_outside
+from ..cellwise.location import read_points, refuse_outside
 from ..equation.data import Data
 from ..parallel.errors import collective, refuse_if_any, together
 from .flow import Flow
@@ -99,9 +99,9 @@ def _trace(
             flow.holes.any(),
             "The velocity contains NaN or infinity. Check that its solve has converged.",
         )
-        particles, is_outside = particles_at(flow, x[:, :dim])
+        particles, is_outside = particles_at(flow, x)
         with together(comm):
-            refuse_outside(x, is_outside | off_the_plane(x, dim))
+            refuse_outside(x, is_outside)
         laps = _LAPS if max_time == math.inf else _TIMED_LAPS
         particles, lines = follow(flow, particles, max_time, laps)
 

@@ -219,6 +219,17 @@ def test_forms_of_points_and_refusals_with_empty_ranks():
                 rtrecover.probe(u, points)
 
 
+@pytest.mark.parametrize(("origin", "near", "off"), [(0, 1e-17, 1e-9), (5e6, 1e-9, 1e-5)])
+def test_only_rounding_may_lift_a_point_off_a_plane_mesh(origin, near, off):
+    points, cells = tensor([0, 1e-3], [0, 1e-3])
+    u = function(from_arrays(origin + points, cells), ("DG", 0), lambda x: np.ones(x.shape[1]))
+    lifted = [[origin, origin, near], [origin, origin, off]]
+    # A point far away must not change what holds for the others.
+    for others in ([], [[1e15, 0, 0]]):
+        found = rtrecover.probe(u, lifted + others, outside=-1.0)
+        np.testing.assert_array_equal(found[:2], [1, -1])
+
+
 def test_a_flux_with_two_sides_on_a_slit():
     msh = mesh.create_unit_square(WORLD, 4, 4)
     slit = facets_where(msh, lambda x: np.isclose(x[0], 0.5))

@@ -16,12 +16,17 @@ from ..regions import Region, with_rows
 from .products import with_check_points
 from .summary import Summary, summarise_data, summarise_inverse
 
-# So many points can be afforded on any mesh: as a precaution, and where there is a doubt.
+# So many points can be afforded on any mesh. A point takes a fraction of a microsecond, so the
+# first costs under a tenth of a second, as a precaution, and the second some seconds, in a doubt.
 FEW_POINTS = 3e5
 MANY_POINTS = 3e7
 SMOOTH = 0.3  # A field with a smaller `Summary.decay` is taken to have no jump or kink.
 _NEGLIGIBLE = 1e-7  # An error of this share of the data's size on an average cell needs no rule.
 ROUNDING = 1e-13  # Relative to a field's size, an error this small may be the samples' rounding.
+_USUAL_POINTS = 50  # About so many make up the first rule at a low degree, which the budget is for.
+_REFINED_SHARE = 3  # On a large mesh, finer rules may take this multiple of the first rule's work.
+# The first rule's error is only estimated. A change must exceed it by this factor to refute that.
+ESTIMATE_SLACK = 10
 
 
 class CheckedRule(NamedTuple):
@@ -160,12 +165,13 @@ class AdaptiveIntegrals:
         Args:
             chosen: The members, as a mask or as rows.
             rule: The rule that they would get.
-            budgets: A multiple of the usual number of points. That number is at least three times
-                the first rule's on the whole region.
+            budgets: A multiple of the usual number of points.
         """
-        # The work at each point grows with the degree, about as the first rule's size does.
+        # The work at a point grows with the pairs of basis functions, and so faster than the size
+        # of the first rule, but not as fast as its square.
         points = len(self.rule.weights)
-        budget = max(MANY_POINTS * min(1, 50 / points) ** 1.5, 3 * self.count * points)
+        on_any_mesh = MANY_POINTS * min(1, _USUAL_POINTS / points) ** 1.5
+        budget = max(on_any_mesh, _REFINED_SHARE * self.count * points)
         return 0 < self.region[chosen].count() * len(rule.weights) <= budgets * budget
 
     def refine(self, chosen: np.ndarray, finer: CheckedRule) -> bool:
@@ -182,9 +188,10 @@ class AdaptiveIntegrals:
         for field, old in self.summaries.items():
             errors[field] = changes = summaries[field].integrals - old.integrals[rows]
             predicted = np.minimum(np.linalg.norm(self.errors[field], axis=1), old.error)[rows]
-            # The change is the old rule's error. For a smooth field the new rule's is far smaller.
+            # The change is the old rule's error. For a smooth field the new rule's is far smaller:
+            # each two degrees gain one factor of the decay, and the doubled rule has over six more.
             is_smooth = old.decay[rows] < SMOOTH
-            is_smooth &= np.linalg.norm(changes, axis=1) <= 10 * predicted
+            is_smooth &= np.linalg.norm(changes, axis=1) <= ESTIMATE_SLACK * predicted
             changes[is_smooth] *= old.decay[rows[is_smooth], None] ** 3
         self.replace(finer, rows, results, summaries, errors)
         return True

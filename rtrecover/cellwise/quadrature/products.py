@@ -14,6 +14,11 @@ from ...reference.rules import Rule, composite, gauss
 
 DEEPEST = 4  # A grading of this depth goes down to the finest scale.
 _CHECK_INSET = 0.008  # Check points come as near to a side as those of a triangle's rule do.
+# So many check points lie about as densely along an axis as the points of a triangle's first rule.
+# A hexahedron gets twice as many, as a tetrahedron's rule has.
+_CHECK_POINTS = 24
+_LARGEST_SHIFT = 0.95  # Of a piece's nodes. At ±1, one of them would lie on the piece's side.
+_CUT_SPREAD = 0.3  # Cuts vary over this share of a box, so no half is twice as long as the other.
 
 
 @functools.cache
@@ -22,7 +27,7 @@ def with_check_points(rule: Rule) -> Rule:
     cell = rule.reference
     if cell.is_simplex:
         return rule
-    count = 24 * (cell.dim - 1)
+    count = _CHECK_POINTS * (cell.dim - 1)
     places = np.linspace(_CHECK_INSET, 1 - _CHECK_INSET, count)
     points = places[_evenly_spread(count, cell.dim).argsort(axis=0).argsort(axis=0)]
     return Rule(cell, np.vstack([rule.points, points]), np.pad(rule.weights, (0, count)))
@@ -40,8 +45,8 @@ def scattered_composite(rule: Rule, splits: int) -> Rule:
         return composite(rule, splits)
     starts, sizes = _unequal_boxes(dim, round(dim * np.log2(splits)))
     count = round(len(rule.weights) ** (1 / dim))
-    # Each piece has its own shifts. They stay within ±0.95, since ±1 puts a node on a side.
-    nodes, weights = _quasi_gauss(count, 1.9 * _evenly_spread(len(starts), dim) - 0.95)
+    shifts = _LARGEST_SHIFT * (2 * _evenly_spread(len(starts), dim) - 1)
+    nodes, weights = _quasi_gauss(count, shifts)
     axes = np.arange(dim)
     index = np.indices(dim * [count]).reshape(dim, -1).T
     points = starts[:, None] + sizes[:, None] * nodes[:, axes, index]
@@ -78,7 +83,8 @@ def _logarithmic(degree: int, gap: float) -> tuple[np.ndarray, np.ndarray]:
         rule = gauss(INTERVAL, degree)
         return rule.points[:, 0], rule.weights
     span = np.log1p(1 / gap)
-    # A pole further out than the gap needs the first term, and the polynomials need the second.
+    # In log t, the pole of 1 / (ε + t) lies π from the real axis for any ε beyond the gap, so the
+    # degree must grow with the span. Polynomials in t become exponentials, which need the root.
     rule = gauss(INTERVAL, degree + int(1.2 * span + np.sqrt(degree * span)))
     t = gap * np.expm1(span * rule.points[:, 0])
     weights = rule.weights * (gap + t)
@@ -86,18 +92,18 @@ def _logarithmic(degree: int, gap: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _evenly_spread(count: int, dim: int) -> np.ndarray:
-    """(point, axis) Kronecker's sequence in the unit cube."""
+    """(point, axis) Kronecker's sequence in the unit cube, whose steps are roots of primes."""
     return np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5][:dim])) % 1
 
 
 def _unequal_boxes(dim: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
     """Cut the unit cube into 2^rounds boxes: their lowest corners and sizes (box, axis).
 
-    Each round cuts every box in two, at its own share between 0.35 and 0.65.
+    Each round cuts every box in two, at its own place near the middle.
     """
     starts = np.zeros((1, dim))
     sizes = np.ones((1, dim))
-    ratios = 0.35 + 0.3 * _evenly_spread(2**rounds, 1)
+    ratios = 0.5 + _CUT_SPREAD * (_evenly_spread(2**rounds, 1) - 0.5)
     for turn in range(rounds):
         along = np.eye(dim)[turn % dim]
         first = ratios[len(sizes) : 2 * len(sizes)] * sizes * along

@@ -18,6 +18,7 @@ from ..fields import Field
 from ..points import QuadraturePoints
 from ..regions import Region
 from .adaptive import (
+    ESTIMATE_SLACK,
     FEW_POINTS,
     MANY_POINTS,
     ROUNDING,
@@ -109,8 +110,7 @@ def _search_between_points(adaptive: AdaptiveIntegrals, chosen: np.ndarray) -> n
 
         points = with_probes(rule) if field is integrand.inverted else rule
         changes = adaptive.region[chosen].map(points, work, field) - first.integrals[chosen]
-        # The first rule's error is only estimated, so a change must exceed it tenfold.
-        expected = 10 * first.error + adaptive.allowed_error(field)
+        expected = ESTIMATE_SLACK * first.error + adaptive.allowed_error(field)
         found[chosen] |= np.linalg.norm(changes, axis=1) > expected[chosen]
     return found
 

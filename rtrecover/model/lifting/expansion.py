@@ -17,8 +17,12 @@ from .lifting import Lifting
 from .series import Tail, measure_tail
 from .sides import BoundaryValues, DirichletSides
 
-# The degrees to try if the first leaves a large tail. At the same degree, a hexahedron has three
-# times the functions of a tetrahedron.
+# By the cell's dimension, the first expansion goes so many degrees beyond the potential's. Where
+# the mesh resolves the data, each gains about a factor 10. In 3D, a degree costs more functions.
+_EXTRA_DEGREES = {2: 4, 3: 3}
+# The degrees to try if the first leaves a large tail, each with several times the functions on a
+# side. At the same degree, a hexahedron has three times the functions of a tetrahedron, so it stops
+# earlier.
 _HIGHER_DEGREES = {
     TRIANGLE: (24, 96),
     QUADRILATERAL: (24, 96),
@@ -27,7 +31,9 @@ _HIGHER_DEGREES = {
 }
 _SMALL_TAIL = 0.05  # At this share of the higher terms, its cruder bound does not matter.
 _SLOW = 0.3  # For smooth data, two more degrees shrink the tail to less than this share.
-_AFFORDABLE = 5e9  # The work is about the number of sides times degree^(2 dim − 1).
+# The work is about the number of sides times degree^(2 dim − 1). So much takes a few seconds.
+_AFFORDABLE = 5e9
+_TAIL_DEGREES = 4  # The fit's rule sees the squares of so many further degrees, and so the tail.
 
 
 def lift(
@@ -68,7 +74,7 @@ def _expand(
     region = sides.region
     degree = sides.element.degree
     dim = sides.reference.dim
-    first = degree + 6 - dim
+    first = degree + _EXTRA_DEGREES[dim]
     for top in (first, *(each for each in _HIGHER_DEGREES[sides.reference] if each > first)):
         if top > first and region.count() * top ** (2 * dim - 1) > _AFFORDABLE:
             break
@@ -110,8 +116,7 @@ class _Expansion:
         self._sides = sides
         self._functions = self.on_cell.on_sides(self.on_side)[region.sides]
 
-        # The degree 2 top would do for the fit. With more, the rule also sees the tail.
-        rule = gauss(region.reference, 2 * top + 8)
+        rule = gauss(region.reference, 2 * (top + _TAIL_DEGREES))
         roots = np.sqrt(rule.weights)
         samples = sides.sample(rule) * roots
         table = self.on_side(rule.points) * roots[:, None]

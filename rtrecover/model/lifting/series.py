@@ -25,9 +25,11 @@ from ...reference.hierarchy import Hierarchy
 from ...reference.rules import drawn_in, gauss
 from .sides import DirichletSides
 
-# By the side's dimension: the coarsest lattice's intervals, and two numbers of halvings. An odd
-# number keeps the points out of step with data that oscillates along the mesh.
+# By the side's dimension, the coarsest lattice's intervals. An odd number keeps the points out of
+# step with data that oscillates along the mesh.
 _COARSEST = {1: 7, 2: 5}
+# Every side gets the first number of halvings, for a rate from some dozens or hundreds of points.
+# A suspect side gets the second, and about ten thousand points, which tell a kink from a jump.
 _HALVINGS = {1: (3, 10), 2: (2, 5)}
 SPACING = 1 / min(_COARSEST.values())
 # How many pieces of a cell's subdivision touch a lattice point of its side, at most.
@@ -37,6 +39,7 @@ PIECES_AT_A_POINT = {TRIANGLE: 3, TETRAHEDRON: 12, QUADRILATERAL: 2, HEXAHEDRON:
 _SLOWEST_KINK = 0.75
 _JUMP = 0.85
 _ON_A_LINE = 1e-9  # This is far above a hat's rounding, and far below any lattice's spacing.
+_ABOVE_NOISE = 100  # A term this far above the samples' rounding gives a rate that is good to 1 %.
 
 
 class Tail(NamedTuple):
@@ -87,6 +90,7 @@ def measure_tail(
         if is_polynomial and not region[expected > rounding].count():
             continue
         amplitudes[rows], _, found = series(coarse, field, rows)
+        # A lattice and a rule that both resolve the tail agree on its size within a factor 3.
         disagree = abs(expected - found) > 2 * np.minimum(expected, found) + rounding
         suspect = (sampling.distance > 0) | disagree | (is_slow[rows] & (expected > rounding))
         # On a small mesh, look everywhere for what lies between the points.
@@ -185,7 +189,7 @@ class _Lattices:
         # Unlike the surpluses, all differences together hardly depend on where a kink lies. So they
         # give the rate at which the terms fall beyond the finest lattice, unless they are noise.
         before, last = np.sqrt(squares[-2:, :, -1])
-        rates = np.where(last > 100 * rounding, last / np.maximum(before, 1e-300), 0)
+        rates = np.where(last > _ABOVE_NOISE * rounding, last / np.maximum(before, 1e-300), 0)
         assumed = np.clip(rates, _SLOWEST_KINK, _JUMP)
         beyond = last * assumed / (1 - assumed)
         amplitudes = np.sqrt(squares[..., :-1]).sum(axis=0) + beyond[:, None]

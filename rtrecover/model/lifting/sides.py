@@ -28,7 +28,8 @@ _LEAST_INSET = 1e-8
 # The second inset is so many times the first, whose error is then extrapolated away.
 _INSET_RATIO = 100
 _LARGEST_INSET = 1e-5  # From a larger inset, a small jump would drown in the data's slope.
-# Two faces' data is compared at these points of their common edge. They lie symmetrically.
+# Two faces' data is compared at these points of their common edge. They lie symmetrically, so
+# either face has the same. Nine of them miss no jump that is a fifth of the edge long.
 _ON_AN_EDGE = gauss(INTERVAL, 17).points
 
 
@@ -89,7 +90,7 @@ class DirichletSides:
         own = np.arange(len(region))[:, None], of_sides[region.sides]
         self.edges, self.backwards = (each[own] for each in self.edges_of(region.cells))
 
-        rule = gauss(region.reference, 4)
+        rule = gauss(region.reference, 4)  # Three points along an axis show the data's range.
         shifts = region.map(rule, coordinate_rounding)
         self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
         largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
@@ -172,6 +173,7 @@ class DirichletSides:
             The mean limits (side, i, point), and (side) whether its own differ from them.
         """
         means = self.means(names, both).at(names).reshape(both.shape)
+        # Each of two limits may be off by the slack.
         differs = abs(both[..., 0] - means[..., 0]) > 2 * means[..., 1].real
         return means[..., 0], differs.any(axis=(1, 2))
 

@@ -14,40 +14,38 @@ from .kernels import pointwise
 _SKEW = 1e-12  # of a tensor's size: a smaller skew part is the rounding of its formula
 
 
-def _cofactor(a: np.ndarray, i: int, j: int) -> np.ndarray:
-    if a.shape[-1] == 2:
-        return a[..., 1 - i, 1 - j] if i == j else -a[..., 1 - i, 1 - j]
-    i1 = (i + 1) % 3
-    i2 = (i + 2) % 3
-    j1 = (j + 1) % 3
-    j2 = (j + 2) % 3
-    return a[..., i1, j1] * a[..., i2, j2] - a[..., i1, j2] * a[..., i2, j1]
-
-
 def determinant(a: np.ndarray) -> np.ndarray:
     """(cell, point) The determinant of a tensor at each point. A scalar is returned as it is."""
     if a.ndim == 2:
         return a
-    return sum(a[..., 0, j] * _cofactor(a, 0, j) for j in range(a.shape[-1]))  # type: ignore[return-value]
+    matrices = _listed(a)
+    out = np.empty(len(matrices), matrices.dtype)
+    pointwise.determinants(matrices, tuple(range(a.shape[-1])), out)
+    return out.reshape(a.shape[:-2])
 
 
 def inverse(a: np.ndarray) -> np.ndarray:
     """The inverse of a scalar or a tensor at each point, with NaN or ∞ where it is singular."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         reciprocal = 1 / determinant(a)
-        if a.ndim == 2:
-            return reciprocal
-        result = np.empty(a.shape, reciprocal.dtype)
-        for i, j in np.ndindex(a.shape[2:]):
-            result[..., j, i] = _cofactor(a, i, j) * reciprocal
-        return result
+    if a.ndim == 2:
+        return reciprocal
+    matrices = _listed(a)
+    out = np.empty(matrices.shape, matrices.dtype)
+    pointwise.adjugates(matrices, reciprocal.ravel(), tuple(range(a.shape[-1])), out)
+    return out.reshape(a.shape)
 
 
-def apply(a: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(cell, point, axis) A scalar or a tensor times vectors[cell, point, axis], at each point."""
+def _listed(a: np.ndarray) -> np.ndarray:
+    """(tensor, i, j) All tensors of an array, in double precision, as a kernel's input."""
+    return read_only(a, np.result_type(a, np.float64).type).reshape(-1, *a.shape[-2:])
+
+
+def apply(a: np.ndarray, vectors: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    """(cell, point, axis) A scalar, or a tensor or its transpose, times a vector at each point."""
     if a.ndim == 2:
         return a[..., None] * vectors
-    return _pointwise(pointwise.apply, a, vectors)
+    return _pointwise(pointwise.apply, a, vectors, transposed)
 
 
 def congruent(a: np.ndarray, frame: np.ndarray) -> np.ndarray:
@@ -57,9 +55,10 @@ def congruent(a: np.ndarray, frame: np.ndarray) -> np.ndarray:
     return _pointwise(pointwise.product, _pointwise(pointwise.product, a, frame), frame)
 
 
-def _pointwise(kernel: Callable, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _pointwise(kernel: Callable, a: np.ndarray, b: np.ndarray, *flags: bool) -> np.ndarray:
     out = np.empty((len(a), max(a.shape[1], b.shape[1]), *b.shape[2:]), np.result_type(a, b))
-    kernel(read_only(a, a.dtype.type), read_only(b, b.dtype.type), tuple(range(a.shape[2])), out)
+    axes = tuple(range(a.shape[2]))
+    kernel(read_only(a, a.dtype.type), read_only(b, b.dtype.type), axes, *flags, out)
     return out
 
 

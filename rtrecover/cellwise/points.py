@@ -60,7 +60,7 @@ class CellPoints:
 
     def gradient(self, reference: np.ndarray) -> np.ndarray:
         """The physical gradient J⁻ᵀ g of a gradient g in reference coordinates."""
-        return tensors.apply(self.inverse_jacobian.swapaxes(2, 3), reference)
+        return tensors.apply(self.inverse_jacobian, reference, transposed=True)
 
 
 class QuadraturePoints(CellPoints):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..algebra import tensors
 from ..cellwise.dofmaps import DofMap
 from ..cellwise.fields import Combination
 from ..cellwise.fluxes import Outflow
@@ -63,7 +64,8 @@ class Potential(NamedTuple):
         """(cell, point, axis) The size of the terms that add up to ∇s, which sets its rounding."""
         local = self.local[qp.cells]
         variation = abs(local - local[:, :1]).max(axis=1)
-        return variation[:, None, None] * np.einsum("cqba->cqa", abs(qp.inverse_jacobian))
+        slopes = np.broadcast_to(variation[:, None, None], (len(local), 1, qp.dim))
+        return tensors.apply(abs(qp.inverse_jacobian), slopes, transposed=True)
 
     def moments(self, region: Region) -> np.ndarray:
         """(member, function) The coefficients of s in the orthonormal polynomials of a region."""

@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from ...jit.compiler import kernel
+from ...jit.compiler import inlined, kernel
 
 
 @kernel(
@@ -11,8 +11,8 @@ from ...jit.compiler import kernel
     axes="dim",
     out="cell, point, dim",
 )
-def apply(a: ndarray, vectors: ndarray, axes: tuple, out: ndarray) -> None:
-    """Write out[cell, point, i] = Σ a[cell, point, i, j] vectors[cell, point, j]."""
+def apply(a: ndarray, vectors: ndarray, axes: tuple, transposed: bool, out: ndarray) -> None:
+    """Write out[cell, point, i] = Σ a[cell, point, i, j] vectors[cell, point, j], or that of aᵀ."""
     dim = len(axes)
     varies = a.shape[1] > 1
     vary = vectors.shape[1] > 1
@@ -23,7 +23,7 @@ def apply(a: ndarray, vectors: ndarray, axes: tuple, out: ndarray) -> None:
             for i in range(dim):
                 total = 0.0
                 for j in range(dim):
-                    total += matrix[i, j] * vector[j]
+                    total += (matrix[j, i] if transposed else matrix[i, j]) * vector[j]
                 out[cell, point, i] = total
 
 
@@ -48,6 +48,37 @@ def product(a: ndarray, b: ndarray, axes: tuple, out: ndarray) -> None:
                     for k in range(dim):
                         total += left[k, i] * right[k, j]
                     out[cell, point, i, j] = total
+
+
+@inlined
+def cofactor(a: ndarray, i: int, j: int) -> float:
+    """The cofactor of one entry of a matrix of order two or three."""
+    if len(a) == 2:
+        return a[1 - i, 1 - j] if i == j else -a[1 - i, 1 - j]
+    i1 = (i + 1) % 3
+    i2 = (i + 2) % 3
+    j1 = (j + 1) % 3
+    j2 = (j + 2) % 3
+    return a[i1, j1] * a[i2, j2] - a[i1, j2] * a[i2, j1]
+
+
+@kernel(a="n, dim in (2, 3), dim", axes="dim", out="n")
+def determinants(a: ndarray, axes: tuple, out: ndarray) -> None:
+    """Write the determinant of each of the matrices a[n, i, j]."""
+    for n in range(len(a)):
+        total = 0.0
+        for j in range(len(axes)):
+            total += a[n, 0, j] * cofactor(a[n], 0, j)
+        out[n] = total
+
+
+@kernel(a="n, dim in (2, 3), dim", factors="n", axes="dim", out="n, dim, dim")
+def adjugates(a: ndarray, factors: ndarray, axes: tuple, out: ndarray) -> None:
+    """Write factors[n] times the adjugate of each of the matrices a[n, i, j]."""
+    for n in range(len(a)):
+        for i in range(len(axes)):
+            for j in range(len(axes)):
+                out[n, j, i] = cofactor(a[n], i, j) * factors[n]
 
 
 @kernel(

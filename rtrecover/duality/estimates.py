@@ -75,7 +75,7 @@ def estimate_goals(
         raise RuntimeError(
             f"The estimate needs the linearised problem at one degree more, which could not be "
             f"solved: {error}. Check that the conditions fix u, that the forms are finite near "
-            "the solution, and that any petsc_options can solve with the transposed matrix."
+            "the solution, and that any petsc_options suit that degree too."
         ) from None
     destroy_dropped(statement.mesh.comm)
     return found

@@ -59,20 +59,26 @@ class Inverse:
         Raises:
             Breakdown: If PETSc fails, or the matrix is singular.
         """
-        if self._coarse is not None:
-            try:
-                return self._iterated(load, transposed)
-            except Breakdown:
-                self._coarse = None
-                self._solvers.clear()
-        if not factorises(self._options):
-            return self._checked(self._iterated(load, transposed), load, transposed)
-        solution = self._solver(False).solve(load, _RTOL, transposed=transposed)
-        return self._checked(solution, load, transposed)
+        try:
+            return self._attempt(load, transposed)
+        except Breakdown:
+            self._solvers.clear()  # A solver that has failed cannot take new entries.
+            if self._coarse is None:
+                raise
+        self._coarse = None
+        return self.times(load, transposed)
 
-    def _iterated(self, load: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve by a Krylov method. Few preconditioners have a transpose, so that gets its own."""
-        return self._solver(transposed and not self._is_symmetric).solve(load, _RTOL)
+    def _attempt(self, load: np.ndarray, transposed: bool) -> np.ndarray:
+        """`times`, by the present method alone."""
+        # Few preconditioners have a transpose. Then the transposed matrix gets one of its own.
+        has_transpose = self._coarse is None and factorises(self._options)
+        solver = self._solver(transposed and not has_transpose and not self._is_symmetric)
+        solution = solver.solve(load, _RTOL, transposed=transposed and has_transpose)
+        if solver.is_direct:
+            left = product(self._matrix, solution, transposed=transposed) - load
+            if not self._norm(left) <= _SINGULAR * self._norm(load):
+                raise Breakdown("PETSc's answer does not solve it, as for a singular matrix")
+        return solution
 
     def _solver(self, transposed: bool) -> LinearSolver:
         """The solver of the matrix or of its transposed copy, which is made once. Collective."""
@@ -100,14 +106,6 @@ class Inverse:
         difference = image - product(self._matrix, rough, transposed=True)
         # Rows of the identity have other units than the rest, so they set no scale.
         return self._norm(difference) <= _ROUNDING * self._norm(image[image != rough])
-
-    def _checked(self, solution: np.ndarray, load: np.ndarray, transposed: bool) -> np.ndarray:
-        """A solution, unless no Krylov method has tested it and it is none. Collective."""
-        if any(solver.is_direct for solver in self._solvers.values()):
-            left = product(self._matrix, solution, transposed=transposed) - load
-            if not self._norm(left) <= _SINGULAR * self._norm(load):
-                raise Breakdown("PETSc's answer does not solve it, as for a singular matrix")
-        return solution
 
     def _norm(self, values: np.ndarray) -> float:
         return self._space.mesh.comm.allreduce(float(abs(values).sum()))

@@ -10,6 +10,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, extract_typ
 
 from ..forms.statement import Statement
 from ..parallel.warning import warn
+from .assembly import scalar_spaces
 from .goals import with_conjugate
 
 _CELL_SIZES = (
@@ -58,25 +59,33 @@ def check_terms(statement: Statement) -> None:
                     "its values at other points. Interpolate it into a DG space."
                 )
     for integral in statement.residual.integrals():
-        if cause := _stabilisation(integral, statement.u):
+        if cause := _discretisation_in(integral, statement.u):
             warn(
                 statement.mesh.comm,
-                "stabilised term",
+                "term of a method",
                 f"The estimate may be off, since {_named(integral)} {cause}. Such a term often "
-                "depends on the degree, and the estimate uses it unchanged at one degree more. "
-                "Choose its parameter so that it suits that degree too.",
+                "suits only one degree, and the estimate uses it unchanged at one degree more. "
+                "Choose the form and its parameters so that they suit that degree too.",
             )
 
 
-def _stabilisation(integral: ufl.Integral, u: fem.Function) -> str:
-    """What shows that an integral belongs to a stabilised method or to a penalty; else nothing."""
+def _discretisation_in(integral: ufl.Integral, u: fem.Function) -> str:
+    """What shows that an integral belongs to a method rather than to the equation; else nothing."""
     for kind in _CELL_SIZES:
         if extract_type(integral, kind):
             return f"has a {kind.__name__}, as a penalty or a stabilisation does"
-    if integral.integral_type() != "cell" and u in extract_coefficients(integral):
-        gradients = extract_type(expand_derivatives(integral.integrand()), classes.Grad)
-        if any(extract_type(each, classes.Argument) for each in gradients):
-            return "differentiates the test function on facets, as methods with a penalty do"
+    if u not in extract_coefficients(integral):
+        return ""
+    gradients = extract_type(expand_derivatives(integral.integrand()), classes.Grad)
+    of_test = [each for each in gradients if extract_type(each, classes.Argument)]
+    of_both = of_test + [each for each in gradients if u in extract_coefficients(each)]
+    if any(isinstance(each.ufl_operands[0], classes.Grad) for each in of_both):
+        return "has second derivatives, as a stabilisation does"
+    if of_test and integral.integral_type() != "cell":
+        return "differentiates the test function on facets, as methods with a penalty do"
+    degrees = [field.ufl_element().degree for field in scalar_spaces(u.function_space)]
+    if integral.integral_type() == "interior_facet" and 0 in degrees:
+        return "couples cells with constant values, as finite volumes do"
     return ""
 
 

@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 _PREFIX = "rtrecover_newton_"
 # The rows of a residual have different units, so its norm can fall by any factor while some are far
 # from solved. Newton's method therefore ends by PETSc's test of the step, relative to u.
-_DEFAULTS = {"snes_rtol": 0.0}
+# For the same reason it goes on however much that norm grows.
+_DEFAULTS = {"snes_rtol": 0.0, "snes_divergence_tolerance": 1e100}
+_LINE_SEARCH = "snes_linesearch_type"
 # Terms that cancel to this part of their size leave only the errors of the solver.
 _NOISE = 1e-8
 
@@ -35,7 +37,7 @@ _LINEAR_FAILURE = (
 )
 _FAILURE = (
     "Newton's method failed: {}. Start u nearer to the solution, as by raising the load in steps. "
-    "To watch it, put snes_monitor into petsc_options."
+    "In petsc_options, snes_monitor shows the iteration, and snes_stol loosens its end."
 )
 
 
@@ -84,7 +86,7 @@ def _solve(statement: Statement, newton_options: Options, linear_options: Option
             equations.linearise()
             assign(u, owned(u) - equations.solve(equations.defect()))
         if not is_affine:
-            _iterate(equations, newton_options)
+            _converge(equations, newton_options)
     except Breakdown as error:
         raise RuntimeError((_LINEAR_FAILURE if is_affine else _FAILURE).format(error)) from None
     assign(u, equations.centred(owned(u)))
@@ -124,6 +126,22 @@ class _Callbacks:
         except Breakdown as error:
             self.failure = f" ({error})"
             pc.setFailedReason(pc.FailedReason.SUBPC_ERROR)
+
+
+def _converge(equations: Equations, options: Options) -> None:
+    """Run Newton's method with whole steps; if that fails, again with a line search. Collective.
+
+    Whole steps bend a slender beam in a few iterations, where a line search creeps. But they
+    overshoot on a steep source, such as radiation or a reaction.
+    """
+    start = owned(equations.u).copy()
+    try:
+        _iterate(equations, {_LINE_SEARCH: "basic", **options})
+    except Breakdown:
+        if _LINE_SEARCH in options:
+            raise
+        assign(equations.u, start)
+        _iterate(equations, {_LINE_SEARCH: "bt", **options})
 
 
 def _iterate(equations: Equations, options: Options) -> None:

@@ -115,6 +115,17 @@ def test_the_balcony_is_enclosed_to_a_thousandth(load):
     assert_written("balcony.png", "balcony.vtu")
 
 
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_plate_has_howlands_stress_concentration(load):
+    import_gmsh()
+    demo = load("plate")
+    compliance, peak = demo.main(rtol=1e-4)
+    assert 2.2646947 in compliance  # from a tolerance of 1e-6
+    assert 1e6 * peak / demo.PULL == pytest.approx(4.35, rel=0.01)
+    assert_written("plate.png", "plate.vtu")
+
+
 @pytest.mark.serial
 def test_thermal_bridge_meets_the_standard(load):
     import_gmsh()

@@ -1,12 +1,13 @@
 """The corrected value and the half width, against exact solutions."""
 
 import gc
+from collections import defaultdict
 
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, jit, mesh
 from ufl import div, grad, inner
 
 import rtrecover
@@ -195,6 +196,22 @@ def test_drawn_singular_problems(seed):
     assert problem.is_singular
     assert result.stop == "tolerance"
     assert problem.answer in result
+
+
+def test_refined_meshes_need_no_new_forms(monkeypatch):
+    signatures = defaultdict(set)
+    compile_form = jit.ffcx_jit
+
+    def noted(comm, form, *arguments, **keywords):
+        if isinstance(form, ufl.Form):
+            signatures[form.ufl_domain().ufl_id()].add(form.signature())
+        return compile_form(comm, form, *arguments, **keywords)
+
+    monkeypatch.setattr(jit, "ffcx_jit", noted)
+    enclosed_flow(square(3)).solve(rtol=1e-2)
+    first, *later = signatures.values()
+    assert later
+    assert all(each <= first for each in later)
 
 
 @needs_mpich

@@ -4,7 +4,7 @@ import basix.ufl
 import pytest
 import ufl
 from dolfinx import fem
-from ufl import grad, inner
+from ufl import div, grad, inner
 
 import rtrecover
 from equations import IS_COMPLEX, square
@@ -20,7 +20,7 @@ def statement(element, extra=lambda u, v: u * ufl.conj(v) * ufl.dx):
     """An unsolved problem, which compiles nothing."""
     V = fem.functionspace(square(2), element)
     u = fem.Function(V)
-    F = inner(grad(u), grad(ufl.TestFunction(V))) * ufl.dx + extra(u, ufl.TestFunction(V))
+    F = inner(grad(u), grad(ufl.TestFunction(V))) * ufl.dx(V.mesh) + extra(u, ufl.TestFunction(V))
     return read_statement(F == 0, u, goals=[u * ufl.dx])
 
 
@@ -56,12 +56,19 @@ def test_a_penalty_is_warned_of_with_its_integral():
     def symmetry(u, v):
         return inner(ufl.jump(u, ufl.FacetNormal(u.function_space.mesh)), ufl.avg(grad(v))) * ufl.dS
 
+    def upwind(u, v):
+        return inner(u("+"), ufl.jump(v)) * ufl.dS
+
     with warns("over ds has a CellDiameter"):
         check_terms(statement(LINEAR, penalty))
     with warns("over dS differentiates the test function"):
         check_terms(statement(("DG", 1), symmetry))
+    with warns("over dS couples cells with constant values"):
+        check_terms(statement(("DG", 0), upwind))
+    with warns("over dx has second derivatives"):
+        check_terms(statement(("P", 2), lambda u, v: inner(div(grad(u)), v.dx(0)) * ufl.dx))
     with warns():
-        check_terms(statement(("DG", 1), lambda u, v: inner(u("+"), ufl.jump(v)) * ufl.dS))
+        check_terms(statement(("DG", 1), upwind))
 
 
 @pytest.mark.skipif(not IS_COMPLEX, reason="needs complex PETSc")

@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
-from equations import conduction, enclosed_flow, integral, square, waves
+import rtrecover
+from equations import IS_COMPLEX, conduction, enclosed_flow, integral, square, waves
 from expectations import warns
+from meshes import WORLD
+from rtrecover.duality.newton import solve_statement
+from rtrecover.forms.statement import read_statement
 
 
 def one(x):
@@ -46,6 +50,39 @@ def test_a_linear_solver_that_fails_within_newtons_method_is_named():
     options = {"ksp_type": "gmres", "pc_type": "none", "ksp_max_it": 1}
     with pytest.raises(RuntimeError, match=r"DIVERGED_LINEAR_SOLVE .*after 1 iterations"):
         posed.solve(petsc_options=options)
+
+
+def test_a_line_search_takes_over_where_whole_steps_diverge():
+    V = fem.functionspace(square(2), ("Lagrange", 1))
+    u = fem.Function(V)
+    u.x.array[:] = 5
+    F = ufl.inner(ufl.atan(u - 1), ufl.TestFunction(V)) * ufl.dx
+    statement = read_statement(F == 0, u)
+    with pytest.raises(RuntimeError, match="Newton's method failed"):
+        solve_statement(statement, {"snes_linesearch_type": "basic"})
+    solve_statement(statement)
+    assert u.x.array == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(IS_COMPLEX, reason="the derivative of an energy is no complex form")
+def test_a_slender_beam_bends_as_the_elastica_does():
+    msh = mesh.create_rectangle(WORLD, [[0, 0], [1, 0.02]], [40, 1])
+    V = fem.functionspace(msh, ("Lagrange", 2, (2,)))
+    u = fem.Function(V)
+    gradient = ufl.Identity(2) + ufl.grad(u)
+    strain = (gradient.T * gradient - ufl.Identity(2)) / 2
+    # With Young's modulus 2 and no contraction, the tip's load P has P L² / E I = 1.
+    tip = (
+        ufl.conditional(ufl.gt(ufl.SpatialCoordinate(msh)[0], 1 - 1e-9), 1 / 0.02, 0)
+        * u[1]
+        * ufl.ds
+    )
+    energy = ufl.inner(strain, strain) * ufl.dx - 2 * 0.02**3 / 12 * tip
+    wall = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    F = ufl.derivative(energy, u, ufl.TestFunction(V))
+    result = rtrecover.solve(F == 0, u, fem.dirichletbc(np.zeros(2), wall, V), goal=tip)
+    assert result.value == pytest.approx(0.30172, rel=1e-3)
 
 
 def test_data_that_is_not_finite_is_an_error():

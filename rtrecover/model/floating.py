@@ -75,14 +75,7 @@ class FloatingParts:
         """Refuse sources that the given inflows do not balance, or warn of a small imbalance."""
         if not self.count:
             return
-        source = loads.source[self._members]
-        inflows = loads.inflows[self._members]
-        imbalances = self._sums(source[:, 0] + inflows.sum(axis=1))
-        sizes = self._sums(np.linalg.norm(source, axis=1) + abs(inflows).sum(axis=1))
-        if (abs(imbalances) > _DOUBTFUL_IMBALANCE * sizes).any():
-            # Data that oscillates within the cells is larger than its moments.
-            sizes = np.maximum(sizes, self._sums(_gross_flows(loads)[self._members]))
-        shares = abs(imbalances) / np.maximum(sizes, np.finfo(float).tiny)
+        imbalances, shares = self._imbalances(loads)
         if shares.max() <= _DOUBTFUL_IMBALANCE:
             return
         worst = shares.argmax()
@@ -102,10 +95,23 @@ class FloatingParts:
             )
         warn(self._comm, "imbalance", f"{finding} That much is taken out evenly. Balance the data.")
 
-    def unbalanced(self, source: np.ndarray) -> np.ndarray:
-        """(cell) Whether it lies in a part over which source[cell, scalar] does not add up to 0."""
-        sizes = self.sums(np.linalg.norm(source, axis=1))
-        return abs(self.sums(source[:, 0])) > _DOUBTFUL_IMBALANCE * sizes
+    def unbalanced(self, loads: Loads) -> np.ndarray:
+        """(cell) Whether it lies in a part over which the loads do not add up to zero."""
+        marks = np.zeros(len(self._cells), bool)
+        if self.count:
+            marks[self._members] = self._imbalances(loads)[1][self._parts] > _DOUBTFUL_IMBALANCE
+        return marks
+
+    def _imbalances(self, loads: Loads) -> tuple[np.ndarray, np.ndarray]:
+        """(part) The sum of the sources and the given inflows, and its share of their sizes."""
+        source = loads.source[self._members]
+        inflows = loads.inflows[self._members]
+        imbalances = self._sums(source[:, 0] + inflows.sum(axis=1))
+        sizes = self._sums(np.linalg.norm(source, axis=1) + abs(inflows).sum(axis=1))
+        if (abs(imbalances) > _DOUBTFUL_IMBALANCE * sizes).any():
+            # Data that oscillates within the cells is larger than its moments.
+            sizes = np.maximum(sizes, self._sums(_gross_flows(loads)[self._members]))
+        return imbalances, abs(imbalances) / np.maximum(sizes, np.finfo(float).tiny)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """(cell) The sum of values[cell] over each cell's part; zero where u is fixed."""

@@ -116,7 +116,7 @@ class Guarantees:
 def _solve_dual(primal: Solution, dual: Model, name: str) -> Solution:
     """The dual model's solution, by the same factorisation or preconditioner."""
     loads = dual.loads(dual.spaces.rt)
-    adrift = dual.spaces.cells[dual.grounding.floating.unbalanced(loads.source)]
+    adrift = dual.spaces.cells[dual.grounding.floating.unbalanced(loads)]
     if adrift.count():
         raise ValueError(
             f"The {name} is not defined, since nothing fixes the level of u in the part of the "

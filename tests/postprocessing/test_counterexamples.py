@@ -127,6 +127,16 @@ def test_balanced_data_that_the_mesh_does_not_resolve_is_not_refused():
 
 
 @pytest.mark.serial
+def test_a_weight_without_a_mean_is_enclosed_on_one_floating_cell():
+    """Its only moment is zero, so the size of its imbalance must come from the weight itself."""
+    msh = grids.distribute(*grids.bricks(1))
+    x, _ = ufl.SpatialCoordinate(msh)
+    wave = ufl.cos(np.pi * x)
+    found = rtrecover.MixedProblem(msh, 1, source=wave, neumann=0.0).enclose(weight=wave)
+    assert 1 / (2 * np.pi**2) in found
+
+
+@pytest.mark.serial
 def test_the_search_reports_false_bounds_and_exceptions(monkeypatch, tmp_path, capsys):
     honest = rtrecover.MixedProblem.error_bound
 

@@ -66,9 +66,14 @@ class Region:
         return self.reference.dim
 
     @property
+    def kinds(self) -> np.ndarray:
+        """(member) The `MapKind` of its cell."""
+        return self.geometry.kinds.take(self.cells)
+
+    @property
     def affine(self) -> np.ndarray:
         """(member) Whether its cell's map is affine."""
-        return self.geometry.kinds.take(self.cells) == MapKind.AFFINE
+        return self.kinds == MapKind.AFFINE
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -113,7 +118,7 @@ class Region:
 
     def _alike(self) -> Iterator[tuple[int | None, np.ndarray]]:
         """The groups of members that have one side and one kind of map: that side, and the rows."""
-        kinds = self.geometry.kinds.take(self.cells)
+        kinds = self.kinds
         for side in [None] if self.sides is None else np.unique(self.sides).tolist():
             is_on_side = side is None or self.sides == side
             for kind in MapKind:

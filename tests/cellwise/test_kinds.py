@@ -13,6 +13,7 @@ from rtrecover.cellwise.fields import ONE
 from rtrecover.cellwise.integration import integrate
 from rtrecover.cellwise.regions import Region
 from rtrecover.cellwise.sampling import Sampling
+from rtrecover.reference.rules import gauss
 
 WORLD = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -116,3 +117,19 @@ def test_the_results_are_those_of_a_mesh_in_which_all_cells_count_as_curved(
     # Both integrate the bent cells to about 1e-6, and the potential's iteration stops at 1 %.
     assert results[0][0] == pytest.approx(results[1][0], rel=1e-8)
     assert results[0][1] == pytest.approx(results[1][1], rel=1e-2)
+
+
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(("bend", "most_points"), [(0.005, 3), (0.03, 200)])
+def test_a_curved_cell_gets_no_larger_rule_than_its_bend_needs(cell, bend, most_points):
+    cells = Region.whole(mesh_of(*bent_inside(cell, bend)))
+
+    def work(qp, *_):
+        return qp.mean(1 / qp.volume)
+
+    found = integrate(cells, 8, [0], work, ONE, inverted=ONE)
+    # The adaptive rules aim at 1e-6 on each cell.
+    np.testing.assert_allclose(found.values, cells.map(gauss(cells.reference, 40), work), rtol=1e-6)
+    sizes = [len(each.rule.weights) for each in found.sampling.rules]
+    assert max(sizes) <= most_points * sizes[0]
+    assert not found.rough.any()

@@ -174,8 +174,14 @@ class AdaptiveIntegrals:
         budget = max(on_any_mesh, _REFINED_SHARE * self.count * points)
         return 0 < self.region[chosen].count() * len(rule.weights) <= budgets * budget
 
-    def refine(self, chosen: np.ndarray, finer: CheckedRule) -> bool:
+    def refine(self, chosen: np.ndarray, finer: CheckedRule, gain: int = 6) -> bool:
         """Redo the work on the chosen members by a finer rule, if affordable. Collective.
+
+        Args:
+            chosen: (member) Where to redo it.
+            finer: The rule.
+            gain: On a smooth field, the rule counts as so many degrees better than the last. Twice
+                the first rule's degree gains more than the default, but decays are only estimates.
 
         Returns:
             Whether it was done.
@@ -189,10 +195,10 @@ class AdaptiveIntegrals:
             errors[field] = changes = summaries[field].integrals - old.integrals[rows]
             predicted = np.minimum(np.linalg.norm(self.errors[field], axis=1), old.error)[rows]
             # The change is the old rule's error. For a smooth field the new rule's is far smaller:
-            # each two degrees gain one factor of the decay, and the doubled rule has over six more.
+            # each two degrees gain one factor of the decay.
             is_smooth = old.decay[rows] < SMOOTH
             is_smooth &= np.linalg.norm(changes, axis=1) <= ESTIMATE_SLACK * predicted
-            changes[is_smooth] *= old.decay[rows[is_smooth], None] ** 3
+            changes[is_smooth] *= old.decay[rows[is_smooth], None] ** (gain // 2)
         self.replace(finer, rows, results, summaries, errors)
         return True
 

@@ -1,6 +1,7 @@
 """Find where the first rule is not enough, and choose the finer rule that suits the reason.
 
 - Graded rules serve where a coefficient nearly vanishes at some corners and its inverse is wanted.
+- A Gauss rule of a few more degrees serves most curved cells, whose maps vary slowly.
 - A Gauss rule of twice the degree serves where a field is smooth but varies fast.
 - Composite rules serve where it has a jump or a kink, or where the others have not been enough.
 """
@@ -12,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...bridge import topology
+from ...bridge.nodes import MapKind
 from ...reference.cell import ReferenceCell
 from ...reference.rules import Rule, gauss, with_probes
 from ..fields import Field
@@ -35,6 +37,9 @@ _ROUGH = Tolerances(1e-4, 1e-4)  # If the last rule still errs by more, it has m
 # The finer composite rule has about so many points, and at most so many pieces along an axis.
 _POINTS_ON_A_CELL = 5000
 _MOST_SPLITS = 256
+# So many more degrees gain two or three digits on a slightly bent cell. In 3D they take a third to
+# a tenth of the doubled rule's points.
+_FEW_DEGREES = 4
 
 
 def refine_rules(adaptive: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +62,10 @@ def refine_rules(adaptive: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.nda
     suspect = (suspect | rough) & ~done
 
     smooth &= ~suspect & ~done
+    curved = adaptive.region.kinds == MapKind.CURVED
+    raised = CheckedRule.gauss(adaptive.region.reference, adaptive.degree + _FEW_DEGREES)
+    if adaptive.refine(smooth & curved, raised, _FEW_DEGREES):
+        smooth &= ~curved | adaptive.inaccurate()
     if adaptive.refine(smooth, doubled):
         suspect |= smooth & adaptive.inaccurate()
     unsettled = _use_composite_rules(adaptive, suspect, jumps, steep & ~done)
@@ -82,6 +91,8 @@ def _classify_inaccurate(adaptive: AdaptiveIntegrals) -> tuple[np.ndarray, np.nd
     for field, summary in adaptive.summaries.items():
         inaccurate = adaptive.inaccurate(field)
         slow = inaccurate & (summary.decay > SMOOTH)
+        if field.degree == 0:  # Only the map varies, and no bend is a jump.
+            slow &= adaptive.region.kinds != MapKind.CURVED
         members = adaptive.region[slow]
         if field.degree is not None and field is not adaptive.integrand.inverted:
             failed[:] = True  # the first rule's points may be this polynomial's very roots

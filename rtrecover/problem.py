@@ -24,7 +24,8 @@ from .equation.law import read_law
 from .equation.sections import downstream_shares
 from .equation.spaces import check_degree
 from .equation.wells import Well, read_wells
-from .forms.pins import Pins
+from .forms.corners import inflow_between_corners
+from .forms.pins import Pins, refuse_if_level_counts
 from .forms.reading import check_unknown, read_equation, tags_of
 from .forms.statement import read_statement
 from .model.quantities import check_request, find_quantity
@@ -454,13 +455,19 @@ class MixedProblem:
         if solution is None:
             raise _refusal("enclose", "data")
         quantity = find_quantity(solution.model, self._cell_tags, name, value, radius)
+        if name == "inflow":
+            sides = self._equation.boundary.sides_of(value, name)
+            quantity = inflow_between_corners(solution.model, self._equation, sides) or quantity
+        if self._pins:
+            refuse_if_level_counts(quantity)
         return self._guarantees.enclose(solution, quantity)
 
     def _check_data(self) -> None:
         """Warn of changed containers, and refuse pins that the present data gives no meaning."""
         self._containers.report()
         if self._pins:
-            self._pins.check(self._discretisation.update()[0].system)
+            solver, snapshot = self._discretisation.update()
+            self._pins.check(solver.system, snapshot.model())
 
     def _current(self) -> Solution | None:
         """The last solution, solving first if there was none; None if the data has changed."""

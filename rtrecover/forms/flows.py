@@ -52,18 +52,27 @@ def add_flow(functional: Functional, weight: Field, sides: Region, equation: Equ
 def add_normal_flux(
     functional: Functional, factor: Field, sides: Region, equation: Equation
 ) -> None:
-    """Add the integral of factor p·n over some sides that have a condition. Collective."""
+    """Add the integral of factor p·n over some sides that have a condition. Collective.
+
+    On a contact the factor must be the same on both sides.
+    """
     marks = sides.marks()
     for kind, region, fields in equation.boundary.parts:
         here = region[region.among(marks)]
         if not here.count():
             continue
-        if kind == "dirichlet":
-            functional.add(Weights(of_flow=Patchwork(factor.name, [(factor, here.marks())])))
-        else:
-            functional.add_known(applied(fields[-1], factor), here)
-        if kind == "natural":
-            functional.add_on_sides(scaled(-1, applied(fields[0], factor)), here)
+        match kind, fields:
+            case "dirichlet", _:
+                weight = Patchwork(factor.name, [(factor, here.marks())])
+                functional.add(Weights(of_flow=weight))
+            case "neumann" | "sheet", [flow]:
+                functional.add_known(applied(factor, flow), here)
+            case "natural" | "robin", [alpha, given]:
+                flow = given if kind == "natural" else applied(alpha, given)
+                functional.add_known(applied(factor, flow), here)
+                functional.add_on_sides(scaled(-1, applied(factor, alpha)), here)
+            case _:
+                assert kind == "contact"  # What leaves one side enters the other.
 
 
 def _with_normal(

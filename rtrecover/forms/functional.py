@@ -48,7 +48,7 @@ class Functional:
         self.known += flow.flows(np.ones(len(region), bool))
         return flow
 
-    def as_quantity(self) -> Quantity:
-        """The quantity, with its dual model."""
-        quantity = weighted(self.model, "goal", self.weights)
+    def as_quantity(self, name: str) -> Quantity:
+        """The quantity, with its dual model and a name for messages."""
+        quantity = weighted(self.model, name, self.weights)
         return quantity._replace(known=quantity.known + self.known)

@@ -47,6 +47,6 @@ def read_goal(
         functional.add_on_sides(weight, terms.region(terms.marks("u", "ds", "dS")))
     if weight := terms.field("∇u", "ds"):
         add_flow(functional, weight, terms.region(terms.marks("∇u", "ds")), reading.equation)
-        remove_jumps(functional, reading.equation, pair.trial.potential)
+        remove_jumps(functional, reading.equation)
     add_energies(functional, terms, reading.equation, pair)
-    return functional.as_quantity()
+    return functional.as_quantity("goal")

@@ -9,8 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cellwise.fields import Field
+from ..cellwise.integrals import sum_on_cells
 from ..cellwise.location import Locator
 from ..cellwise.regions import Region
+from ..model.model import Model
+from ..model.quantities import Quantity
+from ..model.terms.source import GivenFlow
+from ..model.trial import Flux, Potential, Trial
 from ..postprocessing.scalar import raise_scalar
 from ..reference.polynomials import legendre
 from ..reference.rules import drawn_in
@@ -44,7 +49,7 @@ class Pins:
     def __bool__(self) -> bool:
         return bool(self._values)
 
-    def check(self, system: System) -> None:
+    def check(self, system: System, model: Model) -> None:
         """Raise a ``ValueError`` unless each pin alone fixes the level in its part of the mesh."""
         if not self:
             return
@@ -60,6 +65,11 @@ class Pins:
                 "does more than choose the level of u. The exact problem cannot hold a value at a "
                 "point. Fix whole facets."
             )
+        if not is_balanced(model):
+            raise ValueError(
+                "The sources do not add up to zero, so the node that a dirichletbc fixes would "
+                "take the rest, and the exact problem has no solution. Balance the data."
+            )
 
     def set_level(self, solution: Solution) -> None:
         """Shift a solution's scalar, so that its postprocessed one has the pinned values."""
@@ -69,8 +79,9 @@ class Pins:
         equation = solution.equation
         pins, cells, at, shares = self._holders
         raised = raise_scalar(self._cells, equation.law, *solution.fields(), equation.degree)
-        lacks = -(raised[cells] * legendre(cell, equation.degree)(at)).sum(axis=1)
-        lacks = lacks.astype(equation.dtype)
+        lacks = np.zeros(len(cells), equation.dtype)
+        if len(cells):
+            lacks -= (raised[cells] * legendre(cell, equation.degree)(at)).sum(axis=1)
         for number, value in enumerate(self._values.values()):
             rows = np.flatnonzero(pins == number)
             rule = drawn_in(cell, at[rows[:1]] if len(rows) else cell.centroid[None], 0.0)
@@ -78,6 +89,30 @@ class Pins:
         shifts = np.zeros(len(self._cells), equation.dtype)
         np.add.at(shifts, cells, shares * lacks)
         solution.scalar[:, 0] += solution.solver.system.floating.sums(shifts)
+
+
+def refuse_if_level_counts(quantity: Quantity) -> None:
+    """Raise a ``ValueError`` if a quantity depends on a level that only a pin fixes. Collective."""
+    if quantity.dual and not is_balanced(quantity.dual):
+        raise ValueError(
+            f"The {quantity.name} depends on the level of u, which a single node fixes at most, "
+            "and the energy bounds no value at a point. Ask for a difference of two means."
+        )
+
+
+def is_balanced(model: Model) -> bool:
+    """Whether the loads add up to zero wherever nothing fixes u, within their doubt. Collective."""
+    floating = model.grounding.floating
+    if not floating.count:
+        return True
+    spaces = model.spaces
+    one = Trial(Potential.constant(spaces, 1.0), Flux.zero(spaces))
+    flows = model.work(Potential.constant(spaces), one)
+    doubt = flows.radius
+    for term in model.terms:
+        if isinstance(term, GivenFlow):  # The data may balance on the true shape alone.
+            doubt = doubt + sum_on_cells(term.datum.region, term.change.imbalance)
+    return not spaces.cells[abs(floating.sums(flows.value)) > floating.sums(doubt)].count()
 
 
 class _Holders(NamedTuple):

@@ -7,16 +7,14 @@ import ufl
 from dolfinx import fem
 
 from ..cellwise.geometry import Geometry
-from ..cellwise.integrals import sum_on_cells
 from ..equation.cracks import warn_of_cracks
 from ..equation.spaces import check_degree
 from ..forms.goals import read_goal
+from ..forms.pins import is_balanced, refuse_if_level_counts
 from ..forms.reading import check_unknown, read_equation
 from ..forms.statement import Statement
 from ..model.model import Model
 from ..model.snapshot import Snapshot
-from ..model.terms.source import GivenFlow
-from ..model.trial import Flux, Potential, Trial
 from ..parallel.errors import together
 from ..postprocessing.guarantees import Guarantees
 from ..postprocessing.results import Enclosure
@@ -67,8 +65,8 @@ class _Proof:
         discretisation = Discretisation(equation, read_settings("auto", None))
         solver, snapshot = discretisation.update()
         _refuse_unproved(snapshot.model())
-        self._reading.pins.check(solver.system)
-        if not _is_balanced(snapshot.model()):
+        self._reading.pins.check(solver.system, snapshot.model())
+        if not is_balanced(snapshot.model()):
             raise ValueError(
                 "The sources do not add up to zero where the flux is given on all of the boundary, "
                 "so the exact problem has no solution."
@@ -83,11 +81,7 @@ class _Proof:
         """The enclosure of one goal; a ``ValueError`` if the proof does not cover it."""
         model = self._solution.model
         quantity = read_goal(goal, self._statement, self._reading, model, self._pair)
-        if quantity.dual and not _is_balanced(quantity.dual):
-            raise ValueError(
-                "The goal depends on the level of u, which is fixed at a single node at most, and "
-                "the energy bounds no value at a point."
-            )
+        refuse_if_level_counts(quantity)
         return self._guarantees.enclose(self._solution, quantity)
 
 
@@ -107,18 +101,3 @@ def _refuse_unproved(model: Model) -> None:
     reason = model.why_no_energy_norm() or (not model.matrices.sign and "a negative reaction")
     if reason:
         raise ValueError(f"The problem has {reason}, and so minimises no energy.")
-
-
-def _is_balanced(model: Model) -> bool:
-    """Whether the loads add up to zero wherever nothing fixes u, within their doubt. Collective."""
-    floating = model.grounding.floating
-    if not floating.count:
-        return True
-    spaces = model.spaces
-    one = Trial(Potential.constant(spaces, 1.0), Flux.zero(spaces))
-    flows = model.work(Potential.constant(spaces), one)
-    doubt = flows.radius
-    for term in model.terms:
-        if isinstance(term, GivenFlow):  # The data may balance on the true shape alone.
-            doubt = doubt + sum_on_cells(term.datum.region, term.change.imbalance)
-    return not spaces.cells[abs(floating.sums(flows.value)) > floating.sums(doubt)].count()

@@ -36,7 +36,6 @@ def problem():
         ({"mean": 7}, ValueError, "no cell in cell_tags has it. They have 0, 1"),
         ({"surface_mean": 7}, ValueError, "no facet in facet_tags has it"),
         ({"weight": [1.0, 2.0]}, ValueError, "weight has the shape"),
-        ({"inflow": 1}, ValueError, r"meet other Dirichlet facets .* inflow=\(1, 2\)"),
     ],
 )
 def test_a_bad_request_says_what_to_ask_for(problem, arguments, error, message):

@@ -174,6 +174,11 @@ def test_one_node_fixes_the_level(s):
     problem = MixedProblem.from_forms(s.laplace + inner(c * s.u, s.v) * s.dx, L, [pin])
     for level.value in (5, -2):
         assert_solves(problem, level.value + X - 0.5)
+    with pytest.raises(ValueError, match="depends on the level"):
+        problem.enclose(weight=s.x[0] - 0.5001)
+    assert 1 / 12 in problem.enclose(weight=s.x[0] - 0.5)
+    with pytest.raises(ValueError, match="do not add up to zero"):
+        MixedProblem.from_forms(s.laplace, L + inner(1e-6, s.v) * s.dx, [pin])
     c.value = 1
     with pytest.raises(ValueError, match=r"node at \(0.5, 0.5\).*more than choose the level"):
         problem.solve()

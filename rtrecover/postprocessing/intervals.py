@@ -11,6 +11,7 @@ import numpy as np
 
 # A complex product or quotient, and the radius beside it, are each a few roundings off.
 _ROUNDING = 8 * sys.float_info.epsilon
+_TINIEST = math.ulp(0.0)
 
 
 class Interval(NamedTuple):
@@ -56,7 +57,8 @@ def around(number: object) -> Interval | None:
     number = number.tolist() if isinstance(number, np.ndarray | np.generic) else number
     if isinstance(number, Real):
         nearest = float(number)
-        return _outwards(nearest) if nearest != number else Interval(nearest, nearest)
+        is_exact = nearest == number
+        return Interval(nearest, nearest) if is_exact else disc(nearest, _TINIEST)
     return Interval(complex(number), complex(number)) if isinstance(number, Complex) else None
 
 
@@ -102,8 +104,7 @@ def multiply(a: Interval, b: Interval) -> Interval:
     if a.is_complex or b.is_complex:
         radius = abs(a.middle) * _radius(b) + _radius(a) * (abs(b.middle) + _radius(b))
         return _padded(complex(a.middle * b.middle), radius)
-    # An infinite end is no member, so its product with zero is zero.
-    return _outwards(*(float(x) * float(y) if x and y else 0.0 for x in a for y in b))
+    return _outwards(*(_product(float(x), float(y)) for x in a for y in b))
 
 
 def divide(a: Interval, b: Interval) -> Interval:
@@ -119,10 +120,21 @@ def divide(a: Interval, b: Interval) -> Interval:
 
 
 def _outwards(*numbers: float) -> Interval:
-    """The interval that holds the exact values of some results, each rounded once."""
+    """The interval that holds the exact values of some results, each rounded once, but not to 0."""
     if any(map(math.isnan, numbers)):
         return Interval(-math.inf, math.inf)
-    return Interval(math.nextafter(min(numbers), -math.inf), math.nextafter(max(numbers), math.inf))
+    lower = min(numbers)
+    upper = max(numbers)
+    return Interval(
+        lower and math.nextafter(lower, -math.inf), upper and math.nextafter(upper, math.inf)
+    )
+
+
+def _product(x: float, y: float) -> float:
+    """The rounded product of two ends, which is 0 only if one of them is."""
+    if not (x and y):  # An infinite end is no member, so its product with zero is zero too.
+        return 0.0
+    return x * y or math.copysign(_TINIEST, x * y)
 
 
 def _radius(a: Interval) -> float:

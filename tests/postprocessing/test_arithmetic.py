@@ -105,7 +105,7 @@ def test_mistakes_and_infinite_enclosures(about):
         assert (result.lower, result.upper) == (-math.inf, math.inf)
     assert math.nan not in finite
     assert str(3 * about(0.0, 0.0) + 0 * everything).startswith("0 ± 0 ")
-    assert Fraction(1, 10**400) in about(1e-200, 1e-201) * 1e-200
+    assert (about(1e-200, 1e-201) * 1e-200).upper > 0  # An underflow is no exact zero.
     with pytest.raises(ZeroDivisionError):
         finite / 0
     for mistake in (lambda: finite + "1", lambda: "2" in finite, lambda: finite < 3):

@@ -21,7 +21,7 @@ from ..bridge.sharing import new_function
 from ..parallel.errors import refuse_if_any, together
 from .facets import facets_of_condition
 
-Formula = Expr | Callable[[np.ndarray], np.ndarray]
+type Formula = Expr | Callable[[np.ndarray], np.ndarray]
 Path = tuple[int, ...]
 
 # Three nodes of a component stop all rigid motions of a body. This leaves room for a few bodies.

@@ -31,7 +31,7 @@ class Field(ABC):
 
     @property
     def affine_degree(self) -> int | None:
-        """The field's degree if all cells are affine, so that gradients are polynomials too."""
+        """The field's degree on an affine cell, where gradients are polynomials too."""
         return self.degree
 
     @property

@@ -41,7 +41,7 @@ class Expression(Field):
 
     @property
     def affine_degree(self) -> int | None:
-        """The degree if all cells are affine; None if it is no polynomial even then."""
+        """The degree on an affine cell; None if it is no polynomial even there."""
         return self._formula.smoothness.affine_degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:

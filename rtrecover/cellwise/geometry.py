@@ -104,7 +104,7 @@ class Geometry:
         offsets = nodes - nodes[:, :1]
         if points.ndim == 3:
             return np.moveaxis(slopes @ offsets, 0, -1)
-        # With so many nodes, one product of large matrices is several times faster than the kernel.
+        # With the dozens of nodes of a curved cell, one large product is faster than the kernel.
         return np.ascontiguousarray(np.tensordot(offsets, slopes.T, (1, 0)).swapaxes(1, 2))
 
     def kind_of(self, cells: np.ndarray) -> int:

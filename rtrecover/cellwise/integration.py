@@ -87,7 +87,7 @@ def integrate(
 
     Args:
         region: The cells or sides.
-        most: The first rule's degree, unless one is exact; see `exactness`.
+        most: The first rule's degree, except where one is exact; see `affine_exactness`.
         degrees: The degrees of the integrand's factors; None for one that is no polynomial.
         work: Integrates on a chunk, as for `Region.map`. It may also get points of weight zero.
         fields: The data whose samples the work gets.

@@ -35,7 +35,8 @@ class Sampling:
         region: The cells or sides.
         data: The fields that the rules were chosen for.
         degree: That of the first rule, as `exactness` takes it.
-        rules: Gauss's rule of that degree, and then finer ones. All ranks have the same.
+        rules: Gauss's rule of that degree, and then finer ones. All ranks have the same. For a
+            polynomial on an affine cell, an exact rule takes their place.
         choice: (member) Its place in ``rules``.
         distance: (member) Where the data is rough, its estimated distance from what the rule sees,
             relative to its size. Zero elsewhere.
@@ -134,12 +135,11 @@ class Sampling:
             checks = checked._map([None], lambda each: extended(each.make_check()), work, fields)
             for i, error in enumerate(errors):
                 value, size = (each[doubtful] for each in results[2 * i : 2 * i + 2])
-                error[doubtful] = (
-                    _SAFETY * abs(value - checks[2 * i]).T + checked.distance * size
-                ).T
+                unseen = _for_each_entry(checked.distance * size, value)
+                error[doubtful] = _SAFETY * abs(value - checks[2 * i]) + unseen
         integrals = []
         for value, error, size in zip(results[::2], errors, results[1::2], strict=True):
-            rounding = np.expand_dims((ROUNDING + self._noise) * size, tuple(range(1, value.ndim)))
+            rounding = _for_each_entry((ROUNDING + self._noise) * size, value)
             integrals.append(Integral(value, error, rounding, is_exact))
         return integrals
 
@@ -192,6 +192,11 @@ class Sampling:
         rule = gauss(self.region.reference, _VARIATION_DEGREE)
         varying = [each for each in self.data if each.degree != 0 and not each.own_rule]
         return sum(self.region.map(rule, work, each) for each in varying)
+
+
+def _for_each_entry(amounts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The amounts[member], with further axes so that they broadcast against values[member, ...]."""
+    return np.expand_dims(amounts, tuple(range(1, values.ndim)))
 
 
 def coordinate_rounding(qp: QuadraturePoints) -> np.ndarray:

@@ -29,7 +29,7 @@ class Smoothness:
 
     Attributes:
         degree: Its degree in the reference coordinates; None if it may be no polynomial.
-        affine_degree: Its degree if all cells are affine.
+        affine_degree: Its degree on an affine cell.
         switches: Whether it may have a jump or a kink inside a cell.
         conditions: The conditions on x that switch on a part of an otherwise flat formula.
     """

@@ -98,6 +98,11 @@ class TwoSidedExpression(Expression):
         self._twins = Twins(sides, name)
         self._is_shared = is_shared
 
+    @property
+    def affine_degree(self) -> int | None:
+        """The degree on the side of an affine cell, across which the cell may be of any kind."""
+        return super().affine_degree if self._sides.geometry.is_affine else self.degree
+
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         formula = self._formula
         formula.check_rule(rule, on_sides)

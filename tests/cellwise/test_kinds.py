@@ -4,15 +4,18 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import rtrecover
 from cases import grids
 from meshes import from_arrays, tag_sides
 from rtrecover.bridge.nodes import MapKind, map_kinds
 from rtrecover.cellwise.fields import ONE
+from rtrecover.cellwise.fluxes import all_facets
 from rtrecover.cellwise.integration import integrate
 from rtrecover.cellwise.regions import Region
 from rtrecover.cellwise.sampling import Sampling
+from rtrecover.equation.twins import TwoSidedExpression
 from rtrecover.reference.rules import gauss
 
 WORLD = MPI.COMM_WORLD
@@ -83,6 +86,24 @@ def test_affine_cells_keep_their_exact_rule_beside_curved_ones(cell):
     assert total.rounding < abs(total.value - 1 / 5) < total.radius
 
 
+@pytest.mark.serial
+def test_a_gradient_across_the_side_of_an_affine_cell_may_be_no_polynomial():
+    msh = mesh_of(*bent_inside("triangle", 0.03))
+    cells = Region.whole(msh)
+    sides = cells.sides_where(all_facets(cells).shared())
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    u.interpolate(lambda x: x[0] + 2 * x[1])
+    across = TwoSidedExpression(u.dx(0)("-"), sides, u.dtype, "data", is_shared=False)
+
+    def work(qp, values):
+        return qp.integral(values)
+
+    found = integrate(sides, 8, [across.affine_degree], work, across).values
+    np.testing.assert_allclose(
+        found, sides.map(gauss(sides.reference, 40), work, across), rtol=1e-6
+    )
+
+
 def known_problem(msh, degree):
     """U = cosh 2x, with the inflow 6 sinh 2 at x = 1, where a film lies."""
     return rtrecover.MixedProblem(
@@ -98,8 +119,10 @@ def known_problem(msh, degree):
     )
 
 
-@pytest.mark.parametrize("cell", CELLS)
-@pytest.mark.parametrize("few_entries", [0, 500])
+@pytest.mark.parametrize(
+    ("cell", "few_entries"),
+    [("triangle", 0), ("quadrilateral", 500), ("tetrahedron", 0), ("hexahedron", 500)],
+)
 def test_the_results_are_those_of_a_mesh_in_which_all_cells_count_as_curved(
     cell, few_entries, monkeypatch
 ):

@@ -107,12 +107,13 @@ def ring(inner, outer, dim=2, n=3, layers=2, shift=0.0, bricks=False, origin=0.0
     points[:, 0] += shift * (outer - radii) / (outer - inner)
     msh = grids.distribute(origin + points, cells if bricks else grids.kuhn(cells))
 
-    def tag(x):
-        return np.where(
-            np.linalg.norm(x[:dim] - origin, axis=0) > (inner + shift + outer) / 2, 2, 1
-        )
+    def is_outer(x):
+        return np.isclose(np.linalg.norm(x[:dim] - origin, axis=0), outer)
 
-    return msh, tag_boundary(msh, tag)
+    tags = tag_boundary(msh, lambda x: np.full(x.shape[1], INNER))
+    is_on_outer = np.isin(tags.indices, mesh.locate_entities_boundary(msh, dim - 1, is_outer))
+    values = np.where(is_on_outer, OUTER, INNER).astype(np.int32)
+    return msh, mesh.meshtags(msh, dim - 1, tags.indices, values)
 
 
 def tag_boundary(msh, tag_at):

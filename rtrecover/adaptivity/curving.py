@@ -18,7 +18,7 @@ from ..bridge.validity.verdict import verdict_on
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any, refuse_if_unlike
 from ..shapes.cad import copy_model, is_gmsh_model
-from ..shapes.fitting import Fit, curved_mesh, fit, refuse_cells
+from ..shapes.fitting import DEGENERATE, Fit, curved_mesh, fit, refuse_cells
 from ..shapes.labelling import Sides, outline_from_functions, outline_from_model
 from ..shapes.maps import Maps, straightened
 from ..shapes.outline import Outline
@@ -29,12 +29,7 @@ from .subdivision import split_edges
 # With these, the shape is a small part of an enclosure's width up to k = 4 in the plane, and up to
 # k = 2 in space. docs/shapes.md has the measurements.
 _DEGREES = {2: 6, 3: 4}
-# Below this quality a cell is cut. Where two of its sides lie on one smooth shape, det J is zero
-# between them but for the error of bending, which is far smaller.
-_DEGENERATE = 0.02
-_CUTS = (
-    8  # A tetrahedron with all its vertices on a shape can need three rounds, and a thin gap more.
-)
+_CUTS = 12  # A round cuts each cell once at most. A torus of 300 tetrahedra needs half as many.
 
 
 @dataclass(frozen=True)
@@ -90,9 +85,9 @@ def curve(
     part = Curved(mesh, facet_tags, cell_tags)
     for cuts in range(_CUTS + 1 if outline.is_curved else 0):
         before = Maps.of(part.mesh).in_element(element)
-        fitted = fit(part.mesh, outline, before, evenly=True)
+        fitted = fit(part.mesh, outline, before)
         maps = fitted.maps
-        is_bad = fitted.quality < _DEGENERATE
+        is_bad = fitted.quality < DEGENERATE
         if not mesh.comm.allreduce(is_bad.any(), op=MPI.LOR):
             break
         if cuts == _CUTS or not maps.blending.reference.is_simplex:
@@ -147,8 +142,9 @@ def _outline(msh: Mesh, shapes: Any, sides: Sides) -> Outline:
 def _cut(straight: Mesh, fitted: Fit, is_bad: np.ndarray) -> Children:
     """Cut the simplices that no moves have made valid, and their neighbours. Collective.
 
-    An edge that spans a shape, with both ends on it, is halved first: that gives its cells a loose
-    vertex. Only if no bad cell has such an edge are they refined as usual.
+    An edge that spans a shape, with both ends on it, is halved: that gives its cells a vertex to
+    move. Flattened corners come first, and are cured by an edge opposite. Only if no bad cell has
+    such an edge are they refined as usual.
     """
     vertices, edges, *_ = fitted.constraints
     ends = topology.reference_of(straight).edges
@@ -157,10 +153,13 @@ def _cut(straight: Mesh, fitted: Fit, is_bad: np.ndarray) -> Children:
     spans = np.count_nonzero(edges.labels, axis=1)[of_cells] < of_vertices[:, ends].min(axis=2)
     corners = topology.corners(straight).astype(np.float64)
     lengths = np.linalg.norm(corners[:, ends[:, 1]] - corners[:, ends[:, 0]], axis=2)
-    wishes = np.where(spans & is_bad[:, None], lengths, 0)
-    wishes = edges.entities.reduce(np.maximum, of_cells, wishes, 0)[of_cells]
-    if not straight.comm.allreduce(wishes.any(), op=MPI.LOR):
+    is_opposite = (ends[:, None] != np.arange(corners.shape[1])[:, None]).all(axis=2)
+    for is_wanted in (spans & (fitted.is_flattened @ is_opposite.T), spans & is_bad[:, None]):
+        if straight.comm.allreduce(is_wanted.any(), op=MPI.LOR):
+            break
+    else:
         return bisect(straight, np.flatnonzero(is_bad))
+    wishes = edges.entities.reduce(np.maximum, of_cells, lengths * is_wanted, 0)[of_cells]
 
     # A cell is cut once in a round, so it turns down all but its longest. Ties go by the place.
     middles = corners[:, ends].mean(axis=2)

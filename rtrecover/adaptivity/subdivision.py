@@ -70,10 +70,7 @@ def _children(
     """
     dtype = msh.geometry.x.dtype
     cell = topology.reference_of(msh)
-    of_parent, of_child = (
-        basix.ufl.element("P", cell.kind, degree, LagrangeVariant.equispaced, dtype=dtype)
-        for degree in (splits, 1)
-    )
+    of_parent = basix.ufl.element("P", cell.kind, splits, LagrangeVariant.equispaced, dtype=dtype)
     dofmap = fem.functionspace(msh, of_parent).dofmap
     with together(msh.comm):
         lattice = cell.lagrange(splits, LagrangeVariant.equispaced).points
@@ -89,7 +86,7 @@ def _children(
     fine = dolfinx_mesh.create_mesh(
         msh.comm,
         cells,
-        e=basix.ufl.blocked_element(of_child, (cell.dim,)),
+        e=msh.ufl_domain().ufl_coordinate_element(),  # So no form has to be compiled again.
         x=x[: dofmap.index_map.size_local].astype(dtype, copy=False),
         **versions.partitioning(mode, dolfinx_mesh.create_mesh),
     )

@@ -6,8 +6,9 @@ from ..reference.cell import INTERVAL
 from ..reference.rules import gauss
 from .constraints import Constraints
 from .maps import Maps
+from .outline import KEPT
 
-_SPACINGS = 3  # Each round of spacing an edge's nodes squares their error, which starts near 1 %.
+_SPACINGS = 2  # Each round of spacing an edge's nodes squares their error, which starts near 1 %.
 
 
 def touching(constraints: list[Constraints]) -> np.ndarray:
@@ -17,7 +18,7 @@ def touching(constraints: list[Constraints]) -> np.ndarray:
 
 
 def bend(
-    maps: Maps, cells: np.ndarray, constraints: list[Constraints], *, evenly: bool = False
+    maps: Maps, cells: np.ndarray, constraints: list[Constraints], *, evenly: bool
 ) -> tuple[Maps, np.ndarray]:
     """Move the nodes of some cells' vertices, edges and faces onto their shapes.
 
@@ -59,9 +60,14 @@ def _settle(maps: Maps, cells: np.ndarray, constraints: Constraints, dim: int) -
     if not own.size:
         return gaps
     before = maps.images()[rows[:, None], own]
-    after, found = constraints.place(entities[rows, local], before, sizes_of(maps)[rows])
-    maps.terms[rows[:, None], own] += after - before
-    np.maximum.at(gaps, rows, found)
+    # Each entity is placed once. Its other cells list the same nodes, in orders of their own.
+    distinct, first, same = np.unique(entities[rows, local], return_index=True, return_inverse=True)
+    after, found = constraints.place(distinct, before[first], sizes_of(maps)[rows[first]])
+    offsets = before - before[first[same], :1]
+    twins = offsets[first[same]]
+    nearness = 2 * offsets @ twins.swapaxes(1, 2) - (twins**2).sum(axis=2)[:, None]
+    maps.terms[rows[:, None], own] += after[same[:, None], nearness.argmax(axis=2)] - before
+    np.maximum.at(gaps, rows, found[same])
     return gaps
 
 
@@ -71,7 +77,8 @@ def _space_evenly(maps: Maps, cells: np.ndarray, edges: Constraints) -> None:
     element = maps.blending.element
     if element.degree == 1:
         return
-    follows = edges.follows[edges.entities.of_cells[cells]]
+    entities = edges.entities.of_cells[cells]
+    follows = edges.follows[entities] & (edges.labels[entities] != KEPT).all(axis=2)
     for edge, (start, end) in enumerate(cell.corners[cell.edges]):
         own = maps.blending.own[1][edge]
         places = (element.points[own] - start) @ (end - start) / np.sum((end - start) ** 2)

@@ -18,14 +18,12 @@ class Entity(NamedTuple):
     """One curve or surface of a model.
 
     Attributes:
-        name: What a message calls it.
         chart: Its copy.
         box: (end, axis) The least and the greatest coordinates that its points can have.
         middles: (facet, axis) The means of the corners of gmsh's own facets on it, if it is meshed.
         bounded: The places of the surfaces that a curve bounds, in the list of a model's sides.
     """
 
-    name: str
     chart: Chart
     box: np.ndarray
     middles: np.ndarray
@@ -82,13 +80,12 @@ def _copy(model: Any, dim: int) -> CadModel:
 
 def _entity(model: Any, dim: int, tag: int, axes: int, bounded: list[int]) -> Entity:
     """Copy one entity of some dimension, with so many of its coordinates."""
-    name = f"gmsh's {_KINDS[dim]} {tag}"
     kind = model.getType(dim, tag)
     if kind.startswith(("Discrete", "Partition")):
         raise ValueError(
-            f"The model has no geometry for {name}, only a mesh, as after reading a .msh file. "
-            "Build the model again or open its .geo, .brep or STEP file, or pass closest-point "
-            "functions."
+            f"The gmsh model has no geometry for its {_KINDS[dim]} {tag}, only a mesh, as after "
+            "reading a .msh file. Build the model again, open its .geo, .brep or STEP file, or "
+            "pass closest-point functions."
         )
     box = np.reshape(model.getBoundingBox(dim, tag), (2, 3))[:, :axes]
     size = float(np.linalg.norm(box[1] - box[0]))
@@ -110,4 +107,4 @@ def _entity(model: Any, dim: int, tag: int, axes: int, bounded: list[int]) -> En
     kinds = model.mesh.getElementTypes(dim, tag)
     middles = [model.mesh.getBarycenters(each, tag, False, True) for each in kinds]
     middles = np.concatenate([[], *middles]).reshape(-1, 3)[:, :axes]
-    return Entity(name, chart, box + _PADDING * size * np.array([[-1], [1]]), middles, bounded)
+    return Entity(chart, box + _PADDING * size * np.array([[-1], [1]]), middles, bounded)

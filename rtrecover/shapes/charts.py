@@ -23,11 +23,11 @@ _MOST_HALVINGS = 30
 # A series is continued by this share of its panel: through a pole, and past a trimmed end. Its
 # noise grows fivefold there.
 _MARGIN = 0.01
-_LONGEST_STEP = 0.5  # In panels. Near a pole, a short way is a long step in the angle.
-# Gauss and Newton's steps converge at the rate of distance times curvature. On the shape itself a
-# few are enough, and these many reach rounding from half a radius away.
-_STEPS = 50
-_STEPS_ON_THE_SHAPE = 8
+_LONGEST_STEP = 1 / 16  # Of a parameter's range. Near a pole, a short way is a wide angle.
+# Gauss and Newton's steps converge at the rate of distance times curvature. They end at this share
+# of the distance: what then remains leads along the shape, and leaves it only by its square.
+_SHORTEST_STEP = 1e-7
+_STEPS = 40  # A few are usual. So many may be needed beside a pole.
 
 _NODES = chebyshev.chebpts1(_TERMS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1))
@@ -120,67 +120,69 @@ class Chart:
 
     def closest(self, points: np.ndarray) -> np.ndarray:
         """(point, axis) The closest points. Past its ends, the shape goes on along its tangents."""
-        feet, along = self._descend(points, _STEPS)
+        feet, along = self._descend(points)
         return self._origin + (feet + along)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """(point) The distances from the shape between its ends: exact if small, else no less."""
-        feet, _ = self._descend(points, _STEPS_ON_THE_SHAPE)
+        feet, _ = self._descend(points)
         return np.linalg.norm(points - self._origin - feet, axis=1)
 
-    def _descend(self, points: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    def _descend(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest points found, less the origin, and the way left along the tangents."""
         targets = points - self._origin
         parameters = self._seeds[self._tree.query(targets)[1]]
         feet = np.empty(points.shape)
         along = np.empty(points.shape)
+        ranges = self._high - self._low
         least = self._low - _MARGIN * np.array([each[1] - each[0] for each in self._breaks])
         most = self._high + _MARGIN * np.array([each[-1] - each[-2] for each in self._breaks])
         for chunk in chunks(len(points), self._series[(0,) * len(least)].size):
             active = np.arange(chunk.start, chunk.stop)
-            for _ in range(steps):
+            for _ in range(_STEPS):
                 before = parameters[active]
-                feet[active], tangents, widths = self._evaluate(before)
-                step = _least_squares(tangents, targets[active] - feet[active])
+                feet[active], tangents = self._evaluate(before)
+                ways = targets[active] - feet[active]
+                step = _least_squares(ranges[:, None] * tangents, ways)
+                step *= ranges / (abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP).clip(min=1)
                 along[active] = np.einsum("pi,pia->pa", step, tangents)
 
-                after = before + step.clip(-_LONGEST_STEP * widths, _LONGEST_STEP * widths)
+                after = before + step
                 after = np.where(self._is_closed, after, after.clip(least, most))
                 moves = np.einsum("pi,pia->pa", after - before, tangents)
-                wrapped = self._low + (after - self._low) % (self._high - self._low)
+                wrapped = self._low + (after - self._low) % ranges
                 parameters[active] = np.where(self._is_closed, wrapped, after)
-                active = active[abs(moves).max(axis=1) > _TERMS * self._noise]
+                shortest = _TERMS * self._noise + _SHORTEST_STEP * abs(ways).max(axis=1)
+                active = active[abs(moves).max(axis=1) > shortest]
                 if not len(active):
                     break
         return feet, along
 
-    def _evaluate(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points less the origin, their tangents[point, i, axis], and the panels' widths."""
+    def _evaluate(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points less the origin, and their tangents[point, i, axis]."""
         count, dim = parameters.shape
         panels = tuple(
             breaks[1:-1].searchsorted(each)
             for breaks, each in zip(self._breaks, parameters.T, strict=True)
         )
         sums = self._series[panels]
-        widths = np.empty(parameters.shape)
         for i, (breaks, panel) in enumerate(zip(self._breaks, panels, strict=True)):
             terms = self._series.shape[dim + i]
-            widths[:, i] = breaks[panel + 1] - breaks[panel]
-            places = 2 * (parameters[:, i] - breaks[panel]) / widths[:, i] - 1
+            widths = breaks[panel + 1] - breaks[panel]
+            places = 2 * (parameters[:, i] - breaks[panel]) / widths - 1
             values = chebyshev.chebvander(places, terms - 1)
-            slopes = values @ _DERIVATIVE[:terms, :terms] * (2 / widths[:, i, None])
+            slopes = values @ _DERIVATIVE[:terms, :terms] * (2 / widths[:, None])
             basis = np.stack([values, slopes], axis=1)
             sums = basis[:, None] @ sums.reshape(count, 2**i, terms, -1)
         # The binary digits of the second index say in which parameters a sum is differentiated.
         sums = sums.reshape(count, 2**dim, -1)
-        return sums[:, 0], sums[:, 2 ** np.arange(dim)[::-1]], widths
+        return sums[:, 0], sums[:, 2 ** np.arange(dim)[::-1]]
 
 
 def _least_squares(tangents: np.ndarray, ways: np.ndarray) -> np.ndarray:
     """(point, i) The multiples of tangents[point, i, axis] that best make up ways[point, axis]."""
-    lengths = np.linalg.norm(tangents, axis=2)
-    lengths[lengths == 0] = 1
-    units = tangents / lengths[..., None]
-    # At a pole one tangent is noise, and may be parallel to the other. The shift keeps it solvable.
-    grams = units @ units.swapaxes(1, 2) + _TERMS * np.finfo(float).eps * np.eye(units.shape[1])
-    return np.linalg.solve(grams, units @ ways[..., None])[..., 0] / lengths
+    grams = tangents @ tangents.swapaxes(1, 2)
+    # At a pole one tangent is only noise, which this shift ignores.
+    shifts = np.finfo(float).eps * np.trace(grams, axis1=1, axis2=2) + np.finfo(float).tiny
+    grams += shifts[:, None, None] * np.eye(tangents.shape[1])
+    return np.linalg.solve(grams, tangents @ ways[..., None])[..., 0]

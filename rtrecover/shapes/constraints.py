@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from ..bridge import topology
 from ..parallel.errors import together
 from .entities import Entities
-from .intersection import Seats, intersect
+from .intersection import Seats, intersect, normals_near
 from .maps import Maps
 from .outline import FREE, KEPT, Outline, closest_points
 
@@ -49,7 +49,8 @@ class Constraints:
         entities: The entities.
         labels: (entity, slot) The labels of the sides around each, falling, and then `FREE`.
         follows: (entity) Whether it lies on a curved shape.
-        is_loose: (entity) Whether it lies inside a material, or inside one flat shape.
+        can_move: (entity) Whether it lies inside a material, or may slide inside one shape.
+        is_loose: (entity) Whether it can move, and follows no curved shape.
     """
 
     def __init__(self, msh: Mesh, outline: Outline, maps: Maps, dim: int) -> None:
@@ -74,8 +75,8 @@ class Constraints:
 
         self._rims = np.zeros(len(self.labels), np.int32)  # They count from 1, with 0 for none.
         self.follows = is_curved[self.labels].any(axis=1)
-        is_on_one = ~self.labels[:, 1:].any(axis=1)
-        self.is_loose = is_on_one & ~self.follows & (self.labels[:, 0] != KEPT)
+        self.can_move = ~self.labels[:, 1:].any(axis=1) & (self.labels[:, 0] != KEPT)
+        self.is_loose = self.can_move & ~self.follows
 
     def _distinct(self, comm: MPI.Comm, touched: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """(entity, slot) The distinct labels[side] of the sides that have touched[side, i]."""
@@ -92,11 +93,19 @@ class Constraints:
         is_curved = [False, *(rim.curve.closest is not None for rim in self._outline.rims)]
         self.follows |= np.array(is_curved)[self._rims]
 
-    def freedom(self, entities: np.ndarray) -> np.ndarray:
-        """(entity, axis, axis) The projection onto the directions that keep flat sides flat."""
+    def _seats(self, entities: np.ndarray, sizes: np.ndarray) -> Seats:
+        """Where some entities have to lie, in cells of these sizes."""
         values, vectors = np.linalg.eigh(self._planes[entities])
         fixed = vectors * (values > _COPLANAR)[:, None]
-        return np.eye(vectors.shape[1]) - fixed @ fixed.swapaxes(1, 2)
+        freedom = np.eye(vectors.shape[1]) - fixed @ fixed.swapaxes(1, 2)
+        angles = np.where(self._rims[entities] > 0, _LEAST_ANGLE_ON_A_RIM, _LEAST_ANGLE)
+        return Seats(self.labels[entities], freedom, sizes, angles)
+
+    def freedom(self, entities: np.ndarray, middles: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """(entity, axis, axis) The projections onto the directions in which some `can_move`."""
+        seats = self._seats(entities, sizes)
+        normals = normals_near(self._outline.shapes, seats, middles)
+        return seats.freedom - normals.swapaxes(1, 2) @ normals
 
     def place(
         self, entities: np.ndarray, points: np.ndarray, sizes: np.ndarray
@@ -110,10 +119,8 @@ class Constraints:
         curves = [shapes[FREE], *(rim.curve for rim in self._outline.rims)]
         rims = self._rims[entities]
         labels = self.labels[entities]
-        angles = np.where(rims > 0, _LEAST_ANGLE_ON_A_RIM, _LEAST_ANGLE)
-        seats = Seats(labels, self.freedom(entities), sizes, angles)
         each = np.arange(len(entities)).repeat(points.shape[1])
-        seats = seats.take(each)
+        seats = self._seats(entities, sizes).take(each)
 
         x = points.reshape(-1, points.shape[2])
         x = x + np.einsum("pab,pb->pa", seats.freedom, closest_points(curves, rims[each], x) - x)
@@ -150,7 +157,7 @@ def _find_rims(
     rims = np.full(len(cells), -1, np.int32)
     least = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)  # A curve beyond this is another one.
     for number, rim in enumerate(outline.rims):
-        near = np.flatnonzero(np.isin(labels, rim.labels).sum(axis=1) > 1)
+        near = np.flatnonzero(sum(np.isin(labels, each).any(axis=1) for each in rim.labels) > 1)
         distances = rim.distances(points[near].reshape(-1, cell.dim)).reshape(-1, 3).sum(axis=1)
         rims[near[distances < least[near]]] = number
         least[near] = np.minimum(least[near], distances)

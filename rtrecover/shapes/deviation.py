@@ -41,7 +41,7 @@ def measure_deviation(msh: Mesh, outline: Outline) -> Deviation:
         for chunk in chunks(len(near), finer.dim):
             cells = near[chunk]
             present = maps[cells].in_element(finer)
-            exact, gaps = bend(present, cells, constraints)
+            exact, gaps = bend(present, cells, constraints, evenly=False)
             moves = Maps(present.blending, exact.terms - present.terms)
             slopes = present.blending.slopes_at_nodes
             inverses = np.linalg.inv(present.jacobians(slopes))

@@ -22,8 +22,16 @@ from .untangling import untangle
 
 # A cell's quality is its least det J, over that at its centroid before it was bent. A bound's
 # constants grow with the inverse, so below this it is worth moving the nodes around it.
-POOR = 0.2
-_FARTHEST = 0.5  # A vertex that has to move by this share of its cell was never on that shape.
+_POOR = 0.2
+# Below this a cell cannot stay. Where two of its sides lie on one smooth shape, det J is zero
+# between them but for the error of bending, which is far smaller.
+DEGENERATE = 0.02
+# Each try at making room starts from the cells that are still poor. Only the last two let nodes
+# slide on curved shapes, which they see as tangent planes.
+_TRIES = (False, False, True, True)
+_FAN = (
+    0.95  # Two edges with a larger cosine between them have met by accident, and can slide apart.
+)
 _WIDEST_GAP = 1e-3  # Shapes that stay this share of a cell apart do not meet.
 
 
@@ -33,15 +41,17 @@ class Fit(NamedTuple):
     Attributes:
         maps: (owned cell) Their maps.
         quality: (owned cell) The least det J over its old value; 0 unless it is proved positive.
+        is_flattened: (owned cell, corner) Whether the shapes alone make det J zero there.
         constraints: Those of the mesh, for each dimension.
     """
 
     maps: Maps
     quality: np.ndarray
+    is_flattened: np.ndarray
     constraints: list[Constraints]
 
 
-def fit(msh: Mesh, outline: Outline, before: Maps, *, evenly: bool) -> Fit:
+def fit(msh: Mesh, outline: Outline, before: Maps) -> Fit:
     """Bend a mesh's cells onto their shapes, as well as their topology allows. Collective.
 
     Only the cells with an edge on a shape end up curved. But where that would give a poor cell, it
@@ -51,48 +61,77 @@ def fit(msh: Mesh, outline: Outline, before: Maps, *, evenly: bool) -> Fit:
         msh: A mesh with the right topology.
         outline: The shapes of its sides.
         before: (owned cell) The maps to start from.
-        evenly: Whether to space the nodes of the bent edges anew; see `bend`.
 
     Raises:
-        ValueError: If the shapes are far from their facets, or do not meet where those do.
+        ValueError: If the shapes do not meet where their facets do.
     """
     comm = msh.comm
     constraints = constraints_of(msh, outline, before)
-    near = touching(constraints)
-    bent = before.copy()
-    gaps = np.zeros(len(before))
-    with together(comm):
-        for chunk in chunks(len(near), before.terms.shape[1]):
-            cells = near[chunk]
-            found, gaps[cells] = bend(before[cells], cells, constraints, evenly=evenly)
-            bent.terms[cells] = found.terms
-    _check_shapes(comm, before, bent, gaps)
+    bent = _bent(comm, before, constraints)
 
     is_spared = np.zeros(len(before), bool)
     while True:
         maps = straighten(bent, constraints, np.flatnonzero(is_spared))
         quality = _quality(msh, maps, before)
-        is_new = (quality < POOR) & ~is_spared
+        is_new = (quality < _POOR) & ~is_spared
         if not comm.allreduce(is_new.any(), op=MPI.LOR):
             break
         is_spared |= is_new
 
-    # A cell that was as poor before is the mesher's choice, or has had all the room that there is.
-    poor = np.flatnonzero(quality < POOR)
-    poor = poor[quality[poor] <= _ratios(before[poor], before[poor]).clip(min=0) / 2]
-    if comm.allreduce(len(poor)):
-        roomier = untangle(comm, maps, before, constraints, poor)
+    poor = np.flatnonzero(quality < _POOR)
+    is_flattened = np.zeros(maps.corners.shape[:2], bool)
+    is_flattened[poor] = _flattened_corners(maps[poor], constraints[1], poor)
+    is_flattened[quality >= DEGENERATE] = False
+    if not comm.allreduce(is_flattened.any(), op=MPI.LOR):
+        maps, quality = _made_room(msh, maps, quality, before, constraints)
+    return Fit(maps, quality, is_flattened, constraints)
+
+
+def _bent(comm: MPI.Comm, maps: Maps, constraints: list[Constraints]) -> Maps:
+    """(owned cell) The maps with all nodes on their shapes. Collective."""
+    near = touching(constraints)
+    bent = maps.copy()
+    gaps = np.zeros(len(maps))
+    with together(comm):
+        for chunk in chunks(len(near), maps.terms.shape[1]):
+            cells = near[chunk]
+            found, gaps[cells] = bend(maps[cells], cells, constraints, evenly=True)
+            bent.terms[cells] = found.terms
+    refuse_cells(
+        comm,
+        maps[gaps > _WIDEST_GAP * sizes_of(maps)],
+        "The shapes do not meet where their facets do, in {}. Facets without a shape stay as they "
+        "are, so give one to each curved side, and let it go on a little beyond its rim.",
+    )
+    return bent
+
+
+def _made_room(
+    msh: Mesh, maps: Maps, quality: np.ndarray, before: Maps, constraints: list[Constraints]
+) -> tuple[Maps, np.ndarray]:
+    """The maps and their quality, after the nodes around the poor cells have moved. Collective."""
+    comm = msh.comm
+    for may_slide in _TRIES:
+        # A cell that was as poor before is the mesher's choice, or has had all the room there is.
+        poor = np.flatnonzero(quality < _POOR)
+        poor = poor[quality[poor] <= _ratios(before[poor], before[poor]).clip(min=0) / 2]
+        if not comm.allreduce(len(poor)):
+            break
+        roomier = untangle(comm, maps, before, constraints, poor, may_slide)
+        if may_slide:
+            roomier = _bent(comm, roomier, constraints)
         better = _quality(msh, roomier, before)
         if _worst(comm, better) >= _worst(comm, quality):
-            return Fit(roomier, better, constraints)
-    return Fit(maps, quality, constraints)
+            maps = roomier
+            quality = better
+    return maps, quality
 
 
 def follow(msh: Mesh, outline: Outline, inherited: Maps) -> Maps:
     """(owned cell) The maps of refined cells, moved onto their parents' shapes. Collective."""
     if not outline.is_curved:
         return inherited
-    fitted = fit(msh, outline, inherited, evenly=False)
+    fitted = fit(msh, outline, inherited)
     refuse_cells(
         msh.comm,
         inherited[fitted.quality <= 0],
@@ -116,22 +155,23 @@ def refuse_cells(comm: MPI.Comm, cells: Maps, message: str) -> None:
         raise ValueError(message.format(describe(comm, cells.corners.mean(axis=1), "cell")))
 
 
-def _check_shapes(comm: MPI.Comm, before: Maps, bent: Maps, gaps: np.ndarray) -> None:
-    """Refuse shapes that cannot be those of the mesh. Collective."""
-    sizes = sizes_of(before)
-    moves = np.linalg.norm(bent.corners - before.corners, axis=2).max(axis=1)
-    refuse_cells(
-        comm,
-        before[moves > _FARTHEST * sizes],
-        "The shapes do not fit the mesh: a vertex would move by over half the size of {}. Check "
-        "that each tag has its own shape, in the units of the mesh.",
-    )
-    refuse_cells(
-        comm,
-        before[gaps > _WIDEST_GAP * sizes],
-        "The shapes do not meet where their facets do, in {}. Facets without a shape stay as they "
-        "are, so give one to each curved side, and let it go on a little beyond its rim.",
-    )
+def _flattened_corners(maps: Maps, edges: Constraints, cells: np.ndarray) -> np.ndarray:
+    """(cell, corner) Whether its edges on shapes fan out in one tangent plane, or line."""
+    cell = maps.blending.reference
+    jacobians = maps.jacobians(maps.blending.slopes(cell.corners))
+    is_loose = edges.is_loose[edges.entities.of_cells[cells]]
+    is_flattened = np.empty(jacobians.shape[:2], bool)
+    for corner in range(len(cell.corners)):
+        own = np.flatnonzero((cell.edges == corner).any(axis=1))
+        ends = cell.corners[cell.edges[own].sum(axis=1) - corner]
+        tangents = (ends - cell.corners[corner]) @ jacobians[:, corner].swapaxes(1, 2)
+        tangents /= np.linalg.norm(tangents, axis=2, keepdims=True)
+        # A loose edge could turn to be normal to all others.
+        is_either = is_loose[:, own, None] | is_loose[:, None, own]
+        grams = np.where(is_either, np.eye(cell.dim), tangents @ tangents.swapaxes(1, 2))
+        is_fan = np.triu(grams, 1).max(axis=(1, 2)) < _FAN
+        is_flattened[:, corner] = is_fan & (np.linalg.det(grams) < DEGENERATE**2)
+    return is_flattened
 
 
 def _ratios(maps: Maps, before: Maps) -> np.ndarray:

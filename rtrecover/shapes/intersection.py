@@ -58,6 +58,12 @@ def intersect(
     return x, gaps
 
 
+def normals_near(shapes: list[Shape], seats: Seats, points: np.ndarray) -> np.ndarray:
+    """(point, slot, axis) The unit normals of each point's curved shapes, and else zeros."""
+    feet, _ = _feet(shapes, seats.labels, points)
+    return _unit(_probe(shapes, seats, feet, _rough_normals(shapes, seats, feet)))
+
+
 def _newton(
     shapes: list[Shape], seats: Seats, x: np.ndarray, tolerances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -17,12 +17,13 @@ from .cad import CadModel, Entity
 from .constraints import rounding_of, side_normals
 from .entities import Entities
 from .maps import Maps
-from .outline import FIRST_SHAPES, FREE, KEPT, Outline, Rim, Shape
+from .outline import FIRST_SHAPES, FLAT, FREE, KEPT, Outline, Rim, Shape, closest_points
 
 # A vertex fits a model if it is within this share of the mesh's size. CAD files are about ten times
 # more accurate, and so are meshes that were saved with six digits.
 _FIT = 1e-5
-_FLAT = 16  # A side is flat if it is within so many errors of a closest point from its plane.
+_FARTHEST = 0.5  # A function may move a vertex by this share of a facet. Beyond, it is another's.
+_ERRORS = 16  # A side is flat if it is within so many errors of a closest point from its plane.
 _FLATNESS_DEGREE = 9  # That is checked at five Gauss points along each edge.
 
 
@@ -93,22 +94,35 @@ class Sides:
     def outline(self, shapes: list[Shape], labels: np.ndarray, rims: list[Rim]) -> Outline:
         """Complete an outline in which only the sides on given shapes have labels. Collective.
 
-        Any other marked side is its own shape. If it is flat, it gets a label by its tag, so that
-        the line between two tags in one plane stays where it is.
+        Any other marked side is its own shape.
         """
         left = self.is_marked & (labels == FREE)
         offsets = self.samples(left) - self.corners(left)[:, :1]
         heights = np.einsum("spa,sa->sp", offsets, side_normals(self.maps, *np.nonzero(left)))
-        is_flat = abs(heights).max(axis=1) <= _FLAT * self.rounding
-        by_tag = len(shapes) + np.searchsorted(self.all_tags, self.tags[left].min(axis=1))
-        flats = [Shape(f"the flat facets with the tag {tag:g}") for tag in self.all_tags]
         labels = labels.copy()
-        labels[left] = np.where(is_flat, by_tag, KEPT)
+        labels[left] = np.where(abs(heights).max(axis=1) <= _ERRORS * self.rounding, FLAT, KEPT)
         # Rounding must not give a facet's two sides different labels.
         facets = self._facets.of_cells
         labels = self._facets.reduce(np.maximum, facets, labels, FREE)[facets]
         shapes = [self._simplified(each, labels == label) for label, each in enumerate(shapes)]
-        return Outline([*shapes, *flats, Shape("flat facets without a tag")], rims, labels)
+
+        is_split = labels > KEPT
+        rows, places = np.unique(
+            np.column_stack([labels[is_split], self.tags[is_split]]), axis=0, return_inverse=True
+        )
+        mine = list(map(tuple, rows.tolist()))
+        patches = sorted(self.comm.allreduce(set(mine), op=set.union))
+        numbers = {patch: number for number, patch in enumerate(patches, FLAT)}
+        labels[is_split] = np.array([numbers[each] for each in mine], int)[places.ravel()]
+
+        def renumbered(old: list[int]) -> list[int]:
+            return [number for (label, *_), number in numbers.items() if label in old]
+
+        return Outline(
+            [*shapes[:FLAT], *(shapes[int(label)] for label, *_ in patches)],
+            [rim._replace(labels=list(map(renumbered, rim.labels))) for rim in rims],
+            labels,
+        )
 
     def _simplified(self, shape: Shape, chosen: np.ndarray) -> Shape:
         """A shape without its closest points, if its sides are flat and lie on it. Collective."""
@@ -120,8 +134,8 @@ class Sides:
                 hats = facet.hats(gauss(facet, _FLATNESS_DEGREE).points)
                 points = (hats @ corners).reshape(-1, corners.shape[2])
                 distance = abs(shape.closest(points) - points).max()
-                is_off = distance > _FLAT * self.rounding + shape.error
-        return shape if self.comm.allreduce(is_off, op=MPI.LOR) else Shape(shape.name)
+                is_off = distance > _ERRORS * self.rounding + shape.error
+        return shape if self.comm.allreduce(is_off, op=MPI.LOR) else Shape()
 
 
 def outline_from_functions(sides: Sides, functions: Mapping[Any, Callable]) -> Outline:
@@ -147,8 +161,24 @@ def outline_from_functions(sides: Sides, functions: Mapping[Any, Callable]) -> O
         )
         by_function[len(shapes)] = id(function)
         labels[chosen] = len(shapes)
-        shapes.append(Shape(f"the shape of the tag {tag}", _checked(function, f"shapes[{tag}]")))
+        shapes.append(Shape(_checked(function, f"shapes[{tag}]")))
+        sides.refuse(
+            _is_far(sides, chosen, shapes[-1]),
+            f"shapes[{tag}] does not fit the mesh: it is over half a facet away from a corner of "
+            "{}. Check that each tag has its own shape, in the units of the mesh.",
+        )
     return sides.outline(shapes, labels, [])
+
+
+def _is_far(sides: Sides, chosen: np.ndarray, shape: Shape) -> np.ndarray:
+    """(owned cell, side) Those of a mask that have a corner far from a shape. Collective."""
+    is_far = chosen.copy()
+    with together(sides.comm):
+        corners = sides.corners(chosen)
+        feet = closest_points([shape], np.zeros(corners.shape[:2], int), corners)
+        sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+        is_far[chosen] = np.linalg.norm(feet - corners, axis=2).max(axis=1) > _FARTHEST * sizes
+    return is_far
 
 
 def _checked(function: Callable, name: str) -> Callable[[np.ndarray], np.ndarray]:
@@ -203,15 +233,15 @@ def outline_from_model(sides: Sides, model: CadModel) -> Outline:
     used = _on_any_rank(sides.comm, labels)
     rims = []
     for curve in model.curves:
-        beside = [first + each for each in curve.bounded if first + each in used]
+        beside = [[first + each] for each in curve.bounded if first + each in used]
         if len(beside) > 1:
-            shape = Shape(curve.name) if curve.chart.is_flat else _shape_of(curve)
+            shape = Shape() if curve.chart.is_flat else _shape_of(curve)
             rims.append(Rim(shape, curve.chart.distances, beside))
     return sides.outline([*FIRST_SHAPES, *map(_shape_of, model.sides)], labels, rims)
 
 
 def _shape_of(entity: Entity) -> Shape:
-    return Shape(entity.name, entity.chart.closest, entity.chart.error)
+    return Shape(entity.chart.closest, entity.chart.error)
 
 
 def _on_any_rank(comm: MPI.Comm, labels: np.ndarray) -> set[int]:
@@ -226,7 +256,7 @@ def _labels_of_twins(sides: Sides, entities: list[Entity], first: int) -> np.nda
     labels = np.append(np.arange(first, first + len(entities)).repeat(counts), FREE)
     tree = KDTree(np.concatenate([each.middles for each in entities]))
     middles = sides.maps.corners[:, cell.sides].mean(axis=2)
-    _, twins = tree.query(middles, distance_upper_bound=_FLAT * sides.rounding)
+    _, twins = tree.query(middles, distance_upper_bound=_ERRORS * sides.rounding)
     return labels[twins].astype(np.int32)
 
 

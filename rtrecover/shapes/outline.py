@@ -10,13 +10,11 @@ class Shape(NamedTuple):
     """One smooth curve or surface.
 
     Attributes:
-        name: What a message calls it.
         closest: Takes points[point, axis] to the closest ones on it. It is None if the shape is
             made of flat facets, each of which then stays in its own line or plane.
         error: How far those points may lie from the true shape, beyond rounding.
     """
 
-    name: str
     closest: Callable[[np.ndarray], np.ndarray] | None = None
     error: float = 0.0
 
@@ -27,18 +25,20 @@ class Rim(NamedTuple):
     Attributes:
         curve: The curve.
         distances: Takes points[point, axis] to their distances from it, between its ends.
-        labels: Those of the surfaces.
+        labels: For each of the surfaces, its labels.
     """
 
     curve: Shape
     distances: Callable[[np.ndarray], np.ndarray]
-    labels: list[int]
+    labels: list[list[int]]
 
 
-# A label is a place in the list of shapes, which begins with these two.
+# A label is a place in the list of shapes, which begins with these three. A shape is listed once
+# for each tag on it, so that the line between two tags stays where it is.
 FREE = 0  # The side lies inside one material.
 KEPT = 1  # The side is curved, and is its own true shape.
-FIRST_SHAPES = (Shape("the inside"), Shape("a curved side that was given no shape"))
+FLAT = 2  # The side is flat, and is its own true shape.
+FIRST_SHAPES = (Shape(), Shape(), Shape())
 
 
 class Outline(NamedTuple):

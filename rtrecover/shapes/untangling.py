@@ -1,8 +1,9 @@
-"""Make room for bent sides, by moving the loose vertices and bending the loose edges near them.
+"""Make room for bent sides, by moving the vertices and bending the edges near them.
 
 The moves are polynomials of degree 2 at most. They minimise a penalty on small values of det J,
 plus a little of their own Dirichlet energy, so that nothing moves further than it has to. All ranks
-share the few unknowns, and each adds up the energy of its own cells.
+share the few unknowns, and each adds up the energy of its own cells. What lies on a shape slides in
+its tangent plane, and has to be bent onto the shape again.
 """
 
 from mpi4py import MPI
@@ -11,19 +12,27 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..bridge import topology
-from .blending import blending_of
+from ..parallel.errors import together
+from .bending import sizes_of
+from .blending import Blending, blending_of
 from .constraints import Constraints
 from .maps import Maps
 
 _TARGET = 0.5  # det J is penalised below this share of its value before bending.
+_ENOUGH = 0.3  # The search ends as soon as det J is above this share everywhere.
 _STIFFNESS = 1e-3  # A strain of 1 then costs as much as det J that misses its target by 0.03.
-_STEPS = 200  # A patch that can be untangled is so after some tens of steps.
+_STEPS = 300  # A patch needs some tens of steps, and thin layers some hundreds.
 
 
 def untangle(
-    comm: MPI.Comm, maps: Maps, before: Maps, constraints: list[Constraints], poor: np.ndarray
+    comm: MPI.Comm,
+    maps: Maps,
+    before: Maps,
+    constraints: list[Constraints],
+    poor: np.ndarray,
+    may_slide: bool,
 ) -> Maps:
-    """The maps after the loose entities of some cells, and of their neighbours, moved. Collective.
+    """The maps after the entities of some cells, and of their neighbours, moved. Collective.
 
     Args:
         comm: The ranks.
@@ -31,11 +40,12 @@ def untangle(
         before: (owned cell) The maps before bending, which give each cell its size and its sense.
         constraints: Those of the mesh, for each dimension.
         poor: The cells that need room.
+        may_slide: Whether the vertices and edges inside a curved shape move too.
     """
     element = maps.blending.element
     moves = blending_of(maps.blending.reference.lagrange(min(element.degree, 2)))
     around = np.flatnonzero(constraints[0].entities.of_any(poor).any(axis=1))
-    cells, unknowns, freedom, count = _unknowns(comm, moves.own, constraints, around)
+    cells, unknowns, freedom, count = _unknowns(comm, maps, moves, constraints, around, may_slide)
     if not count:
         return maps
 
@@ -48,24 +58,28 @@ def untangle(
     weights = comm.allreduce(weights)[unknowns]
     freedom /= np.sqrt(weights)[..., None, None]
     dim = freedom.shape[2]
+    slopes = slopes.reshape(*unknowns.shape, element.dim * dim)
 
     def terms_of(z: np.ndarray) -> np.ndarray:
         values = np.vstack([z.reshape(count, dim), np.zeros(dim)])
         return np.einsum("ctab,ctb->cta", freedom, values[unknowns])
 
     def energy(z: np.ndarray) -> tuple[float, np.ndarray]:
-        strains = np.einsum("cta,ctpb->cpab", terms_of(z), slopes, optimize=True)
+        strains = terms_of(z).swapaxes(1, 2) @ slopes
+        strains = strains.reshape(len(cells), dim, element.dim, dim).swapaxes(1, 2)
         cofactors = _cofactors(gradients + strains)
         determinants = (cofactors[..., 0] * (gradients + strains)[..., 0]).sum(axis=2)
         shortfalls = (_TARGET - determinants).clip(min=0)
         value = np.sum(shortfalls**2) + _STIFFNESS * np.sum(strains**2)
         stresses = 2 * (_STIFFNESS * strains - shortfalls[..., None, None] * cofactors)
-        by_term = np.einsum("cpab,ctpb->cta", stresses, slopes, optimize=True)
+        by_term = slopes @ stresses.swapaxes(2, 3).reshape(len(cells), element.dim * dim, dim)
         forces = np.zeros((count + 1, dim))
         np.add.at(forces, unknowns, np.einsum("ctab,cta->ctb", freedom, by_term))
         # Every rank must take the very same steps, so one adds up for all.
-        sums = comm.bcast(comm.reduce(np.append(value, forces[:count]))) / element.dim
-        return sums[0], sums[1:]
+        own = np.append([np.count_nonzero(determinants < _ENOUGH), value], forces[:count])
+        sums = comm.bcast(comm.reduce(own)) / element.dim
+        # The optimiser takes a point without energy or gradient for the minimum, and stops.
+        return (sums[1], sums[2:]) if sums[0] else (0.0, np.zeros(len(z)))
 
     options = {"maxiter": _STEPS, "ftol": 0, "gtol": _STIFFNESS**2}
     found = minimize(energy, np.zeros(count * dim), jac=True, method="L-BFGS-B", options=options)
@@ -75,16 +89,22 @@ def untangle(
 
 
 def _unknowns(
-    comm: MPI.Comm, own: list[np.ndarray], constraints: list[Constraints], around: np.ndarray
+    comm: MPI.Comm,
+    maps: Maps,
+    moves: Blending,
+    constraints: list[Constraints],
+    around: np.ndarray,
+    may_slide: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Number the terms of the loose entities of some cells, alike on all ranks. Collective.
+    """Number the terms of some cells' entities that can move, alike on all ranks. Collective.
 
     Returns:
         The owned cells that have such a term; (cell, term) its number, or else their count;
         (cell, term, axis, axis) the directions in which it is free; and that count.
     """
+    own = moves.own
     is_moving = [
-        of_dim.is_loose[of_dim.entities.of_cells]
+        (of_dim.can_move if may_slide else of_dim.is_loose)[of_dim.entities.of_cells]
         & of_dim.entities.of_any(around)
         & bool(terms.size)
         for terms, of_dim in zip(own, constraints, strict=True)
@@ -93,15 +113,26 @@ def _unknowns(
     dim = len(constraints) - 1
     unknowns = np.full((len(cells), sum(each.size for each in own)), -1)
     freedom = np.zeros((*unknowns.shape, dim, dim))
+    nodes = maps[cells].images(moves.element.points)
+    sizes = sizes_of(maps[cells])
     count = 0
     for terms, of_dim, moving in zip(own, constraints, is_moving, strict=True):
         rows, local = np.nonzero(moving[cells])
+        places = rows, terms[local].ravel()  # At degree 2 no entity has more than one term.
         entities = of_dim.entities.of_cells[cells[rows], local]
         numbers = topology.to_global(of_dim.entities.index_map, entities)
         everyones = np.unique(np.concatenate(comm.allgather(np.unique(numbers))))
-        unknowns[rows[:, None], terms[local]] = count + everyones.searchsorted(numbers)[:, None]
-        freedom[rows[:, None], terms[local]] = of_dim.freedom(entities)[:, None]
+        unknowns[places] = count + everyones.searchsorted(numbers)
         count += len(everyones)
+        with together(comm):
+            free = of_dim.freedom(entities, nodes[places], sizes[rows])
+        if of_dim is constraints[1]:
+            # The nodes of an edge on a shape are spaced evenly again, so it bends only sideways.
+            ends = maps.corners[cells[rows, None], moves.reference.edges[local]]
+            along = (free @ (ends[:, 1] - ends[:, 0])[..., None])[..., 0]
+            along *= of_dim.follows[entities, None] / np.linalg.norm(along, axis=1, keepdims=True)
+            free -= along[:, :, None] * along[:, None]
+        freedom[places] = free
     return cells, np.where(unknowns < 0, count, unknowns), freedom, count
 
 

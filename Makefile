@@ -1,7 +1,8 @@
 # Each target sets up what it needs; see .ci/in-env. Choose an interpreter with PYTHON=...
 
 RANKS ?= 3
-PYTEST := -m pytest -q -x $(PYTEST_ARGS)
+MARKS ?= not slow
+PYTEST := -m pytest -q -x -m "$(MARKS)" $(PYTEST_ARGS)
 # Waiting ranks of MPICH then sleep instead of spinning, which matters with more ranks than cores.
 THROTTLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 
@@ -16,7 +17,7 @@ ABOUT_KERNELS := tests/jit/test_bounds.py tests/jit/test_language.py tests/jit/t
 # Correct input gives no warning.
 STRICT := PYTHONWARNINGS=error::RuntimeWarning
 
-.PHONY: demo demos test test-serial test-parallel test-parallel-rest test-bounds test-debian lint bench image clean
+.PHONY: demo demos test test-serial test-slow test-parallel test-parallel-rest test-bounds test-debian lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
@@ -29,6 +30,9 @@ test: test-serial
 
 test-serial:
 	OMP_NUM_THREADS=1 .ci/in-env test python3 $(PYTEST) -n 2 --dist loadfile
+
+test-slow:
+	$(MAKE) test-serial MARKS=slow
 
 test-parallel:
 	$(THROTTLE) .ci/in-env test mpiexec -n $(RANKS) python3 -m mpi4py $(PYTEST)
@@ -48,7 +52,7 @@ lint:
 	.ci/in-env lint python3 -m ruff format --check
 	.ci/in-env lint python3 -m mypy
 
-BENCH ?= solver spe10 checks conservative enclosure tracing speed compiling scaling growth halo cost accuracy gradient orders paper_tables corner counterexamples
+BENCH ?= solver spe10 checks conservative enclosure shapes curved estimates tracing speed compiling scaling growth halo cost accuracy gradient orders paper_tables corner counterexamples
 bench:
 	@for name in $(BENCH); do $(STRICT) .ci/in-env bench python3 -m benchmarks.$$name || exit; done
 

@@ -146,3 +146,19 @@ def test_a_view_of_the_unknown_is_its_part_and_follows_it():
     [read] = read_statement(projection(u), u, goals=[goal]).goals
     assert read.coefficients() == (u,)
     assert integral(read) == pytest.approx(integral(goal), rel=1e-13)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_data_and_signatures_stay_on_straight_and_curved_cells(cell, order):
+    msh = irregular(cell, 2, order)
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    data = random_function(msh, ("Lagrange", 2))
+    (first, _), _, (last, objects) = restated(
+        read_statement(projection(u), u, goals=[data * u * ufl.dx])
+    )
+    assert last.goals[0].signature() == first.goals[0].signature()
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (20, 2))
+    expected = rtrecover.probe(data, points)
+    assert rtrecover.probe(objects[data], points) == pytest.approx(expected, rel=1e-10)

@@ -100,12 +100,12 @@ class Geometry:
             tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
             pointwise.jacobians(self._x, self._nodes, *tables, np.empty((element.dim, 3)), out)
             return out
-        nodes = self._simplest(cells)[1][..., : self.dim]
-        offsets = nodes - nodes[:, :1]
+        offsets = np.empty((len(cells), self.dim, element.dim))
+        pointwise.offsets(self._x, self._nodes, read_only(cells, np.uint32), offsets)
         if points.ndim == 3:
-            return np.moveaxis(slopes @ offsets, 0, -1)
-        # With the dozens of nodes of a curved cell, one large product is faster than the kernel.
-        return np.ascontiguousarray(np.tensordot(offsets, slopes.T, (1, 0)).swapaxes(1, 2))
+            return np.moveaxis(slopes @ offsets.swapaxes(1, 2), 0, -1)
+        # With the dozens of nodes of a curved cell, one large product is faster than a loop.
+        return np.ascontiguousarray(np.tensordot(offsets, slopes.T, 1).swapaxes(1, 2))
 
     def kind_of(self, cells: np.ndarray) -> int:
         """The simplest `MapKind` that includes the maps of all these cells."""

@@ -9,24 +9,21 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from dolfinx import mesh
 
 import rtrecover
 from cases import grids
-from meshes import from_arrays
+from meshes import from_arrays, irregular
 from rtrecover.algebra import batched
 from rtrecover.jit.entry import Kernel
 from rtrecover.jit.shapes import Shapes
 
 pytestmark = pytest.mark.serial
 
-QUADRILATERAL = mesh.CellType.quadrilateral
-
 # The axes that may be empty, as "kernel array axis".
 FREE = {
     # The kernel takes its loop's length from them.
     *("add_product matrices 1", "add_product matrices 2", "add_product x 1", "invert matrices 0"),
-    *("advance particles 0", "advance trail 0", "product out 1"),
+    *("advance particles 0", "advance trail 0", "product out 1", "offsets out 2"),
     *("join_cells facets 1", "pair_cells facets 0"),
     *("grow links.cell.supports 1", "squared_norms weights.resistances 1"),
     # It does not read them.
@@ -37,7 +34,8 @@ FREE = {
     "tabulate_entities mesh.points 0",
     *(f"{fit} batch.targets.members.dofs 0" for fit in ("fit_values", "fit_stencils")),
     # They are indexed by tables for the whole mesh, too long to search in every call.
-    *("grow marks.targets 0", "jacobians x 0", "pick weight_of_code 0", "fit_values values 0"),
+    *("grow marks.targets 0", "pick weight_of_code 0", "fit_values values 0"),
+    *("jacobians x 0", "offsets x 0"),
     *(f"{fit} batch.entities.members.points 0" for fit in ("fit_values", "fit_stencils")),
 }
 
@@ -122,9 +120,7 @@ def calls():
         rtrecover.trace(flux, [[0.3, 0.4]])
         rtrecover.recover(flux)
         rtrecover.Recovery(flux.function_space)(flux)
-        rtrecover.MixedProblem(
-            mesh.create_unit_square(msh.comm, 2, 2, QUADRILATERAL), 1, dirichlet=0.0
-        )
+        rtrecover.MixedProblem(irregular("quadrilateral", 2, order=2), 1, dirichlet=0.0)
     return calls
 
 

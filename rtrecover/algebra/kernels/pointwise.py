@@ -81,6 +81,16 @@ def adjugates(a: ndarray, factors: ndarray, axes: tuple, out: ndarray) -> None:
                 out[n, j, i] = cofactor(a[n], i, j) * factors[n]
 
 
+@kernel(x="_, _ == 3", nodes="cell, _ >= node", cells="i -> cell", out="i, dim in (2, 3), node")
+def offsets(x: ndarray, nodes: ndarray, cells: ndarray, out: ndarray) -> None:
+    """Write out[i, axis, node]: where the first nodes of some cells lie, seen from the first."""
+    for i in range(len(cells)):
+        own = nodes[cells[i]]
+        for node in range(out.shape[2]):
+            for axis in range(out.shape[1]):
+                out[i, axis, node] = x[own[node], axis] - x[own[0], axis]
+
+
 @kernel(
     x="_, _ == 3",
     nodes="cell, _ >= node",

@@ -193,8 +193,11 @@ class Diffusion(Term):
 
         def density(qp: QuadraturePoints, K: np.ndarray, *forces: np.ndarray | None) -> tuple:
             drop, terms = _drop(qp, s, forces[0])
-            other, other_terms = _drop(qp, t, forces[1])
             flux = tensors.apply(K, drop)
+            if dual is self and t is s:
+                size = 2 * tensors.dot(abs(flux), terms)
+                return tensors.dot(flux, drop.conj()) * qp.volume, size * qp.volume
+            other, other_terms = _drop(qp, t, forces[1])
             size = tensors.dot(abs(flux), other_terms)
             size += tensors.dot(abs(tensors.apply(K, other)), terms)
             return tensors.dot(flux, other.conj()) * qp.volume, size * qp.volume

@@ -127,14 +127,8 @@ def _subtract_zero(functional: Functional, equation: Equation, corner: _Corner) 
     """Subtract Green's formula for one corner. Collective."""
     angle, constant, level, noise = corner
 
-    def field(function: Callable[..., np.ndarray], *parts: Field) -> Pointwise:
-        return Pointwise("the flow at a corner", function, *parts, degree=lambda *_: None)
-
     def misfit(qp: QuadraturePoints, K: np.ndarray) -> np.ndarray:
         return tensors.apply(_as_tensor(K) - constant, angle.gradients(qp))
-
-    def work(qp: QuadraturePoints, stress: np.ndarray) -> np.ndarray:
-        return -tensors.dot(stress, angle.gradients(qp))
 
     def outflow(qp: QuadraturePoints) -> np.ndarray:
         return tensors.dot(angle.gradients(qp) @ constant, qp.area_normal) / qp.measure
@@ -144,22 +138,49 @@ def _subtract_zero(functional: Functional, equation: Equation, corner: _Corner) 
 
     diffusion, _, force = equation.law
     cells = equation.cells
-    z = field(angle.values)
+    z = _field(angle.values)
     add_normal_flux(functional, scaled(-1, z), equation.boundary.region, equation)
     functional.add_known(scaled(-1, applied(z, equation.source)), cells)
     functional.add(Weights(equation.reaction and applied(z, equation.reaction)))
-    functional.add(Weights(of_gradient=field(misfit, diffusion)))
+    functional.add(Weights(of_gradient=_field(misfit, diffusion)))
     if force:
-        functional.add_known(field(work, applied(diffusion, force)), cells)
+        _subtract_work(functional, equation, angle, applied(diffusion, force))
     for kind, sides, fields in equation.boundary.parts:
         if kind == "dirichlet":
-            functional.add_known(field(driven, *fields), sides)
+            functional.add_known(_field(driven, *fields), sides)
         elif kind != "sheet":
-            functional.add_on_sides(field(outflow), sides)
-            functional.add_known(scaled(-level, field(outflow)), sides)
+            functional.add_on_sides(_field(outflow), sides)
+            functional.add_known(scaled(-level, _field(outflow)), sides)
     # The noise of u − u₀ meets the flow of τ, which is about K₀ times a full turn of Z.
     rounding = noise * 2 * np.pi * abs(angle.factor * np.trace(constant)) / cells.count()
     functional.known += Integral(0.0, 0.0, np.full(len(cells), rounding))
+
+
+def _subtract_work(functional: Functional, equation: Equation, angle: Angle, stress: Field) -> None:
+    """Subtract (G, ∇Z). Its part G₀ near the vertex goes by parts, since ∇Z is unbounded there."""
+    cells = equation.cells
+    around = _cells_at(cells, angle.place)
+    means = around.map(gauss(cells.reference, 0), lambda _, values: values[:, 0], stress)
+    constant = cells.mesh.comm.allreduce(means.sum(axis=0)) / around.count()
+
+    def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+        rest = values - constant
+        rest[abs(rest) <= ROUNDING * abs(constant).max()] = 0
+        return -tensors.dot(rest, angle.gradients(qp))
+
+    functional.add_known(_field(work, stress), cells)
+    flow = _field(lambda qp: -angle.values(qp)[..., None] * constant)
+    functional.add_known(flow, cells.sides_where(equation.boundary.marks()))
+
+
+def _field(function: Callable[..., np.ndarray], *parts: Field) -> Field:
+    """A function of some fields and of the angle, which is no polynomial."""
+    return Pointwise("the flow at a corner", function, *parts, degree=lambda *_: None)
+
+
+def _cells_at(cells: Region, place: np.ndarray) -> Region:
+    """The cells that have a vertex at a place."""
+    return cells[(topology.corners(cells.mesh) == place).all(axis=2).any(axis=1)]
 
 
 def _jumps(sides: Region, weight: Field, given: Field) -> list[list[_End]]:
@@ -196,7 +217,7 @@ def _jumps(sides: Region, weight: Field, given: Field) -> list[list[_End]]:
 def _constant_around(cells: Region, place: np.ndarray, diffusion: Field) -> np.ndarray | None:
     """The tensor K₀ if that is K in all cells at a vertex, and otherwise None. Collective."""
     comm = cells.mesh.comm
-    around = cells[(topology.corners(cells.mesh) == place).all(axis=2).any(axis=1)]
+    around = _cells_at(cells, place)
 
     def extremes(_: QuadraturePoints, K: np.ndarray) -> np.ndarray:
         return np.stack([_as_tensor(K).max(axis=1), _as_tensor(-K).max(axis=1)], axis=1)

@@ -25,7 +25,7 @@ from ..model.quantities import Weights
 from ..reference.rules import Rule, drawn_in, gauss, with_probes
 from .functional import Functional
 
-_ALONG = 1e-13  # Some hundred roundings tilt w by this angle against K n.
+_ALONG = 1e-13  # Some hundred roundings of φ K may part w from φ K n.
 _INSET = 1e-9  # This share of a cell is beyond the rounding of a condition such as x < 1.
 _CONTINUOUS = 1e-6  # Data that a cell resolves changes by less than this share over the inset.
 
@@ -96,8 +96,9 @@ def _refuse_tangential(weight: Field, diffusion: Field, sides: Region, rule: Rul
     def work(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> np.ndarray:
         conormal = tensors.apply(K, qp.area_normal / qp.measure[..., None])
         with np.errstate(all="ignore"):  # Where K vanishes, φ gets an error of its own.
-            rest = w - _factor(qp, K, w)[..., None] * conormal
-        return (abs(rest).max(axis=2) > _ALONG * abs(w).max(axis=2)).any(axis=1)
+            factor = _factor(qp, K, w)
+            rest = abs(w - factor[..., None] * conormal).max(axis=2)
+            return (rest > _ALONG * abs(factor) * tensors.magnitude(K)).any(axis=1)
 
     wrong = sides[sides.map(rule, work, diffusion, weight)]
     if wrong.count():

@@ -1,8 +1,10 @@
 """An affine function of u, which the terms of a goal add up to."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..cellwise.fields import Field
+from ..cellwise.fields import ZERO, Field
 from ..cellwise.integrals import Integral
 from ..cellwise.regions import Region
 from ..equation.composite import Patchwork
@@ -24,6 +26,7 @@ class Functional:
         self.model = model
         self.weights = Weights()
         self.known = Integral()
+        self._unresolved = np.zeros(len(model.spaces.cells), bool)
 
     def add(self, weights: Weights) -> None:
         """Add the integrals with these weights."""
@@ -38,17 +41,25 @@ class Functional:
         """Add a plain integral over some cells or sides, and return its approximation.
 
         Raises:
-            ValueError: If the integrand is complex, or if no rule resolves it.
+            ValueError: If the integrand is complex, or known at quadrature points only.
         """
         flow = Source.approximate(self.model.spaces, region, integrand)
         if region[np.iscomplex(flow.datum.integrals).any(axis=1)].count():
             raise ValueError(f"Only real numbers can be enclosed, but {integrand.name} is complex.")
-        if integrand.own_rule or region[flow.datum.unresolved].count():
-            raise ValueError(f"No quadrature rule resolves {integrand.name}.")
+        if integrand.own_rule:
+            raise ValueError(f"Nothing is known of {integrand.name} between its quadrature points.")
+        self._unresolved[region.cells[flow.datum.unresolved]] = True
         self.known += flow.flows(np.ones(len(region), bool))
         return flow
 
     def as_quantity(self, name: str) -> Quantity:
         """The quantity, with its dual model and a name for messages."""
         quantity = weighted(self.model, name, self.weights)
-        return quantity._replace(known=quantity.known + self.known)
+        dual = quantity.dual
+        spaces = self.model.spaces
+        if dual and spaces.cells[self._unresolved].count():
+            # A load of zero carries that doubt into the dual pair, whose flaw it becomes.
+            zero = Source.approximate(spaces, spaces.cells, ZERO)
+            doubt = replace(zero, datum=zero.datum._replace(unresolved=self._unresolved))
+            dual = replace(dual, others=(*dual.others, doubt))
+        return Quantity(name, dual, quantity.known + self.known, unresolved=self._unresolved)

@@ -121,10 +121,11 @@ def _operate(kind: type, *values: Any) -> Polynomial:
     data = [each.get((), ufl.zero()) for each in operands]
     varies = [any(each) for each in operands]
     first = operands[0]
+    terms: Polynomial
     if not any(varies):
         terms = {(): kind(*data)}
     elif kind is classes.Sum:
-        terms = _joined(ufl.algebra.Sum, *operands)
+        terms = _joined(classes.Sum, *operands)
     elif kind is classes.Product:
         terms = _product(*operands)
     elif kind is classes.Division and not varies[1]:

@@ -36,7 +36,7 @@ CONDITIONS: dict[str, Any] = {
     "contact": Contact,
 }
 # Forms state two more kinds, which have no keyword.
-_KINDS = CONDITIONS | {"natural": Natural, "sheet": Sheet}
+_KINDS: dict[str, Any] = CONDITIONS | {"natural": Natural, "sheet": Sheet}
 
 IN_MATRICES = ("mesh", "diffusion", "drift", "reaction", "robin")
 ALL = (*IN_MATRICES, "body_force", "loads")

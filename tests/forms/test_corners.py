@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 
+from cases import grids
 from cases.shapes import tag_boundary
 from meshes import from_arrays, irregular, tag_sides, tensor
 from rtrecover import MixedProblem
@@ -56,6 +57,49 @@ def test_at_a_reentrant_corner_where_the_flux_is_singular():
     u = (x**2 + y**2) ** (1 / 3) * ufl.sin(2 * angle / 3)
     problem = MixedProblem(msh, 3, dirichlet={(1, 2): 0, 3: u}, facet_tags=tags)
     assert_holds(problem.enclose(inflow=1), -1, 2e-3)
+
+
+def drawn_inflow(seed):
+    """An enclosure and its exact value, on a parallelogram in any units.
+
+    The solution is quadratic, so at k = 2 the quadrature of the angle alone makes the width.
+    """
+    rng = np.random.default_rng(seed)
+    size, conductivity, rise = 10 ** rng.uniform(-3, 3, 3)
+    sides = size * np.array([[1, rng.uniform(-2, 2)], [0, 10 ** rng.uniform(-1, 1)]])
+    origin = size * rng.choice([0, 1000]) * rng.normal(size=2)
+    points, cells = grids.bricks(2, seed, shift=0.2) if seed % 4 == 3 else grids.perturbed(2, seed)
+    msh = from_arrays(points @ sides.T + origin, cells)
+    tags = tag_boundary(
+        msh, lambda x: 1 + (np.linalg.solve(sides, x[:2] - origin[:, None])[1] > 1e-6)
+    )
+    root = rng.normal(size=(2, 2))
+    K = conductivity * (root @ root.T + 0.1 * np.eye(2))
+    hessian = rng.normal(size=(2, 2))
+    hessian += hessian.T
+    slope = rng.normal(size=2)
+    force = rng.choice([0, rise / size]) * rng.normal(size=2)
+    x = (ufl.SpatialCoordinate(msh) - ufl.as_vector(origin)) / size
+    u = rise * (30 + ufl.dot(ufl.as_vector(slope) + ufl.as_matrix(hessian) * x / 2, x))
+    problem = MixedProblem(
+        msh,
+        1 + seed % 2,
+        source=-rise / size**2 * np.trace(K @ hessian),
+        diffusion=K,
+        body_force=force,
+        dirichlet=u,
+        facet_tags=tags,
+    )
+    gradient = rise / size * (slope + hessian[:, 0] / 2)  # At the middle of the lower side.
+    return problem.enclose(inflow=1), -size * K[1] @ (gradient - force)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", range(12))
+def test_no_drawn_inflow_is_missed(seed):
+    enclosure, exact = drawn_inflow(seed)
+    assert_holds(enclosure, exact, np.inf)
 
 
 @pytest.mark.parametrize(

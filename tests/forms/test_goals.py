@@ -10,6 +10,7 @@ from ufl import dot, grad, inner
 
 from cases import grids
 from cases.shapes import curved_ring, tag_boundary
+from expectations import warns
 from meshes import CELLS, WORLD, from_arrays, irregular, tag_cells, tag_sides, tensor
 from rtrecover.forms.statement import read_statement
 from rtrecover.variational.proved import enclose_goals
@@ -163,6 +164,22 @@ def test_the_flow_through_one_side_of_a_square_is_that_of_the_series():
     assert_holds(enclosure, exact, 1e-4)
 
 
+def test_the_square_of_the_error_counts_in_an_energy():
+    """For −Δu = 1 with u = 0 around a square, the dual problem is solved exactly by 2 s.
+
+    The whole width is then that of the error's square.
+    """
+    odd = np.arange(1, 2001, 2)
+    exact = 1 / 12 - 16 / np.pi**5 * (np.tanh(odd * np.pi / 2) / odd**5).sum()
+    s = script(irregular("triangle", 2))
+    F = inner(grad(s.u), grad(s.v)) * s.dx - inner(1, s.v) * s.dx
+    energy = inner(grad(s.u), grad(s.u)) * s.dx
+    found = s.enclose(F, [s.fix(0.0, 1, 2, 3, 4)], 50 * energy, -50 * energy)
+    for enclosure, factor in zip(found, [50, -50], strict=True):
+        assert_holds(enclosure, factor * exact, 0.02)
+        assert enclosure.certainty == "proved"
+
+
 @pytest.mark.parametrize("seed", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2, 3))])
 def test_the_flow_through_a_part_of_the_dirichlet_boundary_with_every_other_term(seed):
     """The square has a square hole, and is turned and moved, so that no side follows an axis."""
@@ -254,6 +271,15 @@ def test_a_goal_without_a_proof_gets_its_reason_and_spares_the_others():
     for text, reason in zip(found, reasons.values(), strict=True):
         assert reason in text
     assert_holds(last, 1, 1e-3)
+
+
+def test_a_known_part_that_is_not_resolved_makes_the_enclosure_infinite():
+    s = script(irregular("triangle", 2))
+    F = inner(grad(s.u), grad(s.v)) * s.dx
+    speck = ufl.conditional((s.x[0] - 0.3) ** 2 + (s.x[1] - 0.6) ** 2 < 1e-12, 1e12, 0) * s.dx
+    with warns(*2 * ["may not resolve"]):
+        found = s.enclose(F, [s.fix(1.0, 1)], s.u * s.dx + speck, s.u.dx(0) * s.ds(2) + speck)
+    assert [each.upper for each in found] == [np.inf, np.inf]
 
 
 def test_a_problem_without_a_proof_gets_its_reason():

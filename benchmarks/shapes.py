@@ -17,6 +17,7 @@ RUNS = {
     "Perrins": (shapes.perrins, 0.25, 3, 1e-8, 3_000),
     "shell": (shapes.shell, 0.4, 2, 1e-4, 20_000),
 }
+OTHER_DEGREES = {"cable": (4,)}
 
 
 def say(line):
@@ -47,9 +48,7 @@ def main(names):
     say("| Problem | k | Degree | Cells | Steps | Stop | Half width | Error | Strain | CPU, s |")
     say(10 * "| --- " + "|")
     for name in names:
-        for degree in (
-            (None, 4, 5) if name == "cable" else (None, 3, 5) if name == "shell" else [None]
-        ):
+        for degree in (None, *OTHER_DEGREES.get(name, ())):
             run(name, degree)
 
 

@@ -26,8 +26,8 @@ from .inheritance import Children, Inheritance
 from .refinement import bisect
 from .subdivision import split_edges
 
-# With these, the shape is a small part of an enclosure's width up to k = 4 in the plane, and up to
-# k = 2 in space. docs/shapes.md has the measurements.
+# In the plane, degree 6 needs half the cells of degree 4 for eight digits. In space, degree 4 gives
+# four digits, and degree 5 would double the nodes of a mesh. docs/shapes.md has the figures.
 _DEGREES = {2: 6, 3: 4}
 _CUTS = 12  # A round cuts each cell once at most. A torus of 300 tetrahedra needs half as many.
 

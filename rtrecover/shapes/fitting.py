@@ -29,9 +29,7 @@ DEGENERATE = 0.02
 # Each try at making room starts from the cells that are still poor. Only the last two let nodes
 # slide on curved shapes, which they see as tangent planes.
 _TRIES = (False, False, True, True)
-_FAN = (
-    0.95  # Two edges with a larger cosine between them have met by accident, and can slide apart.
-)
+_FAN = 0.95  # Two edges with a larger cosine have met by accident, and can slide apart.
 _WIDEST_GAP = 1e-3  # Shapes that stay this share of a cell apart do not meet.
 
 

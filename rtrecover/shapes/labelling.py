@@ -96,6 +96,11 @@ class Sides:
 
         Any other marked side is its own shape.
         """
+        self.refuse(
+            self._are_far(shapes, labels),
+            "The shapes do not fit the mesh: they are over half a facet away from a corner of {}. "
+            "Check that each tag has its own shape, in the units and at the place of the mesh.",
+        )
         left = self.is_marked & (labels == FREE)
         offsets = self.samples(left) - self.corners(left)[:, :1]
         heights = np.einsum("spa,sa->sp", offsets, side_normals(self.maps, *np.nonzero(left)))
@@ -124,6 +129,18 @@ class Sides:
             labels,
         )
 
+    def _are_far(self, shapes: list[Shape], labels: np.ndarray) -> np.ndarray:
+        """(owned cell, side) Whether a side has a corner far from its shape. Collective."""
+        chosen = labels != FREE
+        is_far = chosen.copy()
+        with together(self.comm):
+            corners = self.corners(chosen)
+            of_corners = labels[chosen][:, None].repeat(corners.shape[1], axis=1)
+            ways = closest_points(shapes, of_corners, corners) - corners
+            sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+            is_far[chosen] = np.linalg.norm(ways, axis=2).max(axis=1) > _FARTHEST * sizes
+        return is_far
+
     def _simplified(self, shape: Shape, chosen: np.ndarray) -> Shape:
         """A shape without its closest points, if its sides are flat and lie on it. Collective."""
         is_off = False
@@ -132,7 +149,8 @@ class Sides:
                 corners = self.corners(chosen)
                 facet = self.maps.blending.reference.facet
                 hats = facet.hats(gauss(facet, _FLATNESS_DEGREE).points)
-                points = (hats @ corners).reshape(-1, corners.shape[2])
+                points = np.vstack([hats @ corners, self.samples(chosen)])
+                points = points.reshape(-1, corners.shape[2])
                 distance = abs(shape.closest(points) - points).max()
                 is_off = distance > _ERRORS * self.rounding + shape.error
         return shape if self.comm.allreduce(is_off, op=MPI.LOR) else Shape()
@@ -162,23 +180,7 @@ def outline_from_functions(sides: Sides, functions: Mapping[Any, Callable]) -> O
         by_function[len(shapes)] = id(function)
         labels[chosen] = len(shapes)
         shapes.append(Shape(_checked(function, f"shapes[{tag}]")))
-        sides.refuse(
-            _is_far(sides, chosen, shapes[-1]),
-            f"shapes[{tag}] does not fit the mesh: it is over half a facet away from a corner of "
-            "{}. Check that each tag has its own shape, in the units of the mesh.",
-        )
     return sides.outline(shapes, labels, [])
-
-
-def _is_far(sides: Sides, chosen: np.ndarray, shape: Shape) -> np.ndarray:
-    """(owned cell, side) Those of a mask that have a corner far from a shape. Collective."""
-    is_far = chosen.copy()
-    with together(sides.comm):
-        corners = sides.corners(chosen)
-        feet = closest_points([shape], np.zeros(corners.shape[:2], int), corners)
-        sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-        is_far[chosen] = np.linalg.norm(feet - corners, axis=2).max(axis=1) > _FARTHEST * sizes
-    return is_far
 
 
 def _checked(function: Callable, name: str) -> Callable[[np.ndarray], np.ndarray]:

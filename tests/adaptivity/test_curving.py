@@ -271,6 +271,15 @@ def test_a_curved_side_without_a_shape_is_kept():
     assert volume(fine.mesh) == pytest.approx(1 + segment, rel=1e-12)
 
 
+def test_a_curved_side_is_flattened_onto_its_line():
+    points, cells = grids.quadratic(np.array([[0.0, 0], [1, 0], [0, 1]]), np.array([[0, 1, 2]]))
+    points[(points == [0.5, 0]).all(axis=1), 1] = -0.1
+    msh = from_arrays(points, cells, order=2)
+    tags = tag_boundary(msh, lambda x: 1 + (x[1] > 0.1))
+    part = rtrecover.curve(msh, {1: lambda x: x * [[1], [0], [0]]}, tags)
+    assert volume(part.mesh) == pytest.approx(0.5, rel=ROUNDING)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_without_shapes_the_mesh_is_its_own_true_shape(order):
     msh = irregular("triangle", n=3, order=order)
@@ -327,7 +336,7 @@ def failing_on_one_side(x):
         ([sphere(1.0)], None, TypeError, "gmsh.model on rank 0, or"),
         ({OUTER: 1.0}, None, TypeError, r"shapes\[2\] must be a function"),
         ({7: sphere(1.0)}, None, ValueError, "tags are: 1, 2"),
-        ({INNER: sphere(1.0), OUTER: sphere(0.5)}, None, ValueError, r"shapes\[1\] does not fit"),
+        ({INNER: sphere(1.0), OUTER: sphere(0.5)}, None, ValueError, "shapes do not fit"),
         ({OUTER: lambda x: x.T}, None, ValueError, r"in the shape \(3, "),
         ({OUTER: lambda x: x * np.nan}, None, ValueError, "not finite at"),
         ({OUTER: failing_on_one_side}, None, ZeroDivisionError, "mine"),

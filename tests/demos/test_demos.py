@@ -126,6 +126,16 @@ def test_the_plate_has_howlands_stress_concentration(load):
     assert_written("plate.png", "plate.vtu")
 
 
+@pytest.mark.slow
+@pytest.mark.serial
+def test_the_cold_plate_is_enclosed_to_a_ten_thousandth(load):
+    import_gmsh()
+    flow = load("cold_plate").main()
+    assert 182.069 in flow  # the middle of an enclosure on 5,600 cells of degree 5
+    assert flow.upper - flow.value <= 1e-4 * flow.value
+    assert_written("cold_plate.png", "cold_plate.vtu")
+
+
 @pytest.mark.serial
 def test_thermal_bridge_meets_the_standard(load):
     import_gmsh()

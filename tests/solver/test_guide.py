@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from scipy.optimize import brentq
 
@@ -28,28 +29,62 @@ def radiating_bar(slope):
     script = re.search(r"## Nonlinear problems.*?```python\n(.*?)```", guide, re.DOTALL)[1]
     script, count = re.subn(r"Constant\(bar, .*?\)", f"Constant(bar, {slope})", script)
     assert count == 1
-    names = {"MPI": MPI, "np": np, "fem": fem, "mesh": mesh, "rtrecover": rtrecover}
+    names = {"MPI": MPI, "np": np, "fem": fem, "mesh": mesh, "ufl": ufl, "rtrecover": rtrecover}
     exec(script, names)
     return names
 
 
-def test_nafems_t2():
-    assert radiating_bar(0.0)["tip"] == pytest.approx(927.0, abs=0.05)  # as it is published
+def by_linear_steps(slope):
+    """The same bar as a `MixedProblem`, iterated as the guide describes; and its tip."""
+    bar, ends = square(10)
+    bar.geometry.x[:, :2] *= [0.1, 0.01]
+    T = fem.Function(fem.functionspace(bar, ("DG", 2)))
+    T.x.array[:] = 1000.0
+    radiator = rtrecover.MixedProblem(
+        bar,
+        2,
+        diffusion=55.6 * (1 + slope * (T - 1000)),
+        dirichlet={1: 1000.0},
+        robin={2: (0.98 * 5.67e-8 * (T**2 + 300**2) * (T + 300), 300.0)},
+        neumann=0,
+        facet_tags=ends,
+    )
+    for _ in range(50):
+        radiator.solve()
+        new = radiator.recover_scalar().x.array
+        if abs(new - T.x.array).max() < 1e-6:
+            break
+        T.x.array[:] = new
+    return radiator, rtrecover.probe(T, [0.1, 0.005])
 
 
-@pytest.mark.parametrize("slope", [0.0, 1e-3, -4e-3])
-def test_the_radiating_bar_against_kirchhoffs_transform(slope):
-    def radiated(tip):
-        return 0.98 * 5.67e-8 * (tip**4 - 300**4)
+def radiated(tip):
+    return 0.98 * 5.67e-8 * (tip**4 - 300**4)
 
+
+def by_kirchhoffs_transform(slope):
     def conducted(tip):  # the conductivity's integral from the tip's temperature, over the length
         return 55.6 * ((1000 - tip) - slope * (1000 - tip) ** 2 / 2) / 0.1
 
-    tip, found = brentq(lambda T: radiated(T) - conducted(T), 800, 1000), radiating_bar(slope)
-    # The slopes move the tip by 2 K and more. Ten cells of degree 2 leave less than 1e-4 K.
-    assert found["tip"] == pytest.approx(tip, abs=1e-3)
-    assert found["radiator"].error_bound().total < 1  # it answers, and does not warn
-    assert inflow_by("direct", found["radiator"]) == pytest.approx(0.01 * radiated(tip), rel=1e-6)
+    return brentq(lambda T: radiated(T) - conducted(T), 800, 1000)
+
+
+@pytest.mark.parametrize("slope", [0.0, 1e-3, -4e-3])
+def test_the_radiating_bar(slope):
+    assert by_kirchhoffs_transform(0) == pytest.approx(927.0, abs=0.05)  # NAFEMS T2, as published
+    tip = radiating_bar(slope)["tip"]
+    assert by_kirchhoffs_transform(slope) in tip
+    assert tip.half_width <= 1e-3
+
+
+@pytest.mark.parametrize("slope", [0.0, -4e-3])
+def test_the_radiating_bar_by_linear_steps(slope):
+    tip = by_kirchhoffs_transform(slope)
+    radiator, found = by_linear_steps(slope)
+    # The slope moves the tip by several kelvins. Ten cells of degree 2 leave less than 1e-4 K.
+    assert found == pytest.approx(tip, abs=1e-3)
+    assert radiator.error_bound().total < 1  # it answers, and does not warn
+    assert inflow_by("direct", radiator) == pytest.approx(0.01 * radiated(tip), rel=1e-6)
 
 
 @pytest.mark.parametrize(

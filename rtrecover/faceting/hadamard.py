@@ -50,11 +50,15 @@ def warn_if_faceted(
         np.concatenate([each.growths for each in found]),
     )
     growths = sum_on_cells(bulges.sides, bulges.growths)
-    change = np.sum(growths * quantity.known.value)
+    shifts = np.zeros((*model.spaces.no_sides().shape, model.spaces.cells.dim))
+    shifts[bulges.sides.cells, bulges.sides.sides] = bulges.shifts
+    change = np.sum(growths * (quantity.known.value - quantity.known_inside))
+    change += np.sum(_swellings(bulges.sides, shifts) * quantity.known_inside)
     if pairs:
         # The weight of a mean is scaled anew, which takes the mean itself off u.
         level = enclosure.value if quantity.mass.radius else 0.0
-        change += _by_shifts(bulges, *pairs, level) + np.sum(growths * _on_sides(*pairs, level))
+        change += _by_shifts(bulges.sides, shifts, *pairs, level)
+        change += np.sum(growths * _on_sides(*pairs, level))
     change = model.spaces.comm.allreduce(change)
     half = (enclosure.upper - enclosure.lower) / 2
     if abs(change) > half:
@@ -69,13 +73,20 @@ def warn_if_faceted(
         )
 
 
-def _by_shifts(bulges: Bulges, primal: Pair, dual: Pair, level: float) -> float:
-    """This rank's part of the change that the sides' shifts make. Collective."""
-    spaces = primal.model.spaces
+def _swellings(sides: Region, shifts: np.ndarray) -> np.ndarray:
+    """(cell) The share by which the shifts[cell, side] of some sides add to its volume."""
+
+    def work(qp: QuadraturePoints) -> np.ndarray:
+        swept = qp.mean(tensors.dot(shifts[qp.cells[:, None], qp.side], qp.area_normal))
+        return swept / qp.total_measure(None)
+
+    return sum_on_cells(sides, sides.map(gauss(sides.reference, 0), work))
+
+
+def _by_shifts(sides: Region, shifts: np.ndarray, primal: Pair, dual: Pair, level: float) -> float:
+    """This rank's part of the change that the shifts[cell, side] of some sides make. Collective."""
     s, sigma = primal.trial
     t, tau = dual.trial
-    shifts = np.zeros((*spaces.no_sides().shape, spaces.cells.dim))
-    shifts[bulges.sides.cells, bulges.sides.sides] = bulges.shifts
     f, c = _cell_integrals(primal.model)
     dual_f, _ = _cell_integrals(dual.model)
     g = _mean_force(primal.model)
@@ -92,8 +103,8 @@ def _by_shifts(bulges: Bulges, primal: Pair, dual: Pair, level: float) -> float:
         density += inside / qp.total_measure(None)[:, None]
         return qp.mean(density.real * tensors.dot(shifts[cells, qp.side], qp.area_normal))
 
-    rule = gauss(bulges.sides.reference, 2 * s.basis.degree)
-    change = bulges.sides.map(rule, work, s.field, t.field, sigma.field, tau.field).sum()
+    rule = gauss(sides.reference, 2 * s.basis.degree)
+    change = sides.map(rule, work, s.field, t.field, sigma.field, tau.field).sum()
     return change - _by_values(shifts, primal, dual) - _by_values(shifts, dual, primal)
 
 

@@ -26,6 +26,7 @@ class Functional:
         self.model = model
         self.weights = Weights()
         self.known = Integral()
+        self._known_inside = np.zeros(len(model.spaces.cells))
         self._unresolved = np.zeros(len(model.spaces.cells), bool)
 
     def add(self, weights: Weights) -> None:
@@ -49,7 +50,10 @@ class Functional:
         if integrand.own_rule:
             raise ValueError(f"Nothing is known of {integrand.name} between its quadrature points.")
         self._unresolved[region.cells[flow.datum.unresolved]] = True
-        self.known += flow.flows(np.ones(len(region), bool))
+        integral = flow.flows(np.ones(len(region), bool))
+        self.known += integral
+        if region.sides is None:
+            self._known_inside += integral.value
         return flow
 
     def as_quantity(self, name: str) -> Quantity:
@@ -62,4 +66,9 @@ class Functional:
             zero = Source.approximate(spaces, spaces.cells, ZERO)
             doubt = replace(zero, datum=zero.datum._replace(unresolved=self._unresolved))
             dual = replace(dual, others=(*dual.others, doubt))
-        return Quantity(name, dual, quantity.known + self.known, unresolved=self._unresolved)
+        return quantity._replace(
+            dual=dual,
+            known=quantity.known + self.known,
+            unresolved=self._unresolved,
+            known_inside=quantity.known_inside + self._known_inside,
+        )

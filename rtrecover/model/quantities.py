@@ -45,6 +45,7 @@ class Quantity(NamedTuple):
         mass: For a mean, the integral of its weight, which should be 1.
         sensors: The discs or balls over which it averages u.
         unresolved: (cell) Where the data of the known part is not resolved, if anywhere.
+        known_inside: (cell) The share of the known part's value that is an integral over cells.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Quantity(NamedTuple):
     mass: Integral = Integral(1.0)
     sensors: tuple[Well, ...] = ()
     unresolved: np.ndarray | None = None
+    known_inside: np.ndarray | float = 0.0
 
 
 class Weights(NamedTuple):
@@ -192,7 +194,7 @@ def weighted(model: Model, name: str, weights: Weights) -> Quantity:
     dual = model.dual(*loads, force=force)
     if weights.of_flow:
         dual = _with_values(dual, scaled(-1, weights.of_flow))
-    return Quantity(name, dual, known)
+    return Quantity(name, dual, known, known_inside=known.value)
 
 
 def _with_values(model: Model, values: Field) -> Model:

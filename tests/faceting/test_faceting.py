@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 import rtrecover
 from cases import grids
@@ -62,10 +62,10 @@ def refined(msh):
     return mesh.refine(msh)[0]
 
 
-def predicted(problem, **quantity):
-    """The enclosure's value, and the change that its one warning names."""
+def predicted(enclose):
+    """The value of the enclosure that a call gives, and the change that its one warning names."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        found = problem.enclose(**quantity)
+        found = enclose()
     [message] = WORLD.bcast([str(each.message) for each in caught])
     assert "rtrecover.curve" in message
     return found.value, float(re.search(r"by about (\S+)\. ", message)[1])
@@ -73,7 +73,7 @@ def predicted(problem, **quantity):
 
 def assert_predicts(problem, exact, **quantity):
     """A first-order formula on a guessed curve, printed with two digits, is good to a quarter."""
-    value, change = predicted(problem, **quantity)
+    value, change = predicted(lambda: problem.enclose(**quantity))
     assert change == pytest.approx(exact - value, rel=0.25)
 
 
@@ -149,6 +149,20 @@ def test_the_warning_names_the_change(name):
 )
 def test_it_does_so_on_any_cells(options):
     assert_predicts(on_ring(**options), -3 * np.pi, inflow=INNER)
+
+
+@pytest.mark.slow
+def test_it_names_the_change_of_a_goal_with_a_known_part():
+    """The energy is enclosed as twice a product with the potential, less that one's own energy."""
+    msh, tags = ring(layers=8)
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
+    wall = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, tags.find(INNER)), V)
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) - v) * ufl.dx
+    energy = ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx
+    value, change = predicted(lambda: rtrecover.solve(F == 0, u, wall, goal=energy))
+    assert change == pytest.approx(HEATED_INTEGRAL - value, rel=0.25)
 
 
 def test_refining_the_facets_does_not_hide_them():

@@ -105,6 +105,6 @@ def _entity(model: Any, dim: int, tag: int, axes: int, bounded: list[int]) -> En
         chart = Chart(evaluate, low, high)
 
     kinds = model.mesh.getElementTypes(dim, tag)
-    middles = [model.mesh.getBarycenters(each, tag, False, True) for each in kinds]
-    middles = np.concatenate([[], *middles]).reshape(-1, 3)[:, :axes]
+    by_kind = [model.mesh.getBarycenters(each, tag, False, True) for each in kinds]
+    middles = np.concatenate([[], *by_kind]).reshape(-1, 3)[:, :axes]
     return Entity(chart, box + _PADDING * size * np.array([[-1], [1]]), middles, bounded)

@@ -43,6 +43,8 @@ def outcome(seed):
     problem = sectors.draw(seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*stops short")
+        # The coarsest meshes do not resolve a peak on the boundary.
+        warnings.filterwarnings("ignore", ".*out of balance")
         result = rtrecover.solve(**problem.arguments, max_cells=MAX_CELLS)
     assert result.certainty == "estimated"
     raw = problem.goal_of(result.u)
@@ -123,12 +125,12 @@ def cost():
     """The estimate's time in solves of the same problem, and both calls' peak memory."""
     header("Problem", "Cells", "Solve, s", "Estimate, in solves", "Solve, kB a cell", "Estimate")
     for name, dim, sizes in [
-        ("drift", 2, (50, 100, 200)),
-        ("elasticity", 2, (100,)),
+        ("drift", 2, (70, 200)),
+        ("elasticity", 2, (70,)),
         ("Stokes", 2, (70,)),
-        ("drift", 3, (8, 12, 16)),
-        ("elasticity", 3, (6, 10)),
-        ("Stokes", 3, (6,)),
+        ("drift", 3, (10, 18)),
+        ("elasticity", 3, (6, 11)),
+        ("Stokes", 3, (6, 10)),
     ]:
         _measure(statement(name, dim, 2))  # This compiles the forms.
         for n in sizes:

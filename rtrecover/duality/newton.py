@@ -196,5 +196,5 @@ def _warn_of_imbalance(equations: Equations) -> None:
                 "unbalanced data",
                 "A field is fixed only up to a constant, so what flows in must flow out. But the "
                 "data is out of balance, and a constant source was added to make up for it. Check "
-                "the sources and the boundary's data, or fix that field by a condition.",
+                "the sources and the boundary's data, and that the mesh resolves them.",
             )

@@ -99,9 +99,14 @@ def test_misspelt_options_are_warned_of():
 
 SCHUR = {
     "ksp_type": "fgmres",
+    "ksp_gmres_restart": 100,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_precondition": "selfp",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "lu",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "jacobi",
 }
 
 

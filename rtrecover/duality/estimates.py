@@ -68,7 +68,7 @@ def estimate_goals(
     """
     check_terms(statement)
     _, options = split_options(petsc_options)
-    before = previous or [None] * len(statement.goals)
+    before: Sequence[GoalEstimate | None] = previous or [None] * len(statement.goals)
     try:
         found = _Enrichment(statement, options).estimates(before)
     except Breakdown as error:

@@ -174,7 +174,17 @@ class Diffusion(Term):
 
     def energy(self, s: Potential, dual: Self, t: Potential) -> Integral:
         """(K (∇s − g), ∇t − g*)."""
-        return self._drop_product(self._sampling(dual), s, dual, t)
+
+        def density(qp: QuadraturePoints, K: np.ndarray, *forces: np.ndarray | None) -> tuple:
+            drop, terms = _drop(qp, s, forces[0])
+            flux = tensors.apply(K, drop)
+            other, other_terms = _drop(qp, t, forces[1])
+            size = tensors.dot(abs(flux), other_terms)
+            size += tensors.dot(abs(tensors.apply(K, other)), terms)
+            return tensors.dot(flux, other.conj()) * qp.volume, size * qp.volume
+
+        degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
+        return self._sampling(dual).integrate(degrees, density, self._field, self._g, dual._g)
 
     def force_product(self, spaces: Spaces, dual: Self) -> Integral:
         """(cell) The product (K g, g*) of two body forces on the true shape. Collective."""
@@ -187,23 +197,6 @@ class Diffusion(Term):
             dual.add_distortion(other, zero)
             product += Integral(0.0, own.product_change(other), is_exact=False)
         return product
-
-    def _drop_product(self, sampling: Sampling, s: Potential, dual: Self, t: Potential) -> Integral:
-        """The `energy` on some of the cells, which a part of the term's sampling names."""
-
-        def density(qp: QuadraturePoints, K: np.ndarray, *forces: np.ndarray | None) -> tuple:
-            drop, terms = _drop(qp, s, forces[0])
-            flux = tensors.apply(K, drop)
-            if dual is self and t is s:
-                size = 2 * tensors.dot(abs(flux), terms)
-                return tensors.dot(flux, drop.conj()) * qp.volume, size * qp.volume
-            other, other_terms = _drop(qp, t, forces[1])
-            size = tensors.dot(abs(flux), other_terms)
-            size += tensors.dot(abs(tensors.apply(K, other)), terms)
-            return tensors.dot(flux, other.conj()) * qp.volume, size * qp.volume
-
-        degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
-        return sampling.integrate(degrees, density, self._field, self._g, dual._g)
 
     def misfit(self, trial: Trial, dual: Self, test: Trial) -> Integral:
         """(K⁻¹ρ, ρ*)."""
@@ -260,17 +253,20 @@ class Diffusion(Term):
             # χ is the values' slope times d, and is cut off within a cell where they end.
             cut_off = qp.dim * np.linalg.norm(qp.inverse_jacobian, axis=(2, 3))
             slopes = strain + deviation.distance[qp.cells, None] * cut_off
-            return relative(change, least), tilt, offsets, qp.integral(largest * slopes**2)
+            lifted = qp.integral(largest * slopes**2)
+            energy = qp.integral(abs(tensors.energy(K, s.gradient(qp) - np.atleast_3d(force))))
+            return relative(change, least), tilt, offsets, lifted, energy
 
         fields = self._field, Change(self._field, deviation), g, Change(g, deviation)
-        of_datum, tilt, offsets, lifted = moved.map([None], work, *fields)
+        of_datum, tilt, offsets, lifted, energy = moved.map([None], work, *fields)
         cells = moved.region.cells
         with np.errstate(divide="ignore"):
             factor = (1 + growth(deviation, moved.region)) / (1 - tilt.clip(max=1)) ** 2
         distortion.add_weight(moved.region, factor * (1 + of_datum) - 1)
         distortion.offsets[cells] += offsets
         distortion.unit_lifting[cells] += lifted
-        distortion.energy += self._drop_product(moved, s, self, s).most
+        # No finer rule checks this integral, which only multiplies the small changes.
+        distortion.energy[cells] += energy * (1 + moved.distance)
 
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Add the lengths from each cell to its sides."""

@@ -178,3 +178,9 @@ def _places_in(twin: fem.FunctionSpace, V: fem.FunctionSpace) -> np.ndarray:
         "Recovery(flux.function_space) for it.",
     )
     return places
+
+
+def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces of V that cannot be split further. An RT space is one of them."""
+    parts = [V.sub(index) for index in range(V.num_sub_spaces)]
+    return [leaf for part in parts for leaf in scalar_spaces(part)] or [V]

@@ -63,7 +63,7 @@ class DofMap:
     def _entries(self, numbers: np.ndarray) -> np.ndarray:
         """(cell, entry) The places in a vector of the blocks numbers[cell, i]."""
         if self.block == 1:
-            return np.require(numbers, np.int32, "CW")
+            return np.require(numbers, np.int32, ["C", "W"])
         entries = self.block * numbers[:, :, None] + np.arange(self.block, dtype=np.int32)
         return entries.reshape(len(numbers), numbers.shape[1] * self.block).astype(np.int32)
 

@@ -43,12 +43,6 @@ def vector_of(form: fem.Form | ufl.Form, V: fem.FunctionSpace) -> np.ndarray:
     return summed(V, vector)
 
 
-def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces of V that cannot be split further. An RT space is one of them."""
-    parts = [V.sub(index) for index in range(V.num_sub_spaces)]
-    return [leaf for part in parts for leaf in scalar_spaces(part)] or [V]
-
-
 def product(matrix: "PETSc.Mat", values: np.ndarray, *, transposed: bool = False) -> np.ndarray:
     """(owned unknown) A matrix or its transpose, times a vector. Collective."""
     factor, image = matrix.createVecs()

@@ -14,7 +14,8 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from ..bridge.sharing import new_vector
-from .assembly import owned_count, product, roughened, scalar_spaces, vector_of
+from ..bridge.spaces import scalar_spaces
+from .assembly import owned_count, product, roughened, vector_of
 
 if TYPE_CHECKING:
     from petsc4py import PETSc

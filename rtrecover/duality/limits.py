@@ -8,9 +8,9 @@ from dolfinx import default_scalar_type, fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
+from ..bridge.spaces import scalar_spaces
 from ..forms.statement import Statement
 from ..parallel.warning import warn
-from .assembly import scalar_spaces
 from .goals import with_conjugate
 
 _CELL_SIZES = (

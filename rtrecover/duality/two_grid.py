@@ -13,9 +13,10 @@ from dolfinx import fem
 from scipy import sparse
 
 from ..bridge import topology
+from ..bridge.spaces import scalar_spaces
 from ..solver import factorisations
 from ..solver.options import Options
-from .assembly import owned_count, scalar_spaces
+from .assembly import owned_count
 
 if TYPE_CHECKING:
     from petsc4py import PETSc

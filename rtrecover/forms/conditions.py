@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 from ..bridge import topology, versions
 from ..bridge.places import describe
 from ..bridge.sharing import new_function
+from ..bridge.spaces import scalar_spaces
 from ..parallel.errors import refuse_if_any, together
 from .facets import facets_of_condition
 
@@ -54,7 +55,7 @@ class Condition:
             V: A space on the condition's mesh with the parts of the unknown's, of any degree.
         """
         is_fixed = np.zeros(_size(V), bool)
-        for leaf in _leaves(subspace(V, self.path)):
+        for leaf in scalar_spaces(subspace(V, self.path)):
             is_fixed[_dofs_of_facets(leaf)[self.facets]] = True
             is_fixed[_nearest_dofs(leaf, self.pins)] = True
         return np.flatnonzero(_on_any_rank(V, is_fixed)).astype(np.int32)
@@ -106,7 +107,7 @@ def read_conditions(
         value = versions.value_of(bc, subspace(V, path), exact)
         is_fixed = _on_any_rank(V, is_fixed)
         for its_path, *data in _parts(V, is_fixed, path, value, exact.get(value)):
-            support = _support(V, _leaves(subspace(V, its_path))[0], is_fixed, loaded)
+            support = _support(V, scalar_spaces(subspace(V, its_path))[0], is_fixed, loaded)
             conditions.append(Condition(its_path, *support, *data))
     return tuple(conditions)
 
@@ -153,7 +154,7 @@ def _parts(
     """The largest parts of a subspace whose components are all fixed alike, with their data."""
     space = subspace(V, path)
     if not space.ufl_element().is_mixed:
-        first, *others = (is_fixed[leaf.dofmap.list] for leaf in _leaves(space))
+        first, *others = (is_fixed[leaf.dofmap.list] for leaf in scalar_spaces(space))
         if V.mesh.comm.allreduce(all((first == each).all() for each in others), op=MPI.LAND):
             if V.mesh.comm.allreduce(first.any(), op=MPI.LOR):
                 yield path, value, formula
@@ -233,11 +234,6 @@ def _dofs_of_facets(leaf: fem.FunctionSpace) -> np.ndarray:
     dofs = np.empty((count, closures.shape[1]), np.int32)
     dofs[facets] = leaf.dofmap.list[:, closures]
     return dofs
-
-
-def _leaves(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces of V that have none themselves."""
-    return [leaf for i in range(V.num_sub_spaces) for leaf in _leaves(V.sub(i))] or [V]
 
 
 def _size(V: fem.FunctionSpace) -> int:

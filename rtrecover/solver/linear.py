@@ -167,7 +167,7 @@ class LinearSolver:
         if status in _OUT_OF_WORKSPACE + _OUT_OF_MEMORY:
             return (
                 f"MUMPS ran out of memory (INFOG(1) = {status}). Use more ranks or more memory, "
-                'lift any limit in mat_mumps_icntl_23, or pass solver="iterative"'
+                "lift any limit in mat_mumps_icntl_23, or choose an iterative solver"
             )
         if status < 0:
             meaning = ", a singular matrix" if status in _SINGULAR else ""

@@ -160,7 +160,7 @@ def _constants_on(msh: Mesh, constants: list[fem.Constant]) -> dict[fem.Constant
 
 def _in_order_of_need(formulas: dict[fem.Function, Formula]) -> list[fem.Function]:
     """The Functions that have formulas, each after those that occur in its own."""
-    needs = {
+    needs: dict[fem.Function, list[fem.Function]] = {
         function: extract_coefficients(formula) if isinstance(formula, Expr) else []
         for function, formula in formulas.items()
     }

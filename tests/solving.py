@@ -24,6 +24,11 @@ def serial(*values):
     return [pytest.param(value, marks=pytest.mark.serial) for value in values]
 
 
+def slow(*values):
+    """Parameters of a test that `make test` has no time for."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def by(route, problem):
     """Solve, check that this route answered, and return the flux and the scalar."""
     results = problem.solve()

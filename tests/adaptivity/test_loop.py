@@ -145,6 +145,7 @@ def test_patches_that_cannot_see_the_error_are_no_convergence(square):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_point_source_stalls_the_loop_and_says_so(square):
     def solve(msh):
         wells = [((0.31, 0.42), 1, 2e-12)]

@@ -158,6 +158,7 @@ def test_an_enclosure_holds_where_the_squares_of_the_data_underflow():
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("seed", "reached"), [(368, 2.2), (193, 1.1), (527, 1.2)])
+@pytest.mark.slow
 def test_the_bound_is_sharp_on_stretched_tetrahedra(seed, reached):
     findings = examine(seed)
     assert findings.hold, findings
@@ -171,6 +172,7 @@ def sines(x):
 
 @pytest.mark.serial
 @may_warn
+@pytest.mark.slow
 def test_an_enclosure_on_kershaws_hexahedra_is_useful():
     msh = from_arrays(*grids.kershaw())
     problem = rtrecover.MixedProblem(msh, 1, source=lambda x: 3 * np.pi**2 * sines(x))

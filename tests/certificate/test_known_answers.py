@@ -203,6 +203,7 @@ def test_the_enclosure_is_attained_if_one_of_the_pair_is_poor(poor, monkeypatch)
 @pytest.mark.parametrize(
     ("seed", "bricks"), [*((n, False) for n in (7, 14, 15, 266, 495, 1186)), (31, True)]
 )
+@pytest.mark.slow
 def test_some_seeds_of_the_search_for_counterexamples(seed, bricks):
     found = enclose_some(seed, bricks=bricks, count=4)
     assert all(each.miss <= 1 and np.isfinite(each.width) for each in found), found

@@ -16,7 +16,7 @@ from expectations import warns
 from meshes import WORLD, from_arrays, tag_sides
 from problems import Quadrature, driven, square
 from rtrecover.postprocessing import pairs
-from solving import serial
+from solving import serial, slow
 
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 
@@ -51,7 +51,7 @@ def test_the_bounds_are_sharp_for_a_smooth_solution(grid, degree):
 
 
 @pytest.mark.parametrize("bricks", [False, True])
-@pytest.mark.parametrize("seed", [0, 1, *serial(*range(2, 8))])
+@pytest.mark.parametrize("seed", [0, 1, *slow(*range(2, 8))])
 def test_drawn_problems_are_no_counterexamples(seed, bricks):
     lower, upper, _ = bound_a_scalar(seed, bricks=bricks)
     assert lower <= 1 + TOLERANCE

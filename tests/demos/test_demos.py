@@ -106,6 +106,7 @@ def test_lagrange(load):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_balcony_is_enclosed_to_a_thousandth(load):
     flows = load("balcony").main().values()
     # The error bounds of several problems on 74,700 tetrahedra give these middles, each ± 0.007.
@@ -137,6 +138,7 @@ def test_the_cold_plate_is_enclosed_to_a_ten_thousandth(load):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_thermal_bridge_meets_the_standard(load):
     import_gmsh()
     low, high, temperatures = load("thermal_bridge").main()
@@ -176,6 +178,7 @@ def test_quenched_cube_follows_the_series_and_keeps_its_energy(load):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_reservoir_agrees_with_a_higher_degree(load):
     demo = load("reservoir")
     K, fluxes, (raw, conservative, adapted), curves = demo.main(demo.log_normal(), extra=1000)

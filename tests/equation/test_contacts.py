@@ -136,7 +136,7 @@ def test_multigrid_is_not_held_up_by_a_contact():
     ("seed", "bricks"),
     [
         (2, False),
-        *(pytest.param(*x, marks=pytest.mark.serial) for x in [(8, False), (14, True), (21, True)]),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, False), (14, True), (21, True)]),
     ],
 )
 def test_drawn_problems_are_no_counterexamples(seed, bricks):

@@ -35,6 +35,7 @@ def test_water_at_rest_in_layers(closed, dim, degree, solver):
 @pytest.mark.parametrize(
     ("dim", "degree", "sizes"), [(2, 1, (12, 24)), (2, 2, (12, 24)), (3, 1, (6, 12))]
 )
+@pytest.mark.slow
 def test_orders_with_robin_data_a_body_force_and_functions_of_x(dim, degree, sizes):
     errors = []
     for n in sizes:

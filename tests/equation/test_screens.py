@@ -9,7 +9,7 @@ from scipy.integrate import quad
 import rtrecover
 from meshes import WORLD, irregular, tag_sides
 from problems import Quadrature, square
-from solving import serial
+from solving import serial, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 
@@ -65,7 +65,7 @@ def test_layers_share_the_rate_by_conductivity_across_times_length(cell):
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
-@pytest.mark.parametrize("radius", [1e-4, *serial(1e-2, 0.2)])
+@pytest.mark.parametrize("radius", [1e-4, *slow(1e-2, 0.2)])
 def test_the_bounds_hold_for_thiems_flow_in_two_layers(cell, radius):
     msh, centre = cube(cell), np.array([0.5, 0.5])
     x = ufl.SpatialCoordinate(msh)

@@ -43,6 +43,7 @@ def start(script=SCRIPT, **environment):
 
 
 @pytest.mark.parametrize("is_damaged", [False, True], ids=["empty", "truncated"])
+@pytest.mark.slow
 def test_processes_fill_the_cache_together_and_a_later_one_compiles_nothing(is_damaged, tmp_path):
     if is_damaged:
         start(NUMBA_CACHE_DIR=str(tmp_path)).communicate()

@@ -43,6 +43,7 @@ def test_a_linear_diffusion_that_nearly_vanishes_on_a_plane(cells):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("cells", "degree", "kind"), [(64, 2, "UFL"), (16, 1, "Python")])
+@pytest.mark.slow
 def test_a_wide_ring_around_a_well(cells, degree, kind):
     msh, tags = box([0.1, 0], [500, 10], (cells, 1))
     radius, exact = ufl.SpatialCoordinate(msh)[0], 20 * np.pi / np.log(5000)

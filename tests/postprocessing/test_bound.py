@@ -35,6 +35,7 @@ def random_problem(seed, comm=WORLD):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_random_meshes_coefficients_and_conditions(seed):
     known, problem = random_problem(seed)
     bound = problem.error_bound()
@@ -61,6 +62,7 @@ def test_one_rank_and_many_agree(seed):
     "conditions", [{}, {"neumann": [1, 4]}, {"robin": {1: 2.0, 2: 1e9}}], ids=str
 )
 @pytest.mark.parametrize(("dim", "frequency"), [(2, 10), (2, 25), (3, 6)])
+@pytest.mark.slow
 def test_oscillating_data_on_the_coarsest_meshes(dim, frequency, conditions):
     msh = random_mesh(3, 1, 0) if dim == 3 else from_arrays(*tensor([0, 1], [0, 1]))
     for seed in range(3):

@@ -48,6 +48,7 @@ def test_the_error_falls_by_exactly_the_correction_and_is_bounded(dim, degree, s
 
 @pytest.mark.serial
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_without_a_source_the_limit_is_the_solution_of_the_next_degree(dim):
     msh = bricks(dim, 3, 0.1)
     tags, quadrature = tag_sides(msh), Quadrature(msh)

@@ -33,6 +33,7 @@ CHOSEN = [2, 8, 13, 14, 19, 23, 24, 42, 53, 61, 63, 1153]
 @pytest.mark.parametrize(
     "seed", sorted({*CHOSEN, *range(int(os.environ.get("RTRECOVER_SEEDS", 0)))})
 )
+@pytest.mark.slow
 def test_the_guarantees_hold(seed):
     findings = examine(seed)
     assert findings.hold, findings
@@ -45,6 +46,7 @@ def test_the_guarantees_hold(seed):
 # Curved, distorted and unstructured cells, a slit, a well, a vanishing diffusion and hexahedra.
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", [8, 14, 19, 21, 28, 32])
+@pytest.mark.slow
 def test_the_guarantees_hold_on_bricks(seed):
     findings = examine(seed, bricks=True)
     assert findings.hold, findings

@@ -71,6 +71,7 @@ def energy_of_front(count=4000):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_kink_across_faces():
     msh = mesh.create_unit_cube(WORLD, 2, 2, 2)
     bound = rtrecover.MixedProblem(msh, 1, dirichlet=lambda x: abs(x[0] - 0.3)).error_bound()
@@ -91,6 +92,7 @@ def test_a_tent_too_narrow_for_any_polynomial():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_adapting_resolves_a_large_robin_coefficient_beside_another_dirichlet_value():
     alpha = 1e6
 

@@ -85,6 +85,7 @@ def test_stars_of_three_and_of_many_quadrilaterals(degree):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_flat_bricks_in_map_coordinates(degree):
     size, origin = np.array([2000, 1000, 2]), np.array([5e5, 6e6, -2500])
     points, cells = bricks(3, dim=3, turned=True)

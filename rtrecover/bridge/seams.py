@@ -11,12 +11,20 @@ _ROUNDINGS = 100  # Two copies of a node may differ by so many, after the user h
 
 
 def seam_facets(msh: Mesh) -> np.ndarray:
-    """(facet, corner, axis) The sides whose twin in the next cell lies elsewhere. Collective."""
+    """(facet, corner, axis) The corners of the `seam_sides`. Collective."""
+    cells, sides = np.nonzero(seam_sides(msh))
+    corners = topology.corners(msh).astype(np.float64)
+    return corners[cells[:, None], topology.reference_of(msh).sides[sides]]
+
+
+def seam_sides(msh: Mesh) -> np.ndarray:
+    """(cell, side) The sides whose twin in the next cell lies elsewhere. Collective."""
     dim = msh.topology.dim
     x = msh.geometry.x
     of_sides = topology.reference_of(msh).sides
     if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
-        return np.empty((0, of_sides.shape[1], dim))  # No vertex has a second node.
+        # No vertex has a second node.
+        return np.zeros((len(topology.owned_cells(msh)), len(of_sides)), bool)
     corners = topology.corners(msh).astype(np.float64)
     middles = corners[:, of_sides].mean(axis=2)
 
@@ -29,5 +37,4 @@ def seam_facets(msh: Mesh) -> np.ndarray:
     sums = topology.sum_over_ranks(facet_map, sums)[facets]
     gaps = abs(sums[..., 1:] - sums[..., :1] * middles).max(axis=2)
     extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
-    cells, sides = np.nonzero(gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent)
-    return corners[cells[:, None], of_sides[sides]]
+    return gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent

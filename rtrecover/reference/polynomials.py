@@ -44,7 +44,15 @@ class Polynomials:
         return np.tensordot(orthonormal.T, self.coefficients, 1)
 
     def combine(self, local: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(cell, point, [axis]) The values of the sums with the factors local[cell, function]."""
+        """(cell, point, [axis]) The values of the sums with the factors local[cell, function].
+
+        The points have the axes (point, axis), or (cell, point, axis) if each cell has its own.
+        """
+        if points.ndim == 3:
+            [table] = self.reference.orthonormal(self.degree, points.reshape(-1, points.shape[2]))
+            table = table.reshape(len(table), *points.shape[:2]).transpose(1, 2, 0)
+            sums = np.tensordot(local, self.coefficients, (1, -1))
+            return table @ sums if sums.ndim == 3 else (table @ sums[..., None])[..., 0]
         if len(local) < len(points):  # Then a table of every function costs more than the sums.
             [orthonormal] = self.reference.orthonormal(self.degree, points)
             sums = np.tensordot(local, self.coefficients, (1, -1))

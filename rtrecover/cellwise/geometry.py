@@ -1,15 +1,28 @@
 """The map from the reference cell to the mesh's cells."""
 
 import copy
+import functools
 
 import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
-from ..algebra.kernels import pointwise
+from ..algebra.kernels import multilinear, pointwise
 from ..bridge import topology
 from ..bridge.nodes import MapKind, map_element, map_kinds, map_nodes
 from ..jit.compiler import read_only
+from ..reference.cell import ReferenceCell
+
+
+@functools.cache
+def _monomials(cell: ReferenceCell) -> np.ndarray:
+    """(monomial, corner) The hat functions' factors. A monomial's bits are the axes that it has."""
+    exponents = np.arange(8)[:, None] >> np.arange(cell.dim) & 1
+    # The hat functions have one monomial for each corner, whose coordinates are its exponents.
+    own = cell.corners.astype(int) @ 2 ** np.arange(cell.dim)
+    factors = np.zeros((8, len(own)))
+    factors[own] = np.linalg.inv((cell.corners[:, None] ** exponents[own]).prod(axis=2))
+    return read_only(factors, np.float64)
 
 
 class Geometry:
@@ -85,6 +98,8 @@ class Geometry:
 
     def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis) Where reference points lie, with all digits far from the origin."""
+        if points.ndim == 3 and self.kind_of(cells) != MapKind.CURVED:
+            return self._multilinear(cells, points, points.shape[1], 0)[0]
         element, nodes = self._simplest(cells)
         nodes = nodes[..., : self.dim]
         return nodes[:, :1] + _tabulate(element, points)[0] @ (nodes - nodes[:, :1])
@@ -93,6 +108,8 @@ class Geometry:
         """(cell, point, axis, reference axis) The maps' Jacobians; one point if all are affine."""
         kind = self.kind_of(cells)
         points = self.reference.centroid[None] if kind == MapKind.AFFINE else points
+        if points.ndim == 3 and kind != MapKind.CURVED:
+            return self._multilinear(cells, points, 0, points.shape[1])[1]
         element = self._element_for(kind)
         slopes = _tabulate(element, points, 1)[1:]
         if points.ndim == 2 and kind != MapKind.CURVED:
@@ -106,6 +123,17 @@ class Geometry:
             return np.moveaxis(slopes @ offsets.swapaxes(1, 2), 0, -1)
         # With the dozens of nodes of a curved cell, one large product is faster than a loop.
         return np.ascontiguousarray(np.tensordot(offsets, slopes.T, 1).swapaxes(1, 2))
+
+    def _multilinear(
+        self, cells: np.ndarray, points: np.ndarray, images: int, jacobians: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """So many images and Jacobians in each straight cell: all of its own points', or none."""
+        shape = self.dim, self.dim
+        out = np.empty((len(cells), images, self.dim)), np.empty((len(cells), jacobians, *shape))
+        tables = read_only(cells, np.uint32), _monomials(self.reference)
+        at = read_only(np.broadcast_to(points, (len(cells), *points.shape[1:])), np.float64)
+        multilinear.evaluate(self._x, self._nodes, *tables, at, np.empty((3, 8)), *out)
+        return out
 
     def kind_of(self, cells: np.ndarray) -> int:
         """The simplest `MapKind` that includes the maps of all these cells."""

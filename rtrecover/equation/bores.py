@@ -4,8 +4,8 @@ A well of unit rate is the source k / ∫ k in its part of the mesh, and zero ou
 ball k is 1. For a screen it is each cell's mean conductivity across the axis.
 """
 
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -30,29 +30,69 @@ from .wells import Well
 _LEAST_RADIUS = 1e-12  # Relative to the coordinates. Their rounding leaves it under four digits.
 _GRAZING = 1e-9  # A cell or a seam that enters a well by less, in radii, only touches it.
 _BULGE = 1.2  # A curved cell may leave the ball that holds its nodes, so that is widened.
-_POINTS = {2: 11, 3: 8}  # The points between two cuts of a cone, which give 1e-11 and 1e-7.
+_POINTS = {2: 10, 3: 8}  # The points between two cuts of a cone, which give 1e-9 and 1e-7.
 _CHECK = 2  # A rule with so many points less errs some eighty times as much.
+_FLOATS = 32  # The work on a ray's cuts and points touches about so many.
 _SHORTEST = 16  # In roundings. A screen with a shorter half has no two caps to tell apart.
 _MEAN_DEGREE = 6  # The degree of the rule for a cell's mean conductivity.
 
 
-class Bores(NamedTuple):
+class Bores:
     """All pairs of a well and an owned cell that it enters. They depend on the mesh alone.
+
+    Args:
+        region: The owned cells.
+        bodies: The wells' places.
+        degree: The highest degree of the moments.
 
     Attributes:
         wells: (pair) The well's number.
         cells: (pair) The cell.
         moments: (pair, function) The integrals of the orthonormal polynomials over their common
             part.
-        errors: (pair) How far the volume of that part may be off.
         is_open: (well, end) Whether a screen's cylinder stays outside the mesh beyond that end.
     """
 
-    wells: np.ndarray
-    cells: np.ndarray
-    moments: np.ndarray
-    errors: np.ndarray
-    is_open: np.ndarray
+    def __init__(self, region: Region, bodies: Foci, degree: int) -> None:
+        comm = region.mesh.comm
+        with together(comm):
+            numbers, pairs = _candidates(region, bodies)
+            moments = np.zeros((len(numbers), region.reference.polynomial_count(degree)))
+            passes = np.zeros((len(bodies.radii), 2))
+            self._errors = np.zeros(len(numbers))
+            self._cones: list[tuple[np.ndarray, Cones, np.ndarray]] = []
+            for own, distances, caps in _by_kind(region, pairs):
+                radii = pairs.radii[own]
+                local = distances.local
+                groups = [_met(distances, radii, Pieces.whole(region.reference, local.cells))]
+                if caps:
+                    for end in range(2):
+                        beyond = _met(distances, radii, caps.beyond(groups[0], end))
+                        passes[numbers[own[beyond.owners]], end] = 1
+                    groups = [_met(distances, radii, each) for each in caps.between(groups[0])]
+                    self._errors[own] = caps.errors
+                for group in filter(len, groups):
+                    for cones in cones_in(distances, radii[:, None], group):
+                        found = _moments(cones, degree, _POINTS[region.dim])
+                        np.add.at(moments, own[cones.owners], found)
+                        self._cones.append((own[cones.owners], cones, found[:, 0]))
+                # The cells' coordinates about the centre are rounded, which moves their sides.
+                shifts = np.finfo(float).eps * abs(local.nodes(local.cells)).sum(axis=2).max(axis=1)
+                self._errors[own] += abs(moments[own, 0]) * (ROUNDING + shifts / radii)
+        self._kept = moments[:, 0] > 0
+        self.wells = numbers[self._kept]
+        self.cells = region.cells[pairs.members[self._kept]]
+        self.moments = moments[self._kept]
+        self.is_open = (comm.allreduce(passes) == 0) & bodies.is_axial[:, None]
+
+    @functools.cached_property
+    def errors(self) -> np.ndarray:
+        """(pair) How far the volume may be off, as a coarser rule shows."""
+        errors = self._errors.copy()
+        for pairs, cones, volumes in self._cones:
+            checks = _moments(cones, 0, _POINTS[cones.apexes.shape[2]] - _CHECK)
+            np.add.at(errors, pairs, abs(volumes - checks[:, 0]))
+        return errors[self._kept]
 
     @property
     def volumes(self) -> np.ndarray:
@@ -85,12 +125,13 @@ class Bores(NamedTuple):
         return k / totals[self.wells]
 
 
-def bodies_of(wells: list[Well]) -> Foci:
-    """The places of some wells, with their numbers as the members."""
+def bodies_of(wells: list[Well], dim: int = 3) -> Foci:
+    """The places of some wells, with their numbers as the members. No wells have ``dim`` axes."""
+    shape = len(wells), len(wells[0].centre) if wells else dim
     centres = np.array([well.centre for well in wells])
     halves = [0 * w.centre if w.ends is None else (w.ends[1] - w.ends[0]) / 2 for w in wells]
     radii = np.array([well.radius for well in wells])
-    return Foci(np.arange(len(wells)), centres, radii, np.array(halves))
+    return Foci(np.arange(len(wells)), centres.reshape(shape), radii, np.reshape(halves, shape))
 
 
 def find_bores(region: Region, wells: list[Well], degree: int) -> Bores:
@@ -99,32 +140,18 @@ def find_bores(region: Region, wells: list[Well], degree: int) -> Bores:
     Raises:
         ValueError: If a well misses the mesh, crosses a periodic seam, or is lost in rounding.
     """
-    geometry = region.geometry
-    comm = region.mesh.comm
-    moments = np.zeros((0, geometry.reference.polynomial_count(degree)))
+    bodies = bodies_of(wells, region.dim)
     if not wells:
-        return Bores(*np.zeros((2, 0), int), moments, np.zeros(0), np.zeros((0, 2), bool))
-    bodies = bodies_of(wells)
+        return Bores(region[:0], bodies, degree)
     _refuse_lost(region, wells, bodies)
     _refuse_seams(region, wells, bodies)
-    with together(comm):
-        numbers, pairs = _candidates(region, bodies)
-        cells = region.cells[pairs.members]
-        moments = np.zeros((len(cells), moments.shape[1]))
-        errors = np.zeros(len(cells))
-        beyond = np.zeros((len(wells), 2))
-        for own, distances, caps in _by_kind(region, pairs):
-            found = _integrals(distances, caps, pairs.radii[own], degree)
-            moments[own], errors[own], is_passed = found
-            np.add.at(beyond, numbers[own], is_passed)
-    volumes = comm.allreduce(np.bincount(numbers, moments[:, 0], len(wells)))
+    bores = Bores(region, bodies, degree)
+    volumes = region.mesh.comm.allreduce(np.bincount(bores.wells, bores.volumes, len(wells)))
     if not (volumes > 0).all():
         well = wells[(volumes > 0).argmin()]
         what = "centre" if well.ends is None else "ends"
         raise ValueError(f"{well.place} lies outside the mesh. Check its {what} and the units.")
-    kept = moments[:, 0] > 0
-    is_open = (comm.allreduce(beyond) == 0) & bodies.is_axial[:, None]
-    return Bores(numbers[kept], cells[kept], moments[kept], errors[kept], is_open)
+    return bores
 
 
 def within(cells: Region, well: Well, foci: Foci, degree: int) -> Iterator[Cloud]:
@@ -149,7 +176,7 @@ def _candidates(region: Region, bodies: Foci) -> tuple[np.ndarray, Foci]:
         [np.frexp(bodies.radii)[1], bodies.halves / np.where(lengths, lengths, 1)]
     )
     kinds, groups = np.unique(keys, axis=0, return_inverse=True)
-    pairs = []
+    pairs = [np.zeros((2, 0), int)]
     for group, axis in enumerate(kinds[:, 1:]):
         own = np.flatnonzero(groups == group)
         across = frames_along(axis[None])[0, :2].T if axis.any() else np.eye(len(axis))
@@ -175,56 +202,31 @@ def _by_kind(region: Region, pairs: Foci) -> Iterator[tuple[np.ndarray, Distance
         yield own, distances, Caps(region, some, distances) if is_axial else None
 
 
-def _integrals(
-    distances: Distances, caps: Caps | None, radii: np.ndarray, degree: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The moments and errors of pairs, and (pair, end) whether a cylinder goes on in the cell."""
-    local = distances.local
-    cell = local.reference
-    moments = np.zeros((len(radii), cell.polynomial_count(degree)))
-    errors = np.zeros(len(radii))
-    is_passed = np.zeros((len(radii), 2), bool)
-    groups = [_met(distances, radii, Pieces.whole(cell, local.cells))]
-    if caps:
-        for end in range(2):
-            is_passed[_met(distances, radii, caps.beyond(groups[0], end)).owners, end] = True
-        groups = [_met(distances, radii, each) for each in caps.between(groups[0])]
-        errors += caps.errors
-
-    for group in groups:
-        for cones in cones_in(distances, radii[:, None], group):
-            for chunk in chunks(len(cones.owners), _POINTS[cell.dim] ** (cell.dim - 1) * 16):
-                some = cones.only(chunk)
-                found = _on_cones(some, degree, _POINTS[cell.dim])
-                check = _on_cones(some, 0, _POINTS[cell.dim] - _CHECK)
-                np.add.at(moments, some.owners, found)
-                np.add.at(errors, some.owners, abs(found - check)[:, 0])
-    # The cells' coordinates about the centre are rounded, which moves their sides in the well.
-    sizes = abs(local.nodes(local.cells)).max(axis=(1, 2))
-    errors += abs(moments[:, 0]) * (ROUNDING + cell.dim * np.finfo(float).eps * sizes / radii)
-    return moments, errors, is_passed
-
-
 def _met(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Pieces:
     """Those pieces that enter the radius of their owner."""
     return pieces[distances.least(pieces) < (1 - _GRAZING) * radii[pieces.owners]]
 
 
-def _on_cones(cones: Cones, degree: int, count: int) -> np.ndarray:
+def _moments(cones: Cones, degree: int, count: int) -> np.ndarray:
     """(cone, function) The moments up to a degree, by at least so many points between two cuts."""
     local = cones.distances.local
     cell = local.reference
-    # Along a ray, a polynomial has the degrees of all factors, and det J those of all axes.
-    bend = cell.dim * local.degree if local.kind_of(cones.owners) else 0
+    # Along a ray, a polynomial has the degrees of all factors, and det J those of all axes. Along
+    # one that is straight in space, the bend of the reference coordinates takes the place of det J.
+    bend = cell.dim * local.degree - 1 if local.kind_of(cones.owners) else 0
     exact = (len(cell.factors) * degree + bend + cell.dim + 1) // 2
-    rows, points, weights = cones.rule(max(count, exact), exact)
+    count = max(count, exact)
     moments = np.zeros((len(cones.owners), cell.polynomial_count(degree)))
-    for chunk in chunks(len(rows), exact * moments.shape[1]):
-        shares = weights[chunk] * CellPoints(local, cones.owners[rows[chunk]], points[chunk]).volume
-        [tests] = cell.orthonormal(degree, points[chunk].reshape(-1, cell.dim))
-        firsts = np.flatnonzero(np.diff(rows[chunk], prepend=-1))
-        sums = np.add.reduceat(tests * shares.ravel(), exact * firsts, axis=1)
-        moments[rows[chunk][firsts]] += sums.T
+    for chunk in chunks(len(moments), _FLOATS * count ** (cell.dim - 1)):
+        rows, points, weights = cones.only(chunk).rule(count, exact)
+        rows = rows + chunk.start
+        for some in chunks(len(rows), exact * moments.shape[1]):
+            volumes = CellPoints(local, cones.owners[rows[some]], points[some]).volume
+            terms = (weights[some] * volumes).reshape(1, -1)
+            if degree:
+                terms = terms * cell.orthonormal(degree, points[some].reshape(-1, cell.dim))[0]
+            firsts = np.flatnonzero(np.diff(rows[some], prepend=-1))
+            moments[rows[some][firsts]] += np.add.reduceat(terms, exact * firsts, axis=1).T
     return moments
 
 

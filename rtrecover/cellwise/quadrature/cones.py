@@ -148,7 +148,7 @@ class Cones(NamedTuple):
             misses = targets[moving] - local.images(owners[moving], points[moving])
             steps = np.nan_to_num(tensors.apply(inverses, misses))
             points[moving] = (points[moving] + steps).clip(-_MARGIN, 1 + _MARGIN)
-            moving = moving[(abs(steps) > SETTLED).any(axis=(1, 2))]
+            moving = moving[np.einsum("cqa,cqa->c", steps, steps) > SETTLED]
             if not len(moving):
                 break
         volumes = abs(tensors.determinant(local.jacobians(owners, points)))

@@ -6,7 +6,8 @@ Each seed draws one problem, and all guarantees are held against it. Processes c
     python3 -m benchmarks.counterexamples 1 2000 --step 2 --record odd.jsonl
     python3 -m benchmarks.counterexamples --summarise even.jsonl odd.jsonl
 
-With --shapes, the problems are on true shapes, and only the enclosures are tried.
+With --shapes, the problems are on true shapes, and with --wells they have wells on coarse meshes.
+Of both, only the enclosures are tried.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from pathlib import Path
 import numpy as np
 
 from cases.pictures import WORLD, say
+from cases.pumped import Pumped
 from cases.shaped import Shaped
 from cases.trial import Claim, Outcome, try_seed
 from cases.varied import Varied
@@ -107,7 +109,10 @@ def main(arguments=None):
     )
     parser.add_argument("ends", nargs="*", type=int, help="[first] last, as for range; 2000")
     parser.add_argument("--step", type=int, default=1, help="the step between seeds")
-    parser.add_argument("--shapes", action="store_true", help="draw problems on true shapes")
+    for name, family in {"shapes": Shaped, "wells": Pumped}.items():
+        parser.add_argument(
+            f"--{name}", action="store_const", const=family, dest="family", help=f"try {name}"
+        )
     parser.add_argument("--record", type=Path, help="append a line of JSON for each seed")
     parser.add_argument("--summarise", nargs="+", type=Path, help="read records, and run no seed")
     options = parser.parse_args(arguments)
@@ -117,7 +122,7 @@ def main(arguments=None):
             report(outcome)
     else:
         seeds = range(*options.ends or [2000])[:: options.step]
-        outcomes = search(Shaped if options.shapes else Varied, seeds, options.record)
+        outcomes = search(options.family or Varied, seeds, options.record)
     summarise(outcomes)
     return int(any(each.failures for each in outcomes))
 

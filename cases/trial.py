@@ -19,6 +19,7 @@ import numpy as np
 import rtrecover
 
 from . import quantities
+from .pumped import Pumped
 from .true_error import TrueError
 from .varied import Varied
 
@@ -136,7 +137,7 @@ class Trial:
             terms = quantity(fineness)
             miss = terms.sum() - found.value
             room = found.upper - found.value if miss > 0 else found.value - found.lower
-            name = f"enclose {next(iter(arguments))}"
+            name = f"enclose {' and '.join(arguments)}"
             return [Claim(name, abs(miss), room, _SUM_ROUNDING * abs(terms).sum())]
 
         return settle(claims_at), found
@@ -144,6 +145,8 @@ class Trial:
     def checks(self):
         """All checks, as functions without arguments."""
         rng = np.random.default_rng([self._seed, 11])
+        if isinstance(self._drawn, Pumped):
+            return self._drawn.checks(self, rng)
         chosen = quantities.some(self._drawn, rng, _ENCLOSURES)
         enclosures = [functools.partial(self.enclosure, *each) for each in chosen]
         bounds = [self.flux_bounds, self.conservative_fluxes, self.lagrange_bounds]

@@ -90,8 +90,10 @@ class Bores:
         """(pair) How far the volume may be off, as a coarser rule shows."""
         errors = self._errors.copy()
         for pairs, cones, volumes in self._cones:
-            checks = _moments(cones, 0, _POINTS[cones.apexes.shape[2]] - _CHECK)
-            np.add.at(errors, pairs, abs(volumes - checks[:, 0]))
+            count = _POINTS[cones.apexes.shape[2]]
+            checks = _moments(cones, 0, count - _CHECK)
+            typical = 9.0 ** (_CHECK - count)  # The two rules may agree by chance.
+            np.add.at(errors, pairs, abs(volumes - checks[:, 0]) + typical * abs(volumes))
         return errors[self._kept]
 
     @property

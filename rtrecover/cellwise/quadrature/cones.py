@@ -25,10 +25,11 @@ _FIRST = 1.5
 # A piece that a rim only grazes needs cuts as close as the depth of the rim in it. Below this share
 # of the radius, too little lies within the rim to matter.
 _SHALLOWEST = 0.01
-# Seen along an axis, a face counts as flat if it bends by less than this share of its width, of its
-# distance, or of the first radius. The axis then passes it in one place only.
+# A piece counts as flat if its map bends by less than this share of its width, of its distance, or
+# of the first radius. The distance then has one minimum, and grows along the rays.
 _FLAT = 0.1
 _MOST_HALVINGS = 7  # They flatten a face that an axis grazes, down to radii of 1e-4 of its bend.
+_MOST_PARTS = 512  # A flat brick that is sheared by many times its height would need more.
 _MARGIN = (
     0.25  # A map may fold beyond a pinched cell, so no point strays farther from it than this.
 )
@@ -158,9 +159,9 @@ class Cones(NamedTuple):
 def cones_in(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Iterator[Cones]:
     """The cones that fill those pieces which come within their last radius, in groups."""
     local = distances.local
-    is_bent = (local.kinds[pieces.owners] > 0) & (distances.count < local.dim)
+    is_bent = local.kinds[pieces.owners] > 0
     plain = pieces[~is_bent]
-    if is_bent.any() and pieces.shape.dim == local.dim:
+    if is_bent.any() and pieces.shape.dim > distances.count:
         yield _over_faces(distances, radii, pieces[is_bent])
     elif is_bent.any():
         plain += _flattened(distances, radii, pieces[is_bent])[0]
@@ -203,33 +204,34 @@ def _over_faces(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Cone
     rows, bases, _ = _simplices(distances, faces)
     parents = parents[rows] // len(shape.sides)
     normals = np.cross(bases[:, 1] - bases[:, 0], bases[:, 2] - bases[:, 0])
-    normals *= np.sign(tensors.dot(normals, bases[:, 0] - pieces.corners[parents].mean(axis=1)))[
-        :, None
-    ]
+    outwards = bases[:, 0] - pieces.corners[parents].mean(axis=1)
+    normals *= np.sign(tensors.dot(normals, outwards))[:, None]
     apexes = np.hstack([bases, points[is_near][parents, -1:]])
     scales = np.full(len(rows), 1 / distances.local.reference.volume)
     return Cones(distances, radii, faces.owners[rows], apexes, scales, normals)
 
 
-def _flattened(distances: Distances, radii: np.ndarray, faces: Pieces) -> tuple[Pieces, np.ndarray]:
-    """Parts of some faces that are flat as seen along the axis, and the face that each is in."""
-    shape = faces.shape
+def _flattened(distances: Distances, radii: np.ndarray, whole: Pieces) -> tuple[Pieces, np.ndarray]:
+    """Parts of some pieces that are nearly affine in the offsets, and the piece of each."""
+    shape = whole.shape
     lattice = shape.lagrange(2 * distances.local.degree).points
     design = np.column_stack([np.ones(len(lattice)), lattice - shape.centroid])
-    parents = np.arange(len(faces))
+    parts = whole
+    parents = np.arange(len(whole))
     for _ in range(_MOST_HALVINGS):
-        offsets = distances.offsets(faces.owners, shape.hats(lattice) @ faces.corners)
+        offsets = distances.offsets(parts.owners, shape.hats(lattice) @ parts.corners)
         planes = np.linalg.pinv(design) @ offsets
         bends = np.linalg.norm(offsets - design @ planes, axis=2).max(axis=1)
         _, widths, directions = np.linalg.svd(planes[:, 1:])
         heights = offsets @ directions.swapaxes(1, 2)
         gaps = np.maximum(heights.min(axis=1), -heights.max(axis=1)).max(axis=1)
-        is_flat = bends <= _FLAT * np.max([widths[:, 1], gaps, radii[faces.owners, 0]], axis=0)
+        is_flat = bends <= _FLAT * np.max([widths[:, -1], gaps, radii[parts.owners, 0]], axis=0)
+        is_flat |= np.bincount(parents)[parents] > _MOST_PARTS
         if is_flat.all():
             break
-        faces = faces[is_flat] + faces[~is_flat].halved()
-        parents = np.append(parents[is_flat], parents[~is_flat].repeat(4))
-    return faces, parents
+        parts = parts[is_flat] + parts[~is_flat].halved()
+        parents = np.append(parents[is_flat], parents[~is_flat].repeat(2**shape.dim))
+    return parts, parents
 
 
 @functools.cache

@@ -5,6 +5,7 @@
 The mesh is adapted for the heat flow Q, until its guaranteed enclosure is that narrow.
 """
 
+import functools
 import os
 from pathlib import Path
 
@@ -99,17 +100,22 @@ def main(tolerance=1e-3):
         say(f"{step.num_cells:6} cells: Q = {flow} W/m; the raw flux has {raw:.4f}")
     say(f"The standard: Q = {STANDARD_FLOW} ± 0.1 W/m\n")
 
-    # A value at a point has no bound, and some points lie at singular corners. So raise the degree.
-    problem = solve(step.mesh, step.cell_tags, step.facet_tags, degree=4)
-    temperature = problem.recover_scalar(name="temperature")
-    values = rtrecover.probe(temperature, MM * np.array(list(STANDARD_TEMPERATURES)))
-    say("x, mm  y, mm   T, °C  the standard, ± 0.1")
-    for ((x, y), standard), value in zip(STANDARD_TEMPERATURES.items(), values, strict=True):
-        say(f"{x:5} {y:6.1f} {value:7.2f} {standard:6.1f}")
+    def temperatures(problem):
+        return [problem.enclose(point=MM * np.array(point)) for point in STANDARD_TEMPERATURES]
 
+    # Some points lie at singular corners, towards which the mesh is graded further.
+    tags = {"cell_tags": step.cell_tags, "facet_tags": step.facet_tags}
+    cubic = functools.partial(solve, degree=3)
+    *_, last = rtrecover.adapt(cubic, step.mesh, **tags, goal=temperatures, tolerance=tolerance)
+    problem, values = last.solution, last.estimate
+    say("x, mm  y, mm  the standard, ± 0.1  T, °C")
+    for ((x, y), standard), value in zip(STANDARD_TEMPERATURES.items(), values, strict=True):
+        say(f"{x:5} {y:6.1f} {standard:13.1f} {'':7}{value}")
+
+    temperature = problem.recover_scalar(name="temperature")
     flux = problem.recover_conservative(name="flux")
     results.mkdir(parents=True, exist_ok=True)
-    rtrecover.write(results / "thermal_bridge.vtu", temperature, flux, flow.indicators)
+    rtrecover.write(results / "thermal_bridge.vtu", temperature, flux)
     draw(step, temperature, flux, f"Q = {flow} W/m")
     say(f"Wrote thermal_bridge.png and thermal_bridge.vtu in {results}")
     return flow.lower, flow.upper, values

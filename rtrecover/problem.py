@@ -428,6 +428,7 @@ class MixedProblem:
         point: ArrayLike | None = None,
         radius: float | None = None,
         weight: Data | None = None,
+        well: int | None = None,
     ) -> Enclosure:
         """Bound one quantity of the exact solution from both sides. Collective.
 
@@ -437,9 +438,12 @@ class MixedProblem:
             inflow: A facet tag, for ∫ p·n over its facets; see `inflow`.
             mean: A cell tag, for the mean of u over its cells.
             surface_mean: A facet tag, for the mean of u over its facets, inner or outer.
-            point: The centre of a disc or ball, for the mean of u over its part in the mesh.
-            radius: The radius of the disc or ball, whose rim is as soft as a well's.
+            point: A point, for the value of u there. It may lie on a boundary or an interface,
+                but not on a slit or a contact, and in 3D not on a Robin facet.
+            radius: With a point, for the mean of u over the mesh's part of that disc or ball.
             weight: Scalar data, for ∫ weight u.
+            well: A place in ``wells``, for the mean of u in that bore or screen. A screen's cells
+                count as they share its rate.
 
         Raises:
             ValueError: If the quantity is not defined or not bounded, if the data has changed
@@ -449,7 +453,7 @@ class MixedProblem:
             RuntimeWarning: If no finite enclosure can be proved.
         """
         asked = {"inflow": inflow, "mean": mean, "surface_mean": surface_mean, "point": point}
-        name, value = check_request(asked | {"weight": weight}, radius)
+        name, value = check_request(asked | {"weight": weight, "well": well}, radius)
         self._check_data()
         solution = self._current()
         if solution is None:

@@ -9,7 +9,6 @@ from dolfinx.mesh import Mesh
 from ..bridge import topology
 from ..bridge.spaces import same_mesh
 from ..certificate.certificate import Certificate, Flaw
-from ..equation.wells import Well
 from ..parallel.errors import refuse_if_unlike
 from ..postprocessing.indicators import as_indicators
 from ..postprocessing.results import Bound, Enclosure, certificate_of
@@ -92,8 +91,3 @@ def only_rounding_is_left(enclosures: list[Enclosure], tolerance: Tolerance) -> 
         or each.half_width > tolerance.allowed(each.value, each.half_width)
     ]
     return bool(wide) and all(each.half_width < 2 * certificate_of(each).rounding for each in wide)
-
-
-def sensors_of(enclosures: list[Enclosure]) -> list[Well]:
-    """The discs or balls of the quantities, which are the wells of their dual problems."""
-    return [sensor for each in enclosures for sensor in certificate_of(each).foci]

@@ -20,7 +20,7 @@ from ..parallel.errors import together
 from ..parallel.warning import WarningScope
 from ..postprocessing.results import Bound, Enclosure
 from .estimator import Estimate
-from .goals import Goal, Tolerance, enclosures_in, only_rounding_is_left, sensors_of, widest
+from .goals import Goal, Tolerance, enclosures_in, only_rounding_is_left, widest
 from .progress import Progress, give_up
 from .refinement import Refined, refine, warn_of_uniform_refinement
 from .zooming import Zoom
@@ -122,7 +122,8 @@ def adaptive_steps(
                 stop = "max_steps"
             if not stop:
                 if topology.reference_of(msh).is_simplex:
-                    foci = [*wells, *sensors_of(enclosures)]
+                    # An enclosure has the wells in closed form, but a flux must resolve them.
+                    foci = [] if enclosures else list(wells)
                     finer = zoom.refine(current, cells, error.indicators, foci)
                 else:
                     finer = _refined_uniformly(current, max_cells, fraction)

@@ -52,7 +52,7 @@ class Zoom:
             current: This step's mesh, tags and fields.
             cells: The marked cells.
             indicators: The error η_T of each cell.
-            wells: The wells and sensors to refine towards, if a marked cell is at them.
+            wells: The wells to refine towards, if a marked cell is at them.
 
         Returns:
             The next step's mesh, tags and fields; None if refining once already gives too many

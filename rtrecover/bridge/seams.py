@@ -38,3 +38,19 @@ def seam_sides(msh: Mesh) -> np.ndarray:
     gaps = abs(sums[..., 1:] - sums[..., :1] * middles).max(axis=2)
     extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
     return gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent
+
+
+def on_seam(msh: Mesh) -> np.ndarray:
+    """(cell, corner) Whether another cell has that vertex at another place. Collective."""
+    x = msh.geometry.x
+    index_map = topology.index_map(msh, 0)
+    vertices = topology.entities_of_cells(msh, 0)[topology.owned_cells(msh)]
+    if msh.geometry.index_map().size_global == index_map.size_global:
+        return np.zeros(vertices.shape, bool)
+    corners = topology.corners(msh).astype(np.float64)
+    extremes = np.full((topology.local_count(index_map), 2 * corners.shape[2]), -np.inf)
+    np.maximum.at(extremes, vertices, np.dstack([corners, -corners]))
+    topology.ghosts(index_map).combine(extremes, np.maximum)
+    gaps = np.add(*np.split(extremes[vertices], 2, axis=2)).max(axis=2)
+    extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
+    return gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent

@@ -5,8 +5,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..equation.wells import Well
-
 Certainty = Literal["proved", "sampled", "estimated"]
 
 
@@ -35,7 +33,6 @@ class Certificate:
         flaw: The first assumption that fails, if any does.
         slack: For a norm, the most by which the pair's own error puts ``value`` off.
         rounding: The part of the width that is rounding.
-        foci: The sensors that a quantity averages over, towards which refinement pays.
     """
 
     lower: float
@@ -46,7 +43,6 @@ class Certificate:
     flaw: Flaw | None
     slack: float = 0.0
     rounding: float = 0.0
-    foci: tuple[Well, ...] = ()
 
     @property
     def certainty(self) -> Certainty:

@@ -5,6 +5,7 @@ With the potentials s and t, the fluxes σ and τ, the misfits m and m* and the 
     | Q(u) − ℓ(t) − ℓ*(s) + (W a, a*) − ½ (m, m*) |  ≤  ½ ‖Γ‖ ‖Γ*‖ + ½ Σ_T (|Γ| |Γ*| − |m| |m*|),
 
 where a and a* are the drops. The sum stands for the parts of (Γ, Γ*) that are not computed.
+With wells or a sensor, the pairs are those of the rests, and the radial parts add a known number.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..cellwise.integrals import Integral
 from ..model.gap import Gap
 from ..model.model import Model
 from ..model.quantities import Quantity
+from ..model.radial.products import known_part
 from .certificate import Certificate, Flaw
 from .pair import Pair, mesh_flaw
 from .shape import shape_doubt
@@ -25,6 +27,7 @@ def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
     centre = quantity.known + primal.model.work(s, dual.trial) + dual.model.work(t, primal.trial)
     centre -= primal.model.energy(s, dual.model, t)
     centre += 0.5 * primal.model.misfit(primal.trial, dual.model, dual.trial)
+    centre += known_part(primal.model, primal.split, dual.model, dual.split)
     by_shape, shape_flaw = shape_doubt(primal, dual)
     is_exact = primal.gap.is_exact and dual.gap.is_exact
     shares = _half_width(primal.gap, dual.gap)
@@ -83,5 +86,4 @@ def _widened(
         is_exact and total.is_exact,
         flaw,
         rounding=total.rounding,
-        foci=quantity.sensors,
     )

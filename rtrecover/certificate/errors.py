@@ -9,10 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..cellwise.integrals import root_of_sum, sum_of_norms
+from ..cellwise.integrals import Integral, root_of_sum, sum_of_norms
 from ..model.gap import Gap
 from ..model.mixed import side_dofs
 from ..model.model import Model
+from ..model.radial.norms import flux_energy, potential_energy
 from ..model.trial import Flux, Potential, Trial
 from .certificate import Certificate
 from .pair import Pair
@@ -30,14 +31,17 @@ def bound_flux(pair: Pair, flux: Flux) -> Certificate:
     s, sigma = pair.trial
     step = sigma - flux
     of_step = model.dual().gap(Trial(Potential.constant(model.spaces), step))
+    of_sigma = pair.gap.flux_squares()
+    slack = root_of_sum(comm, of_sigma)
+    if pair.split:
+        inside, on_films = flux_energy(pair.split, step, (of_step.law, of_step.film))
+        return _by_triangle(pair, inside.most + on_films.most, inside, of_sigma)
     of_flux = model.gap(Trial(s, flux))
 
     # The flux makes a pair with s too. That is the better bound if its cells balance.
-    of_sigma = pair.gap.flux_squares()
     by_triangle = sum_of_norms(comm, of_step.misfit**2, of_sigma)
     squares = min(of_flux.flux_squares(), by_triangle, key=lambda each: root_of_sum(comm, each))
 
-    slack = root_of_sum(comm, of_sigma)
     length = np.sqrt(of_step.law.total(comm).least)
     lower = max(length - slack, 0.0)
     for direction in _directions(model, step):
@@ -53,6 +57,25 @@ def bound_flux(pair: Pair, flux: Flux) -> Certificate:
         pair.flaw,
         slack,
     )
+
+
+def _by_triangle(pair: Pair, most: np.ndarray, least: Integral, slacks: np.ndarray) -> Certificate:
+    """Bounds of an error by the triangle inequality alone. Collective.
+
+    That serves beside wells, where the pair is far nearer to the solution than any polynomial.
+
+    Args:
+        pair: It has a radial part.
+        most: (cell) Upper bounds of the squared distance from the pair, with that part.
+        least: (cell) The part of that square which the lower bound is for.
+        slacks: (cell) Shares of a bound of the pair's own squared error.
+    """
+    comm = pair.model.spaces.comm
+    squares = sum_of_norms(comm, most, slacks)
+    slack = root_of_sum(comm, slacks)
+    lower = max(np.sqrt(least.total(comm).least) - slack, 0.0)
+    upper = root_of_sum(comm, squares)
+    return Certificate(lower, upper, root_of_sum(comm, most), squares, False, pair.flaw, slack)
 
 
 def _directions(model: Model, step: Flux) -> Iterator[Flux]:
@@ -117,13 +140,20 @@ def bound_function(pair: Pair, values: np.ndarray) -> Certificate:
     d_0 = s.with_values(np.where(is_fixed, 0, difference))
     d_1 = s.with_values(np.where(is_fixed, difference, 0))
 
+    slack = pair.gap.potential_error() + root_of_sum(comm, pair.gap.held)
+    slacks = sum_of_norms(comm, pair.gap.local**2, pair.gap.held)
+    if pair.split:
+        whole = potential_energy(pair.split, d, np.ones(len(difference), bool))
+        return _by_triangle(
+            pair, whole.most, whole, slacks * slack**2 / (comm.allreduce(slacks.sum()) or 1)
+        )
+
     of_d = unloaded.energy(d, unloaded, d)
     square = of_d.total(comm)
     most_d_1 = np.sqrt(unloaded.energy(d_1, unloaded, d_1).total(comm).most)
     free = s.with_values(s.local)
     residual = model.work(free, Trial(d_0, Flux.zero(model.spaces)))
     residual = model.matrices.sign * (residual - model.energy(free, unloaded, d_0)).total(comm)
-    slack = pair.gap.potential_error() + root_of_sum(comm, pair.gap.held)
 
     v = min(slack, most_d_1)  # This ‖v‖ makes the last two terms least.
     least = square.least + 2 * (residual.value - residual.radius) - 2 * v * most_d_1 + v**2
@@ -132,7 +162,7 @@ def bound_function(pair: Pair, values: np.ndarray) -> Certificate:
     upper = min(np.sqrt(max(most, 0)), np.sqrt(square.most) + slack)
 
     # The residual is no sum of local errors, so the two norms alone say where the error lies.
-    shares = abs(of_d.value) + sum_of_norms(comm, pair.gap.local**2, pair.gap.held)
+    shares = abs(of_d.value) + slacks
     return Certificate(
         lower,
         upper,

@@ -11,6 +11,7 @@ from ..model.gap import Gap
 from ..model.lifting.expansion import lift
 from ..model.lifting.lifting import Lifting
 from ..model.model import Model
+from ..model.radial.split import Split
 from ..model.trial import Flux, Potential, Trial
 from .certificate import Flaw
 
@@ -70,12 +71,27 @@ class Pair(NamedTuple):
         trial: The potential s and the flux σ.
         gap: The norms of the gap's parts.
         flaw: The first assumption of the proof that fails, if any does.
+        split: If the model is the rest of one with wells, that one and its radial part.
     """
 
     model: Model
     trial: Trial
     gap: Gap
     flaw: Flaw | None
+    split: Split | None = None
+
+    def with_split(self, split: Split) -> "Pair":
+        """The pair of a split's rest, as that of the whole model. Collective."""
+        at_fault = split.at_fault
+        cells = self.model.spaces.cells[at_fault]
+        flaw = self.flaw
+        if not flaw and cells.count():
+            cause = (
+                f"a well or a point lies in {cells.describe()}, which touch a periodic seam, or in "
+                "which the diffusion jumps. Refine the mesh there, or let it follow the jump."
+            )
+            flaw = Flaw(at_fault, cause)
+        return self._replace(flaw=flaw, split=split)
 
 
 def make_pair(model: Model, potential: Potential, flux: Flux) -> Pair:

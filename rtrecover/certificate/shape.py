@@ -19,6 +19,9 @@ from ..bridge.shapes import Deviation
 from ..cellwise.integrals import Integral, sum_on_cells
 from ..model.distortion import Distortion, displacement
 from ..model.gap import Gap
+from ..model.radial.norms import potential_energy
+from ..model.radial.products import largest_values
+from ..model.radial.split import Split
 from ..model.trial import Potential
 from ..reference.bernstein import bernstein
 from ..reference.polynomials import Polynomials
@@ -44,13 +47,14 @@ class _Perturbation:
         comm = cells.mesh.comm
         self._potential = pair.trial.potential
         self.distortion = Distortion(deviation)
-        for term in pair.model.terms:
+        self._split = split = pair.split
+        for term in (split.whole.balanced() if split else pair.model).terms:
             term.add_distortion(self.distortion, self._potential)
         self.error = pair.gap.potential_error()
 
         weights = self.distortion.weights
         at_fault = ~(weights < _LARGEST_CHANGE)
-        self.flaw = None
+        self.flaw = self._add_radial_part(split) if split else None
         if cells[at_fault].count():
             cause = (
                 f"the mesh is too far from its true shape in {cells[at_fault].describe()}. Refine "
@@ -70,11 +74,29 @@ class _Perturbation:
         shifts += largest * self.error * _fractions(comm, weights**2)
         self.shifts = self.stretch * shifts
 
+    def _add_radial_part(self, split: Split) -> Flaw | None:
+        """Add φ to the potential's energy. A point's is infinite, if its cell moves."""
+        spaces = split.whole.spaces
+        is_moved = self.distortion.deviation.strain > 0
+        of_parts = potential_energy(split, Potential.constant(spaces), is_moved).most
+        self.distortion.energy = (np.sqrt(self.distortion.energy) + np.sqrt(of_parts)) ** 2
+        at_fault = is_moved & split.parts.wells.patches.holds_point
+        if not spaces.cells[at_fault].count():
+            return None
+        cause = (
+            f"the point lies in {spaces.cells[at_fault].describe()}, which only approximate the "
+            "true shape. Refine the mesh there, or give the point a small radius."
+        )
+        return Flaw(at_fault, cause)
+
     def work_change(self, other: "_Perturbation") -> np.ndarray:
         """(cell) A bound of δℓ(t + z) + ℓ(χ), for the other's potential t and its two liftings."""
         changes = self.distortion.flow_changes
         chi = other.distortion.slope * other.distortion.deviation.distance
-        work = changes * _largest_values(other._potential) + (self.distortion.flows + changes) * chi
+        values = _largest_values(other._potential)
+        if other._split:
+            values += largest_values(other._split.parts, changes > 0)
+        work = changes * values + (self.distortion.flows + changes) * chi
         if lifting := other._potential.lifting:
             for change in self.distortion.load_changes:
                 sizes = np.sqrt(lifting.squares(change.region)).sum(axis=1)

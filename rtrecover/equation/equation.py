@@ -12,10 +12,12 @@ from ..bridge.meshes import check_geometry
 from ..cellwise.fields import Field
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
+from .bores import find_bores
 from .boundary import Boundary
 from .law import Law
+from .patches import Patches
 from .spaces import Spaces
-from .wells import Well, well_sources
+from .wells import Well
 
 
 @dataclass
@@ -29,7 +31,8 @@ class Equation:
         rough: See `Spaces`.
         fingerprint: A hash of this rank's coordinates.
         spaces: The bases on the mesh. A new object whenever the mesh has moved.
-        well_sources: Each well's source, as far as it depends on the mesh alone.
+        bores: The wells' parts in each cell.
+        patches: The cells around the wells.
     """
 
     cells: Region
@@ -47,13 +50,14 @@ class Equation:
         self.follow_mesh()
 
     def follow_mesh(self) -> None:
-        """Make ``spaces`` and ``well_sources`` anew if the mesh has moved. Collective."""
+        """Make all that depends on the mesh anew if the mesh has moved. Collective."""
         cells = self.cells
         fingerprint = digest([cells.mesh.geometry.x])
         if cells.mesh.comm.allreduce(fingerprint != self.fingerprint, op=MPI.LOR):
             check_geometry(cells.mesh)
             cells.geometry.follow(cells.mesh)
-            self.well_sources = well_sources(cells, self.wells, self.degree - 1)
+            self.bores = find_bores(cells, self.wells, self.degree - 1)
+            self.patches = Patches(cells, self.wells, self.bores.wells, self.bores.cells)
             orientations = Orientations(cells)
             self.spaces = Spaces(
                 cells, self.boundary, orientations, self.degree, self.dtype, self.rough

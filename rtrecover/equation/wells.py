@@ -141,12 +141,18 @@ def checked_well(name: str, given: Any, rate: Uniform, radius: Any, dim: int) ->
         radius: The radius, as the user gave it.
         dim: The mesh's dimension.
     """
+    centre = checked_centre(name, given, dim)
+    if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
+        raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
+    return Well(centre, rate, float(radius), name)
+
+
+def checked_centre(name: str, given: Any, dim: int) -> np.ndarray:
+    """(axis) The centre that the user has given to something of this name, if it is sound."""
     centre = np.array(given, float, ndmin=1)
     if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
         raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
-    if not (isinstance(radius, Real) and 0 < float(radius) < np.inf):
-        raise ValueError(f"{name} has the radius {radius!r}. Give a positive number.")
-    return Well(centre[:dim], rate, float(radius), name)
+    return centre[:dim]
 
 
 def well_sources(

@@ -55,6 +55,8 @@ def warn_if_faceted(
     change = np.sum(growths * (quantity.known.value - quantity.known_inside))
     change += np.sum(_swellings(bulges.sides, shifts) * quantity.known_inside)
     if pairs:
+        beside = bulges.sides.marks().any(axis=1)
+        pairs = _whole(pairs[0], beside), _whole(pairs[1], beside)
         # The weight of a mean is scaled anew, which takes the mean itself off u.
         level = enclosure.value if quantity.mass.radius else 0.0
         change += _by_shifts(bulges.sides, shifts, *pairs, level)
@@ -71,6 +73,13 @@ def warn_if_faceted(
             "rtrecover.curve. If the facets are that shape, switch this off with "
             'warnings.filterwarnings("ignore", "The mesh looks like a faceted").',
         )
+
+
+def _whole(pair: Pair, chosen: np.ndarray) -> Pair:
+    """A pair whose trial stands for the whole solution on the chosen[cell], wells and all."""
+    if not pair.split:
+        return pair
+    return pair._replace(model=pair.split.whole, trial=pair.split.projected(pair.trial, chosen))
 
 
 def _swellings(sides: Region, shifts: np.ndarray) -> np.ndarray:

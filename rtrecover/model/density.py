@@ -42,6 +42,11 @@ class Density:
             self.is_exact and other.is_exact,
         )
 
+    def __getitem__(self, chosen: np.ndarray) -> "Density":
+        tails = (np.broadcast_to(each, len(self.region)) for each in (self.tail, self.tail_peak))
+        arrays = (each[chosen] for each in (self.moments, self.errors, *tails))
+        return Density(self.region[chosen], *arrays, self.is_exact)
+
     def scaled(self, factors: np.ndarray) -> "Density":
         """The density times factors[member]."""
         sizes = abs(factors)

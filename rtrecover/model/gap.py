@@ -37,7 +37,7 @@ class Gap:
         film: The same for the misfit on the films.
         absorbed: The square of what is absorbed.
         oscillation: Its norm.
-        singular: Roughly the part of |Γ| that is due to wells and singularities, and that no
+        singular: Roughly the part of |Γ| that is due to singularities, and that no
             degree lowers much.
         lifting: (cell, part) The squared energy norms of the lifting's two parts.
         lifting_size: The root mean square of the lifting itself.

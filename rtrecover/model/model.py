@@ -20,6 +20,7 @@ from .properties import Properties
 from .term import Load, Term
 from .terms.compensation import Compensation
 from .terms.diffusion import Diffusion
+from .terms.wells import Wells
 from .trial import Potential, Trial
 
 
@@ -57,6 +58,11 @@ class Model:
     def data(self) -> list[Datum]:
         """The approximations of all of the user's data."""
         return [datum for term in self.terms for datum in term.data]
+
+    @property
+    def wells(self) -> Wells | None:
+        """The term of the wells or of a sensor, if there is one."""
+        return next((term for term in self.others if isinstance(term, Wells)), None)
 
     def dual(
         self, *loads: Load, values: np.ndarray | None = None, force: Datum | None = None

@@ -8,28 +8,35 @@ where the last term is taken on the sides whose flow is not given.
 """
 
 from dataclasses import replace
+from numbers import Integral as Whole
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import MeshTags
 
+from ..bridge import topology
 from ..cellwise.fields import ONE, Field, PerCell, PerSide, Sampler
-from ..cellwise.integrals import Integral
+from ..cellwise.integrals import ROUNDING, Integral
 from ..cellwise.regions import Region
 from ..cellwise.sampling import Sampling
+from ..equation.bores import find_bores
 from ..equation.composite import resisted, scaled, sum_of
 from ..equation.data import Reader
+from ..equation.patches import Patches
 from ..equation.spaces import Spaces
 from ..equation.tags import cells_with
-from ..equation.wells import Well, checked_well, well_sources
+from ..equation.wells import Well, checked_centre, checked_well
 from ..reference.rules import Rule
 from .density import Density
+from .distortion import displacement
 from .gap import Gap
 from .mixed import Loads, side_dofs
 from .model import Model
+from .radial.points import Place, values_at
 from .term import Load
 from .terms.diffusion import Diffusion, approximate_force
 from .terms.dirichlet import Dirichlet
+from .terms.robin import Robin
 from .terms.source import GivenFlow, Source
 from .terms.wells import Wells
 from .trial import Flux, Trial
@@ -43,7 +50,6 @@ class Quantity(NamedTuple):
         dual: The model whose loads it is; None if the data alone gives the number.
         known: (cell) The part of it that the data alone gives.
         mass: For a mean, the integral of its weight, which should be 1.
-        sensors: The discs or balls over which it averages u.
         unresolved: (cell) Where the data of the known part is not resolved, if anywhere.
         known_inside: (cell) The share of the known part's value that is an integral over cells.
     """
@@ -52,7 +58,6 @@ class Quantity(NamedTuple):
     dual: Model | None
     known: Integral = Integral()
     mass: Integral = Integral(1.0)
-    sensors: tuple[Well, ...] = ()
     unresolved: np.ndarray | None = None
     known_inside: np.ndarray | float = 0.0
 
@@ -93,11 +98,6 @@ def check_request(arguments: dict[str, Any], radius: Any) -> tuple[str, Any]:
             f"enclose takes exactly one of {', '.join(arguments)}; it got "
             f"{' and '.join(given) or 'none'}. Call it once for each quantity."
         )
-    if given == ["point"] and radius is None:
-        raise ValueError(
-            "The value of u at a point is not bounded by the energy. Ask for its mean over a small "
-            "disc or ball, as a sensor reads it: enclose(point=..., radius=...)."
-        )
     if given != ["point"] and radius is not None:
         raise TypeError(f"radius goes with point, not with {given[0]}. Leave it out.")
     return given[0], arguments[given[0]]
@@ -113,11 +113,18 @@ def find_quantity(
             return _inflow(model, spaces.boundary.sides_of(value, name))
         case "surface_mean":
             return _surface_mean(model, spaces.boundary.tagged_sides(value, name))
+        case "point" if radius is None:
+            return _value(
+                model, Place(spaces, checked_centre("The point", value, spaces.cells.dim))
+            )
         case "point":
-            sensor = checked_well("The point", value, ONE, radius, spaces.cells.dim)
-            places = well_sources(spaces.cells, [sensor], spaces.scalars.degree)
-            wells = Wells.approximate(spaces, [sensor], places, ONE)
-            return Quantity("mean at the point", model.dual(wells), sensors=(sensor,))
+            return _mean_in(
+                model,
+                "mean at the point",
+                checked_well("The point", value, ONE, radius, spaces.cells.dim),
+            )
+        case "well":
+            return _mean_in(model, "mean in the well", _numbered_well(model, value))
         case "mean":
             inside = cells_with(value, name, spaces.mesh, cell_tags)
             volume = _measure(Source.approximate(spaces, spaces.cells, PerCell(inside))).value
@@ -127,6 +134,54 @@ def find_quantity(
     return Quantity(
         "weighted integral", model.dual(Source.approximate(spaces, spaces.cells, field))
     )
+
+
+def _numbered_well(model: Model, number: Any) -> Well:
+    """One of a model's wells, with a unit rate."""
+    wells = model.wells.patches.wells if model.wells else []
+    if isinstance(number, bool) or not isinstance(number, Whole):
+        raise TypeError(f"well is {number!r}. Pass the well's place in the list of wells, from 0.")
+    if not 0 <= int(number) < len(wells):
+        raise ValueError(
+            f"well is {number}, but the problem has {len(wells)} wells. They count from 0."
+        )
+    return wells[int(number)]._replace(rate=ONE)
+
+
+def _mean_in(model: Model, name: str, well: Well) -> Quantity:
+    """The mean of u in a well or a sensor, weighted as its rate is shared out. Collective."""
+    spaces = model.spaces
+    bores = find_bores(spaces.cells, [well], spaces.scalars.degree)
+    patches = Patches(spaces.cells, [well], bores.wells, bores.cells)
+    diffusion = model.diffusion.conductivity.datum.field
+    return Quantity(name, model.dual(Wells.approximate(spaces, patches, bores, diffusion)))
+
+
+def _value(model: Model, place: Place) -> Quantity:
+    """The value of u at a point. Where that is given, it is known. Collective."""
+    name = "value at the point"
+    spaces = model.spaces
+    if reason := model.why_unproved():
+        raise ValueError(reason)
+    given = []
+    for term in model.terms:
+        if isinstance(term, Dirichlet):
+            values = values_at(*place.sides(term.datum.region), term.datum.field)
+            given += spaces.comm.allreduce(values.real.tolist())
+        elif isinstance(term, Robin) and spaces.cells.dim == 3:
+            place.refuse_on(term.region, "a Robin facet in 3D, where no value of u is enclosed")
+    if not given:
+        facets = topology.entities_of_cells(spaces.mesh, spaces.cells.dim - 1)[: len(spaces.cells)]
+        is_parted = np.isin(facets, np.append(spaces.boundary.slits, spaces.boundary.contacts))
+        place.refuse_on(spaces.cells.sides_where(is_parted), "a facet on which u has two values")
+        return Quantity(name, model.dual(place.as_wells(model.diffusion.conductivity.datum.field)))
+    if displacement(place.cells):
+        place.refuse_on(spaces.boundary.region, "a facet that only approximates the true shape")
+    # Where the data jumps, u comes near every value between its limits.
+    low, high = min(given), max(given)
+    share = np.full(len(spaces.cells), 1 / spaces.cells.count())
+    known = Integral((low + high) / 2, (high - low) / 2, ROUNDING * max(high, -low), False)
+    return Quantity(name, None, share * known)
 
 
 def _inflow(model: Model, asked: np.ndarray) -> Quantity:

@@ -192,7 +192,7 @@ class Snapshot:
             ),
             "wells": (
                 rates,
-                bind(Wells.approximate, spaces, equation.wells, equation.well_sources, diffusion),
+                bind(Wells.approximate, spaces, equation.patches, equation.bores, diffusion),
             ),
         }
         return recipes[name]
@@ -206,5 +206,5 @@ def _terms_in(value: Any) -> list:
 def _integrals_in(value: Any) -> list[np.ndarray]:
     """The integrals that stand for an approximation of data whose arrays are not known."""
     if isinstance(value, Wells):
-        return [np.array(value.rates)]
+        return [value.rates, value.densities]
     return [datum.integrals for term in _terms_in(value) for datum in getattr(term, "data", [term])]

@@ -15,6 +15,7 @@ from ..cellwise.integrals import root_of_sum
 from ..cellwise.integration import Integrals, integrate
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
+from ..certificate.errors import bound_flux
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..equation.spaces import first_rule_degree
 from ..model.model import Model
@@ -134,7 +135,10 @@ def _with_top_moments(
         return None
     better = current.improved(steps, with_top_moments=True)
     pair = current.pair
-    squares = pair.model.gap(Trial(pair.trial.potential, better.flux)).flux_squares()
+    if pair.split:
+        squares = bound_flux(pair, better.flux).shares
+    else:
+        squares = pair.model.gap(Trial(pair.trial.potential, better.flux)).flux_squares()
     loss = 2 * root_of_sum(model.spaces.comm, squares) * min(better.top_norm, better.distance)
     loss += 2 * _doubt(model, finder.solution.raw, better)
     return better.flux if not pair.flaw and loss <= better.distance**2 else None

@@ -15,13 +15,14 @@ from ..equation.spaces import Spaces
 from ..faceting.hadamard import warn_if_faceted
 from ..model.model import Model
 from ..model.quantities import Quantity
+from ..model.radial.loads import UnitLoads
 from ..model.trial import Flux
 from ..parallel.warning import WarningScope
 from ..solver.conditioning import warn_of_rough_diffusion
-from ..solver.discretisation import Discretisation, Solution, solve_model
+from ..solver.discretisation import Discretisation, Solution
 from ..solver.stages import stage
 from .external import continuous_degree, nodal_values
-from .pairs import PairFinder
+from .pairs import PairFinder, solved_pair
 from .results import Bound, Enclosure, as_bound, as_enclosure
 from .sharpening import sharpened
 
@@ -32,10 +33,13 @@ class Guarantees:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation = discretisation
         self._finder: PairFinder | None = None
+        self._unit_loads: UnitLoads | None = None
         self._warnings = WarningScope()
 
     def forget(self) -> None:
-        """Drop the pair, and with it the solver that found it."""
+        """Drop the pair, and with it the solver that found it. The wells' loads may serve again."""
+        if self._finder:
+            self._unit_loads = self._finder.unit_loads
         self._finder = None
 
     def finder(self, solution: Solution) -> PairFinder:
@@ -43,7 +47,7 @@ class Guarantees:
         kept = self._finder.solution if self._finder else None
         if self._finder and kept and kept.model is solution.model and kept.flux is solution.flux:
             return self._finder
-        finder = PairFinder(solution)
+        finder = PairFinder(solution, self._unit_loads)
         last = self._discretisation.solution
         if last and last.flux is solution.flux:
             self._finder = finder
@@ -90,8 +94,10 @@ class Guarantees:
         _refuse_complex(quantity.dual, "the weight")
         system = solution.solver.system
         with stage(system.comm, system.unknowns, f"enclosing the {quantity.name}"):
-            dual = PairFinder(_solve_dual(solution, quantity.dual, quantity.name)).pair
-            _refuse_jumps(dual)
+            _refuse_adrift(quantity.dual, quantity.name)
+            dual = solved_pair(solution, quantity.dual)
+            if not dual.split:
+                _refuse_jumps(dual)
             pairs = self.finder(solution).pair, dual
             certificate = enclose(*pairs, quantity)
         return self._result(model, quantity, certificate, pairs)
@@ -113,8 +119,8 @@ class Guarantees:
             return on_true_shape(finder.pair, sharpened(finder, certify))
 
 
-def _solve_dual(primal: Solution, dual: Model, name: str) -> Solution:
-    """The dual model's solution, by the same factorisation or preconditioner."""
+def _refuse_adrift(dual: Model, name: str) -> None:
+    """A dual model has no solution if its loads do not add up to zero in a floating part."""
     loads = dual.loads(dual.spaces.rt)
     adrift = dual.spaces.cells[dual.grounding.floating.unbalanced(loads)]
     if adrift.count():
@@ -123,7 +129,6 @@ def _solve_dual(primal: Solution, dual: Model, name: str) -> Solution:
             f"mesh with {adrift.describe()}. Ask for a difference, by a weight whose integral over "
             "that part is zero. Or give Dirichlet or Robin data there."
         )
-    return solve_model(primal.equation, dual, primal.solver, loads)
 
 
 def _refuse_complex(model: Model, name: str) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 from ..certificate.pair import Pair, make_pair, refuse_if_unproved
 from ..model.mixed import side_dofs
 from ..model.model import Model
+from ..model.radial.loads import UnitLoads
+from ..model.radial.split import Split
 from ..model.trial import Flux
-from ..solver.discretisation import Solution
+from ..solver.discretisation import Solution, solve_model
 from ..solver.stages import stage
 from .potential import find_potential
 from .projection import ROUNDING, Projection
@@ -38,9 +40,14 @@ class Improvement(NamedTuple):
 
 
 class PairFinder:
-    """Finds a solution's conservative flux and its pair, each once. All methods are collective."""
+    """Finds a solution's conservative flux and its pair, each once. All methods are collective.
 
-    def __init__(self, solution: Solution) -> None:
+    Attributes:
+        unit_loads: What the wells leave: from an earlier solution, and then those of the pair.
+    """
+
+    def __init__(self, solution: Solution, unit_loads: UnitLoads | None = None) -> None:
+        self.unit_loads = unit_loads
         self.solution = solution
         self.has_top_moments = _has_top_moments(solution.model)
         self._improvement: Improvement | None = None
@@ -62,6 +69,10 @@ class PairFinder:
             model = self.solution.model
             system = self.solution.solver.system
             refuse_if_unproved(model)
+            if model.wells:
+                self._pair = solved_pair(self.solution, model, self.unit_loads)
+                self.unit_loads = self._pair.split and self._pair.split.loads
+                return self._pair
             with stage(system.comm, system.unknowns, "improving the flux"):
                 better = self.improved(PAIR_STEPS, with_top_moments=True)
                 flux, scalar = _equilibrated(self.solution, better.flux)
@@ -73,6 +84,15 @@ class PairFinder:
                 potential = find_potential(model, flux, scalar, negligible)
                 self._pair = make_pair(model, potential, flux)
         return self._pair
+
+
+def solved_pair(like: Solution, model: Model, earlier: UnitLoads | None = None) -> Pair:
+    """The pair of a model, by the solver of a solution with the same coefficients. Collective."""
+    split = model.wells and Split(model, model.wells, earlier)
+    rest = split.rest if split else model
+    solution = solve_model(like.equation, rest, like.solver, rest.loads(rest.spaces.rt))
+    pair = PairFinder(solution).pair
+    return pair.with_split(split) if split else pair
 
 
 def _has_top_moments(model: Model) -> bool:

@@ -186,11 +186,8 @@ def _derived(interval: Interval, terms: list[tuple[float, Enclosure]]) -> Enclos
         indicators = operands[0].indicators.copy()
         indicators.x.array[:] = np.sqrt(squares)
         flaws = [flaw.cells for each in operands if (flaw := each._certificate.flaw)]
-        certificate = replace(
-            certificate,
-            flaw=Flaw(np.any(flaws, axis=0), None) if flaws else None,
-            foci=tuple(focus for each in operands for focus in each._certificate.foci),
-        )
+        flaw = Flaw(np.any(flaws, axis=0), None) if flaws else None
+        certificate = replace(certificate, flaw=flaw)
     return Enclosure(*interval, interval.middle, indicators, certainty, certificate)
 
 

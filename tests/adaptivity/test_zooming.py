@@ -37,7 +37,8 @@ def test_a_small_well_is_resolved_at_once_and_tags_and_fields_come_along(centre)
         "fields": {"marker": marker},
     }
     first, _, last = rtrecover.adapt(solve, msh, **carried, max_steps=3)
-    assert first.estimate.total > 10 * first.estimate.lower
+    assert first.estimate.total < 1.1 * first.estimate.lower
+    assert last.estimate.total < first.estimate.lower / 5
     assert last.estimate.total < 2 * last.estimate.lower
     assert last.num_cells < 1000
     assert list(last.fields) == ["marker"]

@@ -133,7 +133,7 @@ def test_a_sensor_beside_a_well_under_gravity():
 
     *_, last = rtrecover.adapt(solve, square(4)[0], goal=goal, tolerance=10.0, fraction=0.7)
     assert last.stop == "tolerance"
-    assert last.index < 8  # one halving a step would not reach the two discs
+    assert last.num_cells < 200  # Neither disc needs cells of its own size.
     assert_encloses(last.estimate, u(np.array([0.7, 0.6])), within=10.0)
 
 

@@ -28,7 +28,6 @@ def problem():
     [
         ({}, TypeError, "exactly one of .* got none"),
         ({"inflow": 1, "mean": 1}, TypeError, "got inflow and mean"),
-        ({"point": (0.5, 0.5)}, ValueError, r"not bounded.*radius="),
         ({"mean": 1, "radius": 0.1}, TypeError, "radius goes with point"),
         ({"point": (0.5, 0.5), "radius": 0}, ValueError, "The point has the radius 0"),
         ({"point": 0.5, "radius": 0.1}, ValueError, "Give 2 finite coordinates"),

@@ -143,7 +143,9 @@ def test_thermal_bridge_meets_the_standard(load):
     import_gmsh()
     low, high, temperatures = load("thermal_bridge").main()
     assert low < 9.4915 < high <= low + 2e-3  # from Lagrange elements of degree 6
-    assert temperatures == pytest.approx([7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], abs=0.1)
+    values = [each.value for each in temperatures]
+    assert values == pytest.approx([7.1, 0.8, 7.9, 6.3, 0.8, 16.4, 16.3, 16.8, 18.3], abs=0.1)
+    assert max(each.half_width for each in temperatures) <= 1e-3
     assert_written("thermal_bridge.png", "thermal_bridge.vtu")
 
 

@@ -81,8 +81,13 @@ class Compensation(Load):
 
     def add_residual(self, gap: Gap, trial: Trial) -> None:
         """Add the constant."""
+        gap.add_residual(self.density)
+
+    @property
+    def density(self) -> Density:
+        """The source, with its doubt. Collective."""
         unit = self.uniform.density
-        gap.add_residual(unit.scaled(self.rates.value) + _doubt(unit, self.rates.radius))
+        return unit.scaled(self.rates.value) + _doubt(unit, self.rates.radius)
 
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Nothing to add: all of it is in the residual."""

@@ -157,7 +157,8 @@ class Exchange(Mass):
             size += abs(other) * (abs(outflow) + abs(weights * drop[..., 1]))
             return weights * own * other.conj(), size
 
-        alpha, sampling, *_ = self.weight.datum
+        alpha = self.weight.datum.field
+        sampling = self.sampling_with(dual)
         fields = [self.drop(trial.potential), trial.flux.outflow]
         fields += [dual.drop(test.potential), test.flux.outflow]
         degree = highest(*(field.degree for field in fields))

@@ -125,7 +125,14 @@ class Mass(Term):
 
     def energy(self, s: Potential, dual: Self, t: Potential) -> Integral:
         """(W a, a*), for the drops a of s and a* of t."""
-        return self.drop_product(self.weight.datum.sampling, s, dual, t)
+        return self.drop_product(self.sampling_with(dual), s, dual, t)
+
+    def sampling_with(self, dual: Self) -> Sampling:
+        """The rules for products with a dual term's drop, whose reference value may be rough."""
+        sampling = self.weight.datum.sampling
+        return (
+            sampling if dual.weight is self.weight else sampling.joined(dual.weight.datum.sampling)
+        )
 
     def drop_product(self, sampling: Sampling, s: Potential, dual: Self, t: Potential) -> Integral:
         """The `energy` on some of the members, which a part of the weight's sampling names."""

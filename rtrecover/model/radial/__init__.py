@@ -1,0 +1,14 @@
+"""Take the wells and sensors out of a model in closed form, which leaves a rest that is smooth.
+
+    balls, screens  the potential V of one well in free space, under a constant tensor.
+    points          a point as a well without a radius.
+    mirrors         a well's images in the nearest planes of the boundary.
+    potentials      all of these together.
+    parts, samples  the *radial part* φ: their sum, with each cut off around its well.
+    expansions      integrals against φ, by rules that are graded towards the wells.
+    loads           what each well leaves, for a unit rate.
+    split           the model of the rest u − φ.
+    products, norms what φ adds to a quantity, and to the norm of an error.
+
+The proof is in docs/method.md.
+"""

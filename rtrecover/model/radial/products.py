@@ -1,0 +1,154 @@
+"""What the radial parts add to a quantity, beside the quantity of the two rests.
+
+Let R be the load that φ leaves, q* the sensor, and g̃ the rest's body force. The addition is
+
+    L(φ*) + L*(φ) + R(φ*) + q*(φ) + (K g̃, g̃*) − (K g, g*),
+
+where L(φ*) is the work of the data on φ*, less ⟨Φ*·n, given values⟩. L takes the values and the
+ambients of the rest, and L* those of the whole dual model.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ...algebra import tensors
+from ...cellwise.fields import Field
+from ...cellwise.integrals import Integral
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.sampling import Sampling
+from ...equation.composite import Pointwise, applied
+from ..datum import Datum
+from ..density import Density
+from ..model import Model
+from ..terms.compensation import Compensation
+from ..terms.dirichlet import Dirichlet
+from ..terms.robin import Robin
+from ..terms.source import GivenFlow, Source
+from ..trial import Potential
+from .expansions import Integrand, expand, integrate, mean_in_well
+from .parts import RadialParts, matches
+from .samples import Sample
+from .split import Split
+
+
+def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | None) -> Integral:
+    """(cell) The quantity less that of the rests. Collective.
+
+    Args:
+        rest: The problem's rest, or the problem itself if it has no wells. It is balanced.
+        split: Its split, if it has wells.
+        dual: The same for the dual problem.
+        sensor: Its split, if it has a sensor.
+    """
+    if not (split or sensor):
+        return Integral()
+    whole = split.whole if split else rest
+    dual_whole = sensor.whole if sensor else dual
+    zero = Potential.constant(rest.spaces)
+    total = Integral(is_exact=False)
+    for sign, own, other in ((1, rest, dual), (-1, whole, dual_whole)):
+        if own.diffusion.force and other.diffusion.force:
+            total += sign * own.diffusion.energy(zero, other.diffusion, zero)
+    if sensor:
+        total += sum(_works(sensor, rest, rest, whole), Integral())
+    if split:
+        total += sum(_works(split, dual, dual_whole, dual_whole), Integral())
+    if split and sensor:
+        total += _remainder_work(split, sensor.parts)
+        total += mean_in_well(sensor.parts.wells, split.parts)
+    return total
+
+
+def _works(split: Split, flows: Model, values: Model, forces: Model) -> Iterator[Integral]:
+    """The parts of L(φ), for the given flows, the given values and the body force of three models.
+
+    The data enters by its own moments and tails, so rough data keeps the rules that suit it.
+    """
+    parts = split.parts
+    spaces = flows.spaces
+
+    def density_of(field: Field, datum: Datum, sampling: Sampling) -> Density:
+        return Source(
+            datum._replace(field=field, sampling=sampling), spaces.potentials.degree
+        ).density
+
+    for term in flows.terms:
+        if isinstance(term, GivenFlow | Compensation):
+            yield _paired(parts, _potential, [term.density])
+    for term in values.terms:
+        if isinstance(term, Dirichlet):
+            sampling = term.datum.sampling[parts.covered[term.datum.region.cells]]
+            yield _paired(parts, _inflow, [density_of(term.datum.field, term.datum, sampling)])
+        elif isinstance(term, Robin):
+            field = applied(term.weight.datum.field, term.ambient.field)
+            sampling = term.weight.datum.sampling[split.loads.soft(term.region)]
+            yield _paired(parts, _potential, [density_of(field, term.ambient, sampling)])
+    if force := forces.diffusion.force:
+        K = forces.diffusion.conductivity.datum
+        sampling = K.sampling.joined(force.sampling)[parts.covered]
+        stress = applied(K.field, force.field)
+        densities = [
+            density_of(_component(stress, a), force, sampling) for a in range(spaces.cells.dim)
+        ]
+        yield _paired(parts, lambda _, phi: phi.gradient, densities)
+
+
+def _potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:
+    return phi.potential[..., None]
+
+
+def _inflow(qp: QuadraturePoints, phi: Sample) -> np.ndarray:
+    """−Φ·n, where a collapsed side has none."""
+    return (-phi.lost / np.where(qp.measure > 0, qp.measure, 1))[..., None]
+
+
+def _component(vectors: Field, axis: int) -> Field:
+    return Pointwise(vectors.name, lambda _, values: values[..., axis], vectors)
+
+
+def _paired(parts: RadialParts, values: Callable, densities: list[Density]) -> Integral:
+    """(cell) The integral of some densities times the components of a function of φ. Collective."""
+    region = densities[0].region
+    is_present = [(each.imbalance + each.oscillation) > 0 for each in densities]
+    chosen = parts.covered[region.cells] & np.any(is_present, axis=0)
+    if not region[chosen].count():
+        return Integral()
+    degree = parts.wells.spaces.potentials.degree
+    wells, cells, *_ = parts.wells.patches.cutoffs
+    members, pairs = matches(region.cells[chosen], cells)
+    members = np.flatnonzero(chosen)[members]
+    found = expand(Integrand(region[members], values, alone=wells[pairs]), degree, parts)
+    return found.scaled(parts.wells.rates[wells[pairs]]).times(
+        [each[members] for each in densities]
+    )
+
+
+def _remainder_work(split: Split, sensor: RadialParts) -> Integral:
+    """(cell) R(φ*), by rules that are graded towards the wells and the sensor. Collective."""
+
+    def against(load: Integrand) -> Integral:
+        def values(qp: QuadraturePoints, *samples: np.ndarray) -> np.ndarray:
+            phi = sensor.at(qp)
+            loads = load.values(qp, *samples)
+            work = loads[..., 0] * phi.potential
+            if qp.side is None:
+                slopes = tensors.apply(qp.jacobian, phi.gradient, transposed=True)
+                work = work + tensors.dot(loads[..., 1:], slopes)
+            return work[..., None]
+
+        near = load._replace(values=values).on(sensor.covered[load.region.cells])
+        return integrate(near, split.parts, sensor)
+
+    doubt = split.parts.wells.doubt
+    by_volumes = doubt.imbalance * largest_values(sensor, doubt.imbalance > 0)
+    return sum(map(against, split.loads.integrands), Integral(0.0, by_volumes))
+
+
+def largest_values(parts: RadialParts, chosen: np.ndarray) -> np.ndarray:
+    """(cell) The largest magnitude of φ's samples on the chosen cells; else zero. Collective."""
+    cells = parts.wells.spaces.cells[chosen & parts.covered]
+    found = expand(Integrand(cells, _potential), 0, parts)
+    values = np.zeros(len(chosen))
+    values[cells.cells] = abs(found.moments[:, 0, 0]) + found.tail_peak[:, 0]
+    return values

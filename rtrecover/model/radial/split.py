@@ -1,0 +1,155 @@
+"""Split a model's solution into its radial part φ and a rest, which solves a model without wells.
+
+The mixed method takes the low moments of the loads that φ leaves. Those on the sides are the
+outflow of a flux inside the cells, so a source and a body force stand for them all. The tails go
+into the gap.
+"""
+
+import numpy as np
+
+from ...algebra import tensors
+from ...cellwise.fields import Combination, Field
+from ...cellwise.integrals import sum_on_cells
+from ...cellwise.points import QuadraturePoints
+from ...cellwise.sampling import Sampling
+from ...equation.composite import Patchwork, resisted, scaled, sum_of
+from ...reference.polynomials import Polynomials
+from ..density import Density
+from ..mixed import side_dofs
+from ..model import Model
+from ..term import Term
+from ..terms.diffusion import Diffusion, approximate_force
+from ..terms.dirichlet import Dirichlet
+from ..terms.remainder import Remainder
+from ..terms.robin import Robin
+from ..terms.wells import Wells
+from ..trial import Flux, Trial
+from .expansions import Integrand, expand
+from .loads import UnitLoads
+from .samples import Sample
+
+
+class Split:
+    """A model with wells, as its radial part and the model of the rest. Collective.
+
+    Args:
+        whole: The model.
+        wells: Its term to take out.
+        earlier: The loads of an earlier model. They are kept if they still serve.
+
+    Attributes:
+        whole: The model with the wells.
+        loads: What each well leaves, for a unit rate.
+        parts: φ and Φ.
+        carried: The polynomial flux Γ that stands for the low moments. The whole flux is the
+            rest's plus Γ + K∇φ.
+        rest: The model of u − φ.
+    """
+
+    def __init__(self, whole: Model, wells: Wells, earlier: UnitLoads | None = None) -> None:
+        spaces = whole.spaces
+        self.whole = whole
+        self.loads = earlier if earlier and earlier.serve(whole, wells) else UnitLoads(whole, wells)
+        self.parts = self.loads.parts.with_rates(wells)
+
+        remainder, self.carried = self._remainder()
+        conductivity = whole.diffusion.conductivity
+        own = whole.diffusion.force
+        force = sum_of(own and own.field, resisted(conductivity.datum.field, self.carried))
+        assert force
+        diffusion = Diffusion(conductivity, approximate_force(spaces, force))
+        others = (self._less_parts(term) for term in whole.others if term is not wells)
+        self.rest = Model(spaces, diffusion, (*others, remainder), origin=whole.origin or whole)
+
+    @property
+    def at_fault(self) -> np.ndarray:
+        """(cell) Where φ is not fit for the proof: on a seam, or at a point where K may jump."""
+        patches = self.parts.wells.patches
+        rough = self.whole.diffusion.conductivity.datum.sampling.distance > 0
+        return patches.cutoffs.at_seam | (patches.holds_point & rough)
+
+    def projected(self, trial: Trial, chosen: np.ndarray) -> Trial:
+        """A trial of the rest, with polynomials near the radial part added on the chosen[cell].
+
+        The result jumps between cells, so it serves estimates only. Collective.
+        """
+        cells = self.whole.spaces.cells[chosen & self.parts.covered]
+
+        def values(qp: QuadraturePoints, phi: Sample, K: np.ndarray, own: np.ndarray) -> np.ndarray:
+            flux = tensors.apply(qp.inverse_jacobian, own + tensors.apply(K, phi.gradient))
+            return np.dstack([phi.potential, flux * qp.volume[..., None]])
+
+        fields = self.whole.diffusion.conductivity.datum.field, self.carried
+        s, flux = trial
+        found = expand(Integrand(cells, values, fields), s.basis.degree, self.parts).moments
+        nodal = found[:, 0] @ np.linalg.inv(s.basis.coefficients).T
+        table = flux.basis.functions.coefficients
+        inverse = np.linalg.pinv(table.reshape(-1, len(flux.basis))).reshape(-1, *table.shape[:2])
+        local = np.einsum("fma,cam->cf", inverse, found[:, 1:, : len(table)])
+        potential = s._replace(local=s.local + sum_on_cells(cells, nodal))
+        return Trial(potential, Flux(flux.basis, flux.local + sum_on_cells(cells, local)))
+
+    def _remainder(self) -> tuple[Remainder, Field]:
+        """The term of the sources and of the tails, and the flux Γ."""
+        spaces = self.whole.spaces
+        basis = spaces.extended
+        rates = self.parts.wells.rates
+        in_cells, *on_sides = (
+            found.scaled(rates[load.alone])
+            for load, found in zip(self.loads.integrands, self.loads.expansions, strict=True)
+        )
+        lifted = np.zeros((len(spaces.cells), len(basis)), spaces.dtype)
+        for found in on_sides:
+            met = found.moments[:, 0, : basis.on_sides.shape[1]]
+            np.add.at(lifted, side_dofs(basis, found.region), met)
+            met[:] = 0
+
+        cells = in_cells.region
+        moments, errors, tails, _, peaks = (sum_on_cells(cells, each) for each in in_cells[1:])
+        source = Density(spaces.cells, moments[:, 0], errors[:, 0], tails[:, 0], peaks[:, 0], False)
+        source += Flux(basis, lifted).divergence(spaces.cells) + self.parts.wells.doubt
+        norms = sum_on_cells(cells, np.linalg.norm(in_cells.tail[:, 1:], axis=1))
+        norms = np.hypot(norms, self._beyond_the_basis(moments[:, 1:]))
+        remainder = Remainder(
+            [source, *(each.density() for each in on_sides)], norms, errors[:, 1:]
+        )
+
+        # The extended basis has at least the degree of a potential's gradient.
+        table = basis.functions.coefficients
+        local = moments[:, 1:, : len(table)].swapaxes(1, 2) + np.tensordot(lifted, table, (1, 2))
+        count = table[..., 0].size
+        units = Polynomials(
+            spaces.reference,
+            basis.functions.degree,
+            np.eye(count).reshape(-1, spaces.cells.dim, count),
+        )
+        return remainder, Combination(units, local.reshape(len(local), count))
+
+    def _beyond_the_basis(self, moments: np.ndarray) -> np.ndarray:
+        """(cell) The energy norm of a flux's moments[cell, axis, function] that Γ does not take."""
+        inequalities = self.whole.diffusion.conductivity.inequalities
+        top = moments[..., len(self.whole.spaces.extended.functions.coefficients) :]
+        squares = np.einsum("cam,cab,cbm->c", top, inequalities.mean, top.conj()).real
+        return np.sqrt(np.where(top.any(axis=(1, 2)), inequalities.peak * squares, 0))
+
+    def _less_parts(self, term: Term) -> Term:
+        """A term whose given values or stiff ambients lack φ."""
+        spaces = self.whole.spaces
+        if isinstance(term, Dirichlet):
+            if value := self._less(term.datum.field, term.datum.sampling, self.loads.dirichlet):
+                return Dirichlet.approximate(spaces, term.datum.region, value)
+        elif isinstance(term, Robin):
+            ambient = self._less(term.ambient.field, term.ambient.sampling, self.loads.stiff)
+            if ambient:
+                return Robin.approximate(spaces, term.region, term.weight.datum.field, ambient)
+        return term
+
+    def _less(self, field: Field, sampling: Sampling, marks: np.ndarray) -> Field | None:
+        """A field less φ on the sides marks[cell, side]; None if φ is zero on all of its own."""
+        marks = marks & self.parts.covered[:, None]
+        sides = sampling.region[sampling.region.among(marks)]
+        is_met = sides.map(sampling.rules[0].rule, lambda _, phi: phi.any(axis=1), self.parts)
+        if not sides[is_met].count():
+            return None
+        name = f"{field.name} less {self.parts.name}"
+        return Patchwork(name, [(field, np.ones_like(marks)), (scaled(-1, self.parts), marks)])

@@ -1,0 +1,233 @@
+"""Heads beside wells that are far thinner than the cells, against series and closed forms."""
+
+import itertools
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from scipy.special import elliprf, iv, k0, k1
+
+import rtrecover
+from meshes import WORLD, irregular, tag_cells, tag_sides
+from problems import with_inner
+
+SIDE = 2000.0
+WELL = np.array([812.0, 1031.0])
+OBSERVED = np.array([1270.0, 660.0])
+RADIUS = 0.1
+
+
+def aquifer(cell="triangle", n=20, origin=0.0):
+    """A square of 2,000 m, with the tags 1 to 4 for its left, right, bottom and top."""
+    msh = mesh.create_unit_square(WORLD, n, n, mesh.CellType[cell])
+    tags = tag_sides(msh)
+    msh.geometry.x[:, :2] = SIDE * msh.geometry.x[:, :2] + origin
+    return msh, tags
+
+
+def green(x, centre, bottom=-1.0, scales=(1.0, 1.0)):
+    """The head at x of a unit source, with u = 0 around the square and K = diag(scales)².
+
+    It is that of a strip, with its images along y. At the bottom, those have the given sign.
+    """
+    width, height = SIDE / np.array(scales)
+    (a, b), (p, q) = x / np.array(scales), centre / np.array(scales)
+    total = 0.0
+    for n, side in itertools.product(range(-12, 13), (1, -1)):
+        rise = np.sinh(np.pi * (b - side * q - 2 * n * height) / (2 * width)) ** 2
+        near, far = (np.sin(np.pi * (a + sign * p) / (2 * width)) ** 2 for sign in (-1, 1))
+        sign = (-bottom) ** abs(n) * (1 if side > 0 else bottom)
+        total += sign * np.log((rise + far) / (rise + near)) / (4 * np.pi)
+    return total / np.prod(scales)
+
+
+def in_bore(centre, bottom=-1.0, scales=(1.0, 1.0)):
+    """The mean of that head in the bore, which is an ellipse where K is the identity."""
+    steps = RADIUS / 10 * np.array(scales) * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    around = np.mean([green(centre + step, centre, bottom, scales) for step in steps])
+    mean_distance = RADIUS * np.mean(1 / np.array(scales)) * np.exp(-0.25)
+    return around + np.log(RADIUS / 10 / mean_distance) / (2 * np.pi * np.prod(scales))
+
+
+def assert_encloses(enclosure, exact, share):
+    assert exact in enclosure
+    assert enclosure.half_width < share * abs(exact)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_heads_are_enclosed_on_cells_a_thousand_times_the_bore(cell):
+    assert green(OBSERVED, WELL) == pytest.approx(0.10475109, abs=1e-8)
+    assert in_bore(WELL) == pytest.approx(1.5126106, abs=1e-7)
+    problem = rtrecover.MixedProblem(aquifer(cell)[0], 2, wells=[(WELL, 1.0, RADIUS)])
+    assert_encloses(problem.enclose(point=OBSERVED), green(OBSERVED, WELL), 1e-4)
+    assert_encloses(problem.enclose(point=OBSERVED, radius=0.05), green(OBSERVED, WELL), 1e-4)
+    assert_encloses(problem.enclose(well=0), in_bore(WELL), 1e-5)
+    assert_encloses(problem.enclose(point=WELL), in_bore(WELL) + 1 / (8 * np.pi), 1e-5)
+
+
+@pytest.mark.serial
+def test_the_width_falls_under_uniform_refinement():
+    found = [
+        rtrecover.MixedProblem(aquifer(n=n)[0], 1, wells=[(WELL, 1.0, RADIUS)]).enclose(well=0)
+        for n in (20, 40)
+    ]
+    assert_encloses(found[1], in_bore(WELL), found[0].half_width / 2**3 / in_bore(WELL))
+
+
+@pytest.mark.serial
+def test_a_round_bore_under_a_tensor_in_si_units_far_from_the_origin():
+    origin = np.array([4e5, 5e6])
+    scales = np.sqrt([4e-4, 1e-4])
+    msh, _ = aquifer(origin=origin)
+    wells = [(origin + WELL, -2e-3, RADIUS)]
+    problem = rtrecover.MixedProblem(msh, 2, diffusion=np.diag(scales**2), wells=wells)
+    assert_encloses(problem.enclose(well=0), -2e-3 * in_bore(WELL, scales=scales), 1e-4)
+    exact = -2e-3 * green(OBSERVED, WELL, scales=scales)
+    assert_encloses(problem.enclose(point=origin + OBSERVED), exact, 1e-3)
+
+
+@pytest.mark.parametrize("bottom", [-1.0, 1.0], ids=["river", "wall"])
+def test_wells_a_metre_from_a_corner_and_from_each_other(bottom):
+    msh, tags = aquifer()
+    first = np.array([3.0, 1.0])
+    second = np.array([4.0, 1.5])
+    wells = [(first, 1.0, RADIUS), (second, -0.3, RADIUS)]
+    conditions = {"dirichlet": 0.0, "neumann": {3: 0.0} if bottom > 0 else None}
+    problem = rtrecover.MixedProblem(msh, 2, wells=wells, facet_tags=tags, **conditions)
+    exact = in_bore(first, bottom) - 0.3 * green(first, second, bottom)
+    assert_encloses(problem.enclose(well=0), exact, 1e-4)
+    x = np.array([30.0, 20.0])
+    exact = green(x, first, bottom) - 0.3 * green(x, second, bottom)
+    assert_encloses(problem.enclose(point=x), exact, 1e-3)
+
+
+@pytest.mark.serial
+def test_a_leaky_aquifer_has_bessels_drawdown():
+    length = 80.0  # The nearest boundary is ten such lengths away, and changes u by 1e-10.
+    wells = [(WELL, 1.0, RADIUS)]
+    problem = rtrecover.MixedProblem(aquifer()[0], 2, reaction=length**-2, wells=wells)
+    a = RADIUS / length
+    exact = (1 - 2 * iv(1, a) * k1(a)) / (np.pi * a**2)
+    assert_encloses(problem.enclose(well=0), exact, 1e-3)
+    exact = iv(1, a) * k0(50 / length) / (np.pi * a)
+    assert_encloses(problem.enclose(point=WELL + np.array([30, 40])), exact, 1e-2)
+
+
+@pytest.mark.parametrize(("x", "share"), [(940.0, 0.01), (1000.0, 0.2)], ids=["beside", "on"])
+def test_a_well_at_an_interface_has_the_head_of_its_image(x, share):
+    msh, _ = aquifer()
+    centre = np.array([x, 1031.0])
+    image = np.array([SIDE - x, 1031.0])
+    problem = rtrecover.MixedProblem(
+        msh,
+        2,
+        diffusion={0: 1.0, 1: 10.0},
+        cell_tags=tag_cells(msh, lambda x: x[0] > SIDE / 2),
+        wells=[(centre, 1.0, RADIUS)],
+    )
+    # Astride the interface, the bore's even rate adds a dipole, of the size RADIUS / distance.
+    slack = 1e-4 * (x == 1000)
+    near = np.array([900.0, 900.0])
+    for point, exact in (
+        (near, green(near, centre) - 9 / 11 * green(near, image)),
+        (OBSERVED, 2 / 11 * green(OBSERVED, centre)),
+    ):
+        found = problem.enclose(point=point)
+        assert found.lower - slack <= exact <= found.upper + slack
+        assert found.half_width < share * exact
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_a_ball_under_a_tensor_has_newtons_potential(cell):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    eigenvalues = np.array([1.0, 2.0, 3.0])
+    K = axes * eigenvalues @ axes.T
+    centre = np.array([0.45, 0.52, 0.55])
+    radius = 1e-4
+
+    def outside(x):
+        offsets = x[:3].T - centre
+        squares = np.einsum("pa,ab,pb->p", offsets, np.linalg.inv(K), offsets)
+        return 1 / (4 * np.pi * np.sqrt(eigenvalues.prod() * squares))
+
+    msh = mesh.create_unit_cube(WORLD, 4, 4, 4, mesh.CellType[cell])
+    wells = [(centre, 1.0, radius)]
+    problem = rtrecover.MixedProblem(msh, 1, diffusion=K, dirichlet=outside, wells=wells)
+    # That is the energy of a uniform ellipsoid.
+    exact = 0.3 / np.pi * elliprf(*radius**2 / eigenvalues) / np.sqrt(eigenvalues.prod())
+    assert_encloses(problem.enclose(well=0), exact, 1e-4)
+    x = np.array([0.3, 0.6, 0.5])
+    assert_encloses(problem.enclose(point=x), outside(x[:, None])[0], 2e-2)
+
+
+def with_every_term(msh, degree, wells, film):
+    """A problem with wells, a rough tensor, gravity, a contact, and all three conditions."""
+    x, y = ufl.SpatialCoordinate(msh)
+    K = (1 + x * y) * ufl.as_matrix([[2.0, 0.5], [0.5, 1.0]])
+    return rtrecover.MixedProblem(
+        msh,
+        degree,
+        source=ufl.sin(3 * x),
+        diffusion={0: K, 1: 3 * K},
+        reaction=5 + x,
+        body_force=ufl.as_vector([y, 1.0]),
+        dirichlet={1: 1 + y},
+        neumann={(3, 4): x},
+        robin={2: (film, 2 - y)},
+        contact={9: 7.0},
+        wells=wells,
+        facet_tags=with_inner(msh, tag_sides(msh), lambda x: np.isclose(x[0], 0.5), 9),
+        cell_tags=tag_cells(msh, lambda x: x[1] > 0.5),
+    )
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("cell", "film"), [("triangle", 3.0), ("quadrilateral", 1e4)])
+def test_two_meshes_agree_under_every_term(cell, film):
+    """Their cut-offs differ, so a term that the known part forgot would differ too."""
+    wells = [((0.8, 0.3), 2.0, 0.02), ((0.2, 0.7), -1.0, 0.001)]
+    asked = [{"well": 0}, {"point": (0.9, 0.4)}, {"point": (0.1, 0.6), "radius": 0.01}]
+    asked += [{"inflow": 1}, {"inflow": 2}, {"surface_mean": 2}, {"mean": 1}]
+    coarse, fine = (
+        with_every_term(mesh.create_unit_square(WORLD, n, n, mesh.CellType[cell]), 2, wells, film)
+        for n in (6, 16)
+    )
+    for arguments in asked:
+        wide = coarse.enclose(**arguments)
+        assert fine.enclose(**arguments) in wide, arguments
+        assert wide.half_width < 0.02, arguments
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_weighted_head_is_the_dual_solution_in_the_well(cell):
+    """That is Green's formula, for a z that vanishes on the boundary."""
+    msh = irregular(cell)
+    x, y = ufl.SpatialCoordinate(msh)
+    z = x * (1 - x) * y * (1 - y)
+    K = ufl.exp(x + y)
+    centre, radius = np.array([0.31, 0.58]), 0.01
+    problem = rtrecover.MixedProblem(msh, 2, diffusion=K, reaction=3.0, wells=[(centre, 2, radius)])
+    a, b = centre * (1 - centre)
+    mean = a * b - radius**2 * (a + b) / 4 + radius**4 / 24
+    assert_encloses(problem.enclose(weight=3 * z - ufl.div(K * ufl.grad(z))), 2 * mean, 1e-3)
+
+
+def test_a_new_rate_scales_the_head():
+    msh, _ = aquifer(n=8)
+    rate = fem.Constant(msh, default_scalar_type(1.0))
+    problem = rtrecover.MixedProblem(msh, 1, wells=[(WELL, rate, RADIUS)])
+    assert in_bore(WELL) in problem.enclose(well=0)
+    rate.value = -3.0
+    problem.solve()
+    assert_encloses(problem.enclose(well=0), -3 * in_bore(WELL), 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("well", "error"), [(1, ValueError), (-1, ValueError), (0.0, TypeError), (True, TypeError)]
+)
+def test_a_wrong_number_of_a_well_is_refused(well, error):
+    problem = rtrecover.MixedProblem(aquifer(n=2)[0], 1, wells=[(WELL, 1.0, RADIUS)])
+    with pytest.raises(error, match="from 0"):
+        problem.enclose(well=well)

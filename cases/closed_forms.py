@@ -7,11 +7,6 @@ part, so that a complex step gives its derivative.
 import numpy as np
 
 
-def rim_width(dim):
-    """The width of the soft rim of a well or a sensor, in radii, as the manual gives it."""
-    return 1 / 256 if dim == 2 else 1 / 20
-
-
 class Waves:
     """The sum of three plane waves in ξ."""
 
@@ -85,7 +80,7 @@ class Band:
 
 
 class Well:
-    """The radial flow from a disc or ball with a soft rim. Places count from the shape's origin."""
+    """The radial flow from a disc or ball. Places count from the shape's origin."""
 
     def __init__(self, centre, rate, radius):
         self.centre = centre
@@ -97,15 +92,6 @@ class Well:
         """The item of `wells` that describes it to the library."""
         return origin + self.centre, self.rate, self.radius
 
-    def _enclosed(self, r):
-        """The integral of the density times r^(dim − 1), in radii."""
-        dim = self.dim
-        a = 1 - rim_width(dim) / 2
-        b = 1 + rim_width(dim) / 2
-        rim = np.clip(r, a, b)
-        ramp = b * (rim**dim - a**dim) / dim - (rim ** (dim + 1) - a ** (dim + 1)) / (dim + 1)
-        return np.minimum(r, a) ** dim / dim + ramp / (b - a)
-
     def distance(self, x):
         """(point) The distance from its centre."""
         return np.linalg.norm(x[: self.dim] - self.centre[:, None], axis=0)
@@ -113,7 +99,7 @@ class Well:
     def flux(self, x):
         """(axis, point) The flux p."""
         r = self.distance(x)
-        share = self._enclosed(r / self.radius) / self._enclosed(2.0)
+        share = np.minimum(r / self.radius, 1) ** self.dim
         sphere = 2 * (self.dim - 1) * np.pi * r ** (self.dim - 1)
         flux = np.zeros_like(x)
         flux[: self.dim] = -self.rate * share / sphere * (x[: self.dim] - self.centre[:, None]) / r
@@ -126,7 +112,7 @@ class Well:
 
 
 class Screen(Well):
-    """The radial flow from a cylinder with a sharp rim, which runs through a box along its z axis.
+    """The radial flow from a cylinder that runs through a box along its z axis.
 
     Args:
         centre: The axis's x and y.
@@ -146,6 +132,3 @@ class Screen(Well):
         heights = (-self._overhang, self._height + self._overhang)
         ends = tuple(origin + np.append(self.centre, z) for z in heights)
         return ends, self.rate * self._height, self.radius
-
-    def _enclosed(self, r):
-        return np.minimum(r, 1) ** 2 / 2

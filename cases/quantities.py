@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from . import rules
-from .closed_forms import Waves, rim_width
+from .closed_forms import Waves
 from .domains import axis_and_end
 from .drawn import SLIT
 
@@ -72,14 +72,13 @@ def mean(drawn, material, fineness):
 
 
 def sensor(drawn, centre, radius, fineness):
-    """The terms of the mean of u over the part of a soft disc or ball that lies in the domain.
+    """The terms of the mean of u over the part of a disc or ball that lies in the domain.
 
     The rule treats each quadrant or octant alone, so a side or a jump may pass through the centre.
     """
-    rim = rim_width(drawn.dim)
     count = 6 + 2 * fineness
     lines = [
-        rules.composite([0, 1 - rim / 2, 1 + rim / 2], count),
+        rules.composite([0, 1], count),
         rules.composite(np.linspace(0, 2 * np.pi, 5), count),
         rules.composite(np.linspace(0, np.pi, 3), count),
     ]
@@ -90,7 +89,7 @@ def sensor(drawn, centre, radius, fineness):
         directions = np.vstack([directions * np.sin(points[:, 2]), np.cos(points[:, 2])])
         weights = weights * np.sin(points[:, 2])
     xi = drawn.shape.locate(centre[:, None], radius * r * directions)
-    weights = weights * r ** (drawn.dim - 1) * np.minimum(1, 0.5 + (1 - r) / rim)
+    weights = weights * r ** (drawn.dim - 1)
     weights *= np.any([box.contains(xi) for box in drawn.boxes], axis=0)
     return drawn.scalar(xi) * weights / weights.sum()
 

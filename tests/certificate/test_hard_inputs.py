@@ -190,9 +190,7 @@ def test_the_flow_from_a_well_that_a_facet_cuts_is_enclosed_at_a_high_degree(see
     wells = [(places[0], 1.0, radius), (places[1], -1.0, radius)]
     msh, _ = square(4)
     problem = rtrecover.MixedProblem(msh, 3, wells=wells, neumann=0)
-    # The soft rim's density is linear from a to b, which gives the mean of r².
-    a, b = radius * (1 + np.array([-1, 1]) / 512)
-    spread = 0.3 * (b**5 - a**5) / (b**3 - a**3)
+    spread = radius**2 / 2  # This is the mean of r² in a disc.
     x = places[:, 0]
     means = x**2 * (3 - 2 * x) + (6 - 12 * x) * spread / 4
     weight = 12 * ufl.SpatialCoordinate(msh)[0] - 6

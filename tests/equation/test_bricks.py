@@ -12,7 +12,6 @@ from cases.exact import variable_coefficients
 from fields import largest
 from meshes import WORLD, from_arrays, import_gmsh, tag_sides
 from problems import Quadrature, driven, random_mesh, random_tensors, with_inner
-from rtrecover.reference.cell import barycentric
 from solving import first_route_answers, serial  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
@@ -155,22 +154,4 @@ def test_a_well_injects_its_rate_where_it_lies(radius, width, dim):
     masses = -rule(ufl.div(problem.solve()[0])) * rule.dx
     assert WORLD.allreduce(masses.sum()) == pytest.approx(3, rel=1e-12)
     middle = WORLD.allreduce((rule.x[:dim] * masses).sum(axis=(1, 2))) / 3
-    # Slivers sample the rim at random, and less well.
-    assert middle == pytest.approx(centre, abs=(2e-3 if width == 1 else 2e-2) * radius + 1e-12)
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_shrunken_cell_holds_its_part_of_a_well_and_little_more(seed, dim):
-    rng, msh = np.random.default_rng(seed), random_mesh(dim, 2, seed, bricks=True)
-    centre, radius = rng.uniform(0.4, 0.6, dim), 0.08
-    equation = rtrecover.MixedProblem(msh, 1, wells=[(centre, 1, radius)])._equation
-    [source], rule = equation.well_sources, Quadrature(msh, 160 if dim == 2 else 70)
-    wet = np.linalg.norm(np.moveaxis(rule.x[:dim], 0, 2) - centre, axis=2) < radius
-    assert set(np.flatnonzero(wet.any(axis=1))) <= set(source.cells)
-    for cell, span, towards in zip(source.cells, source.spans, source.centres, strict=True):
-        unshrunken = towards + (rule.points[wet[cell]] - towards) / span
-        assert (barycentric(np.append(unshrunken, towards)[:, None]) >= 0).all()
-    # The well's diameter is about a third of a cell's.
-    assert source.spans.max() < 0.55
+    assert middle == pytest.approx(centre, abs=1e-5 * radius + 1e-12)

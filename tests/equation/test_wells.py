@@ -28,7 +28,7 @@ def test_on_a_vertex_an_edge_or_anywhere(centre, radius, dim):
     flux, _ = rtrecover.MixedProblem(msh, 2, wells=[(centre[:dim], 3.0, radius)]).solve()
     total, middle = injected(flux)
     assert total == pytest.approx(3, rel=1e-12)
-    assert middle[:dim] == pytest.approx(centre[:dim], abs=2e-3 * radius + 1e-12)
+    assert middle[:dim] == pytest.approx(centre[:dim], abs=1e-6 * radius + 1e-12)
 
 
 @pytest.mark.parametrize(("dim", "offset"), [(2, 4 / (3 * np.pi)), (3, 3 / 8)])
@@ -37,7 +37,7 @@ def test_half_of_a_well_on_the_boundary_injects_all(dim, offset):
     flux, _ = rtrecover.MixedProblem(random_mesh(dim, 4, 1), 2, wells=[(centre, -2, 0.1)]).solve()
     total, middle = injected(flux)
     assert total == pytest.approx(-2, rel=1e-12)
-    assert middle[0] == pytest.approx(0.1 * offset, rel=3e-3)
+    assert middle[0] == pytest.approx(0.1 * offset, rel=1e-6)
 
 
 def test_a_well_over_everything_is_a_uniform_source():

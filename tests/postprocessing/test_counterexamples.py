@@ -240,7 +240,7 @@ def test_a_sensor_in_a_corner_reads_the_mean_over_its_quadrant(monkeypatch):
     monkeypatch.setattr(drawn, "scalar", lambda xi: xi[0] * drawn.shape.extent[0])
     radius = 1e-3 * drawn.shape.extent.min()
     mean = quantities.sensor(drawn, drawn.shape.origin[:, 0], radius, 1).sum()
-    assert mean == pytest.approx(4 * radius / (3 * np.pi), rel=1e-5)  # The soft rim adds 1e-6.
+    assert mean == pytest.approx(4 * radius / (3 * np.pi), rel=1e-9)
 
 
 def test_kershaws_hexahedra_fill_the_cube_and_are_skewed():

@@ -29,6 +29,7 @@ from .forms.pins import Pins, refuse_if_level_counts
 from .forms.reading import check_unknown, read_equation, tags_of
 from .forms.statement import read_statement
 from .model.quantities import check_request, find_quantity
+from .model.sections import flow_across
 from .model.snapshot import CONDITIONS, read_again
 from .parallel.errors import collective, refuse_if_unlike, together
 from .parallel.warning import WarningScope, warn
@@ -274,14 +275,8 @@ class MixedProblem:
             into: For any other inner facets, the sense in which the flow of −p across them counts:
                 a direction, or the tag of the cells that it enters. Several tags go in a set.
         """
-        spaces = self._equation.spaces
-        boundary = spaces.boundary
-        if into is None:
-            shares = boundary.sides_of(tag, "inflow")
-        else:
-            tagged = boundary.tagged_sides(tag, "inflow")
-            shares = downstream_shares(spaces.cells, tagged, into, self._cell_tags)
-        flows = self._solved().flux[:, spaces.rt.on_sides[:, 0]]
+        shares = self._shares(tag, into)
+        flows = self._solved().flux[:, self._equation.spaces.rt.on_sides[:, 0]]
         return self._mesh.comm.allreduce((shares * flows).sum().item())
 
     @_public
@@ -429,6 +424,7 @@ class MixedProblem:
         radius: float | None = None,
         weight: Data | None = None,
         well: int | None = None,
+        into: Any = None,
     ) -> Enclosure:
         """Bound one quantity of the exact solution from both sides. Collective.
 
@@ -444,6 +440,7 @@ class MixedProblem:
             weight: Scalar data, for ∫ weight u.
             well: A place in ``wells``, for the mean of u in that bore or screen. A screen's cells
                 count as they share its rate.
+            into: With ``inflow``, the sense of the flow across inner facets; see `inflow`.
 
         Raises:
             ValueError: If the quantity is not defined or not bounded, if the data has changed
@@ -454,17 +451,39 @@ class MixedProblem:
         """
         asked = {"inflow": inflow, "mean": mean, "surface_mean": surface_mean, "point": point}
         name, value = check_request(asked | {"weight": weight, "well": well}, radius)
+        if into is not None and name != "inflow":
+            raise TypeError(f"into goes with inflow, not with {name}. Leave it out.")
         self._check_data()
         solution = self._current()
         if solution is None:
             raise _refusal("enclose", "data")
-        quantity = find_quantity(solution.model, self._cell_tags, name, value, radius)
-        if name == "inflow":
+        if into is not None:
+            quantity = flow_across(solution.model, self._shares(inflow, into))
+        else:
+            quantity = find_quantity(solution.model, self._cell_tags, name, value, radius)
+        if name == "inflow" and into is None:
             sides = self._equation.boundary.sides_of(value, name)
             quantity = inflow_between_corners(solution.model, self._equation, sides) or quantity
         if self._pins:
             refuse_if_level_counts(quantity)
         return self._guarantees.enclose(solution, quantity)
+
+    def _conservative(self, solution: Solution, rounds: int) -> np.ndarray:
+        """(cell, function) The conservative flux of the last solution, in the extended basis."""
+
+        def present() -> PairFinder | None:
+            current = self._discretisation.current_solution()
+            return self._guarantees.finder(current) if current else None
+
+        return conservative_flux(self._guarantees.finder(solution), rounds, present)
+
+    def _shares(self, tag: Any, into: Any) -> np.ndarray:
+        """(cell, side) The weight of each side's inflow in the flow that `inflow` names."""
+        spaces = self._equation.spaces
+        if into is None:
+            return spaces.boundary.sides_of(tag, "inflow")
+        tagged = spaces.boundary.tagged_sides(tag, "inflow")
+        return downstream_shares(spaces.cells, tagged, into, self._cell_tags)
 
     def _check_data(self) -> None:
         """Warn of changed containers, and refuse pins that the present data gives no meaning."""

@@ -154,7 +154,7 @@ class Boundary:
             raise ValueError(
                 f"{name} names inner facets without a condition, or contacts, where what leaves "
                 "one cell enters the next. Name facets on the boundary, or inner ones that have a "
-                "condition. For the flow across, call inflow(tag, into=direction or cell tag)."
+                "condition. For the flow across, add into=, with a direction or a cell tag."
             )
         return sides
 

@@ -154,7 +154,7 @@ def test_the_flow_across_a_section_is_what_entered_before_it():
     assert problem.inflow(MIDDLE, into={1}) == pytest.approx(-across, rel=1e-12)
     assert problem.inflow(2, into=(1, 0, 0)) == pytest.approx(-problem.inflow(2), rel=1e-12)
     for into, cause in [
-        (None, r"inflow\(tag, into="),
+        (None, "add into="),
         ((0, 1), "lies in 8 facets"),
         ({1, 2}, "on both sides"),
         ("up", "Pass a direction"),

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -46,6 +47,9 @@ from .reference.fluxes import FluxBasis
 from .reference.polynomials import legendre
 from .solver.discretisation import Discretisation, Solution
 from .solver.options import Settings, read_settings
+from .tracing.paths import Paths, read_seeds, trace_solution
+
+_ROUNDS = 3  # With so many, the conservative flux is that of the pair, and is found only once.
 
 
 class _Returned(NamedTuple):
@@ -339,7 +343,7 @@ class MixedProblem:
         return as_function(self._mesh, basis, raised, default_scalar_type, name)
 
     @_public
-    def recover_conservative(self, rounds: int = 3, name: str | None = None) -> fem.Function:
+    def recover_conservative(self, rounds: int = _ROUNDS, name: str | None = None) -> fem.Function:
         """A flux with the divergence of the last solve's, and a smaller error. Collective.
 
         It needs no tags, however rough the diffusion is. It meets Neumann data to degree k if a
@@ -358,14 +362,45 @@ class MixedProblem:
         """
         _check_count(rounds, "rounds")
         solution = self._solved("recover_conservative")
-
-        def present() -> PairFinder | None:
-            current = self._discretisation.current_solution()
-            return self._guarantees.finder(current) if current else None
-
-        local = conservative_flux(self._guarantees.finder(solution), rounds, present)
+        local = self._conservative(solution, rounds)
         name = name or f"{self._last().flux.name}_conservative"
         return self._writer(solution.model.spaces.extended)(local, default_scalar_type, name)
+
+    @_public
+    def trace(
+        self,
+        points: ArrayLike,
+        porosity: Data = 1.0,
+        *,
+        backward: bool = False,
+        max_time: float = math.inf,
+    ) -> Paths:
+        """Follow particles that move at −p / porosity of the last solve. Collective.
+
+        They follow the conservative flux, in which each well that is thinner than its cells has its
+        radial flow in closed form. So a well captures the flow that it pumps, however weak it is.
+        A path that it captures ends on its bore. See `rtrecover.trace` for the rest.
+
+        Args:
+            points: (point, axis) The seeds, with gdim or 3 axes. The same on all ranks.
+            porosity: Scalar data, nowhere negative. In 2D, the porosity times the thickness.
+            backward: Whether to move against the flow. From a bore, that gives its capture zone.
+            max_time: The time at which the remaining particles stop.
+
+        Raises:
+            ValueError: If the mesh or a coefficient that it needs has changed since the solve.
+
+        Warns:
+            RuntimeWarning: If paths meet a small source or sink that is no thin well, or if the
+                mesh is too coarse for a well in an oblique corner.
+        """
+        x = read_seeds(self._mesh, points, max_time)
+        solution = self._solved("trace")
+        flux = self._conservative(solution, _ROUNDS)
+        write = self._writer(solution.model.spaces.extended)
+        return trace_solution(
+            solution, flux, write, x, porosity, self._cell_tags, backward, max_time
+        )
 
     @_public
     def error_bound(

@@ -57,6 +57,7 @@ def read_again(method: str, matrices: Matrices) -> list[str]:
         "recover with corrections": ["mesh", "diffusion", *for_defect],
         "recover_scalar": ["mesh", "diffusion", *for_scalar],
         "recover_conservative": ["mesh", "diffusion", *for_drift],
+        "trace": ["mesh", "diffusion", *for_drift],
     }[method]
 
 

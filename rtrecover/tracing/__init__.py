@@ -6,5 +6,6 @@ cell. In Bernstein's basis, the rate of a height on its own side has coefficient
 wall is exactly tight, and two cells agree exactly on the flow between them.
 
 In the order of the work: `velocity` and `pores` sample the data, `neighbours` pairs the sides,
-`flow` makes the kernel's tables, `seeds` places the particles, and `rounds` moves them.
+`sinks` finds where the flow is drained, `flow` makes the kernel's tables, `seeds` places the
+particles, and `rounds` moves them. For a problem, `wells` first adds each thin well in closed form.
 """

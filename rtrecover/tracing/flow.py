@@ -16,21 +16,32 @@ from ..equation.data import Data, Reader
 from ..jit.compiler import read_only
 from ..parallel.errors import together
 from .bernstein import Bernstein, bernstein, multiplications, nodal_rule, partners
-from .kernels.particles import BOUNDARY_SIDE, STRONG_SINK, WALL, WEAK_SINK, Tables, Terms
+from .kernels.particles import BOUNDARY_SIDE, WALL, Tables, Terms
+from .kernels.radial import RadialTables
 from .neighbours import Neighbours
 from .pores import pore_densities
-from .velocity import functions_in, height_rates, split_factor
+from .sinks import find_sinks
+from .velocity import functions_in, height_rates, is_flux, split_factor
+from .wells.closure import RadialFlux
+from .wells.tables import flows_in, no_radial_tables, radial_tables
 
 # A flow through a side is none if it is this share of the cell's greatest, in either precision.
 _NOISE = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-5}
 _FEW_TERMS = 9  # Loops over so many terms are unrolled: up to a biquadratic polynomial's.
-_SINK_NOISE = 100  # A cell's balance adds up the noise of all its sides and terms.
 _DEAD = 1e-13  # a cell whose flow is this share of its neighbour's holds only rounding
 _SAME_FLOW = 1e-3  # the share by which two sides with their own unknowns may differ
 
 
 class Flow:
     """A velocity and a porosity on the owned cells. Collective.
+
+    Args:
+        msh: The mesh.
+        velocity: A function or an expression.
+        porosity: Scalar data.
+        cell_tags: The tags that the porosity may refer to.
+        radial: Radial parts to add to the velocity's function, which must then be a flux or its
+            opposite.
 
     Attributes:
         cells: Those cells.
@@ -40,11 +51,17 @@ class Flow:
         holes: (cell) Whether the velocity is not finite there. Such a cell is left out.
         inflows: (cell, side) What enters through each side, in some unit.
         speeds: (cell) The greatest rate, in the same unit.
+        spread_sources: (cell) Whether it holds a source that is as concentrated as a well.
         tables: All that the kernel needs.
     """
 
     def __init__(
-        self, msh: Mesh, velocity: Expr, porosity: Data = 1.0, cell_tags: MeshTags | None = None
+        self,
+        msh: Mesh,
+        velocity: Expr,
+        porosity: Data = 1.0,
+        cell_tags: MeshTags | None = None,
+        radial: RadialFlux | None = None,
     ) -> None:
         check_geometry(msh)
         functions = functions_in(velocity)
@@ -71,9 +88,15 @@ class Flow:
             is_parted |= neighbours.parted_by(function.function_space)
         beyond = self._join(rates, neighbours, is_parted)
         passages = neighbours.passages()
-        sinks = self._sinks()
+        radial_part = no_radial_tables(self.cells.reference, len(self.cells))
+        if radial:
+            with together(msh.comm):
+                radial_part = self._add_radial(radial, sign, beyond)
+        greatest = msh.comm.allreduce(self.speeds.max(initial=0), op=MPI.MAX)
+        noise = self._noise * self.speeds + _DEAD * greatest
+        sinks, self.spread_sources = find_sinks(self.cells, self.inflows, noise, is_flux(velocity))
         with together(msh.comm):
-            self.tables = self._tables(rates, *pores, beyond, passages, sinks)
+            self.tables = self._tables(rates, *pores, beyond, passages, sinks, radial_part)
 
     def rates(self, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """(point, side) The rates at which the heights change, relative to the cell's speed.
@@ -130,13 +153,15 @@ class Flow:
         self.speeds = _largest(rates)
         return np.where(is_wall, WALL, np.where(is_joined, neighbours.cells, BOUNDARY_SIDE))
 
-    def _sinks(self) -> np.ndarray:
-        """(cell) `WEAK_SINK` if it drains some of its inflow, `STRONG_SINK` if most. Collective."""
-        taken = self.inflows.sum(axis=1)
-        entering = self.inflows.clip(min=0).sum(axis=1)
-        greatest = self.cells.mesh.comm.allreduce(self.speeds.max(initial=0), op=MPI.MAX)
-        is_sink = taken > _SINK_NOISE * self._noise * self.speeds + _DEAD * greatest
-        return is_sink * np.where(2 * taken > entering, STRONG_SINK, WEAK_SINK)
+    def _add_radial(self, radial: RadialFlux, sign: int, beyond: np.ndarray) -> RadialTables:
+        """Count the radial parts among the flows, open the sides that they pass, and table them."""
+        near = radial.near.cells
+        inflows, speeds = flows_in(radial)
+        self.inflows[near] += sign * inflows
+        self.speeds[near] += speeds
+        passed = np.where(radial.is_fixed, BOUNDARY_SIDE, self.neighbours.cells[near])
+        beyond[near] = np.where(radial.is_passed, passed, beyond[near])
+        return radial_tables(radial, sign, self.speeds)
 
     def _tables(
         self,
@@ -146,6 +171,7 @@ class Flow:
         beyond: np.ndarray,
         passages: np.ndarray,
         sinks: np.ndarray,
+        radial: RadialTables,
     ) -> Tables:
         """The kernel's tables, with each cell's rates and pores scaled to about one."""
         cell = self.cells.reference
@@ -178,6 +204,7 @@ class Flow:
             pore_terms=_terms(pore_terms),
             shape_products=read_only(shape_products, np.uint32),
             shape_terms=_terms(shape_terms),
+            radial=radial,
             first=self.ownership.first,
             degree=max(self.basis.degree, pore_basis.degree),
         )

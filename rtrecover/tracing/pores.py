@@ -8,8 +8,11 @@ from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..reference.rules import gauss
 from .bernstein import Bernstein, bernstein
+from .velocity import MOST_EXTRA_DEGREES
 
 _EXTRA_DEGREES = 2  # beyond the velocity's, for data that is no polynomial
+_HIGHEST_SAMPLED = 24  # A rule beyond this degree has thousands of points in a brick.
+BACKWARDS = "To trace backwards, turn the velocity's sign, or give problem.trace backward=True."
 
 
 def pore_densities(
@@ -17,8 +20,8 @@ def pore_densities(
 ) -> tuple[Bernstein, np.ndarray]:
     """Expand the pore volume for a unit of reference volume in Bernstein's basis. Collective.
 
-    The density is |det J| porosity / |factor|. Data that is no polynomial is projected onto one,
-    which keeps each cell's pore volume.
+    The density is |det J| porosity / |factor|. Data that is no polynomial of a low degree is
+    projected onto one, which keeps each cell's pore volume.
 
     Args:
         cells: The owned cells.
@@ -31,12 +34,14 @@ def pore_densities(
     """
     cell = cells.reference
     geometry = cells.geometry
-    is_polynomial = porosity.degree is not None and (factor is None or factor.degree == 0)
+    is_low = porosity.degree is not None and porosity.degree <= velocity_degree + MOST_EXTRA_DEGREES
+    is_polynomial = is_low and (factor is None or factor.degree == 0)
     degree = porosity.degree or 0 if is_polynomial else velocity_degree + _EXTRA_DEGREES
     if not geometry.is_affine:  # in each factor, that many of J's columns have lost a degree
         degree += cell.dim * geometry.degree - cell.factors.shape[1]
     basis = bernstein(cell, degree)
-    rule = gauss(cell, 2 * degree + 2 * (not is_polynomial))
+    sampled = max(degree + 2 * (not is_polynomial), min(porosity.degree or 0, _HIGHEST_SAMPLED))
+    rule = gauss(cell, degree + sampled)
     lattice = basis.exponents / max(degree, 1)
     fit = basis.fit(rule)
     on_lattice = basis(np.vstack([lattice, cell.heights(rule.points)])).T
@@ -47,7 +52,7 @@ def pore_densities(
             place = ", ".join(f"{x:.6g}" for x in qp.x[: qp.dim, row, point])
             raise ValueError(
                 f"porosity is {pores[row, point]:.6g} near ({place}). Pass real values from zero. "
-                "To trace backwards, turn the velocity's sign."
+                + BACKWARDS
             )
         values = abs(tensors.determinant(qp.jacobian) * pores / (1 if scale is None else scale))
         terms = np.broadcast_to(values, (len(qp.cells), len(fit))) @ fit

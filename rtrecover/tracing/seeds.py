@@ -6,8 +6,10 @@ import numpy as np
 
 from ..cellwise.location import Locator
 from ..parallel.errors import together
+from .bernstein import partners
 from .flow import Flow
 from .kernels.particles import MOVING, PARTICLE
+from .kernels.radial import FREE
 
 _NEAR = 1e-10  # of a cell: a seed that is nearer to a side lies on it; and likewise of a rate
 
@@ -25,6 +27,7 @@ def new_particles(numbers: np.ndarray, cells: np.ndarray, heights: np.ndarray) -
     particles["cell"] = cells
     particles["heights"][:, : heights.shape[1]] = heights
     particles["stop"] = MOVING
+    particles["well"] = FREE
     particles["marker"] = -1
     return particles
 
@@ -44,6 +47,10 @@ def particles_at(flow: Flow, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rates = flow.rates(cells, heights)
         leaves = ((heights < _NEAR) & (rates < -_NEAR)).any(axis=1)
         rests = (abs(rates) <= _NEAR).all(axis=1)
+        # On a well's axis the flow has no direction. This aim lies on no line of symmetry.
+        aim = np.sqrt(2 + np.arange(len(cell.sides)))
+        aim /= aim[partners(cell)].sum(axis=1)
+        heights += _NEAR * (flow.tables.radial.rows[cells, None] >= 0) * (aim - heights)
         middles = locator.geometry.images(cells, cell.centroid[None])[:, 0]
         cells = flow.ownership.first + cells
     is_chosen = np.ones(len(rows), bool)

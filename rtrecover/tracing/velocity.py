@@ -25,6 +25,7 @@ from ..reference.rules import gauss
 from .bernstein import Bernstein, bernstein, nodal_rule
 
 _EXTRA_DEGREES = 2  # beyond its functions', for an expression that is no polynomial
+MOST_EXTRA_DEGREES = 6  # A step costs as the terms do, so a higher polynomial is approximated.
 _SIGN_DEGREE = 4  # A factor's sign is sampled with this rule: three points along each axis.
 
 
@@ -45,6 +46,14 @@ def mesh_of(velocity: classes.Expr) -> Mesh:
             f"{type(velocity).__name__} has none. Interpolate a formula into a space first."
         )
     return functions[0].function_space.mesh
+
+
+def is_flux(velocity: classes.Expr) -> bool:
+    """Whether a velocity is a function in H(div), whose cells balance to the solver's accuracy."""
+    return (
+        isinstance(velocity, fem.Function)
+        and velocity.function_space.element.basix_element.map_type == MapType.contravariantPiola
+    )
 
 
 def check_velocity(velocity: classes.Expr, msh: Mesh) -> None:
@@ -127,9 +136,9 @@ def height_rates(
     """
     cell = cells.reference
     geometry = cells.geometry
+    if is_flux(velocity):
+        return _rates_of_flux(velocity, cells)
     if isinstance(velocity, fem.Function):
-        if velocity.function_space.element.basix_element.map_type == MapType.contravariantPiola:
-            return _rates_of_flux(velocity, cells)
         function = FunctionField(velocity)
         field = None
         degree = function.degree
@@ -138,6 +147,7 @@ def height_rates(
         highest = max(each.ufl_element().embedded_superdegree for each in functions_in(velocity))
         known = field.affine_degree if geometry.is_affine else field.degree
         degree = highest + _EXTRA_DEGREES if known is None else known
+        degree = min(degree, highest + MOST_EXTRA_DEGREES)
     if not geometry.is_affine:  # the cofactors of J vary too
         degree += (cell.dim - 1) * cell.derivative_degree(geometry.degree)
     basis = bernstein(cell, max(degree, 1))

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import rtrecover
+from expectations import warns
 from meshes import CELLS, WORLD, irregular, tag_sides
 from problems import by_input, driven, random_mesh, square, with_inner
 from shapes import function
@@ -63,7 +64,7 @@ def test_a_sheet_is_passed_around_and_a_drain_is_the_end(kind):
         assert min(x[abs(x[:, 0] - 0.5).argmin(), 1] for x in paths.lines) >= 0.75
 
 
-def test_a_point_of_rest_and_a_closed_path_are_stagnant():
+def test_only_a_point_of_rest_is_stagnant():
     msh = irregular("triangle")
     saddle = function(msh, ("BDM", 1), lambda x: [0.45 - x[0], x[1] - 0.45])
     assert list(rtrecover.trace(saddle, [[0.45, 0.45], [0.2, 0.5]]).stops) == [
@@ -71,11 +72,72 @@ def test_a_point_of_rest_and_a_closed_path_are_stagnant():
         "boundary",
     ]
     whirl = function(msh, ("BDM", 1), lambda x: [0.5 - x[1], x[0] - 0.5])
-    assert list(rtrecover.trace(whirl, [[0.8, 0.5]]).stops) == ["stagnant"]
+    assert list(rtrecover.trace(whirl, [[0.8, 0.5]]).stops) == ["closed"]
     [end] = rtrecover.trace(whirl, [[0.8, 0.5]], max_time=20.5 * np.pi).ends
     np.testing.assert_allclose(end, [0.5, 0.8], atol=1e-6)
     still = rtrecover.trace(fem.Function(whirl.function_space), [0.3, 0.3])
     assert (still.stops[0], still.times[0]) == ("stagnant", 0)
+
+
+def test_a_spiral_is_followed_out_and_a_limit_is_named():
+    msh, _ = square(16)
+
+    def spiral(growth):
+        turn = np.array([[growth, -1], [1, growth]])
+        return function(msh, ("BDM", 1), lambda x: turn @ (x[:2] - 0.5))
+
+    paths = rtrecover.trace(spiral(1e-3), [0.7, 0.5])
+    assert list(paths.stops) == ["boundary"]
+    # It leaves within a quarter of a turn after its radius has grown to ½.
+    assert 0 < paths.times[0] - 1e3 * np.log(0.5 / 0.2) < np.pi / 2
+    with warns("1 of 1 paths were still going round"):
+        paths = rtrecover.trace(spiral(1e-5), [0.7, 0.5])
+    assert list(paths.stops) == ["limit"]
+    radius = np.linalg.norm(paths.ends[0] - 0.5)
+    assert radius == pytest.approx(0.2 * np.exp(1e-5 * paths.times[0]), rel=1e-5)
+
+
+@pytest.mark.parametrize("end", [1000, 400])
+def test_a_path_under_areal_recharge_is_not_cut_short(end):
+    msh = mesh.create_unit_square(WORLD, 10, 1, mesh.CellType.quadrilateral)
+    tags = tag_sides(msh)
+    msh.geometry.x[:, :2] *= [1000, 100]
+    recharge = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < end, 1e-3, 0)
+    problem = driven(msh, tags, source=recharge, dirichlet={2: 0})
+    seed = [end - 50, 50]
+    for paths in (
+        rtrecover.trace(problem.solve()[0], seed, 5, max_time=11_000),
+        problem.trace(seed, 5, backward=True, max_time=11_000),
+    ):
+        assert list(paths.stops) == ["time"]
+        assert paths.ends[0, 0] == pytest.approx(seed[0] * np.exp(-1e-3 * 11_000 / 5), rel=1e-7)
+    for_ever = problem.trace(seed, 5, backward=True)
+    assert list(for_ever.stops) == ["sink"]
+    assert for_ever.ends[0, 0] < 1e-6  # It has come to rest at the water divide.
+
+
+def test_a_velocity_with_a_well_warns_and_names_the_other_call():
+    msh, tags = square(10)
+    weak, strong = ((0.33, 0.52), -0.002, 1e-3), ((0.73, 0.52), -0.4, 1e-3)
+    flux = driven(msh, tags, wells=[weak, strong]).solve()[0]
+    with warns(r"1 of 2 paths cross a weak sink.*problem\.trace"):
+        paths = rtrecover.trace(-flux, [[0, 0.52], [0, 0.05]])
+    assert list(paths.stops) == ["sink", "boundary"]
+    assert list(paths.wells) == [-1, -1]
+    with warns(r"1 of 2 paths start inside a spread source.*problem\.trace"):
+        rtrecover.trace(flux, [[0.731, 0.52], [1, 0.05]], max_time=0.01)
+    assert list(rtrecover.trace(-flux, [[0.5, 0.52]]).stops) == ["sink"]  # without a warning
+
+
+def test_a_polynomial_of_a_high_degree_is_approximated():
+    msh, tags = square(2, cell_type=mesh.CellType.quadrilateral)
+    flux = driven(msh, tags).solve()[0]
+    steep = ufl.SpatialCoordinate(msh)[0] ** 100
+    # Each cell keeps its pore volume, up to the error of a rule of degree 27.
+    [time] = rtrecover.trace(-flux, [0, 0.3], steep).times
+    assert time == pytest.approx(1 / 101, rel=1e-4)
+    [end] = rtrecover.trace(ufl.as_vector([-flux[0], steep]), [0, 0.3]).ends
+    assert end[1] - 0.3 == pytest.approx(1 / 101, rel=0.2)  # It is interpolated at degree 7.
 
 
 def test_the_paths_are_written_as_lines(tmp_path):

@@ -7,16 +7,21 @@ import numpy as np
 from numpy import ndarray
 
 from ...jit.compiler import inlined, kernel
+from .radial import FREE, NUMBERS, VECTORS, RadialSeries, RadialTables, radial_rates
 from .series import curvature, first_root, multiply, value
 
 # Why a particle has stopped, if it has.
-BOUNDARY, SINK, STAGNANT, TIME, MOVING = range(5)
+BOUNDARY, SINK, STAGNANT, TIME, CLOSED, LIMIT, MOVING = range(7)
 # What lies beyond a side, if no cell does.
 WALL = -1
 BOUNDARY_SIDE = -2
-# Whether a cell drains some of its inflow, or most of it.
-WEAK_SINK = 1
-STRONG_SINK = 2
+# How a cell drains: as part of a wide area; or as a well's cell, some or most of its inflow.
+AREAL_SINK = 1
+WEAK_SINK = 2
+STRONG_SINK = 3
+# What a particle has had to do with the cells of wells.
+ENTERED = 1
+CROSSED = 2
 
 _MOST_SIDES = 6  # those of a hexahedron
 HIGHEST_ORDER = 16  # A longer series costs more than a second step.
@@ -37,8 +42,10 @@ PARTICLE = np.dtype(
         ("heights", np.float64, _MOST_SIDES),
         ("time", np.float64),
         ("stop", np.int64),
+        ("well", np.int64),  # the one whose radial part has drained it, or `FREE`
         ("points", np.int64),  # of its line so far
         ("arrival", np.int64),  # that count when it last left a cell that is no strong sink
+        ("sinks", np.int64),  # 0, `ENTERED` or `CROSSED`
         ("stay", np.int64),  # the steps that it has taken in this cell
         ("crossings", np.int64),
         ("marker", np.int64),  # a cell that it has been in, by which laps are counted
@@ -62,12 +69,13 @@ class Tables(NamedTuple):
         shapes: (cell, axis, term) The place, as an offset from that in the last column.
         beyond: (cell, side) The next cell, `WALL` or `BOUNDARY_SIDE`.
         passages: (cell, side, next cell's side) Which height becomes that one.
-        sinks: (cell) 0, `WEAK_SINK` or `STRONG_SINK`.
+        sinks: (cell) 0, `AREAL_SINK`, `WEAK_SINK` or `STRONG_SINK`.
         sides: 0, 1, … as a tuple, so that Numba unrolls the loops over them.
         axes: Likewise.
         partners: (side, i) Heights that add up to one.
         products: (entry, 2) The entries to multiply, for the rates and the pores.
         shape_products: The same for the shapes.
+        radial: The radial parts of wells, whose rates are added to those polynomials.
         first: The number of this rank's first cell.
         degree: The highest of the rates and the pores.
     """
@@ -87,6 +95,7 @@ class Tables(NamedTuple):
     pore_terms: Terms
     shape_products: ndarray
     shape_terms: Terms
+    radial: RadialTables
     first: int
     degree: int
 
@@ -112,16 +121,21 @@ class Limits(NamedTuple):
 
 
 @inlined
-def _add_term(tables: Tables, cell: int, series: ndarray, n: int) -> float:
-    """Extend the Taylor series by its term of order n + 1; return that term's largest height."""
+def _add_term(
+    tables: Tables, cell: int, series: ndarray, n: int, unit: float, added: ndarray
+) -> float:
+    """Extend the Taylor series by its term of order n + 1; return that term's largest height.
+
+    The parameter counts in this ``unit``, and added[side] joins the polynomials' rates.
+    """
     sides = len(tables.sides)
     largest = 0.0
-    share = 1 / (n + 1)
+    share = unit / (n + 1)
     rates = tables.rates
     terms = tables.rate_terms
     multiply(series, tables.products, sides + 2, n)
     for side in range(sides):
-        total = 0.0
+        total = added[side]
         for term in range(len(terms)):
             total += rates[cell, side, term] * series[n, terms[term]]
         series[n + 1, side] = share * total
@@ -135,21 +149,32 @@ def _add_term(tables: Tables, cell: int, series: ndarray, n: int) -> float:
 
 @inlined
 def _expand(
-    tables: Tables, cell: int, series: ndarray, tolerance: float
+    particle: Any, tables: Tables, series: ndarray, radial: RadialSeries, tolerance: float
 ) -> tuple[int, float, float]:
     """Add terms to a path's Taylor series until it is accurate up to some *reach* of its parameter.
 
     Returns:
-        The series' order, which is 0 for a particle at rest; the reach; and the largest rate.
+        The series' order, which is 0 for a particle at rest or in a well's core; the reach; and
+            the largest rate.
     """
     sides = len(tables.sides)
-    degree = tables.degree
+    cell = particle.cell - tables.first
+    row = tables.radial.rows[cell]
+    degree = tables.degree if row < 0 else HIGHEST_ORDER
     # A series may skip terms unless the equation is linear, as for x′ = 1 and y′ = x² from x = 0.
-    is_linear = len(tables.products) == 0
+    is_linear = len(tables.products) == 0 and row < 0
     least = 2 if is_linear else min(degree * (degree + 1) + 1, HIGHEST_ORDER)
-    speed = _add_term(tables, cell, series, 0)
-    if speed <= _AT_REST:
+    for side in range(sides):
+        radial.rates[side] = 0.0
+    if row >= 0:
+        particle.well = radial_rates(tables.radial, row, series, 0, radial)
+    speed = _add_term(tables, cell, series, 0, 1.0, radial.rates)
+    if speed <= _AT_REST or particle.well != FREE:
         return 0, 0.0, speed
+    unit = 1.0
+    if row >= 0:  # Beside a pole, the powers of the speed would overflow.
+        unit = 1 / speed
+        speed = _add_term(tables, cell, series, 0, unit, radial.rates)
     # The series must hold a little beyond where a straight path would leave the cell.
     reach = 1 / speed
     error = 0.0
@@ -160,7 +185,9 @@ def _expand(
         if rate < 0 and tables.beyond[cell, side] != WALL:
             reach = min(reach, -room / rate)
     for n in range(1, HIGHEST_ORDER):
-        size = _add_term(tables, cell, series, n)
+        if row >= 0:
+            radial_rates(tables.radial, row, series, n, radial)
+        size = _add_term(tables, cell, series, n, unit, radial.rates)
         power *= reach
         before = error
         error = power * max(size, speed * abs(series[n + 1, sides]))
@@ -208,7 +235,7 @@ def _heights_at(
         total = 0.0
         for i in range(len(tables.sides) // factors):
             total += here[1, partners[side, i]] if factors > 1 else here[1, i]
-        here[0, side] = here[1, side] * (2 - total)  # as good as dividing, so near to one
+        here[0, side] = here[1, side] / total
 
 
 @inlined
@@ -232,9 +259,13 @@ def _count_laps(
             if is_tight:
                 series[0, side] += _TIGHT * (middle - series[0, side])
         particle.laps += 1 if is_tight else min(max(lap, _LEAST_LAP), 1)
-        is_closed = not is_tight and gap < _CLOSED * min(lap, 1) and limits.time == math.inf
-        if is_closed or particle.laps > limits.laps or (is_tight and sink == STRONG_SINK):
-            particle.stop = SINK if is_tight and sink else STAGNANT
+        is_over = particle.laps > limits.laps
+        if is_tight and (sink == STRONG_SINK or (sink and is_over)):
+            particle.stop = SINK
+        elif not is_tight and gap < _CLOSED * min(lap, 1) and limits.time == math.inf:
+            particle.stop = CLOSED
+        elif is_over:
+            particle.stop = LIMIT
     elif count & (count - 1) or 1 < count < _FIRST_RENEWAL:
         return
     particle.marker = particle.cell
@@ -261,8 +292,33 @@ def _count_laps(
         "pore_terms": "pore_term -> entry",
         "shape_products": "shape_product, _ == 2 -> shape_entry",
         "shape_terms": "shape_term -> shape_entry",
+        "radial": {
+            "rows": "cell -> row",
+            "closures": "row, side, closure_term",
+            "shapes": "row, shape == dim * (side + 1), map_term",
+            "first_pairs": "_ == row + 1 -> pair + 1",
+            "products": "radial_product, _ == 2 -> radial_entry",
+            "closure_terms": "closure_term -> radial_entry",
+            "shape_terms": "map_term -> radial_entry",
+            "parts": "pair -> part",
+            "offsets": "pair, dim",
+            "cores": "pair",
+            "wells": "part",
+            "frames": "part, _ == 2, dim, dim",
+            "first_poles": "_ == part + 1 -> pole + 1",
+            "ends": "pole, _ == 2, dim",
+            "strengths": "pole",
+        },
     },
-    series=f"_ > {HIGHEST_ORDER}, entry == side + 2 + product",
+    radial={
+        "terms": "order, radial_entry == side + 2 + radial_product",
+        "shapes": "shape, order",
+        "velocity": "dim, order",
+        "vectors": f"slot, _ == {VECTORS}, dim, order",
+        "numbers": f"slot, _ == {NUMBERS}, order",
+        "rates": "side",
+    },
+    series=f"order > {HIGHEST_ORDER}, entry == side + 2 + product",
     here="_ == 2, shape_entry == side + 2 + shape_product",
     trail="_, _ == dim + 1",
 )
@@ -271,13 +327,14 @@ def advance(
     tables: Tables,
     limits: Limits,
     series: ndarray,
+    radial: RadialSeries,
     here: ndarray,
     trail: ndarray,
 ) -> int:
     """Move each particle until it stops or leaves this rank, or until the trail is full.
 
     The new points of their lines go into trail[point, axis], with the time in the last column.
-    When its time is up in a sink, a particle goes on unrecorded, to see whether it stays there.
+    When its time is up in a well's cell, a particle goes on unrecorded, to see if it stays there.
 
     Returns:
         How many particles it has come to.
@@ -301,13 +358,22 @@ def advance(
             sink = tables.sinks[cell]
             pace = tables.paces[cell]
             is_late = particle.time >= limits.time
-            if is_late and not sink:
+            if sink >= WEAK_SINK:
+                particle.sinks = max(particle.sinks, ENTERED)
+            elif is_late:
                 particle.stop = TIME
                 break
-            order, reach, speed = _expand(tables, cell, series, limits.tolerance)
+            elif particle.sinks:
+                particle.sinks = CROSSED
+            order, reach, speed = _expand(particle, tables, series, radial, limits.tolerance)
             particle.stay += 1
-            if order == 0 or particle.stay > limits.stay:
-                particle.stop = SINK if sink else STAGNANT
+            if order == 0:
+                particle.stop = SINK if sink or particle.well != FREE else STAGNANT
+                if sink == AREAL_SINK:
+                    particle.arrival = particle.points
+                break
+            if particle.stay > limits.stay:
+                particle.stop = SINK if sink == STRONG_SINK else LIMIT
                 break
 
             leaving = -1

@@ -1,0 +1,188 @@
+"""Cut a well into pieces that emit evenly, and give each its mirrors and its patch of cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...equation.wells import Well
+from ...reference.cell import ReferenceCell
+from .mirrors import Mirror, choose, with_images
+from .vicinity import FIXED, OPEN, Vicinity, axis_of, distances, lie_near, radii, round_frames
+
+_TOUCHING = 1e-6  # A smaller share of a cell, or of a screen, is the rounding of single precision.
+_ALIKE = 1e-3  # Conductivities that differ by a smaller share are one material.
+_TIGHT = 0.1  # A cell that conducts less than this share of the well's is nearly a wall.
+_BESIDE = 2  # A side whose middle lies within so many of its radii has a peak of the well's flow.
+_WARPED = 0.25  # A plane that cuts a smaller share off a cell follows a warped side of that cell.
+
+
+class Part(NamedTuple):
+    """The radial part of one piece of a well. Its *round* coordinates make the diffusion round.
+
+    Attributes:
+        well: The well's index.
+        share: The piece's share of the well's rate.
+        frame: (axis, axis) The symmetric map from offsets from the well's centre to those.
+        size: The radius of the piece's own cells, in round coordinates.
+        ends: (pole, end, axis) The piece and its images, in round coordinates.
+        signs: (pole) Theirs.
+        cells: (cell) The patch, by the cells' numbers among those of all ranks.
+        is_rim: (cell, side) Where the patch ends, or has a barrier or Dirichlet data.
+        is_fixed: (cell, side) The last of these, through which the part may flow.
+    """
+
+    well: int
+    share: float
+    frame: np.ndarray
+    size: float
+    ends: np.ndarray
+    signs: np.ndarray
+    cells: np.ndarray
+    is_rim: np.ndarray
+    is_fixed: np.ndarray
+
+
+class _Piece(NamedTuple):
+    """A stretch of a well's axis: its ends[end, axis], its weight, and holds[cell] who has it."""
+
+    ends: np.ndarray
+    weight: float
+    holds: np.ndarray
+
+
+def parts_of(index: int, well: Well, around: Vicinity, cell: ReferenceCell) -> list[Part]:
+    """The radial parts of a well. It has none if it is wider than its cells, which resolve it."""
+    # A bore may reach into the mesh though its axis does not.
+    pieces = _pieces(well, around, 0.0) or _pieces(well, around, well.radius)
+    if not any(radii(around.corners[piece.holds]).max() > well.radius for piece in pieces):
+        return []
+    total = sum(piece.weight for piece in pieces)
+    return [
+        _part(index, piece._replace(weight=piece.weight / total), around, cell) for piece in pieces
+    ]
+
+
+def _pieces(well: Well, around: Vicinity, slack: float) -> list[_Piece]:
+    """The stretches of a well's axis between barriers and changes of material.
+
+    Their weights are those by which the cells share a screen. A cell holds what lies within
+    ``slack`` of its sides.
+    """
+    axis = axis_of(well)
+    allowed = slack + _TOUCHING * radii(around.corners)[:, None]
+    starts = np.einsum("csa,csa->cs", axis[0] - around.points, around.normals)
+    slopes = around.normals @ (axis[1] - axis[0])
+    is_along = abs(slopes) <= allowed - slack
+    holds = ~(is_along & (starts > allowed)).any(axis=1)
+    if well.ends is None:
+        return [_Piece(axis, 1.0, holds)] if holds.any() else []
+
+    crossings = -starts / np.where(is_along, 1, slopes)
+    entries = np.where(~is_along & (slopes < 0), crossings, 0).max(axis=1)
+    exits = np.where(~is_along & (slopes > 0), crossings, 1).min(axis=1)
+    holds &= exits - entries > _TOUCHING
+    cuts = np.sort(np.concatenate([entries[holds], exits[holds]]))
+    cuts = cuts[np.diff(cuts, prepend=-1) > _TOUCHING]
+    middles = (cuts[:-1] + cuts[1:])[:, None] / 2
+    covers = holds & (entries < middles) & (middles < exits)
+
+    # The determinant of a tensor across a direction is its own times its inverse's entry along it.
+    along = (axis[1] - axis[0]) / np.linalg.norm(axis[1] - axis[0])
+    scaled = around.tensors / around.tensors.max(initial=0)
+    across = np.sqrt(np.linalg.det(scaled) * (np.linalg.inv(scaled) @ along @ along))
+    densities = covers @ across / covers.sum(axis=1).clip(min=1)
+    barriers = crossings[holds[:, None] & ~is_along & (around.kinds != OPEN)]
+    is_break = (abs(cuts[1:-1, None] - barriers) <= _TOUCHING).any(axis=1)
+    is_break |= abs(np.diff(densities)) > _ALIKE * densities[1:]
+    return [
+        _Piece(
+            axis[0] + np.outer(cuts[[run[0], run[-1] + 1]], axis[1] - axis[0]),
+            densities[run] @ np.diff(cuts)[run],
+            covers[run].any(axis=0),
+        )
+        for run in np.split(np.arange(len(densities)), 1 + np.flatnonzero(is_break))
+        if densities[run].any()
+    ]
+
+
+def _part(index: int, piece: _Piece, around: Vicinity, cell: ReferenceCell) -> Part:
+    """The radial part of a piece, whose weight is its share of its well."""
+    frame = round_frames(around.tensors[piece.holds].mean(axis=0))
+    normals = around.normals @ np.linalg.inv(frame)
+    around = around._replace(
+        corners=around.corners @ frame,
+        points=around.points @ frame,
+        normals=normals / np.linalg.norm(normals, axis=2, keepdims=True),
+    )
+    size = radii(around.corners[piece.holds]).max()
+    piece = piece._replace(ends=_onto_the_boundary(piece.ends @ frame, piece.holds, around, size))
+    middles = around.corners.mean(axis=1)
+    in_patch = lie_near(around.corners, piece.ends)
+    groups = choose(_candidates(piece, around, in_patch, cell))
+    for group in groups:
+        for mirror in group:
+            in_patch &= mirror.clearances(middles) > 0
+    in_patch |= piece.holds
+    is_rim = (around.kinds != OPEN) | ~np.append(in_patch, False)[around.neighbours]
+    return Part(
+        index,
+        piece.weight,
+        frame,
+        size,
+        *with_images(piece.ends, groups, size),
+        around.numbers[in_patch],
+        is_rim[in_patch],
+        around.kinds[in_patch] == FIXED,
+    )
+
+
+def _onto_the_boundary(
+    ends: np.ndarray, holds: np.ndarray, around: Vicinity, size: float
+) -> np.ndarray:
+    """Move a piece that lies on a side of the boundary, or just outside it, exactly onto it."""
+    is_boundary = holds[:, None] & (around.kinds != OPEN)
+    for point, normal in zip(around.points[is_boundary], around.normals[is_boundary], strict=True):
+        clearances = (point - ends) @ normal
+        if clearances.max() < _TOUCHING * size:
+            ends = ends + np.outer(clearances, normal)
+    return ends
+
+
+def _candidates(
+    piece: _Piece, around: Vicinity, is_near: np.ndarray, cell: ReferenceCell
+) -> list[Mirror]:
+    """The planes of the sides beside a piece that hold its flow back, by rising distance.
+
+    Those are the boundary, tight rock, and the faces of a layer that a screen passes through.
+    """
+    corners = around.corners[:, cell.sides]
+    ranges = distances(corners.mean(axis=2), piece.ends)
+    rounding = _TOUCHING * radii(around.corners[piece.holds]).max()
+    levels = np.einsum("csa,csa->cs", around.points, around.normals)
+    clearances = levels[..., None] - around.normals @ piece.ends.T
+    # A warped side's plane is that beside the whole well, and may miss this piece's end a little.
+    is_in_front = clearances.min(axis=2) > -rounding - _WARPED * clearances.max(axis=2)
+    is_in_front &= clearances.max(axis=2) > rounding
+    is_beside = is_near[:, None] & is_in_front & (ranges < _BESIDE * radii(corners))
+
+    conductivities = np.trace(around.tensors, axis1=1, axis2=2)
+    own = conductivities[piece.holds].mean()
+    beyond = np.append(conductivities, own)[around.neighbours] / own
+    is_pierced = piece.holds[:, None] & (clearances.min(axis=2) < rounding)
+    is_needed = around.kinds != OPEN
+    is_helpful = (beyond < _TIGHT) | (is_pierced & (abs(beyond - 1) > _ALIKE))
+
+    chosen = np.nonzero(is_beside & (is_needed | is_helpful))
+    # A plane that cut through cells would leave the patch a jagged rim close to the well.
+    heights = levels[chosen] - around.corners[is_near] @ around.normals[chosen].T
+    cut_off = np.minimum(heights.max(axis=1), -heights.min(axis=1)) / np.ptp(heights, axis=1)
+    allowed = np.where(is_pierced[chosen], _WARPED, _ALIKE)
+    is_usable = is_needed[chosen] | (cut_off.max(axis=0, initial=0) < allowed)
+    # The distance from the plane counts if the piece faces the side, and else that from its rim.
+    gaps = np.maximum(clearances.min(axis=2), ranges - radii(corners))[chosen]
+    order = np.lexsort([ranges[chosen], np.round(gaps / rounding)])
+    signs = np.where(around.kinds == FIXED, -1, 1)
+    return [
+        Mirror(around.normals[side], levels[side], signs[side], is_needed[side])
+        for side in zip(*(each[order[is_usable[order]]] for each in chosen), strict=True)
+    ]

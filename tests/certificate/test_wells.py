@@ -114,7 +114,9 @@ def test_a_leaky_aquifer_has_bessels_drawdown():
     assert_encloses(problem.enclose(point=WELL + np.array([30, 40])), exact, 1e-2)
 
 
-@pytest.mark.parametrize(("x", "share"), [(940.0, 0.01), (1000.0, 0.2)], ids=["beside", "on"])
+@pytest.mark.parametrize(
+    ("x", "share"), [(940.0, 0.01), (999.5, 0.01), (1000.0, 0.2)], ids=["near", "beside", "on"]
+)
 def test_a_well_at_an_interface_has_the_head_of_its_image(x, share):
     msh, _ = aquifer()
     centre = np.array([x, 1031.0])

@@ -1,12 +1,13 @@
-"""A well's images in the nearest planes of the boundary.
+"""A well's images in the nearest planes of the boundary, and in the nearest interface.
 
 Without them, the rest would be as steep beside the boundary as the well's own potential. Any image
 outside the mesh is a valid part of φ, and the right one meets the plane's condition exactly.
+
+At an interface, an image holds on the well's side, and the well's own potential continues it on the
+other. That *fold* is continuous too, and has its kink on the sides of the cells.
 """
 
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ...equation.patches import Patches
 from ...reference.rules import gauss
 
 _SLACK = 1e-9  # Lengths that differ by this share of a patch, or unit vectors by this, are equal.
+_NEAR = 0.2  # Beyond this share of the core, a cell's polynomials come near an interface's image.
 _ROUNDINGS = 16  # A height above a plane is off by so many roundings of the coordinates.
 
 
@@ -28,8 +30,9 @@ class Images(NamedTuple):
         wells: (image) The well's number.
         centres: (image, axis) From where the offsets count.
         frames: (image, axis, axis) They keep the well's K₀, and have the determinant ±1.
-        signs: (image) −1 beyond a given value, and 1 beyond a given flow.
+        signs: (image) −1 beyond a given value, 1 beyond a given flow, and between in a fold.
         is_clear: (image) Whether it has no source in the mesh but the well's own.
+        banks: (image) 0, or in a fold the side on which it holds: −1 for the well's, else 1.
     """
 
     wells: np.ndarray
@@ -37,6 +40,7 @@ class Images(NamedTuple):
     frames: np.ndarray
     signs: np.ndarray
     is_clear: np.ndarray
+    banks: np.ndarray
 
 
 class _Planes(NamedTuple):
@@ -65,51 +69,92 @@ def mirrored(patches: Patches, tensors: np.ndarray, outer: np.ndarray, given: np
     count, dim = patches.centres.shape
     ones = np.ones(count)
     frames = np.tile(np.eye(dim), (count, 1, 1))
-    images = Images(np.arange(count), patches.centres, frames, ones, ones > 0)
-    wells, planes = _planes_in_cores(patches, outer, given)
+    images = Images(np.arange(count), patches.centres, frames, ones, ones > 0, 0 * ones)
+    cells = patches.cutoffs.cells
+    wells, planes, _ = _planes_in_cores(patches, outer[cells] * np.where(given[cells], -1.0, 1.0))
     for _ in range(dim):
-        nearest = _nearest(patches, wells, planes)
+        nearest = _nearest(patches, wells, planes, planes.depths)
         if np.isinf(nearest.depths).all():
             break
         is_other = (planes.normals * nearest.normals[wells]).sum(axis=1) < 1 - _SLACK
         wells = wells[is_other]
         planes = _Planes(*(each[is_other] for each in planes))
-        beyond = _reflected(patches, tensors, images, nearest)
+        is_beyond = (_banks(patches, nearest) > 0).any(axis=1)
+        beyond = _reflected(patches, tensors, images, _unless(patches, nearest, is_beyond))[1]
         images = Images(*map(np.concatenate, zip(images, beyond, strict=True)))
     return images
 
 
-def _planes_in_cores(
-    patches: Patches, outer: np.ndarray, given: np.ndarray
-) -> tuple[np.ndarray, _Planes]:
-    """The well and the plane of each outer side whose cell has a corner in that well's core."""
+def folded(
+    patches: Patches, tensors: np.ndarray, images: Images, steps: np.ndarray
+) -> tuple[Images, np.ndarray]:
+    """Some images, and then their folds in each well's nearest interface. Collective.
+
+    Args:
+        patches: The wells.
+        tensors: (well, axis, axis) Their K₀.
+        images: Those so far.
+        steps: (pair, side) The step (k − k′) / (k + k′) across each inner side; else zero.
+
+    Returns:
+        The images, and (pair, corner) on which bank of the interface that lies; 0 on it.
+    """
+    wells, planes, distances = _planes_in_cores(patches, steps)
+    slack = _slack(patches)[wells]
+    kept = (planes.depths > patches.radii[wells] + slack) & (
+        distances < _NEAR * patches.cutoffs.cores[wells]
+    )
+    kept &= abs((planes.normals * patches.halves[wells]).sum(axis=1)) <= slack
+    nearest = _nearest(
+        patches, wells[kept], _Planes(*(each[kept] for each in planes)), distances[kept]
+    )
+    banks = _banks(patches, nearest)
+    is_cut = (banks > 0).any(axis=1) & (banks < 0).any(axis=1)
+    far, near = _reflected(patches, tensors, images, _unless(patches, nearest, is_cut))
+    is_clear = far.is_clear & near.is_clear
+    near = near._replace(banks=np.full(len(is_clear), -1.0))
+    far = far._replace(signs=near.signs, banks=-near.banks)
+    folds = (Images(*(each[is_clear] for each in half)) for half in (near, far))
+    return Images(*map(np.concatenate, zip(images, *folds, strict=True))), banks
+
+
+def _planes_in_cores(patches: Patches, signs: np.ndarray) -> tuple[np.ndarray, _Planes, np.ndarray]:
+    """The sides with signs[pair, side] whose cell has a corner in the well's core.
+
+    Returns:
+        For each, the well, the plane, and about the distance of the side from the well.
+    """
     region = patches.region
     cutoffs = patches.cutoffs
-    pairs, sides = np.nonzero(outer[cutoffs.cells] & (cutoffs.values == 1).any(axis=1)[:, None])
+    pairs, sides = np.nonzero((signs != 0) & (cutoffs.values == 1).any(axis=1)[:, None])
     wells = cutoffs.wells[pairs]
     members = Region(region.mesh, region.geometry, cutoffs.cells[pairs], sides)
 
     def work(qp: QuadraturePoints) -> tuple:
         normals = qp.area_normal[:, 0] / np.maximum(qp.measure[:, :1], np.finfo(float).tiny)
-        return qp.x[: qp.dim, :, 0].T, normals
+        return qp.x[: qp.dim, :, 0].T, normals, qp.measure[:, 0] ** (1 / (qp.dim - 1))
 
-    middles, normals = members.map(gauss(members.reference, 0), work)
+    middles, normals, widths = members.map(gauss(members.reference, 0), work)
     depths = ((middles - patches.centres[wells]) * normals).sum(axis=1)
+    beside = np.sqrt(abs(patches.distances(wells, middles[:, None])[:, 0] ** 2 - depths**2))
+    distances = np.hypot(depths, (beside - widths / 2).clip(min=0))
     kept = normals.any(axis=1) & (depths > -patches.radii[wells] - _slack(patches)[wells])
-    signs = np.where(members.among(given), -1.0, 1.0)
-    return wells[kept], _Planes(depths[kept], normals[kept], signs[kept])
+    planes = _Planes(depths[kept], normals[kept], signs[pairs, sides][kept])
+    return wells[kept], planes, distances[kept]
 
 
-def _nearest(patches: Patches, wells: np.ndarray, planes: _Planes) -> _Planes:
-    """Each well's nearest plane on all ranks. Ties go alike on any partition. Collective."""
+def _nearest(
+    patches: Patches, wells: np.ndarray, planes: _Planes, distances: np.ndarray
+) -> _Planes:
+    """Each well's plane of the least distance. Ties go alike on any partition. Collective."""
 
     def best(table: np.ndarray) -> np.ndarray:
-        """The first row of each well in a table of wells, rounded depths, signs and normals."""
-        keys = np.rint(table[:, :-1] / [1, 1, 1, *planes.normals.shape[1] * [_SLACK]])
+        """The first row of each well in a table of wells, distances, signs and normals."""
+        keys = np.rint(table[:, :-1] / [1, 1, *(1 + planes.normals.shape[1]) * [_SLACK]])
         table = table[np.lexsort(keys.T[::-1])]
         return table[np.unique(table[:, 0], return_index=True)[1]]
 
-    steps = planes.depths / _slack(patches)[wells]
+    steps = distances / _slack(patches)[wells]
     own = best(np.column_stack([wells, steps, planes.signs, planes.normals, planes.depths]))
     table = best(np.concatenate(patches.region.mesh.comm.allgather(own)))
     count = len(patches.wells)
@@ -119,12 +164,14 @@ def _nearest(patches: Patches, wells: np.ndarray, planes: _Planes) -> _Planes:
     return found
 
 
-def _reflected(patches: Patches, tensors: np.ndarray, images: Images, planes: _Planes) -> Images:
-    """The reflections of some images, in the planes that bound their wells' patches. Collective.
+def _reflected(
+    patches: Patches, tensors: np.ndarray, images: Images, planes: _Planes
+) -> tuple[Images, Images]:
+    """Those of some images that have a reflection in their well's plane, and the reflections.
 
     Beyond a given value, even an image that reaches into the mesh makes φ vanish on the plane.
     """
-    images = Images(*(each[_bounds_patch(patches, planes)[images.wells]] for each in images))
+    images = Images(*(each[np.isfinite(planes.depths)[images.wells]] for each in images))
     wells = images.wells
     depths, normals, signs = (each[wells] for each in planes)
     depths = depths - ((images.centres - patches.centres[wells]) * normals).sum(axis=1)
@@ -139,20 +186,26 @@ def _reflected(patches: Patches, tensors: np.ndarray, images: Images, planes: _P
     conormals /= (conormals * normals).sum(axis=1, keepdims=True)
     reflections = np.eye(normals.shape[1]) - 2 * conormals[:, :, None] * normals[:, None]
     centres = images.centres + 2 * depths[:, None] * conormals
-    found = wells, centres, images.frames @ reflections, images.signs * signs, is_clear
-    return Images(*(each[kept] for each in found))
+    frames = images.frames @ reflections
+    found = Images(wells, centres, frames, images.signs * signs, is_clear, images.banks)
+    return Images(*(each[kept] for each in images)), Images(*(each[kept] for each in found))
 
 
-def _bounds_patch(patches: Patches, planes: _Planes) -> np.ndarray:
-    """(well) Whether it has a plane, and its whole patch lies on the inner side. Collective."""
-    region = patches.region
+def _banks(patches: Patches, planes: _Planes) -> np.ndarray:
+    """(pair, corner) −1 on the well's side of its plane, 0 on the plane, and 1 beyond."""
     wells, cells, *_ = patches.cutoffs
-    offsets = topology.corners(region.mesh)[cells] - patches.centres[wells, None]
-    heights = np.einsum("pca,pa->pc", offsets, planes.normals[wells]).max(axis=1)
-    crosses = heights > (planes.depths + _slack(patches))[wells]
-    crosses |= region.kinds[cells] == MapKind.CURVED  # It may bulge beyond its corners.
-    counts = np.bincount(wells[crosses], minlength=len(patches.wells))
-    return np.isfinite(planes.depths) & (region.mesh.comm.allreduce(counts, op=MPI.SUM) == 0)
+    offsets = topology.corners(patches.region.mesh)[cells] - patches.centres[wells, None]
+    heights = np.einsum("pca,pa->pc", offsets, planes.normals[wells]) - planes.depths[wells, None]
+    return np.sign(heights) * (abs(heights) > _slack(patches)[wells, None])
+
+
+def _unless(patches: Patches, planes: _Planes, is_unfit: np.ndarray) -> _Planes:
+    """The planes of the wells without any cell that is_unfit[pair], or may bulge. Collective."""
+    wells, cells, *_ = patches.cutoffs
+    is_unfit = is_unfit | (patches.region.kinds[cells] == MapKind.CURVED)
+    counts = np.bincount(wells[is_unfit], minlength=len(patches.wells))
+    is_fit = patches.region.mesh.comm.allreduce(counts) == 0
+    return planes._replace(depths=np.where(is_fit, planes.depths, np.inf))
 
 
 def _slack(patches: Patches) -> np.ndarray:

@@ -51,23 +51,16 @@ class RadialParts(Field):
         self.covered = np.bincount(cells, minlength=len(patches.region)) > 0
         K = conductivities_beside(patches, diffusion)
         tensors = _mean_tensors(wells, K)
-        self._free = FreePotentials(wells, tensors, given)
+        self._free = FreePotentials(wells, tensors, given, _beyond(wells, K), K)
 
-        gauges = self._free.gauges[numbers]
-        k = np.einsum("pab,pab->p", gauges, K[cells])
+        k = self._free.k
         amplitudes = 1 / wells.sums(k[reached] * wells.volumes)[numbers]
         excess = np.zeros(len(k))
         excess[reached] = wells.densities - (k * amplitudes)[reached]
         excess[abs(excess) <= ROUNDING * k * amplitudes] = 0
-        # The better conductor takes the larger share of a jump, since it costs less there.
-        beyond = np.einsum("pab,psab->ps", gauges, _beyond(wells, K)[cells])
-        steps = (k[:, None] - beyond) / (k[:, None] + beyond)
-        steps[abs(steps) <= ROUNDING] = 0
 
-        of_well, _, _, signs, is_clear = self._free.images
-        order = np.argsort(of_well, kind="stable")
-        pairs, images = matches(numbers, of_well[order])
-        images = order[images]
+        pairs, images, steps = self._images_on_cells()
+        _, _, _, signs, is_clear, _ = self._free.images
         flows = (signs * is_clear)[images] * (k * amplitudes)[pairs]
         own = excess[pairs] * (images == numbers[pairs])
         is_on_side = cutoffs[:, patches.region.reference.sides].any(axis=2)
@@ -77,17 +70,35 @@ class RadialParts(Field):
             cutoffs[pairs],
             signs[images] * amplitudes[pairs],
             flows + own,
-            (flows[:, None] * steps[pairs] + own[:, None]) * is_on_side[pairs],
+            (flows[:, None] * steps + own[:, None]) * is_on_side[pairs],
             patches.radii[numbers[pairs]] == 0,
         )
 
-        self.leaks = np.zeros(steps.shape, bool)
+        self.leaks = np.zeros(is_on_side.shape, bool)
         np.logical_or.at(self.leaks, pairs, self._rows.jumps != 0)
         misfits = abs(k[:, None, None] * tensors[numbers] - K[cells]).max(axis=(1, 2))
         self.is_plain = misfits <= ROUNDING * abs(K[cells]).max(axis=(1, 2))
         self.is_plain &= (diffusion.affine_degree == 0) & ~patches.halves.any(axis=1)[numbers]
         self.is_plain &= (cutoffs == 1).all(axis=1) & (excess == 0)
         self.is_plain[pairs[flows == 0]] = False
+
+    def _images_on_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pair and the image of each row, and (row, side) the share of its flow that is lost.
+
+        Of a jump, the better conductor counts the larger share, since it costs less there. A fold's
+        flux turns back at its plane, so there each cell loses all of its own.
+        """
+        patches = self.wells.patches
+        found, banks = self._free.images, self._free.banks
+        order = np.argsort(found.wells, kind="stable")
+        pairs, images = matches(patches.cutoffs.wells, found.wells[order])
+        images = order[images]
+        holds = found.banks[images] * banks.sum(axis=1)[pairs] >= 0
+        pairs = pairs[holds]
+        images = images[holds]
+        is_on_plane = ~banks[:, patches.region.reference.sides].any(axis=2)
+        turns = is_on_plane[pairs] & (found.banks[images] != 0)[:, None]
+        return pairs, images, np.where(turns, 1, self._free.steps[pairs])
 
     def with_rates(self, wells: Wells) -> "RadialParts":
         """The radial part of a term that differs in its rates alone."""

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...cellwise.integrals import ROUNDING
 from ...cellwise.quadrature.bodies import Foci
 from ...equation.patches import RAMP_END
 from ..terms.wells import Wells
 from .balls import Balls
-from .mirrors import mirrored
+from .mirrors import folded, mirrored
 from .screens import Screens
 
 
@@ -19,27 +20,44 @@ class FreePotentials:
         wells: Their places.
         tensors: (well, axis, axis) Their K₀.
         given: (cell, side) Where u is given, or nearly so.
+        beside: (cell, side, axis, axis) K in the next cell; zero where u may jump or end.
+        K: (cell, axis, axis) The diffusion beside the wells.
 
     Attributes:
         images: The wells themselves, and then their mirror images.
-        gauges: (well, axis, axis) See `Balls`.
+        banks: (pair, corner) See `folded`.
+        k: (pair) The cell's conductivity, in units of the well's K₀.
+        steps: (pair, side) (k − k′) / (k + k′), where the next cell has k′.
     """
 
-    def __init__(self, wells: Wells, tensors: np.ndarray, given: np.ndarray) -> None:
+    def __init__(
+        self,
+        wells: Wells,
+        tensors: np.ndarray,
+        given: np.ndarray,
+        beside: np.ndarray,
+        K: np.ndarray,
+    ) -> None:
         self._patches = patches = wells.patches
         self._metrics = np.linalg.inv(np.linalg.cholesky(tensors))
-        self.images = mirrored(patches, tensors, wells.spaces.boundary.marks(), given)
-        self._inverse_frames = np.linalg.inv(self.images.frames)
-
-        self.gauges = np.empty(tensors.shape)
+        gauges = np.empty(tensors.shape)
         self._kinds: list[tuple[np.ndarray, Callable]] = []
         is_screen = patches.halves.any(axis=1)
         for chosen in filter(np.any, (~is_screen, is_screen)):
             own = [patches.wells[i] for i in np.flatnonzero(chosen)], tensors[chosen]
             is_open = wells.bores.is_open[chosen]
             kind = Screens(*own, is_open) if chosen is is_screen else Balls(*own)
-            self.gauges[chosen] = kind.gauges
+            gauges[chosen] = kind.gauges
             self._kinds.append((np.where(chosen, np.cumsum(chosen) - 1, -1), kind))
+
+        numbers, cells, *_ = patches.cutoffs
+        self.k = np.einsum("pab,pab->p", gauges[numbers], K[cells])
+        beyond = np.einsum("pab,psab->ps", gauges[numbers], beside[cells])
+        self.steps = (self.k[:, None] - beyond) / (self.k[:, None] + beyond)
+        self.steps[abs(self.steps) <= ROUNDING] = 0
+        images = mirrored(patches, tensors, wells.spaces.boundary.marks(), given)
+        self.images, self.banks = folded(patches, tensors, images, self.steps * (beyond != 0))
+        self._inverse_frames = np.linalg.inv(self.images.frames)
 
         # Any level may be taken off V. That where χ is ½ leaves the least of V ∇χ.
         across = np.linalg.svd(patches.halves[:, None])[2][:, -1:]

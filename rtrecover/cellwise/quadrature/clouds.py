@@ -7,6 +7,7 @@ coarser one, which shows its error.
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,32 @@ from .bodies import Caps, Foci
 from .cones import Cones, cones_in
 from .distances import Distances, Pieces
 
-# Let a piece be δ diameters from a singularity. Gauss's rule of the degree n then errs by about
-# (2δ + √(4δ² + 1))^−n. For each least δ, this is the degree that gives 1e-5.
-_DEGREES = {0.4: 14, 1.0: 8, 2.0: 6, 6.0: 4}
-_NEAR = min(_DEGREES)
-_FINER = 4  # A rule's degree exceeds its check's by this, which gains a factor of 20 at least.
-_POINTS = {2: 8, 3: 6}  # The points between two cuts of a cone, which give 1e-8 and 1e-6.
+# Let a piece be δ diameters from a singularity. Gauss's rule of the degree n then errs by at most
+# about (2δ + √(4δ² + 1))^−n. These are the least δ of each tier of rules.
+_TIERS = (0.4, 1.0, 2.0, 6.0)
+_NEAR = _TIERS[0]
+
+
+class _Orders(NamedTuple):
+    """The orders of the rules for members of one dimension.
+
+    Attributes:
+        degrees: For each tier, what the check adds to the degree of the polynomial factor.
+        points: The check's least number of points between two cuts of a cone.
+        finer: The rule has so many more points along each axis.
+    """
+
+    degrees: tuple[int, ...]
+    points: int
+    finer: int
+
+
+# The checks err by about 1e-5 on lines and faces. In volumes points are dear, and 1e-3 must do.
+_ORDERS = {
+    1: _Orders((14, 8, 6, 4), 6, 2),
+    2: _Orders((14, 8, 6, 4), 6, 2),
+    3: _Orders((8, 5, 3, 2), 3, 1),
+}
 # A point is taken as a ball of this share of its piece's size, which holds that share of ∫ r^(1−d).
 _CORE = 1e-8
 # Where two rims meet, no halving parts them. It ends at this share of the smaller radius, or at so
@@ -186,6 +207,7 @@ class _Cover:
         self._side = side
         self._sites = sites
         self._degree = degree
+        self._orders = _ORDERS[region.dim]
 
     def of(self, pieces: Pieces, depths: np.ndarray) -> Iterator[Cloud]:
         """The clouds on some whole members, which are halved at least depths[member] times."""
@@ -220,8 +242,8 @@ class _Cover:
             nearest[rows[best]] = ratios[best]
             best = best[is_near[best] & is_done[rows[best]]]
             yield from self._by_cones(pieces[rows[best]], own[best], sizes[best])
-            tiers = np.searchsorted(list(_DEGREES), nearest, "right")
-            for tier, extra in enumerate(_DEGREES.values(), 1):
+            tiers = np.searchsorted(_TIERS, nearest, "right")
+            for tier, extra in enumerate(self._orders.degrees, 1):
                 yield from self._by_gauss(pieces[is_done & (tiers == tier)], extra, depth)
             pieces = pieces[is_halved].halved()
             if not len(pieces):
@@ -233,7 +255,7 @@ class _Cover:
         if not len(pieces):
             return
         check = gauss(shape, self._degree + extra)
-        rule = gauss(shape, self._degree + extra + _FINER)
+        rule = gauss(shape, self._degree + extra + 2 * self._orders.finer)
         points = np.vstack([rule.points, check.points])
         weights = np.append(rule.weights, 0 * check.weights)[None] / 2 ** (shape.dim * depth)
         checks = np.append(0 * rule.weights, check.weights)[None] / 2 ** (shape.dim * depth)
@@ -275,10 +297,10 @@ class _Cover:
     def _packed(self, cones: Cones, members: np.ndarray) -> Iterator[Cloud]:
         """Two rules on some cones, with one piece for each. Their owners are of these members."""
         shape = self._region.reference
-        count = max(_POINTS[self._region.geometry.dim], (self._degree + shape.dim + _FINER) // 2)
-        for chunk in chunks(len(cones.owners), 2 * count**shape.dim):
+        count = max(self._orders.points, (self._degree + shape.dim) // 2)
+        for chunk in chunks(len(cones.owners), 8 * count**shape.dim):
             some = cones.only(chunk)
-            rules = [some.rule(n, n) for n in (count, count - _FINER // 2)]
+            rules = [some.rule(n, n) for n in (count + self._orders.finer, count)]
             owners = np.concatenate([each.cones.repeat(each.weights.shape[1]) for each in rules])
             points = np.vstack([each.points.reshape(each.weights.size, -1) for each in rules])
             weights = np.concatenate([each.weights.ravel() for each in rules])

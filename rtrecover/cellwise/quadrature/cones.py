@@ -18,7 +18,8 @@ from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import gauss
 from .distances import NEWTON_STEPS, SETTLED, Distances, Pieces, corner_bits
 
-_GROWTH = 4.0  # The distance grows by this factor from one cut to the next.
+_GROWTH = 4.0  # Near either end of a ray, the distance grows by this factor from cut to cut.
+_WIDE_GROWTH = 256.0  # In between, Gauss's rule in the logarithm is as good with this factor.
 # The first cut beside a singularity is at this multiple of the least distance. The ray up to there
 # is about as long as it is far from the singularity.
 _FIRST = 1.5
@@ -87,7 +88,7 @@ class Cones(NamedTuple):
             cones = cones.repeat(weights.shape[1])
             ends = points.reshape(len(cones), 1, points.shape[2])
             breaks = self._breaks(cones, level, ends)
-            rays, t, widths = _between(breaks, last_count if level == last else count)
+            rays, t, widths = _between(*breaks, last_count if level == last else count)
             cones = cones[rays]
             starts = self.apexes[cones, level, None]
             points = starts + t[..., None] * (ends[rays] - starts)
@@ -95,8 +96,12 @@ class Cones(NamedTuple):
         found = Points(cones, points, weights)
         return found if self.normals is None else self._straightened(found, ends[rays], t)
 
-    def _breaks(self, cones: np.ndarray, level: int, ends: np.ndarray) -> np.ndarray:
-        """(ray, break) The rising shares of the way from an apex to ends[ray], at which to cut."""
+    def _breaks(self, cones: np.ndarray, level: int, ends: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Where to cut the rays from the apexes of a level to ends[ray], as shares of the way.
+
+        Returns:
+            The rising cuts (ray, break), and (ray, 1) the cut beyond which they may be wide apart.
+        """
         owners = self.owners[cones]
         radii = self.radii[owners]
         is_last = level == self.apexes.shape[1] - 1
@@ -110,9 +115,7 @@ class Cones(NamedTuple):
         within = np.minimum(lengths, (1 - _SHALLOWEST) * rims) * (lengths < rims)
         poles = within[:, 1:].max(axis=1, initial=0, keepdims=True)
         first = np.maximum(rims - poles, _FIRST * (lengths[:, :1] - poles))
-        reach = np.minimum(np.linalg.norm(far, axis=2), radii[:, -1:] if is_last else np.inf)
-        count = np.log(((reach - poles) / first).max(initial=1)) / np.log(_GROWTH)
-        graded = poles + first * _GROWTH ** np.arange(count)
+        graded = poles + first * [1, _GROWTH]
         graded[graded < (1 + SETTLED) * rims] = 0  # The rim needs no second cut.
         t = _crossings(starts, far - starts, np.hstack([radii, graded]))
 
@@ -124,7 +127,13 @@ class Cones(NamedTuple):
                 self.distances, owners[rays], apexes, ends[rays], at_radii[crossed], radii[crossed]
             )
         limit = at_radii[:, -1:] if is_last else np.ones((len(t), 1))
-        return np.sort(np.hstack([0 * limit, np.minimum(t, limit), limit]), axis=1)
+        # Between the two ends' cuts the integrand is nearly a sum of powers, which need few.
+        low = np.maximum(t[:, -1:], np.finfo(float).eps * limit)
+        spans = limit / _GROWTH / np.where(low > 0, low, 1)
+        count = np.ceil(np.log(spans.max(initial=1)) / np.log(_WIDE_GROWTH))
+        wide = np.minimum(low * _WIDE_GROWTH ** np.arange(1, count + 1), limit / _GROWTH)
+        cuts = [0 * limit, np.minimum(t, limit), wide * (spans > 1), limit]
+        return np.sort(np.hstack(cuts), axis=1), low
 
     def _straightened(self, found: Points, ends: np.ndarray, t: np.ndarray) -> Points:
         """Move the points onto the rays to ends[row] that are straight in space.
@@ -279,10 +288,19 @@ def _bent_crossings(
     return t
 
 
-def _between(breaks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gauss's points between breaks[ray, i]: each row's ray, and (row, point) t and the weights."""
+def _between(breaks: np.ndarray, low: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Gauss's points between breaks[ray, i]: each row's ray, and (row, point) t and the weights.
+
+    Between wide cuts beyond low[ray], the rule is Gauss's in log t.
+    """
     rule = gauss(INTERVAL, 2 * count - 1)
-    lengths = np.diff(breaks, axis=1)
-    rays, gaps = np.nonzero(lengths > 0)
-    lengths = lengths[rays, gaps, None]
-    return rays, breaks[rays, gaps, None] + lengths * rule.points[:, 0], lengths * rule.weights
+    rays, gaps = np.nonzero(breaks[:, 1:] > breaks[:, :-1])
+    starts = breaks[rays, gaps, None]
+    ends = breaks[rays, gaps + 1, None]
+    t = starts + (ends - starts) * rule.points[:, 0]
+    weights = (ends - starts) * rule.weights
+    wide = np.flatnonzero((starts >= low[rays]) & (ends > (1 + SETTLED) * _GROWTH * starts))
+    spans = np.log(ends[wide] / starts[wide])
+    t[wide] = starts[wide] * np.exp(spans * rule.points[:, 0])
+    weights[wide] = t[wide] * spans * rule.weights
+    return rays, t, weights

@@ -16,7 +16,7 @@ def screen(seed, is_open):
     factor = np.eye(3) + np.random.default_rng(seed).normal(size=(3, 3)) * (seed > 0)
     K = factor @ factor.T
     well = Well(np.zeros(3), None, RADIUS, "", np.array([-HALF, HALF]))
-    found = Screens([well], K[None], np.array([is_open]))
+    found = Screens([well], K[None], np.where([is_open], np.inf, 1))
     return K, lambda x: [each[0] for each in found(np.zeros(1, int), x[None])]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra import tensors
 from ...algebra.batched import chunks
 from ...reference.rules import Rule, gauss
 from ..geometry import Geometry
@@ -53,6 +54,7 @@ _CORE = 1e-8
 _FINEST = {2: 1 / 64, 3: 1 / 2}
 _MOST_PIECES = 64
 _MOST_HALVINGS = 40  # Points that are not apart by then differ by little more than rounding.
+_ALIKE = 1e-6  # Axes that are so near, in radii, differ by rounding, as a mirror image's may.
 _FLOATS = 8  # Callers hold some dozens of floats a point, and this keeps those near the cache.
 
 
@@ -113,7 +115,7 @@ def cloud(
     Args:
         region: The cells or sides.
         foci: Where the integrand may have a kink at a rim, and logarithms or negative powers of
-            the distance beyond. A cylinder counts with its whole axis.
+            the distance beyond.
         degree: That of the integrand's polynomial factor.
         depths: (member) If given, the least number of times that each is halved.
         inside: If given, one body for each member, and only the cell's part in that is covered.
@@ -128,6 +130,21 @@ def cloud(
             for chunk in chunks(len(members), _MOST_PIECES):
                 pieces = Pieces.whole(region.geometry.reference, members[chunk], side)
                 yield from _Cover(region, side, sites, degree).of(pieces, depths)
+
+
+def _keys(region: Region, foci: Foci) -> np.ndarray:
+    """(pair, key) Numbers that are equal for one member's foci with the same rim."""
+    places = foci.centres.copy()
+    axes = np.zeros(places.shape)
+    if (own := foci.is_axial).any():
+        halves = foci.halves[own]
+        along = halves / np.linalg.norm(halves, axis=1, keepdims=True)
+        offsets = places[own] - region.geometry.nodes(region.cells[foci.members[own]])[:, 0]
+        offsets -= along * tensors.dot(along, offsets)[:, None]
+        places[own] = np.rint(offsets / (_ALIKE * foci.radii[own, None]))
+        axes[own] = np.rint(along / _ALIKE**2)
+        axes *= np.sign(axes @ [1, np.e, np.pi])[:, None]  # Either sense is the same axis.
+    return np.column_stack([foci.members, places, axes, foci.radii]) + 0.0
 
 
 class _Sites:
@@ -146,10 +163,15 @@ class _Sites:
         parts = [foci] if inside is None else [inside, foci]
         frames, rims = (np.concatenate(each) for each in zip(*map(Foci.frames, parts), strict=True))
         joined = Foci(*map(np.concatenate, zip(*(each[:4] for each in parts), strict=True)))
-        keys = np.column_stack(joined[:4])
-        order = np.lexsort(keys.T[::-1])
-        order = order[(np.diff(keys[order], axis=0, prepend=-1) != 0).any(axis=1)]
+        _, order, groups = np.unique(
+            _keys(region, joined), axis=0, return_index=True, return_inverse=True
+        )
         self.foci = joined.only(order)
+        along = frames[order[groups], -1]
+        middles = tensors.dot(along, joined.centres - self.foci.centres[groups])
+        halves = abs(tensors.dot(along, joined.halves))
+        self._ends = np.zeros((len(order), 2))
+        np.maximum.at(self._ends, groups, halves[:, None] + np.outer(middles, [-1, 1]))
         self.is_body = order < len(joined.members) - len(foci.members)
         self.rims = rims[order]
         self.first = self.foci.members.searchsorted(np.arange(len(region) + 1))
@@ -185,7 +207,8 @@ class _Sites:
             if not own.any():
                 continue
             some = Pieces(pieces.shape, self.numbers[pieces.owners[own]], pieces.corners[own])
-            offsets = distances.offsets(some.owners, hats @ some.corners)
+            x = distances.local.images(some.owners, hats @ some.corners)
+            offsets = x[..., : distances.count]
             middles = offsets.mean(axis=1, keepdims=True)
             sizes = 2 * np.linalg.norm(offsets - middles, axis=2).max(axis=1)
             least = np.linalg.norm(middles[:, 0], axis=1) - sizes / 2
@@ -193,6 +216,10 @@ class _Sites:
             if unsure.any():
                 least[unsure] = distances.least(some[unsure])
             largest = np.linalg.norm(offsets, axis=2).max(axis=1)
+            if distances.count < x.shape[2]:  # Beyond its ends, an axis fades as a point would.
+                ends = self._ends[pieces.owners[own]]
+                gaps = (np.multiply.outer(x[..., 2], [-1, 1]).min(axis=1) - ends).max(axis=1)
+                least = np.maximum(least, gaps * sizes / np.linalg.norm(np.ptp(x, axis=1), axis=1))
             if self.caps and distances is self.distances[1]:
                 largest[self.is_body[pieces.owners[own]] & ~self.caps.holds(some)] = np.inf
             found[:, own] = least, largest, sizes
@@ -230,6 +257,13 @@ class _Cover:
                 for each in (is_near, is_coarse, is_near & (outer == 0))
             )
             is_crowded = (near > 1) & (coarse > 0) | (points > 1)
+            if pieces.shape.dim == 3:  # Each halving would double the pieces along the axes.
+                is_axial = sites.foci.is_axial[own]
+                axes, met = (
+                    np.bincount(rows, each & is_axial, len(pieces))
+                    for each in (is_near, ratios == 0)
+                )
+                is_crowded &= (axes < 2) | (met > 1) & (depth == 0)
             is_crowded &= is_kept & (depth < _MOST_HALVINGS)
             is_crowded &= np.bincount(pieces.owners, is_crowded)[pieces.owners] <= _MOST_PIECES
             is_halved = is_kept & (is_crowded | (depths[pieces.owners] > depth))

@@ -57,7 +57,9 @@ class _Planes(NamedTuple):
     signs: np.ndarray
 
 
-def mirrored(patches: Patches, tensors: np.ndarray, outer: np.ndarray, given: np.ndarray) -> Images:
+def mirrored(
+    patches: Patches, tensors: np.ndarray, outer: np.ndarray, given: np.ndarray, is_open: np.ndarray
+) -> tuple[Images, np.ndarray]:
     """The wells with their images. Each further plane mirrors the earlier images too. Collective.
 
     Args:
@@ -65,7 +67,12 @@ def mirrored(patches: Patches, tensors: np.ndarray, outer: np.ndarray, given: np
         tensors: (well, axis, axis) Their K₀.
         outer: (cell, side) Where the boundary lies.
         given: (cell, side) Where u is given on it.
+        is_open: (well, end) Whether a screen may go on beyond that end, outside the mesh.
+
+    Returns:
+        The images, and (well, end) how far each screen goes from its centre, in half lengths.
     """
+    extents = np.where(is_open, np.inf, 1.0)
     count, dim = patches.centres.shape
     ones = np.ones(count)
     frames = np.tile(np.eye(dim), (count, 1, 1))
@@ -79,10 +86,14 @@ def mirrored(patches: Patches, tensors: np.ndarray, outer: np.ndarray, given: np
         is_other = (planes.normals * nearest.normals[wells]).sum(axis=1) < 1 - _SLACK
         wells = wells[is_other]
         planes = _Planes(*(each[is_other] for each in planes))
-        is_beyond = (_banks(patches, nearest) > 0).any(axis=1)
-        beyond = _reflected(patches, tensors, images, _unless(patches, nearest, is_beyond))[1]
+        nearest = _unless(patches, nearest, (_banks(patches, nearest) > 0).any(axis=1))
+        # A screen ends where it has passed a given value, or its image would cancel it.
+        rises, widths = _rises(patches, np.arange(count), nearest.normals)
+        ends = np.nonzero((rises > 0) & (nearest.signs[:, None] < 0))
+        extents[ends] = np.minimum(extents[ends], (nearest.depths + widths)[ends[0]] / rises[ends])
+        beyond = _reflected(patches, tensors, images, nearest, extents)[1]
         images = Images(*map(np.concatenate, zip(images, beyond, strict=True)))
-    return images
+    return images, extents
 
 
 def folded(
@@ -109,8 +120,9 @@ def folded(
         patches, wells[kept], _Planes(*(each[kept] for each in planes)), distances[kept]
     )
     banks = _banks(patches, nearest)
+    extents = np.ones((len(patches.wells), 2))  # They do not matter in a plane along the screen.
     is_cut = (banks > 0).any(axis=1) & (banks < 0).any(axis=1)
-    far, near = _reflected(patches, tensors, images, _unless(patches, nearest, is_cut))
+    far, near = _reflected(patches, tensors, images, _unless(patches, nearest, is_cut), extents)
     is_clear = far.is_clear & near.is_clear
     near = near._replace(banks=np.full(len(is_clear), -1.0))
     far = far._replace(signs=near.signs, banks=-near.banks)
@@ -136,9 +148,11 @@ def _planes_in_cores(patches: Patches, signs: np.ndarray) -> tuple[np.ndarray, _
 
     middles, normals, widths = members.map(gauss(members.reference, 0), work)
     depths = ((middles - patches.centres[wells]) * normals).sum(axis=1)
-    beside = np.sqrt(abs(patches.distances(wells, middles[:, None])[:, 0] ** 2 - depths**2))
-    distances = np.hypot(depths, (beside - widths / 2).clip(min=0))
-    kept = normals.any(axis=1) & (depths > -patches.radii[wells] - _slack(patches)[wells])
+    rises = _rises(patches, wells, normals)[0].max(axis=1)
+    heights = (depths - rises).clip(min=0)
+    beside = np.sqrt(abs(patches.distances(wells, middles[:, None])[:, 0] ** 2 - heights**2))
+    distances = np.hypot(heights, (beside - widths / 2).clip(min=0))
+    kept = normals.any(axis=1) & (depths + rises > -(patches.radii + _slack(patches))[wells])
     planes = _Planes(depths[kept], normals[kept], signs[pairs, sides][kept])
     return wells[kept], planes, distances[kept]
 
@@ -164,8 +178,18 @@ def _nearest(
     return found
 
 
+def _rises(patches: Patches, wells: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The products of normals[row] with the ways (row, end) to a screen's ends, and to a rim."""
+    halves = patches.halves[wells]
+    rises = (normals * halves).sum(axis=1, keepdims=True)
+    squares = (halves**2).sum(axis=1, keepdims=True)
+    across = normals - rises * halves / np.where(squares > 0, squares, 1)
+    rises[abs(rises) <= _slack(patches)[wells, None]] = 0
+    return rises * [-1, 1], patches.radii[wells] * np.linalg.norm(across, axis=1)
+
+
 def _reflected(
-    patches: Patches, tensors: np.ndarray, images: Images, planes: _Planes
+    patches: Patches, tensors: np.ndarray, images: Images, planes: _Planes, extents: np.ndarray
 ) -> tuple[Images, Images]:
     """Those of some images that have a reflection in their well's plane, and the reflections.
 
@@ -177,9 +201,10 @@ def _reflected(
     depths = depths - ((images.centres - patches.centres[wells]) * normals).sum(axis=1)
     turned = np.linalg.solve(images.frames.swapaxes(1, 2), normals[..., None])[..., 0]
     slack = _slack(patches)[wells]
-    # A screen may go on beyond its ends, so only a plane along it is sure to be clear of it.
-    is_along = abs((turned * patches.halves[wells]).sum(axis=1)) <= slack
-    is_clear = is_along & (depths > patches.radii[wells] * np.linalg.norm(turned, axis=1) + slack)
+    rises, widths = _rises(patches, wells, turned)
+    lengths = (rises * np.where(rises > 0, extents[wells], 0)).sum(axis=1)
+    # A cap may lie in the plane, but a point must not.
+    is_clear = depths - widths - lengths > np.where(rises.any(axis=1), -slack, slack)
     kept = is_clear | ((signs < 0) & (patches.radii[wells] > 0))
 
     conormals = (tensors[wells] @ normals[..., None])[..., 0]

@@ -78,7 +78,7 @@ class RadialParts(Field):
         np.logical_or.at(self.leaks, pairs, self._rows.jumps != 0)
         misfits = abs(k[:, None, None] * tensors[numbers] - K[cells]).max(axis=(1, 2))
         self.is_plain = misfits <= ROUNDING * abs(K[cells]).max(axis=(1, 2))
-        self.is_plain &= (diffusion.affine_degree == 0) & ~patches.halves.any(axis=1)[numbers]
+        self.is_plain &= (diffusion.affine_degree == 0) & self._free.is_exact[numbers]
         self.is_plain &= (cutoffs == 1).all(axis=1) & (excess == 0)
         self.is_plain[pairs[flows == 0]] = False
 

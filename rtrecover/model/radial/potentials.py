@@ -28,6 +28,7 @@ class FreePotentials:
         banks: (pair, corner) See `folded`.
         k: (pair) The cell's conductivity, in units of the well's K₀.
         steps: (pair, side) (k − k′) / (k + k′), where the next cell has k′.
+        is_exact: (well) Whether Ψ is K₀∇V, as it is unless a screen has an end.
     """
 
     def __init__(
@@ -40,13 +41,15 @@ class FreePotentials:
     ) -> None:
         self._patches = patches = wells.patches
         self._metrics = np.linalg.inv(np.linalg.cholesky(tensors))
+        outer = wells.spaces.boundary.marks()
+        images, extents = mirrored(patches, tensors, outer, given, wells.bores.is_open)
         gauges = np.empty(tensors.shape)
         self._kinds: list[tuple[np.ndarray, Callable]] = []
         is_screen = patches.halves.any(axis=1)
+        self.is_exact = ~is_screen | np.isinf(extents).all(axis=1)
         for chosen in filter(np.any, (~is_screen, is_screen)):
             own = [patches.wells[i] for i in np.flatnonzero(chosen)], tensors[chosen]
-            is_open = wells.bores.is_open[chosen]
-            kind = Screens(*own, is_open) if chosen is is_screen else Balls(*own)
+            kind = Screens(*own, extents[chosen]) if chosen is is_screen else Balls(*own)
             gauges[chosen] = kind.gauges
             self._kinds.append((np.where(chosen, np.cumsum(chosen) - 1, -1), kind))
 
@@ -55,7 +58,6 @@ class FreePotentials:
         beyond = np.einsum("pab,psab->ps", gauges[numbers], beside[cells])
         self.steps = (self.k[:, None] - beyond) / (self.k[:, None] + beyond)
         self.steps[abs(self.steps) <= ROUNDING] = 0
-        images = mirrored(patches, tensors, wells.spaces.boundary.marks(), given)
         self.images, self.banks = folded(patches, tensors, images, self.steps * (beyond != 0))
         self._inverse_frames = np.linalg.inv(self.images.frames)
 

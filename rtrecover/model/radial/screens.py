@@ -27,14 +27,15 @@ class Screens:
     Args:
         wells: The screens.
         tensors: (well, axis, axis) Each one's K₀, which is positive definite.
-        is_open: (well, end) Whether the cylinder may go on beyond that end, outside the mesh.
+        extents: (well, end) How far the cylinder goes from its centre, in half lengths. Outside
+            the mesh it may be cut short, or be infinite.
 
     Attributes:
         gauges: (well, axis, axis) Their products with a tensor, entry by entry, add up to its size
             across the axis, in units of K₀.
     """
 
-    def __init__(self, wells: list[Well], tensors: np.ndarray, is_open: np.ndarray) -> None:
+    def __init__(self, wells: list[Well], tensors: np.ndarray, extents: np.ndarray) -> None:
         _, _, radii, halves, _ = bodies_of(wells)
         frames = frames_along(halves)
         along = frames[:, 2:]
@@ -50,8 +51,8 @@ class Screens:
         self._tilts = tilts / roots
         self._squares = (radii[:, None] ** 2 / eigenvalues)[:, None]
         lengths = np.linalg.norm(halves, axis=1)[:, None, None] / roots
-        self._ends = lengths * np.where(is_open, _FAR, 1)[:, None] * [-1, 1]
-        self._levels = np.log(_FAR) * is_open.mean(axis=1, keepdims=True)
+        self._ends = lengths * np.minimum(extents, _FAR)[:, None] * [-1, 1]
+        self._levels = np.log(_FAR) * np.isinf(extents).mean(axis=1, keepdims=True)
 
     def __call__(self, which: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
         """V, ∇V and the flux at offsets[piece, point, axis] from the centres of which[piece]."""

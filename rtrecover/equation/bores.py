@@ -19,7 +19,6 @@ from ..cellwise.fields import Field, Unsolvable
 from ..cellwise.integrals import ROUNDING
 from ..cellwise.points import CellPoints, QuadraturePoints
 from ..cellwise.quadrature.bodies import Caps, Foci, frames_along
-from ..cellwise.quadrature.clouds import Cloud, cloud
 from ..cellwise.quadrature.cones import Cones, cones_in
 from ..cellwise.quadrature.distances import Distances, Pieces
 from ..cellwise.regions import Region
@@ -30,7 +29,9 @@ from .wells import Well
 _LEAST_RADIUS = 1e-12  # Relative to the coordinates. Their rounding leaves it under four digits.
 _GRAZING = 1e-9  # A cell or a seam that enters a well by less, in radii, only touches it.
 _BULGE = 1.2  # A curved cell may leave the ball that holds its nodes, so that is widened.
-_POINTS = {2: 10, 3: 8}  # The points between two cuts of a cone, which give 1e-9 and 1e-7.
+# The points between two cuts of a cone, which give 1e-9 and 1e-11. A bound magnifies a volume's
+# error by the root of the cell's volume over the well's.
+_POINTS = {2: 10, 3: 13}
 _CHECK = 2  # A rule with so many points less errs some eighty times as much.
 _FLOATS = 32  # The work on a ray's cuts and points touches about so many.
 _SHORTEST = 16  # In roundings. A screen with a shorter half has no two caps to tell apart.
@@ -154,12 +155,6 @@ def find_bores(region: Region, wells: list[Well], degree: int) -> Bores:
         what = "centre" if well.ends is None else "ends"
         raise ValueError(f"{well.place} lies outside the mesh. Check its {what} and the units.")
     return bores
-
-
-def within(cells: Region, well: Well, foci: Foci, degree: int) -> Iterator[Cloud]:
-    """The batches of `cloud` that cover only the part of some cells that lies in one well."""
-    body = bodies_of([well]).only(np.zeros(len(cells), int))
-    return cloud(cells, foci, degree, inside=body._replace(members=np.arange(len(cells))))
 
 
 def _candidates(region: Region, bodies: Foci) -> tuple[np.ndarray, Foci]:

@@ -11,7 +11,7 @@ from ...cellwise.quadrature.bodies import Foci
 from ...cellwise.quadrature.clouds import Cloud, cloud
 from ...cellwise.regions import Region, join_rows
 from ...cellwise.sampling import Sampling
-from ...equation.bores import within
+from ...equation.bores import bodies_of
 from ...equation.spaces import Spaces
 from ...parallel.errors import together
 from ...reference.rules import Rule, gauss
@@ -111,9 +111,12 @@ def expand(
     samplers = [field and field.sampler(rule, region.sides is not None) for field in fields]
     depths = np.zeros(len(region), int)
     distance = np.zeros(len(region))
-    if sampling:  # The data gets at least as many points as it was found to need.
-        sizes = np.array([len(each.rule.weights) for each in sampling.rules]) / len(rule.weights)
-        depths = np.ceil(np.log2(sizes.clip(min=1)) / region.dim).astype(int)[sampling.choice]
+    if sampling:
+        # Data that has needed a composite rule gets as many points. The checks show any other's.
+        sizes = np.array([len(each.rule.weights) for each in sampling.rules])
+        is_composite = sizes > len(gauss(region.reference, 2 * spaces.rule_degree + 4).weights)
+        halvings = np.ceil(np.log2(sizes / len(rule.weights)) / region.dim).astype(int)
+        depths = (halvings * is_composite)[sampling.choice]
         distance = sampling.distance
 
     def of_chunk(rows: slice) -> tuple[np.ndarray, ...]:
@@ -148,32 +151,37 @@ def integrate(
     return integral.on_cells(integrand.region)
 
 
-def mean_in_well(sensor: Wells, parts: RadialParts) -> Integral:
-    """(cell) The shares of the mean of φ in the one well of a term, or at its point. Collective."""
-    spaces = sensor.spaces
-    [well] = sensor.patches.wells
-    cells = spaces.cells[sensor.bores.cells]
-    shares = sensor.densities * sensor.volumes
-    if not well.radius:
-        values = values_at(cells, located(cells, well.centre), parts)
-        return Integral(shares * values, 0 * shares, ROUNDING * abs(shares * values)).on_cells(
-            cells
-        )
+def means_in_wells(wells: Wells, parts: RadialParts) -> Integral:
+    """(pair) Each cell's share of the mean of φ in a well, or of φ at a point. Collective."""
+    spaces = wells.spaces
+    numbers = wells.bores.wells
+    cells = spaces.cells[wells.bores.cells]
+    if not wells.patches.radii.any():
+        values = values_at(cells, located(cells, wells.patches.centres[numbers]), parts)
+        shares = wells.densities * wells.volumes * values.real
+        return Integral(shares, 0 * shares, ROUNDING * abs(shares), is_exact=False)
 
+    pairs = np.flatnonzero(wells.sums(1 * parts.covered[cells.cells])[numbers])
+    bodies = bodies_of(wells.patches.wells).only(numbers[pairs])
+    inside = bodies._replace(members=np.arange(len(pairs)))
+    rows = [pairs[:0]]
+    found = [np.empty((0, 2, 2))]  # (piece, rule or its change, φ or 1)
     with together(spaces.comm):
-        clouds = list(within(cells, well, parts.foci(cells), _factor_degree(spaces)))
-        samples = [(qp, parts.at(qp).potential.real) for qp in clouds]
-    # The rules' own integral of the weight divides, so only φ's variation in the well costs.
-    sums = np.zeros((2, len(cells)))
-    for qp, phi in samples:
-        weights = sensor.densities[qp.rows, None] * qp.volume
-        np.add.at(sums.T, qp.rows, np.column_stack([qp.mean(weights * phi), qp.mean(weights)]))
-    total, mass = spaces.comm.allreduce(sums.sum(axis=1))
-    errors = np.zeros(len(cells))
-    for qp, phi in samples:
-        changes = (qp.weights - qp.checks) * qp.volume * (phi - total / mass)
-        np.add.at(errors, qp.rows, _SAFETY * sensor.densities[qp.rows] * abs(changes.sum(axis=1)))
-    return Integral(sums[0] / mass, errors, ROUNDING * abs(sums[0])).on_cells(cells)
+        near = cells[pairs]
+        for qp in cloud(near, parts.foci(near), _factor_degree(spaces), inside=inside):
+            phi = parts.at(qp).potential.real
+            values = np.dstack([phi, np.ones(phi.shape)]) * qp.volume[..., None]
+            rows.append(pairs[qp.rows])
+            found.append(np.stack([qp.weights, qp.weights - qp.checks], axis=1) @ values)
+    owners = np.concatenate(rows)
+    pieces = np.concatenate(found) * wells.densities[owners, None, None]
+
+    # The rules' own integral of the density divides, so only φ's variation in a well costs.
+    sums, masses = (np.bincount(owners, each, len(cells)) for each in pieces[:, 0].T)
+    shares = sums / wells.sums(masses).clip(min=np.finfo(float).tiny)[numbers]
+    changes = pieces[:, 1, 0] - wells.sums(shares)[numbers[owners]] * pieces[:, 1, 1]
+    errors = _SAFETY * np.bincount(owners, abs(changes), len(cells))
+    return Integral(shares, errors, ROUNDING * abs(shares), is_exact=False)
 
 
 def _factor_degree(spaces: Spaces) -> int:

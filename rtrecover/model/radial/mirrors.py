@@ -19,7 +19,10 @@ from ...equation.patches import Patches
 from ...reference.rules import gauss
 
 _SLACK = 1e-9  # Lengths that differ by this share of a patch, or unit vectors by this, are equal.
-_NEAR = 0.2  # Beyond this share of the core, a cell's polynomials come near an interface's image.
+# Beyond these shares of the core, the cells' polynomials come near enough to an image. An
+# interface's is the weaker, and is seldom the only flaw there.
+_NEAR_BOUNDARY = 0.6
+_NEAR_INTERFACE = 0.2
 _ROUNDINGS = 16  # A height above a plane is off by so many roundings of the coordinates.
 
 
@@ -79,6 +82,10 @@ def mirrored(
     images = Images(np.arange(count), patches.centres, frames, ones, ones > 0, 0 * ones)
     cells = patches.cutoffs.cells
     wells, planes, _ = _planes_in_cores(patches, outer[cells] * np.where(given[cells], -1.0, 1.0))
+    clearances = planes.depths - abs((planes.normals * patches.halves[wells]).sum(axis=1))
+    is_near = clearances < _NEAR_BOUNDARY * patches.cutoffs.cores[wells]
+    wells = wells[is_near]
+    planes = _Planes(*(each[is_near] for each in planes))
     for _ in range(dim):
         nearest = _nearest(patches, wells, planes, planes.depths)
         if np.isinf(nearest.depths).all():
@@ -113,7 +120,7 @@ def folded(
     wells, planes, distances = _planes_in_cores(patches, steps)
     slack = _slack(patches)[wells]
     kept = (planes.depths > patches.radii[wells] + slack) & (
-        distances < _NEAR * patches.cutoffs.cores[wells]
+        distances < _NEAR_INTERFACE * patches.cutoffs.cores[wells]
     )
     kept &= abs((planes.normals * patches.halves[wells]).sum(axis=1)) <= slack
     nearest = _nearest(

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...algebra import tensors
 from ...cellwise.fields import Field
-from ...cellwise.integrals import Integral
+from ...cellwise.integrals import Integral, sum_on_cells
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.sampling import Sampling
 from ...equation.composite import Pointwise, applied
@@ -25,8 +25,9 @@ from ..terms.compensation import Compensation
 from ..terms.dirichlet import Dirichlet
 from ..terms.robin import Robin
 from ..terms.source import GivenFlow, Source
+from ..terms.wells import Wells
 from ..trial import Potential
-from .expansions import Integrand, expand, integrate, mean_in_well
+from .expansions import Integrand, expand, integrate, means_in_wells
 from .parts import RadialParts, matches
 from .samples import Sample
 from .split import Split
@@ -56,7 +57,7 @@ def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | No
         total += sum(_works(split, dual, dual_whole, dual_whole), Integral())
     if split and sensor:
         total += _remainder_work(split, sensor.parts)
-        total += mean_in_well(sensor.parts.wells, split.parts)
+        total += _in_sensor(sensor.parts.wells, split.parts)
     return total
 
 
@@ -124,6 +125,13 @@ def _paired(parts: RadialParts, values: Callable, densities: list[Density]) -> I
     )
 
 
+def _in_sensor(sensor: Wells, parts: RadialParts) -> Integral:
+    """(cell) q*(φ), with the doubt of the sensor's volume. Collective."""
+    means = means_in_wells(sensor, parts)
+    doubt = Integral(0.0, sensor.relative_errors * means.most)
+    return (means + doubt).on_cells(sensor.spaces.cells[sensor.bores.cells])
+
+
 def _remainder_work(split: Split, sensor: RadialParts) -> Integral:
     """(cell) R(φ*), by rules that are graded towards the wells and the sensor. Collective."""
 
@@ -140,8 +148,10 @@ def _remainder_work(split: Split, sensor: RadialParts) -> Integral:
         near = load._replace(values=values).on(sensor.covered[load.region.cells])
         return integrate(near, split.parts, sensor)
 
-    doubt = split.parts.wells.doubt
-    by_volumes = doubt.imbalance * largest_values(sensor, doubt.imbalance > 0)
+    wells = split.parts.wells
+    doubts = wells.relative_errors * abs(wells.rates[wells.bores.wells])
+    reached = wells.spaces.cells[wells.bores.cells]
+    by_volumes = sum_on_cells(reached, doubts * means_in_wells(wells, sensor).most)
     return sum(map(against, split.loads.integrands), Integral(0.0, by_volumes))
 
 

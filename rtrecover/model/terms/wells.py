@@ -90,10 +90,14 @@ class Wells(Load):
     add_residual = add_share = _refuse
 
     @property
+    def relative_errors(self) -> np.ndarray:
+        """(pair) The share by which its volumes' errors put a well's source off. Collective."""
+        return self.sums(self.densities * self.bores.errors)[self.bores.wells]
+
+    @property
     def doubt(self) -> Density:
         """A bound of what the errors of the wells' volumes do to their source. Collective."""
-        shares = self.sums(self.densities * self.bores.errors)[self.bores.wells]
-        heights = shares * abs(self._sources)
+        heights = self.relative_errors * abs(self._sources)
         return self._bounded_by(heights * (self.volumes + self.bores.errors), heights)
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:

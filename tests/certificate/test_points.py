@@ -80,10 +80,10 @@ def test_a_point_between_materials_far_from_the_origin(point):
     cell_tags = tag_cells(msh, lambda x: x[0] > 0.5)
     origin = np.array([4e5, 5e6])
     msh.geometry.x[:, :2] += origin
-    data = {"diffusion": {0: 1e-9, 1: 1e-7}, "source": {0: 0.0, 1: 8e-7}, "cell_tags": cell_tags}
+    data = {"diffusion": {0: 1e-9, 1: 1e-7}, "source": {0: 0.0, 1: 16e-7}, "cell_tags": cell_tags}
     found = driven(msh, tags, 2, **data).enclose(point=origin + point)
-    assert (1 + 2 * 100 / 2) / 101 in found
-    assert found.half_width < 1e-7
+    assert 201 / 101 in found
+    assert found.half_width < 1e-5  # The coordinates have eight digits of a cell.
 
 
 def test_the_middle_of_a_checkerboard_has_half_the_drop():

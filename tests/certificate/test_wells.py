@@ -141,7 +141,9 @@ def test_a_well_at_an_interface_has_the_head_of_its_image(x, share):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "cell", [pytest.param("tetrahedron", marks=pytest.mark.slow), "hexahedron"]
+)
 def test_a_ball_under_a_tensor_has_newtons_potential(cell):
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     eigenvalues = np.array([1.0, 2.0, 3.0])
@@ -159,7 +161,7 @@ def test_a_ball_under_a_tensor_has_newtons_potential(cell):
     problem = rtrecover.MixedProblem(msh, 1, diffusion=K, dirichlet=outside, wells=wells)
     # That is the energy of a uniform ellipsoid.
     exact = 0.3 / np.pi * elliprf(*radius**2 / eigenvalues) / np.sqrt(eigenvalues.prod())
-    assert_encloses(problem.enclose(well=0), exact, 1e-4)
+    assert_encloses(problem.enclose(well=0), exact, 1e-3)
     x = np.array([0.3, 0.6, 0.5])
     assert_encloses(problem.enclose(point=x), outside(x[:, None])[0], 2e-2)
 

@@ -7,12 +7,12 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import k0, k1
+from scipy.special import k0, k1, roots_sh_jacobi
 
 from . import rules
 
 _ACCURACY = 1e-11  # A mean over a bore takes a rule whose first error term is below this.
-_PAIRS = 2**18  # So many pairs of a point and a source are held at once.
+_PAIRS = 2**15  # So many pairs of a point and a source are held at once.
 
 
 class Bore(NamedTuple):
@@ -35,12 +35,12 @@ class Bore(NamedTuple):
         """(2, axis) Unit vectors across a cylinder."""
         return np.linalg.svd(self.half[None])[2][1:]
 
-    def section(self, degree):
+    def section(self, degree, is_halved=True):
         """Points and weights for the mean over a disc, a ball, or a cylinder's middle section."""
         if self.half is None:
-            points, weights = _in_ball(len(self.centre), degree)
+            points, weights = _in_ball(len(self.centre), degree, is_halved)
             return self.centre + self.radius * points, weights
-        points, weights = _in_ball(2, degree)
+        points, weights = _in_ball(2, degree, False)
         return self.centre + self.radius * points @ self.across, weights
 
 
@@ -67,9 +67,19 @@ def _polar(dim, degree, radii, weights):
 
 
 @functools.cache
-def _in_ball(dim, degree):
-    """A rule for the mean over the unit ball."""
-    return _polar(dim, degree, *rules.composite([0, 1], (degree + dim + 1) // 2))
+def _in_ball(dim, degree, is_halved):
+    """A rule for the mean over the unit ball. If halved, it treats both signs of x₀ apart."""
+    if is_halved:
+        return _polar(dim, degree, *rules.composite([0, 1], (degree + dim + 1) // 2))
+    # Only even powers of the distance have a mean, so the rule is Gauss's in its square.
+    squares, weights = roots_sh_jacobi(degree // 4 + 1, dim / 2, dim / 2)
+    angles = 2 * np.pi * np.arange(degree + 1) / (degree + 1)
+    x, shares = rules.composite([-1, 1], degree // 2 + 1) if dim == 3 else ([0.0], [1.0])
+    lines = (np.sqrt(squares), weights), (x, shares), (angles, np.ones(degree + 1))
+    points, weights = rules.product(lines)
+    r, x, angles = points.T
+    across = r * np.sqrt(1 - x**2) * [np.cos(angles), np.sin(angles)]
+    return np.column_stack([*across, r * x][:dim]), weights / weights.sum()
 
 
 def _differences(dim, is_paired, fineness):
@@ -102,8 +112,8 @@ class Medium:
 
     def _lengths(self, offsets):
         """The offsets' lengths in the metric of K⁻¹, and the gradients of those."""
-        slopes = offsets @ self._inverse
-        lengths = np.sqrt((slopes * offsets).sum(axis=-1, keepdims=True))
+        slopes = np.tensordot(offsets, self._inverse, 1)
+        lengths = np.sqrt(np.einsum("...a,...a->...", slopes, offsets))[..., None]
         return lengths, slopes / lengths
 
     def _free(self, offsets, half=None):
@@ -144,27 +154,25 @@ class Medium:
             found = found + (is_beside * (2 / total - 1 / own))[..., None] * self._free(offsets)
         return found.swapaxes(1, 2)
 
-    def degree_for(self, radius, distance):
-        """The degree of a rule over a radius, for a function that is singular at that distance."""
-        ratio = self.stretch * radius / distance
-        assert ratio < 0.6, "The point is too near a bore."
-        return max(1, int(np.log(_ACCURACY) / np.log(ratio)))
-
     def potential(self, bore, x, is_direct=True):
         """(point, 1 + axis) A bore's potential and its gradient, at points well outside it.
 
         If not direct, it is that of the bore's image alone, and the points may lie in the bore.
         """
-        distance = bore.distance(x).min(initial=np.inf) if is_direct else abs(bore.centre[0])
-        is_plain = self.stretch == 1 and not self.reaction and bore.half is None
-        if is_plain and (bore.centre[0] or not np.ptp(self.factors)):
-            y, weights = bore.centre[None], np.ones(1)  # This is a harmonic function's mean.
-        else:
-            y, weights = bore.section(
-                self.degree_for(bore.radius, min(distance, 1e9 * bore.radius))
-            )
-        parts = np.array_split(x, 1 + len(x) * len(y) // _PAIRS)
-        return np.vstack([self._green(each, y, bore.half, is_direct) @ weights for each in parts])
+        is_halved = bool(np.ptp(self.factors) and not bore.centre[0])
+        if self.stretch == 1 and not self.reaction and bore.half is None and not is_halved:
+            return self._green(x, bore.centre[None], None, is_direct)[..., 0]  # It is harmonic.
+        distances = bore.distance(x) if is_direct else np.full(len(x), abs(bore.centre[0]))
+        ratios = self.stretch * bore.radius * (1 / distances + np.sqrt(self.reaction))
+        assert (ratios < 0.9).all(), "A point is too near the bore."
+        degrees = (np.log(_ACCURACY) / np.log(ratios)).astype(int) | 1
+        found = np.empty((len(x), 1 + self.dim))
+        for degree in np.unique(degrees).tolist():
+            y, weights = bore.section(degree, is_halved)
+            rows = np.flatnonzero(degrees == degree)
+            for some in np.array_split(rows, 1 + len(rows) * len(y) // _PAIRS):
+                found[some] = self._green(x[some], y, bore.half, is_direct) @ weights
+        return found
 
     def own_potential(self, bore, is_mean, fineness):
         """A bore's potential at its centre, or its mean over the bore, without its image's."""

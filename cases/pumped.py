@@ -124,7 +124,7 @@ class Pumped:
         rng = self._rng
         axes = self._axes
         halves = self._halves[:axes]
-        radius = self._length * 10.0 ** -rng.uniform(1.7, 5)
+        radius = self._length * 10.0 ** -rng.uniform(self.dim, 5)
         gap = self._clearance(radius) * rng.uniform(1, 3)
         centre = self._draw_place()[:axes]
         half = None

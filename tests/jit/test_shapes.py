@@ -116,6 +116,7 @@ def calls():
         diffusion = np.array([[2.0, 1.0], [1.0, 3.0]])
         problem = rtrecover.MixedProblem(msh, 2, diffusion=diffusion, source=1.0, dirichlet=0.0)
         flux, _ = problem.solve()
+        rtrecover.MixedProblem(msh, 1, wells=[((0.3, 0.4), 1, 0.01)])
         problem.enclose(weight=1.0)
         rtrecover.trace(flux, [[0.3, 0.4]])
         rtrecover.recover(flux)

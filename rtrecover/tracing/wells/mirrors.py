@@ -23,18 +23,24 @@ class Mirror(NamedTuple):
     Attributes:
         normal: (axis) Its unit normal, which points away from the piece.
         level: The normal's product with the plane's points.
+        middle: (axis) That of the side which it touches.
         sign: That of an image in it.
         is_needed: Whether it is the boundary. Otherwise it only makes the flux more accurate.
     """
 
     normal: np.ndarray
     level: float
+    middle: np.ndarray
     sign: int
     is_needed: bool
 
     def clearances(self, points: np.ndarray) -> np.ndarray:
         """(...) How far points[..., axis] lie in front of the plane."""
         return self.level - points @ self.normal
+
+    def hides(self, other: "Mirror") -> bool:
+        """Whether another mirror is of no use beside this one, since it is alike or behind it."""
+        return self.normal @ other.normal > _KINK or bool(self.clearances(other.middle) < 0)
 
 
 def choose(candidates: list[Mirror]) -> list[list[Mirror]]:
@@ -47,7 +53,7 @@ def choose(candidates: list[Mirror]) -> list[list[Mirror]]:
     needed = [each for each in candidates if each.is_needed]
     for mirror in candidates:
         chosen = [each for group in groups for each in group]
-        if any(mirror.normal @ each.normal > _KINK for each in chosen):
+        if any(each.hides(mirror) for each in chosen):
             continue
         cosines = np.abs([mirror.normal @ each.normal for each in needed + chosen])
         if not mirror.is_needed and (np.minimum(cosines, 1 - cosines) > _SQUARE).any():

@@ -156,12 +156,12 @@ def _candidates(
     Those are the boundary, tight rock, and the faces of a layer that a screen passes through.
     """
     corners = around.corners[:, cell.sides]
-    ranges = distances(corners.mean(axis=2), piece.ends)
+    middles = corners.mean(axis=2)
+    ranges = distances(middles, piece.ends)
     rounding = _TOUCHING * radii(around.corners[piece.holds]).max()
     levels = np.einsum("csa,csa->cs", around.points, around.normals)
     clearances = levels[..., None] - around.normals @ piece.ends.T
-    # A warped side's plane is that beside the whole well, and may miss this piece's end a little.
-    is_in_front = clearances.min(axis=2) > -rounding - _WARPED * clearances.max(axis=2)
+    is_in_front = clearances.min(axis=2) > -rounding - _ALIKE * clearances.max(axis=2)
     is_in_front &= clearances.max(axis=2) > rounding
     is_beside = is_near[:, None] & is_in_front & (ranges < _BESIDE * radii(corners))
 
@@ -170,7 +170,8 @@ def _candidates(
     beyond = np.append(conductivities, own)[around.neighbours] / own
     is_pierced = piece.holds[:, None] & (clearances.min(axis=2) < rounding)
     is_needed = around.kinds != OPEN
-    is_helpful = (beyond < _TIGHT) | (is_pierced & (abs(beyond - 1) > _ALIKE))
+    is_tight = (beyond < _TIGHT) & (conductivities[:, None] >= _TIGHT * own)
+    is_helpful = is_tight | (is_pierced & (abs(beyond - 1) > _ALIKE))
 
     chosen = np.nonzero(is_beside & (is_needed | is_helpful))
     # A plane that cut through cells would leave the patch a jagged rim close to the well.
@@ -183,6 +184,6 @@ def _candidates(
     order = np.lexsort([ranges[chosen], np.round(gaps / rounding)])
     signs = np.where(around.kinds == FIXED, -1, 1)
     return [
-        Mirror(around.normals[side], levels[side], signs[side], is_needed[side])
+        Mirror(around.normals[side], levels[side], middles[side], signs[side], is_needed[side])
         for side in zip(*(each[order[is_usable[order]]] for each in chosen), strict=True)
     ]

@@ -1,12 +1,15 @@
-"""Darcy flow between two wells in a closed reservoir of rough rock.
+"""Darcy flow to wells in rough rock: a tracer test, drawdowns and capture zones.
 
-    div v = wells,    v = −K ∇u,    v·n = 0 on the boundary.
+    div v = wells,    v = −K ∇u.
+
+First the reservoir is closed, and a tracer goes from an injector to a producer. Then it is an
+aquifer with a regional flow, from which three wells pump. Their bores are a 400th of a block.
 
 K differs from block to block, so `recover` has nothing smooth to fit. `recover_conservative` needs
 no smoothness, and keeps every cell's balance, as travel times require.
 
-The bound is pessimistic while a well is much smaller than its cell. So the wells here are at least
-as wide as a block. For a true bore, lower RADIUS and let `adapt` refine around it.
+The first two wells are as wide as a block. Around a true bore, every computed flux has a large
+error, which would hide what the recovery gains. `enclose` and `trace` take that in closed form.
 
 Without a file, K is a log-normal field. A file holds the permeability of SPE10, model 2
 (M. A. Christie and M. J. Blunt, Tenth SPE Comparative Solution Project, 2001).
@@ -35,6 +38,11 @@ results = Path(os.environ.get("RTRECOVER_RESULTS", "results"))
 SIZE, RADIUS = np.array([1200.0, 2200.0]), 50.0  # ft
 WELLS = [((150, 150), 1.0, RADIUS), ((1050, 2050), -1.0, RADIUS)]  # an injector and a producer
 POROSITY, PARTICLES = 0.2, 400
+
+THICKNESS, BORE, FALL = 50.0, 0.25, 20.0  # ft; the head falls by so much from north to south
+CONDUCTIVITY = 2.74e-3  # ft/day for water, in rock of 1 mD
+PUMPS = [((330, 520), -30.0, BORE), ((870, 940), -20.0, BORE), ((560, 1430), -4.0, BORE)]  # ft³/day
+YEARS = [25, 100]  # the travel times within which a zone is drawn darker
 
 
 def log_normal(shape=(22, 12)):
@@ -92,6 +100,62 @@ def breakthrough(paths, shares):
     """The pore volumes injected, and the share of the producer's flow that then carries tracer."""
     order = paths.times.argsort()
     return paths.times[order] * WELLS[0][1] / (POROSITY * SIZE.prod()), shares[order].cumsum()
+
+
+def aquifer(K, fall):
+    """The pumped aquifer. Its head is given in the north and the south, and its sides are shut."""
+    msh = K.function_space.mesh
+    ends = mesh.locate_entities_boundary(
+        msh, 1, lambda x: np.isclose(abs(2 * x[1] / SIZE[1] - 1), 1)
+    )
+    return rtrecover.MixedProblem(
+        msh,
+        2,
+        diffusion=CONDUCTIVITY * THICKNESS * K,
+        wells=PUMPS,
+        dirichlet={1: fall * ufl.SpatialCoordinate(msh)[1] / SIZE[1]},
+        neumann=0.0,
+        facet_tags=mesh.meshtags(msh, 1, ends, 1),
+    )
+
+
+def pump(K, spacing=12.5):
+    """The drawdown in each bore, and the paths from a lattice of seeds to wherever they end."""
+    still = aquifer(K, fall=0.0)  # The problem is linear, so its head is what pumping changes.
+    drawdowns = [-still.enclose(well=i) for i in range(len(PUMPS))]
+    for (_, rate, _), drawdown in zip(PUMPS, drawdowns, strict=True):
+        say(f"The well that pumps {-rate:2.0f} ft³/day draws down {drawdown} ft.")
+
+    lattice = np.meshgrid(*(np.arange(spacing / 2, length, spacing) for length in SIZE))
+    seeds = np.column_stack([axis.ravel() for axis in lattice])
+    paths = aquifer(K, FALL).trace(seeds, POROSITY * THICKNESS)
+    draw_zones(K, lattice, paths, drawdowns)
+    say(f"Wrote capture_zones.png in {results}")
+    return drawdowns, seeds, paths
+
+
+def draw_zones(K, lattice, paths, drawdowns):
+    figure = Figure(figsize=(8, 6.4), layout="constrained")
+    rock, zones = figure.subplots(1, 2, sharex=True, sharey=True)
+    rtrecover.plot(K, rock, log=True, title="Permeability, and paths from the north")
+    for line in paths.lines[-lattice[0].shape[1] :: 2]:
+        rock.plot(*line.T, color="white", linewidth=0.7)
+    years = paths.times / 365.25
+    for i, ((centre, rate, _), drawdown) in enumerate(zip(PUMPS, drawdowns, strict=True)):
+        for limit in [np.inf, *YEARS]:
+            zone = ((paths.wells == i) & (years < limit)).reshape(lattice[0].shape)
+            zones.contourf(*lattice, zone, [0.5, 1], colors=f"C{i}", alpha=0.3)
+        for ax in (rock, zones):
+            ax.scatter(*centre, s=25, c="black", edgecolors="white", zorder=3)
+        middle, bar = (drawdown.upper + drawdown.lower) / 2, (drawdown.upper - drawdown.lower) / 2
+        label = f"{-rate:.0f} ft³/day\n{middle:.3f} ± {bar:.3f} ft"
+        zones.annotate(label, centre, (0, -32), textcoords="offset points", ha="center")
+    title = f"Drawdowns, and capture zones\nwithin {YEARS[0]} and {YEARS[1]} years, and for ever"
+    zones.set(title=title, aspect="equal", xlabel="ft")
+    rock.set_xlabel("ft")
+    if comm.rank == 0:
+        results.mkdir(parents=True, exist_ok=True)
+        figure.savefig(results / "capture_zones.png")
 
 
 def main(blocks, extra=10_000):
@@ -165,4 +229,5 @@ if __name__ == "__main__":
         blocks = read_spe10(given.file, given.layer) if given.file else log_normal()
     except (OSError, EOFError, ValueError) as error:
         sys.exit(f"Cannot read {given.file}: {error}.\nGive {FILES}.")
-    main(blocks)
+    K, *_ = main(blocks)
+    pump(K)

@@ -196,6 +196,21 @@ def test_reservoir_agrees_with_a_higher_degree(load):
     assert_written("reservoir.png", "reservoir.vtu", "paths.vtu")
 
 
+@pytest.mark.serial
+@pytest.mark.slow
+def test_the_reservoirs_capture_zones_carry_the_rates(load):
+    demo = load("reservoir")
+    K = demo.permeability(demo.log_normal())
+    drawdowns, _, _ = demo.pump(K, spacing=50)
+    assert all(0 < each.upper - each.lower < 0.1 * each.lower for each in drawdowns)
+    problem = demo.aquifer(K, demo.FALL)
+    north = np.column_stack([np.arange(0.25, 1200, 0.5), np.full(2400, 2200)])
+    flows = 0.5 * rtrecover.probe(problem.recover_conservative(), north)[:, 1].real
+    captured = np.bincount(problem.trace(north).wells + 1, flows)[1:]
+    assert captured == pytest.approx([-rate for _, rate, _ in demo.PUMPS], rel=0.02)
+    assert_written("capture_zones.png")
+
+
 def layer_rows():
     kx = 1.0 + np.arange(220 * 60)
     return np.column_stack([kx, kx, kx / 10])

@@ -10,7 +10,7 @@ from scipy.special import ellipk
 import rtrecover
 from expectations import warns
 from meshes import CELLS, WORLD, irregular, tag_cells, tag_sides
-from problems import by_input, driven, random_mesh, random_tensors
+from problems import by_input, driven, random_mesh, random_tensors, with_inner
 from solving import serial, slow
 
 FAR = np.array([4e5, 6e6, 0])
@@ -34,9 +34,8 @@ def placed(msh, size, origin=0):
 
 def fed(msh, tags, wells, degree=1, **data):
     """Water enters evenly on the left, and leaves on the right."""
-    return driven(
-        msh, tags, degree, wells=wells, dirichlet={2: 0}, neumann={1: INFLOW, None: 0}, **data
-    )
+    data = {"dirichlet": {2: 0}, "neumann": {1: INFLOW, None: 0}} | data
+    return driven(msh, tags, degree, wells=wells, **data)
 
 
 def captured(problem, low, high, count, wells=1):
@@ -119,20 +118,41 @@ def test_wells_in_rough_rock_beside_walls_and_each_other(seed):
     np.testing.assert_allclose(found[0].times, found[-1].times, rtol=1e-4)
 
 
-@pytest.mark.serial
-def test_a_well_beside_a_sheet_pile_draws_nothing_through_it():
+@pytest.mark.parametrize("barrier", ["sheet pile", *serial("contact", "tight rock")])
+def test_a_well_draws_nothing_through_a_barrier_beside_it(barrier):
     msh, tags = grid("quadrilateral", (10, 8), (1000, 800))
-    pile = mesh.locate_entities(msh, 1, lambda x: np.isclose(x[0], 500) & (x[1] < 501))
-    facets = np.append(tags.indices, pile)
-    values = np.append(tags.values, 0 * pile + 7)
-    tags = mesh.meshtags(msh, 1, np.sort(facets), values[facets.argsort()])
-    data = {"dirichlet": {2: 0}, "neumann": {1: INFLOW, 7: 0, None: 0}}
-    problem = driven(msh, tags, wells=[((502, 230), -30, 0.1)], **data)
+    tags = with_inner(msh, tags, lambda x: np.isclose(x[0], 500) & (x[1] < 501), 7)
+    is_tight = tag_cells(msh, lambda x: (abs(x[0] - 450) < 1) & (x[1] < 500))
+    data = {
+        "sheet pile": {"neumann": {1: INFLOW, 7: 0, None: 0}},
+        "contact": {"contact": {7: 1e-12}},
+        "tight rock": {"diffusion": {0: 1, 1: 1e-9}, "cell_tags": is_tight},
+    }
+    problem = fed(msh, tags, [((502, 230), -30, 0.1)], **data[barrier])
     [flow], paths = captured(problem, (0, 0), (0, 800), 500)
-    # The rest of its rate comes from the outlet.
+    assert flow == pytest.approx(30, rel=0.02)
     back = problem.trace((502, 230) + 0.1 * AROUND, backward=True)
-    assert flow == pytest.approx(30 * (back.ends[:, 0] < 1).mean(), rel=0.02)
-    assert all(line[line[:, 0] > 500][0, 1] > 490 for line in paths.lines)
+    np.testing.assert_allclose(back.ends[:, 0], 0, atol=1e-9)
+    assert all(line[line[:, 0] > 500][0, 1] > 499 for line in paths.lines)
+    assert all(line[line[:, 0] < 500][0, 1] > 499 for line in back.lines)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("data", [{"drift": [1e-3, 0]}, {"diffusion": -2.0}])
+def test_a_well_captures_its_rate_where_no_bound_is_proved(data):
+    problem = fed(*grid("quadrilateral", (11, 7), (1100, 700)), [((497, 330), -30, 0.1)], **data)
+    [flow], _ = captured(problem, (0, 200), (0, 500), 300)
+    assert flow == pytest.approx(30, rel=0.01)
+
+
+@pytest.mark.serial
+def test_a_well_in_an_oblique_corner_is_warned_of_and_the_walls_still_hold():
+    K = np.array([[3, 1.2], [1.2, 1]])
+    problem = fed(*grid("quadrilateral", (11, 7), (1100, 700)), [((3, 4), -30, 0.1)], diffusion=K)
+    with warns(r"does not resolve the flow between wells\[0\] at \(3, 4\)"):
+        [flow], paths = captured(problem, (0, 0), (0, 700), 350)
+    assert flow == pytest.approx(30, rel=0.12)  # That is what the warning allows.
+    np.testing.assert_allclose(paths.ends[paths.wells < 0, 0], 1100)
 
 
 @pytest.mark.serial
@@ -188,6 +208,19 @@ def test_a_ball_and_a_slanted_screen_capture_their_rates(cell):
     np.testing.assert_allclose(paths.ends[paths.wells < 0, 0], 600)
     on_ball = np.linalg.norm(paths.ends[paths.wells == 0] - wells[0][0], axis=1)
     np.testing.assert_allclose(on_ball, 0.3)
+
+
+@pytest.mark.parametrize("ends", slow([17, 7], [30, -10]))
+@pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
+def test_a_screen_in_thin_warped_layers_captures_its_rate(ends):
+    msh, tags = grid("hexahedron", (7, 5, 4), (700, 500, 20))
+    layers = tag_cells(msh, lambda x: x[2] // 5)
+    x, y, z = msh.geometry.x.T
+    z += 0.3 * np.minimum(x / 100, 1) * np.sin(x / 130 + y / 90) * np.cos(z / 15)
+    screen = [(362, 231, end) for end in ends], -700, 0.1
+    problem = fed(msh, tags, [screen], diffusion=dict(enumerate([1, 10, 3, 0.2])), cell_tags=layers)
+    [flow], _ = captured(problem, (0, 0, 0), (0, 500, 20), 610)
+    assert flow == pytest.approx(700, rel=0.02)
 
 
 @pytest.mark.serial

@@ -20,6 +20,7 @@ from ...equation.law import covariant_pullback
 from ...equation.wells import Well
 from ...model.mixed import Loads
 from ...model.model import Model
+from ...model.terms.diffusion import Diffusion
 from ...model.terms.wells import Wells
 from ...model.trial import Flux
 from ...parallel.errors import together
@@ -221,7 +222,7 @@ def _warn_of_leaks(cells: Region, wells: list[Well], leaks: np.ndarray) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Correction(Model):
-    """A model with further sources[cell] and moments of a body force[cell, function]."""
+    """A model with its origin's matrices, and with sources[cell] and a force[cell, function]."""
 
     sources: np.ndarray
     force: np.ndarray
@@ -250,9 +251,9 @@ def _correction(solution: Solution, radial: RadialFlux, removed: Wells) -> np.nd
     sources = np.zeros(len(spaces.cells))
     sources[near.cells] = closure[:, basis.on_sides[:, 0]].sum(axis=1)
 
-    dual = solution.model.dual(removed)
+    diffusion = Diffusion(solution.model.diffusion.conductivity)
     model = _Correction(
-        spaces, dual.diffusion, dual.others, origin=dual.origin, sources=sources, force=force
+        spaces, diffusion, (removed,), origin=solution.model, sources=sources, force=force
     )
     found = solve_model(solution.equation, model, solution.solver, model.loads(spaces.rt))
     if model.matrices.drift is not None:  # The bubbles would need a better u than this solve has.

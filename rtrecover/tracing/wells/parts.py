@@ -7,7 +7,17 @@ import numpy as np
 from ...equation.wells import Well
 from ...reference.cell import ReferenceCell
 from .mirrors import Mirror, choose, with_images
-from .vicinity import FIXED, OPEN, Vicinity, axis_of, distances, lie_near, radii, round_frames
+from .vicinity import (
+    FIXED,
+    OPEN,
+    Vicinity,
+    axis_of,
+    distances,
+    lie_near,
+    radii,
+    round_frames,
+    unit_vectors,
+)
 
 _TOUCHING = 1e-6  # A smaller share of a cell, or of a screen, is the rounding of single precision.
 _ALIKE = 1e-3  # Conductivities that differ by a smaller share are one material.
@@ -108,11 +118,10 @@ def _pieces(well: Well, around: Vicinity, slack: float) -> list[_Piece]:
 def _part(index: int, piece: _Piece, around: Vicinity, cell: ReferenceCell) -> Part:
     """The radial part of a piece, whose weight is its share of its well."""
     frame = round_frames(around.tensors[piece.holds].mean(axis=0))
-    normals = around.normals @ np.linalg.inv(frame)
     around = around._replace(
         corners=around.corners @ frame,
         points=around.points @ frame,
-        normals=normals / np.linalg.norm(normals, axis=2, keepdims=True),
+        normals=unit_vectors(around.normals @ np.linalg.inv(frame)),
     )
     size = radii(around.corners[piece.holds]).max()
     piece = piece._replace(ends=_onto_the_boundary(piece.ends @ frame, piece.holds, around, size))

@@ -68,6 +68,11 @@ def radii(corners: np.ndarray) -> np.ndarray:
     return np.linalg.norm(corners - corners.mean(axis=-2, keepdims=True), axis=-1).max(axis=-1)
 
 
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """The vectors[..., axis] over their lengths. Those without a length stay zero."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=np.finfo(float).tiny)
+
+
 def lie_near(corners: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """(cell) Whether the cells with corners[cell, corner, axis] lie near a segment."""
     return distances(corners.mean(axis=1), ends) < _NEAR * radii(corners)
@@ -154,9 +159,10 @@ def _tangent_planes(near: Region, well: Well) -> tuple[np.ndarray, np.ndarray]:
     x = geometry.images(geometry.cells, samples.reshape(-1, cell.dim)).reshape(-1, *samples.shape)
     nearest = distances(x, axis_of(well)).argmin(axis=2)
     at = CellPoints(geometry, geometry.cells, samples[np.arange(len(samples)), nearest])
-    normals = (cell.normals[:, None] @ at.inverse_jacobian)[:, :, 0]
+    with np.errstate(all="ignore"):  # A collapsed side has no J⁻¹, and no normal.
+        normals = (cell.normals[:, None] @ at.inverse_jacobian)[:, :, 0]
     points = np.take_along_axis(x, nearest[..., None, None], axis=2)[:, :, 0]
-    return points, normals / np.linalg.norm(normals, axis=2, keepdims=True)
+    return points, unit_vectors(np.where(np.isfinite(normals), normals, 0))
 
 
 def _samples(cell: ReferenceCell, splits: int) -> np.ndarray:

@@ -41,7 +41,7 @@ POROSITY, PARTICLES = 0.2, 400
 
 THICKNESS, BORE, FALL = 50.0, 0.25, 20.0  # ft; the head falls by so much from north to south
 CONDUCTIVITY = 2.74e-3  # ft/day for water, in rock of 1 mD
-PUMPS = [((330, 520), -30.0, BORE), ((870, 940), -20.0, BORE), ((560, 1430), -4.0, BORE)]  # ft³/day
+PUMPS = [((330, 520), -30.0, BORE), ((870, 940), -20.0, BORE), ((560, 1430), -8.0, BORE)]  # ft³/day
 YEARS = [25, 100]  # the travel times within which a zone is drawn darker
 
 
@@ -102,7 +102,7 @@ def breakthrough(paths, shares):
     return paths.times[order] * WELLS[0][1] / (POROSITY * SIZE.prod()), shares[order].cumsum()
 
 
-def aquifer(K, fall):
+def aquifer(K, fall, degree=2):
     """The pumped aquifer. Its head is given in the north and the south, and its sides are shut."""
     msh = K.function_space.mesh
     ends = mesh.locate_entities_boundary(
@@ -110,7 +110,7 @@ def aquifer(K, fall):
     )
     return rtrecover.MixedProblem(
         msh,
-        2,
+        degree,
         diffusion=CONDUCTIVITY * THICKNESS * K,
         wells=PUMPS,
         dirichlet={1: fall * ufl.SpatialCoordinate(msh)[1] / SIZE[1]},
@@ -119,9 +119,10 @@ def aquifer(K, fall):
     )
 
 
-def pump(K, spacing=12.5):
+def pump(K, spacing=8):
     """The drawdown in each bore, and the paths from a lattice of seeds to wherever they end."""
-    still = aquifer(K, fall=0.0)  # The problem is linear, so its head is what pumping changes.
+    # The problem is linear, so the head in still water is what pumping changes.
+    still = aquifer(K, fall=0.0, degree=4)
     drawdowns = [-still.enclose(well=i) for i in range(len(PUMPS))]
     for (_, rate, _), drawdown in zip(PUMPS, drawdowns, strict=True):
         say(f"The well that pumps {-rate:2.0f} ft³/day draws down {drawdown} ft.")
@@ -138,7 +139,7 @@ def draw_zones(K, lattice, paths, drawdowns):
     figure = Figure(figsize=(8, 6.4), layout="constrained")
     rock, zones = figure.subplots(1, 2, sharex=True, sharey=True)
     rtrecover.plot(K, rock, log=True, title="Permeability, and paths from the north")
-    for line in paths.lines[-lattice[0].shape[1] :: 2]:
+    for line in paths.lines[-lattice[0].shape[1] :: 3]:
         rock.plot(*line.T, color="white", linewidth=0.7)
     years = paths.times / 365.25
     for i, ((centre, rate, _), drawdown) in enumerate(zip(PUMPS, drawdowns, strict=True)):
@@ -147,10 +148,9 @@ def draw_zones(K, lattice, paths, drawdowns):
             zones.contourf(*lattice, zone, [0.5, 1], colors=f"C{i}", alpha=0.3)
         for ax in (rock, zones):
             ax.scatter(*centre, s=25, c="black", edgecolors="white", zorder=3)
-        middle, bar = (drawdown.upper + drawdown.lower) / 2, (drawdown.upper - drawdown.lower) / 2
-        label = f"{-rate:.0f} ft³/day\n{middle:.3f} ± {bar:.3f} ft"
-        zones.annotate(label, centre, (0, -32), textcoords="offset points", ha="center")
-    title = f"Drawdowns, and capture zones\nwithin {YEARS[0]} and {YEARS[1]} years, and for ever"
+        zones.fill([], [], color=f"C{i}", label=f"{-rate:.0f} ft³/day draw down {drawdown} ft")
+    zones.legend(loc="lower center", fontsize="small")
+    title = f"Capture zones: within {YEARS[0]} years,\nwithin {YEARS[1]} years, and for ever"
     zones.set(title=title, aspect="equal", xlabel="ft")
     rock.set_xlabel("ft")
     if comm.rank == 0:

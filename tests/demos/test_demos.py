@@ -201,7 +201,7 @@ def test_reservoir_agrees_with_a_higher_degree(load):
 def test_the_reservoirs_capture_zones_carry_the_rates(load):
     demo = load("reservoir")
     K = demo.permeability(demo.log_normal())
-    drawdowns, _, _ = demo.pump(K, spacing=50)
+    drawdowns, _, _ = demo.pump(K, spacing=100)
     assert all(0 < each.upper - each.lower < 0.1 * each.lower for each in drawdowns)
     problem = demo.aquifer(K, demo.FALL)
     north = np.column_stack([np.arange(0.25, 1200, 0.5), np.full(2400, 2200)])

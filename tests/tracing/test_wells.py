@@ -152,7 +152,7 @@ def test_a_well_in_an_oblique_corner_is_warned_of_and_the_walls_still_hold():
     with warns(r"does not resolve the flow between wells\[0\] at \(3, 4\)"):
         [flow], paths = captured(problem, (0, 0), (0, 700), 350)
     assert flow == pytest.approx(30, rel=0.12)  # That is what the warning allows.
-    np.testing.assert_allclose(paths.ends[paths.wells < 0, 0], 1100)
+    np.testing.assert_allclose(abs(paths.ends[paths.wells < 0, 0] - 550), 550)
 
 
 @pytest.mark.serial

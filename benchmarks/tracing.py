@@ -1,4 +1,6 @@
-"""Ten thousand particles cross a layer of SPE10, seeded so that each carries the same flow."""
+"""Particles cross a layer of SPE10, each with the same flow; and go to and from a thin well."""
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
@@ -40,6 +42,34 @@ def measure(blocks, cell):
         )
 
 
+def at_a_well(cell, degree):
+    """The error of Thiem's circle, and of the flow that wells of three strengths capture."""
+    box = [[0, 0], [2000, 2000]]
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, box, [40, 40], mesh.CellType[cell])
+    centre = np.array([1012, 1031])
+
+    def pumped(rate, inflow):
+        def head(x):
+            return rate / (2 * np.pi) * np.log(np.hypot(*(x[:2].T - centre).T)) - inflow * x[0]
+
+        return rtrecover.MixedProblem(msh, degree, wells=[(centre, -rate, 0.2)], dirichlet=head)
+
+    angles = np.radians(np.arange(0, 360, 10))
+    bore = centre + 0.2 * np.column_stack([np.cos(angles), np.sin(angles)])
+    ends = pumped(400, 0).trace(bore, 4, backward=True, max_time=3650).ends
+    radii = np.linalg.norm(ends - centre, axis=1) / np.sqrt(400 * 3650 / (4 * np.pi))
+    yield f"{abs(radii - 1).max():.2%}"
+    for rate in (60, 5, 1e-3):
+        problem = pumped(rate, 0.2)
+        [inlet] = problem.trace(centre, backward=True, max_time=4000).ends
+        spacing = rate / 0.2 / 1000
+        seeds = inlet + np.outer(np.arange(-1100, 1100), [0, spacing])
+        captured = seeds[problem.trace(seeds).wells == 0]
+        # The stream function is the uniform flow's, less the rate times the share of the angle.
+        angle = np.ptp(np.arctan2(captured[:, 1] - centre[1], centre[0] - captured[:, 0]))
+        yield f"{len(captured) / 1000 + angle / (2 * np.pi) - 1:+.1%}"
+
+
 if __name__ == "__main__":
     header("Layer", "Cells", "Raw flux", "Mean time · Q / pores", "Conservative", "The same")
     for layer in (1, 85):
@@ -48,3 +78,7 @@ if __name__ == "__main__":
         for cell in ("triangle", "quadrilateral"):
             raw, conservative = measure(blocks, cell)
             row(layer, cell, *raw, *conservative)
+    header("Cells", "k", "Thiem's circle", "Captured of 60", "Of 5", "Of 0.001")
+    for cell in ("triangle", "quadrilateral"):
+        for degree in (1, 2):
+            row(cell, degree, *at_a_well(cell, degree))

@@ -51,7 +51,7 @@ def test_the_bounds_are_sharp_for_a_smooth_solution(grid, degree):
 
 
 @pytest.mark.parametrize("bricks", [False, True])
-@pytest.mark.parametrize("seed", [0, 1, *slow(*range(2, 8))])
+@pytest.mark.parametrize("seed", [1, *slow(0, *range(2, 8))])
 def test_drawn_problems_are_no_counterexamples(seed, bricks):
     lower, upper, _ = bound_a_scalar(seed, bricks=bricks)
     assert lower <= 1 + TOLERANCE

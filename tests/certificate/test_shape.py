@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import rtrecover
+from expectations import warns
 from meshes import tag_sides
 from rtrecover.bridge import topology
 from rtrecover.bridge.shapes import Deviation, remember_shape
@@ -173,5 +174,5 @@ def test_the_bounds_hold_the_errors_on_the_true_shape():
 
 def test_a_mesh_that_is_far_from_its_shape_gives_no_finite_result():
     knowing, _, _ = problems(lambda x: driven(), lambda x: 0.3 * x[:2])
-    with pytest.warns(RuntimeWarning, match="too far from its true shape"):
+    with warns("too far from its true shape"):
         assert knowing.enclose(inflow=1).upper == np.inf

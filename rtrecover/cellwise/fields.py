@@ -1,20 +1,28 @@
 """Data that can be sampled at any points of the cells."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..ranges import tensors
+from ..ranges.tensors import Ranges
 from ..reference.polynomials import Polynomials
 from ..reference.rules import Rule
+from .pieces import Pieces
 from .points import QuadraturePoints
 
 Sampler = Callable[[QuadraturePoints], np.ndarray]
+Ranger = Callable[[Pieces], Ranges]
 
 
 class Field(ABC):
     """A scalar, vector or tensor on the mesh, which can be sampled at the points of a rule.
+
+    Unless it is `without_rule`, it can also be bounded on pieces of the cells.
 
     Attributes:
         name: What the user calls it.
@@ -68,6 +76,15 @@ class Field(ABC):
     @abstractmethod
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler: ...
 
+    @property
+    def without_rule(self) -> str | None:
+        """Why the field has no ranges, as a clause that names it; None if it has them."""
+        return f"{self.name} is known by its samples only"
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces. Collective, as `sampler` is."""
+        raise NotImplementedError(self.without_rule)
+
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine the field on a given mesh; None if only sampling can tell."""
         return None
@@ -94,7 +111,22 @@ class Unsolvable(ValueError, RuntimeError):
     """Data without a solution. Callers may catch it as a wrong value, or as a failed solve."""
 
 
-class Uniform(Field):
+class _Flat(Field):
+    """A field that is constant on each cell or side, so that one sample gives its range."""
+
+    without_rule = None
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+
+        def ranges(pieces: Pieces) -> Ranges:
+            at = pieces.middles
+            return tensors.constant(self._sampler(at.rule, on_sides)(at)[:, 0])
+
+        return ranges
+
+
+class Uniform(_Flat):
     """A field with the same value everywhere, such as a number or a Constant.
 
     Args:
@@ -124,7 +156,7 @@ ZERO = Uniform(lambda: np.zeros(()))
 ONE = Uniform(lambda: np.ones(()))
 
 
-class PerSide(Field):
+class PerSide(_Flat):
     """A field that is constant on each side of the cells, given as values[cell, side]."""
 
     def __init__(self, values: np.ndarray) -> None:
@@ -134,7 +166,7 @@ class PerSide(Field):
         return lambda qp: self._values[qp.cells, qp.side, None]
 
 
-class PerCell(Field):
+class PerCell(_Flat):
     """A field that is constant on each cell. It follows later changes of its array.
 
     Args:
@@ -166,6 +198,8 @@ class Combination(Field):
         local: (cell, function) The coefficients.
     """
 
+    without_rule = None
+
     def __init__(self, polynomials: Polynomials, local: np.ndarray) -> None:
         self._polynomials = polynomials
         self._local = local
@@ -177,6 +211,18 @@ class Combination(Field):
             return values if values.ndim == 2 else qp.flux(values)
 
         return sample
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+
+        def sample(at: QuadraturePoints) -> np.ndarray:
+            return self._polynomials.combine(self._local[at.cells], at.points)
+
+        def ranges(pieces: Pieces) -> Ranges:
+            values = pieces.polynomial(self._polynomials.degree, sample)
+            return pieces.jacobian @ values / pieces.volume if np.ndim(values) else values
+
+        return ranges
 
 
 class ByMaterial(Field):
@@ -214,6 +260,26 @@ class ByMaterial(Field):
 
         return sample
 
+    @property
+    def without_rule(self) -> str | None:
+        """Why some material's field has no ranges, if one has none."""
+        return first_without_rule(self._parts)
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        rangers = [part.ranger(on_sides) for part in self._parts]
+
+        def ranges(pieces: Pieces) -> Ranges:
+            materials = self._materials[pieces.cells]
+            rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
+            parts = [on_rows(rangers[each], pieces, rows[each]) for each in rows]
+            if any(np.ndim(part) == 2 for part in parts):
+                identity = tensors.constant(np.eye(pieces.dim)[None])
+                parts = [part if np.ndim(part) else part * identity for part in parts]
+            return functools.reduce(operator.add, parts)
+
+        return ranges
+
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine all materials' fields; None if one of those has none."""
         states: list = [part.state() for part in self._parts]
@@ -223,6 +289,16 @@ class ByMaterial(Field):
     def conditions(self) -> list[Switch]:
         """The conditions in the fields of all materials."""
         return [condition for part in self._parts for condition in part.conditions]
+
+
+def first_without_rule(fields: Iterable[Field]) -> str | None:
+    """Why the first of some fields that has no ranges has none; None if all have them."""
+    return next(filter(None, (field.without_rule for field in fields)), None)
+
+
+def on_rows(ranger: Ranger, pieces: Pieces, rows: np.ndarray) -> Ranges:
+    """A field's ranges on the pieces where rows[piece], and zero on the others."""
+    return ranger(pieces) if rows.all() else tensors.scattered(ranger(pieces.only(rows)), rows)
 
 
 def tabulate(values: list[np.ndarray], name: str) -> np.ndarray:

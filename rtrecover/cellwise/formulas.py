@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 
 from ..reference.rules import Rule
-from .fields import Field, Sampler, Switch
+from .fields import Field, Ranger, Sampler, Switch
 from .lowering import Formula
 from .points import QuadraturePoints
 from .smoothness import level_sets
@@ -47,6 +47,16 @@ class Expression(Field):
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         self._formula.check_rule(rule, on_sides)
         return self._formula
+
+    @property
+    def without_rule(self) -> str | None:
+        """The part of the formula that has no range, if any."""
+        part = self._formula.without_rule
+        return part and f"{self.name} has {part}"
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the formula's ranges on pieces."""
+        return self._formula.ranges
 
     def state(self) -> list[np.ndarray]:
         """The values of the Constants and Functions in the formula."""
@@ -91,6 +101,11 @@ class PythonFunction(Field):
             return np.moveaxis(values, -1, 0).reshape(*qp.x.shape[1:], *values.shape[:-1])
 
         return sample
+
+    @property
+    def without_rule(self) -> str:
+        """That it is a Python function."""
+        return f"{self.name} is a Python function"
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         """(*shape, point) Check what the function returned. As in DOLFINx, a tensor may be flat."""

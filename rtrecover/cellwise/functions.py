@@ -16,7 +16,7 @@ from ..algebra import tensors
 from ..bridge import topology
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule
-from .fields import Field, Sampler
+from .fields import Field, Ranger, Sampler
 from .orientations import codes, transformations
 from .points import CellPoints
 
@@ -114,6 +114,17 @@ class FunctionField(Field):
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         return self
+
+    @property
+    def without_rule(self) -> str | None:
+        """Why the function is no polynomial on each reference cell, unless it is."""
+        is_one_piece = self._element.polyset_type == basix.PolysetType.standard
+        is_plain = is_one_piece and self._element.map_type == MapType.identity
+        return None if is_plain else f"{self.name} has a macro element or a Piola map"
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the function's ranges on pieces."""
+        return lambda pieces: pieces.polynomial(self.degree, self)
 
     def state(self) -> list[np.ndarray]:
         """The function's vector of coefficients."""

@@ -7,7 +7,7 @@ type its meaning.
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,13 +81,13 @@ REAL: Operators = {
     classes.NotCondition: np.logical_not,
     classes.Conditional: np.where,
 }
-_WITH_BRANCH_CUTS = (
+WITH_BRANCH_CUTS = (
     *(classes.Power, classes.Sqrt, classes.Ln, classes.Acos, classes.Asin),
     *(classes.BesselJ, classes.BesselY, classes.BesselI, classes.BesselK),
 )
 COMPLEX: Operators = {
     **REAL,
-    **{kind: _principal_value(REAL[kind]) for kind in _WITH_BRANCH_CUTS},
+    **{kind: _principal_value(REAL[kind]) for kind in WITH_BRANCH_CUTS},
     classes.Division: _complex_quotient,
 }
 
@@ -145,16 +145,19 @@ class Program:
         formula: An expression whose derivatives and tensor algebra UFL has expanded.
 
     Attributes:
+        shape: That of the formula.
         inputs: The parts of the formula whose values it must be given.
     """
 
     def __init__(self, formula: classes.Expr) -> None:
-        self._shape = formula.ufl_shape
+        self.shape = formula.ufl_shape
         self._steps: list[_Step] = []
         self._known: dict[tuple, int] = {}
-        components = [_Scalar(formula, each, {}, "") for each in np.ndindex(self._shape)]
+        self._operations: dict[_Step, int] = {}
+        components = [_Scalar(formula, each, {}, "") for each in np.ndindex(self.shape)]
         self._results = [self._visit(each) for each in components]
         self._known.clear()
+        self._operations.clear()
 
         loads = (step.action for step in self._steps if isinstance(step.action, _Load))
         self.inputs = list(dict.fromkeys(load.source for load in loads))
@@ -171,22 +174,39 @@ class Program:
             inputs: The values [cell, point, *shape] of each input. Leading axes may be missing.
             size: The numbers of cells and of points.
         """
+        results = [np.broadcast_to(each, size) for each in self.components(operators, inputs)]
+        return np.stack(results, axis=-1).reshape(*size, *self.shape)
+
+    def components(self, operators: Operators, inputs: Mapping[Input, Any]) -> list:
+        """The value of each component, row by row, in whatever form the operators give it."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):  # A condition may guard a branch that is not finite.
             for i, (action, operands) in enumerate(self._steps):
                 if operands:
                     values[i] = operators[action](*(values[each] for each in operands))
                 elif isinstance(action, _Load):
-                    values[i] = inputs[action.source][(..., *action.component)]
+                    values[i] = inputs[action.source][(..., *action.component)][()]
                 else:
                     values[i] = action
                 for each in {each for each in operands if self._last_uses[each] == i}:
                     del values[each]
-        results = [np.broadcast_to(values[each], size) for each in self._results]
-        return np.stack(results, axis=-1).reshape(*size, *self._shape)
+        return [values[each] for each in self._results]
+
+    def operators_on(self, sources: Collection[Input]) -> list[type]:
+        """The operators whose operands depend on some of these inputs."""
+        found: dict[int, Any] = {}
+        for i, (action, operands) in enumerate(self._steps):
+            if isinstance(action, _Load) and action.source in sources:
+                found[i] = None
+            elif any(each in found for each in operands):
+                found[i] = action
+        return list(dict.fromkeys(filter(None, found.values())))
 
     def _add(self, action: Any, *operands: int) -> int:
-        self._steps.append(_Step(action, operands))
+        step = _Step(action, operands)
+        if operands and self._operations.setdefault(step, len(self._steps)) < len(self._steps):
+            return self._operations[step]
+        self._steps.append(step)
         return len(self._steps) - 1
 
     def _visit(self, scalar: _Scalar) -> int:

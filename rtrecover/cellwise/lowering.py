@@ -4,6 +4,7 @@ UFL lowers the expression to values and derivatives on the reference cell. Basix
 and the `interpreter` does the arithmetic.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -17,11 +18,17 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..bridge import versions
+from ..bridge.spaces import is_macro
 from ..parallel.errors import meet
+from ..ranges import tensors
+from ..ranges.tensors import Ranges
 from ..reference.rules import PROBE_INSETS, Rule, gauss
 from .functions import FunctionField, QuadratureFunction, by_axes, derivatives_below, is_lagrange
+from .geometry import Geometry
 from .interpreter import Input, Program, operators_for
+from .pieces import Pieces
 from .points import CellPoints, QuadraturePoints
+from .range_rules import WITH_RULES, RangeOperators
 from .smoothness import Smoothness
 
 # For each function, its parts that have a single element.
@@ -84,11 +91,13 @@ class Formula:
         own_rule: The rule of its quadrature elements, if it has any.
         smoothness: How it varies within a cell.
         inputs: The nodes that `read` must evaluate.
+        without_rule: The part of it that has no range, if any, in words.
     """
 
     def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype, name: str) -> None:
         check_formula(formula, name)
         self._name = name
+        self._shape = formula.ufl_shape
         self._operators = operators_for(dtype)
         terminals = list(traverse_unique_terminals(formula))
         self.constants = [each for each in terminals if isinstance(each, fem.Constant)]
@@ -109,6 +118,7 @@ class Formula:
         self.inputs = self._program.inputs
         for node, _ in self.inputs:
             self._check_input(node)
+        self.without_rule = self._part_without_rule()
 
     def check_rule(self, rule: Rule, on_sides: bool) -> None:
         """Refuse a rule, in the cells or on their sides, where the formula has no values."""
@@ -154,6 +164,62 @@ class Formula:
             for each, values in inputs.items()
         }
         return self._program(self._operators, at_first_point, (len(at.cells), 1))
+
+    def ranges(self, pieces: Pieces, read: Callable | None = None) -> Ranges:
+        """The formula's ranges on some pieces.
+
+        Args:
+            pieces: Where.
+            read: Gives the values ``read(input, points)``, if the formula has restrictions.
+        """
+
+        def work(pieces: Pieces) -> Ranges:
+            assert pieces.cases
+            operators = RangeOperators(self._operators, pieces.cases)
+            inputs = {each: self._input_on(pieces, each, read) for each in self.inputs}
+            widen = functools.partial(_on_all, len(pieces))
+            found = map(operators.lift, self._program.components(operators, inputs))
+            return tensors.each(lambda part: part.map(widen), tensors.of(list(found), self._shape))
+
+        return pieces.by_cases(work)
+
+    def _input_on(self, pieces: Pieces, source: Input, read: Callable | None) -> np.ndarray:
+        """An input's values[piece, *shape] if it is constant on each piece, or else its ranges."""
+        node = source.node
+        if isinstance(node, classes.SpatialCoordinate):
+            return pieces.x
+        if isinstance(node, classes.FacetNormal) and not pieces.is_affine:
+            return (-1 if source.restriction == "-" else 1) / pieces.measure * pieces.area_normal
+
+        def sample(at: QuadraturePoints) -> np.ndarray:
+            values = read(source, at) if read else self.read(node, at, self.parts)
+            return values * np.ones((len(pieces), 1, *node.ufl_shape))
+
+        if degree := self._degree(node, pieces.geometry):
+            return np.asarray(pieces.polynomial(degree, sample), object)
+        return sample(pieces.middles)[:, 0]
+
+    def _degree(self, node: classes.Expr, geometry: Geometry) -> int:
+        """A bound of the degree of an input's node in the reference coordinates."""
+        inner, order = _without_derivatives(node)
+        if isinstance(inner, classes.ReferenceValue):
+            degree = max(part.degree for part in self.parts[inner.ufl_operands[0]])
+        elif isinstance(inner, classes.SpatialCoordinate | classes.Jacobian):
+            degree = geometry.degree
+            order += isinstance(inner, classes.Jacobian)
+        else:
+            degree = int(isinstance(inner, classes.CellCoordinate))
+        return max(degree - order, 0) if geometry.reference.is_simplex else degree
+
+    def _part_without_rule(self) -> str | None:
+        """Name a function or an operator in the formula that has no range, if there is one."""
+        if self.own_rule:
+            return "a function that is known at quadrature points only"
+        if any(is_macro(each.ufl_element()) for each in self.functions):
+            return "a function of a macro element"
+        varying = [each for each in self.inputs if not isinstance(each.node, fem.Constant)]
+        unknown = [each for each in self._program.operators_on(varying) if each not in WITH_RULES]
+        return f"a {unknown[0].__name__}" if unknown else None
 
     def _check_input(self, node: classes.Expr) -> None:
         """Refuse an input's node that `read` cannot evaluate."""
@@ -229,6 +295,11 @@ def check_formula(formula: classes.Expr, name: str) -> None:
 def in_double_precision(values: np.ndarray) -> np.ndarray:
     """The values as real or complex doubles, whichever they are."""
     return np.asarray(values, np.result_type(values, np.float64))
+
+
+def _on_all(count: int, array: np.ndarray) -> np.ndarray:
+    """An array[..., piece] for so many pieces, from one in which one piece may stand for all."""
+    return np.broadcast_to(array, (*array.shape[:-1], count))
 
 
 def _lowered(formula: classes.Expr, msh: Mesh) -> classes.Expr:

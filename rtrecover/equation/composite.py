@@ -1,14 +1,19 @@
 """Fields that are made of other fields: sums of pieces, and pointwise functions."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..algebra import tensors
 from ..cellwise.exactness import degree_of_product, highest
-from ..cellwise.fields import Field, Sampler, Switch
+from ..cellwise.fields import Field, Ranger, Sampler, Switch, first_without_rule, on_rows
+from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
+from ..ranges import tensors as of_ranges
+from ..ranges.tensors import Ranges
 from ..reference.rules import Rule
 
 # Gives the degree of a field from those of its parts. None stands for no polynomial.
@@ -35,6 +40,11 @@ class _Composite(Field):
     def affine_degree(self) -> int | None:
         """The degree if all cells are affine; None if it is no polynomial even then."""
         return self._affine_degree
+
+    @property
+    def without_rule(self) -> str | None:
+        """Why some part has no ranges, if one has none."""
+        return first_without_rule(self._parts)
 
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine all parts; None if one of those has none."""
@@ -81,6 +91,20 @@ class Patchwork(_Composite):
 
         return sample
 
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        rangers = [part.ranger(on_sides) for part in self._parts]
+
+        def ranges(pieces: Pieces) -> Ranges:
+            total = of_ranges.constant(np.zeros((len(pieces), *self._shape)))
+            for marks, ranger in zip(self._marks, rangers, strict=True):
+                rows = marks[pieces.cells] if marks.ndim == 1 else marks[pieces.cells, pieces.side]
+                if rows.any():
+                    total = total + on_rows(ranger, pieces, rows)
+            return total
+
+        return ranges
+
 
 class Pointwise(_Composite):
     """A function of some fields' values, at each point.
@@ -90,6 +114,7 @@ class Pointwise(_Composite):
         function: Takes the `QuadraturePoints`, and the values of each part there.
         parts: The fields.
         degree: Gives its degree from theirs.
+        on_ranges: The same function, of the `Pieces` and of each part's ranges there.
     """
 
     def __init__(
@@ -98,9 +123,27 @@ class Pointwise(_Composite):
         function: Callable[..., np.ndarray],
         *parts: Field,
         degree: DegreeRule = degree_of_product,
+        on_ranges: Callable[..., Ranges] | None = None,
     ) -> None:
         super().__init__(name, parts, degree)
         self._function = function
+        self._on_ranges = on_ranges
+
+    @property
+    def without_rule(self) -> str | None:
+        """Why some part or the function has no ranges, if one has none."""
+        own = None if self._on_ranges else f"{self.name} is known by its samples only"
+        return super().without_rule or own
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        rangers = [part.ranger(on_sides) for part in self._parts]
+
+        def ranges(pieces: Pieces) -> Ranges:
+            assert self._on_ranges
+            return self._on_ranges(pieces, *(ranger(pieces) for ranger in rangers))
+
+        return lambda pieces: pieces.by_cases(ranges)
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         samplers = [part.sampler(rule, on_sides) for part in self._parts]
@@ -119,15 +162,19 @@ def sum_of(*fields: Field | None) -> Field | None:
     if len(present) < 2:
         return next(iter(present), None)
 
-    def add(_: QuadraturePoints, *values: np.ndarray) -> np.ndarray:
-        return functools.reduce(np.add, values)
+    def add(_: object, *values: Any) -> Any:
+        return functools.reduce(operator.add, values)
 
-    return Pointwise(present[0].name, add, *present, degree=highest)
+    return Pointwise(present[0].name, add, *present, degree=highest, on_ranges=add)
 
 
 def scaled(factor: float, field: Field) -> Field:
     """A field times a number."""
-    return field if factor == 1 else Pointwise(field.name, lambda _, values: factor * values, field)
+
+    def scale(_: object, values: Any) -> Any:
+        return factor * values
+
+    return field if factor == 1 else Pointwise(field.name, scale, field, on_ranges=scale)
 
 
 def applied(coefficient: Field, field: Field) -> Field:
@@ -136,7 +183,10 @@ def applied(coefficient: Field, field: Field) -> Field:
     def multiply(_: QuadraturePoints, factors: np.ndarray, values: np.ndarray) -> np.ndarray:
         return factors * values if values.ndim == 2 else tensors.apply(factors, values)
 
-    return Pointwise(field.name, multiply, coefficient, field)
+    def on_ranges(_: Pieces, factors: Ranges, values: Ranges) -> Ranges:
+        return of_ranges.apply(factors, values)
+
+    return Pointwise(field.name, multiply, coefficient, field, on_ranges=on_ranges)
 
 
 def resisted(diffusion: Field, flux: Field) -> Field:
@@ -145,4 +195,8 @@ def resisted(diffusion: Field, flux: Field) -> Field:
     def divide(_: QuadraturePoints, K: np.ndarray, values: np.ndarray) -> np.ndarray:
         return tensors.apply(tensors.inverse(K), values)
 
-    return Pointwise(flux.name, divide, diffusion, flux, degree=degree_of_quotient)
+    def on_ranges(_: Pieces, K: Ranges, values: Ranges) -> Ranges:
+        return of_ranges.apply(of_ranges.inverse(K), values)
+
+    parts = diffusion, flux
+    return Pointwise(flux.name, divide, *parts, degree=degree_of_quotient, on_ranges=on_ranges)

@@ -7,12 +7,15 @@ The twin's cell may be on another rank. Its nodes and coefficients are fetched, 
 evaluated on that copy. The messages are then small, however many points a rule has.
 """
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 from ufl import classes
 
 from ..bridge import topology
-from ..cellwise.fields import Sampler
+from ..cellwise.fields import Ranger, Sampler
 from ..cellwise.formulas import Expression
+from ..cellwise.interpreter import Input
 from ..cellwise.points import CellPoints, QuadraturePoints
 from ..cellwise.regions import Region
 from ..parallel.errors import meet
@@ -104,8 +107,32 @@ class TwoSidedExpression(Expression):
         return super().affine_degree if self._sides.geometry.is_affine else self.degree
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        self._formula.check_rule(rule, on_sides)
+        read = self._reader()
+        nodes = dict.fromkeys(each.node for each in self._formula.inputs)
+
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            own, twin = read(nodes, qp)
+            values = self._combine({"": own, "+": own, "-": twin}, qp)
+            if self._is_shared:
+                self._check_symmetry(values, self._combine({"": own, "+": twin, "-": own}, qp), qp)
+            return values
+
+        return sample
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the formula's ranges on pieces of its sides. Collective."""
+        read = self._reader()
+
+        def read_input(source: Input, qp: QuadraturePoints) -> np.ndarray:
+            own, twin = read([source.node], qp)
+            return (twin if source.restriction == "-" else own)[source.node]
+
+        return lambda pieces: self._formula.ranges(pieces, read_input)
+
+    def _reader(self) -> Callable[[Iterable, QuadraturePoints], tuple[dict, dict]]:
+        """Make a function that gives some nodes' values on sides and on their twins. Collective."""
         formula = self._formula
-        formula.check_rule(rule, on_sides)
         meet(self._sides.mesh.comm)  # A rank that has failed would send nothing.
         cells = self._sides.cells
         fetch = self._twins.fetch
@@ -114,9 +141,8 @@ class TwoSidedExpression(Expression):
             function: [part.with_coefficients(fetch(part.coefficients(cells))) for part in parts]
             for function, parts in formula.parts.items()
         }
-        nodes = dict.fromkeys(each.node for each in formula.inputs)
 
-        def sample(qp: QuadraturePoints) -> np.ndarray:
+        def read(nodes: Iterable, qp: QuadraturePoints) -> tuple[dict, dict]:
             across = CellPoints(geometry, *self._twins.locate(qp))
             own = {node: formula.read(node, qp, formula.parts) for node in nodes}
             twin = {}
@@ -127,13 +153,9 @@ class TwoSidedExpression(Expression):
                     twin[node] = values
                 else:
                     twin[node] = _without_rounding(formula.read(node, across, copies), values)
+            return own, twin
 
-            values = self._combine({"": own, "+": own, "-": twin}, qp)
-            if self._is_shared:
-                self._check_symmetry(values, self._combine({"": own, "+": twin, "-": own}, qp), qp)
-            return values
-
-        return sample
+        return read
 
     def _combine(self, by_restriction: dict[str, dict], qp: QuadraturePoints) -> np.ndarray:
         """Evaluate the formula from its terminals' values for each of "", "+" and "-"."""

@@ -1,0 +1,146 @@
+"""All kinds of fields have ranges that hold their samples, on all kinds of cells and sides."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+
+from meshes import CELLS, irregular
+from on_pieces import as_field, check, check_against_samples, random_pieces, ranges_of
+from random_formulas import Formulas
+from rtrecover.algebra import tensors as at_points
+from rtrecover.cellwise.formulas import PythonFunction
+from rtrecover.cellwise.regions import Region
+from rtrecover.equation.composite import sum_of
+from rtrecover.equation.twins import TwoSidedExpression
+from rtrecover.ranges import tensors
+
+MAPS = [(cell, order) for cell in CELLS for order in (1, 2)]
+
+
+def coordinates(msh):
+    return [ufl.real(each) for each in ufl.SpatialCoordinate(msh)]
+
+
+def small(cell, order=1):
+    return irregular(cell, 2, order, comm=MPI.COMM_SELF)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("cell", "order"), MAPS)
+def test_random_formulas(cell, order):
+    msh = small(cell, order)
+    formulas = Formulas(msh, 0)
+    rng = np.random.default_rng(0)
+    smooth = []
+    for side in (None, 1, None, 2):
+        field = as_field(formulas.scalar(2), msh)
+        if not field.without_rule:
+            found = check_against_samples(field, msh, random_pieces(msh, rng, 12, side))
+            smooth.append(tensors.is_smooth(found))
+    assert np.mean(smooth) > 0.3
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("cell", "order"), MAPS)
+def test_the_geometry(cell, order):
+    msh = small(cell, order)
+    rng = np.random.default_rng(0)
+    of_cells = ("jacobian", "inverse_jacobian", "volume")
+    for side, names in ((None, of_cells), (1, ("area_normal", "measure"))):
+        pieces = random_pieces(msh, rng, 10, side)
+        for name in names:
+            found = getattr(pieces, name)
+            check(found, lambda points: getattr(pieces.at(points), name), pieces.reference)  # noqa: B023
+            assert tensors.is_smooth(found).all()
+    check_against_samples(ufl.FacetNormal(msh) * ufl.FacetArea(msh), msh, pieces)
+
+
+@pytest.mark.parametrize(("cell", "order"), [("triangle", 2), ("hexahedron", 1)])
+def test_a_formula_of_both_sides(cell, order):
+    msh = irregular(cell, 2, order)
+    whole = Region.whole(msh)
+    dim = msh.topology.dim
+    msh.topology.create_connectivity(dim - 1, dim)
+    facets = msh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(whole.reference.sides))
+    outer = mesh.exterior_facet_indices(msh.topology)
+    sides = whole.sides_where(~np.isin(facets[: len(whole)], outer))
+    T = fem.Function(fem.functionspace(msh, ("DG", 2)))
+    T.x.array[:] = np.random.default_rng(0).uniform(0, 1, T.x.array.shape)
+    formula = ufl.exp(ufl.jump(T)) + ufl.dot(ufl.grad(T), ufl.FacetNormal(msh))("-")
+    field = TwoSidedExpression(formula, sides, default_scalar_type, "contact", is_shared=False)
+    pieces = random_pieces(msh, np.random.default_rng(0), 10, 1, sides.cells[sides.sides == 1])
+    assert tensors.is_smooth(check_against_samples(field, msh, pieces)).all()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("origin", [0, -0.3, 5e6])
+def test_a_step_on_a_mesh_line_is_exact_and_one_beside_it_is_seen(cell, origin):
+    kind = mesh.CellType[cell]
+    dim = mesh.cell_dim(kind)
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    msh = create(MPI.COMM_SELF, [dim * [origin], dim * [origin + 1]], [10, 10, 1][:dim], kind)
+    x, y, *_ = coordinates(msh)
+    edges = [x < origin + 0.3, x - origin >= 0.7, abs(y - origin - 0.5) < 0.1]
+    for edge in edges + [x < y] * (cell == "triangle"):
+        found = ranges_of(ufl.conditional(edge, 1.0, 100.0), msh)
+        assert not found.distance(0).any()
+        assert set(found.low) == {1, 100}
+    found = ranges_of(ufl.conditional(x < origin + 0.3 + 1e-7, 1.0, 100.0), msh)
+    assert set(found.distance(1)) == {0, 49.5}
+
+
+@pytest.mark.serial
+def test_an_oblique_mesh_line_between_distorted_quadrilaterals():
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 4, 4, mesh.CellType.quadrilateral)
+    x, y = msh.geometry.x.T[:2]
+    y += 0.1 * np.sin(9 * x + 5 * y)
+    x += 0.3 * y
+    x, y = coordinates(msh)
+    assert ranges_of(ufl.conditional(x - 0.3 * y < 0.5, 1.0, 2.0), msh).is_smooth.all()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_the_inverse_and_the_spectrum_of_a_tensor_that_jumps(cell):
+    msh = small(cell)
+    rng = np.random.default_rng(0)
+    x, y, *_ = coordinates(msh)
+    dim = msh.geometry.dim
+    A = ufl.as_matrix((np.eye(dim) + 1).tolist()) * (1 + y / 4)
+    B = ufl.as_matrix((100 * (dim + 1) * np.eye(dim) - 100).tolist())
+    ranger = as_field(ufl.conditional(x < 0.4, A, B), msh).ranger(False)
+    sampler = as_field(ufl.conditional(x < 0.4, A, B), msh).sampler(None, False)
+    pieces = random_pieces(msh, rng, 200)
+    inverse = pieces.by_cases(lambda each: tensors.inverse(ranger(each)))
+    check(inverse, lambda points: at_points.inverse(sampler(pieces.at(points))), pieces.reference)
+    assert not tensors.is_smooth(inverse).all()
+    assert tensors.size(inverse).max() < 3
+
+    spectrum = pieces.by_cases(lambda each: tensors.spectrum(ranger(each)))
+    for end in (0, -1):
+
+        def sample(points, end=end):
+            return np.linalg.eigvalsh(sampler(pieces.at(points)))[..., end]
+
+        check(spectrum, sample, pieces.reference)
+    assert spectrum.low.min() > 0.9  # The least eigenvalue of A is 1 + y / 4.
+    assert spectrum.high.max() == pytest.approx(100 * (dim + 1))
+
+
+@pytest.mark.serial
+def test_what_has_no_rule_says_so_by_name():
+    msh = small("triangle")
+    x, _ = coordinates(msh)
+    python = PythonFunction(np.sin, [()], default_scalar_type)
+    python.name = "source"
+    bessel = as_field(ufl.bessel_J(1, x), msh)
+    bessel.name = "diffusion"
+    assert sum_of(as_field(x, msh), python).without_rule == "source is a Python function"
+    assert bessel.without_rule == "diffusion has a BesselJ"
+    of_a_constant = x * ufl.bessel_J(1, fem.Constant(msh, default_scalar_type(2)))
+    assert not as_field(of_a_constant, msh).without_rule
+    assert ranges_of(of_a_constant, msh).is_smooth.all()

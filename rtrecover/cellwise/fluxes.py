@@ -33,7 +33,7 @@ class Outflow(Field):
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         def sample(qp: QuadraturePoints) -> np.ndarray:
             moments = self._flux[qp.cells[:, None], self._on_sides[qp.side]]
-            return self._basis.combine(moments, rule.points)
+            return self._basis.combine(moments, qp.rule.points)
 
         return sample
 

@@ -70,8 +70,7 @@ class Geometry:
         """(3, cell, point) Where reference points lie, in the layout that users' functions take."""
         element, nodes = self._simplest(cells)
         nodes = np.ascontiguousarray(np.moveaxis(nodes, 2, 0))
-        shapes = _tabulate(element, points)[0]
-        return nodes @ shapes.T if points.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
+        return _combined(nodes, _tabulate(element, points)[0])
 
     def coordinates_on_side(self, cells: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
         """(3, cell, point) Where reference points on one side of the cells lie.
@@ -81,7 +80,9 @@ class Geometry:
         element, nodes = self._simplest(cells)
         own = element.entity_closure_dofs[self.dim - 1][side]
         nodes = np.moveaxis(nodes[:, own], 2, 0)
-        return nodes[..., :1] + (nodes - nodes[..., :1]) @ _tabulate(element, points)[0][:, own].T
+        return nodes[..., :1] + _combined(
+            nodes - nodes[..., :1], _tabulate(element, points)[0][..., own]
+        )
 
     def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis) Where reference points lie, with all digits far from the origin."""
@@ -118,6 +119,11 @@ class Geometry:
         """The lowest element that holds these cells' maps, and its nodes (cell, node, 3)."""
         element = self._element_for(self.kind_of(cells))
         return element, self._x.take(self._nodes.take(cells, axis=0)[:, : element.dim], axis=0)
+
+
+def _combined(nodes: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """(3, cell, point) The sums of nodes[3, cell, node] times shapes[[cell], point, node]."""
+    return nodes @ shapes.T if shapes.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
 
 
 def _tabulate(element: FiniteElement, points: np.ndarray, derivatives: int = 0) -> np.ndarray:

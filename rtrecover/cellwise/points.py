@@ -1,6 +1,7 @@
 """Points on some cells, with the cells' maps there."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -93,7 +94,10 @@ class QuadraturePoints(CellPoints):
 
     def only(self, chosen: np.ndarray) -> "QuadraturePoints":
         """The rule's points on the chosen cells alone. They have no places in a region."""
-        return QuadraturePoints(self.geometry, self.rule, self.cells[chosen], self.side, slice(0))
+        rule = self.rule
+        if rule.points.ndim == 3:
+            rule = replace(rule, points=rule.points[chosen])
+        return QuadraturePoints(self.geometry, rule, self.cells[chosen], self.side, slice(0))
 
     @functools.cached_property
     def area_normal(self) -> np.ndarray:

@@ -16,17 +16,22 @@ from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule, gauss
 from .fields import Field
 from .geometry import Geometry
+from .pieces import Pieces
 from .points import QuadraturePoints
 
 
 @dataclass(frozen=True)
 class Region:
-    """Its *members* are owned cells, or with ``sides`` one side of each. Cells may repeat."""
+    """Its *members* are owned cells, or with ``sides`` one side of each. Cells may repeat.
+
+    With ``corners[member, corner, axis]`` a member is only a piece of that; see `Pieces`.
+    """
 
     mesh: Mesh
     geometry: Geometry
     cells: np.ndarray
     sides: np.ndarray | None = None
+    corners: np.ndarray | None = None
 
     @classmethod
     def whole(cls, msh: Mesh) -> "Region":
@@ -80,7 +85,8 @@ class Region:
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Region":
         sides = None if self.sides is None else self.sides[chosen]
-        return Region(self.mesh, self.geometry, self.cells[chosen], sides)
+        corners = None if self.corners is None else self.corners[chosen]
+        return Region(self.mesh, self.geometry, self.cells[chosen], sides, corners)
 
     def count(self) -> int:
         """The number of members on all ranks. Collective."""
@@ -103,18 +109,35 @@ class Region:
                 ),
             )
 
+    def pieces(self, order: int) -> Iterator[tuple[np.ndarray, Pieces]]:
+        """The members in batches, for ranges of this order: the rows of each, and its pieces."""
+        # A range takes many short steps on rows of single floats, so its batches are long.
+        for side, rows in self._batches(2 * order):
+            corners = None if self.corners is None else self.corners[rows]
+            yield rows, Pieces(self.geometry, self.cells[rows], side, corners, order)
+
     def _chunks(self, rule: Rule) -> Iterator[QuadraturePoints]:
         points_on = partial(QuadraturePoints, self.geometry, rule)
         floats = max(64, 4 * len(rule.weights))
         if not len(self):  # the results' shapes are needed all the same
             yield points_on(self.cells, None if self.sides is None else 0, slice(0))
+        elif self.corners is not None:
+            hats = self.reference.hats(rule.points)
+            for side, rows in self._batches(4 * floats):  # Each has its own tables too.
+                own = replace(rule, points=hats @ self.corners[rows])
+                yield QuadraturePoints(self.geometry, own, self.cells[rows], side, rows)
         elif self.sides is None and self.geometry.is_affine:
-            for rows in chunks(len(self), floats):
-                yield points_on(self.cells[rows], None, rows)
+            for chunk in chunks(len(self), floats):
+                yield points_on(self.cells[chunk], None, chunk)
         else:
-            for side, members in self._alike():
-                for chunk in chunks(len(members), floats):
-                    yield points_on(self.cells[members[chunk]], side, members[chunk])
+            for side, rows in self._batches(floats):
+                yield points_on(self.cells[rows], side, rows)
+
+    def _batches(self, floats: int) -> Iterator[tuple[int | None, np.ndarray]]:
+        """The groups of `_alike`, split for work that touches so many floats on each member."""
+        for side, members in self._alike():
+            for chunk in chunks(len(members), floats):
+                yield side, members[chunk]
 
     def _alike(self) -> Iterator[tuple[int | None, np.ndarray]]:
         """The groups of members that have one side and one kind of map: that side, and the rows."""

@@ -117,7 +117,7 @@ class Piecewise(Field):
         def sample(qp: QuadraturePoints) -> np.ndarray:
             keys = qp.cells.astype(np.int64) * len(qp.reference.sides) + (qp.side or 0)
             rows = self._order[self._keys.searchsorted(keys)]
-            points = rule.points if self._basis.reference is rule.reference else qp.points
+            points = qp.rule.points if self._basis.reference is rule.reference else qp.points
             return self._basis.combine(self._coefficients[rows], points)
 
         return sample

@@ -44,7 +44,14 @@ class Polynomials:
         return np.tensordot(orthonormal.T, self.coefficients, 1)
 
     def combine(self, local: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(cell, point, [axis]) The values of the sums with the factors local[cell, function]."""
+        """(cell, point, [axis]) The values of the sums with the factors local[cell, function].
+
+        The points have the axes (point, axis), or (cell, point, axis) if each cell has its own.
+        """
+        if points.ndim == 3:
+            sums = np.tensordot(local, self.coefficients, (1, -1))
+            values = self._orthonormal_at_own(points) @ np.atleast_3d(sums)
+            return values.reshape(*points.shape[:2], *sums.shape[2:])
         if len(local) < len(points):  # Then a table of every function costs more than the sums.
             [orthonormal] = self.reference.orthonormal(self.degree, points)
             sums = np.tensordot(local, self.coefficients, (1, -1))
@@ -54,11 +61,21 @@ class Polynomials:
 
     def moments(self, values: np.ndarray, rule: Rule) -> np.ndarray:
         """(cell, function) The means of values[cell, point, [axis]] times each function."""
+        if rule.points.ndim == 3:
+            weighted = np.atleast_3d(values) * rule.weights[:, None]
+            means = self._orthonormal_at_own(rule.points).swapaxes(1, 2) @ weighted
+            table = self.coefficients.reshape(-1, len(self))
+            return means.reshape(len(values), len(table)) @ table
         table = np.einsum("q,q...->q...", rule.weights, self(rule.points))
         if values.shape[1] == 1:
             table = chop(table.sum(axis=0))
         table = table.reshape(-1, len(self))
         return values.reshape(len(values), len(table)) @ table
+
+    def _orthonormal_at_own(self, points: np.ndarray) -> np.ndarray:
+        """(cell, point, orthonormal function) The values at points[cell, point, axis]."""
+        [table] = self.reference.orthonormal(self.degree, points.reshape(-1, points.shape[2]))
+        return table.T.reshape(*points.shape[:2], len(table))
 
     @functools.cached_property
     def gradient(self) -> "Polynomials":

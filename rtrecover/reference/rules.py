@@ -27,7 +27,10 @@ _TABULATED = {basix.CellType.triangle: 30, basix.CellType.tetrahedron: 15}
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A quadrature rule: points[point, axis] in a reference cell, and weights with the sum one."""
+    """A quadrature rule: points[point, axis] in a reference cell, and weights with the sum one.
+
+    A rule on pieces of cells has points[piece, point, axis].
+    """
 
     reference: ReferenceCell
     points: np.ndarray

@@ -29,12 +29,14 @@ class Field(ABC):
         degree: Its degree in the reference coordinates of any cell whose map has degree 1; None
             if it is no polynomial there.
         switches: Whether it may have a jump or a kink inside a cell.
+        is_continuous: Whether it is known to have no jump anywhere, also between cells.
         own_rule: The only rule at whose points it is known, if any.
     """
 
     name = "data"
     degree: int | None = 0
     switches = False
+    is_continuous = False
     own_rule: Rule | None = None
 
     @property

@@ -37,6 +37,7 @@ class Expression(Field):
         self.name = name
         self.degree = self._formula.smoothness.degree
         self.switches = self._formula.smoothness.switches
+        self.is_continuous = self._formula.smoothness.is_continuous
         self.own_rule = self._formula.own_rule
 
     @property

@@ -13,6 +13,8 @@ from ..bridge.spaces import is_macro
 
 _COORDINATES = (classes.SpatialCoordinate, classes.CellCoordinate)
 _SWITCHES = (classes.Conditional, classes.MinValue, classes.MaxValue)
+# These jump, or have poles from which other operators can make a jump.
+_MAY_JUMP = (classes.Conditional, classes.Atan2, classes.Ln, classes.Tan, classes.BesselFunction)
 _KEEP_POLYNOMIALS = (
     *(classes.Sum, classes.Product, classes.IndexSum, classes.Indexed, classes.ComponentTensor),
     *(classes.ListTensor, classes.Grad, classes.Variable, classes.Conj, classes.Real, classes.Imag),
@@ -31,6 +33,7 @@ class Smoothness:
         degree: Its degree in the reference coordinates; None if it may be no polynomial.
         affine_degree: Its degree on an affine cell.
         switches: Whether it may have a jump or a kink inside a cell.
+        is_continuous: Whether it is built from x and Constants, by operators that make no jump.
         conditions: The conditions on x that switch on a part of an otherwise flat formula.
     """
 
@@ -41,8 +44,25 @@ class Smoothness:
         has_kinks = any(_has_kinks(each.ufl_element()) for each in extract_coefficients(formula))
         self.switches = has_kinks or any(isinstance(node, _SWITCHES) for node in varying)
         self.conditions = list(dict.fromkeys(_conditions(varying)))
+        self.is_continuous = all(
+            _is_continuous(node, varying) for node in unique_pre_traversal(formula)
+        )
         self.affine_degree = _degree(formula, is_affine=True)
         self.degree = _degree(formula, is_affine) if is_straight or not varying else None
+
+
+def _is_continuous(node: classes.Expr, varying: dict) -> bool:
+    """Whether a node is continuous on the whole mesh, given that its operands are."""
+    if isinstance(node, classes.Coefficient | classes.GeometricQuantity):
+        return isinstance(node, classes.SpatialCoordinate)
+    if node not in varying:
+        return True
+    if isinstance(node, classes.Division):
+        return node.ufl_operands[1] not in varying
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        return isinstance(exponent, classes.RealValue) and float(exponent) >= 0
+    return not isinstance(node, _MAY_JUMP)
 
 
 def _has_kinks(element: ufl.AbstractFiniteElement) -> bool:

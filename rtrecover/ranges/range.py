@@ -1,10 +1,10 @@
 """What is proved of a real function on each of some pieces, and the arithmetic that keeps it true.
 
 A *piece* is a simplex or a box in reference coordinates. A *step* is a vector from its centroid to
-any of its points. The *slope* of order j bounds the j-th Taylor coefficient of t ↦ f(x + t v), for
-each point x of the piece and each step v. By Lagrange's remainder, f is then within the slope of
-order n + 1 of its Taylor polynomial of degree n about the centroid. Slopes add, multiply and
-compose as power series do.
+any of its points. The *slope* of order j bounds the j-th derivative along any j steps, over j!,
+anywhere in the piece. By Lagrange's remainder, f is then within the slope of order n + 1 of its
+Taylor polynomial of degree n about the centroid. Slopes add, multiply and compose as power series
+do.
 
 Intervals alone forget that x and 1 − x vary together. So a range also keeps the values at the
 corners. The remainder of degree 1 is at most the second slope both at a point and at the corners,
@@ -186,6 +186,9 @@ class Range:
 
     @_binary
     def __add__(self, other: "Range") -> "Range":
+        for varying, shift in ((self, other), (other, self)):
+            if shift._number is not None:
+                return varying._affine(np.add, shift._number, 1.0)
         low = self.low + other.low
         high = self.high + other.high
         slopes = np.add(*aligned(self.slopes, other.slopes, min(self.order, other.order)))
@@ -194,10 +197,15 @@ class Range:
 
     @_binary
     def __mul__(self, other: "Range") -> "Range":
+        for varying, factor in ((self, other), (other, self)):
+            if number := factor._number:
+                return varying._affine(np.multiply, number, number)
         return self**2 if other is self else self._times(other, self.corners * other.corners)
 
     @_binary
     def __truediv__(self, other: "Range") -> "Range":
+        if number := other._number:
+            return self._affine(np.divide, number, 1 / number)
         return self._times(other**-1, self.corners / other.corners)
 
     __radd__ = __add__
@@ -205,6 +213,19 @@ class Range:
     __sub__ = _binary(lambda self, other: self + -other)
     __rsub__ = _binary(lambda self, other: other - self)
     __rtruediv__ = _binary(lambda self, other: other / self)
+
+    @property
+    def _number(self) -> float | None:
+        """Its value if it is one finite number on all pieces, as most factors in a formula are."""
+        is_number = len(self.low) == 1 and not (len(self.slopes) or self.is_partial[0])
+        return self.low[0] if is_number else None
+
+    def _affine(self, operation: np.ufunc, number: float, factor: float) -> "Range":
+        """A sum, product or quotient with a number, whose slope is the factor. Nothing narrows."""
+        ends = (self.low, self.high) if factor > 0 else (self.high, self.low)
+        low, high, corners = (operation(each, number) for each in (*ends, self.corners))
+        bend, slopes = abs(factor) * self.bend, abs(factor) * self.slopes
+        return Range(low, high, corners, bend, slopes, self.order, self.is_partial)
 
     def _times(self, other: "Range", corners: np.ndarray) -> "Range":
         """The product, whose values at the corners are given."""

@@ -11,11 +11,14 @@ from meshes import CELLS, irregular
 from on_pieces import as_field, check, check_against_samples, random_pieces, ranges_of
 from random_formulas import Formulas
 from rtrecover.algebra import tensors as at_points
+from rtrecover.cellwise.fields import ByMaterial, Combination, PerCell, Uniform
 from rtrecover.cellwise.formulas import PythonFunction
+from rtrecover.cellwise.functions import FunctionField
 from rtrecover.cellwise.regions import Region
-from rtrecover.equation.composite import sum_of
+from rtrecover.equation.composite import Patchwork, applied, resisted, scaled, sum_of
 from rtrecover.equation.twins import TwoSidedExpression
 from rtrecover.ranges import tensors
+from rtrecover.reference.polynomials import legendre
 
 MAPS = [(cell, order) for cell in CELLS for order in (1, 2)]
 
@@ -56,6 +59,34 @@ def test_the_geometry(cell, order):
             check(found, lambda points: getattr(pieces.at(points), name), pieces.reference)  # noqa: B023
             assert tensors.is_smooth(found).all()
     check_against_samples(ufl.FacetNormal(msh) * ufl.FacetArea(msh), msh, pieces)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_composite_fields(cell):
+    msh = small(cell, 2)
+    rng = np.random.default_rng(0)
+    x, y = coordinates(msh)
+    whole = Region.whole(msh)
+    function = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
+    function.interpolate(lambda x: 2 + np.sin(3 * x[0] * x[1]))
+    scalar = FunctionField(function)
+    vector = as_field(ufl.as_vector([ufl.exp(x), abs(y - 0.3)]), msh)
+    tensor = as_field(ufl.as_matrix([[2 + x, y / 2], [y / 3, 3]]), msh)
+    diagonal = PerCell(rng.uniform(1, 2, (len(whole), 2)), diagonal=True)
+    K = ByMaterial([scalar, tensor, diagonal, Uniform(lambda: 2.0)], np.arange(len(whole)) % 4)
+    basis = legendre(whole.reference, 3)
+    polynomial, flux = (
+        Combination(each, rng.normal(size=(len(whole), len(each))))
+        for each in (basis, basis.gradient)
+    )
+    marks = np.arange(len(whole)) % 3
+    patchwork = Patchwork("f", [(polynomial, marks > 0), (scalar, marks == 1)])
+    products = applied(K, vector), applied(scalar, flux), resisted(K, vector)
+    for field in (K, patchwork, sum_of(patchwork, scaled(-2, scalar)), *products):
+        assert not field.without_rule
+        found = check_against_samples(field, msh, random_pieces(msh, rng, 30))
+        assert np.isfinite(tensors.size(found)).all()
 
 
 @pytest.mark.parametrize(("cell", "order"), [("triangle", 2), ("hexahedron", 1)])

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from ...cellwise.dofmaps import DofMap
-from ...cellwise.exactness import highest
 from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import gauss
 from .lifting import Lifting
+from .proof import prove_tail
 from .series import Tail, measure_tail
 from .sides import BoundaryValues, DirichletSides
 
@@ -30,6 +30,7 @@ _HIGHER_DEGREES = {
     HEXAHEDRON: (10, 14),
 }
 _SMALL_TAIL = 0.05  # At this share of the higher terms, its cruder bound does not matter.
+_NEGLIGIBLE = 0.01  # A doubt of this share of the higher terms hardly widens a bound.
 _SLOW = 0.3  # For smooth data, two more degrees shrink the tail to less than this share.
 # The work is about the number of sides times degree^(2 dim − 1). So much takes a few seconds.
 _AFFORDABLE = 5e9
@@ -53,18 +54,20 @@ def lift(
     sides = DirichletSides(data, nodes, degree, u)
     at_vertices, jumps = sides.limits()
     expansion = _expand(sides, at_vertices, conductances)
-    is_slow = expansion.rms > _SLOW * expansion.earlier_rms
-    tail = measure_tail(sides, expansion.on_side, expansion.terms, expansion.rms, is_slow)
+    fit = sides, expansion.on_side, expansion.terms, expansion.rms
+    tail = prove_tail(*fit, _NEGLIGIBLE * degree * expansion.low_rms)
+    why_sampled = None
+    if isinstance(tail, str):
+        why_sampled = tail
+        tail = measure_tail(*fit, expansion.rms > _SLOW * expansion.earlier_rms)
 
-    has_tail = tail.on_edges.any(axis=1) | (tail.inside > 0)
-    data_degree = highest(*(each.field.degree for each in data))
-    is_polynomial = data_degree is not None and data_degree <= expansion.on_side.degree
-    is_exact = is_polynomial and not sides.region[expansion.rms > sides.rounding].count()
-    low_part = *expansion.nodal_values(), sides.region.cells[jumps | tail.diverges], is_exact
+    has_tail = tail.amplitudes > 0
+    low_part = *expansion.nodal_values(), sides.region.cells[jumps | tail.diverges], why_sampled
     if not sides.region[(expansion.low_rms > sides.rounding) | has_tail].count():
         return Lifting(*low_part)
     cells, higher_terms = expansion.higher_terms()
-    return Lifting(*low_part, expansion.on_cell, cells, higher_terms, _on_cells(sides, tail, cells))
+    amplitudes = _on_cells(sides, tail, cells)
+    return Lifting(*low_part, expansion.on_cell, cells, higher_terms, amplitudes, tail.spacing)
 
 
 def _expand(
@@ -89,10 +92,13 @@ def _expand(
 
 
 def _on_cells(sides: DirichletSides, tail: Tail, cells: np.ndarray) -> np.ndarray:
-    """(cell) The sum of the tail's amplitudes on each cell's edges and faces. Collective."""
-    on_edges = sides.means(sides.edges, tail.on_edges[..., None])
-    amplitudes = on_edges.at(sides.edges_of(cells)[0]).sum(axis=(1, 2))
-    np.add.at(amplitudes, cells.searchsorted(sides.region.cells), tail.inside)
+    """(cell) The sum of the tail's amplitudes on each cell's sides and other edges. Collective."""
+    edges = sides.edges_of(cells)[0]
+    on_edges = sides.means(sides.edges, tail.on_edges[..., None]).at(edges)[..., 0]
+    rows = cells.searchsorted(sides.region.cells)
+    on_edges[rows[:, None], sides.local_edges] = 0
+    amplitudes = on_edges.sum(axis=1)
+    np.add.at(amplitudes, rows, tail.amplitudes)
     return amplitudes
 
 

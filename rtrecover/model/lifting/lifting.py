@@ -14,7 +14,7 @@ from ...algebra import batched, tensors
 from ...cellwise.regions import Region
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import gauss
-from .series import PIECES_AT_A_POINT, SPACING, gradient_constant
+from .series import PIECES_AT_A_POINT, gradient_constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,21 +25,28 @@ class Lifting:
         fixed: (node) Whether the potential's node lies where a value is given.
         values: (node) The value there of the terms up to the potential's degree.
         jumps: The cells at whose sides the values jump, or vary too fast to be told from a jump.
-        is_exact: Whether the values are polynomials that the expansion holds whole.
+        why_sampled: Why the tail's amplitude is measured, if it is not proved.
         hierarchy: The basis of the higher terms on a cell; None if z is zero.
         cells: The cells that z reaches, in rising order.
         higher_terms: (cell of those, function) The higher terms' coefficients.
         amplitudes: (cell of those) That of the tail; see `series`.
+        spacing: That of the coarsest lattice in the tail's series.
     """
 
     fixed: np.ndarray
     values: np.ndarray
     jumps: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
-    is_exact: bool = True
+    why_sampled: str | None = None
     hierarchy: Hierarchy | None = None
     cells: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
     higher_terms: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     amplitudes: np.ndarray = field(default_factory=lambda: np.empty(0))
+    spacing: float = 1.0
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its norms are proved."""
+        return not self.why_sampled
 
     def gradient_squares(self, conductances: np.ndarray) -> np.ndarray:
         """(cell that z reaches, part) The mean of C ∇̂z·∇̂z, for C = conductances[cell, a, b]."""
@@ -74,7 +81,7 @@ class Lifting:
             values = self.higher_terms[rows[chosen]] @ table.T
             squares[reached[chosen], 0] = abs(values) ** 2 @ rule.weights
         # In 2D the tail vanishes at the vertices, and so on all sides but those with values.
-        squares[reached, 1] = (cell.dim - 2) * SPACING * self.amplitudes[rows] ** 2
+        squares[reached, 1] = (cell.dim - 2) * self.spacing * self.amplitudes[rows] ** 2
         return squares
 
     @functools.cached_property
@@ -86,5 +93,5 @@ class Lifting:
         squares = np.empty((len(self.cells), 2))
         for rows in batched.chunks(len(self.cells), len(table)):
             squares[rows, 0] = abs(self.higher_terms[rows] @ table.T) ** 2 @ rule.weights
-        squares[:, 1] = PIECES_AT_A_POINT[cell] * (SPACING * self.amplitudes) ** 2
+        squares[:, 1] = PIECES_AT_A_POINT[cell] * (self.spacing * self.amplitudes) ** 2
         return squares

@@ -31,7 +31,7 @@ _COARSEST = {1: 7, 2: 5}
 # Every side gets the first number of halvings, for a rate from some dozens or hundreds of points.
 # A suspect side gets the second, and about ten thousand points, which tell a kink from a jump.
 _HALVINGS = {1: (3, 10), 2: (2, 5)}
-SPACING = 1 / min(_COARSEST.values())
+_SPACING = 1 / min(_COARSEST.values())
 # How many pieces of a cell's subdivision touch a lattice point of its side, at most.
 PIECES_AT_A_POINT = {TRIANGLE: 3, TETRAHEDRON: 12, QUADRILATERAL: 2, HEXAHEDRON: 4}
 # The factor from one term to the next is 0.35 for smooth data, 0.5 at a kink, and 1 at a jump. The
@@ -46,14 +46,16 @@ class Tail(NamedTuple):
     """The tail on each side.
 
     Attributes:
+        amplitudes: (side) The amplitude of all its values.
         on_edges: (side, edge) The amplitude of its values on each edge.
-        inside: (side) The amplitude of its values inside a face; zero in 2D.
         diverges: (side) Whether the terms have not begun to fall at the finest spacing.
+        spacing: That of the coarsest lattice, or more.
     """
 
+    amplitudes: np.ndarray
     on_edges: np.ndarray
-    inside: np.ndarray
     diverges: np.ndarray
+    spacing: float
 
 
 def measure_tail(
@@ -98,7 +100,7 @@ def measure_tail(
         if region[suspect].count():
             amplitudes[rows[suspect]], rates, _ = series(fine, field, rows[suspect])
             diverges[rows[suspect]] = rates > _JUMP
-    return Tail(amplitudes[:, :-1], amplitudes[:, -1], diverges)
+    return Tail(amplitudes.sum(axis=1), amplitudes[:, :-1], diverges, _SPACING)
 
 
 @functools.cache

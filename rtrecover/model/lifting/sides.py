@@ -14,7 +14,7 @@ import numpy as np
 
 from ...bridge import topology, versions
 from ...cellwise.dofmaps import DofMap
-from ...cellwise.fields import Field
+from ...cellwise.fields import Field, first_without_rule
 from ...cellwise.regions import Region
 from ...cellwise.sampling import Sampling, coordinate_rounding
 from ...reference.cell import INTERVAL, ReferenceCell
@@ -25,12 +25,15 @@ _ROUNDINGS = 1e3
 _STEEPEST = 2.5  # On one cell, data may have so many times the slope of its whole variation.
 # Half of the digits tell a point at this share of a side from the side's end.
 _LEAST_INSET = 1e-8
+_BESIDE_THE_RIM = 1e-12  # A proof takes the limits of data as near to the end as its ranges reach.
 # The second inset is so many times the first, whose error is then extrapolated away.
 _INSET_RATIO = 100
 _LARGEST_INSET = 1e-5  # From a larger inset, a small jump would drown in the data's slope.
 # Two faces' data is compared at these points of their common edge. They lie symmetrically, so
-# either face has the same. Nine of them miss no jump that is a fifth of the edge long.
-_ON_AN_EDGE = gauss(INTERVAL, 17).points
+# either face has the same. They determine a polynomial of this degree, from which a whole
+# wave on an edge differs by rounding only.
+EDGE_DEGREE = 29
+_ON_AN_EDGE = gauss(INTERVAL, 2 * EDGE_DEGREE + 1).points
 
 
 class BoundaryValues(NamedTuple):
@@ -65,7 +68,9 @@ class DirichletSides:
         rows: For each of the data, its sides' places in that region.
         vertices: (side, corner) The nodes at the corners.
         edges: (side, edge) The nodes that name the edges. In 2D, a side is its own edge.
+        local_edges: (side, edge) Their numbers in the side's cell.
         backwards: (side, edge) Whether the edge runs against its global direction.
+        without_rule: Why some of the data has no ranges, if any has none.
         rounding: (side) The size of the noise in the data.
         inset: How far inside a side its boundary is sampled, so that rounding puts no point on it.
     """
@@ -74,6 +79,7 @@ class DirichletSides:
         self, data: list[BoundaryValues], nodes: DofMap, degree: int, u: np.ndarray
     ) -> None:
         self.data = data
+        self.without_rule = first_without_rule(each.field for each in data)
         self.nodes = nodes
         self._dtype = u.dtype
         regions = [each.sampling.region for each in data]
@@ -87,7 +93,8 @@ class DirichletSides:
 
         ends = cell.sides[:, cell.facet.edges, None]  # (side, its edge, end, 1)
         of_sides = (ends == cell.edges.T).all(axis=2).argmax(axis=2)
-        own = np.arange(len(region))[:, None], of_sides[region.sides]
+        self.local_edges = of_sides[region.sides]
+        own = np.arange(len(region))[:, None], self.local_edges
         self.edges, self.backwards = (each[own] for each in self.edges_of(region.cells))
 
         rule = gauss(region.reference, 4)  # Three points along an axis show the data's range.
@@ -95,7 +102,8 @@ class DirichletSides:
         self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
         largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
         # The inset is well beyond any shift. As a power of ten, it lets meshes share cached rules.
-        inset = np.clip(10 * largest, _LEAST_INSET, _LARGEST_INSET)
+        least = _LEAST_INSET if self.without_rule else _BESIDE_THE_RIM
+        inset = np.clip(10 * largest, least, _LARGEST_INSET)
         self.inset = 10.0 ** np.ceil(np.log10(inset))
 
     def _rounding(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:

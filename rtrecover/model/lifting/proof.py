@@ -1,0 +1,303 @@
+"""Prove the amplitude of the lifting's tail, for boundary values that have ranges.
+
+The tail t is the `series` of its surpluses on lattices of the spacings ½, ¼, and so on. A surplus
+is a value less the mean at the ends of an edge, or at the corners of a square. So on each level it
+is at most twice the size of a function, and at most its first and its second slope.
+
+On a piece of a side, let the data be a Taylor polynomial plus a remainder R. A rule that is exact
+for squares of polynomials projects t onto them, and t is that projection, plus R less its own. The
+series of a polynomial is known, and that of R follows from the data's slopes. At a kink, the data
+and the expansion are bounded apart instead. A piece on which both ways leave much in doubt is cut,
+and its one level of surpluses is measured.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...algebra.batched import chunks
+from ...cellwise.fields import Ranger, Sampler
+from ...cellwise.pieces import Pieces
+from ...cellwise.points import QuadraturePoints
+from ...ranges import tensors
+from ...ranges.range import quietly
+from ...ranges.tensors import Ranges
+from ...reference.cell import ReferenceCell
+from ...reference.hierarchy import Hierarchy
+from ...reference.rules import gauss
+from .series import Tail
+from .sides import EDGE_DEGREE, DirichletSides
+
+_SPACING = 1 / 2
+_EXTRA_DEGREES = 4  # With so many beyond the expansion's, the remainder is far below the tail.
+_HIGHEST_ORDER = 20  # Halving a piece gains a millionfold at this order, and costs less than more.
+# A polynomial's terms fall by 2^−3/2 a level, so that all further ones are below its rounding.
+_LEVELS = 40
+# So many levels after a lattice has resolved a polynomial, the triangle inequality costs little.
+_RESOLVING_LEVELS = 2
+_SLOWEST = 2**-0.5  # With a bounded first slope, the terms fall by this factor at least.
+_DOUBT = 0.2  # A side is cut until no more than this share of its amplitude is in doubt.
+_MOST_PIECES = 256  # So many of one size follow a kink across a face for six halvings.
+_LEAST_SIZE = 1e3  # A piece is this many times as large as its rim, at least.
+
+
+def prove_tail(
+    sides: DirichletSides,
+    basis: Hierarchy,
+    terms: np.ndarray,
+    rms: np.ndarray,
+    negligible: np.ndarray,
+) -> Tail | str:
+    """Bound the series for the data less Σ terms[side, function] basis. Collective.
+
+    Args:
+        sides: The sides and their data.
+        basis: The hierarchical basis on a side.
+        terms: (side, function) The coefficients of the data's expansion.
+        rms: (side) The tail's root mean square at some points.
+        negligible: (side) An amplitude that is not worth any work.
+
+    Returns:
+        The tail, or else why it has no proof.
+    """
+    if reason := sides.without_rule or _unproved_seam(sides):
+        return reason
+    amplitudes = np.zeros(len(terms))
+    for (sampling, field), rows in zip(sides.data, sides.rows, strict=True):
+        is_polynomial = field.degree is not None and field.degree <= basis.degree
+        if is_polynomial and not sampling.region[rms[rows] > sides.rounding[rows]].count():
+            continue
+        series = _series(basis.reference, basis.degree + _EXTRA_DEGREES)
+        whole = _Tails(
+            series,
+            field.sampler(series.rule, True),
+            field.ranger(True),
+            terms[rows] @ (basis(series.rule.points).T @ series.tests),
+            sides.rounding[rows],
+            negligible[rows],
+        )
+        amplitudes[rows] = sampling.region.map(series.rule, whole.amplitudes)
+        if (unbounded := sampling.region[~np.isfinite(amplitudes[rows])]).count():
+            return f"{field.name} may jump, or has no bounded slope, in {unbounded.describe()}"
+    on_edges = amplitudes[:, None].repeat(len(basis.reference.edges), axis=1)
+    return Tail(amplitudes, on_edges, np.zeros(len(terms), bool), _SPACING)
+
+
+def _unproved_seam(sides: DirichletSides) -> str | None:
+    """Say where two faces' data may differ along their common edge, if anywhere. Collective.
+
+    They agree if they are one continuous formula. Otherwise they have been compared at some points,
+    which is a proof if both are polynomials of the `EDGE_DEGREE`, up to rounding.
+    """
+    if sides.region.dim == 1:
+        return None
+    fields = [each.field for each in sides.data]
+    labels = np.concatenate(
+        [
+            np.full(sides.edges[rows].shape, fields.index(each))
+            for each, rows in zip(fields, sides.rows, strict=True)
+        ]
+    )
+    # The labels at an edge are all the same just if their variance vanishes.
+    mean, square = sides.means(sides.edges, labels[..., None] ** [1.0, 2.0]).at(sides.edges).T
+    has_seam = (square > mean**2).any(axis=0)
+    for field, rows in zip(fields, sides.rows, strict=True):
+        if field.degree is not None and field.degree <= EDGE_DEGREE:
+            continue
+        rows = rows[has_seam[rows] | (not field.is_continuous)]
+        faces = sides.region[rows]
+        work = functools.partial(_distances, field.ranger(True))
+        rough = faces[faces.map(gauss(faces.reference, EDGE_DEGREE), work) > sides.rounding[rows]]
+        if rough.count():
+            return (
+                f"{field.name} is too rough to rule out a jump at the edges of {rough.describe()}"
+            )
+    return None
+
+
+def _distances(ranger: Ranger, qp: QuadraturePoints) -> np.ndarray:
+    """(side) How far a field may be from a polynomial of the `EDGE_DEGREE`."""
+    return tensors.distance(ranger(Pieces.of(qp, EDGE_DEGREE + 1)), EDGE_DEGREE)
+
+
+class _Series:
+    """The terms of the series on a whole side, for polynomials and for functions with slopes.
+
+    Attributes:
+        rule: It is exact for the squares of the polynomials.
+        tests: (point, function) Take the rule's samples to orthonormal coefficients.
+        children: (child, corner, corner) The hats at the corners of the side's halves or quarters.
+        restrictions: (function, child, function) Take coefficients to those on each child.
+        points: (point, axis) The lattice of the spacing ½.
+        values: (function, point) The orthonormal polynomials there.
+        stencils: (point, surplus) Take values there to the surpluses.
+    """
+
+    def __init__(self, side: ReferenceCell, degree: int) -> None:
+        self.order = min(degree + 1, _HIGHEST_ORDER)
+        self.rule = gauss(side, 2 * degree)
+        self.tests = (side.orthonormal(degree, self.rule.points)[0] * self.rule.weights).T
+        self.children = side.hats(side.subdivision(2))
+        on_children = side.hats(self.rule.points) @ side.subdivision(2)
+        restrictions = [side.orthonormal(degree, each)[0] @ self.tests for each in on_children]
+        self.restrictions = np.stack(restrictions, axis=1)
+
+        corners = np.eye(len(side.corners))
+        means = corners[side.edges].mean(axis=1)
+        if not side.is_simplex:
+            means = np.vstack([means, corners.mean(axis=0)])
+        self.points = np.vstack([corners, means]) @ side.corners
+        self.values = side.orthonormal(degree, self.points)[0]
+        self.stencils = np.vstack([-means.T, np.eye(len(means))])
+
+        # Each level is the last one on all children. Degrees below 2 have no surpluses.
+        self._curved = slice(side.polynomial_count(1), None)
+        surpluses = (self.values @ self.stencils)[self._curved]
+        restrictions = [each[self._curved, self._curved] for each in restrictions]
+        grams = [surpluses @ surpluses.T]
+        for _ in range(_LEVELS - 1):
+            grams.append(sum(each @ grams[-1] @ each.T for each in restrictions))
+        self._spacings = _SPACING ** np.arange(_LEVELS)  # as shares of the first
+        weights = (_SPACING * self._spacings) ** (side.dim - 1)
+        weighted = weights[:, None, None] * grams
+        self._coarse, fine = np.split(weighted, [degree.bit_length() + _RESOLVING_LEVELS])
+        self._of_functions = np.sqrt(np.einsum("lff->fl", fine))
+        self._of_projections = np.sqrt(np.linalg.norm(weighted, axis=(1, 2)))
+        self._of_ones = np.sqrt(weights * len(means) / self._spacings**side.dim)
+
+    def of_polynomials(self, coefficients: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """(piece, level) The terms for those coefficients[piece, function] above noise[piece]."""
+        kept = np.where(abs(coefficients) > noise[:, None], coefficients, 0)[:, self._curved]
+        squares = np.einsum("lpf,pf->pl", kept @ self._coarse, kept.conj())
+        return np.hstack([np.sqrt(abs(squares)), abs(kept) @ self._of_functions])
+
+    def of_projections(self, sizes: np.ndarray) -> np.ndarray:
+        """(piece, level) The terms for the projection of any function within sizes[piece]."""
+        return np.outer(sizes, self._of_projections)
+
+    def of_slopes(self, sizes: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(piece, level) The terms for these sizes and slopes. The last holds all further ones."""
+        surpluses = np.minimum(np.outer(first, self._spacings), np.outer(second, self._spacings**2))
+        surpluses[:, :-1] = np.minimum(surpluses[:, :-1], 2 * sizes[:, None])
+        surpluses[:, -1] /= 1 - _SLOWEST
+        return surpluses * self._of_ones
+
+
+_series = functools.cache(_Series)
+
+
+@dataclass(frozen=True)
+class _Tails:
+    """One datum less its expansion, on all of its sides.
+
+    Attributes:
+        series: The tables for the polynomials.
+        sampler: Gives the datum's values.
+        ranger: Gives its ranges.
+        expansions: (side, function) The expansion's orthonormal coefficients.
+        rounding: (side) The size of the noise in the datum.
+        negligible: (side) An amplitude that is not worth any work.
+    """
+
+    series: _Series
+    sampler: Sampler
+    ranger: Ranger
+    expansions: np.ndarray
+    rounding: np.ndarray
+    negligible: np.ndarray
+
+    def amplitudes(self, qp: QuadraturePoints) -> np.ndarray:
+        """(side) The amplitudes on the sides of some points. Those that are cut go in batches."""
+        whole = Pieces.of(qp, self.series.order)
+        rows = np.arange(len(self.rounding))[qp.rows]
+        amplitudes, is_doubtful = self._summed(whole, rows, 1)
+        doubtful = np.flatnonzero(is_doubtful)
+        for batch in chunks(len(doubtful), _MOST_PIECES * len(qp.rule.weights) // 8):
+            chosen = doubtful[batch]
+            amplitudes[chosen], _ = self._summed(whole.only(chosen), rows[chosen], _MOST_PIECES)
+        return amplitudes
+
+    @quietly
+    def _summed(self, whole: Pieces, rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """(side) The amplitudes, and whether a side wanted more than the most pieces at once."""
+        series = self.series
+        pieces = whole
+        owners = np.arange(len(whole))
+        expansions = self.expansions[rows]
+        amplitudes = np.zeros(len(whole))
+        is_doubtful = np.zeros(len(whole), bool)
+        size = 1.0
+
+        def on_sides(terms: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+            """(side) The sum of the series that has terms[piece, level] on the chosen pieces."""
+            squares = np.zeros((len(whole), terms.shape[1]))
+            np.add.at(squares, owners[chosen], terms[chosen] ** 2)
+            return np.sqrt(size ** (whole.reference.dim - 1) * squares).sum(axis=1)
+
+        while len(pieces):
+            rims = whole.insets[owners]
+            found = self.ranger(pieces if size == 1 else _overlapping(pieces, rims))
+            seen, terms = self._terms(pieces, found, expansions, self.rounding[rows[owners]])
+            doubts = np.maximum(terms - seen, 0).sum(axis=1, keepdims=True)
+            allowed = _DOUBT * (amplitudes + on_sides(seen)) + self.negligible[rows]
+            counts = np.bincount(owners, minlength=len(whole))
+            shares = doubts[:, 0] * np.sqrt(size ** (whole.reference.dim - 1) * counts[owners])
+            cut = (on_sides(doubts) > allowed)[owners] & (shares > allowed[owners])
+            is_doubtful |= (
+                np.bincount(owners[cut], minlength=len(whole)) * len(series.children) > most
+            )
+            cut &= ~is_doubtful[owners] & (size > _LEAST_SIZE * rims)
+            amplitudes += on_sides(terms, ~cut)
+            if not cut.any():
+                break
+
+            pieces, owners, expansions = pieces.only(cut), owners[cut], expansions[cut]
+            samples = self.sampler(_drawn_in(pieces, rims[cut]).at(series.points))
+            surpluses = (samples - expansions @ series.values) @ series.stencils
+            weight = _SPACING ** ((whole.reference.dim - 1) / 2)
+            amplitudes += on_sides(weight * np.linalg.norm(surpluses, axis=1, keepdims=True))
+
+            count = len(series.children)
+            corners = series.children @ pieces.corners[..., None, :, :]
+            corners = np.broadcast_to(corners, (len(pieces), *corners.shape[-3:]))
+            pieces = pieces.only(np.arange(len(pieces)).repeat(count))
+            pieces.corners = corners.reshape(-1, *corners.shape[2:])
+            expansions = np.tensordot(expansions, series.restrictions, 1).reshape(len(pieces), -1)
+            owners = owners.repeat(count)
+            size /= 2
+        return amplitudes, is_doubtful
+
+    def _terms(
+        self, pieces: Pieces, found: Ranges, expansions: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(piece, level) The terms of the tail's projection, and bounds of the tail's own."""
+        series = self.series
+        samples = self.sampler(pieces.at(series.rule.points)) * np.ones(len(series.tests))
+        seen = series.of_polynomials(samples @ series.tests - expansions, noise)
+
+        slopes = np.array([tensors.slope(found, j) for j in range(1, series.order + 1)])
+        orders = slopes[1:].argmin(axis=0) + 2
+        rest = slopes[1:].min(axis=0)
+        remainder = series.of_slopes(rest, orders * rest, orders * (orders - 1) / 2 * rest)
+        together = seen + series.of_projections(rest) + remainder
+        data = series.of_slopes(tensors.distance(found, 0), slopes[0], slopes[1])
+        apart = data + series.of_polynomials(expansions, noise)
+        is_resolved = tensors.distance(found, series.order - 1) <= noise
+        return seen, np.where(is_resolved[:, None], seen, np.minimum(together, apart))
+
+
+def _drawn_in(pieces: Pieces, rims: np.ndarray) -> Pieces:
+    """The same pieces of sides that have been drawn in by a few times their rims[piece]."""
+    centre = pieces.reference.centroid
+    corners = centre + (1 - 6 * rims[:, None, None]) * (pieces.corners - centre)
+    return Pieces(pieces.geometry, pieces.cells, pieces.side, corners, pieces.order)
+
+
+def _overlapping(pieces: Pieces, rims: np.ndarray) -> Pieces:
+    """Pieces that reach over their cuts, so that no jump hides there, but not off their side."""
+    centres = pieces.corners.mean(axis=1, keepdims=True)
+    corners = centres + (1 + 2 * pieces.insets[:, None, None]) * (pieces.corners - centres)
+    return _drawn_in(
+        Pieces(pieces.geometry, pieces.cells, pieces.side, corners, pieces.order), rims
+    )

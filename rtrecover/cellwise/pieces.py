@@ -1,6 +1,5 @@
 """Pieces of cells or of their sides, on which fields have ranges as they have values at points."""
 
-import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -122,10 +121,12 @@ class Pieces:
         if self.cases:
             return work(self)
         nothing = np.zeros(len(self), int)
-        trial = copy.copy(self)
-        trial.cases = Cases(nothing, nothing)
-        values = work(trial)
-        forks = np.minimum(trial.cases.forks, _MOST_FORKS)
+        self.cases = trial = Cases(nothing, nothing)
+        try:
+            values = work(self)
+        finally:
+            self.cases = None
+        forks = np.minimum(trial.forks, _MOST_FORKS)
         if not (rows := np.flatnonzero(forks)).size:
             return values
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -67,7 +68,8 @@ class Expansion:
         slopes = self._binomials[:order] @ abs(coefficients)
         slopes[0] += abs(self._linear @ coefficients).max(axis=0)
         low, high = level + net.min(axis=0), level + net.max(axis=0)
-        return Range.of([], low, high, level + corners, slopes, bend, order=order)
+        found = Range.of([], low, high, level + corners, slopes, bend, order=order)
+        return replace(found, net=level + net) if len(net) > len(corners) else found
 
 
 expansion = functools.cache(Expansion)

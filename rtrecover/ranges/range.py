@@ -65,6 +65,8 @@ class Range:
         order: The highest order that is carried, which is at least 2.
         is_partial: (piece) Whether the function may be NaN or infinite somewhere. The bounds then
             hold for the values that it has.
+        net: (term, piece) Its Bernstein coefficients, as long as it is a sum of polynomials of one
+            degree. They place a curved cell on one side of a straight line.
     """
 
     low: np.ndarray
@@ -74,6 +76,7 @@ class Range:
     slopes: np.ndarray
     order: int
     is_partial: np.ndarray
+    net: np.ndarray | None = None
 
     __array_ufunc__ = None  # An array leaves its operations with a range to the range.
 
@@ -167,7 +170,8 @@ class Range:
     def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Range":
         """The range on other pieces, with each array[..., piece] changed alike."""
         names = ("low", "high", "corners", "bend", "slopes", "is_partial")
-        return replace(self, **{name: change(getattr(self, name)) for name in names})  # type: ignore[arg-type]
+        changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
+        return replace(self, **changed, net=None)
 
     # Arithmetic
 
@@ -182,7 +186,7 @@ class Range:
         return Range.constant(np.zeros(len(self.low)))
 
     def __neg__(self) -> "Range":
-        return replace(self, low=-self.high, high=-self.low, corners=-self.corners)
+        return self._affine(np.multiply, -1.0, -1.0)
 
     @_binary
     def __add__(self, other: "Range") -> "Range":
@@ -191,9 +195,14 @@ class Range:
                 return varying._affine(np.add, shift._number, 1.0)
         low = self.low + other.low
         high = self.high + other.high
+        net = None
+        if self.net is not None and other.net is not None and len(self.net) == len(other.net):
+            net = self.net + other.net
+            low, high = net.min(axis=0), net.max(axis=0)
         slopes = np.add(*aligned(self.slopes, other.slopes, min(self.order, other.order)))
         corners = self.corners + other.corners
-        return Range.of([self, other], low, high, corners, slopes, self.bend + other.bend)
+        total = Range.of([self, other], low, high, corners, slopes, self.bend + other.bend)
+        return total if net is None else replace(total, net=net)
 
     @_binary
     def __mul__(self, other: "Range") -> "Range":
@@ -225,7 +234,8 @@ class Range:
         ends = (self.low, self.high) if factor > 0 else (self.high, self.low)
         low, high, corners = (operation(each, number) for each in (*ends, self.corners))
         bend, slopes = abs(factor) * self.bend, abs(factor) * self.slopes
-        return Range(low, high, corners, bend, slopes, self.order, self.is_partial)
+        net = None if self.net is None else operation(self.net, number)
+        return Range(low, high, corners, bend, slopes, self.order, self.is_partial, net)
 
     def _times(self, other: "Range", corners: np.ndarray) -> "Range":
         """The product, whose values at the corners are given."""

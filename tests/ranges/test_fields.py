@@ -7,7 +7,8 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
-from meshes import CELLS, irregular
+from cases import grids
+from meshes import CELLS, from_arrays, irregular
 from on_pieces import as_field, check, check_against_samples, random_pieces, ranges_of
 from random_formulas import Formulas
 from rtrecover.algebra import tensors as at_points
@@ -125,10 +126,14 @@ def test_a_step_on_a_mesh_line_is_exact_and_one_beside_it_is_seen(cell, origin):
 
 
 @pytest.mark.serial
-def test_an_oblique_mesh_line_between_distorted_quadrilaterals():
-    msh = mesh.create_unit_square(MPI.COMM_SELF, 4, 4, mesh.CellType.quadrilateral)
+@pytest.mark.parametrize(("cell", "order"), MAPS[1:4])
+def test_an_oblique_mesh_line_between_distorted_cells(cell, order):
+    square = grids.bricks(4, shift=0) if cell == "quadrilateral" else grids.perturbed(4, shift=0)
+    points, cells = grids.quadratic(*square) if order == 2 else square
+    msh = from_arrays(points, cells, MPI.COMM_SELF, order=order)
     x, y = msh.geometry.x.T[:2]
     y += 0.1 * np.sin(9 * x + 5 * y)
+    x += 0.1 * np.sin(7 * y) * (x - 0.5)
     x += 0.3 * y
     x, y = coordinates(msh)
     assert ranges_of(ufl.conditional(x - 0.3 * y < 0.5, 1.0, 2.0), msh).is_smooth.all()

@@ -9,6 +9,8 @@ from dolfinx import default_scalar_type, fem, mesh
 
 from on_pieces import check_against_samples, random_pieces, ranges_of
 from random_formulas import SMOOTH
+from rtrecover.cellwise.formulas import Expression
+from rtrecover.ranges import tensors
 
 pytestmark = pytest.mark.serial
 
@@ -18,7 +20,6 @@ def step(condition, a=1.0, b=0.0):
 
 
 FUNCTIONS = [*SMOOTH, ufl.sqrt, ufl.ln, ufl.acos, ufl.asin, ufl.atan, ufl.erf, ufl.sign]
-# Each takes two operands that are not affine, pass through zero, and exceed 1.
 OPERATORS = {
     **{each.__name__: lambda a, b, f=each: f(a) for each in FUNCTIONS},
     "sum": lambda a, b: a + b,
@@ -57,6 +58,12 @@ OPERATORS = {
 }
 
 
+def operands(msh):
+    """Two formulas that are not affine, pass through zero, and exceed 1."""
+    x, y = map(ufl.real, ufl.SpatialCoordinate(msh))
+    return 4 * x - 2.1 + x * y, 1.7 - 3 * y - ufl.sin(2 * x)
+
+
 @pytest.fixture(scope="module")
 def square():
     return mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
@@ -64,11 +71,27 @@ def square():
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_an_operator_against_dense_samples(square, name):
-    x, y = map(ufl.real, ufl.SpatialCoordinate(square))
-    formula = OPERATORS[name](4 * x - 2.1 + x * y, 1.7 - 3 * y - ufl.sin(2 * x))
+    formula = OPERATORS[name](*operands(square))
     pieces = random_pieces(square, np.random.default_rng(1), 300)
     found = check_against_samples(formula, square, pieces)
     assert found.real.is_smooth.mean() > 0.1  # An infinite range would hold any sample.
+
+
+COMPLEX = {
+    "arithmetic": lambda a, b: (a + 1j * b) * ufl.conj(b - 2j) / (a - 0.5j * b) + 1j,
+    "wave": lambda a, b: ufl.exp((1 + 5j) * a) * abs(a + 1j * b),
+    "parts": lambda a, b: step(ufl.imag(b * 1j) < ufl.real(a + 1j), 1j * a, b),
+    "equal": lambda a, b: step(ufl.eq(1j * ufl.max_value(a, 0), 0), 1j, b),
+    "branch cuts": lambda a, b: ufl.sqrt(a) + ufl.ln(b),
+    "function without a complex rule": lambda a, b: ufl.sin(step(a < 0, 1j * b, b)),
+}
+
+
+@pytest.mark.parametrize("name", COMPLEX)
+def test_a_complex_formula_against_dense_samples(square, name):
+    field = Expression(COMPLEX[name](*operands(square)), square, np.complex128)
+    pieces = random_pieces(square, np.random.default_rng(1), 300)
+    assert tensors.is_smooth(check_against_samples(field, square, pieces)).mean() > 0.05
 
 
 @pytest.mark.parametrize(

@@ -6,19 +6,20 @@ Each seed draws one problem, and all guarantees are held against it. Processes c
     python3 -m benchmarks.counterexamples 1 2000 --step 2 --record odd.jsonl
     python3 -m benchmarks.counterexamples --summarise even.jsonl odd.jsonl
 
-With --shapes, the problems are on true shapes, and only the enclosures are tried.
+With --shapes, the problems are on true shapes, and only the enclosures are tried. With --rough,
+their data are formulas with steps, slivers and spikes. There only a "sampled" result may miss.
 """
 
 import argparse
 import gc
 import json
 import sys
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from cases.pictures import WORLD, say
+from cases.rough import Rough
 from cases.shaped import Shaped
 from cases.trial import Claim, Outcome, try_seed
 from cases.varied import Varied
@@ -34,7 +35,7 @@ def report(outcome):
         say(f"Seed {outcome.seed} fails ({', '.join(outcome.features)}):")
     for failure in outcome.failures:
         if isinstance(failure, Claim):
-            failure = "{}: {:.9g} exceeds {:.9g}, with a slack of {:.1e}".format(*failure)
+            failure = "{}: {:.9g} exceeds {:.9g}, with a slack of {:.1e} ({})".format(*failure)
         say(f"    {failure}")
 
 
@@ -80,7 +81,7 @@ def show_sharpness(outcomes):
     header("Over the error", "Count", "Failed", "Infinite", *levels, "Slack: median, 99 %")
     for name in sorted({claim.name for claim in claims}):
         chosen = [claim for claim in claims if claim.name == name]
-        small, large, slack = np.array([claim[1:] for claim in chosen]).T
+        small, large, slack = np.array([claim[1:4] for claim in chosen]).T
         is_upper = "upper" in name or "enclose" in name
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             ratios = large / small if is_upper else small / large
@@ -91,11 +92,20 @@ def show_sharpness(outcomes):
         row(name, len(chosen), failed, np.isinf(large).sum(), *figures, ", ".join(slacks))
 
 
+def show_certainties(outcomes):
+    """How many claims of each certainty there are, and how many of them miss."""
+    claims = [claim for each in outcomes for claim in each.claims if claim.certainty]
+    header("Certainty", "Claims", "Missed", "Infinite")
+    for certainty in sorted({claim.certainty for claim in claims}):
+        chosen = [claim for claim in claims if claim.certainty == certainty]
+        missed = sum(not claim.holds for claim in chosen)
+        row(certainty, len(chosen), missed, sum(np.isinf(claim.large) for claim in chosen))
+
+
 def summarise(outcomes):
     show_features(outcomes)
     show_sharpness(outcomes)
-    for certainty, count in Counter(c for each in outcomes for c in each.certainties).items():
-        say(f'{count} results are "{certainty}".')
+    show_certainties(outcomes)
     failed = [each.seed for each in outcomes if each.failures]
     raised = sum(bool(each.errors) for each in outcomes)
     say(f"{len(failed)} of {len(outcomes)} seeds fail, {raised} with an exception: {failed}")
@@ -107,7 +117,9 @@ def main(arguments=None):
     )
     parser.add_argument("ends", nargs="*", type=int, help="[first] last, as for range; 2000")
     parser.add_argument("--step", type=int, default=1, help="the step between seeds")
-    parser.add_argument("--shapes", action="store_true", help="draw problems on true shapes")
+    families = parser.add_mutually_exclusive_group()
+    families.add_argument("--shapes", action="store_true", help="draw problems on true shapes")
+    families.add_argument("--rough", action="store_true", help="draw formulas with thin features")
     parser.add_argument("--record", type=Path, help="append a line of JSON for each seed")
     parser.add_argument("--summarise", nargs="+", type=Path, help="read records, and run no seed")
     options = parser.parse_args(arguments)
@@ -117,7 +129,8 @@ def main(arguments=None):
             report(outcome)
     else:
         seeds = range(*options.ends or [2000])[:: options.step]
-        outcomes = search(Shaped if options.shapes else Varied, seeds, options.record)
+        family = Shaped if options.shapes else Rough if options.rough else Varied
+        outcomes = search(family, seeds, options.record)
     summarise(outcomes)
     return int(any(each.failures for each in outcomes))
 

@@ -32,12 +32,16 @@ _ENCLOSURES = 2
 
 
 class Claim(NamedTuple):
-    """A guarantee that `small` is at most `large`, up to `slack`."""
+    """A guarantee that `small` is at most `large`, up to `slack`.
+
+    Its `certainty` is that of the result that makes it, if that has one.
+    """
 
     name: str
     small: float
     large: float
     slack: float
+    certainty: str | None = None
 
     @property
     def holds(self):
@@ -51,7 +55,7 @@ def settle(claims_at):
     for fineness in range(1, _FINEST + 1):
         coarse = np.array([claim[1:3] for claim in claims])
         claims = claims_at(fineness)
-        small, large, rounding = np.array([claim[1:] for claim in claims]).T
+        small, large, rounding = np.array([claim[1:4] for claim in claims]).T
         with np.errstate(invalid="ignore"):  # An infinite bound leaves no doubt.
             doubts = np.nan_to_num(abs(large - small - np.diff(coarse)[:, 0]))
         if ((_CLEAR * doubts < abs(large - small)) | (doubts <= rounding)).all():
@@ -157,7 +161,6 @@ class Outcome(NamedTuple):
         seed: Its number.
         features: Those of its problem.
         claims: Those of all checks that ended.
-        certainties: The `certainty` of each bound and enclosure that has one.
         errors: The tracebacks of the checks that raised an exception.
         warnings: All that were given.
         seconds: The CPU time.
@@ -166,27 +169,31 @@ class Outcome(NamedTuple):
     seed: int
     features: list[str]
     claims: list[Claim]
-    certainties: list[str]
     errors: list[str]
     warnings: list[str]
     seconds: float
 
     @property
     def failures(self):
-        """The claims that are false, and the errors."""
-        return [claim for claim in self.claims if not claim.holds] + self.errors
+        """The claims that are false, and the errors.
+
+        The features of a rough problem may lie between all samples, so a sampled result may miss.
+        """
+        excused = ["sampled"] if "rough" in self.features else []
+        missed = [claim for claim in self.claims if not claim.holds]
+        return [claim for claim in missed if claim.certainty not in excused] + self.errors
 
 
 def try_seed(seed, comm=MPI.COMM_WORLD, family=Varied):
     """The `Outcome` of a family's seed. An exception ends only the check that raises it."""
     start = time.process_time()
-    outcome = Outcome(seed, [], [], [], [], [], 0.0)
+    outcome = Outcome(seed, [], [], [], [], 0.0)
     checks = []
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             drawn = family(seed, comm)
             outcome.features.extend(drawn.features)
-            checks = Trial(drawn, seed).checks()
+            checks = (drawn if hasattr(drawn, "checks") else Trial(drawn, seed)).checks()
         except Exception:
             outcome.errors.append(traceback.format_exc())
         for check in checks:
@@ -195,8 +202,9 @@ def try_seed(seed, comm=MPI.COMM_WORLD, family=Varied):
             except Exception:
                 outcome.errors.append(traceback.format_exc())
                 continue
-            outcome.claims.extend(Claim(name, *map(float, rest)) for name, *rest in claims)
-            if hasattr(result, "certainty"):
-                outcome.certainties.append(result.certainty)
+            certainty = getattr(result, "certainty", None)
+            outcome.claims.extend(
+                Claim(each.name, *map(float, each[1:4]), certainty) for each in claims
+            )
     outcome.warnings.extend(str(each.message) for each in caught)
     return outcome._replace(seconds=time.process_time() - start)

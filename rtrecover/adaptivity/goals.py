@@ -79,7 +79,8 @@ def widest(enclosures: list[Enclosure], tolerance: Tolerance) -> tuple[Bound, fl
     squares = weights @ shares / (weights @ sums or 1) * (weights * sums).max() ** 2
     flaws = [flaw.cells for each in enclosures if (flaw := certificate_of(each).flaw)]
     joint_flaw = Flaw(np.any(flaws, axis=0), None) if flaws else None
-    joint = Certificate(0.0, largest, 0.0, squares, False, joint_flaw)
+    sampled = frozenset().union(*(certificate_of(each).sampled for each in enclosures))
+    joint = Certificate(0.0, largest, 0.0, squares, sampled, joint_flaw)
     return Bound(as_indicators(msh, squares)[0], largest, 0.0, joint.certainty, joint), limit
 
 

@@ -13,6 +13,11 @@ from .regions import Region
 # good to about 1e-15, and a term takes a few dozen operations.
 ROUNDING = 2e-13
 
+# Why a figure rests on samples: clauses such as "source is a Python function". All ranks have the
+# same, and a figure without any is proved up to rounding.
+Sampled = frozenset[str]
+PROVED: Sampled = frozenset()
+
 
 @dataclass(frozen=True)
 class Integral:
@@ -20,15 +25,15 @@ class Integral:
 
     Attributes:
         value: (member, ...) What the quadrature rule gives.
-        error: An estimate of what the rule has missed of the data.
+        error: A bound of what the rule has missed of the data.
         rounding: A bound of the rounding error.
-        is_exact: Whether the integrand is a polynomial that the rule integrates exactly.
+        sampled: Why that bound is only an estimate, if it is.
     """
 
     value: Any = 0.0
     error: Any = 0.0
     rounding: Any = 0.0
-    is_exact: bool = True
+    sampled: Sampled = PROVED
 
     __array_ufunc__ = None  # An array times an integral then goes to `__rmul__`.
 
@@ -37,12 +42,12 @@ class Integral:
             self.value + other.value,
             self.error + other.error,
             self.rounding + other.rounding,
-            self.is_exact and other.is_exact,
+            self.sampled | other.sampled,
         )
 
     def __rmul__(self, factor: complex | np.ndarray) -> "Integral":
         size = abs(factor)
-        return Integral(factor * self.value, size * self.error, size * self.rounding, self.is_exact)
+        return Integral(factor * self.value, size * self.error, size * self.rounding, self.sampled)
 
     def __neg__(self) -> "Integral":
         return replace(self, value=-self.value)
@@ -69,13 +74,13 @@ class Integral:
         """The real parts of a region's integrals, summed on each owned cell."""
         value = sum_on_cells(region, self.value.real)
         error = sum_on_cells(region, self.error)
-        return Integral(value, error, sum_on_cells(region, self.rounding), self.is_exact)
+        return Integral(value, error, sum_on_cells(region, self.rounding), self.sampled)
 
     def total(self, comm: MPI.Comm) -> "Integral":
         """The sum over all members on all ranks. Collective."""
         sums = np.array([np.sum(each) for each in (self.value, self.error, self.rounding)])
         value, error, rounding = comm.allreduce(sums).tolist()
-        return Integral(value, error, rounding, self.is_exact)
+        return Integral(value, error, rounding, self.sampled)
 
 
 def sum_on_cells(region: Region, values: np.ndarray) -> np.ndarray:

@@ -155,6 +155,7 @@ def _with_affine_members(others: Integrals, region: Region, exact: Any) -> Integ
     values = join_rows(len(region), [(affine, exact), (~affine, others.values)])
     choice = padded(others.sampling.choice)
     distance = padded(others.sampling.distance)
-    sampling = replace(others.sampling, region=region, choice=choice, distance=distance)
+    partition = replace(others.sampling.partition, region=region)
+    sampling = Sampling.of(partition, others.sampling.rules, choice, distance)
     accuracies = {field: Accuracy(*map(padded, each)) for field, each in others.accuracies.items()}
     return Integrals(values, sampling, others.rule, accuracies, padded(others.rough))

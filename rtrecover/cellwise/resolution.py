@@ -8,14 +8,10 @@ import numpy as np
 
 from ..bridge.validity.verdict import verdict_on
 from ..parallel.warning import warn
-from ..reference.rules import gauss, with_probes
-from .fields import Field, Switch
+from .fields import Field
 from .integration import Integrals
-from .points import QuadraturePoints
-from .quadrature.adaptive import MANY_POINTS
 from .quadrature.noise import is_noise
 from .quadrature.refinement import composite_rules
-from .regions import Region
 
 # The kinds of these warnings begin so, which is how `adapt` learns of them.
 UNRESOLVED = "unresolved"
@@ -32,14 +28,14 @@ class Finding(NamedTuple):
 def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
     """(member) Where some field is not resolved. Each such field gets a warning. Collective.
 
-    The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain. Any
-    field is unresolved if a part of it may have been missed altogether.
+    The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain. A
+    coefficient is unresolved where its inverse has a peak that no rule resolves.
     """
     msh = integrals.region.mesh
     unresolved = np.zeros(len(integrals.region), bool)
     for field in integrals.accuracies:
         check = _uncertain_integral if field in sources else _unsettled_inverse
-        if finding := check(integrals, field) or _missed_parts(integrals, field):
+        if finding := check(integrals, field):
             cure = "Refine the mesh there, or let it follow the data's edges."
             if field.name.startswith("source"):
                 cure += " Give a small source as one of the wells."
@@ -85,50 +81,3 @@ def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
         f"The mesh does not resolve {field.name}: its integral is uncertain by about "
         f"{100 * uncertainty / max(size, uncertainty):.1f} %, most in {worst.describe()}.",
     )
-
-
-def _missed_parts(integrals: Integrals, field: Field) -> Finding | None:
-    """The members in which a condition of a formula may hold between all samples."""
-    region = integrals.region
-    missed = np.zeros(len(integrals.region), bool)
-    for condition in field.conditions:
-        if not _is_seen(integrals, condition.holds):
-            missed |= _may_hold(region, condition)
-    if not (field.conditions and region[missed].count()):
-        return None
-    return Finding(
-        missed,
-        f"The mesh may not resolve {field.name}: one of its conditions holds at no quadrature "
-        f"point, but may hold between them in {region[missed].describe()}.",
-    )
-
-
-def _is_seen(integrals: Integrals, holds: Field) -> bool:
-    """Whether a condition holds at some point of the rules that were used."""
-    region = integrals.region
-    rule = integrals.rule
-    samples = [(region, rule)] + [(region[integrals.rough], each) for each in composite_rules(rule)]
-    if region.sides is not None:  # one formula often serves several parts of the boundary
-        cells = Region.whole(region.mesh)
-        samples.append((cells, gauss(cells.reference, 8)))
-    for members, points in samples:
-        if points is rule or members.count() * len(points.weights) <= MANY_POINTS:
-            found = members.map(points, lambda _, values: values.any(axis=1), holds)
-            if members[found].count():
-                return True
-    return False
-
-
-def _may_hold(region: Region, condition: Switch) -> np.ndarray:
-    """(member) Whether all of a condition's levels may be negative there."""
-    rule = with_probes(gauss(region.reference, 3))
-    possible = np.ones(len(region), bool)
-    for level in condition.levels:
-        # A linear level is least at a corner. Another may dip by as much as it is seen to vary.
-        slack = 0 if level.degree in (0, 1) else 1
-
-        def work(_: QuadraturePoints, values: np.ndarray, slack: int = slack) -> np.ndarray:
-            return values.real.min(axis=1) < slack * np.ptp(values.real, axis=1)
-
-        possible[possible] = region[possible].map(rule, work, level)
-    return possible

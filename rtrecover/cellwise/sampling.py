@@ -1,22 +1,30 @@
-"""The one approximation of a datum: its samples by one quadrature rule on each cell or side.
+"""The one approximation of a datum, through which every integral and every extreme of it goes.
 
-The rules are chosen when the datum is first integrated, and every later integral of it uses them.
-What they miss of the datum enters every result in one place, `Sampling.estimate`.
+The mixed method takes its samples by one quadrature rule on each cell or side. A bound must know
+what a rule misses, and learns that on each member in one of three ways:
+
+- A polynomial on an affine cell is integrated exactly.
+- Data with ranges is integrated on the pieces of a `Partition`, with an error that is proved.
+- For any other data two rules are compared. The result then says which data is only sampled.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..reference.rules import Rule, gauss, with_probes
 from .exactness import affine_exactness, own_rule_of
 from .fields import Field
-from .integrals import ROUNDING, Integral
+from .integrals import PROVED, ROUNDING, Integral, Sampled
 from .points import QuadraturePoints
 from .quadrature.adaptive import CheckedRule
+from .quadrature.factors import Factors, Weighting
+from .quadrature.majorants import Majorant
+from .quadrature.partition import Partition
+from .quadrature.proof import Bound, Proof
 from .regions import Region, join_rows
 
 Degrees = Sequence[int | None]
@@ -25,6 +33,53 @@ _SAFETY = 2  # A rule's error is at most this multiple of its difference from a 
 _COORDINATE_ROUNDINGS = 4  # A point's coordinates are sums of about so many rounded terms.
 _with_probes = with_probes.__wrapped__  # Graded rules are many and large, so no cache keeps them.
 _VARIATION_DEGREE = 4  # This rule has enough points to show a datum's slope along each axis.
+_SETTLED = 100  # This multiple of a partition's tolerance still widens no enclosure by much.
+
+
+class Norms(NamedTuple):
+    """What is known of a function on each member's reference cell.
+
+    Attributes:
+        mean: Its mean.
+        rms: A bound of its root mean square.
+        peak: A bound of its magnitude.
+    """
+
+    mean: Integral
+    rms: np.ndarray
+    peak: np.ndarray
+
+
+class Suprema(NamedTuple):
+    """Upper bounds[member, ...] of some functions.
+
+    Attributes:
+        largest: On the whole member.
+        mean: On the function's mean, where it is proved.
+        is_proved: (member) Where they come from ranges, and not from samples.
+        sampled: Why some members' samples may have missed the largest value.
+    """
+
+    largest: np.ndarray
+    mean: np.ndarray
+    is_proved: np.ndarray
+    sampled: Sampled
+
+
+class _Route(NamedTuple):
+    """Which members of a sampling take their integrals from its partition.
+
+    Attributes:
+        proof: Those members; None if no rank has any.
+        is_proved: (member) Whether it is one of them.
+        has_others: Whether any rank has other members.
+        sampled: Why some of the others have neither a proof nor an exact rule.
+    """
+
+    proof: Proof | None
+    is_proved: np.ndarray
+    has_others: bool
+    sampled: Sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +95,8 @@ class Sampling:
         choice: (member) Its place in ``rules``.
         distance: (member) Where the data is rough, its estimated distance from what the rule sees,
             relative to its size. Zero elsewhere.
+        partition: The pieces for proved integrals, on a region that this one is a part of.
+        rows: (member) Its place in that region.
     """
 
     region: Region
@@ -48,6 +105,8 @@ class Sampling:
     rules: tuple[CheckedRule, ...]
     choice: np.ndarray
     distance: np.ndarray
+    partition: Partition
+    rows: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Sampling":
         return replace(
@@ -55,15 +114,35 @@ class Sampling:
             region=self.region[chosen],
             choice=self.choice[chosen],
             distance=self.distance[chosen],
+            rows=self.rows[chosen],
+        )
+
+    @classmethod
+    def of(
+        cls,
+        partition: Partition,
+        rules: tuple[CheckedRule, ...],
+        choice: np.ndarray,
+        distance: np.ndarray,
+    ) -> "Sampling":
+        """The sampling of a partition's whole region and data."""
+        region = partition.region
+        rows = np.arange(len(region))
+        return cls(
+            region, partition.data, partition.degree, rules, choice, distance, partition, rows
         )
 
     @classmethod
     def by_gauss(cls, region: Region, degree: int, data: tuple[Field, ...] = ()) -> "Sampling":
         """The sampling that has only its first rule."""
         rule = CheckedRule.gauss(region.reference, affine_exactness(region, degree, None).degree)
-        return cls(
-            region, data, degree, (rule,), np.zeros(len(region), np.int16), np.zeros(len(region))
-        )
+        choice = np.zeros(len(region), np.int16)
+        return cls.of(Partition(region, data, degree), (rule,), choice, np.zeros(len(region)))
+
+    def with_weight(self, field: Field, *, is_inverted: bool) -> "Sampling":
+        """The sampling whose proofs know that one of its data is a weight; see `Weighting`."""
+        partition = Partition(self.region, self.data, self.degree, Weighting(field, is_inverted))
+        return self.of(partition, self.rules, self.choice, self.distance)
 
     def joined(self, other: "Sampling", rows: np.ndarray | slice = slice(None)) -> "Sampling":
         """The sampling for products with another's data: on each member, the finer of the rules.
@@ -80,7 +159,8 @@ class Sampling:
         distance = self.distance.copy()
         distance[rows] += other.distance
         data = tuple(dict.fromkeys(self.data + other.data))
-        return Sampling(self.region, data, self.degree, rules, choice, distance)
+        partition = Partition(self.region, data, self.degree, self.partition.weighting)
+        return self.of(partition, rules, choice, distance)
 
     def is_exact(self, degrees: Degrees) -> bool:
         """Whether a product of polynomials of these degrees is integrated exactly on all ranks."""
@@ -111,51 +191,201 @@ class Sampling:
         return self._map(degrees, lambda each: _with_probes(each.rule), work, (field,))
 
     def estimate(
-        self, degrees: Degrees, work: Callable, *fields: Field | None, seeks_peaks: bool = False
+        self, degrees: Degrees, work: Callable, *fields: Field | None, bound: Bound | None = None
     ) -> list[Integral]:
         """Some integrals on each member, with their uncertainty.
 
-        A finer rule shows the error on smooth data. At a jump two rules may agree by chance, so
-        there the data's own distance counts too.
-
         Args:
             degrees: Those of the integrands' factors; None for one that is no polynomial.
-            work: See `Region.map`. For each integral in turn, it returns the values[member, ...]
-                and the root mean square of the magnitudes of the integrand's terms.
+            work: See `Region.map`. For each integral in turn, it returns the integrand's
+                means[member, ...], and the root mean square of the magnitudes of its terms. It may
+                get pieces of the members, each with its own points.
             fields: See `Region.map`.
-            seeks_peaks: Whether the work also needs points of weight zero beside the corners.
+            bound: Takes the `Factors` to the majorant of each integrand. Without it, only exact
+                integrals are proved.
         """
-        extended = _with_probes if seeks_peaks else lambda rule: rule
-        results = self._map(degrees, lambda each: extended(each.rule), work, fields)
-        is_exact = self.is_exact(degrees)
-        errors = [np.zeros(value.shape) for value in results[::2]]
-        if not is_exact:
-            doubtful = np.flatnonzero(~self._exact(degrees)[1])
-            checked = self[doubtful]
-            checks = checked._map([None], lambda each: extended(each.make_check()), work, fields)
-            for i, error in enumerate(errors):
-                value, size = (each[doubtful] for each in results[2 * i : 2 * i + 2])
-                unseen = _for_each_entry(checked.distance * size, value)
-                error[doubtful] = _SAFETY * abs(value - checks[2 * i]) + unseen
-        integrals = []
-        for value, error, size in zip(results[::2], errors, results[1::2], strict=True):
-            rounding = _for_each_entry((ROUNDING + self._noise) * size, value)
-            integrals.append(Integral(value, error, rounding, is_exact))
-        return integrals
+        return self._merged(
+            self._route(degrees, has_bound=bound is not None),
+            lambda part, proof: part._proved(proof, work, bound, fields),
+            lambda part: part._compared(degrees, work, fields),
+        )
 
-    def integrate(self, degrees: Degrees, density: Callable, *fields: Field | None) -> Integral:
+    def integrate(
+        self,
+        degrees: Degrees,
+        density: Callable,
+        *fields: Field | None,
+        bound: Callable[[Factors], Majorant] | None = None,
+    ) -> Integral:
         """One integral's real part, summed on each owned cell. See `estimate`.
 
         The ``density`` returns the integrand at each point, and the sum of its terms' magnitudes.
-        Both include the density of the measure.
+        Both include the density of the measure, and so does the majorant that ``bound`` returns.
         """
 
         def work(qp: QuadraturePoints, *values: np.ndarray) -> tuple:
             integrand, magnitudes = density(qp, *values)
             return qp.mean(integrand.real), root_mean_square(qp, magnitudes)
 
-        [integral] = self.estimate(degrees, work, *fields)
+        bounds = None if bound is None else lambda on: [bound(on)]
+        [integral] = self.estimate(degrees, work, *fields, bound=bounds)
         return integral.on_cells(self.region)
+
+    def norms(
+        self, degree: int | None, values: Callable, *fields: Field | None, bound: Bound
+    ) -> list[Norms]:
+        """The `Norms` of some functions.
+
+        Args:
+            degree: Theirs on an affine cell; None if they are no polynomials.
+            values: Like a work, but returns a list: for each function its values[member, point],
+                and the sum of its terms' magnitudes.
+            fields: See `Region.map`.
+            bound: Takes the `Factors` to the majorant of each function.
+        """
+        degrees = [degree, degree]
+
+        def work(qp: QuadraturePoints, *samples: np.ndarray) -> tuple:
+            found: list[np.ndarray] = []
+            for each, terms in values(qp, *samples):
+                size = root_mean_square(qp, terms)
+                square = qp.mean(abs(each) ** 2)
+                of_square = (2 * np.sqrt(square) + ROUNDING * size) * size
+                found += qp.mean(each), size, square, of_square, abs(each).max(axis=1), size
+            return tuple(found)
+
+        def squares(on: Factors) -> list[Majorant]:
+            # The pieces' largest samples are of no use, so their errors need no bound.
+            return [part for each in bound(on) for part in (each, each * each, each.scaled(0))]
+
+        def by_proof(part: Sampling, proof: Proof) -> list[Integral]:
+            found = part._proved(proof, work, squares, fields)
+            peaks = proof.peaks(bound, [np.sqrt(each.most) for each in found[1::3]])
+            found[2::3] = [Integral(each, 0 * each, 0 * each) for each in peaks]
+            return found
+
+        def by_rules(part: Sampling) -> list[Integral]:
+            found = part._compared(degrees, work, fields, _with_probes)
+            # A polynomial's magnitude is bounded as in `peaks_by_degree`.
+            count = self.region.reference.polynomial_count(degree or 0)
+            is_exact = part._exact(degrees)[1]
+            for square, peak in zip(found[1::3], found[2::3], strict=True):
+                peak.value[is_exact] = count * np.sqrt(square.most[is_exact])
+            return found
+
+        found = self._merged(self._route(degrees), by_proof, by_rules)
+        triples = zip(found[::3], found[1::3], found[2::3], strict=True)
+        return [Norms(mean, np.sqrt(square.most), peak.most) for mean, square, peak in triples]
+
+    def suprema(self, samples: np.ndarray, work: Callable, *fields: Field) -> Suprema:
+        """Upper bounds of some functions of fields and of the cells' maps.
+
+        Args:
+            samples: (member, function) The largest values that `probe` has found. They stand where
+                the fields are constant on affine cells, and where nothing can be proved.
+            work: Takes `Pieces`, the rows of their members and each field's `Ranger`. It returns
+                upper bounds[piece, function], which may be infinite.
+            fields: They need not be among this sampling's data.
+        """
+        is_constant = all(field.affine_degree == 0 for field in fields)
+        proof, is_proved, _, sampled = self._route([0 if is_constant else None], fields)
+        largest = samples.copy()
+        mean = samples.copy()
+        if proof:
+            rows = np.flatnonzero(is_proved)
+
+            def on_pieces(pieces: Any, members: np.ndarray, *rangers: Any) -> np.ndarray:
+                return work(pieces, rows[members], *rangers)
+
+            found = proof.suprema(on_pieces, fields, samples.shape[1])
+            is_finite = np.isfinite(found[0]).all(axis=1)
+            largest[rows[is_finite]], mean[rows[is_finite]] = found[:, is_finite]
+            is_proved[rows] = is_finite
+            if self.region[rows[~is_finite]].count():
+                sampled |= _unbounded(fields)
+        return Suprema(largest, mean, is_proved, sampled)
+
+    def without_proof(self, chosen: np.ndarray) -> np.ndarray:
+        """(member) Those with chosen[member] on which a bound would have to trust the samples."""
+        if not self.region[chosen].count():
+            return chosen
+        return chosen & ~self._route([None]).is_proved
+
+    def _route(
+        self, degrees: Degrees, others: Sequence[Field] = (), has_bound: bool = True
+    ) -> _Route:
+        """Where a product with these degrees, of the data and of other fields, needs the pieces."""
+        nowhere = np.zeros(len(self.region), bool)
+        if self.is_exact(degrees) or not self.region.count():
+            return _Route(None, nowhere, True, PROVED)
+        reasons = {field.without_rule for field in (*self.data, *others)}
+        reasons.add(None if has_bound else "an integral is only checked by a finer rule")
+        if sampled := frozenset(filter(None, reasons)):
+            return _Route(None, nowhere, True, sampled)
+
+        exact, is_exact = self._exact(degrees)
+        kinds = (True,) * (not exact) + (False,) * (not self.region.geometry.is_affine)
+        covers = [self.partition.cover(each) for each in kinds]
+        charges = np.min([each.charges[self.rows] for each in covers], axis=0)
+        # Where a plain coefficient nearly vanishes along an edge of a simplex, no affordable pieces
+        # follow its inverse. The graded rules do, and so those members stay sampled.
+        is_steep = np.array([each.is_graded for each in self.rules])[self.choice]
+        is_steep &= np.any([each.is_plain[self.rows] for each in covers], axis=0)
+        is_proved = charges < np.where(is_steep, _SETTLED * self.partition.least_charge, np.inf)
+        counts = np.array([is_proved.sum(), is_exact.sum(), len(is_proved)])
+        proved, exactly, count = self.region.mesh.comm.allreduce(counts)
+        proof = Proof(self.partition, self.rows[is_proved], kinds) if proved else None
+        sampled = PROVED if proved + exactly == count else _unbounded(self.data)
+        return _Route(proof, is_proved, proved < count, sampled)
+
+    def _merged(self, route: _Route, by_proof: Callable, by_rules: Callable) -> list[Integral]:
+        """Join the integrals that two functions find, each on its own part of this sampling."""
+        proof, is_proved, has_others, sampled = route
+        if not (proof and has_others):
+            found = by_proof(self, proof) if proof else by_rules(self)
+            return [replace(each, sampled=sampled) for each in found]
+        integrals = []
+        for pair in zip(by_proof(self[is_proved], proof), by_rules(self[~is_proved]), strict=True):
+            parts = [np.broadcast_arrays(each.value, each.error, each.rounding) for each in pair]
+            pieces = zip((is_proved, ~is_proved), map(tuple, parts), strict=True)
+            value, error, rounding = join_rows(len(is_proved), pieces)
+            integrals.append(Integral(value, error, rounding, sampled))
+        return integrals
+
+    def _proved(self, proof: Proof, work: Callable, bound: Any, fields: tuple) -> list[Integral]:
+        """The integrals on the pieces of all members."""
+        return self._with_rounding(*proof.integrate(work, bound, fields))
+
+    def _compared(
+        self,
+        degrees: Degrees,
+        work: Callable,
+        fields: tuple,
+        extended: Callable = lambda rule: rule,
+    ) -> list[Integral]:
+        """The integrals by each member's rule, which may be ``extended`` by further points.
+
+        A finer rule shows the error on smooth data. At a jump two rules may agree by chance, so
+        there the data's own distance counts too.
+        """
+        results = self._map(degrees, lambda each: extended(each.rule), work, fields)
+        errors = [np.zeros(value.shape) for value in results[::2]]
+        doubtful = np.flatnonzero(~self._exact(degrees)[1])
+        if not self.is_exact(degrees) and self.region[doubtful].count():
+            checked = self[doubtful]
+            checks = checked._map([None], lambda each: extended(each.make_check()), work, fields)
+            for i, error in enumerate(errors):
+                value, size = (each[doubtful] for each in results[2 * i : 2 * i + 2])
+                unseen = _for_each_entry(checked.distance * size, value)
+                error[doubtful] = _SAFETY * abs(value - checks[2 * i]) + unseen
+        return self._with_rounding(results, errors)
+
+    def _with_rounding(self, results: Sequence, errors: list[np.ndarray]) -> list[Integral]:
+        """The integrals with these errors, from what a work has returned."""
+        return [
+            Integral(value, error, _for_each_entry((ROUNDING + self._noise) * size, value))
+            for value, error, size in zip(results[::2], errors, results[1::2], strict=True)
+        ]
 
     def _map(
         self, degrees: Degrees, pick: Callable[[CheckedRule], Rule], work: Callable, fields: tuple
@@ -192,6 +422,13 @@ class Sampling:
         rule = gauss(self.region.reference, _VARIATION_DEGREE)
         varying = [each for each in self.data if each.degree != 0 and not each.own_rule]
         return sum(self.region.map(rule, work, each) for each in varying)
+
+
+def _unbounded(fields: Sequence[Field]) -> Sampled:
+    """The reason why some members have no proof, although these fields have ranges."""
+    names = dict.fromkeys(field.name for field in fields if field.affine_degree != 0)
+    subject = " or ".join(names) or "the map"
+    return frozenset({f"{subject} is unbounded, too steep or of uncertain sign in some cells"})
 
 
 def _for_each_entry(amounts: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..cellwise.integrals import Sampled
 from ..equation.wells import Well
 
 Certainty = Literal["proved", "sampled", "estimated"]
@@ -31,7 +32,7 @@ class Certificate:
         upper: Its upper end.
         value: The best estimate of the number.
         shares: (cell) They add up to the squared ``upper`` of a norm, or to a half width.
-        is_exact: Whether every integral in the proof was exact up to rounding.
+        sampled: Why the proof has trusted some samples, if it has.
         flaw: The first assumption that fails, if any does.
         slack: For a norm, the most by which the pair's own error puts ``value`` off.
         rounding: The part of the width that is rounding.
@@ -42,7 +43,7 @@ class Certificate:
     upper: float
     value: float
     shares: np.ndarray
-    is_exact: bool
+    sampled: Sampled
     flaw: Flaw | None
     slack: float = 0.0
     rounding: float = 0.0
@@ -50,5 +51,5 @@ class Certificate:
 
     @property
     def certainty(self) -> Certainty:
-        """What it rests on: "proved" if all integrals were exact, and otherwise "sampled"."""
-        return "proved" if self.is_exact else "sampled"
+        """What it rests on: "proved", unless the proof has trusted some samples."""
+        return "sampled" if self.sampled else "proved"

@@ -9,7 +9,7 @@ where a and a* are the drops. The sum stands for the parts of (Γ, Γ*) that are
 
 import numpy as np
 
-from ..cellwise.integrals import Integral
+from ..cellwise.integrals import PROVED, Integral, Sampled
 from ..model.gap import Gap
 from ..model.model import Model
 from ..model.quantities import Quantity
@@ -26,10 +26,10 @@ def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
     centre -= primal.model.energy(s, dual.model, t)
     centre += 0.5 * primal.model.misfit(primal.trial, dual.model, dual.trial)
     by_shape, shape_flaw = shape_doubt(primal, dual)
-    is_exact = primal.gap.is_exact and dual.gap.is_exact
+    sampled = primal.gap.sampled | dual.gap.sampled
     shares = _half_width(primal.gap, dual.gap)
     flaw = primal.flaw or dual.flaw or shape_flaw
-    return _widened(primal.model, quantity, centre + by_shape, shares, is_exact, flaw)
+    return _widened(primal.model, quantity, centre + by_shape, shares, sampled, flaw)
 
 
 def enclose_known(model: Model, quantity: Quantity) -> Certificate:
@@ -38,7 +38,7 @@ def enclose_known(model: Model, quantity: Quantity) -> Certificate:
     flaw = mesh_flaw(model)
     if not flaw and quantity.unresolved is not None and cells[quantity.unresolved].count():
         flaw = Flaw(quantity.unresolved, None)
-    return _widened(model, quantity, quantity.known, np.zeros(len(cells)), True, flaw)
+    return _widened(model, quantity, quantity.known, np.zeros(len(cells)), PROVED, flaw)
 
 
 def _half_width(primal: Gap, dual: Gap) -> np.ndarray:
@@ -64,7 +64,7 @@ def _widened(
     quantity: Quantity,
     centre: Integral,
     shares: np.ndarray,
-    is_exact: bool,
+    sampled: Sampled,
     flaw: Flaw | None,
 ) -> Certificate:
     """The interval about the centre, with these shares and the centre's own uncertainty."""
@@ -80,7 +80,7 @@ def _widened(
         total.value + half,
         total.value,
         shares,
-        is_exact and total.is_exact,
+        sampled | total.sampled | quantity.mass.sampled,
         flaw,
         rounding=total.rounding,
         foci=quantity.sensors,

@@ -49,7 +49,7 @@ def bound_flux(pair: Pair, flux: Flux) -> Certificate:
         root_of_sum(comm, squares),
         root_of_sum(comm, of_step.misfit**2),
         squares,
-        pair.gap.is_exact and of_flux.is_exact and of_step.is_exact,
+        pair.gap.sampled | of_flux.sampled | of_step.sampled,
         pair.flaw,
         slack,
     )
@@ -138,7 +138,7 @@ def bound_function(pair: Pair, values: np.ndarray) -> Certificate:
         upper,
         np.sqrt(abs(square.value)),
         shares * upper**2 / (comm.allreduce(shares.sum()) or 1),
-        pair.gap.is_exact and square.is_exact and residual.is_exact,
+        pair.gap.sampled | square.sampled | residual.sampled,
         pair.flaw,
         slack,
     )

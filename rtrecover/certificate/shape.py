@@ -17,7 +17,7 @@ import numpy as np
 
 from ..bridge.shapes import Deviation
 from ..cellwise.integrals import Integral, sum_on_cells
-from ..model.distortion import Distortion, displacement
+from ..model.distortion import TRUE_SHAPE, Distortion, displacement
 from ..model.gap import Gap
 from ..model.trial import Potential
 from ..reference.bernstein import bernstein
@@ -61,7 +61,7 @@ class _Perturbation:
         largest = comm.allreduce(weights.max(initial=0), op=MPI.MAX)
         self.stretch = 1 / np.sqrt(1 - largest)
 
-        loads = Gap(cells, pair.gap.inequalities, pair.gap.resistances)
+        loads = Gap(cells, pair.gap.inequalities, pair.gap.resistances, pair.gap.sign)
         for change in self.distortion.load_changes:
             loads.add_residual(change)
         loads.close(None, loads.inequalities.dual_norm(loads.residual))
@@ -97,7 +97,7 @@ def shape_doubt(primal: Pair, dual: Pair) -> tuple[Integral, Flaw | None]:
     # These products are of second order. Two of them make up for taking s in the place of u.
     shares += one.shifts * (other.error + comm.allreduce(other.shifts.sum()))
     shares += other.shifts * one.error
-    return Integral(0.0, shares, is_exact=False), one.flaw or other.flaw
+    return Integral(0.0, shares, sampled=TRUE_SHAPE), one.flaw or other.flaw
 
 
 def on_true_shape(pair: Pair, bound: Certificate) -> Certificate:
@@ -118,7 +118,7 @@ def on_true_shape(pair: Pair, bound: Certificate) -> Certificate:
         lower=max(bound.lower / change.stretch - move, 0.0),
         upper=upper,
         shares=upper * shares,
-        is_exact=False,
+        sampled=bound.sampled | TRUE_SHAPE,
         flaw=bound.flaw or change.flaw,
     )
 

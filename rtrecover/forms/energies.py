@@ -13,8 +13,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra import tensors
-from ..cellwise.fields import ZERO, Field, Sampler, Unsolvable
-from ..cellwise.integrals import Integral, root_of_sum
+from ..cellwise.fields import ZERO, Field, Ranger, Sampler, Unsolvable
+from ..cellwise.integrals import PROVED, Integral, Sampled, root_of_sum
+from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..certificate.certificate import Certificate
@@ -24,6 +25,9 @@ from ..equation.composite import Patchwork, Pointwise, applied, degree_of_quotie
 from ..equation.equation import Equation
 from ..model.quantities import Weights
 from ..model.trial import Potential
+from ..ranges import tensors as of_ranges
+from ..ranges.range import Range
+from ..ranges.tensors import Ranges
 from ..reference.rules import Rule
 from .coefficients import Coefficients
 from .functional import Functional
@@ -54,17 +58,17 @@ def add_energies(
         functional.add_on_sides(scaled(2, applied(weight, s.field)), sides)
         ranges.append(_add_square(functional, weight, s.field, sides, alpha))
     if ranges:
-        lows, highs, are_exact = zip(*ranges, strict=True)
+        lows, highs, sampled = zip(*ranges, strict=True)
         low = min(lows)
         high = max(highs)
         shares = _error_bound(pair).shares
         middle = (high + low) / 2 * shares
-        functional.known += Integral(middle, (high - low) / 2 * shares, 0.0, all(are_exact))
+        functional.known += Integral(middle, (high - low) / 2 * shares, 0.0, PROVED.union(*sampled))
 
 
 def _add_square(
     functional: Functional, weight: Field, value: Field, region: Region, coefficient: Field
-) -> tuple[float, float, bool]:
+) -> tuple[float, float, Sampled]:
     """Add −q(s, s) for one square, and compare its weight with the energy's coefficient.
 
     Args:
@@ -75,13 +79,16 @@ def _add_square(
         coefficient: K, c or α.
 
     Returns:
-        λ₋ and λ₊, and whether they are exact, and not only those of the samples.
+        λ₋ and λ₊, and why they are only those of the samples, if they are.
     """
 
     def square(_: QuadraturePoints, weighted: np.ndarray, values: np.ndarray) -> np.ndarray:
         return -(weighted * values if values.ndim == 2 else tensors.dot(weighted, values))
 
-    integrand = Pointwise(weight.name, square, applied(weight, value), value)
+    def on_ranges(_: Pieces, weighted: Ranges, values: Ranges) -> Ranges:
+        return -(weighted @ values if np.ndim(values) else weighted * values)
+
+    integrand = Pointwise(weight.name, square, applied(weight, value), value, on_ranges=on_ranges)
     sampling = functional.add_known(integrand, region).datum.sampling
     ratios = Pointwise(weight.name, _ratios, coefficient, weight, degree=degree_of_quotient)
     try:
@@ -91,9 +98,10 @@ def _add_square(
             "The goal has u² where the problem has neither a reaction nor a Robin condition, so "
             "the energy does not bound it."
         ) from None
+    found = sampling.suprema(peaks, _proved_ratios, coefficient, weight)
     comm = region.mesh.comm
-    below, above = (comm.allreduce(each.max(initial=0), op=MPI.MAX) for each in peaks.T)
-    return -below, above, ratios.affine_degree == 0
+    below, above = (comm.allreduce(each.max(initial=0), op=MPI.MAX) for each in found.largest.T)
+    return -below, above, found.sampled
 
 
 def _ratios(qp: QuadraturePoints, coefficient: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -109,6 +117,30 @@ def _ratios(qp: QuadraturePoints, coefficient: np.ndarray, weight: np.ndarray) -
     return np.stack([tensors.largest_eigenvalue(each) for each in (-ratio, ratio)], axis=2)
 
 
+def _proved_ratios(
+    pieces: Pieces, _: np.ndarray, coefficient: Ranger, weight: Ranger
+) -> np.ndarray:
+    """(piece, 2) What `_ratios` gives, on whole pieces.
+
+    Between two tensors, the eigenvalues of the quotient are at most its largest singular value.
+    """
+
+    def spectrum(some: Pieces) -> Range:
+        inverse = of_ranges.inverse(coefficient(some))
+        values = weight(some)
+        quotient = of_ranges.apply(inverse, values)
+        if np.ndim(inverse) and np.ndim(values):
+            size = of_ranges.spectrum(quotient.T @ quotient).high ** 0.5
+            signs = of_ranges.spectrum(inverse) * of_ranges.spectrum(values)
+            return Range.between(
+                np.where(signs.low < 0, -size, 0), np.where(signs.high > 0, size, 0)
+            )
+        return of_ranges.spectrum(quotient)
+
+    found = pieces.by_cases(spectrum)
+    return np.column_stack([-found.low, found.high])
+
+
 def _error_bound(pair: Pair) -> Certificate:
     """The bound of the energy norm of u − s, whose shares add up to its square. Collective."""
     comm = pair.model.spaces.comm
@@ -116,11 +148,13 @@ def _error_bound(pair: Pair) -> Certificate:
     bound = gap.potential_error() + root_of_sum(comm, gap.held)
     parts = (gap.local + gap.drains) ** 2 + gap.held
     shares = bound**2 * parts / (comm.allreduce(parts.sum()) or 1)
-    return on_true_shape(pair, Certificate(0.0, bound, bound, shares, gap.is_exact, pair.flaw))
+    return on_true_shape(pair, Certificate(0.0, bound, bound, shares, gap.sampled, pair.flaw))
 
 
 class _Gradient(Field):
     """The gradient of a potential on the cells."""
+
+    without_rule = None
 
     def __init__(self, s: Potential, cells: Region) -> None:
         self._s = s
@@ -129,3 +163,15 @@ class _Gradient(Field):
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         return self._s.gradient
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the gradient's ranges on pieces."""
+        slopes = self._s.basis.gradient
+
+        def on_reference(at: QuadraturePoints) -> np.ndarray:
+            local = self._s.local[at.cells]
+            return slopes.combine(local - local[:, :1], at.points)
+
+        return lambda pieces: (
+            pieces.polynomial(slopes.degree, on_reference) @ pieces.inverse_jacobian
+        )

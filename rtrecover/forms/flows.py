@@ -4,16 +4,14 @@ It is then the integral of φ (p + K g)·n. Where the flow is given, p·n is g_N
 facets, −φ becomes the dual problem's boundary value, whose jumps `corners` must take out.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..algebra import tensors
 from ..cellwise.fields import Field, Sampler
+from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..equation.composite import (
-    DegreeRule,
     Patchwork,
     Pointwise,
     applied,
@@ -22,6 +20,8 @@ from ..equation.composite import (
 )
 from ..equation.equation import Equation
 from ..model.quantities import Weights
+from ..ranges import tensors as of_ranges
+from ..ranges.tensors import Ranges
 from ..reference.rules import Rule, drawn_in, gauss, with_probes
 from .functional import Functional
 
@@ -42,9 +42,19 @@ def add_flow(functional: Functional, weight: Field, sides: Region, equation: Equ
     for field in filter(None, (diffusion, force)):
         _refuse_switch(field, sides, rule)
 
-    factor = _with_normal(sides, _factor, diffusion, weight, degree=degree_of_quotient)
+    factor = Pointwise(
+        weight.name, _factor, diffusion, weight, degree=degree_of_quotient, on_ranges=_factor_ranges
+    )
+    # The normal is constant on an affine side only.
+    factor.degree = factor.affine_degree if sides.geometry.is_affine else None
     if force:  # φ K g·n is w·g, since K is symmetric.
-        product = Pointwise(weight.name, lambda _, w, g: tensors.dot(w, g), weight, force)
+        product = Pointwise(
+            weight.name,
+            lambda _, w, g: tensors.dot(w, g),
+            weight,
+            force,
+            on_ranges=lambda _, w, g: w @ g,
+        )
         functional.add_known(product, sides)
     add_normal_flux(functional, factor, sides, equation)
 
@@ -75,19 +85,16 @@ def add_normal_flux(
                 assert kind == "contact"  # What leaves one side enters the other.
 
 
-def _with_normal(
-    sides: Region, function: Callable[..., np.ndarray], *parts: Field, degree: DegreeRule
-) -> Field:
-    """A function of some fields and of the normal, which is constant on an affine side."""
-    field = Pointwise(parts[-1].name, function, *parts, degree=degree)
-    field.degree = field.affine_degree if sides.geometry.is_affine else None
-    return field
-
-
 def _factor(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> np.ndarray:
     """The φ for which φ K n has the normal component of w."""
     normal = qp.area_normal / qp.measure[..., None]
     return tensors.dot(w, normal) / tensors.dot(tensors.apply(K, normal), normal)
+
+
+def _factor_ranges(pieces: Pieces, K: Ranges, w: Ranges) -> Ranges:
+    """The ranges of the `_factor`."""
+    normal = pieces.area_normal
+    return (w @ normal) * pieces.measure / (of_ranges.apply(K, normal) @ normal)
 
 
 def _refuse_tangential(weight: Field, diffusion: Field, sides: Region, rule: Rule) -> None:

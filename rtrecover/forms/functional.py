@@ -49,7 +49,7 @@ class Functional:
             raise ValueError(f"Only real numbers can be enclosed, but {integrand.name} is complex.")
         if integrand.own_rule:
             raise ValueError(f"Nothing is known of {integrand.name} between its quadrature points.")
-        self._unresolved[region.cells[flow.datum.unresolved]] = True
+        self._unresolved[region.cells[flow.datum.unresolved()]] = True
         integral = flow.flows(np.ones(len(region), bool))
         self.known += integral
         if region.sides is None:
@@ -64,7 +64,7 @@ class Functional:
         if dual and spaces.cells[self._unresolved].count():
             # A load of zero carries that doubt into the dual pair, whose flaw it becomes.
             zero = Source.approximate(spaces, spaces.cells, ZERO)
-            doubt = replace(zero, datum=zero.datum._replace(unresolved=self._unresolved))
+            doubt = replace(zero, datum=zero.datum._replace(unresolved=self._unresolved.copy))
             dual = replace(dual, others=(*dual.others, doubt))
         return quantity._replace(
             dual=dual,

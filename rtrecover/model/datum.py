@@ -1,5 +1,7 @@
 """A datum of the problem, as the model has approximated it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +22,15 @@ class Datum(NamedTuple):
         integrals: (member, ...) Those that the mixed method needs of it.
         errors: (member) An estimate of the error in its plain integral; for a coefficient that is
             inverted, of the relative error in that of its inverse.
-        unresolved: (member) Where no rule resolves it, so that no bound is finite.
+        unresolved: Gives (member) where it has no proof and no rule resolves it, so that no bound
+            is finite. Only a bound needs to know, so it is found on demand. Collective.
     """
 
     field: Field
     sampling: Sampling
     integrals: np.ndarray
     errors: np.ndarray
-    unresolved: np.ndarray
+    unresolved: Callable[[], np.ndarray]
 
     @classmethod
     def of(cls, field: Field, found: Integrals, *, drives_flow: bool = False) -> "Datum":
@@ -35,7 +38,8 @@ class Datum(NamedTuple):
 
         A datum that ``drives_flow`` is also unresolved if its whole integral stays uncertain.
         """
-        unresolved = report_unresolved(found, *[field] * drives_flow)
+        doubtful = report_unresolved(found, *[field] * drives_flow)
+        unresolved = partial(found.sampling.without_proof, doubtful)
         return cls(field, found.sampling, found.values, found.errors(field), unresolved)
 
     def with_constants(self, field: Field, constants: np.ndarray | float) -> "Datum":
@@ -44,7 +48,7 @@ class Datum(NamedTuple):
         moments[:, 0] = constants
         count = len(moments)
         sampling = Sampling.by_gauss(self.region, self.sampling.degree)
-        return Datum(field, sampling, moments, np.zeros(count), np.zeros(count, bool))
+        return Datum(field, sampling, moments, np.zeros(count), partial(np.zeros, count, bool))
 
     @property
     def region(self) -> Region:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..cellwise.fields import Field, Sampler
-from ..cellwise.integrals import Integral
+from ..cellwise.fields import Field, Ranger, Sampler
+from ..cellwise.integrals import PROVED, Integral, Sampled
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..reference.polynomials import Polynomials, legendre
@@ -22,7 +22,7 @@ class Density:
         errors: (member, function) How far each of those may be off.
         tail: (member) The root mean square of its part beyond those polynomials.
         tail_peak: (member) The largest magnitude of that part.
-        is_exact: Whether these figures are exact up to rounding.
+        sampled: Why these figures are only estimates, if they are.
     """
 
     region: Region
@@ -30,7 +30,7 @@ class Density:
     errors: np.ndarray
     tail: np.ndarray | float = 0.0
     tail_peak: np.ndarray | float = 0.0
-    is_exact: bool = True
+    sampled: Sampled = PROVED
 
     def __add__(self, other: "Density") -> "Density":
         return Density(
@@ -39,7 +39,7 @@ class Density:
             _padded_sum(self.errors, other.errors),
             self.tail + other.tail,
             self.tail_peak + other.tail_peak,
-            self.is_exact and other.is_exact,
+            self.sampled | other.sampled,
         )
 
     def scaled(self, factors: np.ndarray) -> "Density":
@@ -51,7 +51,7 @@ class Density:
             sizes[:, None] * self.errors,
             sizes * self.tail,
             sizes * self.tail_peak,
-            self.is_exact,
+            self.sampled,
         )
 
     @property
@@ -95,7 +95,7 @@ def work_of(moments: Integral, tests: np.ndarray) -> Integral:
 
     value = paired(moments.value, tests.conj())
     error = paired(moments.error, abs(tests))
-    return Integral(value, error, paired(moments.rounding, abs(tests)), moments.is_exact)
+    return Integral(value, error, paired(moments.rounding, abs(tests)), moments.sampled)
 
 
 class Piecewise(Field):
@@ -103,6 +103,9 @@ class Piecewise(Field):
 
     On sides, the basis may be that of the side or that of the cell.
     """
+
+    degree: int
+    without_rule = None
 
     def __init__(self, region: Region, basis: Polynomials, coefficients: np.ndarray) -> None:
         self._basis = basis
@@ -121,6 +124,12 @@ class Piecewise(Field):
             return self._basis.combine(self._coefficients[rows], points)
 
         return sample
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        return lambda pieces: pieces.polynomial(
+            self.degree, lambda at: self._sampler(at.rule, on_sides)(at)
+        )
 
 
 def _padded_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:

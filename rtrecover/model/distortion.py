@@ -13,6 +13,8 @@ from ..cellwise.regions import Region
 from ..cellwise.sampling import Sampling
 from .density import Density
 
+TRUE_SHAPE = frozenset({"the true shape is known by its samples only"})
+
 
 class Distortion:
     """Bounds of what the true shape changes, as arrays (cell). The terms add to them.
@@ -87,4 +89,4 @@ def growth(deviation: Deviation, region: Region) -> np.ndarray:
 
 def bounded_by(region: Region, mean: np.ndarray, rms: np.ndarray, peak: np.ndarray) -> Density:
     """A density of which only its magnitude's mean, root mean square and peak are known."""
-    return Density(region, np.zeros((len(mean), 1)), mean[:, None], rms, peak + mean, False)
+    return Density(region, np.zeros((len(mean), 1)), mean[:, None], rms, peak + mean, TRUE_SHAPE)

@@ -15,6 +15,8 @@ from scipy.linalg import null_space
 
 from ..algebra import tensors
 from ..cellwise.points import QuadraturePoints
+from ..cellwise.quadrature.factors import Factors
+from ..cellwise.quadrature.majorants import Majorant
 from ..cellwise.sampling import Sampling
 from ..equation.law import resistance
 from ..reference.cell import ReferenceCell
@@ -79,8 +81,15 @@ def _least_energy(sampling: Sampling, bubbles: _Bubbles, moments: np.ndarray) ->
         terms = tensors.energy(abs(weights), abs(q) + abs(curl))
         return tensors.energy(weights, q + curl), terms
 
-    curl = Piecewise(sampling.region, curls, sampling.map(degrees, best_curl, diffusion, carrier))
-    return sampling.integrate(degrees, energy, diffusion, carrier, curl).most[sampling.region.cells]
+    def bound(on: Factors) -> Majorant:
+        rows = sampling.region.cells.searchsorted(on.cells)
+        flux = on.flux((carriers, moments[rows]), (curls, amounts[rows]))
+        return on.inverse_weight.between(flux, flux) * on.measure
+
+    amounts = sampling.map(degrees, best_curl, diffusion, carrier)
+    curl = Piecewise(sampling.region, curls, amounts)
+    found = sampling.integrate(degrees, energy, diffusion, carrier, curl, bound=bound)
+    return found.most[sampling.region.cells]
 
 
 @functools.cache

@@ -31,6 +31,7 @@ class Gap:
         cells: All that this rank owns.
         inequalities: They bound the oscillation.
         resistances: (cell) That of the way to the ground; see `network`.
+        sign: That of the diffusion, which no other weight may oppose.
 
     Attributes:
         law: ∫ K⁻¹ρ·ρ for the misfit ρ = σ − K (∇s − g), with the diffusion's sign.
@@ -44,13 +45,16 @@ class Gap:
         held: ∫ α (s − ambient)² on the sides that hold s, where the other parts count no drop.
         residual: What is left of f + div σ, and of the means of the sides' residuals.
         imbalance: A bound of that residual's mean.
-        is_exact: Whether all of these come from exact integrals.
+        sampled: Why some of these are only estimates, if they are.
     """
 
-    def __init__(self, cells: Region, inequalities: Inequalities, resistances: np.ndarray) -> None:
+    def __init__(
+        self, cells: Region, inequalities: Inequalities, resistances: np.ndarray, sign: int
+    ) -> None:
         self.cells = cells
         self.inequalities = inequalities
         self.resistances = resistances
+        self.sign = sign
         self.law = Integral()
         self.film = Integral()
         self.absorbed = np.zeros(len(cells))
@@ -61,7 +65,7 @@ class Gap:
         self.held = np.zeros(len(cells))
         self.residual = Density(cells, np.zeros((len(cells), 1)), np.zeros((len(cells), 1)))
         self.imbalance = np.zeros(len(cells))
-        self.is_exact = True
+        self.sampled = inequalities.sampled
 
     def add_residual(self, density: Density) -> None:
         """Add a part of the residual, on all cells or on some sides.
@@ -74,18 +78,18 @@ class Gap:
             self.oscillation += sum_on_cells(sides, self.inequalities.dual_norm(density) + to_cells)
             flows = sum_on_cells(sides, density.moments[:, :1])
             errors = sum_on_cells(sides, density.errors[:, :1])
-            density = Density(self.cells, flows, errors, is_exact=density.is_exact)
+            density = Density(self.cells, flows, errors, sampled=density.sampled)
         self.residual += density
 
     def close(self, lifting: Lifting | None, dual_norms: np.ndarray) -> None:
         """Count what is left of the residual, with its dual_norms[cell], after all shares."""
         if lifting:
             self.lifting_size = np.sqrt(lifting.squares(self.cells)).sum(axis=1)
-            self.is_exact &= lifting.is_exact
+            self.sampled |= {lifting.why_sampled} if lifting.why_sampled else set()
         self.oscillation += dual_norms
         self.imbalance = self.residual.imbalance
         self.oscillation[self.imbalance > 0] += _LEAST_NORM
-        self.is_exact &= self.residual.is_exact and self.law.is_exact and self.film.is_exact
+        self.sampled |= self.residual.sampled | self.law.sampled | self.film.sampled
         del self.residual
 
     @property

@@ -15,10 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra import tensors
+from ..cellwise.integrals import Sampled
 from ..cellwise.points import QuadraturePoints
+from ..reference.bernstein import bernstein
 from ..reference.cell import ReferenceCell
 from ..reference.fluxes import raviart_thomas
-from ..reference.rules import gauss, with_probes
+from ..reference.polynomials import legendre
 from .density import Density
 
 _HEIGHTS = 4.0 ** -np.arange(1, 8)  # The flatter cells on a side have these shares of the height.
@@ -44,13 +46,17 @@ class Inequalities:
 
     Attributes:
         reference: The reference cell.
-        mean: (cell, a, b) The resistance's mean, with the sign that makes it positive.
+        mean: (cell, a, b) The resistance's sampled mean, with the sign that makes it positive.
         peak: (cell) A factor such that it is nowhere larger than that multiple of the mean.
+        excess: (cell) A factor such that its true mean is no larger than that multiple either.
+        sampled: Why these factors are only those of the samples, if they are.
     """
 
     reference: ReferenceCell
     mean: np.ndarray
     peak: np.ndarray
+    excess: np.ndarray
+    sampled: Sampled
 
     def dual_norm(self, density: Density) -> np.ndarray:
         """(member) A bound of the dual norm of a density less its mean, on cells or on sides."""
@@ -64,8 +70,12 @@ class Inequalities:
         norms = in_l2 * density.oscillation
 
         peaked = np.flatnonzero(self.peak[region.cells] > _PEAKED)
+        if not len(peaked):
+            return norms
         regular = self._on_regular(region.cells[peaked], self.reference.from_regular)
-        in_l1 = constant_in_l1 * np.sqrt(np.einsum("cii->c", regular))
+        in_l1 = constant_in_l1 * np.sqrt(
+            self.excess[region.cells[peaked]] * np.einsum("cii->c", regular)
+        )
         norms[peaked] = np.minimum(norms[peaked], in_l1 * _largest_oscillation(density, peaked))
         return norms
 
@@ -91,7 +101,7 @@ class Inequalities:
         """
         cell = self.reference
         largest = abs(raviart_thomas(cell, 1).functions(cell.corners)).max(axis=0)
-        return np.sqrt(np.einsum("caa->ca", self.mean)) @ largest
+        return np.sqrt(np.einsum("c,caa->ca", self.excess, self.mean)) @ largest
 
     def _trace(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """(side) The dual norm of a density on a side whose root mean square is 1.
@@ -118,11 +128,18 @@ class Inequalities:
 
 
 def _largest_oscillation(density: Density, rows: np.ndarray) -> np.ndarray:
-    """(row) The largest magnitude of a density less its mean, as samples show it."""
-    basis = density.basis
-    table = basis(with_probes(gauss(basis.reference, 4 * basis.degree)).points)[:, 1:].T
+    """(row) A bound of the magnitude of a density less its mean."""
+    table = _in_bernstein_basis(density.region.reference, density.basis.degree)[1:]
     values = abs(density.moments[rows, 1:] @ table) + density.errors[rows, 1:] @ abs(table)
     return values.max(axis=1) + np.broadcast_to(density.tail_peak, len(density.region))[rows]
+
+
+@functools.cache
+def _in_bernstein_basis(cell: ReferenceCell, degree: int) -> np.ndarray:
+    """(function, term) The orthonormal polynomials' coefficients, between which they lie."""
+    points = cell.lagrange(degree).points
+    from_values = bernstein(cell, len(cell.factors) * (degree,)).from_values(points)
+    return (from_values @ legendre(cell, degree)(points)).T
 
 
 @functools.cache

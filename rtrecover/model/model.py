@@ -128,8 +128,8 @@ class Model:
         )
 
     def unresolved_cells(self) -> np.ndarray:
-        """(cell) Where no rule resolves some datum, in the cell or on its sides."""
-        return np.any([sum_on_cells(each.region, each.unresolved) for each in self.data], axis=0)
+        """(cell) Where a datum has no proof and no rule resolves it, in the cell or on a side."""
+        return np.any([sum_on_cells(each.region, each.unresolved()) for each in self.data], axis=0)
 
     def rough_cells(self) -> np.ndarray:
         """(cell) Where some datum jumps or has a narrow part, in the cell or on its sides."""
@@ -181,7 +181,8 @@ class Model:
     def gap(self, trial: Trial) -> Gap:
         """How far a trial is from solving this model, which must be `balanced`."""
         conductivity = self.diffusion.conductivity
-        gap = Gap(self.spaces.cells, conductivity.inequalities, self.grounding.resistances)
+        resistances = self.grounding.resistances
+        gap = Gap(self.spaces.cells, conductivity.inequalities, resistances, self.matrices.sign)
         for term in self.terms:
             term.add_residual(gap, trial)
         for term in self.terms:

@@ -13,13 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from ..cellwise.fields import ONE, Field, PerCell, PerSide, Sampler
+from ..cellwise.fields import ONE, Field, PerCell, PerSide, Ranger, Sampler
 from ..cellwise.integrals import Integral
-from ..cellwise.regions import Region
-from ..cellwise.sampling import Sampling
 from ..equation.composite import resisted, scaled, sum_of
 from ..equation.data import Reader
-from ..equation.spaces import Spaces
 from ..equation.tags import cells_with
 from ..equation.wells import Well, checked_well, well_sources
 from ..reference.rules import Rule
@@ -139,7 +136,7 @@ def _inflow(model: Model, asked: np.ndarray) -> Quantity:
             sides = term.datum.region
             if sides[sides.among(asked)].count():
                 known += term.flows(sides.among(asked))
-                unresolved[sides.cells[sides.among(asked) & term.datum.unresolved]] = True
+                unresolved[sides.cells[sides.among(asked) & term.datum.unresolved()]] = True
     is_given = not spaces.cells.sides_where(asked & ~model.matrices.closed).count()
     dual = None if is_given else model.dual(values=-1.0 * asked)
     return Quantity("inflow", dual, known, unresolved=unresolved)
@@ -151,10 +148,10 @@ def _surface_mean(model: Model, tagged: np.ndarray) -> Quantity:
     sides = spaces.cells.sides_where(tagged)
     # An inner facet without a condition is listed by both of its cells.
     shares = np.where(spaces.boundary.marks(), 1.0, 0.5) * tagged
-    shares /= _measure(_Unmet.finely(spaces, sides, PerSide(shares))).value
+    shares /= _measure(_Unmet.approximate(spaces, sides, PerSide(shares))).value
     weight = PerSide(shares)
     quantity = weighted(model, "surface mean", Weights(on_sides=weight, sides=tagged))
-    return quantity._replace(mass=_measure(_Unmet.finely(spaces, sides, weight)))
+    return quantity._replace(mass=_measure(_Unmet.approximate(spaces, sides, weight)))
 
 
 def weighted(model: Model, name: str, weights: Weights) -> Quantity:
@@ -172,7 +169,7 @@ def weighted(model: Model, name: str, weights: Weights) -> Quantity:
         loads.append(Source.approximate(spaces, spaces.cells, weights.of_u))
     if weights.on_sides:
         sides = spaces.cells.sides_where(np.asarray(weights.sides))
-        unmet = _Unmet.finely(spaces, sides, weights.on_sides)
+        unmet = _Unmet.approximate(spaces, sides, weights.on_sides)
         moments = unmet.datum.integrals
         local = np.zeros((len(spaces.cells), len(spaces.extended)), moments.dtype)
         local[side_dofs(spaces.extended, sides)] = moments
@@ -217,15 +214,6 @@ def _measure(weight: GivenFlow) -> Integral:
 class _Unmet(GivenFlow):
     """A flow on some sides, less the moments that its datum holds. It has mean zero on each."""
 
-    @classmethod
-    def finely(cls, spaces: Spaces, sides: Region, field: Field) -> "_Unmet":
-        """The term of a flow. Under a constant one, a curved area gets twice the rule's degree."""
-        flow = cls.approximate(spaces, sides, field)
-        if field.degree != 0:
-            return flow
-        sampling = Sampling.by_gauss(sides, 2 * spaces.rule_degree)
-        return replace(flow, datum=flow.datum._replace(sampling=sampling))
-
     def add_load(self, loads: Loads) -> None:
         """Nothing to add: the mixed method sees none of the moments that are left."""
 
@@ -249,6 +237,8 @@ class _Unmet(GivenFlow):
 class _PerVolume(Field):
     """The source in the cells that has a given polynomial density."""
 
+    without_rule = None
+
     def __init__(self, density: Density) -> None:
         self._polynomial = density.polynomial
         self.degree = self._polynomial.degree
@@ -256,3 +246,8 @@ class _PerVolume(Field):
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         polynomial = self._polynomial.sampler(rule, on_sides)
         return lambda qp: polynomial(qp) / qp.volume
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        polynomial = self._polynomial.ranger(on_sides)
+        return lambda pieces: polynomial(pieces) / pieces.volume

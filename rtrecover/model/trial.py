@@ -10,6 +10,8 @@ from ..cellwise.dofmaps import DofMap
 from ..cellwise.fields import Combination
 from ..cellwise.fluxes import Outflow
 from ..cellwise.points import QuadraturePoints
+from ..cellwise.quadrature.factors import Factors
+from ..cellwise.quadrature.majorants import Majorant
 from ..cellwise.regions import Region
 from ..equation.spaces import Spaces
 from ..reference.fluxes import FluxBasis, raviart_thomas
@@ -96,6 +98,10 @@ class Flux(NamedTuple):
     def outflow(self) -> Outflow:
         """σ·n times the density of the area, to be sampled on sides."""
         return Outflow(self.basis, self.local)
+
+    def majorant(self, on: Factors) -> Majorant:
+        """The majorant of σ on some pieces of cells."""
+        return on.flux((self.basis.functions, self.local[on.cells]))
 
     def divergence(self, cells: Region) -> Density:
         """The density of div σ on all owned cells."""

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..bridge import versions
+from ..cellwise.integrals import PROVED
 from ..certificate.certificate import Certainty, Certificate, Flaw
 from ..parallel.warning import warn
 from . import intervals
@@ -25,9 +26,9 @@ class Bound:
         indicators: η_T, not squared, as a real function in ``("DG", 0)``.
         total: (Σ η_T²)^½ over all ranks. It is infinite if no finite bound can be proved.
         lower: The lower bound.
-        certainty: What the bounds rest on. It is ``"proved"`` if all data are polynomials on each
-            cell that are integrated exactly, so that they hold up to rounding. It is
-            ``"sampled"`` if some data is known only by its samples.
+        certainty: What the bounds rest on. It is ``"proved"`` if they hold up to rounding, as
+            they do for numbers, arrays, Functions and UFL formulas. It is ``"sampled"`` if some
+            data is known only by its samples, as a Python function is. `reason` then names it.
     """
 
     indicators: fem.Function
@@ -40,6 +41,11 @@ class Bound:
     def upper(self) -> float:
         """The upper bound, which is the same as ``total``."""
         return self.total
+
+    @property
+    def reason(self) -> str | None:
+        """Why the bounds are not proved, with the data at fault; None if they are."""
+        return _reason(self.certainty, self._certificate)
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,11 @@ class Enclosure:
     def half_width(self) -> float:
         """Half of the distance between ``lower`` and ``upper``."""
         return self._interval.half_width
+
+    @property
+    def reason(self) -> str | None:
+        """Why the enclosure is only sampled or estimated; None if it is proved."""
+        return _reason(self.certainty, self._certificate)
 
     @property
     def _interval(self) -> Interval:
@@ -133,6 +144,14 @@ class Enclosure:
 Operand = Enclosure | complex
 
 
+def _reason(certainty: Certainty, certificate: Certificate) -> str | None:
+    """The sentence that says why a result is not proved; None if it is."""
+    if certainty == "proved":
+        return None
+    finding = "There is no proof" if certainty == "estimated" else "The result rests on samples"
+    return f"{finding}, since {', and '.join(sorted(certificate.sampled))}."
+
+
 def _interval_of(operand: Operand) -> Interval | None:
     """The interval of an enclosure or a number; None for anything else."""
     return operand._interval if isinstance(operand, Enclosure) else intervals.around(operand)
@@ -175,8 +194,9 @@ def _derived(interval: Interval, terms: list[tuple[float, Enclosure]]) -> Enclos
     scale = interval.half_width / linear if is_finite and 0 < linear < math.inf else 1.0
     weighted = [(scale * slope if math.isfinite(slope) else 1.0, each) for slope, each in terms]
     rounding = sum(weight * each._certificate.rounding for weight, each in weighted)
+    sampled = PROVED.union(*(each._certificate.sampled for each in operands))
     certificate = Certificate(
-        *interval, interval.middle, np.empty(0), certainty == "proved", None, rounding=rounding
+        *interval, interval.middle, np.empty(0), sampled, None, rounding=rounding
     )
     indicators = None
     if _share_a_mesh(operands):
@@ -226,7 +246,7 @@ def as_enclosure(msh: Mesh, certificate: Certificate) -> Enclosure:
 
 
 def as_estimate(
-    msh: Mesh, value: complex, half_width: float, shares: np.ndarray, rounding: float
+    msh: Mesh, value: complex, half_width: float, shares: np.ndarray, rounding: float, reason: str
 ) -> Enclosure:
     """An enclosure without a proof. Collective.
 
@@ -236,10 +256,11 @@ def as_estimate(
         half_width: How far that is likely to be off at most.
         shares: (owned cell) They add up to the half width.
         rounding: The part of the half width that no refinement removes.
+        reason: It completes the sentence "There is no proof, since …".
     """
     middle: Any = np.asarray(value).tolist()
     ends = intervals.disc(middle, float(half_width))
-    certificate = Certificate(*ends, middle, shares, False, None, rounding=rounding)
+    certificate = Certificate(*ends, middle, shares, frozenset({reason}), None, rounding=rounding)
     return Enclosure(*ends, middle, as_indicators(msh, shares)[0], "estimated", certificate)
 
 

@@ -60,7 +60,7 @@ def _intersection(first: Certificate, second: Certificate) -> Certificate:
     return dataclasses.replace(
         second if second.upper < first.upper else first,
         lower=max(first.lower, second.lower),
-        is_exact=first.is_exact and second.is_exact,
+        sampled=first.sampled | second.sampled,
     )
 
 

@@ -22,13 +22,11 @@ class Result(Enclosure):
     Attributes:
         u: The solution on the last mesh. If nothing was refined, it is the Function that was given.
         stop: What ended the refinement, as in `adapt`; None if no tolerance was given.
-        reason: Why there is no proof, if the result is only estimated; and otherwise None.
         carried: Maps each MeshTags, Function and Constant of the forms to its like on that mesh.
     """
 
     u: fem.Function = field(repr=False)
     stop: Stop | None
-    reason: str | None = field(repr=False)
     carried: Mapping[Any, Any] = field(repr=False, compare=False)
 
 
@@ -54,11 +52,7 @@ class Meter:
         """Solve into the statement's unknown, and give an enclosure for each goal. Collective."""
         solve_statement(statement, self._options)
         found: list[Any] = enclose_goals(statement)
-        reasons = {
-            index: f"There is no proof, since {each}."
-            for index, each in enumerate(found)
-            if isinstance(each, str)
-        }
+        reasons = {index: each for index, each in enumerate(found) if isinstance(each, str)}
         estimates = []
         if reasons:
             goals = tuple(statement.goals[index] for index in reasons)
@@ -67,7 +61,12 @@ class Meter:
             estimates = estimate_goals(unproved, self._options, previous)
         for index, each in zip(reasons, estimates, strict=True):
             found[index] = as_estimate(
-                statement.mesh, each.value, each.half_width, each.shares, each.rounding
+                statement.mesh,
+                each.value,
+                each.half_width,
+                each.shares,
+                each.rounding,
+                reasons[index],
             )
         self._enclosures = found
         self._reasons = reasons
@@ -82,8 +81,7 @@ class Meter:
                 *(getattr(enclosure, name) for name in names),
                 u=u,
                 stop=stop,
-                reason=self._reasons.get(index),
                 carried=carried,
             )
-            for index, enclosure in enumerate(self._enclosures)
+            for enclosure in self._enclosures
         ]

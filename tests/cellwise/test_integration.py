@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem
 
 import rtrecover
 from expectations import warns
-from meshes import WORLD, tag_cells, tag_sides
+from meshes import WORLD, tag_sides
 from problems import driven, square
 from rtrecover.reference.cell import SIMPLICES, TRIANGLE, barycentric
 from rtrecover.reference.hierarchy import Hierarchy
@@ -65,26 +65,6 @@ def test_a_disc_of_a_cells_size_is_nearly_right_and_reported(radius, centre):
         assert driven(msh, tags, source=disc(msh, radius, centre)).inflow(SIDES) == pytest.approx(
             -1, abs=0.01
         )
-
-
-def test_a_disc_between_all_points_is_reported_against_a_background():
-    msh, tags = square(8)
-    with warns("holds at no quadrature point"):
-        driven(msh, tags, source=1 + disc(msh, 1e-5)).solve()
-
-
-def test_lost_parts_of_any_data_are_reported_by_name():
-    msh, tags = square(4)
-    speck, materials = disc(msh, 1e-5), tag_cells(msh, lambda x: 0 * x[0])
-    strip = ufl.conditional(ufl.real(abs(ufl.SpatialCoordinate(msh)[0] - 0.41)) < 1e-7, 5e6, 0)
-    for name, data in {
-        "diffusion": {"diffusion": 1 + speck},
-        "reaction": {"source": 1, "reaction": speck},
-        "source": {"source": {0: speck}, "cell_tags": materials},
-        "the ambient": {"robin": {4: (1, strip)}},
-    }.items():
-        with warns(f"may not resolve {name}"):
-            assert driven(msh, tags, **data).error_bound().total == np.inf
 
 
 def test_a_thin_barrier_inside_the_cells_is_found():

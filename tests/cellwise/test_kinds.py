@@ -81,7 +81,7 @@ def test_affine_cells_keep_their_exact_rule_beside_curved_ones(cell):
     # This rule is too low for the curved cells, whose error must then show.
     integral = Sampling.by_gauss(cells, 3).integrate([4], density)
     total = integral.total(WORLD)
-    assert not integral.is_exact
+    assert integral.sampled
     assert not integral.error[affine].any()
     assert total.rounding < abs(total.value - 1 / 5) < total.radius
 
@@ -135,7 +135,7 @@ def test_the_results_are_those_of_a_mesh_in_which_all_cells_count_as_curved(
         problem = known_problem(msh, 2 if msh.topology.dim == 2 else 1)
         enclosure = problem.enclose(inflow=2)
         assert enclosure.lower < 6 * np.sinh(2) < enclosure.upper
-        assert enclosure.certainty == "sampled"
+        assert enclosure.certainty == "proved"
         results.append([problem.inflow(2), enclosure.upper - enclosure.lower])
     # Both integrate the bent cells to about 1e-6, and the potential's iteration stops at 1 %.
     assert results[0][0] == pytest.approx(results[1][0], rel=1e-8)

@@ -89,41 +89,47 @@ def certainties(problem):
     return {each.certainty for each in results}
 
 
-POLYNOMIAL = {
+PROVED = {
     "constants": lambda x: {"source": 1.0, "reaction": 2.0, "diffusion": [[2.0, 1.0], [1.0, 3.0]]},
-    "source": lambda x: {"source": x[0] * x[1] ** 2, "body_force": ufl.as_vector([x[1], 0])},
+    "polynomials": lambda x: {"source": x[0] * x[1] ** 2, "body_force": ufl.as_vector([x[1], 0])},
     "boundary": lambda x: {"dirichlet": {1: x[1] ** 2}, "robin": {2: (3.0, x[1])}, "neumann": x[0]},
+    "source": lambda x: {"source": ufl.sin(x[0]), "neumann": ufl.exp(x[0])},
+    "jump": lambda x: {"reaction": ufl.conditional(ufl.real(x[0]) < 0.3, 1.0, 2.0)},
+    "dirichlet": lambda x: {"dirichlet": {1: ufl.exp(x[1]), 2: 0}},
+    "inverse": lambda x: {"diffusion": 1 + x[0]},
+    "film": lambda x: {"dirichlet": {1: 1}, "robin": {2: (1 + x[1], ufl.exp(x[1]))}},
 }
 SAMPLED = {
-    "source": lambda x: {"source": ufl.sin(x[0])},
-    "python": lambda x: {"source": lambda at: at[0]},
-    "jump": lambda x: {"reaction": ufl.conditional(ufl.real(x[0]) < 0.3, 1.0, 2.0)},
-    "inverse": lambda x: {"diffusion": 1 + x[0]},
-    "dirichlet": lambda x: {"dirichlet": {1: ufl.exp(x[1]), 2: 0}},
-    "neumann": lambda x: {"neumann": ufl.exp(x[0])},
-    "ambient": lambda x: {"dirichlet": {1: 1}, "robin": {2: (1.0, ufl.exp(x[1]))}},
-    "well": lambda x: {"wells": [((0.4, 0.4), 1.0, 0.1)]},
+    "source": {"source": lambda x: x[0]},
+    "diffusion": {"diffusion": lambda x: 1 + x[0]},
+    "reaction": {"reaction": lambda x: 1 + x[0]},
+    "body_force": {"body_force": lambda x: x[:2]},
+    "dirichlet": {"dirichlet": {1: lambda x: x[1], 2: 0}},
+    "neumann": {"neumann": lambda x: x[0]},
+    "coefficient": {"dirichlet": {1: 1}, "robin": {2: (lambda x: 1 + x[1], 0)}},
+    "ambient": {"dirichlet": {1: 1}, "robin": {2: (1.0, lambda x: x[1])}},
+    "well": {"wells": [((0.4, 0.4), 1.0, 0.1)]},
 }
 
 
-@pytest.mark.parametrize("name", POLYNOMIAL)
-def test_polynomial_data_is_proved(name):
+@pytest.mark.parametrize("name", PROVED)
+def test_formulas_are_proved(name, unsharpened):
     msh, tags = square(3)
-    problem = driven(msh, tags, 2, **POLYNOMIAL[name](ufl.SpatialCoordinate(msh)))
+    problem = driven(msh, tags, 2, **PROVED[name](ufl.SpatialCoordinate(msh)))
     assert certainties(problem) == {"proved"}
 
 
 @pytest.mark.parametrize("name", SAMPLED)
-def test_any_other_datum_makes_a_result_sampled(name, unsharpened):
-    msh, tags = square(3)
-    problem = driven(msh, tags, **SAMPLED[name](ufl.SpatialCoordinate(msh)))
+def test_any_other_datum_makes_a_result_sampled_and_is_named(name, unsharpened):
+    problem = driven(*square(3), **SAMPLED[name])
     assert certainties(problem) == {"sampled"}
+    assert name in problem.error_bound().reason
 
 
-def test_a_weight_or_a_cell_map_that_is_no_polynomial_makes_an_enclosure_sampled():
+def test_a_weight_and_the_cells_maps_count_too():
     msh, tags = square(3)
     x, _ = ufl.SpatialCoordinate(msh)
-    assert driven(msh, tags).enclose(weight=x).certainty == "proved"
-    assert driven(msh, tags).enclose(weight=ufl.sin(x)).certainty == "sampled"
+    assert driven(msh, tags).enclose(weight=ufl.sin(x)).certainty == "proved"
+    assert "weight" in driven(msh, tags).enclose(weight=lambda at: at[0]).reason
     distorted = rtrecover.MixedProblem(irregular("quadrilateral"), 1, 1.0)
-    assert distorted.enclose(weight=1.0).certainty == "sampled"
+    assert distorted.enclose(weight=1.0).certainty == "proved"

@@ -10,7 +10,6 @@ from ufl import dot, grad, inner
 
 from cases import grids
 from cases.shapes import curved_ring, tag_boundary
-from expectations import warns
 from meshes import CELLS, WORLD, from_arrays, irregular, tag_cells, tag_sides, tensor
 from rtrecover.forms.statement import read_statement
 from rtrecover.variational.proved import enclose_goals
@@ -273,13 +272,14 @@ def test_a_goal_without_a_proof_gets_its_reason_and_spares_the_others():
     assert_holds(last, 1, 1e-3)
 
 
-def test_a_known_part_that_is_not_resolved_makes_the_enclosure_infinite():
+def test_a_speck_in_a_known_part_is_inside_the_enclosure():
     s = script(irregular("triangle", 2))
     F = inner(grad(s.u), grad(s.v)) * s.dx
     speck = ufl.conditional((s.x[0] - 0.3) ** 2 + (s.x[1] - 0.6) ** 2 < 1e-12, 1e12, 0) * s.dx
-    with warns(*2 * ["may not resolve"]):
-        found = s.enclose(F, [s.fix(1.0, 1)], s.u * s.dx + speck, s.u.dx(0) * s.ds(2) + speck)
-    assert [each.upper for each in found] == [np.inf, np.inf]
+    found = s.enclose(F, [s.fix(1.0, 1)], s.u * s.dx + speck, s.u.dx(0) * s.ds(2) + speck)
+    for enclosure, exact in zip(found, [1 + np.pi, np.pi], strict=True):
+        assert enclosure.certainty == "proved"
+        assert exact - 2 < enclosure.lower < exact < enclosure.upper < exact + 2
 
 
 def test_a_problem_without_a_proof_gets_its_reason():

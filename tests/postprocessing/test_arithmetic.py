@@ -28,7 +28,9 @@ def msh():
 @pytest.fixture(scope="module")
 def about(msh):
     cells = msh.topology.index_map(2).size_local
-    return lambda value, half: as_estimate(msh, value, half, np.full(cells, half / 8), 0.0)
+    return lambda value, half: as_estimate(
+        msh, value, half, np.full(cells, half / 8), 0.0, "it is so"
+    )
 
 
 def draws(about, seed):

@@ -14,6 +14,7 @@ import problems
 import rtrecover
 from cases.exact import norm
 from problems import driven
+from rtrecover.cellwise.integrals import PROVED
 from rtrecover.cellwise.regions import Region
 from rtrecover.equation.law import resistance
 from rtrecover.model.inequalities import Inequalities, envelope
@@ -94,7 +95,9 @@ def test_poincares_constant_is_that_of_the_least_diffusion(shape):
     def constants(profile):
         def work(qp):
             diffusion = np.multiply.outer(profile(qp.x[0]), shape)
-            return Inequalities(TRIANGLE, *envelope(qp, resistance(qp, diffusion))).poincare
+            return Inequalities(
+                TRIANGLE, *envelope(qp, resistance(qp, diffusion)), 1, PROVED
+            ).poincare
 
         return Region.whole(problems.square(1)[0]).map(with_probes(gauss(TRIANGLE, 8)), work)
 

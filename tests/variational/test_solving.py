@@ -79,7 +79,7 @@ def test_a_function_is_exact_data_unless_it_has_a_formula(compiled):
     def interpolant(y):  # the parabola through 0, sin π/4 and 1, and its mirror image
         return np.polyval(np.polyfit([0, 0.25, 0.5], [0, 0.5**0.5, 1], 2), np.minimum(y, 1 - y))
 
-    assert (as_given.certainty, smooth.certainty) == ("proved", "sampled")
+    assert (as_given.certainty, smooth.certainty) == ("proved", "proved")
     assert harmonic_mean(interpolant) in as_given
     assert 2 / np.pi**2 * np.tanh(np.pi / 2) in smooth
     assert 0 not in as_given - smooth

@@ -34,6 +34,7 @@ class CheckedRule(NamedTuple):
 
     rule: Rule
     make_check: Callable[[], Rule]
+    is_graded: bool = False
 
     @classmethod
     def gauss(cls, cell: ReferenceCell, degree: int) -> "CheckedRule":

@@ -43,7 +43,7 @@ def scattered_composite(rule: Rule, splits: int) -> Rule:
     dim = rule.reference.dim
     if cell.is_simplex:
         return composite(rule, splits)
-    starts, sizes = _unequal_boxes(dim, round(dim * np.log2(splits)))
+    starts, sizes = _unequal_boxes(dim, splits)
     count = round(len(rule.weights) ** (1 / dim))
     shifts = _LARGEST_SHIFT * (2 * _evenly_spread(len(starts), dim) - 1)
     nodes, weights = _quasi_gauss(count, shifts)
@@ -96,14 +96,17 @@ def _evenly_spread(count: int, dim: int) -> np.ndarray:
     return np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5][:dim])) % 1
 
 
-def _unequal_boxes(dim: int, rounds: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut the unit cube into 2^rounds boxes: their lowest corners and sizes (box, axis).
+def _unequal_boxes(dim: int, splits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the unit cube into about splits^dim boxes: their lowest corners and sizes (box, axis).
 
-    Each round cuts every box in two, at its own place near the middle.
+    Each round cuts every box in two, at its own place near the middle. The places depend on the
+    number of splits, so that no two rules share a cut.
     """
+    rounds = round(dim * np.log2(splits))
     starts = np.zeros((1, dim))
     sizes = np.ones((1, dim))
-    ratios = 0.5 + _CUT_SPREAD * (_evenly_spread(2**rounds, 1) - 0.5)
+    places = (_evenly_spread(2**rounds, 1) + splits * np.sqrt(3)) % 1
+    ratios = 0.5 + _CUT_SPREAD * (places - 0.5)
     for turn in range(rounds):
         along = np.eye(dim)[turn % dim]
         first = ratios[len(sizes) : 2 * len(sizes)] * sizes * along

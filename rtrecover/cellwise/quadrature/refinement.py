@@ -6,6 +6,8 @@
 - Composite rules serve where it has a jump or a kink, or where the others have not been enough.
 """
 
+import itertools
+import math
 from functools import partial
 
 from mpi4py import MPI
@@ -75,14 +77,22 @@ def refine_rules(adaptive: AdaptiveIntegrals, rough: np.ndarray) -> tuple[np.nda
 
 def composite_rules(rule: Rule) -> list[Rule]:
     """Two composites of a rule. The second has about four times the resolution of the first."""
+    return [scattered_composite(rule, splits) for splits in _splits(rule)]
+
+
+def _splits(rule: Rule) -> tuple[int, int]:
+    """The pieces along an axis of the `composite_rules`.
+
+    They have no common divisor. A jump just beside a shared cut would look the same to both.
+    """
     dim = rule.reference.dim
-    most = int(np.clip((_POINTS_ON_A_CELL / len(rule.weights)) ** (1 / dim), 3, _MOST_SPLITS))
-    return [scattered_composite(rule, splits) for splits in (max(2, most // 4), most)]
+    fine = int(np.clip((_POINTS_ON_A_CELL / len(rule.weights)) ** (1 / dim), 3, _MOST_SPLITS))
+    return next(n for n in itertools.count(max(2, fine // 4)) if math.gcd(n, fine) == 1), fine
 
 
 def _composite_check(cell: ReferenceCell, degree: int, level: int) -> Rule:
-    """One of the `composite_rules` of the next Gauss rule, which has other points."""
-    return composite_rules(gauss(cell, degree + 2))[level]
+    """A check of one of the `composite_rules`, with the next Gauss rule and with other cuts."""
+    return scattered_composite(gauss(cell, degree + 2), _splits(gauss(cell, degree))[level] + 1)
 
 
 def _classify_inaccurate(adaptive: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarray]:

@@ -43,11 +43,6 @@ class Lifting:
     amplitudes: np.ndarray = field(default_factory=lambda: np.empty(0))
     spacing: float = 1.0
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether its norms are proved."""
-        return not self.why_sampled
-
     def gradient_squares(self, conductances: np.ndarray) -> np.ndarray:
         """(cell that z reaches, part) The mean of C ∇̂z·∇̂z, for C = conductances[cell, a, b]."""
         assert self.hierarchy

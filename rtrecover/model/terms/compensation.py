@@ -49,7 +49,7 @@ class Compensation(Load):
             test = Trial(Potential.constant(spaces, constant), Flux.zero(spaces))
             found = loads(Potential.constant(spaces), test)
             return Integral(
-                sums(found.value), sums(found.error), sums(found.rounding), found.is_exact
+                sums(found.value), sums(found.error), sums(found.rounding), found.sampled
             )
 
         flows = on_parts(work, 1.0)
@@ -76,12 +76,15 @@ class Compensation(Load):
         """The integral of the constant times t."""
         cells = self.uniform.datum.region
         unit = work_of(self.uniform.moments, test.potential.moments(cells))
-        doubt = Integral(0.0, self.rates.error * unit.most, self.rates.rounding * unit.most)
+        doubt = Integral(
+            0.0, self.rates.error * unit.most, self.rates.rounding * unit.most, self.rates.sampled
+        )
         return (self.rates.value * unit + doubt).on_cells(cells)
 
     def add_residual(self, gap: Gap, trial: Trial) -> None:
         """Add the constant."""
         unit = self.uniform.density
+        gap.sampled |= self.rates.sampled
         gap.add_residual(unit.scaled(self.rates.value) + _doubt(unit, self.rates.radius))
 
     def add_share(self, gap: Gap, trial: Trial) -> None:

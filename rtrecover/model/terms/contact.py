@@ -16,7 +16,7 @@ import numpy as np
 from ...algebra import batched
 from ...bridge import topology
 from ...cellwise.dofmaps import DofMap
-from ...cellwise.fields import ZERO, Field, Sampler, Switch
+from ...cellwise.fields import ZERO, Field, Ranger, Sampler, Switch
 from ...cellwise.integrals import Integral
 from ...cellwise.regions import Region
 from ...equation.contacts import Contacts
@@ -55,6 +55,16 @@ class HalfContact(Field):
         whole = self._whole.sampler(rule, on_sides)
         return lambda qp: 2 * whole(qp)
 
+    @property
+    def without_rule(self) -> str | None:
+        """Why the conductance has no ranges, if it has none."""
+        return self._whole.without_rule
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        whole = self._whole.ranger(on_sides)
+        return lambda pieces: 2 * whole(pieces)
+
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine the conductance."""
         return self._whole.state()
@@ -90,7 +100,8 @@ class Contact(Exchange):
                 "those. Let the mesh follow the edge of the contact.",
             )
         shut = spaces.boundary.facets.sums(sides[~transfer.steady].marks())
-        transfer = transfer._replace(steady=sides.among(shut) == 0)
+        steady = sides.among(shut) == 0
+        transfer = transfer._replace(steady=steady, films=transfer.films[steady[transfer.steady]])
         return cls(Weight(transfer.datum), transfer, spaces.rt, spaces)
 
     @property
@@ -140,7 +151,7 @@ class Contact(Exchange):
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Add each side's half of the way across. Nothing passes where one half has no weight."""
         links.to_sides[self.region.cells, self.region.sides] += self.weight.lengths(inequalities)
-        is_wall = ~(self.weight.extremes.mean.value > NO_MASS)
+        is_wall = ~(self.weight.extremes.mean.most > NO_MASS)
         links.is_cut |= self.region[self._pairs.on_both(1 * is_wall) > 0].marks()
 
     def add_constraints(self, constraints: Constraints) -> None:

@@ -11,19 +11,25 @@ from ...algebra import tensors
 from ...algebra.matrices import CellMatrices
 from ...cellwise.displaced import Change, relative
 from ...cellwise.exactness import highest
-from ...cellwise.fields import ZERO, Field
+from ...cellwise.fields import ZERO, Field, Ranger
 from ...cellwise.integrals import Integral
 from ...cellwise.integration import Integrals
+from ...cellwise.pieces import Pieces
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.factors import Factors
+from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
 from ...cellwise.resolution import report_unresolved
-from ...cellwise.sampling import Sampling, root_mean_square
+from ...cellwise.sampling import Sampling, Suprema, root_mean_square
 from ...equation.law import conductance, covariant_pullback, gradient_load, resistance
 from ...equation.spaces import Spaces
+from ...ranges import tensors as of_ranges
+from ...ranges.range import Range
+from ...ranges.tensors import Ranges
 from ...reference.polynomials import Polynomials
 from ..constraints import Constraints
 from ..datum import Datum
-from ..distortion import Distortion, displacement, growth
+from ..distortion import TRUE_SHAPE, Distortion, displacement, growth
 from ..fit import Fit
 from ..gap import Gap
 from ..inequalities import Inequalities, envelope
@@ -70,7 +76,9 @@ class Conductivity:
         self.mass = mass.matrices(found.sampling, factors)
         self.properties = check_diffusion(cells, properties)
         errors = found.errors(field, relative=True)
-        self.datum = Datum(field, found.sampling, factors, errors, report_unresolved(found))
+        sampling = found.sampling.with_weight(field, is_inverted=True)
+        unresolved = functools.partial(sampling.without_proof, report_unresolved(found))
+        self.datum = Datum(field, sampling, factors, errors, unresolved)
         self.vanishing = np.zeros(len(cells), bool)
         if field in found.accuracies:
             self.vanishing = found.accuracies[field].singular
@@ -105,8 +113,14 @@ class Conductivity:
         found = sampling.estimate(degrees, work, field, flux.field, step.field)
         return sampling.region.mesh.comm.allreduce(sum(each.error.sum() for each in found))
 
-    def envelope(self, weight: Callable, chosen: np.ndarray | slice) -> tuple[np.ndarray, ...]:
-        """The `envelope` of the `resistance` or the `conductance` on some cells. Collective."""
+    def envelope(self, weight: Callable, chosen: np.ndarray | slice) -> tuple[np.ndarray, Suprema]:
+        """The `resistance` or the `conductance` on some cells. Collective.
+
+        Returns:
+            Its samples' mean[cell, a, b], and the multiples of that which bound it; see `envelope`.
+        """
+        field, sampling, *_ = self.datum
+        sampling = sampling[chosen]
 
         def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
             if values.ndim > 2 or qp.volume.shape[1] > 1:
@@ -117,13 +131,56 @@ class Conductivity:
             shape = weight(qp, np.ones((len(values), 1)))[:, 0]
             return mean[:, None, None] * shape, factors.max(axis=1) / mean
 
+        def relative(pieces: Pieces, rows: np.ndarray, ranger: Ranger) -> np.ndarray:
+            frames = np.linalg.inv(np.linalg.cholesky(mean[rows])).swapaxes(1, 2)
+            # The work may get other pieces of the same cells.
+            places = np.zeros(len(sampling.region.geometry.cells), int)
+            places[pieces.cells] = np.arange(len(rows))
+
+            def spectrum(some: Pieces) -> Range:
+                K = self.properties.sign * ranger(some)
+                return _spectrum(some, K, frames[places[some.cells]], weight is resistance)
+
+            return pieces.by_cases(spectrum).high[:, None]
+
         with np.errstate(divide="ignore", invalid="ignore"):  # K may be zero beside a corner.
-            return self.datum.sampling[chosen].probe(work, self.datum.field)
+            mean, peak = sampling.probe(work, field)
+        return mean, sampling.suprema(peak[:, None], relative, field)
 
     @functools.cached_property
     def inequalities(self) -> Inequalities:
         """Poincaré's and the trace inequality in the metric of K. Collective."""
-        return Inequalities(self.datum.region.reference, *self.envelope(resistance, slice(None)))
+        mean, found = self.envelope(resistance, slice(None))
+        excess = np.where(found.is_proved, found.mean[:, 0], 1)
+        cell = self.datum.region.reference
+        return Inequalities(cell, mean, found.largest[:, 0], excess, found.sampled)
+
+
+def _spectrum(pieces: Pieces, K: Ranges, frames: np.ndarray, is_resistance: bool) -> Range:
+    """The eigenvalues of Fᵀ W F, for the resistance or conductance W and F = frames[piece, a, b].
+
+    They are unknown unless K has a positive entry on its diagonal. A partition proves that K is
+    definite, and that then shows its sign.
+    """
+    first = np.ravel(K)[0].real
+    K = of_ranges.inverse(K) if is_resistance else K
+    density = 1 / pieces.volume if is_resistance else pieces.volume
+    if pieces.is_affine:
+        at = pieces.middles
+        frames = (at.jacobian if is_resistance else at.inverse_jacobian.swapaxes(2, 3))[
+            :, 0
+        ] @ frames
+        if np.ndim(K):
+            columns = of_ranges.constant(frames)
+            found = of_ranges.spectrum(columns.T @ K @ columns) * density
+        else:
+            largest = tensors.largest_eigenvalue(frames.swapaxes(1, 2) @ frames)
+            found = K.real * (largest * density)
+    else:
+        columns = pieces.jacobian if is_resistance else pieces.inverse_jacobian.T
+        columns = columns @ of_ranges.constant(frames)
+        found = of_ranges.spectrum((density * columns.T) @ of_ranges.apply(K, columns))
+    return Range.between(found.low, np.where(first.low > 0, found.high, np.inf))
 
 
 def approximate_force(spaces: Spaces, field: Field) -> Datum:
@@ -183,8 +240,13 @@ class Diffusion(Term):
             size += tensors.dot(abs(tensors.apply(K, other)), terms)
             return tensors.dot(flux, other.conj()) * qp.volume, size * qp.volume
 
+        def bound(on: Factors) -> Majorant:
+            drops = self._drop_majorant(on, s), dual._drop_majorant(on, t)
+            return on.of(self._field).between(*drops) * on.measure
+
         degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
-        return self._sampling(dual).integrate(degrees, density, self._field, self._g, dual._g)
+        fields = self._field, self._g, dual._g
+        return self._sampling(dual).integrate(degrees, density, *fields, bound=bound)
 
     def force_product(self, spaces: Spaces, dual: Self) -> Integral:
         """(cell) The product (K g, g*) of two body forces on the true shape. Collective."""
@@ -195,7 +257,7 @@ class Diffusion(Term):
             other = Distortion(deviation)
             self.add_distortion(own, zero)
             dual.add_distortion(other, zero)
-            product += Integral(0.0, own.product_change(other), is_exact=False)
+            product += Integral(0.0, own.product_change(other), sampled=TRUE_SHAPE)
         return product
 
     def misfit(self, trial: Trial, dual: Self, test: Trial) -> Integral:
@@ -214,13 +276,25 @@ class Diffusion(Term):
             size += tensors.dot(abs(tensors.apply(inverse, other)), abs(values[0]) + abs(rho))
             return tensors.dot(resisted, other.conj()) * qp.volume, size * qp.volume
 
+        def bound(on: Factors) -> Majorant:
+            # Multiplied out, no term has both the largest K and the largest K⁻¹ of a jump.
+            sigma = trial.flux.majorant(on)
+            drop = self._drop_majorant(on, trial.potential)
+            tau = sigma if is_square else test.flux.majorant(on)
+            other = drop if is_square else dual._drop_majorant(on, test.potential)
+            weighted = on.inverse_weight.between(sigma, tau) + on.of(self._field).between(
+                drop, other
+            )
+            mixed = sigma.dot(other)
+            return (weighted + mixed + (mixed if is_square else tau.dot(drop))) * on.measure
+
         fields = [trial.flux.field, self._g] + ([] if is_square else [test.flux.field, dual._g])
         degrees = [
             self._field.inverse_degree,
             self._misfit_degree(trial),
             dual._misfit_degree(test),
         ]
-        return self._sampling(dual).integrate(degrees, density, self._field, *fields)
+        return self._sampling(dual).integrate(degrees, density, self._field, *fields, bound=bound)
 
     def add_residual(self, gap: Gap, trial: Trial) -> None:
         """Add div σ."""
@@ -234,7 +308,8 @@ class Diffusion(Term):
         lifting = trial.potential.lifting
         if lifting and lifting.hierarchy:
             mean, peak = self.conductivity.envelope(conductance, lifting.cells)
-            gap.lifting[lifting.cells] += lifting.gradient_squares(peak[:, None, None] * mean)
+            gap.lifting[lifting.cells] += lifting.gradient_squares(peak.largest[..., None] * mean)
+            gap.sampled |= peak.sampled
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:
         """Add the changes of K to det F · F⁻¹ K F⁻ᵀ and of g to Fᵀ g, for F = I + ∇d."""
@@ -318,15 +393,25 @@ class Diffusion(Term):
     def _drop_degree(self, s: Potential) -> int | None:
         return highest(s.basis.gradient.degree, self._force_degree)
 
+    def _drop_majorant(self, on: Factors, s: Potential) -> Majorant:
+        gradient = on.gradient(s.basis, s.local[on.cells])
+        return gradient + on.of(self.force.field) if self.force else gradient
+
     def _misfit_degree(self, trial: Trial) -> int | None:
         """The degree of ρ, if K is constant on each cell."""
         return highest(self._drop_degree(trial.potential), trial.flux.field.degree)
 
     def _sampling(self, dual: Self) -> Sampling:
         """The rules for products of K with this term's body force and the dual one's."""
-        forces = [self.force] if dual is self else [self.force, dual.force]
-        samplings = [force.sampling for force in forces if force]
-        return functools.reduce(Sampling.joined, samplings, self.conductivity.datum.sampling)
+        if dual is self or not dual.force:
+            return self._own_sampling
+        return self._own_sampling.joined(dual.force.sampling) if self.force else dual._own_sampling
+
+    @functools.cached_property
+    def _own_sampling(self) -> Sampling:
+        """The rules for products of K with the body force. It is kept for its pieces."""
+        sampling = self.conductivity.datum.sampling
+        return sampling.joined(self.force.sampling) if self.force else sampling
 
 
 def _drop(qp: QuadraturePoints, s: Potential, g: np.ndarray | None) -> tuple[np.ndarray, ...]:

@@ -11,6 +11,8 @@ from ...cellwise.exactness import highest
 from ...cellwise.fields import Field, PerSide
 from ...cellwise.integrals import Integral
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.factors import Factors
+from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
 from ...cellwise.sampling import Sampling
 from ...equation.data import Data, Reader
@@ -105,6 +107,9 @@ def mismatch_work(sampling: Sampling, given: Field, s: Potential, test: Trial) -
         potential, outflow = others
         return (potential - values) * outflow.conj(), abs(outflow) * (abs(values) + abs(potential))
 
+    def bound(on: Factors) -> Majorant:
+        return on.difference(s.field, given) * on.of(outflow)
+
     outflow = test.flux.outflow
     degrees = [highest(given.affine_degree, s.basis.degree), outflow.degree]
-    return sampling.integrate(degrees, density, given, s.field, outflow)
+    return sampling.integrate(degrees, density, given, s.field, outflow, bound=bound)

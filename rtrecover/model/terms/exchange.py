@@ -6,6 +6,7 @@ side, that form would shut the whole side, so each of the two terms has another 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 from mpi4py import MPI
@@ -16,8 +17,11 @@ from ...cellwise.exactness import highest
 from ...cellwise.fields import Field
 from ...cellwise.integrals import Integral
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.factors import Factors
+from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region, with_rows
 from ...cellwise.resolution import report_unresolved
+from ...cellwise.sampling import Sampling
 from ...equation.spaces import Spaces
 from ...reference.fluxes import FluxBasis
 from ...reference.polynomials import Polynomials, legendre, pairings
@@ -40,6 +44,7 @@ class Transfer(NamedTuple):
     Attributes:
         datum: α, with the rules for both. Its integrals are the mass matrices with the weight α.
         steady: (side) Whether α stays within its allowed range there.
+        films: The rules on those sides alone, where integrals have 1/α too.
         fading: (side) Whether it does not, and yet is not zero. The other sides are walls.
         resistances: (side, moment, moment) The mass matrices with the weight 1/α, if steady.
         extremes: (side, 2) The least and the largest real part of α.
@@ -48,6 +53,7 @@ class Transfer(NamedTuple):
 
     datum: Datum
     steady: np.ndarray
+    films: Sampling
     fading: np.ndarray
     resistances: np.ndarray
     extremes: np.ndarray
@@ -89,6 +95,7 @@ def approximate_transfer(
     inverses = spaces.integrate(sides[steady], degrees, resist, alpha, inverted=alpha)
     resistances = with_rows(np.zeros(masses.shape), steady, inverses.values)
     sampling = found.sampling.joined(inverses.sampling, np.flatnonzero(steady))
+    sampling = sampling.with_weight(alpha, is_inverted=False)
     errors = with_rows(
         found.errors(alpha, relative=True), steady, inverses.errors(alpha, relative=True)
     )
@@ -100,10 +107,11 @@ def approximate_transfer(
     if ambient in found.accuracies:
         # Where α fades, only its product with the ambient counts, which may well be resolved.
         found.accuracies[ambient].changes[~steady] = 0
-    unresolved = report_unresolved(found, alpha, ambient)
+    unresolved = partial(sampling.without_proof, report_unresolved(found, alpha, ambient))
     return Transfer(
         Datum(alpha, sampling, masses, errors, unresolved),
         steady,
+        sampling[steady].with_weight(alpha, is_inverted=True),
         fading,
         resistances,
         extremes,
@@ -157,12 +165,19 @@ class Exchange(Mass):
             size += abs(other) * (abs(outflow) + abs(weights * drop[..., 1]))
             return weights * own * other.conj(), size
 
-        alpha, sampling, *_ = self.weight.datum
-        fields = [self.drop(trial.potential), trial.flux.outflow]
-        fields += [dual.drop(test.potential), test.flux.outflow]
+        def bound(on: Factors) -> Majorant:
+            a, b = (each.majorant(on) for each in drops)
+            p, q = map(on.of, outflows)
+            by_flows = p * q * (on.inverse_weight * on.inverse_measure)
+            return by_flows + p * b + q * a + a * b * (on.of(alpha) * on.measure)
+
+        alpha = self.weight.datum.field
+        drops = self.drop(trial.potential), dual.drop(test.potential)
+        outflows = trial.flux.outflow, test.flux.outflow
+        fields = drops[0], outflows[0], drops[1], outflows[1]
         degree = highest(*(field.degree for field in fields))
         degrees = [alpha.inverse_degree, degree, degree]
-        return sampling[self.transfer.steady].integrate(degrees, density, alpha, *fields)
+        return self.transfer.films.integrate(degrees, density, alpha, *fields, bound=bound)
 
     def normal_equations(self, fit: Fit, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On some sides: the matrices of α for the cells' nodes, and the misfit as their load."""

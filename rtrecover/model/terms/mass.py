@@ -6,18 +6,23 @@ sides. Where that is not the flow b that arrives, the difference must go into th
 
 import functools
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ...cellwise.displaced import Change, relative
 from ...cellwise.exactness import degree_of_product, highest
-from ...cellwise.fields import ZERO, Field, Sampler
-from ...cellwise.integrals import Integral, sum_on_cells
+from ...cellwise.fields import ZERO, Field, Ranger, Sampler
+from ...cellwise.integrals import ROUNDING, Integral, Sampled, sum_on_cells
+from ...cellwise.pieces import Pieces
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.factors import Factors
+from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
-from ...cellwise.sampling import Sampling, root_mean_square
+from ...cellwise.sampling import Norms, Sampling, root_mean_square
 from ...reference.polynomials import legendre
 from ...reference.rules import PROBE_INSETS, Rule
 from ..datum import Datum
@@ -32,11 +37,21 @@ NO_MASS = 1e-150  # A weight's integral below this counts as zero, since its squ
 
 
 class Extremes(NamedTuple):
-    """The magnitude of a weight times the density of the measure, on each member."""
+    """The magnitude of a weight times the density of the measure, on each member.
+
+    Attributes:
+        least: It is nowhere less.
+        mean: Its mean.
+        largest: It is nowhere larger.
+        signs: Those of 1 and −1 that the weight may have on any rank, beyond rounding.
+        sampled: Why these are only what the samples show, if they are.
+    """
 
     least: np.ndarray
     mean: Integral
     largest: np.ndarray
+    signs: frozenset[int]
+    sampled: Sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,22 +62,46 @@ class Weight:
 
     @functools.cached_property
     def extremes(self) -> Extremes:
-        """The least, the mean and the largest, as the samples show them. Collective."""
+        """The least, the mean and the largest. Collective."""
         field, sampling, *_ = self.datum
 
         def limits(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
-            weights = abs(values * qp.measure)
+            weights = (values * qp.measure).real
             # A weight that falls to zero at a corner has this share of its range at the probe.
-            margin = 10 * PROBE_INSETS[0] * np.ptp(weights, axis=1)
-            return np.column_stack([weights.min(axis=1) - margin, weights.max(axis=1) + margin])
+            margin = 10 * PROBE_INSETS[0] * np.ptp(weights, axis=1, keepdims=True)
+            ends = np.column_stack([-weights.min(axis=1), weights.max(axis=1)])
+            return np.where(ends > 0, ends + margin, np.minimum(ends + margin, 0))
+
+        def proved_limits(pieces: Pieces, _: np.ndarray, ranger: Ranger) -> np.ndarray:
+            weights = ranger(pieces).real * pieces.measure
+            return np.column_stack([-weights.low, weights.high])
 
         def mean(qp: QuadraturePoints, values: np.ndarray) -> tuple:
             weights = values * qp.measure
-            return abs(qp.mean(weights)), root_mean_square(qp, weights)
+            return qp.mean(weights), root_mean_square(qp, weights)
 
-        least, largest = sampling.probe(limits, field).clip(min=0).T
-        [means] = sampling.estimate([field.affine_degree], mean, field)
-        return Extremes(least, means, largest)
+        def bound(on: Factors) -> list[Majorant]:
+            return [on.of(field) * on.measure]
+
+        found = sampling.suprema(sampling.probe(limits, field), proved_limits, field)
+        [means] = sampling.estimate([field.affine_degree], mean, field, bound=bound)
+        comm = sampling.region.mesh.comm
+        below, above = (comm.allreduce(each.max(initial=0), op=MPI.MAX) for each in found.largest.T)
+        reaches = {-1: below, 1: above}
+        return Extremes(
+            (-found.largest.min(axis=1)).clip(min=0),
+            replace(means, value=abs(means.value)),
+            found.largest.max(axis=1),
+            frozenset(sign for sign in reaches if reaches[sign] > ROUNDING * max(below, above)),
+            found.sampled | means.sampled,
+        )
+
+    def sampled(self, sign: int) -> Sampled:
+        """Why its extremes, or that it has this sign, rest on samples, if they do. Collective."""
+        extremes = self.extremes
+        if -sign in extremes.signs:
+            return extremes.sampled | {f"the sign of {self.datum.field.name} is not proved"}
+        return extremes.sampled
 
     def lengths(self, inequalities: Inequalities) -> np.ndarray:
         """(member) The most by which a w of energy norm 1 has a mean drop; ∞ without a weight.
@@ -70,7 +109,7 @@ class Weight:
         Its weighted mean is at most 1 / √mass. Poincaré's or the trace inequality bounds how far
         the plain mean is from that, by the weight's oscillation about its own mean.
         """
-        least, mean, largest = self.extremes
+        least, mean, largest, *_ = self.extremes
         has_mass = mean.least > NO_MASS
         mass = np.where(has_mass, mean.least, 1)
         above = np.where(has_mass, largest / mass - 1, 0).clip(min=0)
@@ -82,7 +121,7 @@ class Weight:
 
 
 class Drop(Field):
-    """A potential less a reference value, or zero on the sides that hold the potential.
+    """A potential, on sides less a reference value; or zero on the sides that hold the potential.
 
     A sample has two components: the drop, and the size of its two terms, which sets its rounding.
     """
@@ -106,6 +145,14 @@ class Drop(Field):
             return both
 
         return sample
+
+    def majorant(self, on: Factors) -> Majorant:
+        """The majorant of the drop on some pieces."""
+        s = self._s
+        side = on.pieces.side
+        if side is None:
+            return on.polynomial(s.basis, s.local[on.cells])
+        return on.difference(s.field, self._reference).scaled(~s.held[on.cells, side] * 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +182,13 @@ class Mass(Term):
             weights = values * qp.measure
             return weights * a * b.conj(), abs(weights) * (abs(a * b_terms) + abs(b * a_terms))
 
+        def bound(on: Factors) -> Majorant:
+            return drops[0].majorant(on) * drops[1].majorant(on) * (on.of(field) * on.measure)
+
         field = self.weight.datum.field
         drops = [self.drop(s), dual.drop(t)]
         degrees = [field.affine_degree, *(each.degree for each in drops)]
-        return sampling.integrate(degrees, density, field, *drops)
+        return sampling.integrate(degrees, density, field, *drops, bound=bound)
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:
         """Add the change of W and of the measure."""
@@ -156,7 +206,11 @@ class Mass(Term):
         distortion.energy += self.drop_product(moved, s, self, s).most
 
     def add_lifting(self, gap: Gap, s: Potential) -> None:
-        """Add ∫ W z² for the potential's lifting z, but not on the sides that hold it."""
+        """Add ∫ W z² for the potential's lifting z, but not on the sides that hold it.
+
+        The gap also learns what the weight's extremes rest on, which all of its shares use.
+        """
+        gap.sampled |= self.weight.sampled(gap.sign)
         if s.lifting and s.lifting.hierarchy:
             weights = self.weight.extremes.largest
             if self.region.sides is not None:
@@ -172,7 +226,7 @@ class Mass(Term):
         """
         field = self.weight.datum.field
         sampling = self.weight.datum.sampling[rows]
-        least, mean, _ = self.weight.extremes
+        least, mean, *_ = self.weight.extremes
         least = least[rows]
         drop = self.drop(s)
         flow_degree = degree_of_product(field.affine_degree, drop.degree)
@@ -186,30 +240,32 @@ class Mass(Term):
         with np.errstate(invalid="ignore"):
             is_useful = masses * resistances > 1
 
-        def constant(
-            qp: QuadraturePoints, values: np.ndarray, a: np.ndarray, b: np.ndarray
-        ) -> np.ndarray:
+        def means(qp: QuadraturePoints, values: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple:
             weights = values * qp.measure
-            mass = qp.mean(weights)
-            return qp.mean(b - weights * a[..., 0]) / np.where(abs(mass) > NO_MASS, mass, np.inf)
+            return qp.mean(b - weights * a[..., 0]), qp.mean(weights)
 
-        kappa = np.where(is_useful, sampling.map([degree], constant, *fields), 0)
-        mean_left, rms_left, peak_left, rms = _what_is_left(sampling, degree, fields, kappa)
+        # Any constants will do, so the samples may choose them.
+        flows, weights = sampling.map([degree], means, *fields)
+        kappa = np.where(is_useful, flows / np.where(abs(weights) > NO_MASS, weights, np.inf), 0)
+        level = flows - kappa * weights
+        of_rest, of_all = _what_is_left(sampling, degree, fields, kappa, level)
 
         # The inflow's tail is orthogonal to the polynomials of its own degree.
-        with_tail = np.hypot if degree == inflow.basis.degree and rms.is_exact else np.add
+        is_polynomial = degree == inflow.basis.degree and sampling.is_exact([degree, degree])
+        with_tail = np.hypot if is_polynomial else np.add
         unseen = np.linalg.norm(inflow.errors[:, 1:], axis=1)
+        peak = of_rest.peak + of_rest.mean.most + inflow.tail_peak + inflow.errors[:, 0]
         left = Density(
             inflow.region,
-            mean_left.value[:, None],
-            mean_left.radius[:, None] + inflow.errors[:, :1],
-            with_tail(rms_left.most + unseen, inflow.tail),
-            peak_left.most + inflow.tail_peak + unseen,
-            inflow.is_exact and rms.is_exact,
+            (level + of_rest.mean.value)[:, None],
+            of_rest.mean.radius[:, None] + inflow.errors[:, :1],
+            with_tail(of_rest.rms + unseen, inflow.tail),
+            peak + len(inflow.basis) * unseen,
+            inflow.sampled | of_rest.mean.sampled,
         )
         by_constant = abs(kappa) ** 2 * mean.most[rows]
         whole = np.full(len(least), np.inf)
-        whole_rms = with_tail(rms.most + unseen + inflow.errors[:, 0], inflow.tail)
+        whole_rms = with_tail(of_all.rms + unseen + inflow.errors[:, 0], inflow.tail)
         np.divide(whole_rms**2, least, out=whole, where=least > NO_MASS)
         takes_all = whole < by_constant + gap.inequalities.dual_norm(left) ** 2
         gap.absorbed += sum_on_cells(inflow.region, np.where(takes_all, whole, by_constant))
@@ -217,23 +273,27 @@ class Mass(Term):
 
 
 def _what_is_left(
-    sampling: Sampling, degree: int | None, fields: tuple, kappa: np.ndarray
-) -> list[Integral]:
-    """The mean of r − W κ, its root mean square and peak about that, and the root mean square of r.
+    sampling: Sampling, degree: int | None, fields: tuple, kappa: np.ndarray, level: np.ndarray
+) -> list[Norms]:
+    """The norms of r − W κ − level and of r, for constants kappa[member] and level[member].
 
-    The fields are W, the drop and the inflow, and the constants are kappa[member].
+    The fields are W, the drop and the inflow.
     """
-    constants = Piecewise(sampling.region, legendre(sampling.region.reference, 0), kappa[:, None])
+    weight, drop, inflow = fields
+    one = legendre(sampling.region.reference, 0)
+    constants = [Piecewise(sampling.region, one, each[:, None]) for each in (kappa, level)]
 
-    def work(qp: QuadraturePoints, values: np.ndarray, *others: np.ndarray) -> tuple:
-        drop, inflow, constant = others
-        weights = values * qp.measure
-        r = inflow - weights * drop[..., 0]
-        left = r - weights * constant
-        mean = qp.mean(left)
-        size = root_mean_square(qp, abs(inflow) + abs(weights * drop[..., 1]))
-        about_mean = abs(left - mean[:, None])
-        rms = root_mean_square(qp, about_mean)
-        return mean, size, rms, size, about_mean.max(axis=1), size, root_mean_square(qp, r), size
+    def values(qp: QuadraturePoints, W: np.ndarray, *others: np.ndarray) -> list:
+        a, b, kappas, levels = others
+        weights = W * qp.measure
+        r = b - weights * a[..., 0]
+        terms = abs(b) + abs(weights * a[..., 1])
+        return [(r - weights * kappas - levels, terms), (r, terms)]
 
-    return sampling.estimate([degree, degree], work, *fields, constants, seeks_peaks=True)
+    def bound(on: Factors) -> list[Majorant]:
+        weights = on.of(weight) * on.measure
+        kappas, levels = map(on.of, constants)
+        r = on.of(inflow) + weights * drop.majorant(on)
+        return [r + weights * kappas + levels, r]
+
+    return sampling.norms(degree, values, *fields, *constants, bound=bound)

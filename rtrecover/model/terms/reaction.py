@@ -42,10 +42,11 @@ class Reaction(Mass):
         degrees = [2 * spaces.scalars.degree, field.affine_degree]
         found = spaces.integrate(spaces.cells, degrees, work, field)
         matrices, by_cell = found.values
-        datum = Datum.of(field, found)._replace(integrals=matrices)
+        sampling = found.sampling.with_weight(field, is_inverted=False)
+        datum = Datum.of(field, found._replace(values=matrices, sampling=sampling))
         properties = combined(spaces.comm, by_cell) & ~Properties.SINGULAR
-        # Where the samples may have missed all of c, the term stays, and carries that doubt.
-        is_present = properties or spaces.cells[datum.unresolved].count()
+        # Where the samples may have missed all of a formula, the term stays for the proof.
+        is_present = properties or (field.degree != 0 and not field.without_rule)
         return cls(Weight(datum), properties) if is_present else None
 
     @property
@@ -89,7 +90,7 @@ class Reaction(Mass):
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Ground the cells in which c is not zero."""
         links.to_ground = self.weight.lengths(inequalities)
-        links.is_anchored = self.weight.extremes.mean.value > NO_MASS
+        links.is_anchored = self.weight.extremes.mean.most > NO_MASS
 
     def add_constraints(self, constraints: Constraints) -> None:
         """A reaction leaves the potential free."""

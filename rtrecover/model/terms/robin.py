@@ -6,13 +6,17 @@ energy norm has no term on such a side, and the film absorbs the residual as a r
 
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ...cellwise.displaced import Change
 from ...cellwise.exactness import exactness
 from ...cellwise.fields import Field, PerSide
-from ...cellwise.integrals import Integral, sum_on_cells
+from ...cellwise.integrals import ROUNDING, Integral, sum_on_cells
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.factors import Factors
+from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
 from ...equation.data import Data, Reader
 from ...equation.spaces import Spaces
@@ -28,7 +32,7 @@ from ..network import Links
 from ..trial import Potential, Trial
 from .dirichlet import mismatch_work
 from .exchange import Exchange, approximate_transfer
-from .mass import Drop, Weight
+from .mass import NO_MASS, Drop, Weight
 
 _WIDEST_RANGE = 100  # If α varies more on a side, its least value would throttle the whole side.
 # From this Biot number on, α magnifies the rounding of a drop beyond any discretisation's error.
@@ -122,10 +126,13 @@ class Robin(Exchange):
                 flows = abs(alpha * drop[..., 0]) * qp.measure
                 return flows * abs(drop[..., 0]), 2 * flows * abs(drop[..., 1])
 
+            def bound(on: Factors) -> Majorant:
+                return drop.majorant(on) * drop.majorant(on) * (on.of(alpha) * on.measure)
+
             alpha = self.weight.datum.field
             drop = self.drop(s.with_values(s.local))
             degrees = [alpha.affine_degree, drop.degree, drop.degree]
-            gap.held += held.integrate(degrees, density, alpha, drop).most
+            gap.held += held.integrate(degrees, density, alpha, drop, bound=bound).most
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:
         """Add the change of the film, and that of the ambient."""
@@ -140,8 +147,12 @@ class Robin(Exchange):
 
     def add_links(self, links: Links, inequalities: Inequalities) -> None:
         """Ground the sides on which α is not zero, through the film."""
-        sides = self.region[self._is_open]
-        links.to_sides[sides.cells, sides.sides] += self.weight.lengths(inequalities)[self._is_open]
+        masses = self.weight.extremes.mean.most
+        largest = self.region.mesh.comm.allreduce(masses.max(initial=0), op=MPI.MAX)
+        # The mixed method's samples may have missed all of α on a side.
+        is_open = self._is_open | (masses > max(ROUNDING * largest, NO_MASS))
+        sides = self.region[is_open]
+        links.to_sides[sides.cells, sides.sides] += self.weight.lengths(inequalities)[is_open]
         links.is_ground |= sides.marks()
 
     def add_constraints(self, constraints: Constraints) -> None:

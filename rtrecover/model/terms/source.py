@@ -8,16 +8,19 @@ import numpy as np
 
 from ...algebra import tensors
 from ...cellwise.displaced import Change
+from ...cellwise.exactness import highest
 from ...cellwise.fields import Field
-from ...cellwise.integrals import Integral
+from ...cellwise.integrals import PROVED, Integral
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.quadrature.factors import Factors
+from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
 from ...cellwise.sampling import root_mean_square
 from ...equation.spaces import Spaces
 from ...reference.polynomials import legendre
 from ..datum import Datum
-from ..density import Density, work_of
-from ..distortion import Distortion, bounded_by, displacement, growth
+from ..density import Density, Piecewise, work_of
+from ..distortion import TRUE_SHAPE, Distortion, bounded_by, displacement, growth
 from ..gap import Gap
 from ..mixed import Loads
 from ..term import Load
@@ -76,8 +79,10 @@ class GivenFlow(Load):
         """(cell) The flow that enters through the chosen members of the true shape. Collective."""
         region = self.datum.region
         changes = self.change.imbalance * chosen
-        by_shape = Integral(0.0, changes, 0.0, not region[changes > 0].count())
-        return (work_of(self._expansion[0], 1.0 * chosen[:, None]) + by_shape).on_cells(region)
+        by_shape = Integral(
+            0.0, changes, 0.0, TRUE_SHAPE if region[changes > 0].count() else PROVED
+        )
+        return (work_of(self._moments, 1.0 * chosen[:, None]) + by_shape).on_cells(region)
 
     @functools.cached_property
     def change(self) -> Density:
@@ -100,19 +105,19 @@ class GivenFlow(Load):
     @property
     def moments(self) -> Integral:
         """(member, function) The flow's moments, up to the potentials' degree. Collective."""
-        return self._expansion[0]
+        return self._moments
 
     @property
     def density(self) -> Density:
         """The flow, as those moments and the size of what they leave. Collective."""
         moments = self.moments
-        _, tail, tail_peak = self._expansion
+        tail, tail_peak = self._tail
         errors = np.broadcast_to(moments.radius, moments.value.shape)
-        return Density(self.datum.region, moments.value, errors, tail, tail_peak, moments.is_exact)
+        return Density(self.datum.region, moments.value, errors, tail, tail_peak, moments.sampled)
 
     @functools.cached_property
-    def _expansion(self) -> tuple[Integral, np.ndarray, np.ndarray]:
-        """The moments, and the root mean square and the peak of the tail beyond them."""
+    def _moments(self) -> Integral:
+        """The moments of the whole flow."""
         field, sampling, *_ = self.datum
         region = sampling.region
         degree = field.affine_degree
@@ -121,18 +126,42 @@ class GivenFlow(Load):
         on_affine = legendre(region.reference, top)
         widest = on_affine if region.geometry.is_affine else legendre(region.reference, self.degree)
 
-        def expand(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+        def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
             tests = on_affine if qp.is_affine else widest
-            density = flow_density(qp, values)
-            moments = tests.moments(density, qp.rule)
-            size = root_mean_square(qp, _magnitudes(qp, values))
-            tail = abs(density - tests.combine(moments, qp.rule.points))
-            rms = root_mean_square(qp, tail)
+            moments = tests.moments(flow_density(qp, values), qp.rule)
             moments = np.pad(moments, ((0, 0), (0, len(widest) - len(tests))))
-            return moments, size, rms, rms, tail.max(axis=1), rms
+            return moments, root_mean_square(qp, _magnitudes(qp, values))
 
-        moments, tail, peak = sampling.estimate([degree, degree], expand, field, seeks_peaks=True)
-        return moments, tail.most, peak.most
+        def bound(on: Factors) -> list[Majorant]:
+            return [on.each_of(widest.degree) * _flow_majorant(on, field)]
+
+        return sampling.estimate([degree, degree], work, field, bound=bound)[0]
+
+    @functools.cached_property
+    def _tail(self) -> tuple[np.ndarray, np.ndarray]:
+        """(member) Bounds of the root mean square and of the peak of what those moments leave."""
+        field, sampling, *_ = self.datum
+        region = sampling.region
+        degree = field.affine_degree
+        if degree is not None and degree <= self.degree and region.geometry.is_affine:
+            return np.zeros(len(region)), np.zeros(len(region))
+        polynomial = Piecewise(region, legendre(region.reference, self.degree), self._moments.value)
+
+        def tail(qp: QuadraturePoints, values: np.ndarray, expanded: np.ndarray) -> list:
+            return [(flow_density(qp, values) - expanded, _magnitudes(qp, values))]
+
+        def bound(on: Factors) -> list[Majorant]:
+            return [_flow_majorant(on, field) + on.of(polynomial)]
+
+        degree = highest(degree, self.degree)
+        [norms] = sampling.norms(degree, tail, field, polynomial, bound=bound)
+        return norms.rms, norms.peak
+
+
+def _flow_majorant(on: Factors, field: Field) -> Majorant:
+    """The majorant of a field's `flow_density`."""
+    flow = on.of(field)
+    return flow * on.measure if flow.terms.ndim == 2 else flow.dot(on.area_normal)
 
 
 def _sizes(qp: QuadraturePoints, magnitudes: np.ndarray) -> np.ndarray:

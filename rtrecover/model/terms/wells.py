@@ -32,6 +32,8 @@ from .spreading import radial_energy, spreading_energy
 # The square of what a well's moments miss is a difference, in which this share is rounding.
 _CANCELLED = 1e-12
 
+_SAMPLED = frozenset({"a well or a sensor is integrated by its samples"})
+
 
 @dataclass(frozen=True, eq=False)
 class Wells(Load):
@@ -89,7 +91,7 @@ class Wells(Load):
                 "ci,cij,cj->c", tests.conj(), source.doubts[:, :count, :count], tests
             )
             errors[source.cells] += abs(rate) * np.sqrt(abs(doubts))
-        return Integral(values, errors, ROUNDING * sizes, is_exact=False)
+        return Integral(values, errors, ROUNDING * sizes, _SAMPLED)
 
     def add_residual(self, gap: Gap, trial: Trial) -> None:
         """Add the wells' moments up to the degree of the scalars."""
@@ -106,7 +108,7 @@ class Wells(Load):
             # The error of the whole rate has scaled all moments.
             scale = self.spaces.comm.allreduce(own[:, 0].sum()) + ROUNDING
             errors[source.cells] += abs(rate) * (own + scale * abs(source.moments[:, :count]))
-        gap.add_residual(Density(gap.cells, moments, errors, is_exact=False))
+        gap.add_residual(Density(gap.cells, moments, errors, sampled=_SAMPLED))
 
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Add the dual norms of what those moments miss."""

@@ -1,0 +1,323 @@
+"""Cut cells or sides into pieces on which the data is proved to be close to polynomials.
+
+Most members stay whole. A piece's *charge* is its share of the member times its data's distance
+from a polynomial, relative to the data's size on the member. Where the charges add up to too much,
+the pieces with the largest are halved, each across the edge that lowers its charge most. So the
+cuts close in on a step or a spike, and run along a layer. What is left widens the bounds.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.errors import together
+from ...reference.cell import ReferenceCell
+from ...reference.rules import gauss
+from ..exactness import affine_exactness
+from ..fields import Field
+from ..integrals import ROUNDING
+from ..pieces import Pieces
+from ..regions import Region
+from .factors import Factors, Weighting
+
+# A rule with so many degrees beyond the first has about the points of that and its check together.
+_EXTRA_DEGREES = 4
+_CHEAP_POINTS = 1e4  # A rule with so many points on all members costs about what a call does.
+_FEW_POINTS = 3e5  # The pieces may have so many on any mesh, which take about a second.
+_FEW_CELLS = 256  # A coarser mesh can afford the tolerance of this one, and may well need it.
+_MOST_PIECES = 256  # So many find the corners of a spike that is 1e-6 of a cell wide.
+_LEAST_CHARGE = 1e-13  # The allowance for rounding would hide any further gain.
+_PLAIN = 1e-9  # No feature of any weight hides in data that is so close to a polynomial.
+_MARKED = 0.25  # The pieces with this share of their member's largest charge are halved together.
+_TIE = 0.2  # Two ways to halve a piece are as good if their charges differ by less than this share.
+_THINNEST = 1e3  # A piece keeps so many times the width of the rim on which no range holds.
+_MOST_OTHERS = 5  # Beside the data, the factors are K⁻¹, the measure and its inverse, J and J⁻¹.
+_UNBOUNDED = 1e150  # This stands for ∞ in the charges, so that a smaller piece has a smaller one.
+
+
+class Batch(NamedTuple):
+    """Some pieces that are evaluated together.
+
+    Attributes:
+        members: (piece) The row of each in the partition's region.
+        shares: (piece) Its share of that member's reference cell.
+        factors: Their majorants.
+    """
+
+    members: np.ndarray
+    shares: np.ndarray
+    factors: Factors
+
+    def only(self, chosen: np.ndarray) -> "Batch":
+        """The pieces with chosen[piece]."""
+        return Batch(self.members[chosen], self.shares[chosen], self.factors.only(chosen))
+
+
+class Cover(NamedTuple):
+    """The pieces of some members.
+
+    Attributes:
+        batches: All pieces of the members on which everything is bounded.
+        charges: (member) The sum of its pieces' charges; ∞ if it is not among those.
+        is_plain: (member) Whether the data is close to polynomials on the whole of it. Only an
+            inverse or the map can then have needed cuts.
+    """
+
+    batches: list[Batch]
+    charges: np.ndarray
+    is_plain: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The pieces of a region for some data. Nothing is computed before a bound asks for it.
+
+    Attributes:
+        region: The cells or sides.
+        data: The fields. All must have rules for ranges before any piece is asked for.
+        degree: That of the first rule, 2k + 6.
+        weighting: Which of the data is a weight, if any is.
+    """
+
+    region: Region
+    data: tuple[Field, ...]
+    degree: int
+    weighting: Weighting | None = None
+
+    def cover(self, is_affine: bool) -> Cover:
+        """The pieces of the affine members, or of the others. Collective.
+
+        They are found apart, since the affine ones need none for data that is a polynomial.
+        """
+        return self._affine if is_affine else self._others
+
+    @functools.cached_property
+    def first_degree(self) -> int:
+        """The degree of the first rule on these members."""
+        return affine_exactness(self.region, self.degree, None).degree
+
+    @functools.cached_property
+    def top(self) -> int:
+        """The highest degree of a rule on a piece. Few members can afford more. Collective."""
+        least = self.first_degree + _EXTRA_DEGREES
+        affordable = _CHEAP_POINTS / max(self.region.count(), 1)
+        degree = least
+        while degree < least + self.degree and self._points(degree + 2) <= affordable:
+            degree += 2
+        return degree
+
+    @functools.cached_property
+    def tolerance(self) -> float:
+        """A relative error that is negligible beside the width of any enclosure. Collective.
+
+        On N cells, that width falls no faster than N^(−(2k + 2) / dim). For sin πx, the factor
+        before it falls about tenfold with each degree, from 0.4 at k = 1. We stay 400 times below.
+        """
+        geometry = self.region.geometry
+        cells = max(self.region.mesh.comm.allreduce(len(geometry.cells)), _FEW_CELLS)
+        order = self.degree - 4
+        return 0.1 ** (order / 2 + 1) * float(cells) ** (-order / geometry.dim)
+
+    @property
+    def least_charge(self) -> float:
+        """The sum of a member's charges at which cutting ends. Collective."""
+        return max(self.tolerance, _LEAST_CHARGE)
+
+    @functools.cached_property
+    def _affine(self) -> Cover:
+        return _Cutter(self, self.region.affine).cover()
+
+    @functools.cached_property
+    def _others(self) -> Cover:
+        return _Cutter(self, ~self.region.affine).cover()
+
+    def _points(self, degree: int) -> int:
+        return len(gauss(self.region.reference, degree).weights)
+
+
+class _Cutter:
+    """Finds the pieces of the members with chosen[member]. Collective.
+
+    Its arrays have a row for each piece. The *excess* is a factor's distance from a polynomial.
+    """
+
+    def __init__(self, partition: Partition, chosen: np.ndarray) -> None:
+        self._partition = partition
+        self._region = region = partition.region
+        self._comm = region.mesh.comm
+        self._top = partition.top
+        self._tolerance = partition.least_charge
+        self._rangers = {each: each.ranger(region.sides is not None) for each in partition.data}
+        self._count = max(region[chosen].count(), 1)
+        self._members = np.flatnonzero(chosen)
+        self._shares = np.ones(len(self._members))
+        corners = region.reference.corners
+        self._corners = np.broadcast_to(corners, (len(self._members), *corners.shape))
+        self._is_final = np.zeros(len(self._members), bool)
+        self._prefers_short = np.zeros(len(self._members), bool)
+        self._whole: list[Batch] = []
+        with together(self._comm):
+            self._figures = self._measured(self._members, None, self._whole)
+
+    def cover(self) -> Cover:
+        """Halve pieces until no member's charge is too large, or no more can be afforded."""
+        first_points = len(gauss(self._region.reference, self._partition.first_degree).weights)
+        excess, sizes, _ = self._figures[:, :, : len(self._partition.data)].swapaxes(0, 1)
+        is_plain = self._on_members((excess < _PLAIN * sizes).all(axis=1)) > 0
+        budget = max(_FEW_POINTS / first_points, self._count)
+        while True:
+            charges, is_bounded = self._charges()
+            totals = self._on_members(charges)
+            is_needy = totals > self._tolerance
+            needy = self._comm.allreduce(np.count_nonzero(is_needy))
+            is_needy &= self._on_members(1.0) < min(1 + budget / max(needy, 1), _MOST_PIECES)
+            open_charges = np.where(is_needy[self._members] & ~self._is_final, charges, 0)
+            largest = np.zeros(len(totals))
+            np.maximum.at(largest, self._members, open_charges)
+            is_marked = open_charges > _MARKED * largest[self._members]
+            # Once only final pieces matter, cutting the others gains nothing.
+            is_marked &= (self._on_members(open_charges) > totals / 2)[self._members]
+            if not self._comm.allreduce(np.count_nonzero(is_marked)):
+                break
+            with together(self._comm):
+                self._halve(np.flatnonzero(is_marked), charges[is_marked])
+
+        counts = self._on_members(1.0)
+        is_proved = (counts > 0) & (self._on_members(is_bounded) == counts)
+        is_whole = is_proved & (counts == 1)
+        batches = [each.only(is_whole[each.members]) for each in self._whole]
+        cut = np.flatnonzero((is_proved & ~is_whole)[self._members])
+        with together(self._comm):
+            for rows, factors, _ in self._evaluated(self._members[cut], self._corners[cut]):
+                batches.append(Batch(self._members[cut[rows]], self._shares[cut[rows]], factors))
+        return Cover(batches, np.where(is_proved, totals, np.inf), is_plain)
+
+    def _evaluated(
+        self, members: np.ndarray, corners: np.ndarray | None
+    ) -> Iterator[tuple[np.ndarray, Factors, np.ndarray]]:
+        """Batch by batch: the rows of some pieces, and what `Factors.evaluate` finds on them."""
+        region = replace(self._region[members], corners=corners)
+        for rows, pieces in region.pieces(self._top + 1):
+            yield rows, *Factors.evaluate(pieces, self._rangers, self._partition.weighting)
+
+    def _measured(
+        self, members: np.ndarray, corners: np.ndarray | None, batches: list | None = None
+    ) -> np.ndarray:
+        """(piece, figure, factor) The excess, the size, and the weight's reach beyond zero.
+
+        The factors are the data, and after them the weight's inverse and the measure's. Whole
+        members are also added to a list of batches.
+        """
+        data = self._partition.data
+        figures = np.zeros((len(members), 3, len(data) + _MOST_OTHERS))
+        for rows, factors, overlaps in self._evaluated(members, corners):
+            for i, each in enumerate(factors.everything()):
+                # The other degrees are left for the factors that multiply it.
+                excess = each.beyond(self._top - self._top // 5)
+                figures[rows, 0, i] = excess.reshape(-1, len(rows)).max(axis=0)
+                figures[rows, 1, i] = each.level.reshape(-1, len(rows)).max(axis=0)
+            if weighting := self._partition.weighting:
+                figures[rows, 2, data.index(weighting.field)] = overlaps
+            if batches is not None:
+                batches.append(Batch(members[rows], np.ones(len(rows)), factors))
+        return np.fmin(figures, _UNBOUNDED)
+
+    def _charges(self) -> tuple[np.ndarray, np.ndarray]:
+        """(piece) Its charge, and whether everything is bounded on it. Collective.
+
+        This also sets the scales[member, factor] of the charges. A datum that is far smaller on a
+        member than on average need not be resolved there, unless it is inverted.
+        """
+        sizes = self._figures[:, 1]
+        sizes = self._shares[:, None] * np.where(sizes < _UNBOUNDED, sizes, 0)
+        self._means = self._comm.allreduce(sizes.sum(axis=0)) / self._count
+        weighting = self._partition.weighting
+        has_floor = np.zeros(len(self._means), bool)
+        for i, field in enumerate(self._partition.data):
+            has_floor[i] = Weighting(field, True) != weighting
+        self._scales = np.column_stack([self._on_members(each) for each in sizes.T])
+        self._scales += has_floor * self._means
+        return self._charged(self._members, self._shares, self._figures)
+
+    def _charged(
+        self, members: np.ndarray, shares: np.ndarray, figures: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`_charges` for any pieces of the members, by the present scales."""
+        excess, sizes, overlaps = figures.swapaxes(0, 1)
+        is_bounded = ((sizes < _UNBOUNDED) & (overlaps <= ROUNDING * self._means)).all(axis=1)
+        scales = np.maximum(self._scales[members], excess / _UNBOUNDED)
+        relative = (excess / np.where(scales > 0, scales, 1)).sum(axis=1)
+        return shares * np.where(is_bounded, relative, _UNBOUNDED), is_bounded
+
+    def _halve(self, rows: np.ndarray, charges: np.ndarray) -> None:
+        """Replace some pieces, with these charges, by their best halves. A thin one becomes final.
+
+        In a tie the longest edge is cut. If that gains nothing, the next tie goes to the shortest:
+        only a cut along a sliver parts its two edges.
+        """
+        cell = self._region.reference
+        is_thin = self._is_thin(rows)
+        self._is_final[rows[is_thin]] = True
+        rows = rows[~is_thin]
+        ends, halvings = _halvings(cell)
+        corners = self._corners[rows]
+        trials = (halvings @ corners[:, None, None]).reshape(-1, *cell.corners.shape)
+        members = self._members[rows].repeat(2 * len(ends))
+        shares = self._shares[rows].repeat(2 * len(ends)) / 2
+        figures = self._measured(members, trials)
+        left = self._charged(members, shares, figures)[0].reshape(-1, len(ends), 2).sum(axis=2)
+
+        edges = corners[:, ends[:, 1]] - corners[:, ends[:, 0]]
+        lengths = np.linalg.norm(edges @ np.linalg.inv(cell.from_regular).T, axis=2)
+        lengths /= lengths.max(axis=1, keepdims=True)
+        prefers_short = self._prefers_short[rows]
+        penalties = np.where(prefers_short[:, None], lengths, 1 - lengths)
+        best = np.arange(len(rows)), (left * (1 + _TIE * penalties)).argmin(axis=1)
+        is_in_vain = (1 + _TIE) * left[best] > charges[~is_thin]
+        picked = np.arange(len(members)).reshape(-1, len(ends), 2)[best].ravel()
+
+        def with_halves(present: np.ndarray, halves: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.delete(present, rows, axis=0), halves])
+
+        self._members = with_halves(self._members, members[picked])
+        self._shares = with_halves(self._shares, shares[picked])
+        self._corners = with_halves(self._corners, trials[picked])
+        self._figures = with_halves(self._figures, figures[picked])
+        self._is_final = with_halves(self._is_final, np.zeros(len(picked), bool))
+        turns = (is_in_vain & ~prefers_short).repeat(2)
+        self._prefers_short = with_halves(self._prefers_short, turns)
+
+    def _is_thin(self, rows: np.ndarray) -> np.ndarray:
+        """(row) Whether a piece is so thin that rounding could move its points off its range."""
+        corners = self._corners[rows]
+        axes = corners[:, self._region.reference.axis_ends] - corners[:, :1]
+        thickness = 1 / abs(np.linalg.inv(axes)).max(axis=(1, 2), initial=1)
+        whole = Pieces(self._region.geometry, self._region.cells[self._members[rows]], None)
+        return thickness < _THINNEST * whole.insets
+
+    def _on_members(self, values: np.ndarray | float) -> np.ndarray:
+        """(member) The sums of values[piece]."""
+        values = np.broadcast_to(values, len(self._members))
+        return np.bincount(self._members, values, len(self._region)).astype(float)
+
+
+@functools.cache
+def _halvings(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
+    """The ways to halve a piece: across any edge of a simplex, or any axis of a box.
+
+    Returns:
+        (way, end) The corners of an edge that is cut; and (way, half, corner, corner) the halves'
+        corners as combinations of the piece's.
+    """
+    ends = cell.edges if cell.is_simplex else cell.edges[cell.edges[:, 0] == 0]
+    directions = np.diff(cell.corners[cell.edges], axis=1)[:, 0]
+    halvings = np.tile(np.eye(len(cell.corners)), (len(ends), 2, 1, 1))
+    for way, (start, end) in enumerate(ends):
+        is_parallel = (directions == cell.corners[end] - cell.corners[start]).all(axis=1)
+        for edge in cell.edges[is_parallel]:
+            middle = np.eye(len(cell.corners))[edge].mean(axis=0)
+            halvings[way, [0, 1], edge] = middle
+    return ends, halvings

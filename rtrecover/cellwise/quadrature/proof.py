@@ -1,0 +1,196 @@
+"""Integrate piece by piece, with an error that is proved by the integrand's majorant."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...parallel.errors import together
+from ...reference.rules import gauss
+from ..fields import Field
+from ..pieces import Pieces
+from ..regions import Region
+from .factors import Factors
+from .majorants import Majorant
+from .partition import Batch, Partition
+
+Bound = Callable[[Factors], list[Majorant]]
+
+_LARGEST_TOLERANCE = (
+    1e-15  # The top degree is always affordable, so only rounding makes it needless.
+)
+_NEGLIGIBLE = 0.1  # Lower degrees on a member's pieces may add this share to its least error.
+
+
+class Proof(NamedTuple):
+    """Some members of a partition, on all of which its factors are bounded.
+
+    Attributes:
+        partition: Where the pieces come from.
+        rows: (member) Their places in its region.
+        kinds: Whether the partition's affine members, its others, or both may be among them.
+    """
+
+    partition: Partition
+    rows: np.ndarray
+    kinds: tuple[bool, ...]
+
+    def batches(self) -> list[Batch]:
+        """The pieces, whose ``members`` count among these alone. Collective."""
+        places = np.full(len(self.partition.region), -1)
+        places[self.rows] = np.arange(len(self.rows))
+        found = []
+        for is_affine in self.kinds:
+            for batch in self.partition.cover(is_affine).batches:
+                if (is_needed := places[batch.members] >= 0).any():
+                    batch = batch.only(is_needed)
+                    found.append(batch._replace(members=places[batch.members]))
+        return found
+
+    def integrate(
+        self, work: Callable, bound: Bound, fields: tuple[Field | None, ...]
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Some means on each member, and bounds of their errors. Collective.
+
+        Args:
+            work: See `Sampling.estimate`. It returns two arrays of means for each integral.
+            bound: Gives each integrand's majorant.
+            fields: See `Region.map`.
+        """
+        region = self.partition.region[self.rows]
+        comm = region.mesh.comm
+        first = self.partition.first_degree
+        degrees = sorted({first - 4, first, first + 2, self.partition.top})
+        tolerance = min(self.partition.tolerance, _LARGEST_TOLERANCE)
+        batches = self.batches()
+        with together(comm):
+            planned = list(_planned(batches, bound, degrees, tolerance, len(region)))
+
+        sums: list[np.ndarray] = []
+        groups = [(is_cut, place) for is_cut in (False, True) for place in range(len(degrees))]
+        parts = [_joined(region, planned, *group) for group in groups]
+        counts = comm.allreduce(np.array([len(members) for members, *_ in parts]))
+        for (_, place), (members, shares, pieces), count in zip(groups, parts, counts, strict=True):
+            if count:
+                means = pieces.map(gauss(region.reference, degrees[place]), work, *fields)
+                sums = sums or [np.zeros((len(region), *each.shape[1:])) for each in means]
+                sums = [_added(*each, members, shares) for each in zip(sums, means, strict=True)]
+        errors = [np.zeros(each.shape) for each in sums[::2]]
+        for batch, _, bounds in planned:
+            for total, each in zip(errors, bounds, strict=True):
+                np.add.at(total, batch.members, each)
+        return sums, errors
+
+    def suprema(self, work: Callable, fields: tuple[Field, ...], count: int) -> np.ndarray:
+        """(2, member, count) The largest and the mean of some bounds on the pieces. Collective.
+
+        Args:
+            work: Takes `Pieces`, their members' rows and each `Ranger` to bounds[piece, count].
+            fields: Any that have rules for ranges.
+            count: The number of bounds.
+        """
+        region = self.partition.region
+        rangers = [field.ranger(region.sides is not None) for field in fields]
+        largest = np.full((len(self.rows), count), -np.inf)
+        means = np.zeros(largest.shape)
+        batches = self.batches()
+        with together(region.mesh.comm), np.errstate(all="ignore"):
+            for members, shares, factors in batches:
+                old = factors.pieces
+                pieces = Pieces(old.geometry, old.cells, old.side, old.corners)
+                bounds = np.fmin(work(pieces, members, *rangers), np.inf)
+                np.maximum.at(largest, members, bounds)
+                np.add.at(means, members, shares[:, None] * bounds)
+        return np.stack([largest, means])
+
+    def peaks(self, bound: Bound, norms: list[np.ndarray]) -> list[np.ndarray]:
+        """(member) Bounds of some functions' magnitudes, from their root mean squares. Collective.
+
+        A whole member's function is within its excess of a polynomial of any degree, whose
+        magnitude is bounded as in `peaks_by_degree`.
+        """
+        cell = self.partition.region.reference
+        peaks = [np.zeros(len(self.rows)) for _ in norms]
+        batches = self.batches()
+        with together(self.partition.region.mesh.comm):
+            for members, shares, factors in batches:
+                for peak, norm, majorant in zip(peaks, norms, bound(factors), strict=True):
+                    degrees = range(majorant.terms.shape[-2])
+                    excess = np.array([majorant.beyond(degree) for degree in degrees])
+                    counts = np.array([[cell.polynomial_count(degree)] for degree in degrees])
+                    by_norm = (excess + counts * (norm[members] + excess)).min(axis=0)
+                    by_norm[shares < 1] = np.inf
+                    np.maximum.at(peak, members, np.minimum(by_norm, majorant.size))
+        return peaks
+
+
+class _Plan(NamedTuple):
+    """A batch, with the places[piece] of its rules' degrees, and each integral's errors[piece]."""
+
+    batch: Batch
+    places: np.ndarray
+    errors: list[np.ndarray]
+
+
+def _planned(
+    batches: list[Batch], bound: Bound, degrees: list[int], tolerance: float, count: int
+) -> Iterator[_Plan]:
+    """Give each piece the least of the degrees that is good enough for all of the integrals."""
+    found = []
+    for batch in batches:
+        majorants = bound(batch.factors)
+        errors = [
+            2 * batch.shares * np.array([each.beyond(n) for n in degrees]) for each in majorants
+        ]
+        sizes = [batch.shares * each.size for each in majorants]
+        found.append((batch, errors, np.array([_largest(each) for each in sizes])))
+
+    # What the top degree leaves on a member, as it does at a jump, is shared among its pieces.
+    left = np.zeros((count, len(found[0][1]) if found else 0))
+    pieces = np.zeros(count)
+    for batch, errors, _ in found:
+        np.add.at(left, batch.members, np.column_stack([_largest(each[-1]) for each in errors]))
+        np.add.at(pieces, batch.members, 1)
+    for batch, errors, sizes in found:
+        allowed = tolerance * sizes + _NEGLIGIBLE * left[batch.members].T / pieces[batch.members]
+        largest = np.array([[_largest(by_degree) for by_degree in each] for each in errors])
+        is_enough = (largest <= (largest[:, -1] + allowed)[:, None]).all(axis=0)
+        is_enough[-1] = True
+        places = is_enough.argmax(axis=0)
+        rows = np.arange(len(places))
+        yield _Plan(batch, places, [each[places, ..., rows] for each in errors])
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    """(piece) The largest of values[..., piece]."""
+    return values.reshape(-1, values.shape[-1]).max(axis=0)
+
+
+def _joined(
+    region: Region, planned: list[_Plan], is_cut: bool, place: int
+) -> tuple[np.ndarray, np.ndarray, Region]:
+    """The members, the shares and the region of the whole or the cut pieces with one degree."""
+    members = [np.empty(0, int)]
+    shares = [np.empty(0)]
+    corners = [np.empty((0, *region.reference.corners.shape))]
+    for batch, places, _ in planned:
+        pieces = batch.factors.pieces
+        if (pieces.corners.ndim == 3) == is_cut:
+            chosen = places == place
+            members.append(batch.members[chosen])
+            shares.append(batch.shares[chosen])
+            if is_cut:
+                corners.append(pieces.corners[chosen])
+    rows = np.concatenate(members)
+    part = replace(region[rows], corners=np.concatenate(corners) if is_cut else None)
+    return rows, np.concatenate(shares), part
+
+
+def _added(
+    sums: np.ndarray, means: np.ndarray, members: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The sums[member, ...] with each piece's share of its means[piece, ...] added."""
+    sums = sums.astype(np.result_type(sums, means), copy=False)
+    np.add.at(sums, members, (means.T * shares).T)
+    return sums

@@ -1,0 +1,153 @@
+"""A formula's features are inside a proved bar, however thin they are, and `adapt` finds them."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+
+import rtrecover
+from cases import trial
+from cases.rough import Rough
+from meshes import WORLD, tag_sides
+from problems import driven, square
+
+pytestmark = [
+    pytest.mark.skipif(default_scalar_type != np.float64, reason="the cases are real"),
+    pytest.mark.filterwarnings("ignore:The mesh does not resolve"),
+]
+QUADRILATERAL = mesh.CellType.quadrilateral
+
+
+def assert_proves(enclosure, exact, widest):
+    assert (enclosure.certainty, enclosure.reason) == ("proved", None)
+    assert exact in enclosure
+    assert enclosure.half_width < widest
+
+
+def test_a_step_of_the_source_inside_bricks():
+    msh = mesh.create_unit_cube(WORLD, 4, 4, 4, mesh.CellType.hexahedron)
+    source = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 0.4, 1, 0)
+    problem = driven(msh, tag_sides(msh), source=source, dirichlet={2: 0})
+    assert_proves(problem.enclose(inflow=2), -0.4, 1e-5)
+
+
+# With the step on the line x = 0.5, the flow would be larger by 4e-6.
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, QUADRILATERAL])
+def test_a_step_of_the_diffusion_beside_a_line_of_the_mesh(cell):
+    msh, tags = square(8, cell_type=cell)
+    diffusion = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 0.501, 1e-3, 1)
+    assert_proves(driven(msh, tags, diffusion=diffusion).enclose(inflow=1), 1 / 501.499, 2e-5)
+
+
+def test_a_step_on_a_line_of_the_mesh_costs_nothing():
+    msh, tags = square(10)
+    diffusion = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 0.3, 1e-3, 1)
+    assert_proves(driven(msh, tags, diffusion=diffusion).enclose(inflow=1), 1 / 300.7, 1e-14)
+
+
+STREAKS = {
+    "band": (lambda y: ufl.conditional(abs(y - 0.3) < 0.001, 100, 1), 1.198),
+    "Gaussian": (lambda y: 1 + 99 * ufl.exp(-((1000 * y - 300) ** 2)), 1 + 0.099 * np.pi**0.5),
+    "sliver": (lambda y: ufl.conditional(abs(y - 0.3) < 1e-7, 1e6 + 1, 1), 1.2),
+}
+
+
+@pytest.mark.parametrize("name", STREAKS)
+def test_a_streak_between_the_samples_widens_the_bar_and_its_own_indicators(name):
+    msh, tags = square(8, cell_type=QUADRILATERAL)
+    streak, exact = STREAKS[name]
+    diffusion = streak(ufl.SpatialCoordinate(msh)[1])
+    flow = driven(msh, tags, diffusion=diffusion).enclose(inflow=1)
+    # No flux of this degree can follow the streak, so the bar reaches down to the flow without it.
+    assert_proves(flow, exact, 1.5 * (exact - 1))
+    y = flow.indicators.function_space.tabulate_dof_coordinates()[:, 1]
+    assert (flow.indicators.x.array[abs(y - 0.3) > 1 / 16] ** 2 < 0.01 * flow.half_width).all()
+
+
+def test_a_python_function_may_hide_a_streak_and_is_named():
+    def streak(x):
+        return np.where(abs(x[1] - 0.3) < 0.001, 100.0, 1.0)
+
+    problem = driven(*square(8), diffusion=streak, source=lambda x: 0 * x[0])
+    flow = problem.enclose(inflow=1)
+    assert flow.certainty == "sampled"
+    assert flow.reason == problem.error_bound().reason == (2 * flow - 1).reason
+    assert flow.reason == (
+        "The result rests on samples, since diffusion is a Python function, and source is a "
+        "Python function."
+    )
+
+
+@pytest.mark.serial
+def test_adapt_finds_a_spike_that_no_sample_of_the_first_mesh_sees():
+    def solve(msh, facet_tags):
+        x, y = ufl.SpatialCoordinate(msh)
+        spike = ufl.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 1e-8) / (np.pi * 1e-8)
+        return driven(msh, facet_tags, source=spike, dirichlet={1: 0, 2: 0})
+
+    msh, tags = square(4)
+    steps = rtrecover.adapt(
+        solve, msh, facet_tags=tags, goal=lambda problem: problem.enclose(inflow=1), tolerance=1e-3
+    )
+    *_, last = steps
+    assert last.stop == "tolerance"
+    assert_proves(last.estimate, -0.7, 1e-3)
+
+
+def test_a_reaction_that_no_sample_sees_is_not_left_out():
+    msh, tags = square(4, cell_type=QUADRILATERAL)
+    sheet = ufl.conditional(abs(ufl.SpatialCoordinate(msh)[0] - 0.4) < 5e-7, 1e6, 0)
+    # The sheet takes the flow u, which is 15/31 there. Its width changes that by about 1e-7.
+    flow = driven(msh, tags, reaction=sheet).enclose(inflow=1)
+    assert_proves(flow, 40 / 31, np.inf)
+
+
+def test_a_film_that_no_sample_sees_is_no_wall():
+    msh, tags = square(4, cell_type=QUADRILATERAL)
+    alpha = ufl.conditional(abs(ufl.SpatialCoordinate(msh)[1] - 0.4) < 5e-7, 1e4, 0)
+    flow = driven(msh, tags, dirichlet={1: 1}, robin={2: (alpha, 0)}).enclose(inflow=1)
+    # The film passes 0.01 in series with the constriction, whose resistance is between 1 and 10.
+    assert_proves(flow, 1 / 101, np.inf)
+    assert 1 / 110 in flow
+
+
+DOUBTFUL = {
+    "unbounded": ("source", lambda x: abs(x - 0.4) ** -0.1, "source is unbounded"),
+    "zero": ("diffusion", lambda x: ufl.conditional(abs(x - 0.4) < 1e-7, 0, 1), "diffusion is un"),
+    "negative": ("reaction", lambda x: ufl.conditional(abs(x - 0.4) < 1e-7, -1, 1), "sign"),
+    "steep": ("diffusion", lambda x: 1e-6 + x, "diffusion is unbounded, too steep"),
+}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_a_formula_that_cannot_be_bounded_is_only_sampled(name):
+    keyword, formula, reason = DOUBTFUL[name]
+    msh, tags = square(2)
+    flow = driven(msh, tags, **{keyword: formula(ufl.SpatialCoordinate(msh)[0])}).enclose(inflow=1)
+    assert flow.certainty == "sampled"
+    assert reason in flow.reason
+
+
+def test_a_solve_bounds_no_formula(monkeypatch):
+    monkeypatch.setattr("rtrecover.cellwise.regions.Pieces", None)
+    msh, tags = square(3)
+    x, y = ufl.SpatialCoordinate(msh)
+    data = {"diffusion": 1 + x, "reaction": ufl.exp(y), "source": ufl.sin(x)}
+    problem = driven(msh, tags, dirichlet={1: 1}, robin={2: (1 + y, ufl.cos(y))}, **data)
+    assert isinstance(problem.recover_conservative(), fem.Function)
+    with pytest.raises(TypeError, match="not callable"):
+        problem.error_bound()
+
+
+ROUGH = {}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", ROUGH, ids=ROUGH.values())
+def test_all_guarantees_are_proved_in_a_rough_problem(seed):
+    outcome = trial.try_seed(seed, family=Rough)
+    assert ROUGH[seed] in outcome.features
+    assert not outcome.failures
+    assert {claim.certainty for claim in outcome.claims} == {"proved"}
+    assert all(np.isfinite(claim.large) for claim in outcome.claims)

@@ -62,6 +62,11 @@ class Cases:
         self._places: dict[tuple[Range, Range], np.ndarray] = {}
         self.forks = np.zeros(len(patterns), int)
 
+    @property
+    def assumes_any(self) -> bool:
+        """Whether some forks get an outcome."""
+        return bool(self._limits.any())
+
     def only(self, chosen: np.ndarray) -> "Cases":
         """The same cases, for ranges on the chosen pieces alone. None may be chosen twice."""
         part = copy.copy(self)

@@ -173,6 +173,13 @@ class Range:
         changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
         return replace(self, **changed, net=None)
 
+    def with_slopes(self, chosen: np.ndarray, slopes: np.ndarray) -> "Range":
+        """The range, narrowed by other bounds slopes[order − 1, piece] on the chosen pieces."""
+        least = self.slopes.copy()
+        count = min(len(least), len(slopes))
+        least[:count, chosen] = np.fmin(least[:count, chosen], slopes[:count])
+        return Range.of([self], self.low, self.high, self.corners, least, self.bend)
+
     # Arithmetic
 
     @property

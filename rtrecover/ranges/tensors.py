@@ -15,9 +15,12 @@ Ranges = Any  # A `Scalar`, or an array of them.
 
 
 def each(operation: Callable[..., Scalar], *operands: Ranges) -> Ranges:
-    """Apply an operation to the operands' components, part by part if they are complex."""
-    arrays = [_boxed(operand) for operand in operands]
-    return np.frompyfunc(functools.partial(complexes.by_parts, operation), len(arrays), 1)(*arrays)
+    """Apply an operation to the operands' components, part by part if they are complex.
+
+    Components that are one range stay one, which proves a tensor symmetric.
+    """
+    once = functools.cache(functools.partial(complexes.by_parts, operation))
+    return np.frompyfunc(once, len(operands), 1)(*map(_boxed, operands))
 
 
 def of(components: list[Scalar], shape: tuple[int, ...]) -> Ranges:
@@ -133,9 +136,3 @@ def spectrum(a: Ranges) -> Range:
         np.minimum(largest(sign, *by_corners), largest(sign, *by_intervals)) for sign in (-1, 1)
     )
     return Range.between(-below, above, min(entry.real.order for entry in a.flat))
-
-
-def eigenvalues(a: Ranges) -> tuple[np.ndarray, np.ndarray]:
-    """(piece) The two ends of the `spectrum`."""
-    found = spectrum(a)
-    return found.low, found.high

@@ -13,8 +13,10 @@ from on_pieces import as_field, check, check_against_samples, random_pieces, ran
 from random_formulas import Formulas
 from rtrecover.algebra import tensors as at_points
 from rtrecover.cellwise.fields import ByMaterial, Combination, PerCell, Uniform
-from rtrecover.cellwise.formulas import PythonFunction
+from rtrecover.cellwise.formulas import Expression, PythonFunction
 from rtrecover.cellwise.functions import FunctionField
+from rtrecover.cellwise.inverses import inverse_ranger
+from rtrecover.cellwise.pieces import Pieces
 from rtrecover.cellwise.regions import Region
 from rtrecover.equation.composite import Patchwork, applied, resisted, scaled, sum_of
 from rtrecover.equation.twins import TwoSidedExpression
@@ -165,6 +167,48 @@ def test_the_inverse_and_the_spectrum_of_a_tensor_that_jumps(cell):
         check(spectrum, sample, pieces.reference)
     assert spectrum.low.min() > 0.9  # The least eigenvalue of A is 1 + y / 4.
     assert spectrum.high.max() == pytest.approx(100 * (dim + 1))
+
+
+def turning(msh, least):
+    """A tensor with the eigenvalues 1 and ``least``, whose axes turn."""
+    x, y, *_ = coordinates(msh)
+    axis = ufl.as_vector([ufl.cos(x + y), ufl.sin(x + y), 0][: msh.geometry.dim])
+    return least * ufl.Identity(len(axis)) + (1 - least) * ufl.outer(axis, axis)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_inverse_of_a_tensor_whose_determinant_cancels(cell):
+    msh = small(cell)
+    field = as_field(turning(msh, 1e-2), msh)
+    pieces = random_pieces(msh, np.random.default_rng(0), 30)
+    inverse = inverse_ranger(field, False)(pieces)
+    sampler = field.sampler(None, False)
+    check(inverse, lambda points: at_points.inverse(sampler(pieces.at(points))), pieces.reference)
+    plain = tensors.inverse(field.ranger(False)(pieces))
+    assert (tensors.size(inverse) < 1e3).mean() > 0.1 + (tensors.size(plain) < 1e3).mean()
+
+
+@pytest.mark.serial
+def test_an_inverse_is_unknown_where_a_sliver_is_not_real_symmetric_and_definite():
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 4, 1, mesh.CellType.quadrilateral)
+    x, y = coordinates(msh)
+    band = ufl.conditional(abs(x - 0.41) < 1e-6, ufl.exp(y), 0)
+    streak = ufl.exp(-((x - 0.41) ** 2) / 1e-12)
+    whole = Region.whole(msh)
+    pieces = Pieces(whole.geometry, whole.cells, None)
+
+    def unknown(formula):
+        inverse = inverse_ranger(Expression(formula, msh, np.complex128), False)(pieces)
+        return np.count_nonzero(np.isinf(tensors.size(inverse)))
+
+    assert unknown(ufl.as_matrix([[9, band], [band, 9]])) == 0
+    for hidden in (band, streak):
+        assert unknown(ufl.as_matrix([[9, hidden], [-hidden, 9]])) == 1
+        assert unknown(ufl.as_matrix([[1, 2 * hidden], [2 * hidden, 1]])) == 1
+        assert unknown(1 + 1j * hidden) == 1
+        assert unknown(1 - 2 * hidden) == 1
+    assert unknown(ufl.as_matrix([[1, 2 + y], [2 + y, 1]])) == 4
 
 
 @pytest.mark.serial

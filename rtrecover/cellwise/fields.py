@@ -4,7 +4,6 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -90,23 +89,6 @@ class Field(ABC):
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine the field on a given mesh; None if only sampling can tell."""
         return None
-
-    @property
-    def conditions(self) -> list["Switch"]:
-        """The conditions that switch on a part of the field, which a rule might miss."""
-        return []
-
-
-class Switch(NamedTuple):
-    """A condition in a formula, such as x < 1, that switches a part of the formula on.
-
-    Attributes:
-        holds: The field that is 1 where the condition holds, and 0 elsewhere.
-        levels: Level set functions, all of which are negative where the condition holds.
-    """
-
-    holds: Field
-    levels: list[Field]
 
 
 class Unsolvable(ValueError, RuntimeError):
@@ -286,11 +268,6 @@ class ByMaterial(Field):
         """The arrays that determine all materials' fields; None if one of those has none."""
         states: list = [part.state() for part in self._parts]
         return None if None in states else [array for state in states for array in state]
-
-    @property
-    def conditions(self) -> list[Switch]:
-        """The conditions in the fields of all materials."""
-        return [condition for part in self._parts for condition in part.conditions]
 
 
 def first_without_rule(fields: Iterable[Field]) -> str | None:

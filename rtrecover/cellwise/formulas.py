@@ -1,19 +1,16 @@
 """Fields that are given by a formula: in UFL, or as a Python function of x."""
 
-import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 from ufl import classes
 
 from ..reference.rules import Rule
-from .fields import Field, Ranger, Sampler, Switch
+from .fields import Field, Ranger, Sampler
 from .lowering import Formula
 from .points import QuadraturePoints
-from .smoothness import level_sets
 
 
 class Expression(Field):
@@ -31,8 +28,6 @@ class Expression(Field):
     def __init__(
         self, formula: classes.Expr, msh: Mesh, dtype: np.dtype, name: str = Field.name
     ) -> None:
-        self._mesh = msh
-        self._dtype = dtype
         self._formula = Formula(formula, msh, dtype, name)
         self.name = name
         self.degree = self._formula.smoothness.degree
@@ -63,15 +58,6 @@ class Expression(Field):
         """The values of the Constants and Functions in the formula."""
         constants = [each.value for each in self._formula.constants]
         return constants + [each.x.array for each in self._formula.functions]
-
-    @functools.cached_property
-    def conditions(self) -> list[Switch]:
-        """The conditions on x that switch on a part of the formula, which a rule might miss."""
-        field = functools.partial(Expression, msh=self._mesh, dtype=self._dtype, name=self.name)
-        return [
-            Switch(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, level_sets(each))])
-            for each in self._formula.smoothness.conditions
-        ]
 
 
 class PythonFunction(Field):

@@ -1,7 +1,5 @@
 """Read from a UFL expression whether it is a polynomial on each cell, and where it may jump."""
 
-from collections.abc import Iterator
-
 import ufl
 from dolfinx.mesh import Mesh
 from ufl import classes
@@ -34,7 +32,6 @@ class Smoothness:
         affine_degree: Its degree on an affine cell.
         switches: Whether it may have a jump or a kink inside a cell.
         is_continuous: Whether it is built from x and Constants, by operators that make no jump.
-        conditions: The conditions on x that switch on a part of an otherwise flat formula.
     """
 
     def __init__(self, formula: classes.Expr, msh: Mesh) -> None:
@@ -43,7 +40,6 @@ class Smoothness:
         varying = _varying(formula, is_affine)
         has_kinks = any(_has_kinks(each.ufl_element()) for each in extract_coefficients(formula))
         self.switches = has_kinks or any(isinstance(node, _SWITCHES) for node in varying)
-        self.conditions = list(dict.fromkeys(_conditions(varying)))
         self.is_continuous = all(
             _is_continuous(node, varying) for node in unique_pre_traversal(formula)
         )
@@ -127,44 +123,3 @@ def _keeps_polynomials(node: classes.Expr, varying: dict) -> bool:
         exponent = node.ufl_operands[1]
         return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
     return not node.ufl_operands or isinstance(node, _KEEP_POLYNOMIALS)
-
-
-def _conditions(varying: dict) -> Iterator[classes.Condition]:
-    """The conditions on x alone that switch something on, where the formula is otherwise flat."""
-
-    def depends_on_x_alone(condition: classes.Condition) -> bool:
-        others = (classes.Coefficient, classes.GeometricFacetQuantity, classes.Restricted)
-        if any(isinstance(each, others) for each in unique_pre_traversal(condition)):
-            return False
-        return condition in varying and not condition.ufl_operands[0].ufl_free_indices
-
-    def alternatives(condition: classes.Condition) -> Iterator[classes.Condition]:
-        operands = [each for each in condition.ufl_operands if isinstance(each, classes.Condition)]
-        if isinstance(condition, classes.OrCondition) or not all(map(depends_on_x_alone, operands)):
-            for operand in operands:
-                yield from alternatives(operand)
-        elif depends_on_x_alone(condition):
-            yield condition
-
-    for node in varying:
-        if isinstance(node, classes.Conditional):
-            condition, if_true, if_false = node.ufl_operands
-            if if_false not in varying and not isinstance(if_true, classes.Zero):
-                yield from alternatives(condition)
-            elif isinstance(if_true, classes.Zero) and depends_on_x_alone(condition):
-                yield ufl.Not(condition)
-
-
-def level_sets(condition: classes.Condition) -> list[classes.Expr]:
-    """Expressions that are negative wherever the condition holds."""
-    if isinstance(condition, classes.AndCondition):
-        return [level for each in condition.ufl_operands for level in level_sets(each)]
-    if isinstance(condition, classes.NotCondition):
-        [inner] = condition.ufl_operands
-        if isinstance(inner, classes.AndCondition):
-            return []
-        return [-each for each in level_sets(inner)]
-    left, right = condition.ufl_operands
-    if isinstance(condition, classes.LT | classes.LE):
-        return [left - right]
-    return [right - left] if isinstance(condition, classes.GT | classes.GE) else []

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra import tensors
 from ..cellwise.exactness import degree_of_product, highest
-from ..cellwise.fields import Field, Ranger, Sampler, Switch, first_without_rule, on_rows
+from ..cellwise.fields import Field, Ranger, Sampler, first_without_rule, on_rows
 from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..ranges import tensors as of_ranges
@@ -50,11 +50,6 @@ class _Composite(Field):
         """The arrays that determine all parts; None if one of those has none."""
         states: list = [part.state() for part in self._parts]
         return None if None in states else [array for state in states for array in state]
-
-    @property
-    def conditions(self) -> list[Switch]:
-        """The conditions in all parts."""
-        return [condition for part in self._parts for condition in part.conditions]
 
 
 class Patchwork(_Composite):

@@ -16,7 +16,7 @@ import numpy as np
 from ...algebra import batched
 from ...bridge import topology
 from ...cellwise.dofmaps import DofMap
-from ...cellwise.fields import ZERO, Field, Ranger, Sampler, Switch
+from ...cellwise.fields import ZERO, Field, Ranger, Sampler
 from ...cellwise.integrals import Integral
 from ...cellwise.regions import Region
 from ...equation.contacts import Contacts
@@ -68,11 +68,6 @@ class HalfContact(Field):
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine the conductance."""
         return self._whole.state()
-
-    @property
-    def conditions(self) -> list[Switch]:
-        """The conditions in the conductance's formula."""
-        return self._whole.conditions
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,33 +21,26 @@ _ROUNDING = 1e-12  # Of a tensor's size, a smaller skew part is the rounding of 
 _PLAIN = 1e-9  # A skew part so near to a polynomial that vanishes changes no bound.
 
 
-def inverse_ranger(field: Field, on_sides: bool) -> Ranger:
-    """Make a function that gives the ranges of a field's inverse. Collective.
+def inverse_ranges(field: Field, ranger: Ranger, pieces: Pieces, K: Ranges) -> Ranges:
+    """The ranges of the inverse of a field, which has this ranger and the ranges K on some pieces.
 
-    They are infinite wherever the field may be complex, unsymmetric, singular or indefinite,
-    or change its sign.
+    They are infinite wherever the field may be complex, unsymmetric, singular or indefinite, or
+    may change its sign.
     """
-    ranger = field.ranger(on_sides)
-
-    def ranges(pieces: Pieces) -> Ranges:
-        K = ranger(pieces)
-        if np.ndim(K):
-            return _of_tensor(pieces, K, field, ranger)
+    if not np.ndim(K):
         return unknown_where((K.imag.size > 0) | (K.real.least_size == 0), 1 / K.real)
-
-    def of_one_sign(pieces: Pieces) -> Ranges:
-        inverse = pieces.by_cases(ranges)
-        first = np.ravel(inverse)[0]
-        return _unknown_where((first.low < 0) & (first.high > 0), inverse)
-
-    return of_one_sign
+    if tensors.is_smooth(K).all():
+        return _of_tensor(field, ranger, pieces, K)
+    # Where a tensor may jump, its entries' intervals hold matrices that it never is.
+    inverse = pieces.by_cases(lambda some: _of_tensor(field, ranger, some, ranger(some)))
+    return _unknown_where((inverse[0, 0].low < 0) & (inverse[0, 0].high > 0), inverse)
 
 
 def _unknown_where(chosen: np.ndarray, values: Ranges) -> Ranges:
     return tensors.each(functools.partial(unknown_where, chosen), values)
 
 
-def _of_tensor(pieces: Pieces, K: np.ndarray, field: Field, ranger: Ranger) -> np.ndarray:
+def _of_tensor(field: Field, ranger: Ranger, pieces: Pieces, K: np.ndarray) -> np.ndarray:
     """The inverse of a tensor with these ranges.
 
     If it is anisotropic along axes that turn, the terms of its determinant cancel, and so do those
@@ -58,9 +51,8 @@ def _of_tensor(pieces: Pieces, K: np.ndarray, field: Field, ranger: Ranger) -> n
     size = tensors.size(K)
     is_symmetric = tensors.size(skew) <= _ROUNDING * size
     is_smooth = tensors.is_smooth(K)
-    assert pieces.cases
     # Samples say nothing of an outcome that is only assumed.
-    may_sample = is_smooth & (not pieces.cases.assumes_any)
+    may_sample = is_smooth & (not (pieces.cases and pieces.cases.assumes_any))
     is_steep = determinant.slope(1) > _STEEP * determinant.least_size
     if (chosen := may_sample & (is_steep | ~is_symmetric)).any():
         fitting = fit(pieces.reference, _DEGREES[pieces.reference.dim])

@@ -15,7 +15,7 @@ from rtrecover.algebra import tensors as at_points
 from rtrecover.cellwise.fields import ByMaterial, Combination, PerCell, Uniform
 from rtrecover.cellwise.formulas import Expression, PythonFunction
 from rtrecover.cellwise.functions import FunctionField
-from rtrecover.cellwise.inverses import inverse_ranger
+from rtrecover.cellwise.inverses import inverse_ranges
 from rtrecover.cellwise.pieces import Pieces
 from rtrecover.cellwise.regions import Region
 from rtrecover.equation.composite import Patchwork, applied, resisted, scaled, sum_of
@@ -169,6 +169,11 @@ def test_the_inverse_and_the_spectrum_of_a_tensor_that_jumps(cell):
     assert spectrum.high.max() == pytest.approx(100 * (dim + 1))
 
 
+def inverse_of(field, pieces):
+    ranger = field.ranger(False)
+    return inverse_ranges(field, ranger, pieces, ranger(pieces))
+
+
 def turning(msh, least):
     """A tensor with the eigenvalues 1 and ``least``, whose axes turn."""
     x, y, *_ = coordinates(msh)
@@ -182,7 +187,7 @@ def test_the_inverse_of_a_tensor_whose_determinant_cancels(cell):
     msh = small(cell)
     field = as_field(turning(msh, 1e-2), msh)
     pieces = random_pieces(msh, np.random.default_rng(0), 30)
-    inverse = inverse_ranger(field, False)(pieces)
+    inverse = inverse_of(field, pieces)
     sampler = field.sampler(None, False)
     check(inverse, lambda points: at_points.inverse(sampler(pieces.at(points))), pieces.reference)
     plain = tensors.inverse(field.ranger(False)(pieces))
@@ -199,7 +204,7 @@ def test_an_inverse_is_unknown_where_a_sliver_is_not_real_symmetric_and_definite
     pieces = Pieces(whole.geometry, whole.cells, None)
 
     def unknown(formula):
-        inverse = inverse_ranger(Expression(formula, msh, np.complex128), False)(pieces)
+        inverse = inverse_of(Expression(formula, msh, np.complex128), pieces)
         return np.count_nonzero(np.isinf(tensors.size(inverse)))
 
     assert unknown(ufl.as_matrix([[9, band], [band, 9]])) == 0

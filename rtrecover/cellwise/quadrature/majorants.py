@@ -83,6 +83,11 @@ class Majorant:
         """(..., piece) About the largest magnitude: that of the constant and the rest."""
         return self.terms[..., 0, :] + self.rest[..., 0, :]
 
+    @property
+    def excess(self) -> np.ndarray:
+        """(..., piece) What a rule of the top degree would miss of it, as a factor among others."""
+        return self.beyond(_own_degree(self.top))
+
     def beyond(self, degree: int) -> np.ndarray:
         """(..., piece) How far the function may be from a polynomial of this degree."""
         return self.terms[..., degree + 1 :, :].sum(axis=-2) + self.rest[..., 0, :]
@@ -159,6 +164,11 @@ def peaks_by_degree(cell: ReferenceCell, count: int) -> np.ndarray:
     return np.eye(degree + 1)[:, degrees.max(axis=1)] * peaks
 
 
+def _own_degree(top: int) -> int:
+    """How much of the top degree one factor can count on. The rest is left for the others."""
+    return top - top // 5
+
+
 def _about_middle(values: Range, top: int) -> tuple[np.ndarray, Majorant]:
     """(piece) The middle of a real function's range, and the majorant of the function less that.
 
@@ -171,7 +181,7 @@ def _about_middle(values: Range, top: int) -> tuple[np.ndarray, Majorant]:
     half = np.where(is_finite, (high - low) / 2, np.inf)
     last = min(len(values.slopes), top)
     series = np.vstack([half, values.slopes[:last], values.slope(last + 1)])
-    pushed = series * _DECAY ** (top + 1 - np.arange(len(series)))[:, None]
+    pushed = series * _DECAY ** (_own_degree(top) + 1 - np.arange(len(series))).clip(min=0)[:, None]
     costs = series.copy()
     costs[1:] += pushed[:-1].cumsum(axis=0)
     counts = costs.argmin(axis=0)

@@ -215,9 +215,7 @@ class _Cutter:
         figures = np.zeros((len(members), 3, len(data) + _MOST_OTHERS))
         for rows, factors, overlaps in self._evaluated(members, corners):
             for i, each in enumerate(factors.everything()):
-                # The other degrees are left for the factors that multiply it.
-                excess = each.beyond(self._top - self._top // 5)
-                figures[rows, 0, i] = excess.reshape(-1, len(rows)).max(axis=0)
+                figures[rows, 0, i] = each.excess.reshape(-1, len(rows)).max(axis=0)
                 figures[rows, 1, i] = each.level.reshape(-1, len(rows)).max(axis=0)
             if weighting := self._partition.weighting:
                 figures[rows, 2, data.index(weighting.field)] = overlaps

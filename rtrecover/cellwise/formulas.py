@@ -1,19 +1,16 @@
 """Fields that are given by a formula: in UFL, or as a Python function of x."""
 
-import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 from ufl import classes
 
 from ..reference.rules import Rule
-from .fields import Field, Sampler, Switch
+from .fields import Field, Ranger, Sampler
 from .lowering import Formula
 from .points import QuadraturePoints
-from .smoothness import level_sets
 
 
 class Expression(Field):
@@ -31,12 +28,11 @@ class Expression(Field):
     def __init__(
         self, formula: classes.Expr, msh: Mesh, dtype: np.dtype, name: str = Field.name
     ) -> None:
-        self._mesh = msh
-        self._dtype = dtype
         self._formula = Formula(formula, msh, dtype, name)
         self.name = name
         self.degree = self._formula.smoothness.degree
         self.switches = self._formula.smoothness.switches
+        self.is_continuous = self._formula.smoothness.is_continuous
         self.own_rule = self._formula.own_rule
 
     @property
@@ -48,19 +44,20 @@ class Expression(Field):
         self._formula.check_rule(rule, on_sides)
         return self._formula
 
+    @property
+    def without_rule(self) -> str | None:
+        """The part of the formula that has no range, if any."""
+        part = self._formula.without_rule
+        return part and f"{self.name} has {part}"
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the formula's ranges on pieces."""
+        return self._formula.ranges
+
     def state(self) -> list[np.ndarray]:
         """The values of the Constants and Functions in the formula."""
         constants = [each.value for each in self._formula.constants]
         return constants + [each.x.array for each in self._formula.functions]
-
-    @functools.cached_property
-    def conditions(self) -> list[Switch]:
-        """The conditions on x that switch on a part of the formula, which a rule might miss."""
-        field = functools.partial(Expression, msh=self._mesh, dtype=self._dtype, name=self.name)
-        return [
-            Switch(field(ufl.conditional(each, 1.0, 0.0)), [*map(field, level_sets(each))])
-            for each in self._formula.smoothness.conditions
-        ]
 
 
 class PythonFunction(Field):
@@ -91,6 +88,11 @@ class PythonFunction(Field):
             return np.moveaxis(values, -1, 0).reshape(*qp.x.shape[1:], *values.shape[:-1])
 
         return sample
+
+    @property
+    def without_rule(self) -> str:
+        """That it is a Python function."""
+        return f"{self.name} is a Python function"
 
     def _checked(self, values: np.ndarray) -> np.ndarray:
         """(*shape, point) Check what the function returned. As in DOLFINx, a tensor may be flat."""

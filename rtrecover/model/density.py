@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..cellwise.fields import Field, Sampler
-from ..cellwise.integrals import Integral
+from ..cellwise.fields import Field, Ranger, Sampler
+from ..cellwise.integrals import PROVED, Integral, Sampled
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..reference.polynomials import Polynomials, legendre
@@ -22,7 +22,7 @@ class Density:
         errors: (member, function) How far each of those may be off.
         tail: (member) The root mean square of its part beyond those polynomials.
         tail_peak: (member) The largest magnitude of that part.
-        is_exact: Whether these figures are exact up to rounding.
+        sampled: Why these figures are only estimates, if they are.
     """
 
     region: Region
@@ -30,7 +30,7 @@ class Density:
     errors: np.ndarray
     tail: np.ndarray | float = 0.0
     tail_peak: np.ndarray | float = 0.0
-    is_exact: bool = True
+    sampled: Sampled = PROVED
 
     def __add__(self, other: "Density") -> "Density":
         return Density(
@@ -39,13 +39,13 @@ class Density:
             _padded_sum(self.errors, other.errors),
             self.tail + other.tail,
             self.tail_peak + other.tail_peak,
-            self.is_exact and other.is_exact,
+            self.sampled | other.sampled,
         )
 
     def __getitem__(self, chosen: np.ndarray) -> "Density":
         tails = (np.broadcast_to(each, len(self.region)) for each in (self.tail, self.tail_peak))
         arrays = (each[chosen] for each in (self.moments, self.errors, *tails))
-        return Density(self.region[chosen], *arrays, self.is_exact)
+        return Density(self.region[chosen], *arrays, self.sampled)
 
     def scaled(self, factors: np.ndarray) -> "Density":
         """The density times factors[member]."""
@@ -56,7 +56,7 @@ class Density:
             sizes[:, None] * self.errors,
             sizes * self.tail,
             sizes * self.tail_peak,
-            self.is_exact,
+            self.sampled,
         )
 
     @property
@@ -100,7 +100,7 @@ def work_of(moments: Integral, tests: np.ndarray) -> Integral:
 
     value = paired(moments.value, tests.conj())
     error = paired(moments.error, abs(tests))
-    return Integral(value, error, paired(moments.rounding, abs(tests)), moments.is_exact)
+    return Integral(value, error, paired(moments.rounding, abs(tests)), moments.sampled)
 
 
 class Piecewise(Field):
@@ -108,6 +108,9 @@ class Piecewise(Field):
 
     On sides, the basis may be that of the side or that of the cell.
     """
+
+    degree: int
+    without_rule = None
 
     def __init__(self, region: Region, basis: Polynomials, coefficients: np.ndarray) -> None:
         self._basis = basis
@@ -126,6 +129,12 @@ class Piecewise(Field):
             return self._basis.combine(self._coefficients[rows], points)
 
         return sample
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        return lambda pieces: pieces.polynomial(
+            self.degree, lambda at: self._sampler(at.rule, on_sides)(at)
+        )
 
 
 def _padded_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:

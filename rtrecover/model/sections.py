@@ -18,7 +18,7 @@ from ..bridge.sharing import shared_space
 from ..cellwise.dofmaps import DofMap
 from ..cellwise.fields import Field, PerSide
 from ..cellwise.fluxes import all_facets
-from ..cellwise.integrals import ROUNDING, Integral
+from ..cellwise.integrals import AT_WELLS, ROUNDING, Integral
 from ..equation.bores import find_bores
 from ..equation.composite import Patchwork, Pointwise, applied, sum_of
 from ..equation.spaces import Spaces
@@ -118,7 +118,7 @@ def _work(model: Model, step: Potential) -> Integral:
         distortion = Distortion(deviation)
         for term in model.terms:
             term.add_distortion(distortion, step)
-        work += Integral(0.0, distortion.flow_changes * step.local.max(axis=1), is_exact=False)
+        work += Integral(0.0, distortion.flow_changes * step.local.max(axis=1), sampled=AT_WELLS)
     return work
 
 
@@ -139,7 +139,7 @@ def _work_of_wells(model: Model, step: Potential) -> Integral:
     values = sources * (bores.moments * step.moments(reached)).sum(axis=1)
     # As χ lies between 0 and 1, it is integrated no worse than a volume is.
     rounding = ROUNDING * abs(sources) * bores.volumes
-    work = Integral(values, abs(sources) * bores.errors, rounding, is_exact=False)
+    work = Integral(values, abs(sources) * bores.errors, rounding, sampled=AT_WELLS)
     return work.on_cells(reached) + Integral(0.0, term.doubt.imbalance * step.local.max(axis=1))
 
 

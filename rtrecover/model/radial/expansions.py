@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cellwise.fields import Field
-from ...cellwise.integrals import ROUNDING, Integral
+from ...cellwise.integrals import AT_WELLS, ROUNDING, Integral
 from ...cellwise.quadrature.bodies import Foci
 from ...cellwise.quadrature.clouds import Cloud, cloud
 from ...cellwise.regions import Region, join_rows
@@ -84,11 +84,11 @@ class Expansion(NamedTuple):
     def density(self) -> Density:
         """The first component, as a source."""
         first = (each[:, 0] for each in (self.moments, self.errors, self.tail, self.tail_peak))
-        return Density(self.region, *first, is_exact=False)
+        return Density(self.region, *first, sampled=AT_WELLS)
 
     def times(self, densities: Sequence[Density]) -> Integral:
         """(cell) The sum of each component's integral with a density of at most the same degree."""
-        total = Integral(is_exact=False)
+        total = Integral(sampled=AT_WELLS)
         for i, density in enumerate(densities):
             count = density.moments.shape[1]
             own = self.moments[:, i, :count]
@@ -147,7 +147,7 @@ def integrate(
     if integrand.alone is not None:
         found = found.scaled(parts.wells.rates[integrand.alone])
     value = found.moments[:, 0, 0]
-    integral = Integral(value, found.errors[:, 0, 0], ROUNDING * abs(value), is_exact=False)
+    integral = Integral(value, found.errors[:, 0, 0], ROUNDING * abs(value), sampled=AT_WELLS)
     return integral.on_cells(integrand.region)
 
 
@@ -159,7 +159,7 @@ def means_in_wells(wells: Wells, parts: RadialParts) -> Integral:
     if not wells.patches.radii.any():
         values = values_at(cells, located(cells, wells.patches.centres[numbers]), parts)
         shares = wells.densities * wells.volumes * values.real
-        return Integral(shares, 0 * shares, ROUNDING * abs(shares), is_exact=False)
+        return Integral(shares, 0 * shares, ROUNDING * abs(shares), sampled=AT_WELLS)
 
     pairs = np.flatnonzero(wells.sums(1 * parts.covered[cells.cells])[numbers])
     bodies = bodies_of(wells.patches.wells).only(numbers[pairs])
@@ -181,7 +181,7 @@ def means_in_wells(wells: Wells, parts: RadialParts) -> Integral:
     shares = sums / wells.sums(masses).clip(min=np.finfo(float).tiny)[numbers]
     changes = pieces[:, 1, 0] - wells.sums(shares)[numbers[owners]] * pieces[:, 1, 1]
     errors = _SAFETY * np.bincount(owners, abs(changes), len(cells))
-    return Integral(shares, errors, ROUNDING * abs(shares), is_exact=False)
+    return Integral(shares, errors, ROUNDING * abs(shares), sampled=AT_WELLS)
 
 
 def _factor_degree(spaces: Spaces) -> int:

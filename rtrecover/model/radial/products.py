@@ -14,7 +14,7 @@ import numpy as np
 
 from ...algebra import tensors
 from ...cellwise.fields import Field
-from ...cellwise.integrals import Integral, sum_on_cells
+from ...cellwise.integrals import AT_WELLS, Integral, sum_on_cells
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.sampling import Sampling
 from ...equation.composite import Pointwise, applied
@@ -47,7 +47,7 @@ def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | No
     whole = split.whole if split else rest
     dual_whole = sensor.whole if sensor else dual
     zero = Potential.constant(rest.spaces)
-    total = Integral(is_exact=False)
+    total = Integral(sampled=AT_WELLS)
     for sign, own, other in ((1, rest, dual), (-1, whole, dual_whole)):
         if own.diffusion.force and other.diffusion.force:
             total += sign * own.diffusion.energy(zero, other.diffusion, zero)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...cellwise.integrals import Integral
+from ...cellwise.integrals import AT_WELLS, Integral
 from ..datum import Datum
 from ..density import Density, work_of
 from ..distortion import Distortion
@@ -46,7 +46,7 @@ class Remainder(Load):
         t = test.potential
         slopes = np.tensordot(t.local - t.local[:, :1], t.basis.gradient.coefficients, (1, 2))
         error = np.einsum("cma,cam->c", abs(slopes), self.errors[..., : slopes.shape[1]])
-        total = Integral(0.0, error, is_exact=False)
+        total = Integral(0.0, error, sampled=AT_WELLS)
         for source in self.sources:
             moments = Integral(source.moments, source.errors, np.zeros(source.errors.shape))
             total += work_of(moments, t.moments(source.region)).on_cells(source.region)

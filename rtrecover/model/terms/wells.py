@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...cellwise.fields import Field
-from ...cellwise.integrals import ROUNDING, Integral, sum_on_cells
+from ...cellwise.integrals import AT_WELLS, ROUNDING, Integral, sum_on_cells
 from ...equation.bores import Bores
 from ...equation.patches import Patches
 from ...equation.spaces import Spaces
@@ -81,7 +81,7 @@ class Wells(Load):
         assert (t == t[:, :1]).all()
         cells = self.spaces.cells[self.bores.cells]
         flows = (self._sources * self.volumes)[:, None]
-        moments = Integral(flows, 0 * abs(flows), ROUNDING * abs(flows), is_exact=False)
+        moments = Integral(flows, 0 * abs(flows), ROUNDING * abs(flows), sampled=AT_WELLS)
         return work_of(moments, t[cells.cells, :1]).on_cells(cells)
 
     def _refuse(self, *_: object) -> NoReturn:

@@ -16,7 +16,7 @@ from dolfinx.mesh import MeshTags
 
 from ..bridge import topology
 from ..cellwise.fields import ONE, Field, PerCell, PerSide, Ranger, Sampler
-from ..cellwise.integrals import ROUNDING, Integral
+from ..cellwise.integrals import AT_WELLS, ROUNDING, Integral
 from ..equation.bores import find_bores
 from ..equation.composite import resisted, scaled, sum_of
 from ..equation.data import Reader
@@ -177,7 +177,7 @@ def _value(model: Model, place: Place) -> Quantity:
     # Where the data jumps, u comes near every value between its limits.
     low, high = min(given), max(given)
     share = np.full(len(spaces.cells), 1 / spaces.cells.count())
-    known = Integral((low + high) / 2, (high - low) / 2, ROUNDING * max(high, -low), False)
+    known = Integral((low + high) / 2, (high - low) / 2, ROUNDING * max(high, -low), AT_WELLS)
     return Quantity(name, None, share * known)
 
 

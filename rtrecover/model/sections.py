@@ -23,7 +23,7 @@ from ..equation.bores import find_bores
 from ..equation.composite import Patchwork, Pointwise, applied, sum_of
 from ..equation.spaces import Spaces
 from ..reference.polynomials import lagrange
-from .distortion import Distortion, displacement
+from .distortion import TRUE_SHAPE, Distortion, displacement
 from .model import Model
 from .quantities import Quantity, Weights, weighted
 from .term import Term
@@ -118,7 +118,7 @@ def _work(model: Model, step: Potential) -> Integral:
         distortion = Distortion(deviation)
         for term in model.terms:
             term.add_distortion(distortion, step)
-        work += Integral(0.0, distortion.flow_changes * step.local.max(axis=1), sampled=AT_WELLS)
+        work += Integral(0.0, distortion.flow_changes * step.local.max(axis=1), sampled=TRUE_SHAPE)
     return work
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...algebra import tensors
 from ...cellwise.fields import Combination, Field
-from ...cellwise.integrals import sum_on_cells
+from ...cellwise.integrals import AT_WELLS, sum_on_cells
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.sampling import Sampling
 from ...equation.composite import Patchwork, resisted, scaled, sum_of
@@ -106,7 +106,9 @@ class Split:
 
         cells = in_cells.region
         moments, errors, tails, _, peaks = (sum_on_cells(cells, each) for each in in_cells[1:])
-        source = Density(spaces.cells, moments[:, 0], errors[:, 0], tails[:, 0], peaks[:, 0], False)
+        source = Density(
+            spaces.cells, moments[:, 0], errors[:, 0], tails[:, 0], peaks[:, 0], AT_WELLS
+        )
         source += Flux(basis, lifted).divergence(spaces.cells) + self.parts.wells.doubt
         norms = sum_on_cells(cells, np.linalg.norm(in_cells.tail[:, 1:], axis=1))
         norms = np.hypot(norms, self._beyond_the_basis(moments[:, 1:]))

@@ -4,7 +4,7 @@ The mixed method takes their moments. No polynomial comes near the solution besi
 a bound first takes it out of the model; see `radial`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from mpi4py import MPI
@@ -98,7 +98,8 @@ class Wells(Load):
     def doubt(self) -> Density:
         """A bound of what the errors of the wells' volumes do to their source. Collective."""
         heights = self.relative_errors * abs(self._sources)
-        return self._bounded_by(heights * (self.volumes + self.bores.errors), heights)
+        doubt = self._bounded_by(heights * (self.volumes + self.bores.errors), heights)
+        return replace(doubt, sampled=AT_WELLS)
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:
         """Add the change of the sources, which stay in their places while the cells move.

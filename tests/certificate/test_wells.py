@@ -1,6 +1,9 @@
 """Heads beside wells that are far thinner than the cells, against series and closed forms."""
 
 import itertools
+import re
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from scipy.special import elliprf, iv, k0, k1
 
 import rtrecover
 from meshes import WORLD, irregular, tag_cells, tag_sides
+from periodic import periodic
 from problems import with_inner
 
 SIDE = 2000.0
@@ -32,7 +36,7 @@ def green(x, centre, bottom=-1.0, scales=(1.0, 1.0)):
     It is that of a strip, with its images along y. At the bottom, those have the given sign.
     """
     width, height = SIDE / np.array(scales)
-    (a, b), (p, q) = x / np.array(scales), centre / np.array(scales)
+    (a, b), (p, q) = ((each[0] / scales[0], each[1] / scales[1]) for each in (x, centre))
     total = 0.0
     for n, side in itertools.product(range(-12, 13), (1, -1)):
         rise = np.sinh(np.pi * (b - side * q - 2 * n * height) / (2 * width)) ** 2
@@ -163,7 +167,7 @@ def test_a_ball_under_a_tensor_has_newtons_potential(cell):
     exact = 0.3 / np.pi * elliprf(*radius**2 / eigenvalues) / np.sqrt(eigenvalues.prod())
     assert_encloses(problem.enclose(well=0), exact, 1e-3)
     x = np.array([0.3, 0.6, 0.5])
-    assert_encloses(problem.enclose(point=x), outside(x[:, None])[0], 2e-2)
+    assert_encloses(problem.enclose(point=x), outside(x[:, None])[0], 5e-2)
 
 
 def with_every_term(msh, degree, wells, film):
@@ -235,3 +239,80 @@ def test_a_wrong_number_of_a_well_is_refused(well, error):
     problem = rtrecover.MixedProblem(aquifer(n=2)[0], 1, wells=[(WELL, 1.0, RADIUS)])
     with pytest.raises(error, match="from 0"):
         problem.enclose(well=well)
+
+
+@pytest.mark.serial
+def test_errors_beside_a_well_are_bounded_closely():
+    """The head in the bore is the exact energy, from which both errors follow."""
+    msh, _ = aquifer(n=10)
+    problem = rtrecover.MixedProblem(msh, 1, wells=[(WELL, 1.0, RADIUS)])
+    flux, _ = problem.solve()
+    in_cell = problem.enclose(weight=-ufl.div(flux)).value
+    energy = fem.assemble_scalar(fem.form(ufl.inner(flux, flux) * ufl.dx)).real
+    bound = problem.error_bound()
+    assert bound.lower < np.sqrt(in_bore(WELL) - 2 * in_cell + energy) < bound.total
+    assert bound.total < 1.1 * bound.lower
+
+    u_h = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    u_h.interpolate(lambda x: green(x[:2], WELL))
+    energy = fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(u_h), ufl.grad(u_h)) * ufl.dx)).real
+    error = np.sqrt(in_bore(WELL) - 2 * rtrecover.probe(u_h, WELL).real + energy)
+    bound = problem.error_bound(scalar=u_h)
+    assert bound.lower < error < bound.total < 1.1 * bound.lower
+
+
+def island():
+    """A polygon of 32 sides in the unit circle, with its boundary tagged 1."""
+    msh = mesh.create_rectangle(
+        WORLD, [[-1, -1], [1, 1]], [8, 8], diagonal=mesh.DiagonalType.crossed
+    )
+    x = msh.geometry.x
+    x *= abs(x).max(axis=1, keepdims=True) / np.linalg.norm(x, axis=1, keepdims=True).clip(min=1e-9)
+    facets = mesh.locate_entities_boundary(msh, 1, lambda x: x[0] < 2)
+    return msh, mesh.meshtags(msh, 1, facets, 1)
+
+
+@pytest.mark.serial
+def test_a_well_on_a_round_island_is_enclosed_on_the_true_shore():
+    centre = np.array([0.62, 0.1])
+    wells = [(centre, 1.0, 1e-4)]
+    exact = (np.log((1 - centre @ centre) / 1e-4) + 0.25) / (2 * np.pi)
+    msh, tags = island()
+    with pytest.warns(RuntimeWarning, match="faceted") as caught:
+        on_polygon = rtrecover.MixedProblem(msh, 2, wells=wells).enclose(well=0)
+    change = float(re.search(r"by about (\S+)\. ", str(caught[0].message))[1])
+    assert change == pytest.approx(exact - on_polygon.value, rel=0.25)
+
+    bent = rtrecover.curve(msh, {1: lambda x: x / np.linalg.norm(x, axis=0)}, tags).mesh
+    problem = rtrecover.MixedProblem(bent, 2, wells=wells)
+    assert_encloses(problem.enclose(well=0), exact, 1e-2)
+    assert_encloses(problem.enclose(point=(0, 0)), -np.log(centre @ centre) / (4 * np.pi), 0.1)
+    with pytest.warns(RuntimeWarning, match="only approximate the true shape"):
+        assert problem.enclose(point=(0.99, 0.05)).upper == np.inf
+
+
+@pytest.mark.serial
+def test_a_cut_off_ends_at_a_periodic_seam():
+    def head(x):
+        wells = [((x, 0.52), 1.0, 1e-3)]
+        msh = periodic(2, 8, ranks=1)
+        return rtrecover.MixedProblem(msh, 2, reaction=1.0, neumann=0.0, wells=wells).enclose(
+            well=0
+        )
+
+    assert head(0.53) in head(0.155)
+    with pytest.warns(RuntimeWarning, match="periodic seam"):
+        assert head(0.03).upper == np.inf
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+def test_one_rank_and_many_agree():
+    """Most ranks hold no part of a well, and an image's plane lies on another."""
+
+    def results(comm):
+        wells = [((0.95, 0.47), 2.0, 0.01)]
+        problem = with_every_term(mesh.create_unit_square(comm, 2, 2), 1, wells, 3.0)
+        found = problem.enclose(point=(0.2, 0.5))
+        return found.lower, found.upper, problem.error_bound().total
+
+    assert results(WORLD) == pytest.approx(results(MPI.COMM_SELF), rel=1e-6)

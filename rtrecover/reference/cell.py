@@ -183,7 +183,7 @@ class ReferenceCell:
         )
         if not self.is_simplex:
             table = table[:, self.polynomial_order(degree)]
-        return table / table[0, 0, 0]
+        return table / table[0, 0, 0] if table.size else table
 
     @functools.cache  # noqa: B019  (reference cells live for ever)
     def lagrange(self, degree: int, variant: int = LagrangeVariant.gll_warped) -> FiniteElement:

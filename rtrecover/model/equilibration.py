@@ -84,7 +84,7 @@ def _least_energy(sampling: Sampling, bubbles: _Bubbles, moments: np.ndarray) ->
     def bound(on: Factors) -> Majorant:
         rows = sampling.region.cells.searchsorted(on.cells)
         flux = on.flux((carriers, moments[rows]), (curls, amounts[rows]))
-        return on.inverse_weight.between(flux, flux) * on.measure
+        return on.inverse_weight.between(flux, flux) * on.inverse_measure
 
     amounts = sampling.map(degrees, best_curl, diffusion, carrier)
     curl = Piecewise(sampling.region, curls, amounts)

@@ -100,7 +100,7 @@ class Flux(NamedTuple):
         return Outflow(self.basis, self.local)
 
     def majorant(self, on: Factors) -> Majorant:
-        """The majorant of σ on some pieces of cells."""
+        """The majorant of σ times the density of the volume, on some pieces of cells."""
         return on.flux((self.basis.functions, self.local[on.cells]))
 
     def divergence(self, cells: Region) -> Density:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,10 @@ from ..fields import Field, Ranger
 from ..pieces import Pieces
 from ..points import QuadraturePoints
 from .majorants import Majorant, coefficients_of
+from .maps import area_density, frames, inverse_volume, volume_degree
 
 _INVERSE = "inverse of the weight"
-# What an integrand may have of the map, on cells and on sides. It varies unless they are affine.
-_OF_CELLS = ("measure", "jacobian", "inverse_jacobian")
-_OF_SIDES = ("measure", "area_normal")
+_INVERSE_MEASURE = "inverse of the measure"
 
 
 class Weighting(NamedTuple):
@@ -41,8 +40,8 @@ class Factors:
     Attributes:
         pieces: Where they hold.
         middles: For each datum, (piece, ...) the middle of its range.
-        stored: For each datum, the majorant of it less that middle. For each name of a part of the
-            map that varies, and for the weight's inverse, the majorant of all of it.
+        stored: For each datum, the majorant of it less that middle. For the weight's inverse, and
+            for the parts of the map that are no polynomials, the majorant of all of it.
     """
 
     pieces: Pieces
@@ -72,11 +71,11 @@ class Factors:
             if weighting.is_inverted:
                 others[_INVERSE] = of_weight(tensors.inverse)
                 overlaps = np.where(spectrum.least_size > 0, 0, np.inf)
-        if not pieces.is_affine:
-            for name in _OF_CELLS if pieces.side is None else _OF_SIDES:
-                others[name] = getattr(pieces, name)
-            if weighting and weighting.is_inverted:
-                others["inverse_measure"] = 1 / pieces.measure
+        needs_inverse = weighting and weighting.is_inverted and not pieces.is_affine
+        if pieces.side is not None and not pieces.is_affine:
+            others["measure"] = area_density(pieces)
+            if needs_inverse:
+                others[_INVERSE_MEASURE] = 1 / others["measure"]
 
         middles = {}
         stored: dict[Field | str, Majorant] = {}
@@ -85,12 +84,15 @@ class Factors:
         for name, each in others.items():
             middle, majorant = Majorant.about_middle(each, top)
             stored[name] = majorant + Majorant.constant(middle, top)
+        if needs_inverse and pieces.side is None:
+            stored[_INVERSE_MEASURE] = inverse_volume(pieces)
+        # The copy of the pieces lets go of the ranges that they keep.
         return cls(pieces.only(np.arange(len(pieces))), middles, stored), overlaps
 
     def only(self, chosen: np.ndarray) -> "Factors":
         """The majorants on the pieces with chosen[piece]."""
         if chosen.all():
-            return replace(self)  # The copy forgets what is computed on demand.
+            return self
         return Factors(
             self.pieces.only(chosen),
             {field: each[chosen] for field, each in self.middles.items()},
@@ -138,22 +140,22 @@ class Factors:
 
     # The map
 
-    @property
+    @functools.cached_property
     def measure(self) -> Majorant:
-        """The majorant of the density of the volume, or of the side's area."""
-        return self.stored.get("measure") or self._constant(self._middle.measure[:, 0])
+        """The majorant of the density ω of the volume, or of that of the side's area."""
+        return self.stored.get("measure") or self._of_map(lambda at: at.measure)
 
     @property
     def inverse_measure(self) -> Majorant:
         """The majorant of one over that density, beside a weight that is inverted."""
         if self.pieces.is_affine:
             return self._constant(1 / self._middle.measure[:, 0])
-        return self.stored["inverse_measure"]
+        return self.stored[_INVERSE_MEASURE]
 
     @property
     def area_normal(self) -> Majorant:
         """The majorant of the side's normal, times the density of its area."""
-        return self.stored.get("area_normal") or self._constant(self._middle.area_normal[:, 0])
+        return self._of_map(lambda at: at.area_normal)
 
     # Polynomials
 
@@ -166,18 +168,36 @@ class Factors:
         return self._polynomial(coefficients_of(basis, local))
 
     def flux(self, *parts: tuple[Polynomials, np.ndarray]) -> Majorant:
-        """The majorant of a sum of fluxes, each with a basis and its local[piece, function]."""
-        coefficients = sum(coefficients_of(*part) for part in parts)
-        if self.pieces.is_affine:  # In a flat cell, the map makes large components cancel.
-            return self._polynomial(self._middle.flux(coefficients))
-        return self.stored["jacobian"].dot(self._polynomial(coefficients)) * self.inverse_measure
+        """The majorant of ω times a sum of fluxes, each with a basis and local[piece, function]."""
+        return self._mapped(sum(coefficients_of(*part) for part in parts), of_gradients=False)
 
     def gradient(self, basis: Polynomials, local: np.ndarray) -> Majorant:
-        """The majorant of the gradient of a polynomial with the nodal values local[piece, node]."""
+        """The majorant of ω times the gradient of a polynomial with the values[piece, node]."""
         coefficients = coefficients_of(basis.gradient, local - local[:, :1])
+        return self._mapped(coefficients, of_gradients=True)
+
+    def _mapped(self, coefficients: np.ndarray, of_gradients: bool) -> Majorant:
+        """The majorant of the `frames` times a vector with coefficients[piece, function, axis]."""
+        if self.pieces.is_affine:  # In a flat cell, the map makes large components cancel.
+            return self._polynomial(
+                coefficients @ frames(self._middle, of_gradients)[:, 0].swapaxes(1, 2)
+            )
+        return self._frames[of_gradients].dot(self._polynomial(coefficients))
+
+    @functools.cached_property
+    def _frames(self) -> list[Majorant]:
+        return [
+            self._of_map(functools.partial(frames, of_gradients=each)) for each in (False, True)
+        ]
+
+    def _of_map(self, read: Callable[[QuadraturePoints], np.ndarray]) -> Majorant:
+        """The majorant of a polynomial part of the map, which a function reads at points."""
         if self.pieces.is_affine:
-            return self._polynomial(self._middle.gradient(coefficients))
-        return self.stored["inverse_jacobian"].transposed.dot(self._polynomial(coefficients))
+            return self._constant(read(self._middle)[:, 0])
+        degree = volume_degree(self.pieces)
+        qp = self._on_members(2 * degree)
+        tests = legendre(self.pieces.reference, degree)(qp.rule.points) * qp.rule.weights[:, None]
+        return self._polynomial(np.moveaxis(np.tensordot(read(qp), tests, (1, 0)), -1, 1))
 
     @functools.cached_property
     def _middle(self) -> QuadraturePoints:

@@ -153,14 +153,17 @@ def peaks_by_degree(cell: ReferenceCell, count: int) -> np.ndarray:
 
     On a simplex, a polynomial's magnitude is at most its root mean square times the dimension of
     its space. At a vertex that is Christoffel's function. Any other point is a vertex of the
-    smaller simplices between it and the sides.
+    smaller simplices between it and the sides. Legendre's polynomials peak at the ends.
     """
     degree = 0
     while cell.polynomial_count(degree) < count:
         degree += 1
     degrees = cell.polynomial_degrees(degree)
     dim = cell.factors.shape[1]
-    peaks = [math.prod(math.comb(n + dim, dim) for n in each) for each in degrees.tolist()]
+    of_factor = [
+        math.comb(n + dim, dim) if dim > 1 else math.sqrt(2 * n + 1) for n in range(degree + 1)
+    ]
+    peaks = np.array(of_factor)[degrees].prod(axis=1)
     return np.eye(degree + 1)[:, degrees.max(axis=1)] * peaks
 
 

@@ -34,7 +34,7 @@ _PLAIN = 1e-9  # No feature of any weight hides in data that is so close to a po
 _MARKED = 0.25  # The pieces with this share of their member's largest charge are halved together.
 _TIE = 0.2  # Two ways to halve a piece are as good if their charges differ by less than this share.
 _THINNEST = 1e3  # A piece keeps so many times the width of the rim on which no range holds.
-_MOST_OTHERS = 5  # Beside the data, the factors are K⁻¹, the measure and its inverse, J and J⁻¹.
+_MOST_OTHERS = 3  # Beside the data, these are the weight's inverse, the measure and its inverse.
 _UNBOUNDED = 1e150  # This stands for ∞ in the charges, so that a smaller piece has a smaller one.
 
 
@@ -110,16 +110,21 @@ class Partition:
         return degree
 
     @functools.cached_property
+    def is_cheap(self) -> bool:
+        """Whether the rule of the top degree costs next to nothing on all members. Collective."""
+        return self.region.count() * self._points(self.top) <= _CHEAP_POINTS
+
+    @functools.cached_property
     def tolerance(self) -> float:
         """A relative error that is negligible beside the width of any enclosure. Collective.
 
         On N cells, that width falls no faster than N^(−(2k + 2) / dim). For sin πx, the factor
-        before it falls about tenfold with each degree, from 0.4 at k = 1. We stay 400 times below.
+        before it falls about tenfold with each degree, from 0.4 at k = 1. We stay 40 times below.
         """
         geometry = self.region.geometry
         cells = max(self.region.mesh.comm.allreduce(len(geometry.cells)), _FEW_CELLS)
         order = self.degree - 4
-        return 0.1 ** (order / 2 + 1) * float(cells) ** (-order / geometry.dim)
+        return 0.1 ** (order / 2) * float(cells) ** (-order / geometry.dim)
 
     @property
     def least_charge(self) -> float:

@@ -17,9 +17,8 @@ from .partition import Batch, Partition
 
 Bound = Callable[[Factors], list[Majorant]]
 
-_LARGEST_TOLERANCE = (
-    1e-15  # The top degree is always affordable, so only rounding makes it needless.
-)
+# Cuts are dear and degrees are cheap, so these aim at this share of the partition's tolerance.
+_TIGHTER = 1e-3
 _NEGLIGIBLE = 0.1  # Lower degrees on a member's pieces may add this share to its least error.
 
 
@@ -62,10 +61,12 @@ class Proof(NamedTuple):
         comm = region.mesh.comm
         first = self.partition.first_degree
         degrees = sorted({first - 4, first, first + 2, self.partition.top})
-        tolerance = min(self.partition.tolerance, _LARGEST_TOLERANCE)
+        tolerance = _TIGHTER * self.partition.tolerance
         batches = self.batches()
         with together(comm):
-            planned = list(_planned(batches, bound, degrees, tolerance, len(region)))
+            planned = list(
+                _planned(batches, bound, degrees, tolerance, len(region), self.partition.is_cheap)
+            )
 
         sums: list[np.ndarray] = []
         groups = [(is_cut, place) for is_cut in (False, True) for place in range(len(degrees))]
@@ -134,9 +135,17 @@ class _Plan(NamedTuple):
 
 
 def _planned(
-    batches: list[Batch], bound: Bound, degrees: list[int], tolerance: float, count: int
+    batches: list[Batch],
+    bound: Bound,
+    degrees: list[int],
+    tolerance: float,
+    count: int,
+    is_cheap: bool,
 ) -> Iterator[_Plan]:
-    """Give each piece the least of the degrees that is good enough for all of the integrals."""
+    """Give each piece the least of the degrees that is good enough for all of the integrals.
+
+    If the top degree ``is_cheap``, all whole members get that.
+    """
     found = []
     for batch in batches:
         majorants = bound(batch.factors)
@@ -156,6 +165,7 @@ def _planned(
         allowed = tolerance * sizes + _NEGLIGIBLE * left[batch.members].T / pieces[batch.members]
         largest = np.array([[_largest(by_degree) for by_degree in each] for each in errors])
         is_enough = (largest <= (largest[:, -1] + allowed)[:, None]).all(axis=0)
+        is_enough &= (batch.shares < 1) | (not is_cheap)
         is_enough[-1] = True
         places = is_enough.argmax(axis=0)
         rows = np.arange(len(places))

@@ -18,6 +18,7 @@ from ...cellwise.pieces import Pieces
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.quadrature.factors import Factors
 from ...cellwise.quadrature.majorants import Majorant
+from ...cellwise.quadrature.maps import control_net
 from ...cellwise.regions import Region
 from ...cellwise.resolution import report_unresolved
 from ...cellwise.sampling import Sampling, Suprema, root_mean_square
@@ -25,7 +26,6 @@ from ...equation.law import conductance, covariant_pullback, gradient_load, resi
 from ...equation.spaces import Spaces
 from ...ranges import tensors as of_ranges
 from ...ranges.range import Range
-from ...ranges.tensors import Ranges
 from ...reference.polynomials import Polynomials
 from ..constraints import Constraints
 from ..datum import Datum
@@ -122,29 +122,39 @@ class Conductivity:
         field, sampling, *_ = self.datum
         sampling = sampling[chosen]
 
+        is_conductance = weight is conductance
+
         def work(qp: QuadraturePoints, values: np.ndarray) -> tuple:
+            values = self.properties.sign * values.real
+            factors = values if is_conductance else tensors.inverse(values)
+            of_factors = factors[:, 0]
+            if factors.shape[1] > 1:
+                of_factors = np.tensordot(factors, qp.rule.weights, (1, 0))
+            if values.ndim == 2:
+                of_factors = np.multiply.outer(of_factors, np.eye(qp.dim))
             if values.ndim > 2 or qp.volume.shape[1] > 1:
-                return envelope(qp, weight(qp, values))
+                return *envelope(qp, weight(qp, values)), of_factors
             # Only a scalar factor varies, so no tensor need be formed at each point.
-            factors = abs(values) if weight is conductance else 1 / abs(values)
-            mean = qp.mean(factors)
+            mean = of_factors[:, 0, 0]
             shape = weight(qp, np.ones((len(values), 1)))[:, 0]
-            return mean[:, None, None] * shape, factors.max(axis=1) / mean
+            return mean[:, None, None] * shape, factors.max(axis=1) / mean, of_factors
 
         def relative(pieces: Pieces, rows: np.ndarray, ranger: Ranger) -> np.ndarray:
-            frames = np.linalg.inv(np.linalg.cholesky(mean[rows])).swapaxes(1, 2)
-            # The work may get other pieces of the same cells.
-            places = np.zeros(len(sampling.region.geometry.cells), int)
-            places[pieces.cells] = np.arange(len(rows))
-
-            def spectrum(some: Pieces) -> Range:
-                K = self.properties.sign * ranger(some)
-                return _spectrum(some, K, frames[places[some.cells]], weight is resistance)
-
-            return pieces.by_cases(spectrum).high[:, None]
+            # K or K⁻¹ is bounded by a multiple of its mean, and then the map with that mean.
+            multiples = _multiples(
+                pieces, ranger, self.properties.sign, typical[rows], is_conductance
+            )
+            if pieces.is_affine:
+                return multiples[:, None]
+            frames, volumes = control_net(pieces, is_conductance)
+            ratios = tensors.inverse(mean[rows, None]) @ tensors.congruent(
+                typical[rows, None], frames
+            )
+            by_map = np.where(volumes > 0, tensors.largest_eigenvalue(ratios) / volumes, np.inf)
+            return (multiples * by_map.max(axis=1))[:, None]
 
         with np.errstate(divide="ignore", invalid="ignore"):  # K may be zero beside a corner.
-            mean, peak = sampling.probe(work, field)
+            mean, peak, typical = sampling.probe(work, field)
         return mean, sampling.suprema(peak[:, None], relative, field)
 
     @functools.cached_property
@@ -156,31 +166,29 @@ class Conductivity:
         return Inequalities(cell, mean, found.largest[:, 0], excess, found.sampled)
 
 
-def _spectrum(pieces: Pieces, K: Ranges, frames: np.ndarray, is_resistance: bool) -> Range:
-    """The eigenvalues of Fᵀ W F, for the resistance or conductance W and F = frames[piece, a, b].
+def _multiples(
+    pieces: Pieces, ranger: Ranger, sign: int, means: np.ndarray, is_plain: bool
+) -> np.ndarray:
+    """(piece) The multiples of means[piece, a, b] that bound sign · K, or else its inverse.
 
-    They are unknown unless K has a positive entry on its diagonal. A partition proves that K is
-    definite, and that then shows its sign.
+    They are infinite unless K has that sign on its diagonal. A partition has proved that K is
+    definite, so one entry shows its sign.
     """
-    first = np.ravel(K)[0].real
-    K = of_ranges.inverse(K) if is_resistance else K
-    density = 1 / pieces.volume if is_resistance else pieces.volume
-    if pieces.is_affine:
-        at = pieces.middles
-        frames = (at.jacobian if is_resistance else at.inverse_jacobian.swapaxes(2, 3))[
-            :, 0
-        ] @ frames
+    # The work of `by_cases` gets other pieces of the same cells, which have the same means.
+    cells, rows = np.unique(pieces.cells, return_index=True)
+
+    def spectrum(some: Pieces) -> Range:
+        K = sign * ranger(some)
+        own = means[rows[cells.searchsorted(some.cells)]]
+        factor = K if is_plain else of_ranges.inverse(K)
         if np.ndim(K):
-            columns = of_ranges.constant(frames)
-            found = of_ranges.spectrum(columns.T @ K @ columns) * density
+            root = of_ranges.constant(np.linalg.inv(np.linalg.cholesky(own)))
+            found = of_ranges.spectrum(root @ factor @ root.T)
         else:
-            largest = tensors.largest_eigenvalue(frames.swapaxes(1, 2) @ frames)
-            found = K.real * (largest * density)
-    else:
-        columns = pieces.jacobian if is_resistance else pieces.inverse_jacobian.T
-        columns = columns @ of_ranges.constant(frames)
-        found = of_ranges.spectrum((density * columns.T) @ of_ranges.apply(K, columns))
-    return Range.between(found.low, np.where(first.low > 0, found.high, np.inf))
+            found = factor.real * (1 / own[:, 0, 0])
+        return Range.between(found.low, np.where(np.ravel(K)[0].real.low > 0, found.high, np.inf))
+
+    return pieces.by_cases(spectrum).high
 
 
 def approximate_force(spaces: Spaces, field: Field) -> Datum:
@@ -242,7 +250,7 @@ class Diffusion(Term):
 
         def bound(on: Factors) -> Majorant:
             drops = self._drop_majorant(on, s), dual._drop_majorant(on, t)
-            return on.of(self._field).between(*drops) * on.measure
+            return on.of(self._field).between(*drops) * on.inverse_measure
 
         degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
         fields = self._field, self._g, dual._g
@@ -286,7 +294,7 @@ class Diffusion(Term):
                 drop, other
             )
             mixed = sigma.dot(other)
-            return (weighted + mixed + (mixed if is_square else tau.dot(drop))) * on.measure
+            return (weighted + mixed + (mixed if is_square else tau.dot(drop))) * on.inverse_measure
 
         fields = [trial.flux.field, self._g] + ([] if is_square else [test.flux.field, dual._g])
         degrees = [
@@ -394,8 +402,9 @@ class Diffusion(Term):
         return highest(s.basis.gradient.degree, self._force_degree)
 
     def _drop_majorant(self, on: Factors, s: Potential) -> Majorant:
+        """The majorant of ω (∇s − g), for the density ω of the volume."""
         gradient = on.gradient(s.basis, s.local[on.cells])
-        return gradient + on.of(self.force.field) if self.force else gradient
+        return gradient + on.of(self.force.field) * on.measure if self.force else gradient
 
     def _misfit_degree(self, trial: Trial) -> int | None:
         """The degree of ρ, if K is constant on each cell."""

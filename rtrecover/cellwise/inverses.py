@@ -81,7 +81,7 @@ def _of_tensor(field: Field, ranger: Ranger, pieces: Pieces, K: np.ndarray) -> n
     return _unknown_where(is_unknown, 1 / determinant * cofactors.T)
 
 
-def _parts(K: np.ndarray) -> tuple[np.ndarray, Range, np.ndarray]:
+def _parts(K: np.ndarray) -> tuple[Ranges, Range, Ranges]:
     """The cofactors, the determinant and the skew entries of a tensor's real part."""
     real = tensors.of([each.real for each in K.flat], K.shape)
     cofactors = tensors.cofactors(real)

@@ -179,7 +179,8 @@ def _choice(
         return np.where(is_open, if_open, np.where(truth.may_hold, of_a, of_b))
 
     order = min(a.order, b.order, truth.order)
-    slopes = pick(*aligned(a.slopes, b.slopes, order), np.inf)
+    slopes_of_a, slopes_of_b = aligned(a.slopes, b.slopes, order)
+    slopes = pick(slopes_of_a, slopes_of_b, np.inf)
     if is_open.any():
         order = 2 if order == ANY_ORDER else order
         rough = np.full((order, slopes.shape[1]), np.inf)

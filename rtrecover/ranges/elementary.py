@@ -104,7 +104,7 @@ def _tangent_factors(sign: int, count: int) -> list[Polynomial]:
 def _largest_tanh_factors(count: int) -> np.ndarray:
     """Bounds of tanh's `_tangent_factors` on [−1, 1], where no Chebyshev polynomial exceeds 1."""
     factors = _tangent_factors(-1, count)
-    return np.array([abs(each.convert(kind=Chebyshev).coef).sum() for each in factors])
+    return np.array([np.abs(each.convert(kind=Chebyshev).coef).sum() for each in factors])
 
 
 @quietly

@@ -249,7 +249,7 @@ class Range:
         ends = np.array([a * b for a in (self.low, self.high) for b in (other.low, other.high)])
         ends[np.isnan(ends)] = 0  # Zero times any value, however large.
         series = [np.concatenate([each.size[None], each.slopes]) for each in (self, other)]
-        slopes = _product(*series, min(self.order, other.order) + 1)[1:]
+        slopes = _product(series[0], series[1], min(self.order, other.order) + 1)[1:]
         bend: Any = np.inf
         if not (len(self.slopes) and len(other.slopes)):
             bend = self.bend * series[1][0] + other.bend * series[0][0]

@@ -14,7 +14,7 @@ from .range import Range, quietly
 Ranges = Any  # A `Scalar`, or an array of them.
 
 
-def each(operation: Callable[..., Scalar], *operands: Ranges) -> Ranges:
+def each(operation: Callable[..., Range], *operands: Ranges) -> Ranges:
     """Apply an operation to the operands' components, part by part if they are complex.
 
     Components that are one range stay one, which proves a tensor symmetric.

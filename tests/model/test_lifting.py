@@ -66,7 +66,9 @@ DATA = {
 
 @pytest.mark.filterwarnings("ignore:.*does not resolve")
 @pytest.mark.parametrize("name", DATA)
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize(
+    "cell", [*CELLS[:2], *(pytest.param(each, marks=pytest.mark.slow) for each in CELLS[2:])]
+)
 def test_the_proved_amplitude_is_just_above_the_sampled_series(cell, name, lifted):
     is_flat = cell in CELLS[:2]
     msh = irregular(cell, 2 if is_flat else 1, order=1 + is_flat)
@@ -107,6 +109,18 @@ def test_two_formulas_must_be_shown_to_agree_along_their_seam(lifted):
     spike = ufl.exp(-(y**2 + (z - 0.43) ** 2) / 1e-10)
     _, _, reason = lifted(msh, {1: wave + spike, 3: 0}, facet_tags=tag_sides(msh), neumann=0)
     assert reason.startswith("dirichlet[1] is too rough to rule out a jump at the edges of")
+
+
+@pytest.mark.serial
+def test_a_small_jump_at_a_vertex_is_not_lost_in_the_slope_beside_it():
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    tags = tag_sides(msh)
+    msh.geometry.x[:, :2] += 5e6
+    x, y = (each - 5e6 for each in coordinates(msh))
+    dirichlet = {1: ufl.sin(y), 3: ufl.sin(x) + 1e-5}
+    problem = rtrecover.MixedProblem(msh, 1, dirichlet=dirichlet, neumann=0, facet_tags=tags)
+    with pytest.warns(RuntimeWarning, match="the Dirichlet data jumps"):
+        assert problem.error_bound().total == np.inf
 
 
 @pytest.mark.serial

@@ -1,14 +1,10 @@
 """Prove the amplitude of the lifting's tail, for boundary values that have ranges.
 
-The tail t is the `series` of its surpluses on lattices of the spacings ½, ¼, and so on. A surplus
-is a value less the mean at the ends of an edge, or at the corners of a square. So on each level it
-is at most twice the size of a function, and at most its first and its second slope.
-
 On a piece of a side, let the data be a Taylor polynomial plus a remainder R. A rule that is exact
-for squares of polynomials projects t onto them, and t is that projection, plus R less its own. The
-series of a polynomial is known, and that of R follows from the data's slopes. At a kink, the data
-and the expansion are bounded apart instead. A piece on which both ways leave much in doubt is cut,
-and its one level of surpluses is measured.
+for squares of polynomials projects the tail, which is that projection, plus R less its own. The
+`levels` of a polynomial are known, and those of R follow from the data's slopes. At a kink, the
+data and the expansion are bounded apart instead. A piece on which both ways leave much in doubt is
+cut, and its one level of surpluses is measured.
 """
 
 import functools
@@ -23,20 +19,13 @@ from ...cellwise.points import QuadraturePoints
 from ...ranges import tensors
 from ...ranges.range import quietly
 from ...ranges.tensors import Ranges
-from ...reference.cell import ReferenceCell
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import gauss
+from .levels import SPACING, Levels, levels_of
 from .series import Tail
 from .sides import EDGE_DEGREE, DirichletSides
 
-_SPACING = 1 / 2
 _EXTRA_DEGREES = 4  # With so many beyond the expansion's, the remainder is far below the tail.
-_HIGHEST_ORDER = 20  # Halving a piece gains a millionfold at this order, and costs less than more.
-# A polynomial's terms fall by 2^−3/2 a level, so that all further ones are below its rounding.
-_LEVELS = 40
-# So many levels after a lattice has resolved a polynomial, the triangle inequality costs little.
-_RESOLVING_LEVELS = 2
-_SLOWEST = 2**-0.5  # With a bounded first slope, the terms fall by this factor at least.
 _DOUBT = 0.2  # A side is cut until no more than this share of its amplitude is in doubt.
 _MOST_PIECES = 256  # So many of one size follow a kink across a face for six halvings.
 _LEAST_SIZE = 1e3  # A piece is this many times as large as its rim, at least.
@@ -68,20 +57,20 @@ def prove_tail(
         is_polynomial = field.degree is not None and field.degree <= basis.degree
         if is_polynomial and not sampling.region[rms[rows] > sides.rounding[rows]].count():
             continue
-        series = _series(basis.reference, basis.degree + _EXTRA_DEGREES)
+        levels = levels_of(basis.reference, basis.degree + _EXTRA_DEGREES)
         whole = _Tails(
-            series,
-            field.sampler(series.rule, True),
+            levels,
+            field.sampler(levels.rule, True),
             field.ranger(True),
-            terms[rows] @ (basis(series.rule.points).T @ series.tests),
+            terms[rows] @ (basis(levels.rule.points).T @ levels.tests),
             sides.rounding[rows],
             negligible[rows],
         )
-        amplitudes[rows] = sampling.region.map(series.rule, whole.amplitudes)
+        amplitudes[rows] = sampling.region.map(levels.rule, whole.amplitudes)
         if (unbounded := sampling.region[~np.isfinite(amplitudes[rows])]).count():
             return f"{field.name} may jump, or has no bounded slope, in {unbounded.describe()}"
     on_edges = amplitudes[:, None].repeat(len(basis.reference.edges), axis=1)
-    return Tail(amplitudes, on_edges, np.zeros(len(terms), bool), _SPACING)
+    return Tail(amplitudes, on_edges, np.zeros(len(terms), bool), SPACING)
 
 
 def _unproved_seam(sides: DirichletSides) -> str | None:
@@ -121,78 +110,12 @@ def _distances(ranger: Ranger, qp: QuadraturePoints) -> np.ndarray:
     return tensors.distance(ranger(Pieces.of(qp, EDGE_DEGREE + 1)), EDGE_DEGREE)
 
 
-class _Series:
-    """The terms of the series on a whole side, for polynomials and for functions with slopes.
-
-    Attributes:
-        rule: It is exact for the squares of the polynomials.
-        tests: (point, function) Take the rule's samples to orthonormal coefficients.
-        children: (child, corner, corner) The hats at the corners of the side's halves or quarters.
-        restrictions: (function, child, function) Take coefficients to those on each child.
-        points: (point, axis) The lattice of the spacing ½.
-        values: (function, point) The orthonormal polynomials there.
-        stencils: (point, surplus) Take values there to the surpluses.
-    """
-
-    def __init__(self, side: ReferenceCell, degree: int) -> None:
-        self.order = min(degree + 1, _HIGHEST_ORDER)
-        self.rule = gauss(side, 2 * degree)
-        self.tests = (side.orthonormal(degree, self.rule.points)[0] * self.rule.weights).T
-        self.children = side.hats(side.subdivision(2))
-        on_children = side.hats(self.rule.points) @ side.subdivision(2)
-        restrictions = [side.orthonormal(degree, each)[0] @ self.tests for each in on_children]
-        self.restrictions = np.stack(restrictions, axis=1)
-
-        corners = np.eye(len(side.corners))
-        means = corners[side.edges].mean(axis=1)
-        if not side.is_simplex:
-            means = np.vstack([means, corners.mean(axis=0)])
-        self.points = np.vstack([corners, means]) @ side.corners
-        self.values = side.orthonormal(degree, self.points)[0]
-        self.stencils = np.vstack([-means.T, np.eye(len(means))])
-
-        # Each level is the last one on all children. Degrees below 2 have no surpluses.
-        self._curved = slice(side.polynomial_count(1), None)
-        surpluses = (self.values @ self.stencils)[self._curved]
-        restrictions = [each[self._curved, self._curved] for each in restrictions]
-        grams = [surpluses @ surpluses.T]
-        for _ in range(_LEVELS - 1):
-            grams.append(sum(each @ grams[-1] @ each.T for each in restrictions))
-        self._spacings = _SPACING ** np.arange(_LEVELS)  # as shares of the first
-        weights = (_SPACING * self._spacings) ** (side.dim - 1)
-        weighted = weights[:, None, None] * grams
-        self._coarse, fine = np.split(weighted, [degree.bit_length() + _RESOLVING_LEVELS])
-        self._of_functions = np.sqrt(np.einsum("lff->fl", fine))
-        self._of_projections = np.sqrt(np.linalg.norm(weighted, axis=(1, 2)))
-        self._of_ones = np.sqrt(weights * len(means) / self._spacings**side.dim)
-
-    def of_polynomials(self, coefficients: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """(piece, level) The terms for those coefficients[piece, function] above noise[piece]."""
-        kept = np.where(abs(coefficients) > noise[:, None], coefficients, 0)[:, self._curved]
-        squares = np.einsum("lpf,pf->pl", kept @ self._coarse, kept.conj())
-        return np.hstack([np.sqrt(abs(squares)), abs(kept) @ self._of_functions])
-
-    def of_projections(self, sizes: np.ndarray) -> np.ndarray:
-        """(piece, level) The terms for the projection of any function within sizes[piece]."""
-        return np.outer(sizes, self._of_projections)
-
-    def of_slopes(self, sizes: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """(piece, level) The terms for these sizes and slopes. The last holds all further ones."""
-        surpluses = np.minimum(np.outer(first, self._spacings), np.outer(second, self._spacings**2))
-        surpluses[:, :-1] = np.minimum(surpluses[:, :-1], 2 * sizes[:, None])
-        surpluses[:, -1] /= 1 - _SLOWEST
-        return surpluses * self._of_ones
-
-
-_series = functools.cache(_Series)
-
-
 @dataclass(frozen=True)
 class _Tails:
     """One datum less its expansion, on all of its sides.
 
     Attributes:
-        series: The tables for the polynomials.
+        levels: The tables for the polynomials.
         sampler: Gives the datum's values.
         ranger: Gives its ranges.
         expansions: (side, function) The expansion's orthonormal coefficients.
@@ -200,7 +123,7 @@ class _Tails:
         negligible: (side) An amplitude that is not worth any work.
     """
 
-    series: _Series
+    levels: Levels
     sampler: Sampler
     ranger: Ranger
     expansions: np.ndarray
@@ -209,7 +132,7 @@ class _Tails:
 
     def amplitudes(self, qp: QuadraturePoints) -> np.ndarray:
         """(side) The amplitudes on the sides of some points. Those that are cut go in batches."""
-        whole = Pieces.of(qp, self.series.order)
+        whole = Pieces.of(qp, self.levels.order)
         rows = np.arange(len(self.rounding))[qp.rows]
         amplitudes, is_doubtful = self._summed(whole, rows, 1)
         doubtful = np.flatnonzero(is_doubtful)
@@ -221,7 +144,7 @@ class _Tails:
     @quietly
     def _summed(self, whole: Pieces, rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         """(side) The amplitudes, and whether a side wanted more than the most pieces at once."""
-        series = self.series
+        levels = self.levels
         pieces = whole
         owners = np.arange(len(whole))
         expansions = self.expansions[rows]
@@ -245,7 +168,7 @@ class _Tails:
             shares = doubts[:, 0] * np.sqrt(size ** (whole.reference.dim - 1) * counts[owners])
             cut = (on_sides(doubts) > allowed)[owners] & (shares > allowed[owners])
             is_doubtful |= (
-                np.bincount(owners[cut], minlength=len(whole)) * len(series.children) > most
+                np.bincount(owners[cut], minlength=len(whole)) * len(levels.children) > most
             )
             cut &= ~is_doubtful[owners] & (size > _LEAST_SIZE * rims)
             amplitudes += on_sides(terms, ~cut)
@@ -253,17 +176,17 @@ class _Tails:
                 break
 
             pieces, owners, expansions = pieces.only(cut), owners[cut], expansions[cut]
-            samples = self.sampler(_drawn_in(pieces, rims[cut]).at(series.points))
-            surpluses = (samples - expansions @ series.values) @ series.stencils
-            weight = _SPACING ** ((whole.reference.dim - 1) / 2)
+            samples = self.sampler(_drawn_in(pieces, rims[cut]).at(levels.points))
+            surpluses = (samples - expansions @ levels.values) @ levels.stencils
+            weight = SPACING ** ((whole.reference.dim - 1) / 2)
             amplitudes += on_sides(weight * np.linalg.norm(surpluses, axis=1, keepdims=True))
 
-            count = len(series.children)
-            corners = series.children @ pieces.corners[..., None, :, :]
+            count = len(levels.children)
+            corners = levels.children @ pieces.corners[..., None, :, :]
             corners = np.broadcast_to(corners, (len(pieces), *corners.shape[-3:]))
             pieces = pieces.only(np.arange(len(pieces)).repeat(count))
             pieces.corners = corners.reshape(-1, *corners.shape[2:])
-            expansions = np.tensordot(expansions, series.restrictions, 1).reshape(len(pieces), -1)
+            expansions = np.tensordot(expansions, levels.restrictions, 1).reshape(len(pieces), -1)
             owners = owners.repeat(count)
             size /= 2
         return amplitudes, is_doubtful
@@ -272,18 +195,18 @@ class _Tails:
         self, pieces: Pieces, found: Ranges, expansions: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """(piece, level) The terms of the tail's projection, and bounds of the tail's own."""
-        series = self.series
-        samples = self.sampler(pieces.at(series.rule.points)) * np.ones(len(series.tests))
-        seen = series.of_polynomials(samples @ series.tests - expansions, noise)
+        levels = self.levels
+        samples = self.sampler(pieces.at(levels.rule.points)) * np.ones(len(levels.tests))
+        seen = levels.of_polynomials(samples @ levels.tests - expansions, noise)
 
-        slopes = np.array([tensors.slope(found, j) for j in range(1, series.order + 1)])
+        slopes = np.array([tensors.slope(found, j) for j in range(1, levels.order + 1)])
         orders = slopes[1:].argmin(axis=0) + 2
         rest = slopes[1:].min(axis=0)
-        remainder = series.of_slopes(rest, orders * rest, orders * (orders - 1) / 2 * rest)
-        together = seen + series.of_projections(rest) + remainder
-        data = series.of_slopes(tensors.distance(found, 0), slopes[0], slopes[1])
-        apart = data + series.of_polynomials(expansions, noise)
-        is_resolved = tensors.distance(found, series.order - 1) <= noise
+        remainder = levels.of_slopes(rest, orders * rest, orders * (orders - 1) / 2 * rest)
+        together = seen + levels.of_projections(rest) + remainder
+        data = levels.of_slopes(tensors.distance(found, 0), slopes[0], slopes[1])
+        apart = data + levels.of_polynomials(expansions, noise)
+        is_resolved = tensors.distance(found, levels.order - 1) <= noise
         return seen, np.where(is_resolved[:, None], seen, np.minimum(together, apart))
 
 

@@ -23,11 +23,11 @@ from ...reference.rules import Rule, drawn_in, gauss
 # A formula's value, or a fit of a high degree, is off by up to so many roundings of its size.
 _ROUNDINGS = 1e3
 _STEEPEST = 2.5  # On one cell, data may have so many times the slope of its whole variation.
-# Half of the digits tell a point at this share of a side from the side's end.
-_LEAST_INSET = 1e-8
-_BESIDE_THE_RIM = 1e-12  # A proof takes the limits of data as near to the end as its ranges reach.
-# The second inset is so many times the first, whose error is then extrapolated away.
-_INSET_RATIO = 100
+# Limits are taken from the least inset, and from so many times that, whose error is extrapolated
+# away. Half of the digits tell a Python function's point from the side's end. A proof looks as near
+# to the end as ranges reach, and allows no larger jump than the data's change there.
+_SAMPLED_INSETS = 1e-8, 100
+_PROVED_INSETS = 1e-12, 4
 _LARGEST_INSET = 1e-5  # From a larger inset, a small jump would drown in the data's slope.
 # Two faces' data is compared at these points of their common edge. They lie symmetrically, so
 # either face has the same. They determine a polynomial of this degree, from which a whole
@@ -102,7 +102,7 @@ class DirichletSides:
         self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
         largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
         # The inset is well beyond any shift. As a power of ten, it lets meshes share cached rules.
-        least = _LEAST_INSET if self.without_rule else _BESIDE_THE_RIM
+        least, self._ratio = _SAMPLED_INSETS if self.without_rule else _PROVED_INSETS
         inset = np.clip(10 * largest, least, _LARGEST_INSET)
         self.inset = 10.0 ** np.ceil(np.log10(inset))
 
@@ -157,9 +157,9 @@ class DirichletSides:
         they differ from its neighbours' by more than the data changes between those insets.
         """
         corners = self.vertices.shape[1]
-        samples = self.sample(_beside_the_boundary(self.region.reference, self.inset))
+        samples = self.sample(_beside_the_boundary(self.region.reference, self.inset, self._ratio))
         nearer, further = np.split(samples, 2, axis=1)
-        limits = nearer + (nearer - further) / (_INSET_RATIO - 1)
+        limits = nearer + (nearer - further) / (self._ratio - 1)
         slack = abs(nearer - further) + self.rounding[:, None]
         both = np.stack([limits, slack], axis=2)
 
@@ -187,10 +187,10 @@ class DirichletSides:
 
 
 @functools.cache
-def _beside_the_boundary(side: ReferenceCell, near: float) -> Rule:
-    """A side's corners and points on its edges, drawn in by this share and by a larger one."""
+def _beside_the_boundary(side: ReferenceCell, near: float, ratio: int) -> Rule:
+    """A side's corners and points on its edges, drawn in by this share and by a multiple of it."""
     points = side.corners
     if side.dim == 2:
         along = INTERVAL.hats(np.sort(_ON_AN_EDGE, axis=0))
         points = np.vstack([points, *(along @ side.corners[side.edges])])
-    return drawn_in(side, points, near, _INSET_RATIO * near)
+    return drawn_in(side, points, near, ratio * near)

@@ -7,6 +7,7 @@ from meshes import CELLS, WORLD, irregular
 from rtrecover.cellwise.quadrature.bodies import Foci
 from rtrecover.cellwise.quadrature.clouds import cloud
 from rtrecover.cellwise.regions import Region
+from solving import slow
 
 pytestmark = pytest.mark.serial
 
@@ -76,7 +77,7 @@ def test_two_balls_in_one_cell(cell, order, radius):
 
 
 @pytest.mark.parametrize("radius", [1e-4, 0.2])
-@pytest.mark.parametrize("cell", CELLS[2:])
+@pytest.mark.parametrize("cell", ["tetrahedron", *slow("hexahedron")])
 def test_a_slanted_cylinder(cell, radius):
     foci = [np.array([0.41, 0.37, 0.5])], [radius], [np.array([0.1, 0.05, 0.4])]
     inside, around, errors = greens_formula(irregular(cell, 2), *foci)

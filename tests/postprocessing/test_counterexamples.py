@@ -17,6 +17,7 @@ from cases import grids, quantities, rules, trial
 from cases.closed_forms import Screen
 from cases.drawn import Drawn
 from cases.exact import norm
+from cases.pumped import Pumped
 from cases.search import examine
 from cases.shaped import Shaped
 from cases.true_error import TrueError
@@ -111,6 +112,18 @@ def test_all_guarantees_hold_in_a_varied_problem(seed):
     assert not outcome.failures
     assert len(outcome.claims) >= 7
     assert all(np.isfinite(claim.large) for claim in outcome.claims)
+
+
+PUMPED = {1: "on a wall", 2: "neighbours", 8: "interface"}
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", PUMPED, ids=PUMPED.values())
+def test_the_enclosures_hold_beside_wells(seed):
+    outcome = trial.try_seed(seed, family=Pumped)
+    assert PUMPED[seed] in outcome.features
+    assert not outcome.failures
+    assert [np.isfinite(claim.large) for claim in outcome.claims] == 3 * [True]
 
 
 @pytest.mark.serial

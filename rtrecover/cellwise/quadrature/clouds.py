@@ -234,10 +234,11 @@ class _Cover:
         self._side = side
         self._sites = sites
         self._degree = degree
-        # In a body the last rays have one piece only, so that more points can be afforded.
         self._orders = _ORDERS[region.dim]
-        if sites.is_body.any():
-            self._orders = self._orders._replace(points=_ORDERS[2].points)
+        if (
+            sites.is_body.any()
+        ):  # There the last rays have one piece only, and the mean is the goal.
+            self._orders = self._orders._replace(points=self._orders.points + 1)
 
     def of(self, pieces: Pieces, depths: np.ndarray) -> Iterator[Cloud]:
         """The clouds on some whole members, which are halved at least depths[member] times."""

@@ -18,7 +18,6 @@ from ...equation.bores import bodies_of
 from ...equation.wells import Well
 
 _FAR = 1e8  # In half lengths. An end that is so far away leaves the logarithm, up to rounding.
-_SIGNS = np.array([0.5, -0.5])  # These make half of the difference between the two ends.
 
 
 class Screens:
@@ -48,62 +47,70 @@ class Screens:
         sheared = along - tilts @ across
         roots = np.sqrt(sheared @ tensors @ sheared.swapaxes(1, 2))
         self._stretch = np.hstack([across, sheared / roots])
-        self._tilts = tilts / roots
-        self._squares = (radii[:, None] ** 2 / eigenvalues)[:, None]
-        lengths = np.linalg.norm(halves, axis=1)[:, None, None] / roots
-        self._ends = lengths * np.minimum(extents, _FAR)[:, None] * [-1, 1]
+        self._tilts = (tilts / roots)[:, 0]
+        self._squares = radii[:, None] ** 2 / eigenvalues
+        lengths = np.linalg.norm(halves, axis=1)[:, None] / roots[:, 0]
+        self._ends = lengths * np.minimum(extents, _FAR) * [-1, 1]
         self._levels = np.log(_FAR) * np.isinf(extents).mean(axis=1, keepdims=True)
 
     def __call__(self, which: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, ...]:
         """V, ∇V and the flux at offsets[piece, point, axis] from the centres of which[piece]."""
         stretch = self._stretch[which]
-        y, z = np.split(offsets @ stretch.swapaxes(1, 2), [2], axis=2)
-        squares = self._squares[which]
-        masses = np.sqrt(squares.prod(axis=2)) / 2
+        # The components come first, since NumPy is slow along a short last axis.
+        x = (stretch @ offsets.swapaxes(1, 2)).swapaxes(0, 1)
+        y = x[:2]
+        squares = self._squares[which].T[..., None]
+        masses = np.sqrt(squares.prod(axis=0)) / 2
         R, slopes = _of_ellipse(y, squares)
-        heights = z - self._ends[which]
-        rho = np.sqrt(heights**2 + R[..., None] ** 2)
+        heights = x[2] - self._ends[which].T[..., None]
+        rho = np.sqrt(heights**2 + R**2)
 
-        values = masses * (np.arcsinh(heights / R[..., None]) @ _SIGNS - self._levels[which])
-        gradients = np.empty(offsets.shape)
-        gradients[..., :2] = -(masses * ((heights / rho) @ _SIGNS))[..., None] * slopes
-        gradients[..., 2] = masses * ((1 / rho) @ _SIGNS)
+        values = masses * (_between_ends(np.arcsinh(heights / R)) - self._levels[which])
+        gradients = np.empty(x.shape)
+        gradients[:2] = -masses * _between_ends(heights / rho) * slopes
+        gradients[2] = masses * _between_ends(1 / rho)
         fluxes = gradients.copy()
-        fluxes[..., 2] *= R**2 * np.einsum("cqa,cqa->cq", slopes, slopes)
+        fluxes[2] *= R**2 * (slopes**2).sum(axis=0)
 
-        room = 1 - np.einsum("cqa,cqa->cq", y, y / squares)
+        room = 1 - (y * y / squares).sum(axis=0)
         pieces, _ = inside = np.nonzero(room > 0)
-        fluxes[inside] += self._in_bore(which[pieces], y[inside], z[inside], room[inside])
-        fluxes[(*inside, 2)] += R[inside] ** 2 * ((1 / (rho + abs(heights))[inside]) @ _SIGNS)
-        return values, gradients @ stretch, fluxes @ np.linalg.inv(stretch).swapaxes(1, 2)
+        fluxes[2, *inside] += R[inside] ** 2 * _between_ends(1 / (rho + abs(heights))[:, *inside])
+        if self._tilts.any():
+            fluxes[:, *inside] += self._in_bore(which[pieces], x[:, *inside], room[inside])
+        back = np.linalg.inv(stretch).swapaxes(1, 2)
+        return values, np.moveaxis(gradients, 0, 2) @ stretch, np.moveaxis(fluxes, 0, 2) @ back
 
-    def _in_bore(
-        self, which: np.ndarray, y: np.ndarray, z: np.ndarray, room: np.ndarray
-    ) -> np.ndarray:
-        """(point, axis) The flux that tilts the caps, where room[point] = 1 − Σ y²/b² is positive.
+    def _in_bore(self, which: np.ndarray, x: np.ndarray, room: np.ndarray) -> np.ndarray:
+        """(axis, point) The flux that tilts the caps, where room[point] = 1 − Σ y²/b² is positive.
 
         It carries the wedge between a cap and the plane z = z_e along the whole bore. A field
         without divergence takes that back, but for a few radii at each end.
         """
-        tilts = self._tilts[which, 0]
-        squares = self._squares[which, 0]
-        ends = self._ends[which, 0]
-        rises = (tilts * y).sum(axis=1)
-        wedges = z[:, 0].clip(*ends.T) - (z[:, 0] + rises).clip(*ends.T)
-        widths = (squares * (1 + tilts**2)).mean(axis=1, keepdims=True)
+        tilts, squares, ends = (
+            each.T[:, which] for each in (self._tilts, self._squares, self._ends)
+        )
+        z = x[2]
+        rises = (tilts * x[:2]).sum(axis=0)
+        wedges = z.clip(*ends) - (z + rises).clip(*ends)
+        widths = (squares * (1 + tilts**2)).mean(axis=0)
         rho = np.sqrt((z - ends) ** 2 + widths)
-        window = ((z - ends) / rho) @ _SIGNS
-        slope = (widths / rho**3) @ _SIGNS
-        across = (slope * room / 2)[:, None] * tilts * squares
-        return np.column_stack([across, wedges + rises * window])
+        window = _between_ends((z - ends) / rho)
+        slope = _between_ends(widths / (rho * rho * rho))
+        return np.vstack([slope * room / 2 * tilts * squares, wedges + rises * window])
+
+
+def _between_ends(values: np.ndarray) -> np.ndarray:
+    """Half of the difference between values[end, ...] at the two ends."""
+    return (values[0] - values[1]) / 2
 
 
 def _of_ellipse(y: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R and ∇log R at y[piece, point, axis], for ellipses with these squared semi-axes."""
-    gaps = y * y - squares
-    spread = np.hypot(gaps[..., 0] - gaps[..., 1], 2 * y[..., 0] * y[..., 1])
+    """R and ∇log R at y[axis, piece, point], for ellipses with these squared semi-axes."""
+    y_squared = y * y
+    gaps = y_squared - squares
+    spread = np.sqrt((gaps[0] - gaps[1]) ** 2 + 4 * y_squared[0] * y_squared[1])
     # These are the semi-axes of the confocal ellipse through y, or the well's own inside it.
-    b = np.sqrt(squares + ((gaps[..., 0] + gaps[..., 1] + spread) / 2).clip(min=0)[..., None])
-    means = (b[..., 0] + b[..., 1]) / 2
-    slopes = y / (b * means[..., None])
-    return means * np.exp((np.einsum("cqa,cqa->cq", y, slopes) - 1) / 2), slopes
+    b = np.sqrt(squares + np.maximum(gaps[0] + gaps[1] + spread, 0) / 2)
+    means = (b[0] + b[1]) / 2
+    slopes = y / (b * means)
+    return means * np.exp((y[0] * slopes[0] + y[1] * slopes[1] - 1) / 2), slopes

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...ranges import tensors
 from ...ranges.tensors import Ranges
 from ...reference.polynomials import Polynomials, legendre
 from ...reference.rules import gauss
 from ..fields import Field, Ranger
+from ..inverses import inverse_ranges
 from ..pieces import Pieces
 from ..points import QuadraturePoints
 from .majorants import Majorant, coefficients_of
@@ -60,17 +60,12 @@ class Factors:
         if weighting:
             weight = values[weighting.field]
 
-            def of_weight(function: Callable[[Ranges], Ranges]) -> Ranges:
-                # Where a tensor may jump, its entries' intervals hold matrices that it never is.
-                if np.ndim(weight) == 0 or tensors.is_smooth(weight).all():
-                    return function(weight)
-                return pieces.by_cases(lambda some: function(rangers[weighting.field](some)))
-
-            spectrum = of_weight(tensors.spectrum)
-            overlaps = np.minimum(-spectrum.low, spectrum.high).clip(min=0)
             if weighting.is_inverted:
-                others[_INVERSE] = of_weight(tensors.inverse)
-                overlaps = np.where(spectrum.least_size > 0, 0, np.inf)
+                ranger = rangers[weighting.field]
+                others[_INVERSE] = inverse_ranges(weighting.field, ranger, pieces, weight)
+            else:
+                overlaps = np.minimum(-weight.real.low, weight.real.high).clip(min=0)
+                overlaps = np.maximum(overlaps, weight.imag.size)
         needs_inverse = weighting and weighting.is_inverted and not pieces.is_affine
         if pieces.side is not None and not pieces.is_affine:
             others["measure"] = area_density(pieces)

@@ -14,6 +14,7 @@ from ...cellwise.exactness import highest
 from ...cellwise.fields import ZERO, Field, Ranger
 from ...cellwise.integrals import Integral
 from ...cellwise.integration import Integrals
+from ...cellwise.inverses import inverse_ranges
 from ...cellwise.pieces import Pieces
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.quadrature.factors import Factors
@@ -142,7 +143,7 @@ class Conductivity:
         def relative(pieces: Pieces, rows: np.ndarray, ranger: Ranger) -> np.ndarray:
             # K or K⁻¹ is bounded by a multiple of its mean, and then the map with that mean.
             multiples = _multiples(
-                pieces, ranger, self.properties.sign, typical[rows], is_conductance
+                pieces, field, ranger, self.properties.sign, typical[rows], is_conductance
             )
             if pieces.is_affine:
                 return multiples[:, None]
@@ -167,7 +168,7 @@ class Conductivity:
 
 
 def _multiples(
-    pieces: Pieces, ranger: Ranger, sign: int, means: np.ndarray, is_plain: bool
+    pieces: Pieces, field: Field, ranger: Ranger, sign: int, means: np.ndarray, is_plain: bool
 ) -> np.ndarray:
     """(piece) The multiples of means[piece, a, b] that bound sign · K, or else its inverse.
 
@@ -178,15 +179,16 @@ def _multiples(
     cells, rows = np.unique(pieces.cells, return_index=True)
 
     def spectrum(some: Pieces) -> Range:
-        K = sign * ranger(some)
+        K = ranger(some)
         own = means[rows[cells.searchsorted(some.cells)]]
-        factor = K if is_plain else of_ranges.inverse(K)
+        factor = sign * (K if is_plain else inverse_ranges(field, ranger, some, K))
         if np.ndim(K):
             root = of_ranges.constant(np.linalg.inv(np.linalg.cholesky(own)))
             found = of_ranges.spectrum(root @ factor @ root.T)
         else:
             found = factor.real * (1 / own[:, 0, 0])
-        return Range.between(found.low, np.where(np.ravel(K)[0].real.low > 0, found.high, np.inf))
+        has_sign = (sign * np.ravel(K)[0].real).low > 0
+        return Range.between(found.low, np.where(has_sign, found.high, np.inf))
 
     return pieces.by_cases(spectrum).high
 

@@ -9,13 +9,18 @@ import numpy as np
 
 from ...algebra import tensors
 from ...cellwise.fields import Field
+from ...cellwise.integrals import Integral
 from ...cellwise.points import QuadraturePoints
 from ...equation.law import covariant_pullback
 from ...equation.spaces import Spaces
+from ...parallel.errors import together
+from ...ranges import tensors as of_ranges
 from ...reference.polynomials import pairings
 from ..datum import Datum
+from ..gap import Gap
 from ..mixed import Loads, Matrices
-from ..term import Term
+from ..term import Load, Term
+from ..trial import Potential, Trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +30,7 @@ class Drift(Term):
     datum: Datum
 
     @classmethod
-    def approximate(cls, spaces: Spaces, diffusion: Field, drift: Field) -> "Drift | None":
+    def approximate(cls, spaces: Spaces, diffusion: Field, drift: Field) -> Term | None:
         """The term for the data's present values; None if b is zero. Collective."""
         fluxes = spaces.rt.functions
 
@@ -37,7 +42,9 @@ class Drift(Term):
         degrees = [2 * spaces.degree - 1, diffusion.inverse_degree, drift.affine_degree]
         found = spaces.integrate(spaces.cells, degrees, work, diffusion, drift, inverted=diffusion)
         datum = Datum.of(drift, found)
-        return cls(datum) if spaces.comm.allreduce(datum.integrals.any(), op=MPI.LOR) else None
+        if spaces.comm.allreduce(datum.integrals.any(), op=MPI.LOR):
+            return cls(datum)
+        return None if drift.degree == 0 else UnseenDrift(datum)
 
     @property
     def data(self) -> tuple[Datum, ...]:
@@ -56,3 +63,37 @@ class Drift(Term):
 
     dual = work = energy = misfit = _refuse
     add_residual = add_share = add_distortion = add_links = add_constraints = add_fit = _refuse
+
+
+@dataclass(frozen=True, eq=False)
+class UnseenDrift(Load):
+    """A drift whose samples all vanish. A bound is proved only if its ranges vanish too."""
+
+    datum: Datum
+
+    @property
+    def data(self) -> tuple[Datum, ...]:
+        """The drift."""
+        return (self.datum,)
+
+    def add_share(self, gap: Gap, trial: Trial) -> None:
+        """Say that the gap rests on samples, unless the drift is zero between them too."""
+        field = self.datum.field
+        cells = self.datum.region
+        if field.without_rule:
+            gap.sampled |= {field.without_rule}
+            return
+        ranger = field.ranger(on_sides=False)
+        with together(cells.mesh.comm):
+            is_present = any(of_ranges.size(ranger(each)).any() for _, each in cells.pieces(2))
+        if cells.mesh.comm.allreduce(is_present, op=MPI.LOR):
+            gap.sampled |= {f"{field.name} may not vanish between the samples"}
+
+    def work(self, s: Potential, test: Trial) -> Integral:
+        """Zero, as its samples are."""
+        return Integral()
+
+    def _nothing(self, *_: object, **__: object) -> None:
+        """It changes no other part of the problem, and has no dual."""
+
+    add_load = add_residual = add_distortion = dual = _nothing

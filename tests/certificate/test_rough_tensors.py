@@ -1,0 +1,46 @@
+"""A proof covers the whole of a tensor and of a drift, and not only their samples."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem
+
+from problems import driven, square
+
+
+def sliver(msh):
+    return ufl.conditional(abs(ufl.real(ufl.SpatialCoordinate(msh)[0]) - 0.4137) < 1e-5, 1e4, 0)
+
+
+def test_a_diffusion_whose_axes_turn_is_proved_at_the_width_of_its_samples():
+    def tensor(c, s):
+        return [[c * c + 0.01 * s * s, 0.99 * c * s], [0.99 * s * c, s * s + 0.01 * c * c]]
+
+    msh, tags = square(4)
+    angle = ufl.real(ufl.SpatialCoordinate(msh)[0])
+    proved, sampled = (
+        driven(msh, tags, diffusion=each).enclose(inflow=1)
+        for each in (
+            ufl.as_matrix(tensor(ufl.cos(angle), ufl.sin(angle))),
+            lambda x: np.array(tensor(np.cos(x[0]), np.sin(x[0]))),
+        )
+    )
+    assert proved.certainty == "proved"
+    assert proved.half_width == pytest.approx(sampled.half_width, rel=0.01)
+
+
+def test_a_skew_part_in_a_sliver_is_not_proved_away():
+    msh, tags = square(2)
+    diffusion = ufl.as_matrix([[1, sliver(msh)], [-sliver(msh), 1]])
+    assert "diffusion" in driven(msh, tags, diffusion=diffusion).enclose(inflow=1).reason
+
+
+def test_a_drift_that_no_sample_sees_is_not_proved_away():
+    msh, tags = square(2)
+
+    def reason(drift):
+        return driven(msh, tags, drift=drift).enclose(inflow=1).reason
+
+    assert "drift may not vanish" in reason(ufl.as_vector([sliver(msh), 0]))
+    assert "drift is a Python function" in reason(lambda x: 0 * x[:2])
+    assert not reason(fem.Constant(msh, default_scalar_type(0)) * ufl.SpatialCoordinate(msh))

@@ -21,12 +21,21 @@ from ...equation.wells import Well
 from ...parallel.errors import refuse_if_any
 from ...reference.rules import Rule, gauss
 from ..terms.wells import Wells
+from .samples import OFFSET_ROUNDING
 
 # So far inside a cell, a formula that switches on the cell's side has this cell's value.
 _INSET = 1e-10
 _NEWTON_STEPS = 12  # They find a point in a bent cell. Outside it, any result will do.
 _ON_SIDE = 1e-9  # A point this near a side, as a share of the cell's height, is put on it.
+_BEYOND_ROUNDING = 4  # So is one that `Sample.lost` could not tell from one on it, by this margin.
 _PROPORTIONAL = 1e-7  # The insets and rounding let the shapes of a smooth tensor differ by less.
+
+
+def _rounding_of_heights(qp: QuadraturePoints) -> np.ndarray:
+    """(cell, side) The share of the cell's height by which `Sample` lets an offset be off."""
+    sizes = abs(qp.geometry.nodes(qp.cells)).max(axis=(1, 2), initial=0)
+    slopes = np.linalg.norm(qp.reference.height_gradients @ qp.inverse_jacobian[:, 0], axis=2)
+    return OFFSET_ROUNDING * sizes[:, None] * slopes
 
 
 class _Sectors(Bores):
@@ -55,18 +64,25 @@ class Place:
 
     def __init__(self, spaces: Spaces, centre: np.ndarray) -> None:
         self._spaces = spaces
-        cell = spaces.reference
-        _, cells, at = Locator.of(spaces.mesh)(centre[None])
-        self.cells = spaces.cells[cells]
         self.well = Well(centre, ONE, 0.0, "The point")
+        # A point that is put on a side enters the cells beyond, and may be near their sides too.
+        for _ in range(spaces.cells.dim + 1):
+            self._locate()
+
+    def _locate(self) -> None:
+        """Find the cells, and put the point on those of their sides that it nearly lies on."""
+        spaces = self._spaces
+        cell = spaces.reference
+        _, cells, at = Locator.of(spaces.mesh)(self.well.centre[None])
+        self.cells = spaces.cells[cells]
         if not self.cells.count():
             raise ValueError(
                 f"{self.well.place} lies outside the mesh. Check its units; on a curved boundary, "
                 "which the mesh only approximates, move it a little inward."
             )
-        rounding = self.cells.map(gauss(cell, 0), coordinate_rounding)
+        rounding = _BEYOND_ROUNDING * self.cells.map(gauss(cell, 0), _rounding_of_heights)
         heights = cell.heights(at)
-        self.on_sides = heights <= _ON_SIDE + rounding[:, None]
+        self.on_sides = heights <= _ON_SIDE + rounding
         normals = cell.height_gradients * self.on_sides[..., None]
         self.at = at - (np.linalg.pinv(normals) @ (heights * self.on_sides)[..., None])[..., 0]
         # A point that misses a side by a hair must not pass for one beside it.

@@ -11,7 +11,8 @@ from ...cellwise.integrals import ROUNDING
 from ...cellwise.points import QuadraturePoints
 from .potentials import FreePotentials
 
-_COORDINATE_ROUNDINGS = 16  # An offset from a centre, or from its image, is off by so many.
+# An offset from a centre, or from its image, is off by this share of the coordinates.
+OFFSET_ROUNDING = 16 * np.finfo(float).eps
 
 
 class Rows(NamedTuple):
@@ -50,8 +51,13 @@ class Sample:
         self._qp = qp
         self._places = places
         self._rows = rows
+        # Far from the origin, only differences of the nodes keep the digits of a small offset.
+        self._nodes = nodes = qp.geometry.nodes(qp.cells)
+        copies = qp.geometry.with_nodes(nodes - nodes[:, :1])
+        copies.kinds = qp.geometry.kinds[qp.cells]
         self._centres = free.images.centres[rows.images, None]
-        self._offsets = np.moveaxis(qp.x[: qp.dim], 0, 2)[places] - self._centres
+        self._offsets = copies.images(copies.cells, qp.points)[places]
+        self._offsets += nodes[places, :1, : qp.dim] - self._centres
         self._values, self._gradients, self._fluxes = free(rows.images, self._offsets)
         hats = qp.reference.hats(qp.points)
         if hats.ndim == 2:
@@ -110,8 +116,9 @@ class Sample:
     @property
     def _rounding(self) -> np.ndarray:
         """(row, 1) How far rounding may put an offset off."""
-        sizes = (abs(self._offsets) + abs(self._centres)).max(axis=(1, 2), initial=0)
-        return _COORDINATE_ROUNDINGS * np.finfo(float).eps * sizes[:, None]
+        sizes = abs(self._nodes).max(axis=(1, 2), initial=0)[self._places]
+        sizes = np.maximum(sizes, abs(self._centres).max(axis=(1, 2), initial=0))
+        return OFFSET_ROUNDING * sizes[:, None]
 
     @functools.cached_property
     def _slopes(self) -> np.ndarray:

@@ -6,7 +6,7 @@ A kernel declares the axes of each argument in a string, such as ``"cell, n, _ >
   for those named ``_``. The name ``lane`` stands for the number of lanes.
 - ``"cell, corner -> vertex"`` also says that the entries are indices, below the extent ``vertex``.
 - A count, given as an integer or as the length of a tuple, has one axis.
-- An array that is None has no axes. Names that only it would give stand for 0.
+- An array or named tuple that is None has no axes. Names that only it would give stand for 0.
 
 For a named tuple, a dictionary declares the fields. For a plain tuple, a list with one item
 declares every member. A name that occurs only within such lists has a value for each member, and
@@ -122,7 +122,7 @@ def _collect(parsed: Any, member: int | None, value: Any, found: list, indices: 
     """Add the declared shapes within a value to ``found``, and its index arrays to ``indices``."""
     if isinstance(parsed, dict):
         for name, field in parsed.items():
-            _collect(field, member, getattr(value, name), found, indices)
+            _collect(field, member, value and getattr(value, name), found, indices)
     elif isinstance(parsed, list):
         for position, each in enumerate(value):
             _collect(parsed[0], position, each, found, indices)

@@ -23,7 +23,7 @@ from .pores import pore_densities
 from .sinks import find_sinks
 from .velocity import functions_in, height_rates, is_flux, split_factor
 from .wells.closure import RadialFlux
-from .wells.tables import flows_in, no_radial_tables, radial_tables
+from .wells.tables import flows_in, radial_tables
 
 # A flow through a side is none if it is this share of the cell's greatest, in either precision.
 _NOISE = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-5}
@@ -52,7 +52,8 @@ class Flow:
         inflows: (cell, side) What enters through each side, in some unit.
         speeds: (cell) The greatest rate, in the same unit.
         spread_sources: (cell) Whether it holds a source that is as concentrated as a well.
-        tables: All that the kernel needs.
+        tables: What the kernel needs of the polynomials.
+        radial: What it needs of the radial parts, if there are any.
     """
 
     def __init__(
@@ -88,15 +89,13 @@ class Flow:
             is_parted |= neighbours.parted_by(function.function_space)
         beyond = self._join(rates, neighbours, is_parted)
         passages = neighbours.passages()
-        radial_part = no_radial_tables(self.cells.reference, len(self.cells))
-        if radial:
-            with together(msh.comm):
-                radial_part = self._add_radial(radial, sign, beyond)
+        with together(msh.comm):
+            self.radial = self._add_radial(radial, sign, beyond) if radial else None
         greatest = msh.comm.allreduce(self.speeds.max(initial=0), op=MPI.MAX)
         noise = self._noise * self.speeds + _DEAD * greatest
         sinks, self.spread_sources = find_sinks(self.cells, self.inflows, noise, is_flux(velocity))
         with together(msh.comm):
-            self.tables = self._tables(rates, *pores, beyond, passages, sinks, radial_part)
+            self.tables = self._tables(rates, *pores, beyond, passages, sinks)
 
     def rates(self, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """(point, side) The rates at which the heights change, relative to the cell's speed.
@@ -171,7 +170,6 @@ class Flow:
         beyond: np.ndarray,
         passages: np.ndarray,
         sinks: np.ndarray,
-        radial: RadialTables,
     ) -> Tables:
         """The kernel's tables, with each cell's rates and pores scaled to about one."""
         cell = self.cells.reference
@@ -204,7 +202,6 @@ class Flow:
             pore_terms=_terms(pore_terms),
             shape_products=read_only(shape_products, np.uint32),
             shape_terms=_terms(shape_terms),
-            radial=radial,
             first=self.ownership.first,
             degree=max(self.basis.degree, pore_basis.degree),
         )

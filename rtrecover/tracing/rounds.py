@@ -8,7 +8,6 @@ from .. import terminal
 from ..parallel.errors import together
 from .flow import Flow
 from .kernels.particles import HIGHEST_ORDER, MOVING, PARTICLE, Limits, advance
-from .wells.tables import room_for
 
 # The points that all ranks together may add to the lines in one round. It bounds their messages.
 _ROUND = 2**20
@@ -91,8 +90,7 @@ def _advance(flow: Flow, particles: np.ndarray, limits: Limits) -> _Leg:
     series[0, one] = here[0, one] = 1
     trail = np.empty((max(_ROUND // flow.cells.mesh.comm.size, _LEAST_ROUND), cell.dim + 1))
     before = particles["points"].copy()
-    radial = room_for(tables.radial)
-    moved = particles[: advance(particles, tables, limits, series, radial, here, trail)]
+    moved = particles[: advance(particles, tables, flow.radial, limits, series, here, trail)]
     counts = moved["points"] - before[: len(moved)]
     used = trail[: counts.sum()]
     return _Leg(moved, counts, used if 2 * len(used) > len(trail) else used.copy())

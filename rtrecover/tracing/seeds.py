@@ -47,10 +47,11 @@ def particles_at(flow: Flow, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rates = flow.rates(cells, heights)
         leaves = ((heights < _NEAR) & (rates < -_NEAR)).any(axis=1)
         rests = (abs(rates) <= _NEAR).all(axis=1)
-        # On a well's axis the flow has no direction. This aim lies on no line of symmetry.
-        aim = np.sqrt(2 + np.arange(len(cell.sides)))
-        aim /= aim[partners(cell)].sum(axis=1)
-        heights += _NEAR * (flow.tables.radial.rows[cells, None] >= 0) * (aim - heights)
+        if flow.radial:
+            # On a well's axis the flow has no direction. This aim lies on no line of symmetry.
+            aim = np.sqrt(2 + np.arange(len(cell.sides)))
+            aim /= aim[partners(cell)].sum(axis=1)
+            heights += _NEAR * (flow.radial.rows[cells, None] >= 0) * (aim - heights)
         middles = locator.geometry.images(cells, cell.centroid[None])[:, 0]
         cells = flow.ownership.first + cells
     is_chosen = np.ones(len(rows), bool)

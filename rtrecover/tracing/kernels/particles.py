@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...jit.compiler import inlined, kernel
-from .radial import FREE, NUMBERS, VECTORS, RadialSeries, RadialTables, radial_rates
+from .radial import FREE, NUMBERS, VECTORS, RadialTables, extend_parts, has_parts, rate_of_parts
 from .series import curvature, first_root, multiply, value
 
 # Why a particle has stopped, if it has.
@@ -75,7 +75,6 @@ class Tables(NamedTuple):
         partners: (side, i) Heights that add up to one.
         products: (entry, 2) The entries to multiply, for the rates and the pores.
         shape_products: The same for the shapes.
-        radial: The radial parts of wells, whose rates are added to those polynomials.
         first: The number of this rank's first cell.
         degree: The highest of the rates and the pores.
     """
@@ -95,7 +94,6 @@ class Tables(NamedTuple):
     pore_terms: Terms
     shape_products: ndarray
     shape_terms: Terms
-    radial: RadialTables
     first: int
     degree: int
 
@@ -122,11 +120,11 @@ class Limits(NamedTuple):
 
 @inlined
 def _add_term(
-    tables: Tables, cell: int, series: ndarray, n: int, unit: float, added: ndarray
+    tables: Tables, radial: RadialTables | None, cell: int, series: ndarray, n: int, unit: float
 ) -> float:
     """Extend the Taylor series by its term of order n + 1; return that term's largest height.
 
-    The parameter counts in this ``unit``, and added[side] joins the polynomials' rates.
+    The parameter counts in this ``unit``. The radial parts must have the order n.
     """
     sides = len(tables.sides)
     largest = 0.0
@@ -135,7 +133,7 @@ def _add_term(
     terms = tables.rate_terms
     multiply(series, tables.products, sides + 2, n)
     for side in range(sides):
-        total = added[side]
+        total = rate_of_parts(radial, cell, side)
         for term in range(len(terms)):
             total += rates[cell, side, term] * series[n, terms[term]]
         series[n + 1, side] = share * total
@@ -149,7 +147,7 @@ def _add_term(
 
 @inlined
 def _expand(
-    particle: Any, tables: Tables, series: ndarray, radial: RadialSeries, tolerance: float
+    particle: Any, tables: Tables, radial: RadialTables | None, series: ndarray, tolerance: float
 ) -> tuple[int, float, float]:
     """Add terms to a path's Taylor series until it is accurate up to some *reach* of its parameter.
 
@@ -159,22 +157,21 @@ def _expand(
     """
     sides = len(tables.sides)
     cell = particle.cell - tables.first
-    row = tables.radial.rows[cell]
-    degree = tables.degree if row < 0 else HIGHEST_ORDER
+    is_near = has_parts(radial, cell)
+    degree = HIGHEST_ORDER if is_near else tables.degree
     # A series may skip terms unless the equation is linear, as for x′ = 1 and y′ = x² from x = 0.
-    is_linear = len(tables.products) == 0 and row < 0
+    is_linear = len(tables.products) == 0 and not is_near
     least = 2 if is_linear else min(degree * (degree + 1) + 1, HIGHEST_ORDER)
-    for side in range(sides):
-        radial.rates[side] = 0.0
-    if row >= 0:
-        particle.well = radial_rates(tables.radial, row, series, 0, radial)
-    speed = _add_term(tables, cell, series, 0, 1.0, radial.rates)
+    particle.well = extend_parts(radial, cell, series, 0)
+    speed = _add_term(tables, radial, cell, series, 0, 1.0)
     if speed <= _AT_REST or particle.well != FREE:
         return 0, 0.0, speed
     unit = 1.0
-    if row >= 0:  # Beside a pole, the powers of the speed would overflow.
+    if is_near:  # Beside a pole, the powers of the speed would overflow.
         unit = 1 / speed
-        speed = _add_term(tables, cell, series, 0, unit, radial.rates)
+        speed = 1.0
+        for entry in range(sides + 1):
+            series[1, entry] *= unit
     # The series must hold a little beyond where a straight path would leave the cell.
     reach = 1 / speed
     error = 0.0
@@ -185,9 +182,8 @@ def _expand(
         if rate < 0 and tables.beyond[cell, side] != WALL:
             reach = min(reach, -room / rate)
     for n in range(1, HIGHEST_ORDER):
-        if row >= 0:
-            radial_rates(tables.radial, row, series, n, radial)
-        size = _add_term(tables, cell, series, n, unit, radial.rates)
+        extend_parts(radial, cell, series, n)
+        size = _add_term(tables, radial, cell, series, n, unit)
         power *= reach
         before = error
         error = power * max(size, speed * abs(series[n + 1, sides]))
@@ -292,31 +288,31 @@ def _count_laps(
         "pore_terms": "pore_term -> entry",
         "shape_products": "shape_product, _ == 2 -> shape_entry",
         "shape_terms": "shape_term -> shape_entry",
-        "radial": {
-            "rows": "cell -> row",
-            "closures": "row, side, closure_term",
-            "shapes": "row, shape == dim * (side + 1), map_term",
-            "first_pairs": "_ == row + 1 -> pair + 1",
-            "products": "radial_product, _ == 2 -> radial_entry",
-            "closure_terms": "closure_term -> radial_entry",
-            "shape_terms": "map_term -> radial_entry",
-            "parts": "pair -> part",
-            "offsets": "pair, dim",
-            "cores": "pair",
-            "wells": "part",
-            "frames": "part, _ == 2, dim, dim",
-            "first_poles": "_ == part + 1 -> pole + 1",
-            "ends": "pole, _ == 2, dim",
-            "strengths": "pole",
-        },
     },
     radial={
-        "terms": "order, radial_entry == side + 2 + radial_product",
-        "shapes": "shape, order",
-        "velocity": "dim, order",
-        "vectors": f"slot, _ == {VECTORS}, dim, order",
-        "numbers": f"slot, _ == {NUMBERS}, order",
-        "rates": "side",
+        "rows": "cell -> row",
+        "closures": "row, side, closure_term",
+        "shapes": "row, shape == dim * (side + 1), map_term",
+        "first_pairs": "_ == row + 1 -> pair + 1",
+        "products": "radial_product, _ == 2 -> radial_entry",
+        "closure_terms": "closure_term -> radial_entry",
+        "shape_terms": "map_term -> radial_entry",
+        "parts": "pair -> part",
+        "offsets": "pair, dim",
+        "cores": "pair",
+        "wells": "part",
+        "frames": "part, _ == 2, dim, dim",
+        "first_poles": "_ == part + 1 -> pole + 1",
+        "ends": "pole, _ == 2, dim",
+        "strengths": "pole",
+        "own": {
+            "terms": "order, radial_entry == side + 2 + radial_product",
+            "shapes": "shape, order",
+            "velocity": "dim, order",
+            "vectors": f"slot, _ == {VECTORS}, dim, order",
+            "numbers": f"slot, _ == {NUMBERS}, order",
+            "rates": "side",
+        },
     },
     series=f"order > {HIGHEST_ORDER}, entry == side + 2 + product",
     here="_ == 2, shape_entry == side + 2 + shape_product",
@@ -325,9 +321,9 @@ def _count_laps(
 def advance(
     particles: ndarray,
     tables: Tables,
+    radial: RadialTables | None,
     limits: Limits,
     series: ndarray,
-    radial: RadialSeries,
     here: ndarray,
     trail: ndarray,
 ) -> int:
@@ -365,7 +361,7 @@ def advance(
                 break
             elif particle.sinks:
                 particle.sinks = CROSSED
-            order, reach, speed = _expand(particle, tables, series, radial, limits.tolerance)
+            order, reach, speed = _expand(particle, tables, radial, series, limits.tolerance)
             particle.stay += 1
             if order == 0:
                 particle.stop = SINK if sink or particle.well != FREE else STAGNANT

@@ -28,6 +28,26 @@ _SUM = 2
 _DIVISOR = 3
 
 
+class RadialSeries(NamedTuple):
+    """Room for the series of one step. The last axis is the order, except in ``terms``.
+
+    Attributes:
+        terms: (order, entry) The heights, and their products.
+        shapes: (i, order) The cell's shapes.
+        velocity: (axis, order) That of all poles.
+        vectors: (pole, vector, axis, order) For each pole in the cell.
+        numbers: (pole, number, order) Likewise.
+        rates: (side) The result, for the latest order.
+    """
+
+    terms: ndarray
+    shapes: ndarray
+    velocity: ndarray
+    vectors: ndarray
+    numbers: ndarray
+    rates: ndarray
+
+
 class RadialTables(NamedTuple):
     """The radial parts in one rank's cells. A *pair* is a part and a cell in which it acts.
 
@@ -48,6 +68,7 @@ class RadialTables(NamedTuple):
         first_poles: (part) Its first pole. A last entry ends the last part.
         ends: (pole, end, axis) In those coordinates.
         strengths: (pole) Positive if it emits.
+        own: Room for the series of a step in any of the cells.
     """
 
     rows: ndarray
@@ -65,26 +86,7 @@ class RadialTables(NamedTuple):
     first_poles: ndarray
     ends: ndarray
     strengths: ndarray
-
-
-class RadialSeries(NamedTuple):
-    """Room for the series of one step. The last axis is the order, except in ``terms``.
-
-    Attributes:
-        terms: (order, entry) The heights, and their products.
-        shapes: (i, order) The cell's shapes.
-        velocity: (axis, order) That of all poles.
-        vectors: (pole, vector, axis, order) For each pole in the cell.
-        numbers: (pole, number, order) Likewise.
-        rates: (side) The result, for the latest order.
-    """
-
-    terms: ndarray
-    shapes: ndarray
-    velocity: ndarray
-    vectors: ndarray
-    numbers: ndarray
-    rates: ndarray
+    own: RadialSeries
 
 
 @inlined
@@ -146,12 +148,13 @@ def _add_pole_term(vectors: ndarray, numbers: ndarray, n: int) -> None:
 
 
 @inlined
-def _add_part_term(tables: RadialTables, pair: int, own: RadialSeries, slot: int, n: int) -> int:
+def _add_part_term(tables: RadialTables, pair: int, slot: int, n: int) -> int:
     """Add a part's velocity of order n. Its poles have the series from ``slot`` on.
 
     Returns:
         The part's well if the step starts in its core, and otherwise `FREE`.
     """
+    own = tables.own
     part = tables.parts[pair]
     frames = tables.frames[part]
     first = tables.first_poles[part]
@@ -179,12 +182,13 @@ def _add_part_term(tables: RadialTables, pair: int, own: RadialSeries, slot: int
 
 
 @routine
-def radial_rates(tables: RadialTables, row: int, series: ndarray, n: int, own: RadialSeries) -> int:
+def _write_rates(tables: RadialTables, row: int, series: ndarray, n: int) -> int:
     """Write the n-th coefficients of the radial parts' rates, along the heights of a series.
 
     Returns:
         The well in whose core the step starts, or `FREE`.
     """
+    own = tables.own
     sides = len(own.rates)
     dim = len(own.velocity)
     terms = own.terms
@@ -202,7 +206,7 @@ def radial_rates(tables: RadialTables, row: int, series: ndarray, n: int, own: R
     well = FREE
     slot = 0
     for pair in range(tables.first_pairs[row], tables.first_pairs[row + 1]):
-        well = max(well, _add_part_term(tables, pair, own, slot, n))
+        well = max(well, _add_part_term(tables, pair, slot, n))
         part = tables.parts[pair]
         slot += tables.first_poles[part + 1] - tables.first_poles[part]
 
@@ -214,3 +218,30 @@ def radial_rates(tables: RadialTables, row: int, series: ndarray, n: int, own: R
             total += _product(own.shapes[dim * (side + 1) + axis], own.velocity[axis], n)
         own.rates[side] = total
     return well
+
+
+# Without wells the tables are None, and Numba then compiles nothing of what these three call.
+
+
+@inlined
+def has_parts(tables: RadialTables | None, cell: int) -> bool:
+    """Whether some radial part acts in a cell."""
+    return False if tables is None else tables.rows[cell] >= 0
+
+
+@inlined
+def extend_parts(tables: RadialTables | None, cell: int, series: ndarray, n: int) -> int:
+    """Extend a cell's parts to the order n; return the well in whose core the step starts."""
+    well = FREE
+    if tables is not None and tables.rows[cell] >= 0:
+        well = _write_rates(tables, tables.rows[cell], series, n)
+    return well
+
+
+@inlined
+def rate_of_parts(tables: RadialTables | None, cell: int, side: int) -> float:
+    """The latest coefficient of the rate at which a cell's parts change one height."""
+    rate = 0.0
+    if tables is not None and tables.rows[cell] >= 0:
+        rate = tables.own.rates[side]
+    return rate

@@ -22,7 +22,7 @@ def cut_at_bore(lines: list[np.ndarray], well: Well) -> list[np.ndarray]:
     def is_outside(points: np.ndarray) -> np.ndarray:
         return distances(points[:, :-1] - well.centre, axis_of(well)) > well.radius
 
-    lasts = [np.flatnonzero(is_outside(line)).max(initial=0) for line in lines]
+    lasts = [int(np.flatnonzero(is_outside(line)).max(initial=0)) for line in lines]
     pairs = list(zip(lines, lasts, strict=True))
     outer = np.array([line[last] for line, last in pairs])
     inner = np.array([line[min(last + 1, len(line) - 1)] for line, last in pairs])

@@ -58,26 +58,29 @@ def radial_tables(radial: RadialFlux, sign: int, speeds: np.ndarray) -> RadialTa
     centres = np.array([well.centre for well in radial.wells])[wells[parts]]
     bores = np.array([well.radius for well in radial.wells])[wells[parts]]
     frames = np.array([part.frame for part in radial.parts])
-    counts = [len(part.ends) for part in radial.parts]
+    counts = np.array([len(part.ends) for part in radial.parts])
     signs = np.concatenate([part.signs for part in radial.parts])
     of_cells = np.full(len(speeds), -1)
     of_cells[near.cells] = np.arange(len(near))
-    return _typed(
-        rows=of_cells,
-        closures=closures * closure_basis.multiples,
-        shapes=shapes * shape_basis.multiples,
-        first_pairs=rows.searchsorted(np.arange(len(near) + 1)),
-        products=products,
-        closure_terms=closure_terms,
-        shape_terms=shape_terms,
-        parts=parts,
-        offsets=origins[rows, 0, : cell.dim] - centres,
-        cores=_CORE * bores * abs(radial.strengths[parts]) * scales[rows, 0, 0],
-        wells=wells,
-        frames=np.stack([frames, np.linalg.inv(frames)], axis=1),
-        first_poles=np.cumsum([0, *counts]),
-        ends=np.concatenate([part.ends for part in radial.parts]),
-        strengths=sign * radial.strengths.repeat(counts) * signs,
+    return RadialTables(
+        rows=read_only(of_cells, np.int64),
+        closures=read_only(closures * closure_basis.multiples, np.float64),
+        shapes=read_only(shapes * shape_basis.multiples, np.float64),
+        first_pairs=read_only(rows.searchsorted(np.arange(len(near) + 1)), np.int64),
+        products=read_only(products, np.int64),
+        closure_terms=read_only(closure_terms, np.int64),
+        shape_terms=read_only(shape_terms, np.int64),
+        parts=read_only(parts, np.int64),
+        offsets=read_only(origins[rows, 0, : cell.dim] - centres, np.float64),
+        cores=read_only(
+            _CORE * bores * abs(radial.strengths[parts]) * scales[rows, 0, 0], np.float64
+        ),
+        wells=read_only(wells, np.int64),
+        frames=read_only(np.stack([frames, np.linalg.inv(frames)], axis=1), np.float64),
+        first_poles=read_only(np.cumsum([0, *counts]), np.int64),
+        ends=read_only(np.concatenate([part.ends for part in radial.parts]), np.float64),
+        strengths=read_only(sign * radial.strengths.repeat(counts) * signs, np.float64),
+        own=_room(cell, len(products), int(np.bincount(rows, counts[parts]).max(initial=0))),
     )
 
 
@@ -89,53 +92,17 @@ def _cofactors(at: CellPoints) -> np.ndarray:
     return rates.reshape(*rates.shape[:2], rates.shape[2] * at.dim)
 
 
-def no_radial_tables(cell: ReferenceCell, count: int) -> RadialTables:
-    """The tables for so many cells without any radial part."""
+def _room(cell: ReferenceCell, products: int, poles: int) -> RadialSeries:
+    """Room for the series of a step, with so many products of heights and poles in one cell."""
     sides = len(cell.sides)
-    return _typed(
-        rows=np.full(count, -1),
-        closures=np.empty((0, sides, 0)),
-        shapes=np.empty((0, cell.dim * (sides + 1), 0)),
-        first_pairs=[0],
-        products=np.empty((0, 2)),
-        closure_terms=[],
-        shape_terms=[],
-        parts=[],
-        offsets=np.empty((0, cell.dim)),
-        cores=[],
-        wells=[],
-        frames=np.empty((0, 2, cell.dim, cell.dim)),
-        first_poles=[0],
-        ends=np.empty((0, 2, cell.dim)),
-        strengths=[],
-    )
-
-
-def _typed(**arrays: np.ndarray | list) -> RadialTables:
-    """The tables with the one set of types for which the kernel is compiled."""
-    reals = ("closures", "shapes", "offsets", "cores", "frames", "ends", "strengths")
-    return RadialTables(
-        **{
-            name: read_only(array, np.float64 if name in reals else np.int64)
-            for name, array in arrays.items()
-        }
-    )
-
-
-def room_for(tables: RadialTables) -> RadialSeries:
-    """Room for the series of a step in any cell of these tables."""
-    sides = tables.closures.shape[1]
-    dim = tables.offsets.shape[1]
     orders = HIGHEST_ORDER + 1
-    before = np.cumsum([0, *np.diff(tables.first_poles)[tables.parts]])
-    poles = np.diff(before[tables.first_pairs]).max(initial=0)
-    terms = np.zeros((orders, sides + 2 + len(tables.products)))
+    terms = np.zeros((orders, sides + 2 + products))
     terms[0, sides + 1] = 1
     return RadialSeries(
         terms,
-        np.zeros((tables.shapes.shape[1], orders)),
-        np.zeros((dim, orders)),
-        np.zeros((poles, VECTORS, dim, orders)),
+        np.zeros((cell.dim * (sides + 1), orders)),
+        np.zeros((cell.dim, orders)),
+        np.zeros((poles, VECTORS, cell.dim, orders)),
         np.zeros((poles, NUMBERS, orders)),
         np.zeros(sides),
     )

@@ -21,8 +21,11 @@ from .wells import Well
 
 # χ is 1 up to at least this share of the wells' mean spacing. The rest then converges as the mesh
 # is refined, while all patches together cover a small part of it.
-_LEAST_CORE = 0.1
-RAMP_END = 2  # χ falls to 0 at this multiple of the distance up to which it is 1.
+_LEAST_CORE = 0.15
+# χ is 1 up to this multiple of the furthest corner of a well's own cells. The ramp then lies where
+# plain rules serve, and polynomials come near the potential.
+_CORE = 1.75
+RAMP_END = 1.3  # χ falls to 0 at this multiple of the distance up to which it is 1.
 
 
 class Cutoffs(NamedTuple):
@@ -118,7 +121,7 @@ class Patches:
         spacing = (comm.allreduce(volumes.sum()) / len(self.wells)) ** (1 / region.dim)
         cores = np.full(len(self.wells), _LEAST_CORE * spacing)
         furthest = self.distances(self.numbers, corners[self.cells]).max(axis=1)
-        np.maximum.at(cores, self.numbers, furthest)
+        np.maximum.at(cores, self.numbers, _CORE * furthest)
         comm.Allreduce(MPI.IN_PLACE, cores, op=MPI.MAX)
         return cores
 

@@ -44,7 +44,7 @@ class _Orders(NamedTuple):
 # The checks err by about 1e-5 on lines and faces. In volumes points are dear, and 1e-3 must do.
 _ORDERS = {
     1: _Orders((14, 8, 6, 4), 6, 2),
-    2: _Orders((14, 8, 6, 4), 6, 2),
+    2: _Orders((12, 6, 4, 2), 6, 1),
     3: _Orders((8, 5, 3, 2), 3, 1),
 }
 # A point is taken as a ball of this share of its piece's size, which holds that share of ∫ r^(1−d).

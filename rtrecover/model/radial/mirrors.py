@@ -21,8 +21,8 @@ from ...reference.rules import gauss
 _SLACK = 1e-9  # Lengths that differ by this share of a patch, or unit vectors by this, are equal.
 # Beyond these shares of the core, the cells' polynomials come near enough to an image. An
 # interface's is the weaker, and is seldom the only flaw there.
-_NEAR_BOUNDARY = 0.6
-_NEAR_INTERFACE = 0.2
+_NEAR_BOUNDARY = 0.35
+_NEAR_INTERFACE = 0.12
 _ROUNDINGS = 16  # A height above a plane is off by so many roundings of the coordinates.
 
 

@@ -57,12 +57,14 @@ class Patches:
         wells: Their places.
         numbers: (pair) A well's number, for each pair of a well and an owned cell that it reaches.
         cells: (pair) That cell.
+        finest: For a point beside a side, a length down to which the rules must be graded.
     """
 
     region: Region
     wells: list[Well]
     numbers: np.ndarray
     cells: np.ndarray
+    finest: float = 0.0
 
     @functools.cached_property
     def centres(self) -> np.ndarray:

@@ -82,12 +82,11 @@ def mirrored(
     images = Images(np.arange(count), patches.centres, frames, ones, ones > 0, 0 * ones)
     cells = patches.cutoffs.cells
     wells, planes, _ = _planes_in_cores(patches, outer[cells] * np.where(given[cells], -1.0, 1.0))
-    clearances = planes.depths - abs((planes.normals * patches.halves[wells]).sum(axis=1))
-    is_near = clearances < _NEAR_BOUNDARY * patches.cutoffs.cores[wells]
+    is_near = _clearances(patches, wells, planes) < _NEAR_BOUNDARY * patches.cutoffs.cores[wells]
     wells = wells[is_near]
     planes = _Planes(*(each[is_near] for each in planes))
     for _ in range(dim):
-        nearest = _nearest(patches, wells, planes, planes.depths)
+        nearest = _nearest(patches, wells, planes, _clearances(patches, wells, planes))
         if np.isinf(nearest.depths).all():
             break
         is_other = (planes.normals * nearest.normals[wells]).sum(axis=1) < 1 - _SLACK
@@ -162,6 +161,11 @@ def _planes_in_cores(patches: Patches, signs: np.ndarray) -> tuple[np.ndarray, _
     kept = normals.any(axis=1) & (depths + rises > -(patches.radii + _slack(patches))[wells])
     planes = _Planes(depths[kept], normals[kept], signs[pairs, sides][kept])
     return wells[kept], planes, distances[kept]
+
+
+def _clearances(patches: Patches, wells: np.ndarray, planes: _Planes) -> np.ndarray:
+    """(plane) How far its well's centre, or a screen's nearer end, lies inside."""
+    return planes.depths - abs((planes.normals * patches.halves[wells]).sum(axis=1))
 
 
 def _nearest(

@@ -21,21 +21,15 @@ from ...equation.wells import Well
 from ...parallel.errors import refuse_if_any
 from ...reference.rules import Rule, gauss
 from ..terms.wells import Wells
-from .samples import OFFSET_ROUNDING
 
 # So far inside a cell, a formula that switches on the cell's side has this cell's value.
 _INSET = 1e-10
 _NEWTON_STEPS = 12  # They find a point in a bent cell. Outside it, any result will do.
-_ON_SIDE = 1e-9  # A point this near a side, as a share of the cell's height, is put on it.
-_BEYOND_ROUNDING = 4  # So is one that `Sample.lost` could not tell from one on it, by this margin.
+# A point that misses a side by so many roundings of the coordinates lies on it. Any other is far
+# enough away for its offsets from that side to have some digits.
+_ROUNDINGS = 256
+_HAIR = 1e-4  # The rules' own grading towards a point does not resolve a side that is much nearer.
 _PROPORTIONAL = 1e-7  # The insets and rounding let the shapes of a smooth tensor differ by less.
-
-
-def _rounding_of_heights(qp: QuadraturePoints) -> np.ndarray:
-    """(cell, side) The share of the cell's height by which `Sample` lets an offset be off."""
-    sizes = abs(qp.geometry.nodes(qp.cells)).max(axis=(1, 2), initial=0)
-    slopes = np.linalg.norm(qp.reference.height_gradients @ qp.inverse_jacobian[:, 0], axis=2)
-    return OFFSET_ROUNDING * sizes[:, None] * slopes
 
 
 class _Sectors(Bores):
@@ -65,32 +59,46 @@ class Place:
     def __init__(self, spaces: Spaces, centre: np.ndarray) -> None:
         self._spaces = spaces
         self.well = Well(centre, ONE, 0.0, "The point")
-        # A point that is put on a side enters the cells beyond, and may be near their sides too.
-        for _ in range(spaces.cells.dim + 1):
+        # On a side it may have further cells, and then be near their sides too.
+        for _ in range(spaces.cells.dim):
             self._locate()
+            snapped = spaces.cells.geometry.images(self.cells.cells, self.at[:, None])[:, 0]
+            offers = zip((-self.on_sides.sum(axis=1)).tolist(), snapped.tolist(), strict=True)
+            count, place = min(spaces.comm.allreduce(list(offers)))
+            if not count:
+                break
+            self.well = self.well._replace(centre=np.array(place))
 
     def _locate(self) -> None:
-        """Find the cells, and put the point on those of their sides that it nearly lies on."""
+        """Find the cells that hold the point up to rounding, and put it on the sides that do."""
         spaces = self._spaces
         cell = spaces.reference
-        _, cells, at = Locator.of(spaces.mesh)(self.well.centre[None])
-        self.cells = spaces.cells[cells]
+        geometry = spaces.cells.geometry
+        centre = self.well.centre
+        extent = spaces.comm.allreduce(abs(spaces.mesh.geometry.x).max(initial=0), op=MPI.MAX)
+        rounding = _ROUNDINGS * np.finfo(spaces.mesh.geometry.x.dtype).eps * extent
+        around = centre + 2 * rounding * (np.array(list(np.ndindex(cell.dim * (3,)))) - 1)
+        _, cells, at = Locator.of(spaces.mesh)(around)
+        cells, first = np.unique(cells.astype(np.int32), return_index=True)
+        at = at[first, None]
+        inverses = CellPoints(geometry, cells, at).inverse_jacobian
+        at = (at + tensors.apply(inverses, centre - geometry.images(cells, at)))[:, 0]
+        heights = cell.heights(at)
+        depths = heights / np.linalg.norm(cell.height_gradients @ inverses[:, 0], axis=2)
+        holds = (depths >= -rounding).all(axis=1)
+        self.cells = spaces.cells[cells[holds]]
         if not self.cells.count():
             raise ValueError(
                 f"{self.well.place} lies outside the mesh. Check its units; on a curved boundary, "
                 "which the mesh only approximates, move it a little inward."
             )
-        rounding = _BEYOND_ROUNDING * self.cells.map(gauss(cell, 0), _rounding_of_heights)
-        heights = cell.heights(at)
-        self.on_sides = heights <= _ON_SIDE + rounding
+        self.on_sides = depths[holds] <= rounding
         normals = cell.height_gradients * self.on_sides[..., None]
-        self.at = at - (np.linalg.pinv(normals) @ (heights * self.on_sides)[..., None])[..., 0]
-        # A point that misses a side by a hair must not pass for one beside it.
-        snapped = spaces.cells.geometry.images(self.cells.cells, self.at[:, None])[:, 0]
-        offers = zip((-self.on_sides.sum(axis=1)).tolist(), snapped.tolist(), strict=True)
-        count, place = min(spaces.comm.allreduce(list(offers)))
-        if count:
-            self.well = self.well._replace(centre=np.array(place))
+        steps = np.linalg.pinv(normals) @ (heights[holds] * self.on_sides)[..., None]
+        self.at = at[holds] - steps[..., 0]
+        is_beside = ~self.on_sides & (heights[holds] < _HAIR)
+        least = spaces.comm.allreduce(depths[holds][is_beside].min(initial=np.inf), op=MPI.MIN)
+        self._finest = _HAIR * least if least < np.inf else 0.0
 
     def sides(self, region: Region) -> tuple[Region, np.ndarray]:
         """Those of some sides that hold the point, and its reference coordinates[side, axis]."""
@@ -113,7 +121,9 @@ class Place:
         """
         spaces = self._spaces
         cells = self.cells
-        patches = Patches(spaces.cells, [self.well], np.zeros(len(cells), int), cells.cells)
+        patches = Patches(
+            spaces.cells, [self.well], np.zeros(len(cells), int), cells.cells, self._finest
+        )
         K = conductivities_beside(patches, diffusion)[cells.cells]
         sizes = np.einsum("caa->c", K)
         mean = spaces.comm.allreduce(K.sum(axis=0)) / spaces.comm.allreduce(sizes.sum())

@@ -93,5 +93,5 @@ class FreePotentials:
         """The images[pair], as what the rules on members[pair] must be graded towards."""
         wells = self.images.wells[images]
         halves = (self._inverse_frames[images] @ self._patches.halves[wells, :, None])[..., 0]
-        radii = self._patches.radii[wells]
+        radii = self._patches.radii[wells].clip(min=self._patches.finest)
         return Foci(members, self.images.centres[images], radii, halves, self._metrics[wells])

@@ -12,7 +12,7 @@ from ...cellwise.points import QuadraturePoints
 from .potentials import FreePotentials
 
 # An offset from a centre, or from its image, is off by this share of the coordinates.
-OFFSET_ROUNDING = 16 * np.finfo(float).eps
+_OFFSET_ROUNDING = 16 * np.finfo(float).eps
 
 
 class Rows(NamedTuple):
@@ -118,7 +118,7 @@ class Sample:
         """(row, 1) How far rounding may put an offset off."""
         sizes = abs(self._nodes).max(axis=(1, 2), initial=0)[self._places]
         sizes = np.maximum(sizes, abs(self._centres).max(axis=(1, 2), initial=0))
-        return OFFSET_ROUNDING * sizes[:, None]
+        return _OFFSET_ROUNDING * sizes[:, None]
 
     @functools.cached_property
     def _slopes(self) -> np.ndarray:

@@ -29,6 +29,12 @@ from .loads import UnitLoads
 from .samples import Sample
 
 
+class _Carried(Combination):
+    """The flux Γ. It comes from samples, so no proof of its integrals would make a result surer."""
+
+    [without_rule] = AT_WELLS
+
+
 class Split:
     """A model with wells, as its radial part and the model of the rest. Collective.
 
@@ -125,7 +131,7 @@ class Split:
             basis.functions.degree,
             np.eye(count).reshape(-1, spaces.cells.dim, count),
         )
-        return remainder, Combination(units, local.reshape(len(local), count))
+        return remainder, _Carried(units, local.reshape(len(local), count))
 
     def _beyond_the_basis(self, moments: np.ndarray) -> np.ndarray:
         """(cell) The energy norm of a flux's moments[cell, axis, function] that Γ does not take."""

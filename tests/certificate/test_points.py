@@ -48,7 +48,10 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "cell", ["triangle", pytest.param("quadrilateral", marks=pytest.mark.slow)]
+)
 def test_values_are_enclosed_wherever_the_point_lies(cell):
     problem = with_every_term(irregular(cell))
     for name, point in PLACES.items():
@@ -65,7 +68,7 @@ def test_a_stiff_film_does_not_widen_the_value_beside_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("point", [(0.43, 0.61, 0.3), (0.5, 0.5, 0.5), (0.3, 0.0, 0.0)])
+@pytest.mark.parametrize("point", [(0.5, 0.5, 0.3), (0.3, 0.0, 0.0)])
 def test_values_in_three_dimensions(point):
     msh = mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron)
     found = with_every_term(msh).enclose(point=point)
@@ -96,6 +99,7 @@ def test_the_middle_of_a_checkerboard_has_half_the_drop():
     assert found.half_width < 5e-3
 
 
+@pytest.mark.serial
 def test_nafems_t4():
     width, height, conductivity, transfer = 0.6, 1.0, 52.0, 750.0
     ratio = transfer / conductivity

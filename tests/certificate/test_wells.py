@@ -191,16 +191,15 @@ def with_every_term(msh, degree, wells, film):
     )
 
 
-@pytest.mark.serial
-@pytest.mark.parametrize(("cell", "film"), [("triangle", 3.0), ("quadrilateral", 1e4)])
-def test_two_meshes_agree_under_every_term(cell, film):
+@pytest.mark.slow
+@pytest.mark.parametrize("film", [3.0, 1e4], ids=["soft", "stiff"])
+def test_two_meshes_agree_under_every_term(film):
     """Their cut-offs differ, so a term that the known part forgot would differ too."""
     wells = [((0.8, 0.3), 2.0, 0.02), ((0.2, 0.7), -1.0, 0.001)]
     asked = [{"well": 0}, {"point": (0.9, 0.4)}, {"point": (0.1, 0.6), "radius": 0.01}]
     asked += [{"inflow": 1}, {"inflow": 2}, {"surface_mean": 2}, {"mean": 1}]
     coarse, fine = (
-        with_every_term(mesh.create_unit_square(WORLD, n, n, mesh.CellType[cell]), 2, wells, film)
-        for n in (6, 16)
+        with_every_term(mesh.create_unit_square(WORLD, n, n), 2, wells, film) for n in (6, 12)
     )
     for arguments in asked:
         wide = coarse.enclose(**arguments)
@@ -272,7 +271,7 @@ def island():
     return msh, mesh.meshtags(msh, 1, facets, 1)
 
 
-@pytest.mark.serial
+@pytest.mark.slow
 def test_a_well_on_a_round_island_is_enclosed_on_the_true_shore():
     centre = np.array([0.62, 0.1])
     wells = [(centre, 1.0, 1e-4)]

@@ -140,7 +140,15 @@ def test_a_solve_bounds_no_formula(monkeypatch):
         problem.error_bound()
 
 
-ROUGH = {}
+ROUGH = {
+    3: "distorted",
+    10: "rough ambient",
+    18: "rough reaction",
+    22: "tensor",
+    25: "curved",
+    31: "rough Neumann data",
+    33: "rough Dirichlet data",
+}
 
 
 @pytest.mark.serial

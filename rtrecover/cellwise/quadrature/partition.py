@@ -109,6 +109,11 @@ class Partition:
             degree += 2
         return degree
 
+    @property
+    def affordable_pieces(self) -> float:
+        """How many pieces any mesh can afford. Their rules lie between the first and the top."""
+        return _FEW_POINTS / np.sqrt(self._points(self.first_degree) * self._points(self.top))
+
     @functools.cached_property
     def is_cheap(self) -> bool:
         """Whether the rule of the top degree costs next to nothing on all members. Collective."""
@@ -169,10 +174,9 @@ class _Cutter:
 
     def cover(self) -> Cover:
         """Halve pieces until no member's charge is too large, or no more can be afforded."""
-        first_points = len(gauss(self._region.reference, self._partition.first_degree).weights)
         excess, sizes, _ = self._figures[:, :, : len(self._partition.data)].swapaxes(0, 1)
         is_plain = self._on_members((excess < _PLAIN * sizes).all(axis=1)) > 0
-        budget = max(_FEW_POINTS / first_points, self._count)
+        budget = max(self._partition.affordable_pieces, self._count)
         while True:
             charges, is_bounded = self._charges()
             totals = self._on_members(charges)

@@ -19,7 +19,7 @@ Bound = Callable[[Factors], list[Majorant]]
 
 # Cuts are dear and degrees are cheap, so these aim at this share of the partition's tolerance.
 _TIGHTER = 1e-3
-_NEGLIGIBLE = 0.1  # Lower degrees on a member's pieces may add this share to its least error.
+_NEGLIGIBLE = 0.25  # Lower degrees on a member's pieces may add this share to its least error.
 
 
 class Proof(NamedTuple):
@@ -60,7 +60,7 @@ class Proof(NamedTuple):
         region = self.partition.region[self.rows]
         comm = region.mesh.comm
         first = self.partition.first_degree
-        degrees = sorted({first - 4, first, first + 2, self.partition.top})
+        degrees = sorted({first - 4, first, first + 2, first + 4, self.partition.top})
         tolerance = _TIGHTER * self.partition.tolerance
         batches = self.batches()
         with together(comm):

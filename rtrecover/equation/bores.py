@@ -32,6 +32,9 @@ _BULGE = 1.2  # A curved cell may leave the ball that holds its nodes, so that i
 # The points between two cuts of a cone, which give 1e-9 and 1e-11. A bound magnifies a volume's
 # error by the root of the cell's volume over the well's.
 _POINTS = {2: 10, 3: 13}
+# A bound magnifies a screen's error less than a ball's. In bent cells each point is dear.
+_POINTS_ON_AXES = 11
+_POINTS_IN_BENT_CELLS = 9
 _CHECK = 2  # A rule with so many points less errs some eighty times as much.
 _FLOATS = 32  # The work on a ray's cuts and points touches about so many.
 _SHORTEST = 16  # In roundings. A screen with a shorter half has no two caps to tell apart.
@@ -74,7 +77,7 @@ class Bores:
                     self._errors[own] = caps.errors
                 for group in filter(len, groups):
                     for cones in cones_in(distances, radii[:, None], group):
-                        found = _moments(cones, degree, _POINTS[region.dim])
+                        found = _moments(cones, degree, _points(cones))
                         np.add.at(moments, own[cones.owners], found)
                         self._cones.append((own[cones.owners], cones, found[:, 0]))
                 # The cells' coordinates about the centre are rounded, which moves their sides.
@@ -91,7 +94,7 @@ class Bores:
         """(pair) How far the volume may be off, as a coarser rule shows."""
         errors = self._errors.copy()
         for pairs, cones, volumes in self._cones:
-            count = _POINTS[cones.apexes.shape[2]]
+            count = _points(cones)
             checks = _moments(cones, 0, count - _CHECK)
             typical = 9.0 ** (_CHECK - count)  # The two rules may agree by chance.
             np.add.at(errors, pairs, abs(volumes - checks[:, 0]) + typical * abs(volumes))
@@ -202,6 +205,14 @@ def _by_kind(region: Region, pairs: Foci) -> Iterator[tuple[np.ndarray, Distance
 def _met(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Pieces:
     """Those pieces that enter the radius of their owner."""
     return pieces[distances.least(pieces) < (1 - _GRAZING) * radii[pieces.owners]]
+
+
+def _points(cones: Cones) -> int:
+    """The number of points between two cuts of some cones."""
+    distances = cones.distances
+    if distances.count == distances.local.dim:
+        return _POINTS[distances.count]
+    return _POINTS_ON_AXES if cones.normals is None else _POINTS_IN_BENT_CELLS
 
 
 def _moments(cones: Cones, degree: int, count: int) -> np.ndarray:

@@ -67,7 +67,7 @@ def test_layers_share_the_rate_by_conductivity_across_times_length(cell):
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("radius", [1e-4, *slow(1e-2, 0.2)])
 def test_the_bounds_hold_for_thiems_flow_in_two_layers(cell, radius):
-    msh, centre = cube(cell), np.array([0.5, 0.5])
+    msh, centre = cube(cell, 2), np.array([0.5, 0.5])
     x = ufl.SpatialCoordinate(msh)
     squared = (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2
     inside = -np.log(radius) + (1 - squared / radius**2) / 2

@@ -75,7 +75,9 @@ def _by_triangle(pair: Pair, most: np.ndarray, least: Integral, slacks: np.ndarr
     slack = root_of_sum(comm, slacks)
     lower = max(np.sqrt(least.total(comm).least) - slack, 0.0)
     upper = root_of_sum(comm, squares)
-    return Certificate(lower, upper, root_of_sum(comm, most), squares, False, pair.flaw, slack)
+    return Certificate(
+        lower, upper, root_of_sum(comm, most), squares, pair.gap.sampled, pair.flaw, slack
+    )
 
 
 def _directions(model: Model, step: Flux) -> Iterator[Flux]:

@@ -43,9 +43,12 @@ class Density:
         )
 
     def __getitem__(self, chosen: np.ndarray) -> "Density":
-        tails = (np.broadcast_to(each, len(self.region)) for each in (self.tail, self.tail_peak))
-        arrays = (each[chosen] for each in (self.moments, self.errors, *tails))
-        return Density(self.region[chosen], *arrays, self.sampled)
+        tail, peak = (
+            np.broadcast_to(each, len(self.region))[chosen] for each in (self.tail, self.tail_peak)
+        )
+        return Density(
+            self.region[chosen], self.moments[chosen], self.errors[chosen], tail, peak, self.sampled
+        )
 
     def scaled(self, factors: np.ndarray) -> "Density":
         """The density times factors[member]."""

@@ -71,7 +71,7 @@ class PairFinder:
             refuse_if_unproved(model)
             if model.wells:
                 self._pair = solved_pair(self.solution, model, self.unit_loads)
-                self.unit_loads = self._pair.split and self._pair.split.loads
+                self.unit_loads = self._pair.split.loads if self._pair.split else None
                 return self._pair
             with stage(system.comm, system.unknowns, "improving the flux"):
                 better = self.improved(PAIR_STEPS, with_top_moments=True)

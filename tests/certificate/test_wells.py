@@ -15,6 +15,7 @@ import rtrecover
 from meshes import WORLD, irregular, tag_cells, tag_sides
 from periodic import periodic
 from problems import with_inner
+from rtrecover.model.radial import loads
 
 SIDE = 2000.0
 WELL = np.array([812.0, 1031.0])
@@ -221,13 +222,16 @@ def test_a_weighted_head_is_the_dual_solution_in_the_well(cell):
     assert_encloses(problem.enclose(weight=3 * z - ufl.div(K * ufl.grad(z))), 2 * mean, 1e-3)
 
 
-def test_a_new_rate_scales_the_head():
+def test_a_new_rate_scales_the_head_without_new_integrals_of_the_loads(monkeypatch):
     msh, _ = aquifer(n=8)
     rate = fem.Constant(msh, default_scalar_type(1.0))
     problem = rtrecover.MixedProblem(msh, 1, wells=[(WELL, rate, RADIUS)])
     assert in_bore(WELL) in problem.enclose(well=0)
     rate.value = -3.0
     problem.solve()
+    with monkeypatch.context() as patched:
+        patched.setattr(loads, "expand", None)
+        assert problem.error_bound().total < np.inf
     assert_encloses(problem.enclose(well=0), -3 * in_bore(WELL), 1e-2)
 
 
@@ -251,6 +255,7 @@ def test_errors_beside_a_well_are_bounded_closely():
     bound = problem.error_bound()
     assert bound.lower < np.sqrt(in_bore(WELL) - 2 * in_cell + energy) < bound.total
     assert bound.total < 1.1 * bound.lower
+    assert bound.certainty == "sampled"
 
     u_h = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
     u_h.interpolate(lambda x: green(x[:2], WELL))

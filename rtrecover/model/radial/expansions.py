@@ -1,7 +1,7 @@
 """Expand functions that are steep at wells in the orthonormal polynomials of cells or sides."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,8 +83,8 @@ class Expansion(NamedTuple):
 
     def density(self) -> Density:
         """The first component, as a source."""
-        first = (each[:, 0] for each in (self.moments, self.errors, self.tail, self.tail_peak))
-        return Density(self.region, *first, sampled=AT_WELLS)
+        moments, errors, tail, _, peak = (each[:, 0] for each in self[1:])
+        return Density(self.region, moments, errors, tail, peak, AT_WELLS)
 
     def times(self, densities: Sequence[Density]) -> Integral:
         """(cell) The sum of each component's integral with a density of at most the same degree."""
@@ -123,7 +123,8 @@ def expand(
         members, *_, alone = integrand.on(rows)
         foci = parts.foci(members, alone)
         if sensor:
-            foci = Foci(*map(np.concatenate, zip(foci, sensor.foci(members), strict=True)))
+            both: Any = zip(foci, sensor.foci(members), strict=True)
+            foci = Foci(*map(np.concatenate, both))
         clouds = list(cloud(members, foci, _factor_degree(spaces), depths[rows]))
         clouds = clouds or [_no_cloud(members)]
         samples = []

@@ -5,6 +5,8 @@ outflow of a flux inside the cells, so a source and a body force stand for them 
 into the gap.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ...algebra import tensors
@@ -32,7 +34,7 @@ from .samples import Sample
 class _Carried(Combination):
     """The flux Γ. It comes from samples, so no proof of its integrals would make a result surer."""
 
-    [without_rule] = AT_WELLS
+    without_rule: Any = min(AT_WELLS)
 
 
 class Split:

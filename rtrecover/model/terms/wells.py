@@ -84,7 +84,7 @@ class Wells(Load):
         moments = Integral(flows, 0 * abs(flows), ROUNDING * abs(flows), sampled=AT_WELLS)
         return work_of(moments, t[cells.cells, :1]).on_cells(cells)
 
-    def _refuse(self, *_: object) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError("Only the rest of a model with wells has a gap.")
 
     add_residual = add_share = _refuse

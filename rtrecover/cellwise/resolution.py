@@ -7,7 +7,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..bridge.validity.verdict import verdict_on
+from ..parallel.errors import together
 from ..parallel.warning import warn
+from ..ranges import tensors
 from .fields import Field
 from .integration import Integrals
 from .quadrature.noise import is_noise
@@ -28,14 +30,18 @@ class Finding(NamedTuple):
 def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
     """(member) Where some field is not resolved. Each such field gets a warning. Collective.
 
-    The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain. A
-    coefficient is unresolved where its inverse has a peak that no rule resolves.
+    The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain, or if
+    all of it may have been missed. A coefficient is unresolved where its inverse has a peak that no
+    rule resolves.
     """
     msh = integrals.region.mesh
     unresolved = np.zeros(len(integrals.region), bool)
     for field in integrals.accuracies:
         check = _uncertain_integral if field in sources else _unsettled_inverse
-        if finding := check(integrals, field):
+        finding = check(integrals, field)
+        if not finding and field in sources:
+            finding = _unseen_part(integrals, field)
+        if finding:
             cure = "Refine the mesh there, or let it follow the data's edges."
             if field.name.startswith("source"):
                 cure += " Give a small source as one of the wells."
@@ -55,6 +61,26 @@ def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
         unsettled,
         f"The mesh does not resolve {field.name}: it falls so low inside "
         f"{integrals.region[unsettled].describe()} that its inverse cannot be integrated.",
+    )
+
+
+def _unseen_part(integrals: Integrals, field: Field) -> Finding | None:
+    """The members where a formula may switch on between its samples, if all of those are zero."""
+    region = integrals.region
+    size = region.mesh.comm.allreduce(integrals.accuracies[field].sizes.sum())
+    if size or not field.switches or field.without_rule:
+        return None
+    ranger = field.ranger(region.sides is not None)
+    missed = np.zeros(len(region), bool)
+    with together(region.mesh.comm):
+        for rows, pieces in region.pieces(2):
+            missed[rows] = tensors.size(ranger(pieces)) > 0
+    if not region[missed].count():
+        return None
+    return Finding(
+        missed,
+        f"The mesh does not resolve {field.name}: it is zero at every quadrature point, but may "
+        f"switch on between them in {region[missed].describe()}.",
     )
 
 

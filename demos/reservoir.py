@@ -37,7 +37,7 @@ results = Path(os.environ.get("RTRECOVER_RESULTS", "results"))
 
 SIZE, RADIUS = np.array([1200.0, 2200.0]), 50.0  # ft
 WELLS = [((150, 150), 1.0, RADIUS), ((1050, 2050), -1.0, RADIUS)]  # an injector and a producer
-POROSITY, PARTICLES = 0.2, 400
+POROSITY, PARTICLES = 0.2, 1000
 
 THICKNESS, BORE, FALL = 50.0, 0.25, 20.0  # ft; the head falls by so much from north to south
 CONDUCTIVITY = 2.74e-3  # ft/day for water, in rock of 1 mD

@@ -21,7 +21,7 @@ from ..parallel.errors import collective, refuse_if_any, together
 from ..parallel.warning import warn
 from ..solver.discretisation import Solution
 from .flow import Flow
-from .kernels.particles import BOUNDARY, CROSSED, ENTERED, LIMIT, SINK, STAGNANT, TIME
+from .kernels.particles import BOUNDARY, LIMIT, PASSED, SINK, STAGNANT, TIME
 from .kernels.radial import FREE
 from .pores import BACKWARDS
 from .rounds import follow
@@ -199,8 +199,9 @@ def _ends(lines: list[np.ndarray], dim: int) -> np.ndarray:
 
 def _warn_of_doubts(comm: MPI.Comm, particles: np.ndarray, in_sources: int, cure: str) -> None:
     """Warn of the paths that a spread well has misled, and of those that a limit has ended."""
-    has_left = (particles["sinks"] == ENTERED) & (particles["stop"] == BOUNDARY)
-    crossing = np.count_nonzero(has_left | (particles["sinks"] == CROSSED))
+    stops = particles["stop"]
+    harmless = np.select([stops == SINK, stops == BOUNDARY], [PASSED, 0], default=1)
+    crossing = np.count_nonzero(particles["since_well"] > harmless)
     of_all = f"of {len(particles):,} paths"
     if crossing:
         warn(
@@ -216,7 +217,7 @@ def _warn_of_doubts(comm: MPI.Comm, particles: np.ndarray, in_sources: int, cure
             f"{in_sources:,} {of_all} start inside a spread source. A well there is spread over "
             f"its cell, and so does not send them out radially. {cure}",
         )
-    if limited := np.count_nonzero(particles["stop"] == LIMIT):
+    if limited := np.count_nonzero(stops == LIMIT):
         warn(
             comm,
             "limit on laps",

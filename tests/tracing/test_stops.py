@@ -118,7 +118,7 @@ def test_a_path_under_areal_recharge_is_not_cut_short(end):
 
 def test_a_velocity_with_a_well_warns_and_names_the_other_call():
     msh, tags = square(10)
-    weak, strong = ((0.33, 0.52), -0.002, 1e-3), ((0.73, 0.52), -0.4, 1e-3)
+    weak, strong = ((0.23, 0.52), -0.002, 1e-3), ((0.73, 0.52), -0.4, 1e-3)
     flux = driven(msh, tags, wells=[weak, strong]).solve()[0]
     with warns(r"1 of 2 paths cross a weak sink.*problem\.trace"):
         paths = rtrecover.trace(-flux, [[0, 0.52], [0, 0.05]])

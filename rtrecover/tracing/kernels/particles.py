@@ -19,9 +19,8 @@ BOUNDARY_SIDE = -2
 AREAL_SINK = 1
 WEAK_SINK = 2
 STRONG_SINK = 3
-# What a particle has had to do with the cells of wells.
-ENTERED = 1
-CROSSED = 2
+# A path may clip a well's cell, and return round a vertex. So many cells on, it has passed it.
+PASSED = 5
 
 _MOST_SIDES = 6  # those of a hexahedron
 HIGHEST_ORDER = 16  # A longer series costs more than a second step.
@@ -45,7 +44,7 @@ PARTICLE = np.dtype(
         ("well", np.int64),  # the one whose radial part has drained it, or `FREE`
         ("points", np.int64),  # of its line so far
         ("arrival", np.int64),  # that count when it last left a cell that is no strong sink
-        ("sinks", np.int64),  # 0, `ENTERED` or `CROSSED`
+        ("since_well", np.int64),  # 1 in a well's cell, and one more in each further cell; or 0
         ("stay", np.int64),  # the steps that it has taken in this cell
         ("crossings", np.int64),
         ("marker", np.int64),  # a cell that it has been in, by which laps are counted
@@ -354,13 +353,11 @@ def advance(
             sink = tables.sinks[cell]
             pace = tables.paces[cell]
             is_late = particle.time >= limits.time
-            if sink >= WEAK_SINK:
-                particle.sinks = max(particle.sinks, ENTERED)
-            elif is_late:
+            if sink >= WEAK_SINK and particle.since_well <= PASSED:
+                particle.since_well = 1
+            if is_late and sink < WEAK_SINK:
                 particle.stop = TIME
                 break
-            elif particle.sinks:
-                particle.sinks = CROSSED
             order, reach, speed = _expand(particle, tables, radial, series, limits.tolerance)
             particle.stay += 1
             if order == 0:
@@ -419,6 +416,7 @@ def advance(
                     series[0, side] = here[0, tables.passages[cell, leaving, side]]
                 particle.cell = tables.beyond[cell, leaving]
                 particle.stay = 0
+                particle.since_well += particle.since_well > 0
                 if sink != STRONG_SINK:
                     particle.arrival = particle.points
                 _count_laps(particle, series, sides, 1 / tables.partners.shape[1], sink, limits)

@@ -153,8 +153,8 @@ class Pieces:
         return QuadraturePoints(self.geometry, rule, self.cells, self.side, slice(0))
 
     @functools.cached_property
-    def insets(self) -> np.ndarray:
-        """(piece) The share of the way to its centroid that its rim takes."""
+    def rounding(self) -> np.ndarray:
+        """(piece) How far rounding may move a point, as a share of its cell's extent that way."""
         geometry = self.geometry
         cell = geometry.reference
         place = abs(geometry.nodes(self.cells)[..., : self.dim]).max(axis=1)
@@ -163,8 +163,13 @@ class Pieces:
         # The net of a curved cell magnifies its nodes' rounding, about twofold with each degree.
         is_curved = geometry.kinds.take(self.cells) == MapKind.CURVED
         shifts *= _ROUNDINGS * np.finfo(float).eps * np.where(is_curved, 2**geometry.degree, 1)
+        return shifts
+
+    @functools.cached_property
+    def insets(self) -> np.ndarray:
+        """(piece) The share of the way to its centroid that its rim takes."""
         # A centroid is no nearer to a side than this share of the height.
-        insets = np.fmax(np.fmin(shifts * (self.dim + 1), _LARGEST_INSET), _LEAST_INSET)
+        insets = np.fmax(np.fmin(self.rounding * (self.dim + 1), _LARGEST_INSET), _LEAST_INSET)
         return np.minimum(insets / np.ptp(self.corners, axis=-2).max(axis=-1), _LARGEST_SHARE)
 
     @property

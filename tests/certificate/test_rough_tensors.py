@@ -1,9 +1,9 @@
-"""A proof covers the whole of a tensor and of a drift, and not only their samples."""
+"""A proof covers the whole of a tensor, a drift or a streak, and not only their samples."""
 
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import default_scalar_type, fem, mesh
 
 from problems import driven, square
 
@@ -44,3 +44,15 @@ def test_a_drift_that_no_sample_sees_is_not_proved_away():
     assert "drift may not vanish" in reason(ufl.as_vector([sliver(msh), 0]))
     assert "drift is a Python function" in reason(lambda x: 0 * x[:2])
     assert not reason(fem.Constant(msh, default_scalar_type(0)) * ufl.SpatialCoordinate(msh))
+
+
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+def test_a_streak_far_from_the_origin_is_widened_by_the_rounding_of_its_points():
+    msh, tags = square(4, cell_type=mesh.CellType.quadrilateral)
+    msh.geometry.x[:, :2] += 5e6
+    x = ufl.real(ufl.SpatialCoordinate(msh)[0]) - 5e6
+    source = 1e3 * ufl.exp(-((1e3 * (x - 0.4137)) ** 2))
+    flow = driven(msh, tags, 4, dirichlet={2: 0}, source=source).enclose(inflow=2)
+    assert flow.certainty == "proved"
+    assert -np.sqrt(np.pi) in flow
+    assert flow.half_width < 1e-3  # Rounding moves a point by 1e-6 of the streak's width.

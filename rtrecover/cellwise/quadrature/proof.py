@@ -152,6 +152,11 @@ def _planned(
         errors = [
             2 * batch.shares * np.array([each.beyond(n) for n in degrees]) for each in majorants
         ]
+        if batch.factors.pieces.corners.ndim == 3:
+            # The data's variation at a whole member's points does not show what needed cuts.
+            shifts = batch.shares * _shifts(batch.factors.pieces)
+            for error, each in zip(errors, majorants, strict=True):
+                error += shifts * each.terms[..., 1:2, :].sum(axis=-2)
         sizes = [batch.shares * each.size for each in majorants]
         found.append((batch, errors, np.array([_largest(each) for each in sizes])))
 
@@ -170,6 +175,14 @@ def _planned(
         places = is_enough.argmax(axis=0)
         rows = np.arange(len(places))
         yield _Plan(batch, places, [each[places, ..., rows] for each in errors])
+
+
+def _shifts(pieces: Pieces) -> np.ndarray:
+    """(piece) By how many of its steps the rounding of the coordinates may move a point."""
+    corners = pieces.corners
+    axes = corners[:, pieces.reference.axis_ends] - corners[:, :1]
+    stretch = abs(np.linalg.inv(axes)).sum(axis=1).max(axis=1)
+    return (pieces.dim + 1) * stretch * pieces.rounding
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

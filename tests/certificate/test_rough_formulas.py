@@ -152,6 +152,7 @@ ROUGH = {
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", ROUGH, ids=ROUGH.values())
 def test_all_guarantees_are_proved_in_a_rough_problem(seed):
     outcome = trial.try_seed(seed, family=Rough)

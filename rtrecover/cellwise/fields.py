@@ -182,7 +182,7 @@ class Combination(Field):
         local: (cell, function) The coefficients.
     """
 
-    without_rule = None
+    without_rule: str | None = None
 
     def __init__(self, polynomials: Polynomials, local: np.ndarray) -> None:
         self._polynomials = polynomials

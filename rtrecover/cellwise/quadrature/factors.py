@@ -164,7 +164,8 @@ class Factors:
 
     def flux(self, *parts: tuple[Polynomials, np.ndarray]) -> Majorant:
         """The majorant of ω times a sum of fluxes, each with a basis and local[piece, function]."""
-        return self._mapped(sum(coefficients_of(*part) for part in parts), of_gradients=False)
+        coefficients = np.sum([coefficients_of(*part) for part in parts], axis=0)
+        return self._mapped(coefficients, of_gradients=False)
 
     def gradient(self, basis: Polynomials, local: np.ndarray) -> Majorant:
         """The majorant of ω times the gradient of a polynomial with the values[piece, node]."""

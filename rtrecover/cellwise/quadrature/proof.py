@@ -166,8 +166,8 @@ def _planned(
     for batch, errors, _ in found:
         np.add.at(left, batch.members, np.column_stack([_largest(each[-1]) for each in errors]))
         np.add.at(pieces, batch.members, 1)
-    for batch, errors, sizes in found:
-        allowed = tolerance * sizes + _NEGLIGIBLE * left[batch.members].T / pieces[batch.members]
+    for batch, errors, scales in found:
+        allowed = tolerance * scales + _NEGLIGIBLE * left[batch.members].T / pieces[batch.members]
         largest = np.array([[_largest(by_degree) for by_degree in each] for each in errors])
         is_enough = (largest <= (largest[:, -1] + allowed)[:, None]).all(axis=0)
         is_enough &= (batch.shares < 1) | (not is_cheap)

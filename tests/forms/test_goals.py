@@ -272,6 +272,22 @@ def test_a_goal_without_a_proof_gets_its_reason_and_spares_the_others():
     assert_holds(last, 1, 1e-3)
 
 
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.parametrize("is_tensor", [False, True])
+def test_a_streak_is_inside_the_energy_the_flow_and_a_natural_condition(is_tensor):
+    s = script(irregular("quadrilateral", 2), degree=1)
+    k = ufl.exp(s.x[1]) + ufl.conditional(abs(s.x[1] - 0.3) < 5e-5, 1e3, 0)
+    K = k * ufl.diag(ufl.as_vector([1, 2])) if is_tensor else k
+    # The film has the same factor as K, so u = 1 − x/2.
+    F = inner(K * grad(s.u), grad(s.v)) * s.dx + inner(k * s.u, s.v) * s.ds(2)
+    energy = inner(K * grad(s.u), grad(s.u)) * s.dx
+    found = s.enclose(F, [s.fix(1.0, 1)], energy, k * s.u**2 * s.ds(2), k * s.u * s.ds(2))
+    for enclosure, share in zip(found, [1 / 4, 1 / 4, 1 / 2], strict=True):
+        assert (enclosure.certainty, enclosure.reason) == ("proved", None)
+        assert share * (np.e - 0.9) in enclosure
+
+
 def test_a_speck_in_a_known_part_is_inside_the_enclosure():
     s = script(irregular("triangle", 2))
     F = inner(grad(s.u), grad(s.v)) * s.dx

@@ -288,6 +288,7 @@ def test_a_streak_is_inside_the_energy_the_flow_and_a_natural_condition(is_tenso
         assert share * (np.e - 0.9) in enclosure
 
 
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 def test_a_speck_in_a_known_part_is_inside_the_enclosure():
     s = script(irregular("triangle", 2))
     F = inner(grad(s.u), grad(s.v)) * s.dx

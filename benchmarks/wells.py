@@ -81,7 +81,7 @@ def many_wells():
     header("k", "A solve, s", "1,000 wells add, in solves: constructor", "Enclosure", "New rate")
     msh = grid("structured", 70)
     for degree in (1, 2):
-        runs = [[stages(msh, degree, count) for count in (0, 1000)] for _ in range(3)]
+        runs = [[stages(msh, degree, count) for count in (0, 1000)] for _ in range(2)]
         without, with_wells = np.min(runs, axis=0)
         solve = without[0] + without[1]
         added = (with_wells - without)[[0, 2, 3]] / solve

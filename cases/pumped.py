@@ -23,6 +23,7 @@ import rtrecover
 from . import grids, rules
 from .domains import axis_and_end
 from .greens import Bore, Medium
+from .trial import Trial
 from .varied import FAR
 
 _CLEARANCE = 4  # In stretched radii. The reference's rules converge this far from a bore.
@@ -34,6 +35,7 @@ class Pumped:
     """One problem with up to four wells. Its places count from the middle of its box."""
 
     def __init__(self, seed, comm=MPI.COMM_WORLD):
+        self._seed = seed
         self._rng = rng = np.random.default_rng([seed, 19])
         self.dim = 3 if rng.random() < 0.3 else 2
         self.degree = int(rng.integers(1, 6 - self.dim))
@@ -347,8 +349,10 @@ class Pumped:
             weight, terms = self._bubble()
             yield {"weight": weight}, terms
 
-    def checks(self, trial, rng):
+    def checks(self):
         """A few enclosures. The errors of fluxes near wells are tried in the other families."""
+        rng = np.random.default_rng([self._seed, 11])
+        trial = Trial(self, self._seed)
         found = list(self.candidates(rng))
         return [
             partial(trial.enclosure, *found[i]) for i in rng.permutation(len(found))[:_ENCLOSURES]

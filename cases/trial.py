@@ -19,7 +19,6 @@ import numpy as np
 import rtrecover
 
 from . import quantities
-from .pumped import Pumped
 from .true_error import TrueError
 from .varied import Varied
 
@@ -149,8 +148,6 @@ class Trial:
     def checks(self):
         """All checks, as functions without arguments."""
         rng = np.random.default_rng([self._seed, 11])
-        if isinstance(self._drawn, Pumped):
-            return self._drawn.checks(self, rng)
         chosen = quantities.some(self._drawn, rng, _ENCLOSURES)
         enclosures = [functools.partial(self.enclosure, *each) for each in chosen]
         bounds = [self.flux_bounds, self.conservative_fluxes, self.lagrange_bounds]

@@ -76,9 +76,13 @@ def test_a_smooth_solution_is_halved_once_a_step():
 
 
 def test_the_cells_that_make_the_bound_infinite_are_refined_until_it_is_finite():
+    width = 2e-3
+
+    def source(x):
+        return np.exp(-((x[0] - 0.53) ** 2 + (x[1] - 0.51) ** 2) / width**2)
+
     def solve(msh):
-        x = ufl.SpatialCoordinate(msh) - ufl.as_vector([0.53, 0.51])
-        return rtrecover.MixedProblem(msh, 1, ufl.conditional(ufl.real(ufl.dot(x, x)) < 4e-8, 1, 0))
+        return rtrecover.MixedProblem(msh, 1, source)
 
     with warns("not resolve source"):
         first, *_, last = rtrecover.adapt(solve, square(4)[0], tolerance=0.1)
@@ -87,7 +91,7 @@ def test_the_cells_that_make_the_bound_infinite_are_refined_until_it_is_finite()
     assert last.num_cells < 3000
     quadrature = Quadrature(last.mesh, 1)
     injected = -WORLD.allreduce((quadrature(ufl.div(last.flux)) * quadrature.dx).sum())
-    assert injected == pytest.approx(np.pi * 4e-8, rel=5e-3)
+    assert injected == pytest.approx(np.pi * width**2, rel=5e-3)
 
 
 def test_no_refinement_cures_an_axis():

@@ -51,8 +51,8 @@ def screens():
         ("Through 4 layers of 250 m bricks, k = 1", aquifers.layered(degree=1), False),
         ("The same, k = 2", aquifers.layered(), False),
         ("On the edge of graded bricks, k = 1", aquifers.graded(), False),
-        ("Partial, k = 2", aquifers.partial(), True),
-        ("Slanted, under a tensor, k = 2", aquifers.slanted(), True),
+        ("Partial, k = 2", aquifers.partial(), False),
+        ("Slanted, under a tensor, k = 2", aquifers.slanted(), False),
         ("Slanted through 2 layers, k = 2", aquifers.slanted_through_layers(), True),
     ]:
         first, seconds = timed(lambda case=case: case.problem(case.mesh).enclose(well=0))

@@ -186,7 +186,7 @@ def _candidates(region: Region, bodies: Foci) -> tuple[np.ndarray, Foci]:
         near = np.flatnonzero(tree.query(places)[0] < limits)
         found = tree.query_ball_point(places[near], limits[near])
         numbers = own[np.concatenate([[], *found]).astype(int)]
-        pairs.append([numbers, near.repeat(list(map(len, found)))])
+        pairs.append(np.array([numbers, near.repeat(list(map(len, found)))]))
     numbers, members = np.hstack(pairs)
     order = np.lexsort([members, numbers])
     return numbers[order], bodies.only(numbers[order])._replace(members=members[order])

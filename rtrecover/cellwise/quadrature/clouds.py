@@ -319,7 +319,8 @@ class _Cover:
             cores = np.zeros(len(rims))
             np.maximum.at(cores, some.owners, _CORE * sizes[chosen])
             rims = np.where(rims > 0, rims, cores[:, None])
-            rims[:, 0] = np.where(np.isclose(*rims.T, atol=0, rtol=1e-12), rims[:, 1], rims[:, 0])
+            is_round = rims[:, 0] > (1 - _ALIKE**2) * rims[:, 1]  # Such a rim needs one cut only.
+            rims[is_round, 0] = rims[is_round, 1]
             is_body = sites.is_body[alike]
             radii = np.column_stack([rims, np.where(is_body, rims[:, 1], np.inf)])
             groups = [some]

@@ -75,8 +75,9 @@ class Cones(NamedTuple):
 
     def only(self, chosen: np.ndarray | slice) -> "Cones":
         """The chosen cones alone."""
-        arrays = (None if each is None else each[chosen] for each in self[2:])
-        return Cones(self.distances, self.radii, *arrays)
+        normals = None if self.normals is None else self.normals[chosen]
+        arrays = self.owners[chosen], self.apexes[chosen], self.scales[chosen]
+        return Cones(self.distances, self.radii, *arrays, normals)
 
     def rule(self, count: int, last_count: int) -> Points:
         """A rule with so many points between two cuts: on the lower levels, and on the last."""
@@ -87,8 +88,8 @@ class Cones(NamedTuple):
         for level in range(1, last + 1):
             cones = cones.repeat(weights.shape[1])
             ends = points.reshape(len(cones), 1, points.shape[2])
-            breaks = self._breaks(cones, level, ends)
-            rays, t, widths = _between(*breaks, last_count if level == last else count)
+            breaks, low = self._breaks(cones, level, ends)
+            rays, t, widths = _between(breaks, low, last_count if level == last else count)
             cones = cones[rays]
             starts = self.apexes[cones, level, None]
             points = starts + t[..., None] * (ends[rays] - starts)
@@ -181,7 +182,7 @@ def cones_in(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Iterato
     whole = np.eye(local.dim)
     if plain.shape.dim < local.dim:
         [side] = np.flatnonzero(local.reference.heights(plain.corners[0]).max(axis=0) < SETTLED**2)
-        whole = Pieces.whole(local.reference, rows[:1], side).spans[0]
+        whole = Pieces.whole(local.reference, rows[:1], int(side)).spans[0]
     scales = abs(np.linalg.det(np.diff(apexes, axis=1) @ np.linalg.pinv(whole)))
     member = local.reference.entity(plain.shape.dim)
     owners = plain.owners[rows]

@@ -114,7 +114,7 @@ def test_all_guarantees_hold_in_a_varied_problem(seed):
     assert all(np.isfinite(claim.large) for claim in outcome.claims)
 
 
-PUMPED = {1: "on a wall", 2: "neighbours", 8: "interface"}
+PUMPED = {1: "on a wall", 8: "interface", 48: "neighbours"}
 
 
 @pytest.mark.serial

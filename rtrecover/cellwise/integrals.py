@@ -17,6 +17,7 @@ ROUNDING = 2e-13
 # same, and a figure without any is proved up to rounding.
 Sampled = frozenset[str]
 PROVED: Sampled = frozenset()
+TRUE_SHAPE: Sampled = frozenset({"the true shape is known by its samples only"})
 AT_WELLS: Sampled = frozenset({"a well, a sensor or a point is integrated by its samples"})
 
 

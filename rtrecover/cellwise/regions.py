@@ -112,7 +112,10 @@ class Region:
     def pieces(self, order: int) -> Iterator[tuple[np.ndarray, Pieces]]:
         """The members in batches, for ranges of this order: the rows of each, and its pieces."""
         # A range takes many short steps on rows of single floats, so its batches are long.
-        for side, rows in self._batches(2 * order):
+        floats = 2 * order
+        if self.corners is not None and self.geometry.degree > 1:
+            floats += self.geometry.element.dim**2  # Each cut piece tabulates the map anew.
+        for side, rows in self._batches(floats):
             corners = None if self.corners is None else self.corners[rows]
             yield rows, Pieces(self.geometry, self.cells[rows], side, corners, order)
 

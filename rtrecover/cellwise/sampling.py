@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bridge.shapes import deviation_of
 from ..reference.rules import Rule, gauss, with_probes
 from .exactness import affine_exactness, own_rule_of
 from .fields import Field
-from .integrals import PROVED, ROUNDING, Integral, Sampled
+from .integrals import PROVED, ROUNDING, TRUE_SHAPE, Integral, Sampled
 from .points import QuadraturePoints
 from .quadrature.adaptive import CheckedRule
 from .quadrature.factors import Factors, Weighting
@@ -324,7 +325,12 @@ class Sampling:
             return _Route(None, nowhere, True, sampled)
 
         exact, is_exact = self._exact(degrees)
-        kinds = (True,) * (not exact) + (False,) * (not self.region.geometry.is_affine)
+        is_affine = self.region.geometry.is_affine
+        # A true shape is only sampled, so a proof on its bent cells would cost much and add little.
+        is_shaped = not is_affine and deviation_of(self.region.mesh) is not None
+        kinds = (True,) * (not exact) + (False,) * (not is_affine and not is_shaped)
+        if not kinds:
+            return _Route(None, nowhere, True, TRUE_SHAPE)
         covers = [self.partition.cover(each) for each in kinds]
         charges = np.min([each.charges[self.rows] for each in covers], axis=0)
         # Where a plain coefficient nearly vanishes along an edge of a simplex, no affordable pieces
@@ -335,7 +341,8 @@ class Sampling:
         counts = np.array([is_proved.sum(), is_exact.sum(), len(is_proved)])
         proved, exactly, count = self.region.mesh.comm.allreduce(counts)
         proof = Proof(self.partition, self.rows[is_proved], kinds) if proved else None
-        sampled = PROVED if proved + exactly == count else _unbounded(self.data)
+        cause = TRUE_SHAPE if is_shaped else _unbounded(self.data)
+        sampled = PROVED if proved + exactly == count else cause
         return _Route(proof, is_proved, proved < count, sampled)
 
     def _merged(self, route: _Route, by_proof: Callable, by_rules: Callable) -> list[Integral]:

@@ -16,8 +16,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..bridge.shapes import Deviation
-from ..cellwise.integrals import Integral, sum_on_cells
-from ..model.distortion import TRUE_SHAPE, Distortion, displacement
+from ..cellwise.integrals import TRUE_SHAPE, Integral, sum_on_cells
+from ..model.distortion import Distortion, displacement
 from ..model.gap import Gap
 from ..model.radial.norms import potential_energy
 from ..model.radial.products import largest_values

@@ -8,12 +8,10 @@ bounds of those changes. A lifting χ carries the change of the Dirichlet values
 import numpy as np
 
 from ..bridge.shapes import Deviation, deviation_of
-from ..cellwise.integrals import sum_on_cells
+from ..cellwise.integrals import TRUE_SHAPE, sum_on_cells
 from ..cellwise.regions import Region
 from ..cellwise.sampling import Sampling
 from .density import Density
-
-TRUE_SHAPE = frozenset({"the true shape is known by its samples only"})
 
 
 class Distortion:

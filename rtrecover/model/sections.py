@@ -18,12 +18,12 @@ from ..bridge.sharing import shared_space
 from ..cellwise.dofmaps import DofMap
 from ..cellwise.fields import Field, PerSide
 from ..cellwise.fluxes import all_facets
-from ..cellwise.integrals import AT_WELLS, ROUNDING, Integral
+from ..cellwise.integrals import AT_WELLS, ROUNDING, TRUE_SHAPE, Integral
 from ..equation.bores import find_bores
 from ..equation.composite import Patchwork, Pointwise, applied, sum_of
 from ..equation.spaces import Spaces
 from ..reference.polynomials import lagrange
-from .distortion import TRUE_SHAPE, Distortion, displacement
+from .distortion import Distortion, displacement
 from .model import Model
 from .quantities import Quantity, Weights, weighted
 from .term import Term

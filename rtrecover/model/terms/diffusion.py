@@ -12,7 +12,7 @@ from ...algebra.matrices import CellMatrices
 from ...cellwise.displaced import Change, relative
 from ...cellwise.exactness import highest
 from ...cellwise.fields import ZERO, Field, Ranger
-from ...cellwise.integrals import Integral
+from ...cellwise.integrals import TRUE_SHAPE, Integral
 from ...cellwise.integration import Integrals
 from ...cellwise.inverses import inverse_ranges
 from ...cellwise.pieces import Pieces
@@ -30,7 +30,7 @@ from ...ranges.range import Range
 from ...reference.polynomials import Polynomials
 from ..constraints import Constraints
 from ..datum import Datum
-from ..distortion import TRUE_SHAPE, Distortion, displacement, growth
+from ..distortion import Distortion, displacement, growth
 from ..fit import Fit
 from ..gap import Gap
 from ..inequalities import Inequalities, envelope

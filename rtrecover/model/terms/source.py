@@ -10,7 +10,7 @@ from ...algebra import tensors
 from ...cellwise.displaced import Change
 from ...cellwise.exactness import highest
 from ...cellwise.fields import Field
-from ...cellwise.integrals import PROVED, Integral
+from ...cellwise.integrals import PROVED, TRUE_SHAPE, Integral
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.quadrature.factors import Factors
 from ...cellwise.quadrature.majorants import Majorant
@@ -20,7 +20,7 @@ from ...equation.spaces import Spaces
 from ...reference.polynomials import legendre
 from ..datum import Datum
 from ..density import Density, Piecewise, work_of
-from ..distortion import TRUE_SHAPE, Distortion, bounded_by, displacement, growth
+from ..distortion import Distortion, bounded_by, displacement, growth
 from ..gap import Gap
 from ..mixed import Loads
 from ..term import Load

@@ -58,6 +58,7 @@ class Patches:
         numbers: (pair) A well's number, for each pair of a well and an owned cell that it reaches.
         cells: (pair) That cell.
         finest: For a point beside a side, a length down to which the rules must be graded.
+        on_sides: (pair, side) For a point, the sides of those cells that hold it.
     """
 
     region: Region
@@ -65,6 +66,7 @@ class Patches:
     numbers: np.ndarray
     cells: np.ndarray
     finest: float = 0.0
+    on_sides: np.ndarray | bool = False
 
     @functools.cached_property
     def centres(self) -> np.ndarray:

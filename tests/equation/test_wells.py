@@ -87,16 +87,19 @@ def test_the_bound_holds_for_a_well_inside_one_cell_and_adapting_resolves_it():
     def solve(msh):
         return rtrecover.MixedProblem(msh, 1, dirichlet=u, wells=[((0.45, 0.4), 1, radius)])
 
-    def error(flux):
-        quadrature = Quadrature(flux.function_space.mesh, 30)
-        offsets = np.moveaxis(quadrature.x[:2], 0, 2) - [0.45, 0.4]
-        exact = -offsets / np.maximum((offsets**2).sum(axis=2), radius**2)[..., None] / (2 * np.pi)
-        return quadrature.energy(quadrature(flux) - exact, np.ones(len(exact)))
+    def exact(x):
+        offsets = x - [0.45, 0.4]
+        return -offsets / np.maximum((offsets**2).sum(axis=-1), radius**2)[..., None] / (2 * np.pi)
 
-    steps = list(rtrecover.adapt(solve, square(4)[0], tolerance=0.08, fraction=0.5))
-    ratios = [step.estimate.total / error(step.flux) for step in (steps[0], steps[1], steps[-1])]
-    assert min(ratios) > 1
-    assert ratios[-1] < 1.3
+    first, *_, last = rtrecover.adapt(solve, square(4)[0], tolerance=0.08, fraction=0.5)
+    # No Gauss rule follows the well inside a coarse cell. These pixels are a quarter of its radius.
+    pixels = (np.indices((400, 400)).reshape(2, -1).T + [0.49, 0.51]) / 400
+    squares = abs(rtrecover.probe(first.flux, pixels) - exact(pixels)) ** 2
+    assert first.estimate.lower < np.sqrt(squares.sum(axis=1).mean()) < first.estimate.total
+
+    quadrature = Quadrature(last.mesh, 30)
+    errors = quadrature(last.flux) - exact(np.moveaxis(quadrature.x[:2], 0, 2))
+    assert 1 < last.estimate.total / quadrature.energy(errors, np.ones(len(errors))) < 1.3
 
 
 @pytest.mark.serial

@@ -49,7 +49,8 @@ class UnitLoads:
             elif isinstance(term, Robin):
                 biot = term.biot_numbers(model.side_resistances())
                 self.stiff |= term.region[biot > _STIFF].marks()
-        self.stiff[wells.patches.holds_point] = False  # The ambient would be infinite there.
+        # On a side that holds a point, the ambient would be infinite.
+        self.stiff[wells.patches.cells] &= np.logical_not(wells.patches.on_sides)
         K = model.diffusion.conductivity.datum.field
         self.parts = RadialParts(wells, K, self.dirichlet | self.stiff)
 

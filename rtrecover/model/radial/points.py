@@ -121,8 +121,9 @@ class Place:
         """
         spaces = self._spaces
         cells = self.cells
+        numbers = np.zeros(len(cells), int)
         patches = Patches(
-            spaces.cells, [self.well], np.zeros(len(cells), int), cells.cells, self._finest
+            spaces.cells, [self.well], numbers, cells.cells, self._finest, self.on_sides
         )
         K = conductivities_beside(patches, diffusion)[cells.cells]
         sizes = np.einsum("caa->c", K)

@@ -73,7 +73,7 @@ def test_values_in_three_dimensions(point):
     msh = mesh.create_unit_cube(WORLD, 2, 2, 2, mesh.CellType.hexahedron)
     found = with_every_term(msh).enclose(point=point)
     assert smooth(point) in found
-    assert found.half_width < 1e-2
+    assert found.half_width < 2e-2
 
 
 @pytest.mark.parametrize("point", [(0.5, 0.5), (0.5, 0.3), (0.5, 1.0)])

@@ -24,6 +24,7 @@ FREE = {
     # The kernel takes its loop's length from them.
     *("add_product matrices 1", "add_product matrices 2", "add_product x 1", "invert matrices 0"),
     *("advance particles 0", "advance trail 0", "product out 1", "offsets out 2"),
+    *("evaluate images 1", "evaluate monomials 1"),
     *("join_cells facets 1", "pair_cells facets 0"),
     *("grow links.cell.supports 1", "squared_norms weights.resistances 1"),
     # It does not read them.
@@ -35,7 +36,7 @@ FREE = {
     *(f"{fit} batch.targets.members.dofs 0" for fit in ("fit_values", "fit_stencils")),
     # They are indexed by tables for the whole mesh, too long to search in every call.
     *("grow marks.targets 0", "pick weight_of_code 0", "fit_values values 0"),
-    *("jacobians x 0", "offsets x 0"),
+    *("evaluate x 0", "jacobians x 0", "offsets x 0"),
     *(f"{fit} batch.entities.members.points 0" for fit in ("fit_values", "fit_stencils")),
 }
 

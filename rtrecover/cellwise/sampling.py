@@ -35,6 +35,7 @@ _COORDINATE_ROUNDINGS = 4  # A point's coordinates are sums of about so many rou
 _with_probes = with_probes.__wrapped__  # Graded rules are many and large, so no cache keeps them.
 _VARIATION_DEGREE = 4  # This rule has enough points to show a datum's slope along each axis.
 _SETTLED = 100  # This multiple of a partition's tolerance still widens no enclosure by much.
+_UNKNOWN = 0.25  # An inverse without an integral keeps a charge of ½, however its cell is cut.
 
 
 class Norms(NamedTuple):
@@ -335,9 +336,10 @@ class Sampling:
         charges = np.min([each.charges[self.rows] for each in covers], axis=0)
         # Where a plain coefficient nearly vanishes along an edge of a simplex, no affordable pieces
         # follow its inverse. The graded rules do, and so those members stay sampled.
-        is_steep = np.array([each.is_graded for each in self.rules])[self.choice]
-        is_steep &= np.any([each.is_plain[self.rows] for each in covers], axis=0)
-        is_proved = charges < np.where(is_steep, _SETTLED * self.partition.least_charge, np.inf)
+        is_graded = np.array([each.is_graded for each in self.rules])[self.choice]
+        is_plain = np.any([each.is_plain[self.rows] for each in covers], axis=0)
+        limits = np.where(is_graded, _SETTLED * self.partition.least_charge, _UNKNOWN)
+        is_proved = charges < np.where(is_plain, limits, np.inf)
         counts = np.array([is_proved.sum(), is_exact.sum(), len(is_proved)])
         proved, exactly, count = self.region.mesh.comm.allreduce(counts)
         proof = Proof(self.partition, self.rows[is_proved], kinds) if proved else None

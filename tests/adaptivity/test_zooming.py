@@ -99,5 +99,5 @@ def test_no_refinement_cures_an_axis():
         return rtrecover.MixedProblem(msh, 1, 1.0, ufl.SpatialCoordinate(msh)[0])
 
     with warns("falls to zero", "stops short of its tolerance"):
-        [step] = rtrecover.adapt(solve, square(4)[0], tolerance=10)
-    assert step.stop == "stalled"
+        steps = list(rtrecover.adapt(solve, square(4)[0], tolerance=10))
+    assert [step.stop for step in steps] == ["stalled"]

@@ -93,7 +93,7 @@ def test_the_bound_holds_for_a_well_inside_one_cell_and_adapting_resolves_it():
 
     first, *_, last = rtrecover.adapt(solve, square(4)[0], tolerance=0.08, fraction=0.5)
     # No Gauss rule follows the well inside a coarse cell. These pixels are a quarter of its radius.
-    pixels = (np.indices((400, 400)).reshape(2, -1).T + [0.49, 0.51]) / 400
+    pixels = (np.indices((400, 400)).reshape(2, -1).T + np.array([0.49, 0.51])) / 400
     squares = abs(rtrecover.probe(first.flux, pixels) - exact(pixels)) ** 2
     assert first.estimate.lower < np.sqrt(squares.sum(axis=1).mean()) < first.estimate.total
 

@@ -5,8 +5,9 @@ Newton's, in the semi-axes b of the confocal one through y. Inside, those are th
 """
 
 import numpy as np
-from scipy.special import elliprd, elliprf
+from scipy.special import elliprd
 
+from ...algebra import tensors
 from ...equation.wells import Well
 
 _ROUND = 1e-14  # Eigenvalues that are so close, relative to their size, differ by rounding.
@@ -19,19 +20,19 @@ class Balls:
 
     Args:
         wells: Their radii.
-        tensors: (well, axis, axis) Each one's K₀, which is positive definite.
+        K0: (well, axis, axis) Each one's K₀, which is positive definite.
 
     Attributes:
         gauges: (well, axis, axis) Their products with a tensor, entry by entry, add up to its size
             in units of K₀.
     """
 
-    def __init__(self, wells: list[Well], tensors: np.ndarray) -> None:
-        dim = tensors.shape[1]
+    def __init__(self, wells: list[Well], K0: np.ndarray) -> None:
+        dim = K0.shape[1]
         radii = np.array([well.radius for well in wells])
-        eigenvalues, axes = np.linalg.eigh(tensors)
+        eigenvalues, axes = np.linalg.eigh(K0)
         roots = np.sqrt(eigenvalues)
-        self.gauges = np.linalg.inv(tensors) / dim
+        self.gauges = np.linalg.inv(K0) / dim
         self._stretch = axes / roots[:, None]
         self._unstretch = axes * roots[:, None]
         self._squares = radii[:, None] ** 2 / eigenvalues
@@ -80,23 +81,32 @@ def _of_oval(y_squared: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np
         level = -np.log(sums / 2) / 2
         slopes = -1 / (b * sums[..., None])
     else:
-        level = elliprf(*np.moveaxis(squares, 2, 0)) / 2
-        slopes = -elliprd(np.roll(squares, 1, axis=2), np.roll(squares, 2, axis=2), squares) / 3
-    return level + (slopes * y_squared).sum(axis=2) / 2, slopes
+        # Carlson's integrals are dear, and two give the others. The last axis is the shortest, so
+        # its slope is the steepest, and the difference loses no digits.
+        a, b, c = np.moveaxis(squares, 2, 0)
+        along_a = -elliprd(b, c, a) / 3
+        along_b = -elliprd(c, a, b) / 3
+        slopes = np.stack([along_a, along_b, -1 / np.sqrt(a * b * c) - along_a - along_b], axis=2)
+        level = -tensors.dot(squares, slopes) / 2
+    return level + tensors.dot(slopes, y_squared) / 2, slopes
 
 
 def _confocal(y_squared: np.ndarray, distances: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """The squared semi-axes b² = squares + λ, with the least λ ≥ 0 for which Σ y²/b² ≤ 1.
 
-    The reciprocal of that sum is concave in λ, so Newton's method rises to the root.
+    The reciprocal of that sum is concave in λ, so Newton's method rises to the root. The semi-axes
+    come in falling order.
     """
-    found = squares + (distances - squares.max(axis=2)).clip(min=0)[..., None]
+    shifts = (distances - squares[..., 0]).clip(min=0)
+    ys = np.ascontiguousarray(np.moveaxis(y_squared, 2, 0))
+    own = np.moveaxis(squares, 2, 0)
     for _ in range(_NEWTON_STEPS):
-        terms = y_squared / found
-        sums = terms.sum(axis=2)
+        found = own + shifts
+        terms = ys / found
+        sums = terms.sum(axis=0)
         steps = np.zeros(sums.shape)
-        np.divide(sums * (sums - 1), (terms / found).sum(axis=2), out=steps, where=sums > 1)
-        found += steps[..., None]
-        if (steps <= _SETTLED * found.min(axis=2)).all():
+        np.divide(sums * (sums - 1), (terms / found).sum(axis=0), out=steps, where=sums > 1)
+        shifts += steps
+        if (steps <= _SETTLED * found[-1]).all():
             break
-    return found
+    return squares + shifts[..., None]

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.skipif(default_scalar_type != np.float64, reason="the s
 
 
 def assert_meets(result, exact, rtol, certainty="proved"):
-    assert (result.stop, result.certainty, result.reason) == ("tolerance", certainty, None)
+    assert (result.stop, result.certainty) == ("tolerance", certainty)
+    assert (result.reason is None) == (certainty == "proved")
     assert exact in result
     assert result.half_width <= rtol * abs(exact)
 

@@ -392,7 +392,7 @@ class Sampling:
     def _with_rounding(self, results: Sequence, errors: list[np.ndarray]) -> list[Integral]:
         """The integrals with these errors, from what a work has returned."""
         return [
-            Integral(value, error, _for_each_entry((ROUNDING + self._noise) * size, value))
+            Integral(value, error, _for_each_entry((ROUNDING + self.noise) * size, value))
             for value, error, size in zip(results[::2], errors, results[1::2], strict=True)
         ]
 
@@ -419,7 +419,7 @@ class Sampling:
         return join_rows(len(self.region), pieces())
 
     @functools.cached_property
-    def _noise(self) -> np.ndarray | float:
+    def noise(self) -> np.ndarray | float:
         """(member) How far the rounding of the coordinates moves the data, relative to its size."""
 
         def work(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:

@@ -161,10 +161,17 @@ def _value(model: Model, place: Place) -> Quantity:
     if reason := model.why_unproved():
         raise ValueError(reason)
     given = []
+    noise = 0.0
     for term in model.terms:
         if isinstance(term, Dirichlet):
             values = values_at(*place.sides(term.datum.region), term.datum.field)
             given += spaces.comm.allreduce(values.real.tolist())
+            # The data is read at coordinates that rounding has moved off the point.
+            holds = term.datum.region.among(place.sides(term.datum.region)[0].marks())
+            sampling = term.datum.sampling[holds]
+            rule = sampling.rules[0].rule
+            sizes = sampling.region.map(rule, lambda _, u: abs(u).max(axis=1), term.datum.field)
+            noise += spaces.comm.allreduce((sampling.noise * sizes).sum())
         elif isinstance(term, Robin) and spaces.cells.dim == 3:
             place.refuse_on(term.region, "a Robin facet in 3D, where no value of u is enclosed")
     if not given:
@@ -177,7 +184,8 @@ def _value(model: Model, place: Place) -> Quantity:
     # Where the data jumps, u comes near every value between its limits.
     low, high = min(given), max(given)
     share = np.full(len(spaces.cells), 1 / spaces.cells.count())
-    known = Integral((low + high) / 2, (high - low) / 2, ROUNDING * max(high, -low), AT_WELLS)
+    rounding = ROUNDING * max(high, -low) + noise
+    known = Integral((low + high) / 2, (high - low) / 2, rounding, AT_WELLS)
     return Quantity(name, None, share * known)
 
 

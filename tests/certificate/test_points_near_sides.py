@@ -41,3 +41,13 @@ def test_on_a_checkerboard_with_a_quadratic_solution(origin, point):
     assert 3 + np.prod(np.subtract(point, 0.5)) in enclosure
     # No image serves a point that is a hair from the corner of the four materials.
     assert enclosure.half_width < (1e-2 if np.allclose(point, 0.5) else 1e-5)
+
+
+def test_a_dirichlet_value_far_from_the_origin_allows_for_the_rounding_of_its_place():
+    origin = 5e6
+    msh = mesh.create_rectangle(WORLD, [[origin, origin], [origin + 1, origin + 1]], [3, 3])
+    problem = rtrecover.MixedProblem(msh, 1, dirichlet=lambda x: x[1] - origin)
+    for y in origin + np.random.default_rng(0).random(8):
+        found = problem.enclose(point=(origin, y))
+        assert y - origin in found
+        assert 1e-10 < found.half_width < 1e-7  # The coordinates are rounded to 9e-10.

@@ -17,6 +17,7 @@ from dolfinx.mesh import MeshTags
 from ..bridge import topology
 from ..cellwise.fields import ONE, Field, PerCell, PerSide, Ranger, Sampler
 from ..cellwise.integrals import AT_WELLS, ROUNDING, Integral
+from ..cellwise.regions import Region
 from ..equation.bores import find_bores
 from ..equation.composite import resisted, scaled, sum_of
 from ..equation.data import Reader
@@ -24,6 +25,7 @@ from ..equation.patches import Patches
 from ..equation.tags import cells_with
 from ..equation.wells import Well, checked_centre, checked_well
 from ..reference.rules import Rule
+from .datum import Datum
 from .density import Density
 from .distortion import displacement
 from .gap import Gap
@@ -164,14 +166,10 @@ def _value(model: Model, place: Place) -> Quantity:
     noise = 0.0
     for term in model.terms:
         if isinstance(term, Dirichlet):
-            values = values_at(*place.sides(term.datum.region), term.datum.field)
+            sides, at = place.sides(term.datum.region)
+            values = values_at(sides, at, term.datum.field)
             given += spaces.comm.allreduce(values.real.tolist())
-            # The data is read at coordinates that rounding has moved off the point.
-            holds = term.datum.region.among(place.sides(term.datum.region)[0].marks())
-            sampling = term.datum.sampling[holds]
-            rule = sampling.rules[0].rule
-            sizes = sampling.region.map(rule, lambda _, u: abs(u).max(axis=1), term.datum.field)
-            noise += spaces.comm.allreduce((sampling.noise * sizes).sum())
+            noise += _noise_on(sides, term.datum)
         elif isinstance(term, Robin) and spaces.cells.dim == 3:
             place.refuse_on(term.region, "a Robin facet in 3D, where no value of u is enclosed")
     if not given:
@@ -187,6 +185,14 @@ def _value(model: Model, place: Place) -> Quantity:
     rounding = ROUNDING * max(high, -low) + noise
     known = Integral((low + high) / 2, (high - low) / 2, rounding, AT_WELLS)
     return Quantity(name, None, share * known)
+
+
+def _noise_on(sides: Region, datum: Datum) -> float:
+    """How far the rounding of the coordinates moves a datum on some of its sides. Collective."""
+    sampling = datum.sampling[datum.region.among(sides.marks())]
+    rule = sampling.rules[0].rule
+    sizes = sampling.region.map(rule, lambda _, u: abs(u).max(axis=1), datum.field)
+    return sides.mesh.comm.allreduce((sampling.noise * sizes).sum())
 
 
 def _inflow(model: Model, asked: np.ndarray) -> Quantity:

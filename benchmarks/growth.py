@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 import rtrecover
+from cases.shapes import tag_boundary
 
 from .timing import grid, header, peak_growth, row
 
@@ -26,6 +27,8 @@ def calls(n):
         contact={MIDDLE: 5.0},
         facet_tags=mesh.meshtags(msh, 1, plane, MIDDLE),
     )
+    tags = tag_boundary(msh, lambda x: 1 + (3 * x[0]).clip(max=2))
+    terminals = rtrecover.MixedProblem(msh, 1, robin=(5.0, 0.0), facet_tags=tags)
     # A path crosses about n cells, so the work of 10 n seeds is in proportion to the cells.
     seeds, results = np.random.default_rng(0).random((10 * n, 2)), []
     return {
@@ -34,6 +37,7 @@ def calls(n):
         "`error_bound`": problem.error_bound,
         "`enclose`": lambda: problem.enclose(weight=1.0),
         "`error_bound(scalar=u)`": lambda: problem.error_bound(scalar=u),
+        "`conductance_matrix`, of three": lambda: terminals.conductance_matrix([1, 2, 3]),
         "`recover_gradient`": lambda: rtrecover.recover_gradient(u),
         "`trace`": lambda: rtrecover.trace(-results[0], seeds),
     }

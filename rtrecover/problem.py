@@ -34,6 +34,8 @@ from .model.sections import flow_across
 from .model.snapshot import CONDITIONS, read_again
 from .parallel.errors import collective, refuse_if_unlike, together
 from .parallel.warning import WarningScope, warn
+from .postprocessing.arrays import EnclosureArray
+from .postprocessing.conductances import conductance_matrix
 from .postprocessing.conservative import conservative_flux
 from .postprocessing.correction import corrected_flux
 from .postprocessing.external import external_flux
@@ -502,6 +504,42 @@ class MixedProblem:
         if self._pins:
             refuse_if_level_counts(quantity)
         return self._guarantees.enclose(solution, quantity)
+
+    @_public
+    def conductance_matrix(self, tags: Iterable[Any]) -> EnclosureArray:
+        """Enclose the couplings of some terminals, such as capacitances. Collective.
+
+        The entry [i, j] is the inflow through the terminal ``tags[i]``, if ``tags[j]`` has the
+        value 1 and all other data is zero: the other values and ambients, and the sources, wells,
+        Neumann data and body force. The matrix is symmetric, and no entry off its diagonal is
+        positive. It is for the present coefficients, needs no solve before it, and leaves the last
+        one as it is. The terminals share the factorisation, and each takes one pair.
+
+        Args:
+            tags: For each terminal a facet tag, a tuple of them, or a physical group. Its facets
+                have a Dirichlet condition, or a Robin condition whose ambient is then its value.
+
+        Returns:
+            A NumPy array of enclosures, with ``lower``, ``upper``, ``value`` and ``half_width`` as
+            arrays of numbers. It may be the goal of `adapt`.
+
+        Raises:
+            ValueError: If terminals overlap or have another condition, if a Dirichlet terminal
+                touches other Dirichlet facets, or for a problem that `error_bound` refuses.
+
+        Warns:
+            RuntimeWarning: If no finite enclosure can be proved.
+
+        Example:
+            A wall between a room at 20 °C and air at −5 °C, with the tags 1 and 2::
+
+                G = problem.conductance_matrix([1, 2])
+                print(-G[0, 1])  # W/K
+                from_room, from_outside = G @ [20.0, -5.0]  # W
+        """
+        self._check_data()
+        solver, snapshot = self._discretisation.update()
+        return conductance_matrix(self._equation, snapshot.model(), solver, tags)
 
     def _conservative(self, solution: Solution, rounds: int) -> np.ndarray:
         """(cell, function) The conservative flux of the last solution, in the extended basis."""

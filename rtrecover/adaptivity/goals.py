@@ -13,7 +13,7 @@ from ..parallel.errors import refuse_if_unlike
 from ..postprocessing.indicators import as_indicators
 from ..postprocessing.results import Bound, Enclosure, certificate_of
 
-Goal = Bound | Enclosure | Sequence[Enclosure]
+Goal = Bound | Enclosure | Sequence[Enclosure] | np.ndarray
 
 
 class Tolerance(NamedTuple):
@@ -36,7 +36,7 @@ class Tolerance(NamedTuple):
 
 def check_goal(goal: Goal, msh: Mesh) -> None:
     """Refuse what a goal gave, unless it is a bound or enclosures on this mesh. Collective."""
-    parts: list = list(goal) if isinstance(goal, list | tuple) else [goal]
+    parts = _parts_of(goal)
     refuse_if_unlike(msh.comm, [type(part).__name__ for part in parts], "what goal returns")
     if not (isinstance(goal, Bound) or (parts and all(isinstance(p, Enclosure) for p in parts))):
         raise TypeError(
@@ -52,8 +52,14 @@ def check_goal(goal: Goal, msh: Mesh) -> None:
 
 def enclosures_in(found: object) -> list[Enclosure]:
     """The enclosures in what a step has measured; none for an estimate or a bound."""
-    parts = found if isinstance(found, list | tuple) else [found]
-    return [part for part in parts if isinstance(part, Enclosure)]
+    return [part for part in _parts_of(found) if isinstance(part, Enclosure)]
+
+
+def _parts_of(found: object) -> list:
+    """The entries of a list or an array; or else what is given, as the only one."""
+    if isinstance(found, np.ndarray):
+        return list(found.flat)
+    return list(found) if isinstance(found, list | tuple) else [found]
 
 
 def widest(enclosures: list[Enclosure], tolerance: Tolerance) -> tuple[Bound, float]:

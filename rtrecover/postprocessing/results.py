@@ -78,8 +78,6 @@ class Enclosure:
     certainty: Certainty
     _certificate: Certificate = field(repr=False, compare=False)
 
-    __array_ufunc__ = None  # NumPy's scalars then leave the arithmetic to this class.
-
     @property
     def half_width(self) -> float:
         """Half of the distance between ``lower`` and ``upper``."""

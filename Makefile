@@ -11,7 +11,7 @@ ABOUT_RANKS := tests/parallel tests/test_docs.py tests/test_problem.py tests/tes
 
 # `make test-bounds` runs these, which reach every kernel. Each kind of fit must be compiled anew.
 ABOUT_KERNELS := tests/jit/test_bounds.py tests/jit/test_language.py tests/jit/test_shapes.py \
-	tests/algebra tests/fit/test_dense.py tests/tracing \
+	tests/algebra tests/fit/test_dense.py tests/tracing tests/certificate/test_wells.py \
 	tests/recovery/test_polynomials.py tests/recovery/test_bad_vertices.py
 
 # Correct input gives no warning.

@@ -15,7 +15,7 @@ from ..reference.cell import ReferenceCell
 
 
 @functools.cache
-def _monomials(cell: ReferenceCell) -> np.ndarray:
+def hat_monomials(cell: ReferenceCell) -> np.ndarray:
     """(monomial, corner) The hat functions' factors. A monomial's bits are the axes that it has."""
     exponents = np.arange(8)[:, None] >> np.arange(cell.dim) & 1
     # The hat functions have one monomial for each corner, whose coordinates are its exponents.
@@ -131,7 +131,7 @@ class Geometry:
         """So many images and Jacobians in each straight cell: all of its own points', or none."""
         shape = self.dim, self.dim
         out = np.empty((len(cells), images, self.dim)), np.empty((len(cells), jacobians, *shape))
-        tables = read_only(cells, np.uint32), _monomials(self.reference)
+        tables = read_only(cells, np.uint32), hat_monomials(self.reference)
         at = read_only(np.broadcast_to(points, (len(cells), *points.shape[1:])), np.float64)
         multilinear.evaluate(self._x, self._nodes, *tables, at, np.empty((3, 8)), *out)
         return out

@@ -1,6 +1,6 @@
 """Take the wells and sensors out of a model in closed form, which leaves a rest that is smooth.
 
-    balls, screens  the potential V of one well in free space, under a constant tensor.
+    bodies, kernels the potential V of one well in free space, under a constant tensor.
     points          a point as a well without a radius.
     mirrors         a well's images in the nearest planes of the boundary and of an interface.
     potentials      all of these together.

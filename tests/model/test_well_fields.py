@@ -1,23 +1,30 @@
-"""A screen's closed form: the identities that the proof takes from it, by differences."""
+"""The wells' closed forms: the identities that the proof takes from them."""
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from scipy.special import elliprd, elliprf
 
-from rtrecover.equation.wells import Well
-from rtrecover.model.radial.screens import Screens
+from rtrecover.cellwise.quadrature.bodies import Foci
+from rtrecover.model.radial.bodies import in_free_space, stretched
 
 pytestmark = pytest.mark.serial
 HALF, RADIUS = np.array([0.2, -0.4, 0.4]), 0.1
 AXIS = HALF / 0.6
 
 
+def fields_of(K, half, is_open=(False, False)):
+    """The function that gives a well's V, ∇V and flux at points[point, axis]."""
+    well = Foci(np.zeros(1, int), 0 * half[None], np.array([RADIUS]), half[None])
+    body = stretched(well, K[None], np.where([is_open], np.inf, 1))
+    return lambda x: [each[0] for each in in_free_space(body, x[None])[:3]]
+
+
 def screen(seed, is_open):
     """K₀, and the function that gives V, ∇V and the flux at points[point, axis]."""
     factor = np.eye(3) + np.random.default_rng(seed).normal(size=(3, 3)) * (seed > 0)
     K = factor @ factor.T
-    well = Well(np.zeros(3), None, RADIUS, "", np.array([-HALF, HALF]))
-    found = Screens([well], K[None], np.where([is_open], np.inf, 1))
-    return K, lambda x: [each[0] for each in found(np.zeros(1, int), x[None])]
+    return K, fields_of(K, HALF, is_open)
 
 
 def around(count, heights, distances):
@@ -55,3 +62,22 @@ def test_without_ends_the_flux_is_that_of_the_potential(seed):
     K, fields = screen(seed, (True, True))
     _, gradients, fluxes = fields(around(100, np.linspace(-1, 1, 100), np.linspace(0, 1, 100))[0])
     assert fluxes == pytest.approx(gradients @ K, abs=1e-8)
+
+
+@pytest.mark.parametrize("eigenvalues", [(2, 2, 2), (1, 1.01, 1.04), (1, 3, 10), (1e-6, 1, 1e3)])
+def test_a_ball_has_newtons_potential_in_carlsons_integrals(eigenvalues):
+    roots = np.sqrt(eigenvalues)
+    own = (RADIUS / roots) ** 2
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(60, 3)) * np.geomspace(1e-2, 1e5, 60)[:, None] * RADIUS
+    values, _, fluxes = fields_of(np.diag(roots**2), np.zeros(3))(x)
+    for y, value, flux in zip(x / roots, values, fluxes, strict=True):
+
+        def excess(shift, y=y):
+            return (y**2 / (own + shift)).sum() - 1
+
+        b = own + (brentq(excess, 0, 2 * y @ y, xtol=1e-300) if excess(0) > 0 else 0)
+        gradient = -np.sqrt(own.prod()) / 3 * elliprd(np.roll(b, 1), np.roll(b, 2), b) * y
+        exact = np.sqrt(own.prod()) / 2 * elliprf(*b) + gradient @ y / 2
+        assert value == pytest.approx(exact, rel=1e-13, abs=0)
+        assert flux == pytest.approx(gradient * roots, rel=1e-13, abs=0)

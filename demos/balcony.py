@@ -15,9 +15,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx import mesh
-from matplotlib import cm, colors
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import rtrecover
 
@@ -106,31 +104,22 @@ def main(finest=30 * MM, degree=2):
     temperature = problem.recover_scalar(name="temperature")
     results.mkdir(parents=True, exist_ok=True)
     rtrecover.write(results / "balcony.vtu", temperature, problem.recover_conservative(name="flux"))
-    draw(points, bricks, temperature, flows)
+    draw(temperature, flows)
     say(f"Wrote balcony.png and balcony.vtu in {results}")
     return flows
 
 
-def draw(points, bricks, temperature, flows):
-    """Colour the faces that belong to one brick only, as seen from inside and from outside."""
-    around = [[0, 1, 3, 2], [4, 5, 7, 6], [0, 1, 5, 4], [2, 3, 7, 6], [0, 2, 6, 4], [1, 3, 7, 5]]
-    faces, counts = np.unique(bricks[:, around].reshape(-1, 4), axis=0, return_counts=True)
-    faces = points[faces[counts == 1]]
-    values = rtrecover.probe(temperature, faces.mean(axis=1)).real
-    if comm.rank > 0:
-        return
-    figure = Figure(figsize=(10, 5.4), layout="constrained")
-    scale = cm.ScalarMappable(colors.Normalize(0, 20), "coolwarm")
-    for place, (azimuth, title) in enumerate([(35, "From the rooms"), (-60, "From outside")]):
-        axes = figure.add_subplot(1, 2, place + 1, projection="3d", elev=18, azim=azimuth)
-        shades = scale.to_rgba(values)
-        axes.add_collection(Poly3DCollection(faces, facecolors=shades, edgecolors="0.2", lw=0.1))
-        axes.set(xlim=(-0.1, 1.2), ylim=(-0.7, 1.2), zlim=(0, 2.15), title=title)
-        axes.set_box_aspect((1.3, 1.9, 2.15), zoom=1.1)
-        axes.set_axis_off()
-    figure.colorbar(scale, ax=axes, shrink=0.7, label="Temperature, °C")
-    figure.suptitle(";   ".join(f"{NAMES[tag]}: {flow} W" for tag, flow in flows.items()))
-    figure.savefig(results / "balcony.png")
+def draw(temperature, flows):
+    figure = Figure(figsize=(8.4, 5.4), layout="constrained")
+    views = {"From the rooms": (0.78, 0.55, 0.3), "From outside": (0.48, -0.82, 0.3)}
+    scale = {"colors": "coolwarm", "limits": (0, 20)}
+    both = figure.subplots(1, 2)
+    for ax, (title, view) in zip(both, views.items(), strict=True):
+        rtrecover.plot(temperature, ax, view=view, title=title, colorbar=ax is both[1], **scale)
+        rtrecover.plot(temperature.function_space.mesh, ax, view=view)
+    figure.suptitle(";   ".join(f"{NAMES[tag]}: {flow} W" for tag, flow in flows.items()), size=11)
+    if comm.rank == 0:
+        figure.savefig(results / "balcony.png")
 
 
 def say(line):

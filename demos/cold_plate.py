@@ -12,15 +12,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix
 import gmsh
-import numpy as np
-import ufl
-from dolfinx import fem
-from matplotlib import cm, colors
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from scipy.spatial import Delaunay
 
 import rtrecover
 
@@ -100,71 +93,28 @@ def main(size=9 * MM, rtol=1e-4):
     temperature = step.solution.recover_scalar(name="temperature")
     results.mkdir(parents=True, exist_ok=True)
     rtrecover.write(results / "cold_plate.vtu", temperature)
-    draw(temperature, step.facet_tags, f"The whole plate carries {flow} W")
+    draw(temperature, f"The whole plate carries {flow} W")
     say(f"Wrote cold_plate.png and cold_plate.vtu in {results}")
     return flow
 
 
-def on_facets(temperature, facets, lattice):
-    """(facet, point, 4) The coordinates and the temperature on some of the outer facets."""
-    msh = temperature.function_space.mesh
-    of_cells = msh.topology.connectivity(3, 2).array.reshape(-1, 4)
-    cells, sides = np.nonzero(np.isin(of_cells[: msh.topology.index_map(3).size_local], facets))
-    kind = basix.CellType.tetrahedron
-    corners = basix.geometry(kind)[basix.topology(kind)[2]]
-    points = corners[:, :1] + lattice @ (corners[:, 1:] - corners[:, :1])
-    both = ufl.as_vector([*ufl.SpatialCoordinate(msh), temperature])
-    values = fem.Expression(both, points.reshape(-1, 3)).eval(msh, cells.astype(np.int32)).real
-    return values.reshape(len(cells), 4, len(lattice), 4)[np.arange(len(cells)), sides]
-
-
-def draw(temperature, tags, title):
-    """The plate's surface with the curved facets' edges; and the heater and the bores alone."""
-    lattice = basix.create_lattice(basix.CellType.triangle, 4, basix.LatticeType.equispaced, True)
-    wetted = tags.indices[tags.values != INSULATED]
-    views = [comm.gather(on_facets(temperature, each, lattice)) for each in (tags.indices, wetted)]
-    if comm.rank > 0:
-        return
-    views = [np.concatenate(each) for each in views]
-    scale = cm.ScalarMappable(colors.Normalize(views[0][..., 3].min(), views[0][..., 3].max()))
-    scale.set_cmap("coolwarm")
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
-    both = figure.subplots(1, 2, sharex=True, sharey=True)
-    for axes, view, name in zip(
-        both, views, ["Half of the plate", "Its heater and bores"], strict=True
-    ):
-        axes.add_collection(painted(view, lattice, scale))
-        axes.set(aspect="equal", title=name)
-        axes.autoscale()
-        axes.set_axis_off()
-    figure.colorbar(scale, ax=both, shrink=0.7, label="Temperature, °C")
+def draw(temperature, title):
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    axes = figure.subplot_mosaic([["surface", "level"], ["surface", "upright"]])
+    centre = (0, 10 * MM, 8 * MM)  # on the channel's axis
+    pictures = {
+        "surface": ("Half of the plate", None),
+        "level": ("Slices along the channel", (centre, (0, 0, 1))),
+        "upright": (None, (centre, (0, 1, 0))),
+    }
+    scale = {"colors": "coolwarm", "limits": (24, 49)}
+    for name, (caption, plane) in pictures.items():
+        ax = axes[name]
+        rtrecover.plot(temperature, ax, plane=plane, title=caption, colorbar=not plane, **scale)
+    rtrecover.plot(temperature.function_space.mesh, axes["surface"])
     figure.suptitle(title)
-    figure.savefig(results / "cold_plate.png", dpi=130)
-
-
-def painted(facets, lattice, scale):
-    """The facets from back to front, each as small, shaded triangles and then its outline."""
-    towards = np.array([0.62, -0.58, 0.53])
-    right = np.cross([0, 0, 1], towards) / np.hypot(*towards[:2])
-    up = np.cross(towards, right)
-    facets = facets[np.argsort(facets[..., :3].mean(axis=1) @ towards)]
-    seen = facets[..., :3] @ np.column_stack([right, up])
-
-    triangles = Delaunay(lattice).simplices
-    corners = facets[:, triangles, :3]
-    normals = np.cross(corners[:, :, 1] - corners[:, :, 0], corners[:, :, 2] - corners[:, :, 0])
-    light = abs(normals @ [0.35, -0.2, 0.91]) / np.linalg.norm(normals, axis=2)
-    shades = scale.to_rgba(facets[:, triangles, 3].mean(axis=2))
-    shades[..., :3] *= 0.7 + 0.3 * light[..., None]
-
-    rim = np.flatnonzero(np.isclose(lattice.prod(axis=1) * (1 - lattice.sum(axis=1)), 0))
-    rim = rim[np.argsort(np.arctan2(*(lattice[rim] - 1 / 3).T))]
-    polygons = [each for points in seen for each in (*points[triangles], points[rim])]
-    faces, edges = (
-        np.concatenate([shades, np.tile(outline, (len(seen), 1, 1))], axis=1).reshape(-1, 4)
-        for outline in ([0, 0, 0, 0], [0.1, 0.1, 0.1, 0.8])
-    )
-    return PolyCollection(polygons, facecolors=faces, edgecolors=edges, linewidths=0.3)
+    if comm.rank == 0:
+        figure.savefig(results / "cold_plate.png", dpi=130)
 
 
 def say(line):

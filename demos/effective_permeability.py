@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 import rtrecover
@@ -89,8 +90,20 @@ def main(blocks):
 
     results.mkdir(parents=True, exist_ok=True)
     rtrecover.write(results / "effective_permeability.vtu", K, pressure)
-    say(f"Wrote effective_permeability.vtu in {results}, with the pressure for a flow along z")
+    draw(K, pressure)
+    say(f"Wrote effective_permeability.png and effective_permeability.vtu in {results}")
     return found
+
+
+def draw(K, pressure):
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    rtrecover.plot(K, left, log=True, title="The block")
+    pressure.name = "Pa"
+    middle = SIZE / 2, (0, 1, 0)
+    rtrecover.plot(pressure, right, plane=middle, colors="coolwarm", title="A flow along z")
+    if comm.rank == 0:
+        figure.savefig(results / "effective_permeability.png")
 
 
 def say(line):

@@ -75,15 +75,11 @@ def main(n=16, steps=60, steps_per_file=10):
 
 
 def draw(temperature, history):
-    """`plot` draws in 2D, so sample the plane z = 0 on a small mesh that every rank has."""
-    plane = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [HALF, HALF]], [30, 30])
-    section = fem.Function(fem.functionspace(plane, ("Lagrange", 1)), name="°C")
-    points = section.function_space.tabulate_dof_coordinates()
-    section.x.array[:] = rtrecover.probe(temperature, comm.bcast(points))
+    figure = Figure(figsize=(9.4, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    middle, title = ((0, 0, 0), (0, 0, 1)), f"Mid-plane after {DURATION:g} s"
+    rtrecover.plot(temperature, left, plane=middle, colors="inferno", title=title)
     if comm.rank == 0:
-        figure = Figure(figsize=(9.4, 3.8), layout="constrained")
-        left, right = figure.subplots(1, 2)
-        rtrecover.plot(section, left, colors="inferno", title=f"Mid-plane after {DURATION:g} s")
         right.plot(np.linspace(0, DURATION, len(history)), history, label=list(POINTS))
         right.set(xlabel="s", title="Temperature, °C")
         right.legend()

@@ -1,22 +1,28 @@
 """Put arrays on Matplotlib's axes. No other file of the package needs Matplotlib."""
 
+from typing import Any
+
 import numpy as np
 from basix.finite_element import FiniteElement
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import Collection, LineCollection, PolyCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, LogNorm, Normalize
+from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 
 from ..bridge.tags import NO_TAG
 from ..cellwise.geometry import Geometry
-from ..reference.cell import ReferenceCell
+from .canvas import Picture
 from .gathering import Gathered
+from .lattices import lattice
 
 _ARROWS = 16  # along the longer side
 _DECADES = 14  # so far below the largest value, all is rounding
 _LONGEST_LEGEND = 10
+_SHADOW = 0.35  # A face turned from the light is so much darker. More would falsify its colour.
 
 
 def frame(ax: Axes | None, title: str | None) -> Axes:
@@ -81,21 +87,23 @@ def tags(ax: Axes, geometry: Geometry, values: np.ndarray, legend: bool) -> None
         if legend:
             _colorbar(ax, drawn, "tag")
         return
-    palette = colormaps["Set3" if tagged.shape[1] == 1 else "tab10"]
+    palette = _palette(of_cells=tagged.shape[1] == 1)
     drawn.set_color(palette(kinds.ravel()).tolist())
-    if legend and len(distinct):
+    if legend:
+        _legend(ax, distinct, palette)
+
+
+def _palette(of_cells: bool) -> Colormap:
+    """Pale colours for the tags of cells, and strong ones for those of facets."""
+    return colormaps["Set3" if of_cells else "tab10"]
+
+
+def _legend(ax: Axes, distinct: np.ndarray, palette: Colormap) -> None:
+    """Name the colour of each row of distinct[kind, layer] by its tags."""
+    if len(distinct):
         keys = [Line2D([], [], color=palette(i), linewidth=6) for i in range(len(distinct))]
         labels = [", ".join(f"{tag:.15g}" for tag in each[each < NO_TAG]) for each in distinct]
         ax.legend(keys, labels, loc="upper left", bbox_to_anchor=(1.02, 1))
-
-
-def _subdivision(cell: ReferenceCell, cuts: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points and triangles of the reference cell, with each edge cut into equal parts."""
-    # In Basix's order, any three corners in a row are a triangle, and those fill the cell.
-    triangles = np.arange(len(cell.corners) - 2)[:, None] + np.arange(3)
-    steps = np.rint(cuts * cell.subdivision(cuts)[:, triangles]).reshape(-1, 2)
-    steps, corners = np.unique(steps, axis=0, return_inverse=True)
-    return steps / cuts, corners.reshape(-1, 3)
 
 
 def shades(
@@ -110,7 +118,7 @@ def shades(
     label: str | None,
 ) -> None:
     """Colour each cell on its own, by a scalar or a vector's length at the element's points."""
-    at, triangles = _subdivision(geometry.reference, cuts)
+    at, triangles = lattice(geometry.reference, cuts)
     heights = np.einsum("pn,cn...->cp...", element.tabulate(0, at)[0, ..., 0], values)
     heights = (np.linalg.norm(heights, axis=2) if heights.ndim == 3 else heights).ravel()
     triangles = (len(at) * np.arange(len(values))[:, None, None] + triangles).reshape(-1, 3)
@@ -139,7 +147,7 @@ def _range(heights: np.ndarray, log: bool) -> tuple[float, float]:
     return low, high
 
 
-def _colorbar(ax: Axes, drawn: Collection, label: str) -> None:
+def _colorbar(ax: Axes, drawn: ScalarMappable, label: str) -> None:
     """Add a bar as tall as the picture, whatever the domain's shape."""
     bar = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_label(label, parse_math=False, usetex=False)  # a name is plain text
@@ -150,21 +158,107 @@ def curves(ax: Axes, lines: list[np.ndarray]) -> None:
     ax.add_collection(LineCollection(lines, colors=_ink(ax), linewidths=0.7))
 
 
+def _arrow_grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:
+    """The points (point, axis) of a box at which arrows stand, and their distance."""
+    spacing = (high - low).max() / _ARROWS
+    shares = [(np.arange(n) + 0.5) / n for n in np.ceil((high - low) / spacing - 0.5).clip(min=1)]
+    return low + (high - low) * np.stack(np.meshgrid(*shares), axis=-1).reshape(-1, 2), spacing
+
+
 def arrows(ax: Axes, whole: Gathered, element: FiniteElement, values: np.ndarray) -> None:
-    """Show a vector field's direction on a grid."""
-    low = whole.points.min(axis=0)
-    extent = np.ptp(whole.points, axis=0)
-    spacing = extent.max() / _ARROWS
-    shares = [(np.arange(n) + 0.5) / n for n in np.ceil(extent / spacing - 0.5).clip(min=1)]
-    grid = low + extent * np.stack(np.meshgrid(*shares), axis=-1).reshape(-1, 2)
+    """Show a plane vector field's direction on a grid."""
+    grid, spacing = _arrow_grid(whole.points.min(axis=0), whole.points.max(axis=0))
     rows, cells, at = whole.locate(grid)
     vectors = np.einsum("pn,pna->pa", element.tabulate(0, at)[0, ..., 0], values[cells])
+    _quiver(ax, grid[rows], vectors, spacing)
+
+
+def _quiver(ax: Axes, points: np.ndarray, vectors: np.ndarray, spacing: float) -> None:
+    """Draw the directions of vectors[point, axis]. A third axis points out of the picture."""
     lengths = np.linalg.norm(vectors, axis=1)
     seen = np.isfinite(lengths) & (lengths > 0)
-    tips = 0.6 * spacing * vectors[seen] / lengths[seen, None]
-    parts = (*grid[rows[seen]].T, *tips.T)
+    tips = 0.6 * spacing * vectors[seen, :2] / lengths[seen, None]
+    parts = (*points[seen].T, *tips.T)
     ax.quiver(*parts, color=_ink(ax), angles="xy", scale_units="xy", scale=1, pivot="middle")
 
 
 def _ink(ax: Axes) -> str:
-    return "white" if any(each.get_array() is not None for each in ax.collections) else "black"
+    is_coloured = ax.images or any(each.get_array() is not None for each in ax.collections)
+    return "white" if is_coloured else "black"
+
+
+# Pictures of 3D meshes
+
+
+def _image(ax: Axes, picture: Picture, pixels: np.ndarray, **options: Any) -> AxesImage:
+    """Lay pixels[row, column, ...] over a picture's box. Colours are blended, not values."""
+    extent = tuple(picture.box.T.ravel())
+    return ax.imshow(pixels, origin="lower", extent=extent, interpolation_stage="rgba", **options)
+
+
+def _darken(ax: Axes, picture: Picture, shares: np.ndarray) -> None:
+    """Cover each pixel with so much black."""
+    _image(ax, picture, np.dstack([np.zeros((*shares.shape, 3)), shares]))
+
+
+def pixel_shades(
+    ax: Axes,
+    picture: Picture,
+    colors: str,
+    log: bool,
+    limits: tuple[float, float] | None,
+    label: str | None,
+) -> None:
+    """Colour a picture by its scalar, or by its vector's length."""
+    values = picture.values
+    heights = values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)
+    low, high = _range(heights, log) if limits is None else limits
+    norm = (LogNorm if log else Normalize)(low, high)
+    drawn = _image(ax, picture, heights.clip(min=low) if log else heights, cmap=colors, norm=norm)
+    if label is not None:
+        _colorbar(ax, drawn, label)
+
+
+def pixel_tags(
+    ax: Axes, picture: Picture, distinct: np.ndarray, of_cells: bool, legend: bool
+) -> None:
+    """Colour a picture whose values number the rows of distinct[kind, layer]."""
+    is_tagged = np.isfinite(picture.values[..., 0])
+    kinds = np.rint(np.where(is_tagged, picture.values[..., 0], 0)).astype(int)
+    if len(distinct) > _LONGEST_LEGEND:
+        drawn = _image(ax, picture, np.where(is_tagged, distinct[kinds, 0], np.nan))
+        if legend:
+            _colorbar(ax, drawn, "tag")
+        return
+    palette = _palette(of_cells)
+    _image(ax, picture, palette(kinds, alpha=1.0 * is_tagged))
+    if legend:
+        _legend(ax, distinct, palette)
+
+
+def pixel_edges(ax: Axes, picture: Picture) -> None:
+    """Draw the lines between a picture's cells or facets, paler as they fill more of it."""
+    labels = picture.labels
+    is_edge = (np.diff(labels, axis=0, prepend=-1) != 0) | (np.diff(labels, prepend=-1) != 0)
+    share = is_edge.sum() / max((labels >= 0).sum(), 1)
+    _darken(ax, picture, is_edge * np.clip(1 - 2 * share, 0.3, 0.8))
+
+
+def pixel_arrows(ax: Axes, picture: Picture) -> None:
+    """Show the direction of a picture's vectors on a grid, shorter as they leave its plane."""
+    low, high = picture.box
+    grid, spacing = _arrow_grid(low, high)
+    columns, rows = ((grid - low) / (high - low) * picture.labels.shape[::-1]).astype(int).T
+    _quiver(ax, grid, picture.values[rows, columns], spacing)
+
+
+def shadows(ax: Axes, picture: Picture) -> None:
+    """Darken a surface where it is turned from the light, so that its shape shows."""
+    _darken(ax, picture, _SHADOW * (1 - picture.light) * (picture.labels >= 0))
+
+
+def name_axes(ax: Axes, directions: np.ndarray) -> None:
+    """Label those of a slice's two directions[i, axis] that are coordinate axes."""
+    for direction, label in zip(directions, (ax.set_xlabel, ax.set_ylabel), strict=True):
+        if np.count_nonzero(direction) == 1:
+            label("xyz"[direction.argmax()])

@@ -23,8 +23,8 @@ def mesh_of(fields: Sequence[object]) -> Mesh:
     for field in fields:
         if not isinstance(field, Expr | MeshTags):
             raise TypeError(
-                "A field must be a dolfinx.fem.Function or a UFL expression, or for write cell "
-                f"tags; not {type(field).__name__}."
+                "A field must be a dolfinx.fem.Function or a UFL expression, or for write "
+                f"MeshTags; not {type(field).__name__}."
             )
     formulas = [field for field in fields if isinstance(field, Expr)]
     for formula in formulas:

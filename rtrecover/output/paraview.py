@@ -19,6 +19,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
 from ..algebra import tensors
+from ..bridge import topology
 from ..bridge.tags import NO_TAG, tag_table
 from ..cellwise.functions import updated_ghosts
 from ..cellwise.geometry import Geometry
@@ -57,8 +58,17 @@ def write(
         *fields: Functions, parts ``w.sub(i)`` of mixed ones, UFL expressions or cell tags, all on
             one mesh; or dicts ``{name: field}``. Expressions without a name are called
             ``expression_1``, ``expression_2``, …. A cell without a tag gets NaN. No macro elements.
-            Or the result of `trace` alone, for lines with ``travel_time`` and ``particle``.
+            Or only facet tags, for a file of the facets that have one. Or the result of `trace`
+            alone, for lines with ``travel_time`` and ``particle``.
         time: What ParaView shows as this file's time.
+
+    Raises:
+        OSError: If the file cannot be written. It is filled as a draft beside its place, so the
+            folder must be writable. A killed job leaves the draft, which ends in ``.part``.
+
+    Example:
+        >>> rtrecover.write("heat.vtu", scalar, {"heat flux": -flux}, time=60.0)
+        >>> rtrecover.write("walls.vtu", {"wall": walls})
     """
     if len(fields) == 1 and isinstance(fields[0], Paths):
         return _write_paths(path, fields[0], time)
@@ -75,7 +85,13 @@ def _write(
     """Write named fields, once their mesh is known. Only that tells the ranks of an expression."""
     path = _checked_path(path)
     time = _checked_time(time)
-    tags = [_tag_array(name, each, msh) for name, each in fields if isinstance(each, MeshTags)]
+    if any(isinstance(each, MeshTags) and each.dim < msh.topology.dim for _, each in fields):
+        return _write_facets(msh, path, fields, time)
+    tags = [
+        _tag_array(name, each, tag_table(msh, each, each.dim, repr(name)), msh.comm)
+        for name, each in fields
+        if isinstance(each, MeshTags)
+    ]
     samplers = [(name, sampler_of(each, msh)) for name, each in fields if isinstance(each, Expr)]
     functions = [function for _, each in samplers for function in each.functions]
     for function in functions:
@@ -91,6 +107,41 @@ def _write(
 
     with updated_ghosts(*functions):
         write_arrays(path, arrays, ownership, len(geometry.cells), time)
+
+
+def _write_facets(
+    msh: Mesh, path: Path, fields: list[tuple[str, Written]], time: float | None
+) -> None:
+    """Write the facets that have a tag, each once, as the cells of a file. Collective."""
+    dim = msh.topology.dim
+    if not all(isinstance(each, MeshTags) and each.dim < dim for _, each in fields):
+        raise ValueError('Facet tags need a file of their own: write("facets.vtu", tags).')
+    _check_names([name for name, _ in fields])
+    tables = [tag_table(msh, each, dim - 1, repr(name)) for name, each in fields]
+    owned = topology.index_map(msh, dim - 1).size_local
+    facets = np.flatnonzero((np.hstack(tables)[:owned] < NO_TAG).any(axis=1))
+
+    geometry = Geometry(msh)
+    reference = geometry.reference
+    of_cells = topology.entities_of_cells(msh, dim - 1)
+    places = np.empty(len(tables[0]), int)
+    places[of_cells.ravel()] = np.arange(of_cells.size)
+    cells, sides = np.divmod(places[facets], len(reference.sides))
+    kind = VtkCell(reference.facet, geometry.degree)
+    size = len(kind.points)
+    at = reference.facet.hats(kind.points) @ reference.corners[reference.sides]
+
+    def points(rows: np.ndarray) -> np.ndarray:
+        return _in_space(geometry.images(cells[rows], at[sides[rows]]))
+
+    ownership = Ownership(msh.comm, len(facets))
+    arrays = [
+        Array("Points", "points", msh.geometry.x.dtype, size, 3, points),
+        *cell_arrays(kind.number, size, ownership.first, lambda _: np.arange(size)),
+    ]
+    for (name, tags), table in zip(fields, tables, strict=True):
+        arrays.append(_tag_array(name, tags, table[facets], msh.comm))
+    write_arrays(path, arrays, ownership, len(facets), time)
 
 
 def _write_paths(path: str | os.PathLike, paths: Paths, time: float | None) -> None:
@@ -212,11 +263,10 @@ def _field_arrays(name: str, sample: Sample, geometry: Geometry, at: np.ndarray)
     ]
 
 
-def _tag_array(name: str, tags: MeshTags, msh: Mesh) -> Array:
-    """The cells' tags. If some cell has several, each of them is a component. Collective."""
-    table = tag_table(msh, tags, msh.topology.dim, repr(name))
+def _tag_array(name: str, tags: MeshTags, table: np.ndarray, comm: MPI.Comm) -> Array:
+    """The array of table[cell, layer], with a component for each layer of tags. Collective."""
     table[table == NO_TAG] = np.nan
-    is_whole = msh.comm.allreduce(not np.isnan(table).any(), op=MPI.LAND)
+    is_whole = comm.allreduce(not np.isnan(table).any(), op=MPI.LAND)
     dtype = np.result_type(tags.values, np.int32 if is_whole else np.float64)
     return Array("CellData", name, dtype, 1, table.shape[1], table.__getitem__)
 

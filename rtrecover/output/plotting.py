@@ -1,7 +1,7 @@
 """Check what `plot` is given, and choose what to draw."""
 
 import importlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
 
@@ -18,13 +18,25 @@ from ..parallel.warning import warn
 from .checks import check_field, refuse_macro_element
 from .fields import living_mesh
 from .gathering import Gathered
+from .lattices import smooth_cuts
+from .scenes import Slice, Surface, picture_of_function, picture_of_mesh, picture_of_tags
 from .streamlines import find_streamlines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TRIANGLES = 40_000  # So many give smooth colours in a figure of ordinary size.
-_MOST_CUTS = 16  # With more parts to an edge, even a few large cells look no smoother.
+type Drawn = Mesh | MeshTags | fem.Function
+
+
+class _Style(NamedTuple):
+    """The arguments of `plot` that say where and how to draw."""
+
+    ax: "Axes | None"
+    title: str | None
+    colors: str | None
+    log: bool
+    limits: tuple[float, float] | None
+    colorbar: bool
 
 
 @collective
@@ -39,33 +51,62 @@ def plot(
     colorbar: bool = True,
     title: str | None = None,
     mesh: Mesh | None = None,
+    view: ArrayLike | None = None,
+    plane: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> "Axes | None":
-    """Draw a 2D mesh, tags, a scalar or a flux with Matplotlib, on rank 0. Collective.
+    """Draw a mesh, tags, a scalar or a flux with Matplotlib, on rank 0. Collective.
 
     A flux is coloured by its magnitude, under arrows or streamlines. Of a complex function, the
-    real part is drawn.
+    real part is drawn. Several calls may draw into the same axes, as for a mesh over a field.
+
+    A 2D mesh is gathered on rank 0. Of a 3D mesh, the surface or a slice is drawn, and the ranks
+    send only pixels. Its facet tags are drawn on their own facets, inner ones too, and its
+    surface has no arrows.
 
     Args:
         field: A mesh, cell or facet tags, or a scalar or vector function of any element.
-        ax: The axes to draw in; by default those of a new figure. Only rank 0's are used.
-        streamlines: True or a number, for lines that about evenly share what enters through
+        ax: The axes to draw in; by default those of a new figure. They are plane axes, also for a
+            3D mesh. Only rank 0's are used.
+        streamlines: In 2D, True or a number, for lines that about evenly share what enters through
             sources and the boundary; or points (point, axis) for the lines to pass through.
         log: Whether the colours follow the logarithm.
-        limits: The values at the ends of the colour scale, for pictures that share one.
+        limits: The values at the ends of the colour scale, for pictures that share one. By default
+            they are the least and the greatest that are seen.
         colors: The name of a colour map. None draws only a flux's lines or arrows, as an overlay.
         colorbar: Whether to add the colour bar, or the legend of tags.
         title: The axes' title.
         mesh: The mesh of tags, which do not know it. Needed only if it cannot be found.
+        view: In 3D, the direction from the mesh to the viewer, who sees z upwards.
+        plane: In 3D, a point and a normal, for the slice by that plane instead of the surface.
+            Between two cells, it shows the one from which the normal points away.
 
     Returns:
         The axes on rank 0, and None on the other ranks.
+
+    Example:
+        >>> axes = rtrecover.plot(flux, streamlines=True)
+        >>> cube = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+        >>> height = fem.Function(fem.functionspace(cube, ("Lagrange", 1)))
+        >>> height.interpolate(lambda x: x[2])
+        >>> axes = rtrecover.plot(height, view=(1, 2, 1))
+        >>> axes = rtrecover.plot(height, plane=((0.5, 0.5, 0.5), (0, 1, 0)))
     """
     msh = _mesh_of(field, mesh)
-    comm = msh.comm
-    with together(comm):
-        _check_options(field, streamlines, log, limits, colors)
-        if comm.rank == 0:
+    with together(msh.comm):
+        _check_options(field, msh.topology.dim, streamlines, log, limits, colors)
+        _check_viewpoint(field, msh.topology.dim, streamlines, colors, view, plane)
+        if msh.comm.rank == 0:
             _require_matplotlib()
+    style = _Style(ax, title, colors, log, limits, colorbar)
+    if msh.topology.dim == 2:
+        return _plot_plane(msh, field, style, streamlines)
+    return _plot_solid(msh, field, style, view, plane)
+
+
+def _plot_plane(
+    msh: Mesh, field: Drawn, style: _Style, streamlines: bool | int | ArrayLike
+) -> "Axes | None":
+    """Draw what lives on a 2D mesh, cell by cell. Collective."""
     whole = Gathered(msh)
     geometry = whole.geometry
     if isinstance(field, MeshTags):
@@ -78,25 +119,24 @@ def plot(
         element = geometry.reference.lagrange(degree)
         with updated_ghosts(field):
             values = whole.values(sample, element.points)
-        _check_values(comm, field, values, check_signs=log and limits is None)
+        _check_values(msh.comm, field, values, style)
         if streamlines is not False:
             lines = find_streamlines(field, streamlines)
 
-    if comm.rank > 0:
+    if msh.comm.rank > 0:
         return None
     from . import drawing  # Only rank 0 needs Matplotlib.
 
-    ax = drawing.frame(ax, title)
+    ax = drawing.frame(style.ax, style.title)
     if isinstance(field, Mesh):
         drawing.edges(ax, geometry)
     elif isinstance(field, MeshTags):
-        drawing.tags(ax, geometry, values, legend=colorbar)
+        drawing.tags(ax, geometry, values, legend=style.colorbar)
     else:
-        if colors is not None:
-            is_flat = sample.degree == 0 and geometry.degree == 1
-            cuts = 1 if is_flat else _cuts(len(values), max(sample.degree, geometry.degree))
-            label = _label(field) if colorbar else None
-            drawing.shades(ax, geometry, element, values, cuts, colors, log, limits, label)
+        if style.colors is not None:
+            cuts = smooth_cuts(len(values), sample.degree, geometry.degree)
+            scale = style.colors, style.log, style.limits, _label(field, style)
+            drawing.shades(ax, geometry, element, values, cuts, *scale)
         if streamlines is not False:
             drawing.curves(ax, lines)
         elif sample.shape:
@@ -105,7 +145,49 @@ def plot(
     return ax
 
 
-def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
+def _plot_solid(
+    msh: Mesh,
+    field: Drawn,
+    style: _Style,
+    view: ArrayLike | None,
+    plane: tuple[ArrayLike, ArrayLike] | None,
+) -> "Axes | None":
+    """Draw the surface or a slice of a 3D mesh, from pixels that the ranks paint. Collective."""
+    scene = Surface(msh, view) if plane is None else Slice(msh, plane)
+    if isinstance(field, MeshTags):
+        picture, distinct = picture_of_tags(scene, field)
+    elif isinstance(field, fem.Function):
+        picture = picture_of_function(scene, field)
+        _check_values(msh.comm, field, picture.values, style)
+    else:
+        picture = picture_of_mesh(scene)
+
+    if msh.comm.rank > 0:
+        return None
+    from . import drawing  # Only rank 0 needs Matplotlib.
+
+    ax = drawing.frame(style.ax, style.title)
+    is_overlay = isinstance(field, Mesh) and bool(ax.images)
+    if isinstance(field, Mesh):
+        drawing.pixel_edges(ax, picture)
+    elif isinstance(field, MeshTags):
+        drawing.pixel_tags(ax, picture, distinct, field.dim == 3, legend=style.colorbar)
+    elif style.colors is not None:
+        scale = style.colors, style.log, style.limits, _label(field, style)
+        drawing.pixel_shades(ax, picture, *scale)
+    if plane is None:
+        ax.set_axis_off()
+        if not is_overlay:
+            drawing.shadows(ax, picture)
+    else:
+        drawing.name_axes(ax, scene.axes[:2])
+        if picture.values.shape[2] == 3:
+            drawing.pixel_arrows(ax, picture)
+    drawing.fit(ax, picture.box)
+    return ax
+
+
+def _mesh_of(field: Drawn, given: Mesh | None) -> Mesh:
     """The mesh of a field, if both can be drawn. ``given`` is the user's mesh for tags."""
     if isinstance(field, fem.Function):
         check_field(field)
@@ -121,10 +203,8 @@ def _mesh_of(field: Mesh | MeshTags | fem.Function, given: Mesh | None) -> Mesh:
             "solution pass w.sub(i); interpolate an expression first."
         )
     check_mesh(msh)
-    if msh.topology.dim != 2:
-        raise ValueError("plot draws 2D meshes. In 3D, use rtrecover.write and ParaView.")
     if isinstance(field, MeshTags):
-        topology.check_tags(msh, field, max(field.dim, 1), "field")
+        topology.check_tags(msh, field, max(field.dim, msh.topology.dim - 1), "field")
     return msh
 
 
@@ -138,15 +218,16 @@ def _find_mesh(tags: MeshTags) -> Mesh:
 
 
 def _check_options(
-    field: object, streamlines: object, log: bool, limits: tuple | None, colors: str | None
+    field: Drawn, dim: int, streamlines: object, log: bool, limits: tuple | None, colors: str | None
 ) -> None:
     """Refuse the options of `plot` that make no sense, in themselves or for this field."""
     shape = field.ufl_shape if isinstance(field, fem.Function) else None
-    if shape not in (None, (), (2,)):
+    if shape not in (None, (), (dim,)):
         raise ValueError(
-            f"plot draws scalars and plane vectors, not the shape {shape}. Pass u.sub(i)."
+            f"plot draws scalars and vectors of {dim} components, not the shape {shape}. Pass "
+            "u.sub(i)."
         )
-    if shape != (2,) and (streamlines is not False or colors is None):
+    if shape != (dim,) and (streamlines is not False or colors is None):
         raise ValueError("streamlines and colors=None are for a flux. Pass a vector function.")
     if shape is None and (log or limits is not None):
         raise ValueError("log and limits are for functions. Leave them out for a mesh or tags.")
@@ -156,6 +237,24 @@ def _check_options(
     is_count = seeds.ndim == 0 and seeds.dtype.kind in "biu" and seeds >= 0
     if not (is_count or (seeds.shape[1:] in ((2,), (3,)) and seeds.dtype.kind in "iuf")):
         raise ValueError("streamlines must be True, a number of lines, or points (point, axis).")
+
+
+def _check_viewpoint(
+    field: Drawn, dim: int, streamlines: object, colors: str | None, view: object, plane: object
+) -> None:
+    """Refuse the options of `plot` that a plane mesh, a surface or a slice cannot follow."""
+    if dim == 2:
+        if view is not None or plane is not None:
+            raise ValueError("view and plane are for 3D meshes. Leave them out in 2D.")
+    elif streamlines is not False:
+        raise ValueError("plot draws streamlines in 2D. In 3D, write the paths of trace to a file.")
+    elif plane is None:
+        if colors is None:
+            raise ValueError("A surface has no arrows, so colors=None draws nothing. Pass a plane.")
+    elif view is not None:
+        raise ValueError("A slice is seen along its normal. Pass view or plane, but not both.")
+    elif isinstance(field, MeshTags) and field.dim == 2:
+        raise ValueError("Facet tags are drawn on their own facets. Leave out plane.")
 
 
 def _require_matplotlib() -> None:
@@ -168,16 +267,14 @@ def _require_matplotlib() -> None:
         ) from error
 
 
-def _check_values(
-    comm: MPI.Comm, field: fem.Function, values: np.ndarray, check_signs: bool
-) -> None:
+def _check_values(comm: MPI.Comm, field: fem.Function, values: np.ndarray, style: _Style) -> None:
     """Say if there is nothing to draw, and what a logarithmic scale cannot show. Collective."""
     if comm.bcast(np.isnan(values).all()):
         raise ValueError(
-            f"{field.name!r} is NaN or infinite in every cell, so there is nothing to draw. Check "
-            "the computation that made it."
+            f"{field.name!r} is NaN or infinite in every cell of the picture, so there is nothing "
+            "to draw. Check the computation that made it."
         )
-    if not check_signs:
+    if not style.log or style.limits is not None:
         return
     values = abs(values) if field.ufl_shape else values
     positive, negative = comm.bcast(((values > 0).any(), (values < 0).any()))
@@ -192,13 +289,10 @@ def _check_values(
         )
 
 
-def _cuts(cells: int, degree: int) -> int:
-    """Into how many parts to cut each edge, so that linear shading looks smooth."""
-    return max(degree, min(int((_TRIANGLES / cells) ** 0.5), _MOST_CUTS))
-
-
-def _label(field: fem.Function) -> str:
-    """The colour bar's label: the function's name, marked if a real part or a norm is drawn."""
+def _label(field: fem.Function, style: _Style) -> str | None:
+    """The colour bar's label, if it has one: the name, marked if a real part or a norm is drawn."""
+    if not style.colorbar:
+        return None
     # Fonts have no control characters, and an SVG file cannot hold them.
     name = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in field.name)
     name = f"Re {name}" if np.iscomplexobj(field.x.array) else name

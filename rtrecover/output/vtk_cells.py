@@ -4,16 +4,30 @@ import itertools
 
 import numpy as np
 
-from ..reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, ReferenceCell
+from ..reference.cell import (
+    HEXAHEDRON,
+    INTERVAL,
+    QUADRILATERAL,
+    TETRAHEDRON,
+    TRIANGLE,
+    ReferenceCell,
+)
 
 # The numbers of the cell of degree 1, and of the Lagrange cell.
-_NUMBERS = {TRIANGLE: (5, 69), QUADRILATERAL: (9, 70), TETRAHEDRON: (10, 71), HEXAHEDRON: (12, 72)}
+_NUMBERS = {
+    INTERVAL: (3, 68),
+    TRIANGLE: (5, 69),
+    QUADRILATERAL: (9, 70),
+    TETRAHEDRON: (10, 71),
+    HEXAHEDRON: (12, 72),
+}
 # A simplex's edges and faces, by their corners.
 _EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
 _FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
 # The other cells' entities, by their coordinates: * stands for all between 0 and 1. This is the
 # order in files of version 1.0, which meshio reads too. Version 2.1 swaps the edges 01* and 11*.
 _ENTITIES = {
+    INTERVAL: "0 1  *",
     QUADRILATERAL: "00 10 11 01  *0 1* *1 0*  **",
     HEXAHEDRON: "000 100 110 010 001 101 111 011  *00 1*0 *10 0*0 *01 1*1 *11 0*1 00* 10* 01* 11*  "
     "0** 1** *0* *1* **0 **1  ***",
@@ -30,13 +44,13 @@ class VtkCell:
     """
 
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
-        if cell.is_simplex:
-            lattice = _simplex_lattice(cell.dim, degree)[:, 1:]
-        else:
+        if cell in _ENTITIES:
             lattice = _product_lattice(_ENTITIES[cell].split(), degree)
+        else:
+            lattice = _simplex_lattice(cell.dim, degree)[:, 1:]
         self.number = _NUMBERS[cell][int(degree > 1)]
         self.points = lattice / degree
-        swapped = lattice[:, [1, 0, *range(2, cell.dim)]]
+        swapped = lattice[:, [1, 0, *range(2, cell.dim)]] if cell.dim > 1 else degree - lattice
         self.mirrored = (swapped[:, None] == lattice).all(axis=2).argmax(axis=1)
 
 

@@ -43,6 +43,6 @@ def warn_of_dominant_drift(spaces: Spaces, drift: np.ndarray | None) -> None:
             "dominant drift",
             f"The cell Péclet number |drift| h / (2 diffusion) reaches {largest:.3g}, and is above "
             f"1 in {dominated.describe()}. There is no upwinding, so u "
-            "may oscillate and be far off. Refine the mesh there, or raise the diffusion to "
-            "|drift| h / 2.",
+            "may oscillate and be far off. Refine the mesh there, or carry u by an upwind scheme, "
+            "as the demo solute.py does.",
         )

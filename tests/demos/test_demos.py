@@ -27,7 +27,6 @@ LIBRARIES = {
     "gmsh",
     "matplotlib",
     "mpi4py",
-    "mpl_toolkits",
     "numpy",
     "petsc4py",
     "scipy",
@@ -261,6 +260,17 @@ def test_a_real_layer_is_read(load):
     assert (load("reservoir").read_spe10(path).ravel() == kx).all()
 
 
+def test_a_solute_stays_within_its_limits_and_leaves_when_the_particles_do(load):
+    demo = load("solute")
+    left, travelling, lost, (least, most) = demo.main(demo.log_normal(), 2, steps=50)
+    assert least > -1e-14
+    assert most < 1 + 1e-9  # The solver balances the cells to 1e-12.
+    assert left[-1] + lost == pytest.approx(1, abs=1e-12)
+    # The sums are the mean times of stay. Upwinding spreads the plume, but hardly moves its mean.
+    assert left.sum() == pytest.approx(travelling.sum(), rel=0.05)
+    assert_written("solute.png", "solute.vtu")
+
+
 def test_an_array_lands_on_its_bricks(load):
     demo = load("effective_permeability")
     blocks = 1.0 + np.arange(2 * 3 * 4).reshape(2, 3, 4)
@@ -285,4 +295,4 @@ def test_the_effective_permeability_of_a_checkerboard_is_enclosed(load):
         assert raw < least < tight_least < 200 < tight_most < most
         assert tight_most < 1.05 * tight_least
     assert found["z", 1] == pytest.approx(3 * [250], rel=1e-9)
-    assert_written("effective_permeability.vtu")
+    assert_written("effective_permeability.png", "effective_permeability.vtu")

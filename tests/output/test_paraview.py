@@ -170,6 +170,50 @@ def test_cell_tags_that_are_whole_missing_or_stacked(path):
     np.testing.assert_array_equal(two, np.where(is_left[:, None], [3, 4], np.nan))
 
 
+@pytest.mark.parametrize(
+    ("dim", "bricks", "kind"),
+    [(2, False, "line"), (2, True, "line"), (3, False, "triangle"), (3, True, "quad")],
+)
+def test_tagged_facets_are_written_once_each(dim, bricks, kind, path):
+    if bricks:
+        msh = from_arrays(*grids.bricks(2, dim=dim, turned=True))
+    else:
+        msh = (mesh.create_unit_square, mesh.create_unit_cube)[dim - 2](WORLD, *dim * [2])
+    inner = mesh.locate_entities(msh, dim - 1, lambda x: np.isclose(x[0], 0.5))
+    rtrecover.write(path, {"side": tag_sides(msh), "cut": mesh.meshtags(msh, dim - 1, inner, 9)})
+    file = meshio.read(path)
+    (block,) = file.cells
+    assert block.type == kind
+    x = file.points[block.data]
+    # The shoelace formula gives a facet's area only if its corners follow each other.
+    areas = np.cross(x, np.roll(x, -1, axis=1)).sum(axis=1) / 2 if dim == 3 else x[:, 1] - x[:, 0]
+    areas = np.linalg.norm(areas, axis=1)
+    [side], [cut] = file.cell_data["side"], file.cell_data["cut"]
+    assert (np.isnan(side) == (cut == 9)).all()
+    for chosen, axis, place in [(cut == 9, 0, 0.5)] + [
+        (side == 2 * axis + 1 + end, axis, end) for axis in range(dim) for end in (0, 1)
+    ]:
+        np.testing.assert_allclose(x[chosen, :, axis], place, atol=1e-14)
+        assert areas[chosen].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("dim", "name"), [(2, "CURVE"), (3, "QUADRILATERAL")])
+def test_a_tagged_facet_keeps_its_curve(dim, name, path):
+    msh, bend = bent_bricks(1, dim, order=3)  # one cell, so that other ranks are empty
+    lowest = mesh.locate_entities_boundary(msh, dim - 1, lambda x: x[dim - 1] < 0.1)
+    rtrecover.write(path, {"floor": mesh.meshtags(msh, dim - 1, lowest, 4)})
+    file = meshio.read(path)
+    (block,) = file.cells
+    assert (block.type, block.data.shape) == (f"VTK_LAGRANGE_{name}", (1, 4 ** (dim - 1)))
+    assert file.cell_data["floor"][0].tolist() == [4]
+    x = file.points[block.data[0], :dim]
+    flat = x * (np.arange(dim) < dim - 1)
+    np.testing.assert_allclose(x, bend(flat), atol=1e-13)
+    # VTK lists the corners first, and then the first edge's nodes from its start to its end.
+    along = flat[0] + np.outer([1, 2], flat[1] - flat[0]) / 3
+    np.testing.assert_allclose(flat[2 ** (dim - 1) :][:2], along, atol=1e-13)
+
+
 def test_the_time_is_where_vtk_looks_for_it(path):
     msh = mesh.create_unit_square(WORLD, 2, 2)
     u = function(msh, ("P", 1), lambda x: x[0])
@@ -210,7 +254,7 @@ def test_refusals(path):
         ((path, fem.Function(u.function_space, name="\beta")), ValueError, "control character"),
         ((path, iso), ValueError, "macro element"),
         ((path, 2 * iso), ValueError, "macro element"),
-        ((path, u, tag_sides(u.function_space.mesh)), ValueError, "Pass cell tags"),
+        ((path, u, tag_sides(u.function_space.mesh)), ValueError, "a file of their own"),
         ((path, u, tag_cells(v.function_space.mesh, lambda x: x[0])), ValueError, "another mesh"),
         ((path, u, {"u": 2 * u}), ValueError, "would be called 'u"),
         ((path, {1: u}), TypeError, "keys of a dict are names"),

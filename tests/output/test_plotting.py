@@ -203,7 +203,7 @@ def test_refusals(monkeypatch):
     msh = mesh.create_unit_square(WORLD, 2, 2)
     u, flux = (fem.Function(fem.functionspace(msh, (name, 1))) for name in ("DG", "RT"))
     for field, options, message in [
-        (mesh.create_unit_cube(WORLD, 1, 1, 1), {}, "ParaView"),
+        (msh, {"view": (1, 1, 1)}, "for 3D meshes"),
         (fem.Function(fem.functionspace(msh, ("DG", 0, (2, 2)))), {}, "shape"),
         (u, {"streamlines": True}, "for a flux"),
         (u, {"log": True}, "nowhere positive"),

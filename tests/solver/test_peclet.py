@@ -40,15 +40,13 @@ def test_the_number_on_parallelograms_is_that_of_an_edge_and_not_of_a_diagonal(d
     assert largest(found - abs(frame / 3 @ drift).max() / (2 * 2.0)) < 1e-12
 
 
-def test_a_dominant_drift_warns_once_and_the_cure_works():
+def test_a_dominant_drift_warns_once():
     msh, tags = square(16)
     diffusion = np.array(1e-4)
     problem = driven(msh, tags, diffusion=diffusion, drift=[-1.0, 0.0])
     with warns(r"Péclet number .* reaches 31[23], and is above 1 in 512 cells"):
         for diffusion[...] in (1e-4, 2e-4):
             by("direct", problem)
-    _, scalar = by("direct", driven(msh, tags, diffusion=1 / 32, drift=[-1.0, 0.0]))
-    assert largest(scalar.x.array) < 1.01  # the exact u lies between 0 and 1
 
 
 def test_one_fast_channel_in_si_units():

@@ -6,7 +6,12 @@ With the potentials s and t, the fluxes σ and τ, the misfits m and m* and the 
 
 where a and a* are the drops. The sum stands for the parts of (Γ, Γ*) that are not computed.
 With wells or a sensor, the pairs are those of the rests, and the radial parts add a known number.
+Where the dual pair is exact, the rules for that number are all of the width. Then it is narrower to
+bound what φ adds to the dual residual, and not to integrate it.
 """
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +19,11 @@ from ..cellwise.integrals import PROVED, Integral, Sampled
 from ..model.gap import Gap
 from ..model.model import Model
 from ..model.quantities import Quantity
-from ..model.radial.products import known_part
+from ..model.radial.expansions import means_in_wells
+from ..model.radial.norms import potential_energy
+from ..model.radial.products import known_part, largest_values
+from ..model.radial.split import Split
+from ..model.trial import Potential
 from .certificate import Certificate, Flaw
 from .pair import Pair, mesh_flaw
 from .shape import shape_doubt
@@ -22,15 +31,16 @@ from .shape import shape_doubt
 
 def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
     """The enclosure of the quantity whose dual model the second pair belongs to. Collective."""
-    s = primal.trial.potential
-    t = dual.trial.potential
-    centre = quantity.known + primal.model.work(s, dual.trial) + dual.model.work(t, primal.trial)
-    centre -= primal.model.energy(s, dual.model, t)
-    centre += 0.5 * primal.model.misfit(primal.trial, dual.model, dual.trial)
+    comm = primal.model.spaces.comm
+    shares = _half_width(primal.gap, dual.gap)
+    centre = _of_data(primal.model, primal, dual)
     centre += known_part(primal.model, primal.split, dual.model, dual.split)
+    if primal.split and not dual.split and centre.total(comm).error > comm.allreduce(shares.sum()):
+        centres = centre, *_without_radial_part(primal.split, primal, dual)
+        centre = min(centres, key=lambda each: each.total(comm).radius)
+    centre += quantity.known + 0.5 * primal.model.misfit(primal.trial, dual.model, dual.trial)
     by_shape, shape_flaw = shape_doubt(primal, dual)
     sampled = primal.gap.sampled | dual.gap.sampled
-    shares = _half_width(primal.gap, dual.gap)
     flaw = primal.flaw or dual.flaw or shape_flaw
     return _widened(primal.model, quantity, centre + by_shape, shares, sampled, flaw)
 
@@ -42,6 +52,37 @@ def enclose_known(model: Model, quantity: Quantity) -> Certificate:
     if not flaw and quantity.unresolved is not None and cells[quantity.unresolved].count():
         flaw = Flaw(quantity.unresolved, None)
     return _widened(model, quantity, quantity.known, np.zeros(len(cells)), PROVED, flaw)
+
+
+def _of_data(model: Model, primal: Pair, dual: Pair) -> Integral:
+    """(cell) ℓ(t) + ℓ*(s) − (W a, a*), with the data of a model for s. Collective."""
+    s = primal.trial.potential
+    t = dual.trial.potential
+    works = model.work(s, dual.trial) + dual.model.work(t, primal.trial)
+    return works - model.energy(s, dual.model, t)
+
+
+def _without_radial_part(split: Split, primal: Pair, dual: Pair) -> Iterator[Integral]:
+    """(cell) `_of_data` for the whole model, if t meets its boundary values. Collective.
+
+    Then u − s is the rest's error plus φ, on which the dual residual does a work that is bounded.
+    """
+    t = dual.trial.potential
+    if t.lifting and t.lifting.hierarchy:
+        return
+    whole = split.whole.balanced()
+    wells = split.parts.wells
+    others = tuple(term for term in whole.others if term is not whole.wells)
+    in_wells = wells.rates.real[wells.bores.wells] * means_in_wells(wells, t.field)
+    everywhere = np.ones(len(t.local), bool)
+    energies = potential_energy(split, Potential.constant(whole.spaces), everywhere).most
+    doubts = dual.gap.local * np.sqrt(energies)
+    doubts += dual.gap.imbalance * largest_values(split.parts, everywhere)
+    yield (
+        _of_data(replace(whole, others=others), primal, dual)
+        + in_wells.on_cells(whole.spaces.cells[wells.bores.cells])
+        + Integral(0.0, doubts)
+    )
 
 
 def _half_width(primal: Gap, dual: Gap) -> np.ndarray:

@@ -16,6 +16,7 @@ from meshes import WORLD, irregular, tag_cells, tag_sides
 from periodic import periodic
 from problems import with_inner
 from rtrecover.model.radial import loads
+from solving import serial
 
 SIDE = 2000.0
 WELL = np.array([812.0, 1031.0])
@@ -220,6 +221,18 @@ def test_a_weighted_head_is_the_dual_solution_in_the_well(cell):
     a, b = centre * (1 - centre)
     mean = a * b - radius**2 * (a + b) / 4 + radius**4 / 24
     assert_encloses(problem.enclose(weight=3 * z - ufl.div(K * ufl.grad(z))), 2 * mean, 1e-3)
+
+
+@pytest.mark.parametrize("cell", ["triangle", *serial("quadrilateral")])
+def test_a_quantity_with_an_exact_dual_is_not_widened_by_the_rules_at_wells(cell):
+    """Between two rivers, each takes the share of a rate that the lever rule gives."""
+    msh, tags = aquifer(cell, n=4)
+    wells = [(WELL, 1.0, RADIUS), ((1499.97, 20.0), -0.25, RADIUS)]
+    conditions = {"dirichlet": {1: 3.0, 2: 3.0}, "neumann": 0.0, "facet_tags": tags}
+    problem = rtrecover.MixedProblem(msh, 1, wells=wells, **conditions)
+    assert_encloses(problem.enclose(inflow=(1, 2)), -0.75, 1e-10)
+    assert_encloses(problem.enclose(inflow=2), (0.25 * 1499.97 - WELL[0]) / SIDE, 1e-8)
+    assert_encloses(problem.enclose(surface_mean=1), 3.0, 1e-10)
 
 
 def test_a_new_rate_scales_the_head_without_new_integrals_of_the_loads(monkeypatch):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...cellwise.fields import Field
+from ...cellwise.fields import Combination, Field
 from ...cellwise.integrals import AT_WELLS, ROUNDING, Integral
 from ...cellwise.quadrature.bodies import Foci
 from ...cellwise.quadrature.clouds import Cloud, cloud
@@ -152,8 +152,8 @@ def integrate(
     return integral.on_cells(integrand.region)
 
 
-def means_in_wells(wells: Wells, parts: RadialParts) -> Integral:
-    """(pair) Each cell's share of the mean of φ in a well, or of φ at a point. Collective."""
+def means_in_wells(wells: Wells, parts: RadialParts | Combination) -> Integral:
+    """(pair) Each cell's share of the mean of φ or of polynomials in a well or point. Collective."""
     spaces = wells.spaces
     numbers = wells.bores.wells
     cells = spaces.cells[wells.bores.cells]
@@ -162,15 +162,19 @@ def means_in_wells(wells: Wells, parts: RadialParts) -> Integral:
         shares = wells.densities * wells.volumes * values.real
         return Integral(shares, 0 * shares, ROUNDING * abs(shares), sampled=AT_WELLS)
 
-    pairs = np.flatnonzero(wells.sums(1 * parts.covered[cells.cells])[numbers])
+    pairs = np.arange(len(cells))
+    if isinstance(parts, RadialParts):
+        pairs = np.flatnonzero(wells.sums(1 * parts.covered[cells.cells])[numbers])
+    near = cells[pairs]
     bodies = bodies_of(wells.patches.wells).only(numbers[pairs])
     inside = bodies._replace(members=np.arange(len(pairs)))
     rows = [pairs[:0]]
     found = [np.empty((0, 2, 2))]  # (piece, rule or its change, φ or 1)
+    sample = parts.sampler(gauss(cells.reference, 0), False)
     with together(spaces.comm):
-        near = cells[pairs]
-        for qp in cloud(near, parts.foci(near), _factor_degree(spaces), inside=inside):
-            phi = parts.at(qp).potential.real
+        foci = parts.foci(near) if isinstance(parts, RadialParts) else inside.only(slice(0))
+        for qp in cloud(near, foci, _factor_degree(spaces), inside=inside):
+            phi = sample(qp).real
             values = np.dstack([phi, np.ones(phi.shape)]) * qp.volume[..., None]
             rows.append(pairs[qp.rows])
             found.append(np.stack([qp.weights, qp.weights - qp.checks], axis=1) @ values)

@@ -153,7 +153,7 @@ def integrate(
 
 
 def means_in_wells(wells: Wells, parts: RadialParts | Combination) -> Integral:
-    """(pair) Each cell's share of the mean of φ or of polynomials in a well or point. Collective."""
+    """(pair) Each cell's share of the mean of φ or of s in a well, or at a point. Collective."""
     spaces = wells.spaces
     numbers = wells.bores.wells
     cells = spaces.cells[wells.bores.cells]

@@ -1,7 +1,7 @@
 """The L² error of every way to get a continuous flux, relative to the raw flux's.
 
-Each entry is the geometric mean over four solutions; `front` was never used for tuning. With the
-argument `simplices` or `bricks`, only those cells are measured.
+Each entry is the geometric mean over four solutions that had no part in choosing a method's
+constants. With the argument `simplices` or `bricks`, only those cells are measured.
 """
 
 import sys
@@ -20,8 +20,32 @@ from rtrecover.bridge.topology import reference_of
 from .peers import Projection, nodal_average
 from .timing import header, row
 
-SOLUTIONS = [exact.paper, exact.bump, exact.wave, exact.front]
 SQUEEZE = 1000
+
+
+def pole(x):
+    """The potential of a charge just outside a corner."""
+    return sum((x[i] - (1.3, -0.25, 0.4)[i]) ** 2 for i in range(len(x))) ** -0.5
+
+
+def rings(x):
+    """Rings that get narrower outwards."""
+    return ufl.sin(5 * sum((x[i] - (0.3, 0.8, 0.55)[i]) ** 2 for i in range(len(x))))
+
+
+def ridge(x):
+    """Runge's function, across a slanted plane."""
+    return 1 / (1 + (sum((1.5, 3.0, -1.0)[i] * x[i] for i in range(len(x))) - 2) ** 2)
+
+
+def layer(x):
+    """A mild boundary layer, whose height varies along its wall."""
+    return ufl.exp(5 * (x[1] - 1)) * ufl.cos(2 * x[0] + 1 + (x[2] if len(x) == 3 else 0))
+
+
+# These were written after the constants of fit/methods.py were fixed. Never tune on them: that is
+# what the solutions of cases/exact.py are for.
+SOLUTIONS = [pole, rings, ridge, layer]
 
 
 def squeezed(msh):
@@ -98,13 +122,12 @@ def tabulate(cases):
 
 
 def summarise(table):
-    for name, errors in (("all solutions", table), ("`front` alone", table[:, -1:])):
-        gain = errors[..., 2] / errors[..., 3]
-        print(
-            f"\nOver {name}: at worst {errors[..., 3].max():.2f} of the raw error and "
-            f"{1 / gain.min():.2f} of bank-li's; {geometric_mean(gain):.2f} times more accurate "
-            "than bank-li in the geometric mean."
-        )
+    gain = table[..., 2] / table[..., 3]
+    print(
+        f"\nAt worst {table[..., 3].max():.2f} of the raw error and {1 / gain.min():.2f} of "
+        f"bank-li's. In the geometric mean, {geometric_mean(table[..., 3]):.2f} of the raw error, "
+        f"and {geometric_mean(gain):.2f} times more accurate than bank-li."
+    )
 
 
 def on_simplices():

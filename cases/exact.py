@@ -27,7 +27,7 @@ def wave(x):
 
 
 def front(x):
-    """A smooth front and a logarithm. No constant of a method was tuned on this one."""
+    """A smooth front and a logarithm."""
     across = 2 * x[0] - x[1] + (x[2] - 1 if len(x) == 3 else -0.4)
     return atan(1.5 * across) + ln(1.5 + x[0] * x[1] + x[1])
 

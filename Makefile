@@ -17,13 +17,23 @@ ABOUT_KERNELS := tests/jit/test_bounds.py tests/jit/test_language.py tests/jit/t
 # Correct input gives no warning.
 STRICT := PYTHONWARNINGS=error::RuntimeWarning
 
-.PHONY: demo demos test test-serial test-slow test-parallel test-parallel-rest test-bounds test-debian lint bench image clean
+.PHONY: demo demos pictures docs test test-serial test-slow test-parallel test-parallel-rest test-bounds test-debian lint bench image clean
 
 demo:
 	@.ci/in-env demos python3 demos/quickstart.py
 
 demos:
 	@for demo in demos/*.py; do $(STRICT) .ci/in-env demos python3 $$demo || exit; done
+
+# The gallery shows these, so building the site runs no demo.
+pictures:
+	RTRECOVER_RESULTS=build/pictures $(MAKE) demos
+	cp build/pictures/*.png docs/images
+
+# The source is the whole repository; see docs/conf.py. Any warning is an error.
+docs:
+	.ci/in-env docs python3 -m sphinx -q -W --keep-going -E -c docs -d build/doctrees . build/docs
+	@echo "Open build/docs/index.html"
 
 test: test-serial
 	$(MAKE) test-parallel PYTEST_ARGS="$(PYTEST_ARGS) $(ABOUT_RANKS)"

@@ -97,7 +97,7 @@ def geometric_mean(values, axis=None):
 
 
 def tabulate(cases):
-    """Print a table; return errors[case, solution, method]."""
+    """Print a table; return errors[case, solution, method], and each case's degree."""
     header(
         "Mesh",
         "k",
@@ -111,6 +111,7 @@ def tabulate(cases):
         "Worst / `bank-li`",
     )
     table = []
+    degrees = []
     for name, msh, squeeze in cases:
         highest = 6 - msh.topology.dim if reference_of(msh).is_simplex else 5 - msh.topology.dim
         for degree in range(1, highest + 1):
@@ -118,33 +119,35 @@ def tabulate(cases):
             worst = errors[:, 3].max(), (errors[:, 3] / errors[:, 2]).max()
             row(name, degree, *(f"{value:.2f}" for value in (*geometric_mean(errors, 0), *worst)))
             table.append(errors)
-    return np.array(table)
+            degrees.append(degree)
+    return np.array(table), np.array(degrees)
 
 
-def summarise(table):
+def summarise(table, degrees):
     gain = table[..., 2] / table[..., 3]
     print(
         f"\nAt worst {table[..., 3].max():.2f} of the raw error and {1 / gain.min():.2f} of "
         f"bank-li's. In the geometric mean, {geometric_mean(table[..., 3]):.2f} of the raw error, "
         f"and {geometric_mean(gain):.2f} times more accurate than bank-li."
     )
+    for degree in np.unique(degrees):
+        print(f"For k = {degree}, it is {geometric_mean(gain[degrees == degree]):.2f} times.")
 
 
 def on_simplices():
-    table = tabulate(meshes())
-    summarise(table)
+    table, degrees = tabulate(meshes())
+    summarise(table, degrees)
     print("\nSlivers across which the solution barely varies, and coarse tetrahedra:")
-    hard = tabulate([("slivers", squeezed(grids.distribute(*grids.perturbed(32))), 1)])
-    hard = np.vstack(
-        [hard, tabulate([("4³ cubes", mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4), 1)])]
-    )
+    slivers = squeezed(grids.distribute(*grids.perturbed(32)))
+    cubes = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
+    hard, _ = tabulate([("slivers", slivers, 1), ("4³ cubes", cubes, 1)])
     worst = np.vstack([table, hard])[..., 4:].max(axis=(0, 1))
     print(f"\nAt worst {worst[0]:.3f} of the raw error if conservative, {worst[1]:.3f} if local.")
 
 
 def on_bricks():
     warnings.filterwarnings("ignore", "The hexahedra are twisted")
-    summarise(tabulate(bricks()))
+    summarise(*tabulate(bricks()))
 
 
 if __name__ == "__main__":

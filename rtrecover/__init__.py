@@ -1,6 +1,36 @@
 """Guaranteed error bounds for FEniCSx, and the superconvergent recovery of Bank and Li.
 
 The names in ``__all__`` are the public API. The subpackages are internal.
+
+The examples of all calls share the names below. They state −Δu = π² sin πx on the unit square, with
+u = 0 on the left and the right, and no flow through the other sides. The solution is u = sin πx.
+
+>>> from mpi4py import MPI
+>>> import numpy as np
+>>> import ufl
+>>> from dolfinx import fem, mesh
+>>> import rtrecover
+>>> msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+>>> ends = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+>>> is_right = mesh.compute_midpoints(msh, 1, ends)[:, 0] > 0.5
+>>> walls = mesh.meshtags(msh, 1, ends, (1 + is_right).astype(np.int32))
+>>> f = np.pi**2 * ufl.sin(np.pi * ufl.SpatialCoordinate(msh)[0])
+
+This is the problem in plain DOLFINx:
+
+>>> V = fem.functionspace(msh, ("Lagrange", 1))
+>>> u = fem.Function(V)
+>>> v = ufl.TestFunction(V)
+>>> a = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(v)) * ufl.dx
+>>> L = f * v * ufl.dx
+>>> bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, ends), V)]
+
+And this is the same in mixed form, with its solution:
+
+>>> problem = rtrecover.MixedProblem(
+...     msh, 1, source=f, dirichlet={1: 0.0, 2: 0.0}, neumann=0.0, facet_tags=walls
+... )
+>>> flux, scalar = problem.solve()
 """
 
 from . import requirements  # noqa: F401  (first, to explain a missing DOLFINx)
@@ -24,7 +54,7 @@ from .recovery.operator import Recovery, recover
 from .tracing.paths import trace
 from .variational.solving import solve
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "MixedProblem",

@@ -74,9 +74,10 @@ def _public[Method: Callable](method: Method) -> Method:
 
 
 class MixedProblem:
-    """−div p + reaction u = source + wells, in RT_k × DG_(k−1). Collective.
+    """A diffusion problem, with a mixed solver and guaranteed error bounds. Collective.
 
-    The flux is p = diffusion (∇u − body_force) + drift u, so a Darcy velocity is −p.
+    The equation is −div p + reaction u = source + wells, and it is solved in RT_k × DG_(k−1). The
+    flux is p = diffusion (∇u − body_force) + drift u, so a Darcy velocity is −p.
 
     Data are numbers, Constants, Functions or UFL expressions; lists of these; arrays with a value
     for each local cell; Python functions of x; or ``{cell tag: data}``.
@@ -112,6 +113,13 @@ class MixedProblem:
             conductance times the jump in u. Zero makes a wall.
         solver: ``"direct"`` or ``"iterative"`` for the hybridised system, ``"saddle-point"``, or
             ``"auto"`` for the fastest that succeeds.
+
+    Example:
+        >>> cooled = rtrecover.MixedProblem(
+        ...     msh, 1, dirichlet={1: 100.0}, robin={2: (3.0, 20.0)}, neumann=0.0, facet_tags=walls
+        ... )
+        >>> print(f"{cooled.enclose(surface_mean=2).value:.3f}")
+        40.000
     """
 
     @collective
@@ -197,6 +205,11 @@ class MixedProblem:
 
         Raises:
             ValueError: If an integral cannot be read. The message names it.
+
+        Example:
+            >>> read = rtrecover.MixedProblem.from_forms(a, L, bcs, degree=2)
+            >>> 2 / np.pi in read.enclose(weight=1.0)
+            True
         """
         if not (isinstance(a, ufl.Form) and len(a.arguments()) == 2):
             raise TypeError(
@@ -257,6 +270,11 @@ class MixedProblem:
 
         Raises:
             RuntimeError: If the solver fails.
+
+        Example:
+            >>> flux, scalar = problem.solve()
+            >>> flux.ufl_shape, scalar.ufl_shape
+            ((2,), ())
         """
         self._check_data()
         self._returned = None
@@ -280,6 +298,10 @@ class MixedProblem:
                 condition, both sides count.
             into: For any other inner facets, the sense in which the flow of −p across them counts:
                 a direction, or the tag of the cells that it enters. Several tags go in a set.
+
+        Example:
+            >>> print(f"{problem.inflow((1, 2)):.3f}")  # what the source makes, 2π, flows out
+            -6.283
         """
         shares = self._shares(tag, into)
         flows = self._solved().flux[:, self._equation.spaces.rt.on_sides[:, 0]]
@@ -311,6 +333,11 @@ class MixedProblem:
         Warns:
             RuntimeWarning: If the diffusion has jumps that spoil the fit. Also if the rounds stop
                 contracting; the best one is then returned.
+
+        Example:
+            >>> recovered = problem.recover(corrections=2)
+            >>> print(f"{rtrecover.probe(recovered, [0.25, 0.5])[0]:.1f}")  # π / √2
+            2.2
         """
         _check_count(corrections, "corrections")
         choices(method, bad_vertices)
@@ -336,6 +363,10 @@ class MixedProblem:
 
         Raises:
             ValueError: If the mesh, diffusion, drift or body force has changed since the solve.
+
+        Example:
+            >>> print(f"{rtrecover.probe(problem.recover_scalar(), [0.5, 0.5]):.1f}")
+            1.0
         """
         equation = self._equation
         fields = self._solved("recover_scalar").fields()
@@ -361,6 +392,11 @@ class MixedProblem:
 
         Raises:
             ValueError: If the mesh or a coefficient that it needs has changed since the solve.
+
+        Example:
+            >>> better = problem.recover_conservative()
+            >>> problem.error_bound(better).total < problem.error_bound().lower / 3
+            True
         """
         _check_count(rounds, "rounds")
         solution = self._solved("recover_conservative")
@@ -389,12 +425,20 @@ class MixedProblem:
             backward: Whether to move against the flow. From a bore, that gives its capture zone.
             max_time: The time at which the remaining particles stop.
 
+        Returns:
+            The `Paths` of all particles, on every rank.
+
         Raises:
             ValueError: If the mesh or a coefficient that it needs has changed since the solve.
 
         Warns:
             RuntimeWarning: If paths meet a small source or sink that is no thin well, or if the
                 mesh is too coarse for a well in an oblique corner.
+
+        Example:
+            >>> paths = problem.trace([[0.75, 0.5]], porosity=0.25)
+            >>> print(paths.stops[0], paths.ends[0].round(2))
+            boundary [1.  0.5]
         """
         x = read_seeds(self._mesh, points, max_time)
         solution = self._solved("trace")
@@ -418,6 +462,9 @@ class MixedProblem:
                 then those of w = u − u_h, in the norm (∫ K∇w·∇w + ∫ c w² + ∫_Robin α w²)^½.
                 A contact adds its conductance times the squared jump of w.
 
+        Returns:
+            A `Bound`.
+
         Raises:
             ValueError: For a drift, a negative reaction, or coefficients that are not real,
                 symmetric and definite. No bound is proved for these.
@@ -426,6 +473,13 @@ class MixedProblem:
             RuntimeWarning: If no finite bound can be proved. The bounds are then 0 and ∞.
                 Also if the data has changed since the solve. The bounds are then those of the old
                 flux's distance from the exact solution for the new data.
+
+        Example:
+            >>> bound = problem.error_bound()
+            >>> print(f"{bound.lower:.2f}, {bound.certainty}")
+            0.25, proved
+            >>> bound.total < 1.05 * bound.lower
+            True
         """
         self._check_data()
         self._equation.follow_mesh()
@@ -479,12 +533,21 @@ class MixedProblem:
                 count as they share its rate.
             into: With ``inflow``, the sense of the flow across inner facets; see `inflow`.
 
+        Returns:
+            An `Enclosure` of the one quantity that is named.
+
         Raises:
             ValueError: If the quantity is not defined or not bounded, if the data has changed
                 since the solve, or for a problem that `error_bound` refuses.
 
         Warns:
             RuntimeWarning: If no finite enclosure can be proved.
+
+        Example:
+            >>> -np.pi in problem.enclose(inflow=1)
+            True
+            >>> 1 in problem.enclose(point=(0.5, 0.3))
+            True
         """
         asked = {"inflow": inflow, "mean": mean, "surface_mean": surface_mean, "point": point}
         name, value = check_request(asked | {"weight": weight, "well": well}, radius)
@@ -520,8 +583,8 @@ class MixedProblem:
                 have a Dirichlet condition, or a Robin condition whose ambient is then its value.
 
         Returns:
-            A NumPy array of enclosures, with ``lower``, ``upper``, ``value`` and ``half_width`` as
-            arrays of numbers. It may be the goal of `adapt`.
+            An `EnclosureArray`, whose rows and columns are in the order of ``tags``.
+            It may be the goal of `adapt`.
 
         Raises:
             ValueError: If terminals overlap or have another condition, if a Dirichlet terminal
@@ -531,11 +594,12 @@ class MixedProblem:
             RuntimeWarning: If no finite enclosure can be proved.
 
         Example:
-            A wall between a room at 20 °C and air at −5 °C, with the tags 1 and 2::
-
-                G = problem.conductance_matrix([1, 2])
-                print(-G[0, 1])  # W/K
-                from_room, from_outside = G @ [20.0, -5.0]  # W
+            >>> G = problem.conductance_matrix([1, 2])
+            >>> 1 in -G[0, 1]
+            True
+            >>> from_left, from_right = G @ [20.0, -5.0]
+            >>> 25 in from_left
+            True
         """
         self._check_data()
         solver, snapshot = self._discretisation.update()

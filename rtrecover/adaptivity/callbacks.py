@@ -74,10 +74,22 @@ def adapt(
         rtol: An enclosure is also narrow enough if its half width is at most this share of every
             number in it. So each of a list is judged by its own size.
 
+    Yields:
+        A `Step` for each solve. The last one's ``stop`` is ``"tolerance"``, ``"max_cells"``,
+        ``"max_steps"`` or ``"stalled"``. Cells with unresolved data or too small patches are
+        refined before the tolerance counts as met.
+
     Warns:
         RuntimeWarning: If the loop stalls, because refining no longer helps or the mesh is invalid.
             Also once for quadrilaterals and hexahedra, unless ``fraction`` is 1 and ``max_cells``
             is set.
+
+    Example:
+        >>> def heated(msh):
+        ...     return rtrecover.MixedProblem(msh, 1, source=1.0, dirichlet=0.0)
+        >>> *_, last = rtrecover.adapt(heated, msh, tolerance=0.02)
+        >>> last.stop, last.estimate.total <= 0.02
+        ('tolerance', True)
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
     if {"cell_tags", "facet_tags"} & set(fields or ()):

@@ -34,7 +34,13 @@ _CUTS = 12  # A round cuts each cell once at most. A torus of 300 tetrahedra nee
 
 @dataclass(frozen=True)
 class Curved:
-    """A mesh that knows its true shapes, and its tags; tags that were not given are None."""
+    """What `curve` returns.
+
+    Attributes:
+        mesh: The bent mesh, which knows its true shapes.
+        facet_tags: Its facet tags, or None if none were given.
+        cell_tags: Its cell tags, or None if none were given.
+    """
 
     mesh: Mesh
     facet_tags: MeshTags | None
@@ -69,9 +75,20 @@ def curve(
         degree: That of the cells' maps. By default it is 6 in the plane and 4 in space, or the
             mesh's own if that is higher or if nothing is to be bent.
 
+    Returns:
+        A `Curved`, with the new mesh and its tags.
+
     Raises:
         ValueError: If the model was finalised, if the shapes do not fit the mesh, or if a cell
             cannot be made valid. The message names the place.
+
+    Example:
+        >>> def onto_circle(x):  # through the square's two right corners
+        ...     offsets = x - [[-1.0], [0.5], [0.0]]
+        ...     return x + offsets * (np.hypot(2, 0.5) / np.linalg.norm(offsets, axis=0) - 1)
+        >>> part = rtrecover.curve(msh, {2: onto_circle}, walls)
+        >>> print(f"{part.mesh.comm.allreduce(part.mesh.geometry.x[:, 0].max(), MPI.MAX):.4f}")
+        1.0616
     """
     _check_arguments(mesh, degree)
     require_communicators(mesh.comm)

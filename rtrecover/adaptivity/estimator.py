@@ -50,21 +50,29 @@ def estimate(
     method: str = "enriched",
     subdomains: MeshTags | None = None,
 ) -> Estimate:
-    """Estimate the error on each cell by η_T = ‖R p_h − p_h‖. Collective.
+    """Estimate a flux's error on each cell by its distance from the recovered flux. Collective.
 
-    This is asymptotically exact where the recovery superconverges. It is not a guaranteed bound.
+    The indicator η_T = ‖R p_h − p_h‖ is asymptotically exact where the recovery R superconverges.
+    It is not a guaranteed bound, and at a strong singularity it can be several times too small.
 
     Args:
         flux: A function in ``("RT", k)`` or ``("N1curl", k)``, or that part of a mixed one. For a
-            continuous Lagrange function u, p_h is ``grad(u)``.
+            continuous Lagrange function u, p_h is ``grad(u)``. A BDM flux is refused.
         weight: A positive scalar or tensor w, for η_T² = ∫ w e · ē. The energy norm takes the
             inverse of the diffusion for a flux, and the diffusion itself for a gradient. For a
             vector u, it weighs the gradient of each component.
         method: See `recover`.
         subdomains: See `recover`. A weight of the form ``{tag: value}`` refers to them.
 
+    Returns:
+        An `Estimate`.
+
     Warns:
         RuntimeWarning: If the weight has jumps that spoil the fit.
+
+    Example:
+        >>> print(f"{rtrecover.estimate(flux).total:.2f}")
+        0.25
     """
     return estimate_with_blind_cells(flux, weight, method, subdomains, subdomains)[0]
 

@@ -18,14 +18,20 @@ _SUM_ROUNDING = 1e-12
 
 @collective
 def mark_dorfler(indicators: fem.Function, fraction: float) -> np.ndarray:
-    """The fewest cells that hold ``fraction`` of Σ η_T², and those that tie with them. Collective.
+    """Mark the fewest cells that hold a share of the squared error, by Dörfler's rule. Collective.
+
+    Cells that tie with the last of those, to 1e-8, are marked too.
 
     Args:
-        indicators: η_T, not squared, in ``("DG", 0)``.
-        fraction: In (0, 1].
+        indicators: Each cell's error η_T, not squared, in ``("DG", 0)``.
+        fraction: The share of Σ η_T², in (0, 1].
 
     Returns:
         The local numbers of the marked cells that this rank owns, in rising order.
+
+    Example:
+        >>> marked = rtrecover.mark_dorfler(problem.error_bound().indicators, 0.5)
+        >>> finer = rtrecover.refine(msh, marked)
     """
     check_fraction(fraction)
     values = _cell_values(indicators)

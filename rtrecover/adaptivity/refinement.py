@@ -27,7 +27,14 @@ _LARGEST_SHARE = 1.2
 
 @dataclass(frozen=True)
 class Refined:
-    """A refined mesh, its tags and its functions; tags that were not given are None."""
+    """What `refine` returns.
+
+    Attributes:
+        mesh: The refined mesh.
+        cell_tags: Its cell tags, or None if none were given.
+        facet_tags: Its facet tags, or None if none were given.
+        fields: The given functions on that mesh.
+    """
 
     mesh: Mesh
     cell_tags: MeshTags | None
@@ -63,8 +70,17 @@ def refine(
         fields: Lagrange or DG functions, or such parts of mixed ones, to carry over exactly. In
             cells that follow a shape, they are interpolated at the new nodes.
 
+    Returns:
+        A `Refined`, with the new mesh, its tags and its fields.
+
     Warns:
         RuntimeWarning: If only some quadrilaterals or hexahedra are given.
+
+    Example:
+        >>> every = np.arange(msh.topology.index_map(2).size_local)
+        >>> finer = rtrecover.refine(msh, every, facet_tags=walls)
+        >>> finer.mesh.topology.index_map(2).size_global  # four times as many
+        512
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
     cells = _checked_cells(mesh, cells)

@@ -16,7 +16,10 @@ _OUTLIER = 10  # An edge whose defect is an order of magnitude above the median 
 
 @collective
 def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
-    """Fit α and β: defects are O(h^(1+α)), except on a region of area O(h^β). Collective.
+    """Fit the exponents (α, β) of Bank and Li's condition on a family of meshes. Collective.
+
+    The condition says that adjacent triangles form parallelograms up to a defect of O(h^(1+α)),
+    except on a region of area O(h^β).
 
     The paper leaves open which edges are the exceptions. Here they are those whose defect,
     relative to their length, is over ten times the median. α is then fitted to that median, and
@@ -25,6 +28,11 @@ def fit_alpha_beta(meshes: Iterable[Mesh]) -> tuple[float, float]:
     Args:
         meshes: Two or more meshes of triangles on one domain, of different sizes. The condition is
             about triangles, so other cells are refused.
+
+    Example:
+        >>> grids = [mesh.create_unit_square(MPI.COMM_WORLD, n, n) for n in (4, 8)]
+        >>> rtrecover.fit_alpha_beta(grids)  # all pairs are parallelograms
+        (inf, inf)
     """
     levels = []
     remaining = iter(meshes)

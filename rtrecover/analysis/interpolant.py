@@ -37,7 +37,7 @@ def canonical_interpolant(
     *,
     quadrature_degree: int | None = None,
 ) -> fem.Function:
-    """Π_h: the function in V with the facet and cell moments of a vector field. Collective.
+    """Interpolate a vector field into V by its facet and cell moments, as Π_h does. Collective.
 
     DOLFINx's own interpolation integrates these moments exactly only for polynomials of V's
     degree. That is too coarse to see div Π_h = P_h div, or supercloseness.
@@ -46,6 +46,12 @@ def canonical_interpolant(
         expression: A UFL vector, or a function of points x[3, n] as for ``Function.interpolate``.
         V: A Raviart–Thomas space. For a part of a mixed space, the result is in its collapse.
         quadrature_degree: By default 2k + 10.
+
+    Example:
+        >>> exact = ufl.grad(f) / np.pi**2
+        >>> interpolant = rtrecover.canonical_interpolant(exact, flux.function_space)
+        >>> print(abs(rtrecover.probe(ufl.div(interpolant - flux), [0.3, 0.4])) < 1e-3)
+        True
     """
     elements = elements_of(V)
     msh = V.mesh

@@ -53,6 +53,14 @@ def mesh_structure(mesh: Mesh) -> MeshStructure:
 
     Curved triangles are measured by their corners. Other cells are refused, since the paper's
     conditions are about triangles.
+
+    Returns:
+        A `MeshStructure`.
+
+    Example:
+        >>> structure = rtrecover.mesh_structure(msh)
+        >>> print(structure.defects.max(initial=0) < 1e-12)  # all pairs are parallelograms
+        True
     """
     check_mesh(mesh)
     if topology.reference_of(mesh) is not TRIANGLE:

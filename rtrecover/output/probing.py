@@ -35,7 +35,13 @@ def probe(
             is an error.
 
     Returns:
-        (point, *shape), where ``shape`` is ``field.ufl_shape``; for a single point, (*shape).
+        An array whose first axis is the point, and whose others are ``field.ufl_shape``. For a
+        single point, the first is left out.
+
+    Example:
+        >>> u.interpolate(lambda x: x[0] + x[1])
+        >>> rtrecover.probe(u**2, [[0.1, 0.2], [3.0, 0.0]], outside=np.nan)
+        array([0.09,  nan])
     """
     return _probe(mesh_of([field]), field, points, outside)
 

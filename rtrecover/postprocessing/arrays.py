@@ -37,7 +37,7 @@ class EnclosureArray(np.ndarray):
 
     @property
     def certainty(self) -> Certainty:
-        """What the entries rest on: the weakest of their certainties."""
+        """The weakest of the entries' certainties."""
         return max((each.certainty for each in self.flat), key=get_args(Certainty).index)
 
     def _each(self, attribute: str) -> np.ndarray:

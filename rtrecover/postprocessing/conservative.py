@@ -51,6 +51,11 @@ def recover_conservative(
     Returns:
         A function in ``("BDM", k)``; on quadrilaterals and hexahedra, in ``("RT", k + 1)``. A BDM
         flux on quadrilaterals counts as one of the next degree.
+
+    Example:
+        >>> better = rtrecover.recover_conservative(flux)
+        >>> print(abs(rtrecover.probe(ufl.div(better - flux), [0.3, 0.4])) < 1e-9)
+        True
     """
     element = flux_element(flux)
     msh = flux.function_space.mesh

@@ -40,6 +40,10 @@ def flux_defect(flux: fem.Function, subdomains: MeshTags | None = None) -> ufl.c
 
     Returns:
         A vector expression. It does not follow later changes of the flux.
+
+    Example:
+        >>> q = ufl.TestFunction(flux.function_space)
+        >>> load = -ufl.inner(rtrecover.flux_defect(flux), q) * ufl.dx
     """
     degree = flux_element(flux).degree
     msh = flux.function_space.mesh

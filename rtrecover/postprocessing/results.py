@@ -20,7 +20,7 @@ from .printing import formatted
 
 @dataclass(frozen=True)
 class Bound:
-    """The error in the energy norm lies between ``lower`` and ``total``.
+    """Bounds of an error in the energy norm, which lies between ``lower`` and ``total``.
 
     Attributes:
         indicators: η_T, not squared, as a real function in ``("DG", 0)``.
@@ -56,7 +56,8 @@ class Enclosure:
     specifications. ``x in enclosure`` tests a number or another enclosure, and ``float`` gives the
     value. Sums, differences, products and quotients with numbers and other enclosures, and ``abs``,
     are enclosures too. They are rounded outwards, and have the weakest certainty of their operands.
-    None of this is collective.
+    Operands count as independent, so ``e - e`` is twice as wide as ``e``. A quotient is infinite
+    if its divisor holds zero. None of this is collective.
 
     A complex quantity lies within ``half_width`` of ``value``, and ``lower`` and ``upper`` are the
     corners of the square around that disc.

@@ -48,6 +48,11 @@ def recover_scalar(
 
     Returns:
         A function in ``("DG", k)``.
+
+    Example:
+        >>> raised = rtrecover.recover_scalar(flux, scalar)
+        >>> print(f"{rtrecover.probe(raised, [1 / 6, 0.5]):.1f}")  # sin(π / 6)
+        0.5
     """
     degree = flux_element(flux).degree
     msh = flux.function_space.mesh

@@ -40,6 +40,12 @@ def recover_gradient(
 
     Warns:
         RuntimeWarning: If a region is too thin to determine polynomials of degree k.
+
+    Example:
+        >>> u.interpolate(lambda x: x[0] ** 2)
+        >>> gradient = rtrecover.recover_gradient(u)
+        >>> print(f"{rtrecover.probe(gradient, [0.3, 0.5])[0]:.3f}")
+        0.600
     """
     return recover_gradient_by(choices(method, "enlarge")[0], u, subdomains, name)[0]
 

@@ -34,13 +34,18 @@ def recover(
 ) -> fem.Function:
     """Recover a continuous field of higher order from a Raviart–Thomas or Nédélec one. Collective.
 
+    A polynomial is fitted to the field on the cells around each vertex, and the fits are blended.
+    The result is not conservative. The field may be real or complex, in single or double precision.
+    Cells may be curved, with Lagrange or serendipity geometry, but the mesh must not be periodic.
+
     Args:
         flux: A function in ``("RT", k)`` or ``("N1curl", k)``, or that part of a mixed one:
             ``w.sub(i)``. One in ``("BDM", k)`` is recovered as its interpolant in RT_k; on
             quadrilaterals and hexahedra, from its own moments.
         method: ``"enriched"``, or ``"bank-li"`` for the operator of the paper.
         subdomains: Cell tags that name the materials. No fit then crosses an interface. Cells
-            without a tag form one more material.
+            without a tag form one more material, as does each combination of tags. Parts that
+            share no facet are kept apart.
         name: The result's name; by default the flux's, with ``_recovered`` added.
         bad_vertices: What to do where a vertex's own cells do not determine the fit:
             ``"enlarge"`` the patch, or ``"borrow"`` that of a good neighbour.
@@ -50,7 +55,13 @@ def recover(
         some inner facets, its space is discontinuous, and its values jump only there.
 
     Warns:
-        RuntimeWarning: If a region is too thin to determine polynomials of degree k.
+        RuntimeWarning: If a region is too thin to determine polynomials of degree k. Where it is
+            one cell thick, degree k − 1 is recovered.
+
+    Example:
+        >>> recovered = rtrecover.recover(flux)
+        >>> print(f"{rtrecover.probe(recovered, [0.25, 0.5])[0]:.1f}")  # π / √2
+        2.2
     """
     make_method, borrow = choices(method, bad_vertices)
     return recover_by(make_method, flux, subdomains, name, borrow)[0]
@@ -86,6 +97,11 @@ class Recovery:
         method: See `recover`.
         subdomains: See `recover`.
         bad_vertices: See `recover`.
+
+    Example:
+        >>> recovery = rtrecover.Recovery(flux.function_space)
+        >>> recovery.report.patches  # one for each vertex
+        81
     """
 
     @collective
@@ -118,7 +134,14 @@ class Recovery:
 
     @collective
     def __call__(self, flux: fem.Function, out: fem.Function | None = None) -> fem.Function:
-        """Recover a flux into ``out``, or into a new function, and return that. Collective."""
+        """Recover a flux into ``out``, or into a new function, and return that. Collective.
+
+        Example:
+            >>> recovery = rtrecover.Recovery(flux.function_space)
+            >>> out = recovery(flux, out=fem.Function(recovery.space))
+            >>> np.allclose(out.x.array, rtrecover.recover(flux).x.array)
+            True
+        """
         owned = values_in(self._V, flux)
         if out is None:
             out = _new_function(self.space, flux, None)
@@ -141,6 +164,12 @@ class Recovery:
 
         It takes ``flux.x.petsc_vec`` to ``recovered.x.petsc_vec``. If V is part of a mixed space,
         the columns are those of the whole mixed vector.
+
+        Example:
+            >>> R = rtrecover.Recovery(flux.function_space).matrix()
+            >>> R.getSize()  # two values for each vertex, from one for each edge
+            (162, 208)
+            >>> _ = R.destroy()
         """
         self._follow_mesh()
         return matrix.assemble(self._V, self._fits)

@@ -90,9 +90,17 @@ def trace(
         max_time: The time at which the remaining particles stop.
         cell_tags: The tags that a porosity of the form ``{tag: data}`` refers to.
 
+    Returns:
+        The `Paths` of all particles, on every rank.
+
     Warns:
         RuntimeWarning: If paths cross a weak sink or start inside a spread source, which looks like
             a well. Also if the limit on laps ends a path.
+
+    Example:
+        >>> paths = rtrecover.trace(-problem.recover_conservative(), [[0.25, 0.5]], porosity=0.25)
+        >>> print(paths.stops[0], f"{paths.times[0]:.2f}")
+        boundary 0.02
     """
     return _trace(mesh_of(velocity), velocity, points, porosity, max_time, cell_tags)
 

@@ -67,6 +67,11 @@ def solve(
 
     Warns:
         RuntimeWarning: If the refinement stops short of the tolerance.
+
+    Example:
+        >>> mean = rtrecover.solve(a == L, u, bcs, goal=u * ufl.dx, rtol=1e-4)
+        >>> print(f"{mean:.3f}, {mean.certainty}")  # 2 / π
+        0.637 ± 0.001, proved
     """
     goals = list(goal) if isinstance(goal, list | tuple) else [goal]
     if goal is None or not goals:

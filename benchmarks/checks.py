@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 import rtrecover
-from rtrecover.cellwise.quadrature import adaptive
 from rtrecover.cellwise.regions import QuadraturePoints
+from rtrecover.cellwise.rules import adaptive
 from rtrecover.equation import containers, equation
 from rtrecover.model import snapshot
 from rtrecover.model.terms import diffusion

@@ -1,10 +1,13 @@
 """Choose the first quadrature rule for an integrand, from the degrees of its factors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..reference.rules import Rule, gauss
 from .fields import Field
 from .regions import Region
+
+Degrees = Sequence[int | None]  # Those of an integrand's factors; None for no polynomial.
 
 # An exact rule is taken if it has at most this multiple of the points of the usual one.
 _MOST_POINTS_RATIO = 3

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..reference.rules import Rule
-from .exactness import affine_exactness, exactness, own_rule_of, rule_for
+from .exactness import Degrees, affine_exactness, exactness, own_rule_of, rule_for
 from .fields import Field
-from .quadrature.adaptive import AdaptiveIntegrals, Integrand, Tolerances
-from .quadrature.refinement import refine_rules
 from .regions import Region, join_rows
-from .sampling import Degrees, Sampling
+from .rules.adaptive import AdaptiveIntegrals, Integrand, Tolerances
+from .rules.refinement import refine_rules
+from .rules.switches import Switches
+from .sampling import Sampling
 
 # Finer rules take over beyond these errors, which few meshes bring the discretisation below.
 _TOLERANCES = Tolerances(data=1e-5, inverse=1e-6)
@@ -52,14 +53,14 @@ class Integrals(NamedTuple):
         sampling: The rules that were chosen, for all further integrals of these fields.
         rule: The first rule.
         accuracies: An `Accuracy` for each field that the first rule does not integrate exactly.
-        rough: (member) Whether some field jumps there, or has a part that the first rule missed.
+        switches: For each of those that may switch and has ranges, where it does.
     """
 
     values: Any
     sampling: Sampling
     rule: Rule
     accuracies: dict[Field, Accuracy]
-    rough: np.ndarray
+    switches: dict[Field, Switches]
 
     @property
     def region(self) -> Region:
@@ -109,12 +110,12 @@ def integrate(
     sampling = Sampling.by_gauss(region, most, data)
     nowhere = np.zeros(len(region), bool)
     if first.exact or own_rule_of(*fields):
-        return Integrals(region.map(rule, work, *fields), sampling, rule, {}, nowhere)
+        return Integrals(region.map(rule, work, *fields), sampling, rule, {}, {})
 
     def without_exact_rule(chosen: np.ndarray | slice) -> Integrals:
         part = sampling[chosen]
         if not watched:
-            return Integrals(part.region.map(rule, work, *fields), part, rule, {}, nowhere[chosen])
+            return Integrals(part.region.map(rule, work, *fields), part, rule, {}, {})
         integrand = Integrand(work, fields, watched, inverted if inverted in watched else None)
         adaptive = AdaptiveIntegrals(integrand, part.region, first.degree, _TOLERANCES)
         return _adapted(adaptive, part, (nowhere if rough is None else rough)[chosen])
@@ -140,7 +141,7 @@ def _adapted(adaptive: AdaptiveIntegrals, first: Sampling, rough: np.ndarray) ->
     rules = (*first.rules, *adaptive.finer_rules)
     sampling = replace(first, rules=rules, choice=adaptive.choice, distance=distance)
     values = tuple(adaptive.results) if len(adaptive.results) > 1 else adaptive.results[0]
-    return Integrals(values, sampling, adaptive.rule, accuracies, rough)
+    return Integrals(values, sampling, adaptive.rule, accuracies, adaptive.switches)
 
 
 def _with_affine_members(others: Integrals, region: Region, exact: Any) -> Integrals:
@@ -158,4 +159,5 @@ def _with_affine_members(others: Integrals, region: Region, exact: Any) -> Integ
     partition = replace(others.sampling.partition, region=region)
     sampling = Sampling.of(partition, others.sampling.rules, choice, distance)
     accuracies = {field: Accuracy(*map(padded, each)) for field, each in others.accuracies.items()}
-    return Integrals(values, sampling, others.rule, accuracies, padded(others.rough))
+    switches = {field: Switches(*map(padded, each)) for field, each in others.switches.items()}
+    return Integrals(values, sampling, others.rule, accuracies, switches)

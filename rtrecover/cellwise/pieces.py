@@ -13,6 +13,7 @@ from ..ranges.conditions import Cases
 from ..ranges.polynomials import expansion
 from ..ranges.range import Range
 from ..ranges.tensors import Ranges
+from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule, gauss
 from .geometry import Geometry
 from .points import QuadraturePoints
@@ -241,3 +242,22 @@ class Pieces:
         """(piece) The sign of det J."""
         jacobians = self.geometry.jacobians(self.cells, self.geometry.reference.centroid[None])
         return np.sign(at_points.determinant(jacobians)[:, 0])
+
+
+@functools.cache
+def halvings(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
+    """The ways to halve a piece: across any edge of a simplex, or any axis of a box.
+
+    Returns:
+        (way, end) The corners of an edge that is cut; and (way, half, corner, corner) the halves'
+        corners as combinations of the piece's.
+    """
+    ends = cell.edges if cell.is_simplex else cell.edges[cell.edges[:, 0] == 0]
+    directions = np.diff(cell.corners[cell.edges], axis=1)[:, 0]
+    matrices = np.tile(np.eye(len(cell.corners)), (len(ends), 2, 1, 1))
+    for way, (start, end) in enumerate(ends):
+        is_parallel = (directions == cell.corners[end] - cell.corners[start]).all(axis=1)
+        for edge in cell.edges[is_parallel]:
+            middle = np.eye(len(cell.corners))[edge].mean(axis=0)
+            matrices[way, [0, 1], edge] = middle
+    return ends, matrices

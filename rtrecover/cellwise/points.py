@@ -10,6 +10,8 @@ from ..bridge.nodes import MapKind
 from ..reference.rules import Rule, gauss
 from .geometry import Geometry
 
+_COORDINATE_ROUNDINGS = 4  # A point's coordinates are sums of about so many rounded terms.
+
 
 class CellPoints:
     """Reference points on a few cells.
@@ -129,3 +131,18 @@ class QuadraturePoints(CellPoints):
     def integral(self, values: np.ndarray) -> np.ndarray:
         """(cell) The integral of values[cell, point]."""
         return self.mean(values * self.measure)
+
+
+def coordinate_rounding(qp: QuadraturePoints) -> np.ndarray:
+    """(cell) How far rounding may move a point, as a share of the cell's extent that way."""
+    place = abs(qp.x[: qp.dim]).max(axis=2).T
+    shifts = np.einsum("cqba,ca->cqb", abs(qp.inverse_jacobian), place)
+    return _COORDINATE_ROUNDINGS * np.finfo(float).eps * shifts.max(axis=(1, 2))
+
+
+def root_mean_square(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
+    """(member) The root mean square of values[member, point], scaled so that none underflows."""
+    values = abs(values)
+    largest = values.max(axis=1)
+    scaled = values / np.where(largest > 0, largest, 1)[:, None]
+    return largest * np.sqrt(qp.mean(scaled * scaled))

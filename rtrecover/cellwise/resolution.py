@@ -7,13 +7,13 @@ from mpi4py import MPI
 import numpy as np
 
 from ..bridge.validity.verdict import verdict_on
-from ..parallel.errors import together
 from ..parallel.warning import warn
-from ..ranges import tensors
 from .fields import Field
 from .integration import Integrals
-from .quadrature.noise import is_noise
-from .quadrature.refinement import composite_rules
+from .points import QuadraturePoints
+from .regions import Region
+from .rules.noise import is_noise
+from .rules.refinement import composite_rules
 
 # The kinds of these warnings begin so, which is how `adapt` learns of them.
 UNRESOLVED = "unresolved"
@@ -30,24 +30,29 @@ class Finding(NamedTuple):
 def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
     """(member) Where some field is not resolved. Each such field gets a warning. Collective.
 
-    The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain, or if
-    all of it may have been missed. A coefficient is unresolved where its inverse has a peak that no
-    rule resolves.
+    The ``sources`` feed the flow, and are unresolved if their whole integral stays uncertain. A
+    coefficient is unresolved where its inverse has a peak that no rule resolves. Any formula is
+    unresolved where a part of it may have been missed altogether.
     """
-    msh = integrals.region.mesh
     unresolved = np.zeros(len(integrals.region), bool)
     for field in integrals.accuracies:
         check = _uncertain_integral if field in sources else _unsettled_inverse
-        finding = check(integrals, field)
-        if not finding and field in sources:
-            finding = _unseen_part(integrals, field)
-        if finding:
-            cure = "Refine the mesh there, or let it follow the data's edges."
-            if field.name.startswith("source"):
-                cure += " Give a small source as one of the wells."
-            warn(msh.comm, f"{UNRESOLVED} {field.name}", f"{finding.message} {cure}")
+        if finding := check(integrals, field) or _unseen_part(integrals, field):
+            message = finding.message
+            if not field.without_rule:
+                message += " That concerns the solve: a result that is proved allows for it."
+            warn_of_unresolved(integrals.region, field, message)
             unresolved |= finding.members
     return unresolved
+
+
+def warn_of_unresolved(region: Region, field: Field, finding: str) -> None:
+    """Warn that the mesh does not resolve a field, with a finding and the cure. Collective."""
+    cure = "Refine the mesh there, or let it follow the data's edges."
+    if field.name.startswith("source"):
+        cure += " Give a small source as one of the wells."
+    message = f"The mesh does not resolve {field.name}: {finding} {cure}"
+    warn(region.mesh.comm, f"{UNRESOLVED} {field.name}", message)
 
 
 def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
@@ -59,28 +64,36 @@ def _unsettled_inverse(integrals: Integrals, field: Field) -> Finding | None:
         return None
     return Finding(
         unsettled,
-        f"The mesh does not resolve {field.name}: it falls so low inside "
-        f"{integrals.region[unsettled].describe()} that its inverse cannot be integrated.",
+        f"it falls so low inside {integrals.region[unsettled].describe()} that its inverse cannot "
+        "be integrated.",
     )
 
 
 def _unseen_part(integrals: Integrals, field: Field) -> Finding | None:
-    """The members where a formula may switch on between its samples, if all of those are zero."""
+    """The members where a formula's samples are flat, but it may switch to a size that none has."""
     region = integrals.region
-    size = region.mesh.comm.allreduce(integrals.accuracies[field].sizes.sum())
-    if size or not field.switches or field.without_rule:
+    comm = region.mesh.comm
+    switching = integrals.switches.get(field)
+    if not switching or not region[switching.members].count():
         return None
-    ranger = field.ranger(region.sides is not None)
-    missed = np.zeros(len(region), bool)
-    with together(region.mesh.comm):
-        for rows, pieces in region.pieces(2):
-            missed[rows] = tensors.size(ranger(pieces)) > 0
+
+    def limits(_: QuadraturePoints, values: np.ndarray) -> tuple:
+        sizes = np.sqrt(np.sum(abs(values) ** 2, axis=tuple(range(2, values.ndim))))
+        return sizes.min(axis=1), sizes.max(axis=1)
+
+    chosen, low, high = switching
+    least, largest = low.copy(), high.copy()
+    least[chosen], largest[chosen] = integrals.sampling[chosen].map([None], limits, field)
+    lowest = comm.allreduce(least.min(initial=np.inf), op=MPI.MIN)
+    highest = comm.allreduce(largest.max(initial=0), op=MPI.MAX)
+    is_new = (low < (1 - _UNCERTAIN) * lowest) | (high > (1 + _UNCERTAIN) * highest)
+    missed = is_new & (least == largest)
     if not region[missed].count():
         return None
     return Finding(
         missed,
-        f"The mesh does not resolve {field.name}: it is zero at every quadrature point, but may "
-        f"switch on between them in {region[missed].describe()}.",
+        f"it is constant at the quadrature points of {region[missed].describe()}, but may switch "
+        "between them.",
     )
 
 
@@ -104,6 +117,6 @@ def _uncertain_integral(integrals: Integrals, field: Field) -> Finding | None:
         return None
     return Finding(
         errors > largest / 10,
-        f"The mesh does not resolve {field.name}: its integral is uncertain by about "
-        f"{100 * uncertainty / max(size, uncertainty):.1f} %, most in {worst.describe()}.",
+        f"its integral is uncertain by about {100 * uncertainty / max(size, uncertainty):.1f} %, "
+        f"most in {worst.describe()}.",
     )

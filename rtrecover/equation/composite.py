@@ -29,7 +29,7 @@ class _Composite(Field):
     """A field that follows its parts, and is as rough as they are."""
 
     def __init__(self, name: str, parts: Sequence[Field], degree: DegreeRule) -> None:
-        self._parts = parts
+        self.parts = parts
         self._affine_degree = degree(*(part.affine_degree for part in parts))
         self.name = name
         self.degree = degree(*(part.degree for part in parts))
@@ -44,11 +44,11 @@ class _Composite(Field):
     @property
     def without_rule(self) -> str | None:
         """Why some part has no ranges, if one has none."""
-        return first_without_rule(self._parts)
+        return first_without_rule(self.parts)
 
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine all parts; None if one of those has none."""
-        states: list = [part.state() for part in self._parts]
+        states: list = [part.state() for part in self.parts]
         return None if None in states else [array for state in states for array in state]
 
 
@@ -69,7 +69,7 @@ class Patchwork(_Composite):
         self._shape = shape
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        samplers = [part.sampler(rule, on_sides) for part in self._parts]
+        samplers = [part.sampler(rule, on_sides) for part in self.parts]
 
         def sample(qp: QuadraturePoints) -> np.ndarray:
             pieces = []
@@ -88,7 +88,7 @@ class Patchwork(_Composite):
 
     def ranger(self, on_sides: bool) -> Ranger:
         """Make a function that gives the field's ranges on pieces."""
-        rangers = [part.ranger(on_sides) for part in self._parts]
+        rangers = [part.ranger(on_sides) for part in self.parts]
 
         def ranges(pieces: Pieces) -> Ranges:
             total = of_ranges.constant(np.zeros((len(pieces), *self._shape)))
@@ -132,7 +132,7 @@ class Pointwise(_Composite):
 
     def ranger(self, on_sides: bool) -> Ranger:
         """Make a function that gives the field's ranges on pieces."""
-        rangers = [part.ranger(on_sides) for part in self._parts]
+        rangers = [part.ranger(on_sides) for part in self.parts]
 
         def ranges(pieces: Pieces) -> Ranges:
             assert self._on_ranges
@@ -141,7 +141,7 @@ class Pointwise(_Composite):
         return lambda pieces: pieces.by_cases(ranges)
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        samplers = [part.sampler(rule, on_sides) for part in self._parts]
+        samplers = [part.sampler(rule, on_sides) for part in self.parts]
 
         def sample(qp: QuadraturePoints) -> np.ndarray:
             values = [sampler(qp) for sampler in samplers]
@@ -174,6 +174,8 @@ def scaled(factor: float, field: Field) -> Field:
 
 def applied(coefficient: Field, field: Field) -> Field:
     """A scalar or a tensor times a scalar or a vector."""
+    if isinstance(field, _Resisted) and field.parts[0] is coefficient:
+        return field.parts[1]
 
     def multiply(_: QuadraturePoints, factors: np.ndarray, values: np.ndarray) -> np.ndarray:
         return factors * values if values.ndim == 2 else tensors.apply(factors, values)
@@ -182,6 +184,10 @@ def applied(coefficient: Field, field: Field) -> Field:
         return of_ranges.apply(factors, values)
 
     return Pointwise(field.name, multiply, coefficient, field, on_ranges=on_ranges)
+
+
+class _Resisted(Pointwise):
+    """K⁻¹ times a flux. `applied` takes it back to that flux, which may be a polynomial."""
 
 
 def resisted(diffusion: Field, flux: Field) -> Field:
@@ -194,4 +200,4 @@ def resisted(diffusion: Field, flux: Field) -> Field:
         return of_ranges.apply(of_ranges.inverse(K), values)
 
     parts = diffusion, flux
-    return Pointwise(flux.name, divide, *parts, degree=degree_of_quotient, on_ranges=on_ranges)
+    return _Resisted(flux.name, divide, *parts, degree=degree_of_quotient, on_ranges=on_ranges)

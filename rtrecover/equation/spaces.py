@@ -12,11 +12,11 @@ from dolfinx.mesh import Mesh
 
 from ..bridge.meshes import check_mesh
 from ..bridge.topology import reference_of
+from ..cellwise.exactness import Degrees
 from ..cellwise.fields import Field
 from ..cellwise.integration import Integrals, integrate
 from ..cellwise.orientations import Orientations
 from ..cellwise.regions import Region
-from ..cellwise.sampling import Degrees
 from ..reference.cell import ReferenceCell
 from ..reference.fluxes import FluxBasis, extended_basis, raviart_thomas
 from ..reference.polynomials import Polynomials, lagrange, legendre

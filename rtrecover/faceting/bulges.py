@@ -17,9 +17,8 @@ from numpy.polynomial import Polynomial
 from ..algebra import tensors
 from ..bridge import topology
 from ..cellwise.geometry import Geometry
-from ..cellwise.points import QuadraturePoints
+from ..cellwise.points import QuadraturePoints, coordinate_rounding
 from ..cellwise.regions import Region
-from ..cellwise.sampling import coordinate_rounding
 from ..parallel.components import ComponentSums, join_across_ranks
 from ..parallel.messages import Ownership
 from ..reference.cell import INTERVAL, ReferenceCell

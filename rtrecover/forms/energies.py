@@ -98,7 +98,8 @@ def _add_square(
             "The goal has u² where the problem has neither a reaction nor a Robin condition, so "
             "the energy does not bound it."
         ) from None
-    found = sampling.suprema(peaks, _proved_ratios, coefficient, weight)
+    fields = coefficient, weight
+    found = sampling.with_data(*fields).suprema(peaks, _proved_ratios, *fields)
     comm = region.mesh.comm
     below, above = (comm.allreduce(each.max(initial=0), op=MPI.MAX) for each in found.largest.T)
     return -below, above, found.sampled

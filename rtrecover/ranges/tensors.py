@@ -62,6 +62,11 @@ def size(values: Ranges) -> np.ndarray:
     return functools.reduce(np.hypot, (part.size for part in _parts(values)))
 
 
+def least_size(values: Ranges) -> np.ndarray:
+    """(piece) A lower bound of that norm."""
+    return functools.reduce(np.hypot, (part.least_size for part in _parts(values)))
+
+
 def distance(values: Ranges, degree: int) -> np.ndarray:
     """(piece) A bound of the Euclidean distance from the polynomials of a total degree."""
     return functools.reduce(np.hypot, (part.distance(degree) for part in _parts(values)))

@@ -75,13 +75,12 @@ def test_affine_cells_keep_their_exact_rule_beside_curved_ones(cell):
     assert (sizes[affine] == 1).all()
     assert (sizes[~affine] > 1).all()
 
-    def density(qp):
-        return 2 * [qp.x[0] ** 4 * qp.volume]
+    def fourth_power(qp):
+        return 2 * (qp.integral(qp.x[0] ** 4),)
 
     # This rule is too low for the curved cells, whose error must then show.
-    integral = Sampling.by_gauss(cells, 3).integrate([4], density)
+    [integral] = Sampling.by_gauss(cells, 3).compare([4], fourth_power)
     total = integral.total(WORLD)
-    assert integral.sampled
     assert not integral.error[affine].any()
     assert total.rounding < abs(total.value - 1 / 5) < total.radius
 
@@ -155,4 +154,4 @@ def test_a_curved_cell_gets_no_larger_rule_than_its_bend_needs(cell, bend, most_
     np.testing.assert_allclose(found.values, cells.map(gauss(cells.reference, 40), work), rtol=1e-6)
     sizes = [len(each.rule.weights) for each in found.sampling.rules]
     assert max(sizes) <= most_points * sizes[0]
-    assert not found.rough.any()
+    assert not found.sampling.distance.any()

@@ -12,8 +12,8 @@ from problems import driven
 from rtrecover.cellwise.fields import ONE
 from rtrecover.cellwise.formulas import PythonFunction
 from rtrecover.cellwise.integration import integrate
-from rtrecover.cellwise.quadrature import refinement
 from rtrecover.cellwise.regions import Region
+from rtrecover.cellwise.rules import refinement
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL
 from rtrecover.reference.rules import gauss
 from solving import serial

@@ -7,10 +7,10 @@ from scipy.special import erf
 
 from meshes import WORLD, irregular
 from rtrecover.cellwise.formulas import Expression
-from rtrecover.cellwise.quadrature import refinement
 from rtrecover.cellwise.quadrature.majorants import Majorant, peaks_by_degree
-from rtrecover.cellwise.quadrature.products import _unequal_boxes
 from rtrecover.cellwise.regions import Region
+from rtrecover.cellwise.rules import refinement
+from rtrecover.cellwise.rules.products import _unequal_boxes
 from rtrecover.cellwise.sampling import Sampling
 from rtrecover.reference.cell import INTERVAL, KINDS, reference_cell
 from rtrecover.reference.polynomials import legendre

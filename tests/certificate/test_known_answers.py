@@ -84,12 +84,10 @@ def test_one_rank_and_many_agree():
 
 
 @pytest.mark.serial
-def test_given_data_has_next_to_no_width():
+def test_given_data_has_no_width_beyond_rounding():
     problem = with_every_term(square(4)[0], 2)
     assert_encloses(problem.enclose(inflow=3), -2 * np.cos(0.3) * (np.e - 1), within=1e-11)
-    # The dual pair is exact, but with a K that varies only a bound of about 1e-10 proves that of
-    # its squared misfit. Its root meets the primal gap of 5e-3.
-    assert_encloses(problem.enclose(surface_mean=1), ACROSS, within=1e-7)
+    assert_encloses(problem.enclose(surface_mean=1), ACROSS, within=1e-11)
 
 
 @pytest.mark.serial

@@ -8,7 +8,8 @@ from dolfinx import default_scalar_type, fem, mesh
 import rtrecover
 from cases import trial
 from cases.rough import Rough
-from meshes import WORLD, tag_sides
+from expectations import warns
+from meshes import WORLD, irregular, tag_sides
 from problems import driven, square
 
 pytestmark = [
@@ -129,7 +130,44 @@ def test_a_formula_that_cannot_be_bounded_is_only_sampled(name):
     assert reason in flow.reason
 
 
-def test_a_solve_bounds_no_formula(monkeypatch):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("slope", [0, 1], ids=["flat", "sloping"])
+def test_a_diffusion_that_vanishes_in_a_hidden_sliver_leaves_no_finite_bar(slope):
+    msh, tags = square(2)
+    x = ufl.SpatialCoordinate(msh)[0]
+    with warns("does not resolve diffusion.* 4 cells"):
+        diffusion = ufl.conditional(abs(x - 0.4) < 1e-7, 0, 1 + slope * x)
+        assert 0 in driven(msh, tags, diffusion=diffusion).enclose(inflow=1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("keyword", ["source", "diffusion", "reaction"])
+def test_a_solve_warns_of_a_speck_on_a_constant_background(keyword):
+    msh, tags = square(4)
+    x, y = ufl.SpatialCoordinate(msh)
+    speck = ufl.conditional((x - 0.43) ** 2 + (y - 0.57) ** 2 < 1e-10, 1e4, 1)
+    with warns(f"does not resolve {keyword}: it is constant.*concerns the solve"):
+        driven(msh, tags, **{keyword: speck}).solve()
+    # The samples beyond this step have seen the value that those beside it miss.
+    driven(msh, tags, **{keyword: ufl.conditional(x < 0.5 + 1e-7, 1e4, 1)}).solve()
+
+
+def test_the_solve_searches_the_cells_in_which_a_formula_switches_on_any_mesh():
+    msh, tags = square(48)
+    # The first rule misses this strip. A composite one has a few points in it, in each cell.
+    strip = ufl.conditional(abs(ufl.SpatialCoordinate(msh)[0] - 0.42) < 2e-4, 2500, 0)
+    assert driven(msh, tags, source=1 + strip).inflow((1, 2)) == pytest.approx(-2, abs=0.2)
+
+
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.tetrahedron])
+def test_an_exact_pair_keeps_its_digits_under_a_steep_polynomial_diffusion(cell):
+    msh = irregular(cell.name, 2)
+    diffusion = 0.2 + ufl.SpatialCoordinate(msh)[1]
+    flow = driven(msh, tag_sides(msh), 2, diffusion=diffusion).enclose(inflow=1)
+    assert_proves(flow, 0.7, 1e-11)
+
+
+def test_a_solve_bounds_no_smooth_formula(monkeypatch):
     monkeypatch.setattr("rtrecover.cellwise.regions.Pieces", None)
     msh, tags = square(3)
     x, y = ufl.SpatialCoordinate(msh)

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
+from expectations import warns
 from problems import driven, square
 
 
@@ -32,7 +33,10 @@ def test_a_diffusion_whose_axes_turn_is_proved_at_the_width_of_its_samples():
 def test_a_skew_part_in_a_sliver_is_not_proved_away():
     msh, tags = square(2)
     diffusion = ufl.as_matrix([[1, sliver(msh)], [-sliver(msh), 1]])
-    assert "diffusion" in driven(msh, tags, diffusion=diffusion).enclose(inflow=1).reason
+    with warns("does not resolve diffusion"):
+        flow = driven(msh, tags, diffusion=diffusion).enclose(inflow=1)
+    assert "diffusion" in flow.reason
+    assert flow.half_width == np.inf
 
 
 def test_a_drift_that_no_sample_sees_is_not_proved_away():
@@ -41,7 +45,8 @@ def test_a_drift_that_no_sample_sees_is_not_proved_away():
     def reason(drift):
         return driven(msh, tags, drift=drift).enclose(inflow=1).reason
 
-    assert "drift may not vanish" in reason(ufl.as_vector([sliver(msh), 0]))
+    with warns("does not resolve drift"):
+        assert "drift may not vanish" in reason(ufl.as_vector([sliver(msh), 0]))
     assert "drift is a Python function" in reason(lambda x: 0 * x[:2])
     assert not reason(fem.Constant(msh, default_scalar_type(0)) * ufl.SpatialCoordinate(msh))
 

@@ -11,7 +11,7 @@ from cases.exact import norm, order
 from expectations import warns
 from meshes import WORLD, from_arrays, tag_cells, tag_sides, tensor
 from problems import Quadrature, driven, square, with_inner
-from rtrecover.cellwise.quadrature import refinement
+from rtrecover.cellwise.rules import refinement
 from rtrecover.postprocessing import pairs
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import eigh
 from scipy.special import xlogy
 
-from rtrecover.cellwise.quadrature.products import DEEPEST, graded_product
+from rtrecover.cellwise.rules.products import DEEPEST, graded_product
 from rtrecover.reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from rtrecover.reference.fluxes import extended_basis, raviart_thomas, side_moments
 from rtrecover.reference.hierarchy import Hierarchy

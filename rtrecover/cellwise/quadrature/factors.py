@@ -9,7 +9,7 @@ import numpy as np
 
 from ...ranges.tensors import Ranges
 from ...reference.polynomials import Polynomials, legendre
-from ...reference.rules import gauss
+from ...reference.rules import Rule, gauss
 from ..fields import Field, Ranger
 from ..inverses import inverse_ranges
 from ..pieces import Pieces
@@ -162,6 +162,11 @@ class Factors:
         """The majorant of the sums of a member's polynomials with local[piece, function]."""
         return self._polynomial(coefficients_of(basis, local))
 
+    def sampled(self, degree: int, read: Callable[[QuadraturePoints], np.ndarray]) -> Majorant:
+        """The majorant of a polynomial that is read at points, so that its terms may cancel."""
+        rule = gauss(self.pieces.reference, 2 * degree)
+        return self._projected(degree, rule, read(self.pieces.at(rule.points)))
+
     def flux(self, *parts: tuple[Polynomials, np.ndarray]) -> Majorant:
         """The majorant of ω times a sum of fluxes, each with a basis and local[piece, function]."""
         coefficients = np.sum([coefficients_of(*part) for part in parts], axis=0)
@@ -192,8 +197,12 @@ class Factors:
             return self._constant(read(self._middle)[:, 0])
         degree = volume_degree(self.pieces)
         qp = self._on_members(2 * degree)
-        tests = legendre(self.pieces.reference, degree)(qp.rule.points) * qp.rule.weights[:, None]
-        return self._polynomial(np.moveaxis(np.tensordot(read(qp), tests, (1, 0)), -1, 1))
+        return self._projected(degree, qp.rule, read(qp))
+
+    def _projected(self, degree: int, rule: Rule, values: np.ndarray) -> Majorant:
+        """The majorant of a polynomial with values[piece, point, ...], by a rule for its square."""
+        tests = legendre(self.pieces.reference, degree)(rule.points) * rule.weights[:, None]
+        return self._polynomial(np.moveaxis(np.tensordot(values, tests, (1, 0)), -1, 1))
 
     @functools.cached_property
     def _middle(self) -> QuadraturePoints:

@@ -4,22 +4,24 @@ Most members stay whole. A piece's *charge* is its share of the member times its
 from a polynomial, relative to the data's size on the member. Where the charges add up to too much,
 the pieces with the largest are halved, each across the edge that lowers its charge most. So the
 cuts close in on a step or a spike, and run along a layer. What is left widens the bounds.
+
+This is the one place that settles whether a member is proved.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...bridge.shapes import deviation_of
 from ...parallel.errors import together
-from ...reference.cell import ReferenceCell
 from ...reference.rules import gauss
 from ..exactness import affine_exactness
 from ..fields import Field
-from ..integrals import ROUNDING
-from ..pieces import Pieces
+from ..integrals import ROUNDING, TRUE_SHAPE, Sampled
+from ..pieces import Pieces, halvings
 from ..regions import Region
 from .factors import Factors, Weighting
 
@@ -31,6 +33,9 @@ _FEW_CELLS = 256  # A coarser mesh can afford the tolerance of this one, and may
 _MOST_PIECES = 256  # So many find the corners of a spike that is 1e-6 of a cell wide.
 _LEAST_CHARGE = 1e-13  # The allowance for rounding would hide any further gain.
 _PLAIN = 1e-9  # No feature of any weight hides in data that is so close to a polynomial.
+# Where a plain coefficient nearly vanishes along an edge of a simplex, no affordable pieces follow
+# its inverse. Beyond this charge a proof would swamp the gap, so the member is left to its samples.
+_LARGEST_CHARGE = 0.1
 _MARKED = 0.25  # The pieces with this share of their member's largest charge are halved together.
 _TIE = 0.2  # Two ways to halve a piece are as good if their charges differ by less than this share.
 _THINNEST = 1e3  # A piece keeps so many times the width of the rim on which no range holds.
@@ -57,18 +62,19 @@ class Batch(NamedTuple):
 
 
 class Cover(NamedTuple):
-    """The pieces of some members.
+    """The pieces of the affine members, or of the others.
 
     Attributes:
-        batches: All pieces of the members on which everything is bounded.
-        charges: (member) The sum of its pieces' charges; ∞ if it is not among those.
-        is_plain: (member) Whether the data is close to polynomials on the whole of it. Only an
-            inverse or the map can then have needed cuts.
+        batches: All pieces of the members that are proved.
+        is_proved: (member) Whether it is one of those.
+        is_unbounded: (member) Whether the data is rough there, and it or an inverse has no bound.
+        sampled: Why a member of this kind is not proved, if one is not.
     """
 
     batches: list[Batch]
-    charges: np.ndarray
-    is_plain: np.ndarray
+    is_proved: np.ndarray
+    is_unbounded: np.ndarray
+    sampled: Sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +83,7 @@ class Partition:
 
     Attributes:
         region: The cells or sides.
-        data: The fields. All must have rules for ranges before any piece is asked for.
+        data: The fields.
         degree: That of the first rule, 2k + 6.
         weighting: Which of the data is a weight, if any is.
     """
@@ -138,11 +144,20 @@ class Partition:
 
     @functools.cached_property
     def _affine(self) -> Cover:
-        return _Cutter(self, self.region.affine).cover()
+        return self._found(self.region.affine, is_bent=False)
 
     @functools.cached_property
     def _others(self) -> Cover:
-        return _Cutter(self, ~self.region.affine).cover()
+        return self._found(~self.region.affine, deviation_of(self.region.mesh) is not None)
+
+    def _found(self, chosen: np.ndarray, is_bent: bool) -> Cover:
+        """The cover of the members with chosen[member], which may be bent onto a true shape."""
+        sampled = frozenset(filter(None, (field.without_rule for field in self.data)))
+        if not (sampled or is_bent):
+            return _Cutter(self, chosen).cover()
+        # A true shape is only sampled, so a proof on its bent cells would cost much and add little.
+        nowhere = np.zeros(len(chosen), bool)
+        return Cover([], nowhere, nowhere, sampled or TRUE_SHAPE)
 
     def _points(self, degree: int) -> int:
         return len(gauss(self.region.reference, degree).weights)
@@ -195,14 +210,15 @@ class _Cutter:
                 self._halve(np.flatnonzero(is_marked), charges[is_marked])
 
         counts = self._on_members(1.0)
-        is_proved = (counts > 0) & (self._on_members(is_bounded) == counts)
+        has_no_bound = self._on_members(is_bounded) < counts
+        is_proved = (counts > 0) & ~has_no_bound & ~(is_plain & (totals > _LARGEST_CHARGE))
         is_whole = is_proved & (counts == 1)
         batches = [each.only(is_whole[each.members]) for each in self._whole]
         cut = np.flatnonzero((is_proved & ~is_whole)[self._members])
         with together(self._comm):
             for rows, factors, _ in self._evaluated(self._members[cut], self._corners[cut]):
                 batches.append(Batch(self._members[cut[rows]], self._shares[cut[rows]], factors))
-        return Cover(batches, np.where(is_proved, totals, np.inf), is_plain)
+        return Cover(batches, is_proved, has_no_bound & ~is_plain, unbounded(self._partition.data))
 
     def _evaluated(
         self, members: np.ndarray, corners: np.ndarray | None
@@ -269,9 +285,9 @@ class _Cutter:
         is_thin = self._is_thin(rows)
         self._is_final[rows[is_thin]] = True
         rows = rows[~is_thin]
-        ends, halvings = _halvings(cell)
+        ends, matrices = halvings(cell)
         corners = self._corners[rows]
-        trials = (halvings @ corners[:, None, None]).reshape(-1, *cell.corners.shape)
+        trials = (matrices @ corners[:, None, None]).reshape(-1, *cell.corners.shape)
         members = self._members[rows].repeat(2 * len(ends))
         shares = self._shares[rows].repeat(2 * len(ends)) / 2
         figures = self._measured(members, trials)
@@ -311,20 +327,8 @@ class _Cutter:
         return np.bincount(self._members, values, len(self._region)).astype(float)
 
 
-@functools.cache
-def _halvings(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
-    """The ways to halve a piece: across any edge of a simplex, or any axis of a box.
-
-    Returns:
-        (way, end) The corners of an edge that is cut; and (way, half, corner, corner) the halves'
-        corners as combinations of the piece's.
-    """
-    ends = cell.edges if cell.is_simplex else cell.edges[cell.edges[:, 0] == 0]
-    directions = np.diff(cell.corners[cell.edges], axis=1)[:, 0]
-    halvings = np.tile(np.eye(len(cell.corners)), (len(ends), 2, 1, 1))
-    for way, (start, end) in enumerate(ends):
-        is_parallel = (directions == cell.corners[end] - cell.corners[start]).all(axis=1)
-        for edge in cell.edges[is_parallel]:
-            middle = np.eye(len(cell.corners))[edge].mean(axis=0)
-            halvings[way, [0, 1], edge] = middle
-    return ends, halvings
+def unbounded(fields: Sequence[Field]) -> Sampled:
+    """The reason why some members have no proof, although these fields have ranges."""
+    names = dict.fromkeys(field.name for field in fields if field.affine_degree != 0)
+    subject = " or ".join(names) or "the map"
+    return frozenset({f"{subject} is unbounded, too steep or of uncertain sign in some cells"})

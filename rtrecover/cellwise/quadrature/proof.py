@@ -1,5 +1,6 @@
 """Integrate piece by piece, with an error that is proved by the integrand's majorant."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from ...parallel.errors import together
 from ...reference.rules import gauss
 from ..fields import Field
+from ..integrals import PROVED
 from ..pieces import Pieces
 from ..regions import Region
 from .factors import Factors
@@ -22,26 +24,57 @@ _TIGHTER = 1e-3
 _NEGLIGIBLE = 0.25  # Lower degrees on a member's pieces may add this share to its least error.
 
 
-class Proof(NamedTuple):
-    """Some members of a partition, on all of which its factors are bounded.
+class Proof:
+    """Those of some members of a partition that need its pieces, and have them. Collective.
+
+    Args:
+        partition: Where the pieces come from.
+        rows: (member) The places in its region.
+        is_needed: (member) Where a proof is wanted; None if it is on no rank.
 
     Attributes:
-        partition: Where the pieces come from.
-        rows: (member) Their places in its region.
-        kinds: Whether the partition's affine members, its others, or both may be among them.
+        is_proved: (member) Where it is wanted and found. The methods' results are for these alone.
+        is_unbounded: (member) See `Cover`.
+        has_members: Whether any rank has such members.
+        leaves_members: Whether any rank may have others.
+        sampled: Why some that want a proof have none, if that is so.
     """
 
-    partition: Partition
-    rows: np.ndarray
-    kinds: tuple[bool, ...]
+    def __init__(
+        self, partition: Partition, rows: np.ndarray, is_needed: np.ndarray | None
+    ) -> None:
+        self.partition = partition
+        self.is_proved = np.zeros(len(rows), bool)
+        self.is_unbounded = self.is_proved.copy()
+        self.has_members = False
+        self.leaves_members = True
+        self.sampled = PROVED
+        if is_needed is None:
+            return
+        comm = partition.region.mesh.comm
+        is_affine = partition.region.affine[rows]
+        wanted = np.array([~is_affine, is_affine]) & is_needed
+        self._covers = []
+        for kind in np.flatnonzero(comm.allreduce(wanted.sum(axis=1))):
+            cover = partition.cover(is_affine=bool(kind))
+            self._covers.append(cover)
+            self.is_proved |= wanted[kind] & cover.is_proved[rows]
+            self.is_unbounded |= wanted[kind] & cover.is_unbounded[rows]
+            if comm.allreduce(np.count_nonzero(wanted[kind] & ~self.is_proved)):
+                self.sampled |= cover.sampled
+        self.rows = rows[self.is_proved]
+        proved, count = comm.allreduce(np.array([len(self.rows), len(rows)]))
+        self.has_members = proved > 0
+        self.leaves_members = proved < count
 
-    def batches(self) -> list[Batch]:
-        """The pieces, whose ``members`` count among these alone. Collective."""
+    @functools.cached_property
+    def _batches(self) -> list[Batch]:
+        """The pieces, whose ``members`` count among the proved ones alone."""
         places = np.full(len(self.partition.region), -1)
         places[self.rows] = np.arange(len(self.rows))
         found = []
-        for is_affine in self.kinds:
-            for batch in self.partition.cover(is_affine).batches:
+        for cover in self._covers:
+            for batch in cover.batches:
                 if (is_needed := places[batch.members] >= 0).any():
                     batch = batch.only(is_needed)
                     found.append(batch._replace(members=places[batch.members]))
@@ -62,10 +95,10 @@ class Proof(NamedTuple):
         first = self.partition.first_degree
         degrees = sorted({first - 4, first, first + 2, first + 4, self.partition.top})
         tolerance = _TIGHTER * self.partition.tolerance
-        batches = self.batches()
+        is_cheap = self.partition.is_cheap
         with together(comm):
             planned = list(
-                _planned(batches, bound, degrees, tolerance, len(region), self.partition.is_cheap)
+                _planned(self._batches, bound, degrees, tolerance, len(region), is_cheap)
             )
 
         sums: list[np.ndarray] = []
@@ -95,9 +128,8 @@ class Proof(NamedTuple):
         rangers = [field.ranger(region.sides is not None) for field in fields]
         largest = np.full((len(self.rows), count), -np.inf)
         means = np.zeros(largest.shape)
-        batches = self.batches()
         with together(region.mesh.comm), np.errstate(all="ignore"):
-            for members, shares, factors in batches:
+            for members, shares, factors in self._batches:
                 old = factors.pieces
                 pieces = Pieces(old.geometry, old.cells, old.side, old.corners)
                 bounds = np.fmin(work(pieces, members, *rangers), np.inf)
@@ -113,9 +145,8 @@ class Proof(NamedTuple):
         """
         cell = self.partition.region.reference
         peaks = [np.zeros(len(self.rows)) for _ in norms]
-        batches = self.batches()
         with together(self.partition.region.mesh.comm):
-            for members, shares, factors in batches:
+            for members, shares, factors in self._batches:
                 for peak, norm, majorant in zip(peaks, norms, bound(factors), strict=True):
                     degrees = range(majorant.terms.shape[-2])
                     excess = np.array([majorant.beyond(degree) for degree in degrees])

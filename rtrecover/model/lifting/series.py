@@ -19,7 +19,7 @@ import numpy as np
 
 from ...cellwise.fields import Field
 from ...cellwise.points import QuadraturePoints
-from ...cellwise.quadrature.adaptive import FEW_POINTS
+from ...cellwise.rules.adaptive import FEW_POINTS
 from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, ReferenceCell
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import drawn_in, gauss

@@ -15,8 +15,9 @@ import numpy as np
 from ...bridge import topology, versions
 from ...cellwise.dofmaps import DofMap
 from ...cellwise.fields import Field, first_without_rule
+from ...cellwise.points import coordinate_rounding
 from ...cellwise.regions import Region
-from ...cellwise.sampling import Sampling, coordinate_rounding
+from ...cellwise.sampling import Sampling
 from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import Rule, drawn_in, gauss
 

@@ -10,10 +10,9 @@ from ...algebra import tensors
 from ...bridge.nodes import MapKind
 from ...cellwise.fields import ONE, Field, Sampler
 from ...cellwise.location import Locator
-from ...cellwise.points import CellPoints, QuadraturePoints
+from ...cellwise.points import CellPoints, QuadraturePoints, coordinate_rounding
 from ...cellwise.quadrature.clouds import Cloud
 from ...cellwise.regions import Region
-from ...cellwise.sampling import coordinate_rounding
 from ...equation.bores import Bores
 from ...equation.patches import Patches
 from ...equation.spaces import Spaces

@@ -16,7 +16,6 @@ from ...algebra import tensors
 from ...cellwise.fields import Field
 from ...cellwise.integrals import AT_WELLS, Integral, sum_on_cells
 from ...cellwise.points import QuadraturePoints
-from ...cellwise.quadrature.partition import Partition
 from ...cellwise.sampling import Sampling
 from ...equation.composite import Pointwise, applied
 from ..datum import Datum
@@ -72,8 +71,7 @@ def _works(split: Split, flows: Model, values: Model, forces: Model) -> Iterator
 
     def density_of(field: Field, datum: Datum, sampling: Sampling) -> Density:
         """The moments of a product of data, by the rules that were chosen for its factors."""
-        partition = Partition(sampling.region, (field,), sampling.degree)
-        own = Sampling.of(partition, sampling.rules, sampling.choice, sampling.distance)
+        own = sampling.with_data(field)
         return Source(datum._replace(field=field, sampling=own), spaces.potentials.degree).density
 
     for term in flows.terms:

@@ -10,19 +10,20 @@ import numpy as np
 from ...algebra import tensors
 from ...algebra.matrices import CellMatrices
 from ...cellwise.displaced import Change, relative
-from ...cellwise.exactness import highest
+from ...cellwise.exactness import degree_of_product, highest
 from ...cellwise.fields import ZERO, Field, Ranger
 from ...cellwise.integrals import TRUE_SHAPE, Integral
 from ...cellwise.integration import Integrals
 from ...cellwise.inverses import inverse_ranges
 from ...cellwise.pieces import Pieces
-from ...cellwise.points import QuadraturePoints
+from ...cellwise.points import QuadraturePoints, root_mean_square
 from ...cellwise.quadrature.factors import Factors
 from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.quadrature.maps import control_net
 from ...cellwise.regions import Region
-from ...cellwise.resolution import report_unresolved
-from ...cellwise.sampling import Sampling, Suprema, root_mean_square
+from ...cellwise.resolution import report_unresolved, warn_of_unresolved
+from ...cellwise.sampling import Sampling, Suprema
+from ...equation.composite import applied
 from ...equation.law import conductance, covariant_pullback, gradient_load, resistance
 from ...equation.spaces import Spaces
 from ...ranges import tensors as of_ranges
@@ -78,7 +79,7 @@ class Conductivity:
         self.properties = check_diffusion(cells, properties)
         errors = found.errors(field, relative=True)
         sampling = found.sampling.with_weight(field, is_inverted=True)
-        unresolved = functools.partial(sampling.without_proof, report_unresolved(found))
+        unresolved = functools.partial(_unresolved, sampling, report_unresolved(found))
         self.datum = Datum(field, sampling, factors, errors, unresolved)
         self.vanishing = np.zeros(len(cells), bool)
         if field in found.accuracies:
@@ -111,7 +112,7 @@ class Conductivity:
             sizes = [root_mean_square(qp, each) for each in products]
             return qp.mean(products[0]), sizes[0], qp.mean(products[1]), sizes[1]
 
-        found = sampling.estimate(degrees, work, field, flux.field, step.field)
+        found = sampling.compare(degrees, work, field, flux.field, step.field)
         return sampling.region.mesh.comm.allreduce(sum(each.error.sum() for each in found))
 
     def envelope(self, weight: Callable, chosen: np.ndarray | slice) -> tuple[np.ndarray, Suprema]:
@@ -165,6 +166,16 @@ class Conductivity:
         excess = np.where(found.is_proved, found.mean[:, 0], 1)
         cell = self.datum.region.reference
         return Inequalities(cell, mean, found.largest[:, 0], excess, found.sampled)
+
+
+def _unresolved(sampling: Sampling, doubtful: np.ndarray) -> np.ndarray:
+    """(cell) Where K has no proof and its samples are doubtful, or its ranges refute them."""
+    [field] = sampling.data
+    hidden = sampling.unbounded([field.inverse_degree]) & ~doubtful
+    if (cells := sampling.region[hidden]).count():
+        finding = f"between the samples of {cells.describe()}, it may have no inverse or no energy."
+        warn_of_unresolved(sampling.region, field, finding)
+    return sampling.without_proof(doubtful) | hidden
 
 
 def _multiples(
@@ -254,7 +265,7 @@ class Diffusion(Term):
             drops = self._drop_majorant(on, s), dual._drop_majorant(on, t)
             return on.of(self._field).between(*drops) * on.inverse_measure
 
-        degrees = [self._field.affine_degree, self._drop_degree(s), dual._drop_degree(t)]
+        degrees = [self._drop_degree(s), dual._driven_degree(t)]  # K is symmetric.
         fields = self._field, self._g, dual._g
         return self._sampling(dual).integrate(degrees, density, *fields, bound=bound)
 
@@ -287,6 +298,10 @@ class Diffusion(Term):
             return tensors.dot(resisted, other.conj()) * qp.volume, size * qp.volume
 
         def bound(on: Factors) -> Majorant:
+            if (rho := self._misfit_majorant(on, trial)) and (
+                other_rho := rho if is_square else dual._misfit_majorant(on, test)
+            ):
+                return on.inverse_weight.between(rho, other_rho) * on.measure
             # Multiplied out, no term has both the largest K and the largest K⁻¹ of a jump.
             sigma = trial.flux.majorant(on)
             drop = self._drop_majorant(on, trial.potential)
@@ -397,16 +412,39 @@ class Diffusion(Term):
         return self.force.field if self.force else None
 
     @property
+    def _stress(self) -> Field:
+        return applied(self._field, self._g) if self._g else ZERO
+
+    @property
     def _force_degree(self) -> int | None:
         return self.force.field.affine_degree if self.force else 0
 
     def _drop_degree(self, s: Potential) -> int | None:
         return highest(s.basis.gradient.degree, self._force_degree)
 
+    def _driven_degree(self, s: Potential) -> int | None:
+        """The degree of K (∇s − g). A dual model's K g may be a polynomial although g is none."""
+        of_gradient = degree_of_product(self._field.affine_degree, s.basis.gradient.degree)
+        return highest(of_gradient, self._stress.affine_degree)
+
     def _drop_majorant(self, on: Factors, s: Potential) -> Majorant:
         """The majorant of ω (∇s − g), for the density ω of the volume."""
         gradient = on.gradient(s.basis, s.local[on.cells])
         return gradient + on.of(self.force.field) * on.measure if self.force else gradient
+
+    def _misfit_majorant(self, on: Factors, trial: Trial) -> Majorant | None:
+        """The majorant of ρ, if that is a polynomial. It is then as small as ρ itself."""
+        s, sigma = trial.potential, trial.flux.field
+        fields = self._field, sigma, self._stress
+        degree = highest(self._driven_degree(s), sigma.degree)
+        if degree is None or 2 * degree > on.pieces.order or not on.pieces.is_affine:
+            return None
+
+        def misfit(at: QuadraturePoints) -> np.ndarray:
+            K, flux, stress = (each.sampler(at.rule, False)(at) for each in fields)
+            return flux + np.atleast_3d(stress) - tensors.apply(K, s.gradient(at))
+
+        return on.sampled(degree, misfit)
 
     def _misfit_degree(self, trial: Trial) -> int | None:
         """The degree of ρ, if K is constant on each cell."""

@@ -18,11 +18,11 @@ from ...cellwise.exactness import degree_of_product, highest
 from ...cellwise.fields import ZERO, Field, Ranger, Sampler
 from ...cellwise.integrals import ROUNDING, Integral, Sampled, sum_on_cells
 from ...cellwise.pieces import Pieces
-from ...cellwise.points import QuadraturePoints
+from ...cellwise.points import QuadraturePoints, root_mean_square
 from ...cellwise.quadrature.factors import Factors
 from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
-from ...cellwise.sampling import Norms, Sampling, root_mean_square
+from ...cellwise.sampling import Norms, Sampling
 from ...reference.polynomials import legendre
 from ...reference.rules import PROBE_INSETS, Rule
 from ..datum import Datum

@@ -11,11 +11,10 @@ from ...cellwise.displaced import Change
 from ...cellwise.exactness import highest
 from ...cellwise.fields import Field
 from ...cellwise.integrals import PROVED, TRUE_SHAPE, Integral
-from ...cellwise.points import QuadraturePoints
+from ...cellwise.points import QuadraturePoints, root_mean_square
 from ...cellwise.quadrature.factors import Factors
 from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
-from ...cellwise.sampling import root_mean_square
 from ...equation.spaces import Spaces
 from ...reference.polynomials import legendre
 from ..datum import Datum

@@ -37,7 +37,7 @@ def use_graded_rules(adaptive: AdaptiveIntegrals) -> tuple[np.ndarray, np.ndarra
         # Each rule has a higher degree and crowds deeper than the one that it checks.
         coarse = make_rule(cell, pattern, degree, 1e-8)
         make_check = partial(make_rule, cell, pattern, degree + 6, 1e-11)
-        fine = CheckedRule(make_rule(cell, pattern, degree + 4, 1e-10), make_check, is_graded=True)
+        fine = CheckedRule(make_rule(cell, pattern, degree + 4, 1e-10), make_check)
         # No other rule would do here, so these may take ten times the usual points.
         if any(pattern) and adaptive.affords(rows, fine.rule, budgets=10):
             done[rows] = _compare(adaptive, inverted, rows, coarse, fine)

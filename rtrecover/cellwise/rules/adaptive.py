@@ -15,6 +15,7 @@ from ..points import QuadraturePoints
 from ..regions import Region, with_rows
 from .products import with_check_points
 from .summary import Summary, summarise_data, summarise_inverse
+from .switches import find_switches
 
 # So many points can be afforded on any mesh. A point takes a fraction of a microsecond, so the
 # first costs under a tenth of a second, as a precaution, and the second some seconds, in a doubt.
@@ -34,7 +35,6 @@ class CheckedRule(NamedTuple):
 
     rule: Rule
     make_check: Callable[[], Rule]
-    is_graded: bool = False
 
     @classmethod
     def gauss(cls, cell: ReferenceCell, degree: int) -> "CheckedRule":
@@ -118,6 +118,7 @@ class AdaptiveIntegrals:
         summaries: For each watched field. Their errors, decays and probes stay the first rule's.
         singular: (member) Whether the inverse seems to have no integral.
         errors: For each watched field, (member, component) the estimated error, with a sign.
+        switches: For each watched field that may switch and has ranges, where it does.
         floors: For each watched field, an error that is negligible on any member.
     """
 
@@ -136,6 +137,11 @@ class AdaptiveIntegrals:
         varies = any(field.degree != 0 for field in integrand.watched)
         first = with_check_points(self.rule) if varies else self.rule
         self.results, self.summaries, self.singular = integrand.apply(region, first, degree)
+        self.switches = {
+            field: find_switches(region, field)
+            for field in integrand.watched
+            if field.switches and not field.without_rule
+        }
         self.errors = {}
         self.floors = {}
         for field, summary in self.summaries.items():

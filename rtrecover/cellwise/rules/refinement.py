@@ -113,26 +113,32 @@ def _classify_inaccurate(adaptive: AdaptiveIntegrals) -> tuple[np.ndarray, np.nd
 
 
 def _search_between_points(adaptive: AdaptiveIntegrals, chosen: np.ndarray) -> np.ndarray:
-    """(member) Where a composite rule finds what the first has missed, if the mesh is small."""
+    """(member) Where a composite rule finds what the first has missed, if few need a look.
+
+    A formula's ranges show where to look. A Python function may switch anywhere.
+    """
     rule = composite_rules(adaptive.rule)[0]
     integrand = adaptive.integrand
     found = np.zeros(len(chosen), bool)
     for field, first in adaptive.summaries.items():
         is_zero_so_far = not adaptive.floors[field]
+        if not (is_zero_so_far or field.switches):
+            continue
+        searched = chosen
+        if field in adaptive.switches and not is_zero_so_far:
+            searched = chosen & adaptive.switches[field].members
+        members = adaptive.region[searched]
         affordable = MANY_POINTS / 10 if is_zero_so_far else FEW_POINTS
-        if (
-            not (is_zero_so_far or field.switches)
-            or adaptive.count * len(rule.weights) > affordable
-        ):
+        if not 0 < members.count() * len(rule.weights) <= affordable:
             continue
 
         def work(qp: QuadraturePoints, values: np.ndarray, field: Field = field) -> np.ndarray:
             return integrand.summarise(field, qp, values).integrals
 
         points = with_probes(rule) if field is integrand.inverted else rule
-        changes = adaptive.region[chosen].map(points, work, field) - first.integrals[chosen]
+        changes = members.map(points, work, field) - first.integrals[searched]
         expected = ESTIMATE_SLACK * first.error + adaptive.allowed_error(field)
-        found[chosen] |= np.linalg.norm(changes, axis=1) > expected[chosen]
+        found[searched] |= np.linalg.norm(changes, axis=1) > expected[searched]
     return found
 
 

@@ -1,0 +1,6 @@
+"""The rules by which the mixed method integrates its data. They are chosen from samples alone.
+
+`integration.integrate` starts with Gauss's rule, whose error `summary` estimates. `refinement` and
+`grading` replace it where it fails, and `chosen` keeps the outcome. No proof relies on any of this.
+A bound does only for data that has no ranges, and then says that it is sampled.
+"""

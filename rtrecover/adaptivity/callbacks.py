@@ -13,11 +13,12 @@ from ..parallel.errors import collective, refuse_if_unlike, together
 from ..postprocessing.results import Bound
 from ..problem import MixedProblem, last_flux, wells_of
 from .estimator import estimate_with_blind_cells
-from .goals import Goal, Tolerance, check_goal
+from .goals import Goal, Tolerance, check_goal, enclosures_in
 from .loop import Measurement, Step, adaptive_steps, check_limit
 from .marking import check_fraction
 from .refinement import Refined, check_refinable
 
+_FRACTION = 0.3  # Bank and Li's experiments mark this share.
 _NOTHING_RELATIVE = (
     "rtol is relative to an enclosed quantity, so it needs a goal such as lambda problem: "
     "problem.enclose(inflow=1). For an error in the energy norm, pass tolerance."
@@ -31,7 +32,7 @@ def adapt(
     *,
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
-    fraction: float = 0.3,
+    fraction: float | None = None,
     tolerance: float = 0.0,
     max_cells: int | None = None,
     max_steps: int = 50,
@@ -58,7 +59,8 @@ def adapt(
         mesh: The first mesh.
         cell_tags: Carried from mesh to mesh.
         facet_tags: Carried from mesh to mesh.
-        fraction: See `mark_dorfler`.
+        fraction: See `mark_dorfler`; by default 0.3. But by default, a problem whose enclosures
+            have a tolerance is refined so much that a few steps reach it.
         tolerance: Stop when the estimate or the bound is no larger. With the bound, this is a
             guarantee.
         max_cells: Stop rather than refine to more cells than this.
@@ -94,7 +96,8 @@ def adapt(
     check_refinable(mesh, cell_tags, facet_tags, fields)
     if {"cell_tags", "facet_tags"} & set(fields or ()):
         raise ValueError("A field cannot be called cell_tags or facet_tags. Choose another name.")
-    check_fraction(fraction)
+    if fraction is not None:
+        check_fraction(fraction)
     check_limit(tolerance, "tolerance", 0)
     check_limit(max_steps, "max_steps", 1)
     if max_cells is not None:
@@ -125,7 +128,9 @@ def adapt(
             check_goal(found, on.mesh)
             if rtol and isinstance(found, Bound):
                 raise ValueError(_NOTHING_RELATIVE)
-            return Measurement(solution, flux, found, wells=wells)
+            is_aimed = fraction is None and isinstance(subject, MixedProblem)
+            degree = flux.ufl_element().degree if is_aimed and enclosures_in(found) else None
+            return Measurement(solution, flux, found, wells=wells, degree=degree)
         if isinstance(subject, MixedProblem):
             return Measurement(solution, flux, subject.error_bound(), wells=wells)
         present_weight = _call(weight, on) if callable(weight) else weight
@@ -138,7 +143,7 @@ def adapt(
         measure,
         Refined(mesh, cell_tags, facet_tags, dict(fields or {})),
         Tolerance(tolerance, rtol or 0.0),
-        fraction=fraction,
+        fraction=fraction or _FRACTION,
         max_cells=max_cells,
         max_steps=max_steps,
     )

@@ -175,7 +175,7 @@ def _cut(straight: Mesh, fitted: Fit, is_bad: np.ndarray) -> Children:
         if straight.comm.allreduce(is_wanted.any(), op=MPI.LOR):
             break
     else:
-        return bisect(straight, np.flatnonzero(is_bad))
+        return bisect(straight, np.repeat(is_bad[:, None], len(ends), axis=1))
     wishes = edges.entities.reduce(np.maximum, of_cells, lengths * is_wanted, 0)[of_cells]
 
     # A cell is cut once in a round, so it turns down all but its longest. Ties go by the place.

@@ -71,13 +71,27 @@ class Inheritance:
         self._parents = children.parents
         self._facets = children.facets
         self._pieces = children.pieces
-        listed, self._order = np.unique(topology.input_numbers(self._fine), return_inverse=True)
-        self._fetch = Fetch(Ownership(coarse.comm, len(self._parents)), listed)
         self._spaces: dict[object, fem.FunctionSpace] = {}
+
+    @cached_property
+    def _route(self) -> tuple[Fetch, np.ndarray]:
+        """The plan that fetches the new cells' rows, and each cell's place among those."""
+        listed, order = np.unique(topology.input_numbers(self._fine), return_inverse=True)
+        return Fetch(Ownership(self._coarse.comm, len(self._parents)), listed), order
 
     def _deliver(self, listed: np.ndarray) -> np.ndarray:
         """Send a row for each child from its parent's rank to all that hold the child."""
-        return self._fetch(listed)[self._order]
+        fetch, order = self._route
+        return fetch(listed)[order]
+
+    def linear(self, values: np.ndarray) -> np.ndarray:
+        """(owned child, corner, i) The functions that have values[owned parent, corner, i].
+
+        They are linear on each parent, which is a simplex.
+        """
+        places = self._halves / 2
+        hats = np.concatenate([1 - places.sum(axis=2, keepdims=True), places], axis=2)
+        return (hats @ self._deliver(values[self._parents]))[topology.owned_cells(self._fine)]
 
     def tags(self, tags: MeshTags) -> MeshTags:
         """Tag the new cells or facets. A facet inside a parent gets only the `background`."""
@@ -155,6 +169,16 @@ class Inheritance:
         return result
 
     @cached_property
+    def _halves(self) -> np.ndarray:
+        """(new simplex, corner, axis) Twice the corners' places in the parent's reference cell."""
+        dim = self._fine.topology.dim
+        outer = self._deliver(topology.corners(self._coarse)[self._parents]).astype(np.float64)
+        inner = self._fine.geometry.x[versions.geometry_nodes(self._fine), :dim]
+        places = (inner - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+        # A child's corners are its parent's, or midpoints, whatever rounding did to them.
+        return np.rint(2 * places).astype(np.int64)
+
+    @cached_property
     def _by_place(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Group the new cells by their place in their parent.
 
@@ -165,11 +189,7 @@ class Inheritance:
             numbers = topology.input_numbers(self._fine) % len(self._pieces)
             return [(each, np.flatnonzero(numbers == i)) for i, each in enumerate(self._pieces)]
         dim = self._fine.topology.dim
-        outer = self._deliver(topology.corners(self._coarse)[self._parents]).astype(np.float64)
-        inner = self._fine.geometry.x[versions.geometry_nodes(self._fine), :dim]
-        places = (inner - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
-        # A child's corners are its parent's, or midpoints, whatever rounding did to them.
-        halves = np.rint(2 * places).astype(np.int64)
+        halves = self._halves
         # Each coordinate is 0, 1 or 2 halves, so a child's are the digits of a number in base 3.
         codes = halves.reshape(-1, (dim + 1) * dim) @ 3 ** np.arange((dim + 1) * dim)
         order = codes.argsort()

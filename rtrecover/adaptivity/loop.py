@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -19,6 +20,7 @@ from ..equation.wells import Well
 from ..parallel.errors import together
 from ..parallel.warning import WarningScope
 from ..postprocessing.results import Bound, Enclosure
+from .aiming import Target
 from .estimator import Estimate
 from .goals import Goal, Tolerance, enclosures_in, only_rounding_is_left, widest
 from .progress import Progress, give_up
@@ -69,6 +71,7 @@ class Measurement(NamedTuple):
         error: The estimate, the bound or the enclosures to mark and to stop by.
         blind: The cells whose error is not seen yet. They are refined before the loop may stop.
         wells: Those of the problem, towards which refinement pays.
+        degree: That of the pairs, if the error is guaranteed enclosures. Steps can then be aimed.
     """
 
     solution: Any
@@ -76,6 +79,7 @@ class Measurement(NamedTuple):
     error: Estimate | Goal
     blind: np.ndarray = np.empty(0, np.int32)
     wells: Sequence[Well] = ()
+    degree: int | None = None
 
 
 def adaptive_steps(
@@ -109,7 +113,7 @@ def adaptive_steps(
         # A step's own scope hears also of the warnings that the loop has given before.
         of_step = WarningScope()
         with together(msh.comm), scope, of_step, terminal.activity(doing, since=began):
-            solution, flux, found, blind, wells = measure(current)
+            solution, flux, found, blind, wells, degree = measure(current)
             enclosures = enclosures_in(found)
             error: Any
             error, limit = widest(enclosures, tolerance) if enclosures else (found, tolerance.atol)
@@ -122,9 +126,12 @@ def adaptive_steps(
                 stop = "max_steps"
             if not stop:
                 if topology.reference_of(msh).is_simplex:
+                    is_aimed = degree and 0 < limit < error.total < math.inf
+                    target = Target(limit, 2 * degree + 2) if degree and is_aimed else None
                     # An enclosure has the wells in closed form, but a flux must resolve them.
-                    foci = [] if enclosures else list(wells)
-                    finer = zoom.refine(current, cells, error.indicators, foci)
+                    foci = [] if enclosures else wells
+                    shares = _shares(error.indicators, of_width=bool(enclosures))
+                    finer = zoom.refine(current, shares, cells, foci, target)
                 else:
                     finer = _refined_uniformly(current, max_cells, fraction)
                 stop = None if finer else "max_cells"
@@ -150,6 +157,14 @@ def check_limit(value: Any, name: str, least: float) -> None:
         raise TypeError(f"{name} is {value!r}. Pass a number.")
     if not float(number) >= least:
         raise ValueError(f"{name} is {value!r}, but must be at least {least}.")
+
+
+def _shares(indicators: fem.Function, of_width: bool) -> np.ndarray:
+    """(owned cell) Its part of the squared error, or of a half width. Collective."""
+    msh = indicators.function_space.mesh
+    squares = indicators.x.array[topology.owned_cells(msh)].astype(float) ** 2
+    # The squares that `widest` gives add up to that of the half width, which is a square itself.
+    return squares / (math.sqrt(msh.comm.allreduce(squares.sum())) or 1) if of_width else squares
 
 
 def _refined_uniformly(old: Refined, max_cells: int | None, fraction: float) -> Refined | None:

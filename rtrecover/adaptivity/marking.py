@@ -35,7 +35,11 @@ def mark_dorfler(indicators: fem.Function, fraction: float) -> np.ndarray:
     """
     check_fraction(fraction)
     values = _cell_values(indicators)
-    comm = indicators.function_space.mesh.comm
+    return dorfler_cells(indicators.function_space.mesh.comm, values, fraction)
+
+
+def dorfler_cells(comm: MPI.Comm, values: np.ndarray, fraction: float) -> np.ndarray:
+    """`mark_dorfler` for the indicators values[owned cell]. Collective."""
     largest = comm.allreduce(float(values.max(initial=0.0)), op=MPI.MAX)
     if largest == 0:
         return np.empty(0, dtype=np.int32)

@@ -83,28 +83,34 @@ def refine(
         512
     """
     check_refinable(mesh, cell_tags, facet_tags, fields)
-    cells = _checked_cells(mesh, cells)
-    require_communicators(mesh.comm)
-    split = bisect if topology.reference_of(mesh).is_simplex else _split_all
-    children = split(straightened(mesh), cells)
-    outline = outline_of(mesh)
-    fine = children.mesh
-    is_curved = versions.coordinate_element(mesh).degree > 1
-    if cell_tags is None and facet_tags is None and not (fields or outline or is_curved):
-        return Refined(fine, None, None)
+    halved = np.zeros(topology.entities_of_cells(mesh, 1).shape, bool)
+    halved[_checked_cells(mesh, cells)] = True
+    return refine_edges(Refined(mesh, cell_tags, facet_tags, dict(fields or {})), halved)[0]
 
-    inherit = Inheritance(mesh, children)
+
+def refine_edges(coarse: Refined, halved: np.ndarray) -> tuple[Refined, Inheritance]:
+    """Refine at the edges halved[cell, edge], and give the way to carry more along. Collective.
+
+    The mesh, its tags and its fields must have passed `check_refinable`.
+    """
+    msh = coarse.mesh
+    require_communicators(msh.comm)
+    split = bisect if topology.reference_of(msh).is_simplex else _split_all
+    children = split(straightened(msh), halved)
+    inherit = Inheritance(msh, children)
+    fine = children.mesh
     shifts = None
-    if outline:
+    if outline := outline_of(msh):
         fine, shifts = _on_shapes(fine, inherit, outline)
-    elif is_curved:
+    elif versions.coordinate_element(msh).degree > 1:
         fine = inherit.maps().as_mesh(fine)
-    return Refined(
+    refined = Refined(
         fine,
-        None if cell_tags is None else inherit.tags(cell_tags),
-        None if facet_tags is None else inherit.tags(facet_tags),
-        {name: inherit.function(each, fine, shifts) for name, each in (fields or {}).items()},
+        None if coarse.cell_tags is None else inherit.tags(coarse.cell_tags),
+        None if coarse.facet_tags is None else inherit.tags(coarse.facet_tags),
+        {name: inherit.function(each, fine, shifts) for name, each in coarse.fields.items()},
     )
+    return refined, inherit
 
 
 def _on_shapes(straight: Mesh, inherit: Inheritance, outline: Outline) -> tuple[Mesh, Shifts]:
@@ -115,10 +121,10 @@ def _on_shapes(straight: Mesh, inherit: Inheritance, outline: Outline) -> tuple[
     return curved_mesh(straight, outline, maps), Shifts(inherited, maps)
 
 
-def _split_all(msh: Mesh, cells: np.ndarray) -> Children:
-    """Refine quadrilaterals or hexahedra uniformly; or copy them, if no cell is given."""
-    is_any_marked = msh.comm.allreduce(len(cells)) > 0
-    unmarked = msh.comm.allreduce(np.count_nonzero(~np.isin(topology.owned_cells(msh), cells)))
+def _split_all(msh: Mesh, halved: np.ndarray) -> Children:
+    """Refine quadrilaterals or hexahedra uniformly; or copy them, if no edge is to be halved."""
+    is_any_marked = msh.comm.allreduce(np.count_nonzero(halved)) > 0
+    unmarked = msh.comm.allreduce(np.count_nonzero(~halved[topology.owned_cells(msh)]))
     if is_any_marked and unmarked:
         warn_of_uniform_refinement(msh, "To refine uniformly without this warning, pass all cells.")
     return subdivide(msh, 2 if is_any_marked else 1)
@@ -135,8 +141,8 @@ def warn_of_uniform_refinement(msh: Mesh, advice: str) -> None:
     )
 
 
-def bisect(msh: Mesh, cells: np.ndarray) -> Children:
-    """Refine straight triangles or tetrahedra by DOLFINx's bisection. Collective.
+def bisect(msh: Mesh, halved: np.ndarray) -> Children:
+    """Bisect straight triangles or tetrahedra at the edges halved[cell, edge]. Collective.
 
     DOLFINx partitions only while it refines. The marked cells' children foretell most imbalances.
     If those that conformity adds cause one, the mesh is refined a second time.
@@ -144,8 +150,9 @@ def bisect(msh: Mesh, cells: np.ndarray) -> Children:
     cell = topology.reference_of(msh)
     ghosted = is_ghosted(msh)
     owned = len(topology.owned_cells(msh))
-    edges = np.unique(topology.entities_of_cells(msh, 1)[cells])
-    foretold = _is_uneven(msh, owned + (2**cell.dim - 1) * np.count_nonzero(cells < owned))
+    edges = np.unique(topology.entities_of_cells(msh, 1)[: len(halved)][halved])
+    added = (2**cell.dim - 1) * np.count_nonzero(halved[:owned]) // len(cell.edges)
+    foretold = _is_uneven(msh, owned + added)
     fine, parents, facets = versions.refine(msh, edges, ghosted=ghosted, repartition=foretold)
     if not foretold and _is_uneven(msh, len(topology.owned_cells(fine))):
         del fine

@@ -5,31 +5,46 @@ At one halving a step, the loop would need hundreds of solves. So each vertex re
 and the volume of its star. Where the last halvings gained little, the next step takes several.
 """
 
-import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
-from ..bridge.sharing import new_function, shared_space
-from ..cellwise.dofmaps import DofMap
-from ..cellwise.regions import Region
 from ..equation.wells import Well
-from ..reference.rules import gauss
+from .aiming import Aim, Target
 from .progress import lost_in_rounding
-from .refinement import Refined, refine
+from .refinement import Refined, refine_edges
+from .stars import Stars
 
-# A step should lower the squared error of a marked star by this factor. One halving gives 4^γ.
-_GAIN = 3.0
+# Without a target, a step should lower the squared error of a marked star by the factor 3. A star
+# that was not halved before is expected to gain as much from one halving, as γ = 0.8 does.
+_GAIN = math.log(3)
 _DEEPEST = 10  # The most halvings in one step. They reach that gain down to γ = 0.08.
-_TIE = 1e-6  # Stars' errors this close count as equal, so that rounding breaks no ties.
-_TINY = 1e-300  # It keeps the logarithm finite for a star without an error.
-# These linear functions travel with the user's fields. No keyword argument can have their names.
-_ENERGY = "log energy"
-_VOLUME = "log volume"
-_FOCUS = "is a focus"
-_DEPTH = "halvings there"
+# The singularity may lie beside the vertex, so a measured gain is trusted only for so many times
+# the halvings that showed it. With a target, a solve saved is worth more cells wasted.
+_TRUST = 2
+_TRUST_WITH_TARGET = 5
+
+
+class _Plan(NamedTuple):
+    """What the vertices take through a step's halvings, as (owned cell, corner).
+
+    The children interpolate it, so only a focus itself keeps ``is_focus == 1``.
+
+    Attributes:
+        energy: That of `Stars`.
+        volume: That of `Stars`.
+        is_focus: Whether the step zooms in on it.
+        depth: How often the edges at a focus are halved.
+    """
+
+    energy: np.ndarray
+    volume: np.ndarray
+    is_focus: np.ndarray
+    depth: np.ndarray
 
 
 class Zoom:
@@ -41,119 +56,101 @@ class Zoom:
 
     def __init__(self, max_cells: int | None) -> None:
         self._max_cells = np.inf if max_cells is None else max_cells
-        self._memory: dict[str, fem.Function] = {}
+        self._aim = Aim()
+        self._last: _Plan | None = None
 
     def refine(
-        self, current: Refined, cells: np.ndarray, indicators: fem.Function, wells: list[Well]
+        self,
+        current: Refined,
+        shares: np.ndarray,
+        marked: np.ndarray,
+        wells: Sequence[Well],
+        target: Target | None,
     ) -> Refined | None:
-        """Refine the marked cells once, and some of their children again. Collective.
+        """Refine as the target asks, or else the marked cells; then go on at the foci. Collective.
 
         Args:
             current: This step's mesh, tags and fields.
-            cells: The marked cells.
-            indicators: The error η_T of each cell.
+            shares: (owned cell) Its part of the squared error, or of the half width.
+            marked: The cells that a plain step refines.
             wells: The wells to refine towards, if a marked cell is at them.
+            target: The half width to aim at, if there is one.
 
         Returns:
-            The next step's mesh, tags and fields; None if refining once already gives too many
-                cells.
+            The next step's mesh, tags and fields; None if refining the marked cells once already
+                gives too many cells.
         """
         msh = current.mesh
-        user_fields = list(current.fields)
-        wells = [well for well in wells if msh.comm.allreduce(_at_well(msh, well)[cells].sum())]
-        fields = current.fields | self._plan(msh, cells, indicators)
-        current = refine(msh, cells, current.cell_tags, current.facet_tags, fields=fields)
-        if self._is_too_large(current.mesh):
-            return None
-        for done in range(1, _DEEPEST):
+        stars = Stars.of(msh, shares, marked)
+        if target and (finer := self._carry_out(current, *self._aimed(msh, stars, shares, target))):
+            return finer
+        halvings, gain = self._measured(msh, stars)
+        depth = np.minimum(np.floor(_GAIN / gain), _TRUST * halvings) * stars.is_marked
+        halved = np.zeros((len(shares), len(topology.reference_of(msh).edges)), bool)
+        halved[marked] = True
+        wells = [well for well in wells if msh.comm.allreduce(_at_well(msh, well)[marked].sum())]
+        return self._carry_out(current, halved, _plan(stars, depth), wells)
+
+    def _aimed(
+        self, msh: Mesh, stars: Stars, shares: np.ndarray, target: Target
+    ) -> tuple[np.ndarray, _Plan]:
+        """The edges (owned cell, edge) to halve first, and the plan, for a step with a target.
+
+        A marked cell halves only the edges at its leading corner. Beside a singular line, that
+        gains as much as all edges would, with half of the new cells.
+        """
+        halvings, gain = self._measured(msh, stars)
+        wanted = stars.energy - math.log(target.budget / max(stars.foci, 1))
+        depth = np.minimum(
+            np.ceil(wanted / gain), np.maximum(_TRUST_WITH_TARGET * halvings, _TRUST)
+        )
+        plan = _plan(stars, depth)
+        corners = plan.depth > 0
+        cells = self._aim.cells(msh, shares * ~stars.is_focus.any(axis=1), target)
+        corners[cells] |= stars.leads[cells]
+        return _edges_at(msh, corners), plan
+
+    def _measured(self, msh: Mesh, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
+        """How often the last step has halved each star, and the logarithm of one halving's gain."""
+        last = self._last or stars
+        halvings = np.rint((last.volume - stars.volume) / math.log(2**msh.topology.dim))
+        gain = np.where(halvings > 0, (last.energy - stars.energy) / halvings.clip(min=1), _GAIN)
+        return halvings, np.maximum(gain, _GAIN / _DEEPEST)
+
+    def _carry_out(
+        self, current: Refined, halved: np.ndarray, plan: _Plan, wells: Sequence[Well] = ()
+    ) -> Refined | None:
+        """Halve some edges, then those at foci and wells; None if there is no edge or no room."""
+        result = None
+        for done in range(1, _DEEPEST + 1):
+            if not current.mesh.comm.allreduce(np.count_nonzero(halved)):
+                break
+            current, inherit = refine_edges(current, halved)
             msh = current.mesh
-            cells = _next_cells(current, done, wells)
-            if not msh.comm.allreduce(len(cells)):
+            if topology.index_map(msh, msh.topology.dim).size_global > self._max_cells:
                 break
-            finer = refine(msh, cells, current.cell_tags, current.facet_tags, fields=current.fields)
-            if self._is_too_large(finer.mesh):
-                break
-            current = finer
-        self._memory = {name: current.fields[name] for name in (_ENERGY, _VOLUME)}
-        return dataclasses.replace(
-            current, fields={name: current.fields[name] for name in user_fields}
-        )
-
-    def _is_too_large(self, msh: Mesh) -> bool:
-        return topology.index_map(msh, msh.topology.dim).size_global > self._max_cells
-
-    def _plan(
-        self, msh: Mesh, cells: np.ndarray, indicators: fem.Function
-    ) -> dict[str, fem.Function]:
-        """What each vertex is to remember, and how often to halve the cells around it."""
-        V = shared_space(msh, "Lagrange", 1)
-        everything = Region.whole(msh)
-        vertices = DofMap.of(V)
-        corners = np.ones(len(everything.reference.corners))
-        squares = indicators.x.array[: len(everything)].astype(float) ** 2
-        volumes = everything.map(gauss(everything.reference, 0), lambda qp: qp.volume[:, 0])
-        energy, volume = (
-            np.log(vertices.assemble(np.outer(each, corners)) + _TINY)
-            for each in (squares, volumes)
-        )
-        depth = np.zeros(len(energy))
-        if self._memory:
-            # Both spaces number the vertices alike, as they have one element and one mesh.
-            before = {name: each.x.array for name, each in self._memory.items()}
-            halvings = np.rint((before[_VOLUME] - volume) / np.log(2**everything.dim))
-            gain = (before[_ENERGY] - energy) / np.maximum(halvings, 1)
-            needed = np.log(_GAIN) / np.maximum(gain, np.log(_GAIN) / _DEEPEST)
-            # The singularity may lie beside the vertex, so the depth at most doubles in a step.
-            depth = np.minimum(np.floor(needed), 2 * halvings)
-            depth[~_is_focus(vertices, squares, cells)] = 0
-        planned = {_ENERGY: energy, _VOLUME: volume, _FOCUS: depth > 1, _DEPTH: depth}
-        fields = {name: new_function(V, msh.geometry.x.dtype) for name in planned}
-        for name, values in planned.items():
-            fields[name].x.array[:] = values
-        return fields
+            result = current
+            plan = self._last = _Plan(*np.moveaxis(inherit.linear(np.dstack(plan)), 2, 0))
+            halved = _edges_at(msh, (plan.is_focus == 1) & (plan.depth > done), wells)
+        return result
 
 
-def _is_focus(vertices: DofMap, squares: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """(vertex) Whether the vertex is a focus, towards which to refine several times. Collective.
+def _plan(stars: Stars, depth: np.ndarray) -> _Plan:
+    """The plan that halves the edges at each focus depth[cell, corner] times."""
+    return _Plan(stars.energy, stars.volume, stars.is_focus, depth * stars.is_focus)
 
-    The star of a focus has a marked cell, and an error far above the mean that no neighbour's
-    exceeds.
 
-    Args:
-        vertices: Numbers the cells' corners.
-        squares: (cell) The squared indicators.
-        cells: The marked cells.
+def _edges_at(msh: Mesh, corners: np.ndarray, wells: Sequence[Well] = ()) -> np.ndarray:
+    """(owned cell, edge) Those at some corners[cell, corner], and those of the cells at wells.
+
+    Cells that rounding does not let be halved are left out.
     """
-    ones = np.ones(vertices.numbers.shape)
-    marked = np.zeros(vertices.numbers.shape)
-    marked[cells] = 1
-    stars = vertices.assemble(ones * squares[:, None])
-    total, count = vertices.index_map.comm.allreduce(np.array([squares.sum(), len(squares)]))
-    is_large = stars > _GAIN * total / count * vertices.assemble(ones)
-
-    around = stars[vertices.numbers]
-    beaten = around < (1 - _TIE) * around.max(axis=1, keepdims=True)
-    return is_large & (vertices.assemble(ones * beaten) == 0) & (vertices.assemble(marked) > 0)
-
-
-def _next_cells(current: Refined, done: int, wells: list[Well]) -> np.ndarray:
-    """The owned cells to halve again: at a focus that is due, or at a well that they dwarf.
-
-    Args:
-        current: The mesh so far, whose fields hold the plan.
-        done: The number of halvings so far in this step.
-        wells: The wells to refine towards.
-    """
-    msh = current.mesh
-    focus = current.fields[_FOCUS]
-    depth = current.fields[_DEPTH]
-    # Only a focus itself has the value 1. Its nearest new neighbour has 1 − 2^−halvings.
-    is_due = (focus.x.array > 1 - 2.0 ** -(_DEEPEST + 2)) & (depth.x.array > done + 0.5)
-    chosen = is_due[focus.function_space.dofmap.list[topology.owned_cells(msh)]].any(axis=1)
+    halved = corners[:, topology.reference_of(msh).edges].any(axis=2)
     for well in wells:
-        chosen |= _at_well(msh, well)
-    cells = np.flatnonzero(chosen).astype(np.int32)
-    return cells[~lost_in_rounding(msh, cells)]
+        halved[_at_well(msh, well)] = True
+    cells = np.flatnonzero(halved.any(axis=1))
+    halved[cells[lost_in_rounding(msh, cells)]] = False
+    return halved
 
 
 def _at_well(msh: Mesh, well: Well) -> np.ndarray:

@@ -22,6 +22,7 @@ from ..solver.conditioning import warn_of_rough_diffusion
 from ..solver.discretisation import Discretisation, Solution
 from ..solver.stages import stage
 from .external import continuous_degree, nodal_values
+from .multiples import multiple_of
 from .pairs import PairFinder, solved_pair
 from .results import Bound, Enclosure, as_bound, as_enclosure
 from .sharpening import sharpened
@@ -95,10 +96,11 @@ class Guarantees:
         system = solution.solver.system
         with stage(system.comm, system.unknowns, f"enclosing the {quantity.name}"):
             _refuse_adrift(quantity.dual, quantity.name)
-            dual = solved_pair(solution, quantity.dual)
+            primal = self.finder(solution).pair
+            dual = multiple_of(primal, quantity.dual) or solved_pair(solution, quantity.dual)
             if not dual.split:
                 _refuse_jumps(dual)
-            pairs = self.finder(solution).pair, dual
+            pairs = primal, dual
             certificate = enclose(*pairs, quantity)
         return self._result(model, quantity, certificate, pairs)
 

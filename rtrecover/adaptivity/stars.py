@@ -1,0 +1,57 @@
+"""The error in the star of each vertex, and how fast it falls when the cells there are halved."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..bridge import topology
+from ..cellwise.dofmaps import DofMap
+from ..cellwise.regions import Region
+from ..reference.rules import gauss
+
+_FAR_ABOVE = 3.0  # The cells at a focus have so many times the mean error.
+_TIE = 1e-6  # Stars' errors this close count as equal, so that rounding breaks no ties.
+_TINY = 1e-300  # It keeps the logarithm finite for a star without an error.
+
+
+class Stars(NamedTuple):
+    """Facts about the star of each (owned cell, corner).
+
+    Attributes:
+        energy: The logarithm of its squared error.
+        volume: The logarithm of its volume.
+        is_marked: Whether it has a marked cell.
+        leads: Whether no other corner of this cell has a star with more error.
+        is_focus: Whether it leads in all of its cells, and has an error far above the mean.
+        foci: The number of foci on all ranks.
+    """
+
+    energy: np.ndarray
+    volume: np.ndarray
+    is_marked: np.ndarray
+    leads: np.ndarray
+    is_focus: np.ndarray
+    foci: int
+
+    @classmethod
+    def of(cls, msh: Mesh, shares: np.ndarray, marked: np.ndarray) -> "Stars":
+        """The stars, for the cells' shares of the error and the marked cells. Collective."""
+        cells = Region.whole(msh)
+        numbers = topology.entities_of_cells(msh, 0)[cells.cells]
+        vertices = DofMap(topology.index_map(msh, 0), 1, numbers)
+
+        def summed(values: np.ndarray) -> np.ndarray:
+            return vertices.sums(values[:, None] * np.ones(numbers.shape))
+
+        errors = summed(shares)
+        volumes = summed(cells.map(gauss(cells.reference, 0), lambda qp: qp.volume[:, 0]))
+        sizes = summed(np.ones(len(cells)))
+        is_marked = summed(np.isin(cells.cells, marked)) > 0
+        mean = msh.comm.allreduce(float(shares.sum())) / cells.count()
+        leads = errors >= (1 - _TIE) * errors.max(axis=1, keepdims=True)
+        is_focus = (errors > _FAR_ABOVE * mean * sizes) & (vertices.sums(leads) == sizes)
+        foci = round(msh.comm.allreduce(float((is_focus / sizes).sum())))
+        return cls(
+            np.log(errors + _TINY), np.log(volumes + _TINY), is_marked, leads, is_focus, foci
+        )

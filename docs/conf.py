@@ -32,7 +32,6 @@ root_doc = "README"
 include_patterns = ["README.md", "docs", "docs/*.md"]
 myst_heading_anchors = 3
 highlight_language = "none"  # Indented blocks are formulas.
-smartquotes = False
 
 nitpicky = True
 nitpick_ignore_regex = [("py:(class|exc)", ".*")]  # Links to other manuals would need the network.

@@ -207,6 +207,4 @@ def test_the_enclosure_is_attained_if_one_of_the_pair_is_poor(poor, monkeypatch)
 def test_some_seeds_of_the_search_for_counterexamples(seed, bricks):
     found = enclose_some(seed, bricks=bricks, count=4)
     assert all(each.miss <= 1 for each in found), found
-    # Seed 266's sensor is so near a long Dirichlet facet that no rule resolves its potential there.
-    infinite = [each.name for each in found if np.isinf(each.width)]
-    assert infinite == ["point"] * (seed == 266)
+    assert all(each.width < np.inf for each in found), found

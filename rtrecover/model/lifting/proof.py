@@ -53,7 +53,7 @@ def prove_tail(
     if reason := sides.without_rule or _unproved_seam(sides):
         return reason
     amplitudes = np.zeros(len(terms))
-    for (sampling, field), rows in zip(sides.data, sides.rows, strict=True):
+    for (sampling, field, _), rows in zip(sides.data, sides.rows, strict=True):
         is_polynomial = field.degree is not None and field.degree <= basis.degree
         if is_polynomial and not sampling.region[rms[rows] > sides.rounding[rows]].count():
             continue

@@ -23,6 +23,7 @@ from ...cellwise.rules.adaptive import FEW_POINTS
 from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, ReferenceCell
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import drawn_in, gauss
+from .peaks import beyond
 from .sides import DirichletSides
 
 # By the side's dimension, the coarsest lattice's intervals. An odd number keeps the points out of
@@ -73,6 +74,7 @@ def measure_tail(
     side = basis.reference
     coarse, fine = (_lattices(side, halvings, sides.inset) for halvings in _HALVINGS[side.dim])
     amplitudes = np.zeros((len(terms), len(side.edges) + 1))
+    further = np.zeros(len(terms))
     diverges = np.zeros(len(terms), bool)
 
     def series(lattices: _Lattices, field: Field, rows: np.ndarray) -> tuple:
@@ -84,22 +86,34 @@ def measure_tail(
 
         return sides.region[rows].map(lattices.rule, work, field)
 
-    for (sampling, field), rows in zip(sides.data, sides.rows, strict=True):
+    for (sampling, field, peaks), rows in zip(sides.data, sides.rows, strict=True):
         region = sampling.region
         expected = rms[rows]
         rounding = sides.rounding[rows]
         is_polynomial = field.degree is not None and field.degree <= basis.degree
         if is_polynomial and not region[expected > rounding].count():
             continue
-        amplitudes[rows], _, found = series(coarse, field, rows)
+        amplitudes[rows], further[rows], _, found = series(coarse, field, rows)
         # A lattice and a rule that both resolve the tail agree on its size within a factor 3.
         disagree = abs(expected - found) > 2 * np.minimum(expected, found) + rounding
         suspect = (sampling.distance > 0) | disagree | (is_slow[rows] & (expected > rounding))
         # On a small mesh, look everywhere for what lies between the points.
         suspect |= field.switches and region.count() * len(fine.rule.weights) <= FEW_POINTS
-        if region[suspect].count():
-            amplitudes[rows[suspect]], rates, _ = series(fine, field, rows[suspect])
-            diverges[rows[suspect]] = rates > _JUMP
+        if peaks:
+            suspect |= region.among(peaks.marks)
+        if not region[suspect].count():
+            continue
+        own = rows[suspect]
+        amplitudes[own], further[own], rates, _ = series(fine, field, own)
+        if peaks:  # Only the other values are left to a guess.
+            _, further[own], rates, _ = series(fine, peaks.others, own)
+            of_peaks = beyond(peaks, region[suspect], _COARSEST[side.dim], _HALVINGS[side.dim][1])
+            further[own] += np.nan_to_num(of_peaks, posinf=0)
+            rates[np.isinf(of_peaks)] = np.inf
+        diverges[own] = rates > _JUMP
+    amplitudes += further[:, None]
+    if side.dim == 1:
+        amplitudes[:, -1] = 0  # The side is its own edge.
     return Tail(amplitudes.sum(axis=1), amplitudes[:, :-1], diverges, _SPACING)
 
 
@@ -177,8 +191,8 @@ class _Lattices:
         """Sum the series for a tail's values[side, point], less their rounding[side].
 
         Returns:
-            The amplitudes (side, entity); the factor from the last term but one to the last; and
-            the values' root mean square.
+            The amplitudes (side, entity) on these lattices; (side) that on all further ones; the
+            factor from the last term but one to the last; and the values' root mean square.
         """
         dim = self._side.dim
         squares = np.zeros((self._halvings + 1, len(values), len(self._side.edges) + 2))
@@ -193,11 +207,9 @@ class _Lattices:
         before, last = np.sqrt(squares[-2:, :, -1])
         rates = np.where(last > _ABOVE_NOISE * rounding, last / np.maximum(before, 1e-300), 0)
         assumed = np.clip(rates, _SLOWEST_KINK, _JUMP)
-        beyond = last * assumed / (1 - assumed)
-        amplitudes = np.sqrt(squares[..., :-1]).sum(axis=0) + beyond[:, None]
-        if dim == 1:
-            amplitudes[:, -1] = 0  # The side is its own edge.
-        return amplitudes, rates, np.sqrt((abs(values) ** 2).mean(axis=1))
+        further = last * assumed / (1 - assumed)
+        amplitudes = np.sqrt(squares[..., :-1]).sum(axis=0)
+        return amplitudes, further, rates, np.sqrt((abs(values) ** 2).mean(axis=1))
 
 
 _lattices = functools.cache(_Lattices)

@@ -20,6 +20,7 @@ from ...cellwise.regions import Region
 from ...cellwise.sampling import Sampling
 from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import Rule, drawn_in, gauss
+from .peaks import Peaks
 
 # A formula's value, or a fit of a high degree, is off by up to so many roundings of its size.
 _ROUNDINGS = 1e3
@@ -38,10 +39,14 @@ _ON_AN_EDGE = gauss(INTERVAL, 2 * EDGE_DEGREE + 1).points
 
 
 class BoundaryValues(NamedTuple):
-    """A field whose values a potential must take, on the sides that its sampling covers."""
+    """A field whose values a potential must take, on the sides that its sampling covers.
+
+    The sampling is that of the field without its known peaks, if it has any.
+    """
 
     sampling: Sampling
     field: Field
+    peaks: Peaks | None = None
 
 
 class NodeMeans(NamedTuple):
@@ -130,7 +135,7 @@ class DirichletSides:
     def sample(self, rule: Rule) -> np.ndarray:
         """(side, point) The given values at a rule's points."""
         ones = np.ones(len(rule.weights))
-        parts = [where.region.map(rule, lambda _, g: g * ones, field) for where, field in self.data]
+        parts = [at.region.map(rule, lambda _, g: g * ones, field) for at, field, _ in self.data]
         return np.concatenate(parts).astype(self._dtype)
 
     def means(self, names: np.ndarray, values: np.ndarray) -> NodeMeans:

@@ -7,6 +7,7 @@
     parts, samples  the *radial part* φ: their sum, with each cut off around its well.
     expansions      integrals against φ, by rules that are graded towards the wells.
     loads           what each well leaves, for a unit rate.
+    traces          what is left of the given values.
     split           the model of the rest u − φ.
     products, norms what φ adds to a quantity, and to the norm of an error.
 

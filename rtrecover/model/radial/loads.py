@@ -22,6 +22,7 @@ from ..terms.wells import Wells
 from .expansions import Expansion, Integrand, expand
 from .parts import RadialParts
 from .samples import Sample
+from .traces import too_peaked
 
 _STIFF = 10  # From this Biot number on, the tail of α φ would outweigh that of the flux.
 
@@ -53,6 +54,7 @@ class UnitLoads:
         self.stiff[wells.patches.cells] &= np.logical_not(wells.patches.on_sides)
         K = model.diffusion.conductivity.datum.field
         self.parts = RadialParts(wells, K, self.dirichlet | self.stiff)
+        self.stiff &= ~too_peaked(model.spaces.cells.sides_where(self.stiff), self.parts).marks()
 
         in_cells = self._in_cells(model)
         on_sides = self._on_sides(model)

@@ -129,10 +129,10 @@ def folded(
     extents = np.ones((len(patches.wells), 2))  # They do not matter in a plane along the screen.
     is_cut = (banks > 0).any(axis=1) & (banks < 0).any(axis=1)
     far, near = _reflected(patches, tensors, images, _unless(patches, nearest, is_cut), extents)
-    is_clear = far.is_clear & near.is_clear
-    near = near._replace(banks=np.full(len(is_clear), -1.0))
+    kept = near.is_clear
+    near = near._replace(is_clear=far.is_clear, banks=np.full(len(kept), -1.0))
     far = far._replace(signs=near.signs, banks=-near.banks)
-    folds = (Images(*(each[is_clear] for each in half)) for half in (near, far))
+    folds = (Images(*(each[kept] for each in half)) for half in (near, far))
     return Images(*map(np.concatenate, zip(images, *folds, strict=True))), banks
 
 

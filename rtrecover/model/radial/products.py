@@ -5,7 +5,7 @@ Let R be the load that φ leaves, q* the sensor, and g̃ the rest's body force. 
     L(φ*) + L*(φ) + R(φ*) + q*(φ) + (K g̃, g̃*) − (K g, g*),
 
 where L(φ*) is the work of the data on φ*, less ⟨Φ*·n, given values⟩. L takes the values and the
-ambients of the rest, and L* those of the whole dual model.
+ambients of the rest, and L* those of the whole dual model. The trace of φ is integrated apart.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,6 +31,7 @@ from .expansions import Integrand, expand, integrate, means_in_wells
 from .parts import RadialParts, matches
 from .samples import Sample
 from .split import Split
+from .traces import DirichletOfRest
 
 
 def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | None) -> Integral:
@@ -57,12 +58,13 @@ def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | No
         total += sum(_works(split, dual, dual_whole, dual_whole), Integral())
     if split and sensor:
         total += _remainder_work(split, sensor.parts)
+        total += sum(_trace_works(split, sensor.parts), Integral())
         total += _in_sensor(sensor.parts.wells, split.parts)
     return total
 
 
-def _works(split: Split, flows: Model, values: Model, forces: Model) -> Iterator[Integral]:
-    """The parts of L(φ), for the given flows, the given values and the body force of three models.
+def _works(split: Split, flows: Model, films: Model, whole: Model) -> Iterator[Integral]:
+    """The parts of L(φ), for one model's given flows, another's ambients, and a third's other data.
 
     The data enters by its own moments and tails, so rough data keeps the rules that suit it.
     """
@@ -77,16 +79,17 @@ def _works(split: Split, flows: Model, values: Model, forces: Model) -> Iterator
     for term in flows.terms:
         if isinstance(term, GivenFlow | Compensation):
             yield _paired(parts, _potential, [term.density])
-    for term in values.terms:
+    for term in whole.terms:
         if isinstance(term, Dirichlet):
             sampling = term.datum.sampling[parts.covered[term.datum.region.cells]]
             yield _paired(parts, _inflow, [density_of(term.datum.field, term.datum, sampling)])
-        elif isinstance(term, Robin):
+    for term in films.terms:
+        if isinstance(term, Robin):
             field = applied(term.weight.datum.field, term.ambient.field)
             sampling = term.weight.datum.sampling[split.loads.soft(term.region)]
             yield _paired(parts, _potential, [density_of(field, term.ambient, sampling)])
-    if force := forces.diffusion.force:
-        K = forces.diffusion.conductivity.datum
+    if force := whole.diffusion.force:
+        K = whole.diffusion.conductivity.datum
         sampling = K.sampling.joined(force.sampling)[parts.covered]
         stress = applied(K.field, force.field)
         densities = [
@@ -123,6 +126,19 @@ def _paired(parts: RadialParts, values: Callable, densities: list[Density]) -> I
     return found.scaled(parts.wells.rates[wells[pairs]]).times(
         [each[members] for each in densities]
     )
+
+
+def _trace_works(split: Split, sensor: RadialParts) -> Iterator[Integral]:
+    """(cell) ⟨Φ*·n, φ⟩ on the sides of each Dirichlet condition. Collective."""
+
+    def values(qp: QuadraturePoints, phi: Sample) -> np.ndarray:
+        return (sensor.at(qp).lost * phi.potential)[..., None]
+
+    for term in split.rest.terms:
+        if isinstance(term, DirichletOfRest):
+            sides = term.trace.region
+            near = Integrand(sides[sensor.covered[sides.cells]], values)
+            yield integrate(near, split.parts, sensor)
 
 
 def _in_sensor(sensor: Wells, parts: RadialParts) -> Integral:

@@ -13,8 +13,7 @@ from ...algebra import tensors
 from ...cellwise.fields import Combination, Field
 from ...cellwise.integrals import AT_WELLS, sum_on_cells
 from ...cellwise.points import QuadraturePoints
-from ...cellwise.sampling import Sampling
-from ...equation.composite import Patchwork, resisted, scaled, sum_of
+from ...equation.composite import resisted, sum_of
 from ...reference.polynomials import Polynomials
 from ..density import Density
 from ..mixed import side_dofs
@@ -29,6 +28,7 @@ from ..trial import Flux, Trial
 from .expansions import Integrand, expand
 from .loads import UnitLoads
 from .samples import Sample
+from .traces import dirichlet_of_rest, less_parts, trace_on
 
 
 class _Carried(Combination):
@@ -144,22 +144,12 @@ class Split:
 
     def _less_parts(self, term: Term) -> Term:
         """A term whose given values or stiff ambients lack φ."""
-        spaces = self.whole.spaces
         if isinstance(term, Dirichlet):
-            if value := self._less(term.datum.field, term.datum.sampling, self.loads.dirichlet):
-                return Dirichlet.approximate(spaces, term.datum.region, value)
-        elif isinstance(term, Robin):
-            ambient = self._less(term.ambient.field, term.ambient.sampling, self.loads.stiff)
-            if ambient:
-                return Robin.approximate(spaces, term.region, term.weight.datum.field, ambient)
+            return dirichlet_of_rest(term, self.parts)
+        if isinstance(term, Robin):
+            sides = trace_on(term.region[term.region.among(self.loads.stiff)], self.parts).region
+            if sides.count():
+                ambient = less_parts(term.ambient.field, self.parts, sides.marks())
+                alpha = term.weight.datum.field
+                return Robin.approximate(self.whole.spaces, term.region, alpha, ambient)
         return term
-
-    def _less(self, field: Field, sampling: Sampling, marks: np.ndarray) -> Field | None:
-        """A field less φ on the sides marks[cell, side]; None if φ is zero on all of its own."""
-        marks = marks & self.parts.covered[:, None]
-        sides = sampling.region[sampling.region.among(marks)]
-        is_met = sides.map(sampling.rules[0].rule, lambda _, phi: phi.any(axis=1), self.parts)
-        if not sides[is_met].count():
-            return None
-        name = f"{field.name} less {self.parts.name}"
-        return Patchwork(name, [(field, np.ones_like(marks)), (scaled(-1, self.parts), marks)])

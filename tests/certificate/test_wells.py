@@ -108,6 +108,48 @@ def test_wells_a_metre_from_a_corner_and_from_each_other(bottom):
     assert_encloses(problem.enclose(point=x), exact, 1e-3)
 
 
+def notched(dim, n, cell):
+    """The unit square or cube without the quarter x, y > ½. Its inner walls are no mirrors."""
+    create = (mesh.create_unit_square, mesh.create_unit_cube)[dim - 2]
+    box = create(WORLD, *dim * [n], mesh.CellType[cell])
+    cells = np.arange(box.topology.index_map(dim).size_local, dtype=np.int32)
+    is_kept = (mesh.compute_midpoints(box, dim, cells)[:, :2] < 0.5).any(axis=1)
+    return mesh.create_submesh(box, dim, cells[is_kept])[0]
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("triangle", False, 1e-5, None, 1e-3),
+        *serial(("triangle", True, 1e-5, 1e-6, 0.02), ("hexahedron", False, 1e-3, 1e-4, 3)),
+        *serial(("hexahedron", True, 1e-3, 1e-4, 30)),
+    ],
+)
+def test_a_sensor_beside_a_long_facet_with_given_values(case):
+    cell, is_film, gap, radius, share = case
+    dim = 2 if cell == "triangle" else 3
+    msh = notched(dim, 8 - 2 * dim, cell)
+    x = ufl.SpatialCoordinate(msh)
+    u = ufl.exp(x[0]) * ufl.sin(x[1])  # Its mean in a sensor is its value at the centre.
+    ambient = u + ufl.dot(ufl.grad(u), ufl.FacetNormal(msh)) / 1e3
+    condition = {"robin": (1e3, ambient)} if is_film else {"dirichlet": u}
+    centre = np.array([0.613, 0.5 - gap, 0.317])[:dim]
+    found = rtrecover.MixedProblem(msh, 4 - dim, **condition).enclose(point=centre, radius=radius)
+    assert_encloses(found, np.exp(centre[0]) * np.sin(centre[1]), share)
+
+
+def test_a_well_and_a_point_beside_given_values_without_a_mirror():
+    centre = np.array([0.613, 0.44])
+
+    def head(x):
+        return -np.log(np.hypot(x[0] - centre[0], x[1] - centre[1])) / (2 * np.pi)
+
+    msh = notched(2, 8, "triangle")
+    problem = rtrecover.MixedProblem(msh, 3, dirichlet=head, wells=[(centre, 1.0, 1e-4)])
+    assert_encloses(problem.enclose(point=(0.66, 0.43)), head((0.66, 0.43)), 1e-3)
+    assert_encloses(problem.enclose(well=0), (0.25 - np.log(1e-4)) / (2 * np.pi), 1e-3)
+
+
 @pytest.mark.serial
 def test_a_leaky_aquifer_has_bessels_drawdown():
     length = 80.0  # The nearest boundary is ten such lengths away, and changes u by 1e-10.

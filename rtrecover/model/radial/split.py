@@ -150,6 +150,5 @@ class Split:
             sides = trace_on(term.region[term.region.among(self.loads.stiff)], self.parts).region
             if sides.count():
                 ambient = less_parts(term.ambient.field, self.parts, sides.marks())
-                alpha = term.weight.datum.field
-                return Robin.approximate(self.whole.spaces, term.region, alpha, ambient)
+                return term.with_ambient(self.whole.spaces, ambient)
         return term

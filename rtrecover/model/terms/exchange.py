@@ -5,6 +5,7 @@ the form a = −σ·n / α, which makes its flux the best one in the energy norm
 side, that form would shut the whole side, so each of the two terms has another way there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
@@ -61,9 +62,17 @@ class Transfer(NamedTuple):
 
 
 def approximate_transfer(
-    spaces: Spaces, sides: Region, alpha: Field, ambient: Field, widest: float
+    spaces: Spaces,
+    sides: Region,
+    alpha: Field,
+    ambient: Field,
+    widest: float,
+    unresolved: Callable[[], np.ndarray] | None = None,
 ) -> Transfer:
-    """Integrate α and the ambient. α fades where it varies by more than ``widest``. Collective."""
+    """Integrate α and the ambient. α fades where it varies by more than ``widest``. Collective.
+
+    If it is known where the two are ``unresolved``, as a `Datum` has that, they are not judged.
+    """
     tests = legendre(sides.reference, spaces.degree)
 
     def exchange(qp: QuadraturePoints, alphas: np.ndarray, ambients: np.ndarray) -> tuple:
@@ -107,7 +116,8 @@ def approximate_transfer(
     if ambient in found.accuracies:
         # Where α fades, only its product with the ambient counts, which may well be resolved.
         found.accuracies[ambient].changes[~steady] = 0
-    unresolved = partial(sampling.without_proof, report_unresolved(found, alpha, ambient))
+    if not unresolved:
+        unresolved = partial(sampling.without_proof, report_unresolved(found, alpha, ambient))
     return Transfer(
         Datum(alpha, sampling, masses, errors, unresolved),
         steady,

@@ -31,7 +31,7 @@ from ..mixed import Loads, Matrices
 from ..network import Links
 from ..trial import Potential, Trial
 from .dirichlet import mismatch_work
-from .exchange import Exchange, approximate_transfer
+from .exchange import Exchange, Transfer, approximate_transfer
 from .mass import NO_MASS, Drop, Weight
 
 _WIDEST_RANGE = 100  # If α varies more on a side, its least value would throttle the whole side.
@@ -62,7 +62,15 @@ class Robin(Exchange):
     @classmethod
     def approximate(cls, spaces: Spaces, sides: Region, alpha: Field, ambient: Field) -> "Robin":
         """The term for the fields' present values. Collective."""
-        transfer = approximate_transfer(spaces, sides, alpha, ambient, _WIDEST_RANGE)
+        return cls._of(spaces, approximate_transfer(spaces, sides, alpha, ambient, _WIDEST_RANGE))
+
+    def with_ambient(self, spaces: Spaces, ambient: Field) -> "Robin":
+        """The same film, for an ambient that differs by a part which rules resolve. Collective."""
+        data = self.region, self.weight.datum.field, ambient, _WIDEST_RANGE
+        return self._of(spaces, approximate_transfer(spaces, *data, self.ambient.unresolved))
+
+    @classmethod
+    def _of(cls, spaces: Spaces, transfer: Transfer) -> "Robin":
         fading = transfer.fading
         count = spaces.rt.on_sides.shape[1]
         inverses = np.linalg.inv(transfer.datum.integrals[fading, :count, :count])

@@ -137,12 +137,12 @@ class Region:
                 yield points_on(self.cells[rows], side, rows)
 
     def _batches(self, floats: int) -> Iterator[tuple[int | None, np.ndarray]]:
-        """The groups of `_alike`, split for work that touches so many floats on each member."""
-        for side, members in self._alike():
+        """The groups of `alike`, split for work that touches so many floats on each member."""
+        for side, members in self.alike():
             for chunk in chunks(len(members), floats):
                 yield side, members[chunk]
 
-    def _alike(self) -> Iterator[tuple[int | None, np.ndarray]]:
+    def alike(self) -> Iterator[tuple[int | None, np.ndarray]]:
         """The groups of members that have one side and one kind of map: that side, and the rows."""
         kinds = self.kinds
         for side in [None] if self.sides is None else np.unique(self.sides).tolist():

@@ -20,7 +20,7 @@ from ..cellwise.integrals import ROUNDING
 from ..cellwise.points import CellPoints, QuadraturePoints
 from ..cellwise.quadrature.bodies import Caps, Foci, frames_along
 from ..cellwise.quadrature.cones import Cones, cones_in
-from ..cellwise.quadrature.distances import Distances, Pieces
+from ..cellwise.quadrature.distances import Distances, Polytopes
 from ..cellwise.regions import Region
 from ..parallel.errors import together
 from ..reference.rules import gauss
@@ -68,7 +68,7 @@ class Bores:
             for own, distances, caps in _by_kind(region, pairs):
                 radii = pairs.radii[own]
                 local = distances.local
-                groups = [_met(distances, radii, Pieces.whole(region.reference, local.cells))]
+                groups = [_met(distances, radii, Polytopes.whole(region.reference, local.cells))]
                 if caps:
                     for end in range(2):
                         beyond = _met(distances, radii, caps.beyond(groups[0], end))
@@ -137,7 +137,7 @@ def bodies_of(wells: list[Well], dim: int = 3) -> Foci:
     centres = np.array([well.centre for well in wells])
     halves = [0 * w.centre if w.ends is None else (w.ends[1] - w.ends[0]) / 2 for w in wells]
     radii = np.array([well.radius for well in wells])
-    return Foci(np.arange(len(wells)), centres.reshape(shape), radii, np.reshape(halves, shape))
+    return Foci.round(centres.reshape(shape), radii, np.reshape(halves, shape))
 
 
 def find_bores(region: Region, wells: list[Well], degree: int) -> Bores:
@@ -197,12 +197,11 @@ def _by_kind(region: Region, pairs: Foci) -> Iterator[tuple[np.ndarray, Distance
     for is_axial in np.unique(pairs.is_axial).tolist():
         own = np.flatnonzero(pairs.is_axial == is_axial)
         some = pairs.only(own)
-        cells = region.cells[some.members]
-        distances = Distances.of(region.geometry, cells, some.centres, some.frames()[0], is_axial)
+        distances = Distances.of(region, some.members, some.centres, some.frames, is_axial)
         yield own, distances, Caps(region, some, distances) if is_axial else None
 
 
-def _met(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Pieces:
+def _met(distances: Distances, radii: np.ndarray, pieces: Polytopes) -> Polytopes:
     """Those pieces that enter the radius of their owner."""
     return pieces[distances.least(pieces) < (1 - _GRAZING) * radii[pieces.owners]]
 
@@ -266,7 +265,7 @@ def _refuse_seams(region: Region, wells: list[Well], bodies: Foci) -> None:
     numbers, pairs = _candidates(seam, bodies)
     for own, distances, caps in _by_kind(seam, pairs):
         corners = cell.corners[cell.sides[seam.sides[pairs.members[own]]]]
-        pieces = Pieces(cell.facet, distances.local.cells, corners)
+        pieces = Polytopes(cell.facet, distances.local.cells, corners)
         for group in caps.between(pieces) if caps else [pieces]:
             is_cut[numbers[own[_met(distances, pairs.radii[own], group).owners]]] = 1
     is_cut = region.mesh.comm.allreduce(is_cut) > 0

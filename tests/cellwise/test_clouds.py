@@ -1,11 +1,13 @@
 """Rules for functions that are singular at points and axes, against the divergence theorem."""
 
+from itertools import chain
+
 import numpy as np
 import pytest
 
 from meshes import CELLS, WORLD, irregular
 from rtrecover.cellwise.quadrature.bodies import Foci
-from rtrecover.cellwise.quadrature.clouds import cloud
+from rtrecover.cellwise.quadrature.clouds import clouds
 from rtrecover.cellwise.regions import Region
 from solving import slow
 
@@ -15,15 +17,15 @@ pytestmark = pytest.mark.serial
 def everywhere(region, centres, radii, halves, metric=None):
     """Each focus, paired with every member."""
     members, which = np.indices((len(region), len(radii))).reshape(2, -1)
-    metrics = None if metric is None else np.tile(metric, (len(members), 1, 1))
-    arrays = (np.array(each, float)[which] for each in (centres, radii, halves))
-    return Foci(members, *arrays, metrics)
+    foci = Foci.round(*(np.array(each, float) for each in (centres, radii, halves)))
+    foci = foci if metric is None else foci._replace(frames=metric @ foci.frames)
+    return foci.only(which)._replace(members=members)
 
 
 def integrate(region, foci, integrand, **options):
     """(cell) The integrals in or on each cell, and their errors by the checks."""
     found = np.zeros((2, len(region.geometry.cells)))
-    for points in cloud(region, foci, 2, **options):
+    for points in chain(*clouds(region, foci, 2, **options)):
         values = integrand(points) * points.measure
         np.add.at(found[0], points.cells, points.mean(values))
         np.add.at(found[1], points.cells, abs(((points.weights - points.checks) * values).sum(1)))

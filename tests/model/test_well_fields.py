@@ -15,7 +15,7 @@ AXIS = HALF / 0.6
 
 def fields_of(K, half, is_open=(False, False)):
     """The function that gives a well's V, ∇V and flux at points[point, axis]."""
-    well = Foci(np.zeros(1, int), 0 * half[None], np.array([RADIUS]), half[None])
+    well = Foci.round(0 * half[None], np.array([RADIUS]), half[None])
     body = stretched(well, K[None], np.where([is_open], np.inf, 1))
     return lambda x: [each[0] for each in in_free_space(body, x[None])[:3]]
 

@@ -7,7 +7,7 @@ import numpy as np
 from ...algebra import tensors
 from ...reference.cell import TETRAHEDRON
 from ..regions import Region
-from .distances import Distances, Pieces
+from .distances import Distances, Polytopes
 
 _ROUNDINGS = 8  # By so many of the coordinates, a vertex may miss a cylinder's cap that it meets.
 _RIM = np.exp(0.25j * np.pi * np.arange(8))  # These directions show a cap's quadratic bend.
@@ -21,48 +21,39 @@ class Foci(NamedTuple):
         centres: (pair, axis) The centres.
         radii: (pair) The radii, which are zero for points.
         halves: (pair, axis) The way from a cylinder's centre to one end, and zero for the others.
-        metrics: (pair, i, axis) If given, a function that is singular at a focus depends on the
-            length of this matrix times the offset.
+        frames: (pair, i, axis) The map from an offset to coordinates whose length is the distance.
+            The last runs along a cylinder's axis, and does not count.
+        roundness: (pair) The least distance of the rim, over the radius. That is the largest.
     """
 
     members: np.ndarray
     centres: np.ndarray
     radii: np.ndarray
     halves: np.ndarray
-    metrics: np.ndarray | None = None
+    frames: np.ndarray
+    roundness: np.ndarray
+
+    @classmethod
+    def round(cls, centres: np.ndarray, radii: np.ndarray, halves: np.ndarray) -> "Foci":
+        """Some that measure true distances, with their numbers as the members."""
+        count, dim = centres.shape
+        frames = np.tile(np.eye(dim), (count, 1, 1))
+        if (is_axial := halves.any(axis=1)).any():
+            frames[is_axial] = frames_along(halves[is_axial])
+        return cls(np.arange(count), centres, radii, halves, frames, np.ones(count))
 
     def only(self, chosen: np.ndarray | slice) -> "Foci":
         """The chosen pairs alone."""
-        return Foci(*(None if each is None else each[chosen] for each in self))  # type: ignore[arg-type]
+        return Foci(*(each[chosen] for each in self))
+
+    def joined(self, other: "Foci") -> "Foci":
+        """These pairs, and then some others."""
+        return Foci(*map(np.concatenate, zip(self, other, strict=True)))
 
     @property
     def is_axial(self) -> np.ndarray:
         """(pair) Whether it is a cylinder."""
         return self.halves.any(axis=1)
-
-    def frames(self) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates in which to measure the distance from each focus.
-
-        Returns:
-            Matrices (pair, i, axis), whose last coordinate runs along a cylinder's axis; and
-                (pair, 2) the least and the largest distance of the rim in them.
-        """
-        count, dim = self.centres.shape
-        frames = np.tile(np.eye(dim), (count, 1, 1))
-        axial = self.is_axial
-        if axial.any():
-            frames[axial] = frames_along(self.halves[axial])
-        if self.metrics is None:
-            return frames, np.outer(self.radii, [1, 1])
-        # With the axis as the first column, the other rows of R are the metric across it.
-        stretches = np.linalg.qr(self.metrics @ frames.swapaxes(1, 2)[..., ::-1], "r")[
-            :, ::-1, ::-1
-        ]
-        ranges = np.linalg.svd(stretches, compute_uv=False)[:, [-1, 0]]
-        ranges[axial] = np.linalg.svd(stretches[axial, :2, :2], compute_uv=False)[:, ::-1]
-        return stretches @ frames / ranges[:, 1:, None], self.radii[:, None] * ranges / ranges[
-            :, 1:
-        ]
 
 
 def frames_along(axes: np.ndarray) -> np.ndarray:
@@ -110,7 +101,7 @@ class Caps:
         rows, ends = np.nonzero(is_passed & is_reached)
         shifted = nodes[rows] + np.outer(signs[ends] * halves[rows], [0, 0, 1])[:, None]
         at_end = local.with_nodes(shifted * np.where(ends, -1, 1)[:, None, None])
-        corners = Pieces.whole(cell, at_end.cells).corners[:, None]
+        corners = Polytopes.whole(cell, at_end.cells).corners[:, None]
         points, _ = Distances(at_end, 3).minima(at_end.cells, cell, corners)
         jacobians = at_end.jacobians(at_end.cells, points)
         slopes = jacobians[:, 0, 2]
@@ -125,20 +116,20 @@ class Caps:
         widths = np.minimum(np.ptp(shifted[..., :2], axis=1), 2 * radii[rows, None])
         np.add.at(self.errors, rows, bends * widths.prod(axis=1) * (local.kinds[rows] > 0))
 
-    def holds(self, pieces: Pieces) -> np.ndarray:
+    def holds(self, pieces: Polytopes) -> np.ndarray:
         """(piece) Whether all of it lies between the caps."""
         return (self._depths_at(pieces) >= 0).all(axis=(1, 2))
 
-    def between(self, pieces: Pieces) -> list[Pieces]:
+    def between(self, pieces: Polytopes) -> list[Polytopes]:
         """The pieces that lie between the caps, and tetrahedra for such parts of the others."""
         is_whole = self.holds(pieces)
         return [pieces[is_whole], self._clipped(self._clipped(pieces[~is_whole], 0, 1), 1, 1)]
 
-    def beyond(self, pieces: Pieces, end: int) -> Pieces:
+    def beyond(self, pieces: Polytopes, end: int) -> Polytopes:
         """Tetrahedra for the pieces' parts beyond one cap: 0 for that at −half, or 1."""
         return self._clipped(pieces, end, -1)
 
-    def _clipped(self, pieces: Pieces, end: int, sign: int) -> Pieces:
+    def _clipped(self, pieces: Polytopes, end: int, sign: int) -> Polytopes:
         """Tetrahedra for the parts whose depth below one cap has this sign."""
         pieces = pieces.tetrahedra()
         while True:
@@ -149,14 +140,14 @@ class Caps:
                 return pieces[is_reached]
             pieces = pieces[is_reached & ~is_cut] + _split(pieces[is_cut], depths[is_cut])
 
-    def _depths_at(self, pieces: Pieces) -> np.ndarray:
+    def _depths_at(self, pieces: Polytopes) -> np.ndarray:
         """(piece, corner, end) How far the corners lie below each cap; zero within rounding."""
         planes = self._depths[pieces.owners].swapaxes(1, 2)
         depths = planes[:, :1] + pieces.corners @ planes[:, 1:]
         return np.where(abs(depths) > self._roundings[pieces.owners, None, None], depths, 0)
 
 
-def _split(pieces: Pieces, depths: np.ndarray) -> Pieces:
+def _split(pieces: Polytopes, depths: np.ndarray) -> Polytopes:
     """Halve one edge of each tetrahedron where its depths[piece, corner] pass through zero."""
     rows = np.arange(len(pieces))
     deep = depths.argmax(axis=1)
@@ -167,4 +158,4 @@ def _split(pieces: Pieces, depths: np.ndarray) -> Pieces:
     halves = np.stack([pieces.corners, pieces.corners])
     halves[0, rows, deep] = crossings
     halves[1, rows, beyond] = crossings
-    return Pieces(TETRAHEDRON, np.tile(pieces.owners, 2), halves.reshape(-1, 4, 3))
+    return Polytopes(TETRAHEDRON, np.tile(pieces.owners, 2), halves.reshape(-1, 4, 3))

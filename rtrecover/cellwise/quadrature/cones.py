@@ -16,7 +16,7 @@ import numpy as np
 from ...algebra import tensors
 from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import gauss
-from .distances import NEWTON_STEPS, SETTLED, Distances, Pieces, corner_bits
+from .distances import NEWTON_STEPS, SETTLED, Distances, Polytopes, corner_bits
 
 _GROWTH = 4.0  # Near either end of a ray, the distance grows by this factor from cut to cut.
 _WIDE_GROWTH = 256.0  # In between, Gauss's rule in the logarithm is as good with this factor.
@@ -166,8 +166,13 @@ class Cones(NamedTuple):
         return Points(found.cones, points, found.weights * heights / volumes)
 
 
-def cones_in(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Iterator[Cones]:
-    """The cones that fill those pieces which come within their last radius, in groups."""
+def cones_in(
+    distances: Distances, radii: np.ndarray, pieces: Polytopes, side: int | None = None
+) -> Iterator[Cones]:
+    """The cones that fill those pieces which come within their last radius, in groups.
+
+    The pieces are parts of the cells, or of this side of each.
+    """
     local = distances.local
     is_bent = local.kinds[pieces.owners] > 0
     plain = pieces[~is_bent]
@@ -179,10 +184,7 @@ def cones_in(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Iterato
         return
     rows, apexes, least = _simplices(distances, plain)
     # A side's cones are measured in two of the coordinates, and so is the side.
-    whole = np.eye(local.dim)
-    if plain.shape.dim < local.dim:
-        [side] = np.flatnonzero(local.reference.heights(plain.corners[0]).max(axis=0) < SETTLED**2)
-        whole = Pieces.whole(local.reference, rows[:1], int(side)).spans[0]
+    whole = Polytopes.whole(local.reference, np.zeros(1), side).spans[0]
     scales = abs(np.linalg.det(np.diff(apexes, axis=1) @ np.linalg.pinv(whole)))
     member = local.reference.entity(plain.shape.dim)
     owners = plain.owners[rows]
@@ -190,7 +192,9 @@ def cones_in(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Iterato
     yield cones.only(least < radii[owners, -1])
 
 
-def _simplices(distances: Distances, pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _simplices(
+    distances: Distances, pieces: Polytopes
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cone's piece, its corners (cone, level, axis), and the distance of its last corner."""
     points, lengths, carriers = distances.apexes(pieces)
     chains = _chains(pieces.shape)
@@ -200,7 +204,7 @@ def _simplices(distances: Distances, pieces: Pieces) -> tuple[np.ndarray, np.nda
     return rows, points[rows[:, None], chains[chosen]], lengths[rows, -1]
 
 
-def _over_faces(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Cones:
+def _over_faces(distances: Distances, radii: np.ndarray, pieces: Polytopes) -> Cones:
     """Cones whose last rays are straight in space, for an axis in cells that are not affine.
 
     The axis is bent in the reference cell, and would leave a ray that is straight there.
@@ -221,7 +225,9 @@ def _over_faces(distances: Distances, radii: np.ndarray, pieces: Pieces) -> Cone
     return Cones(distances, radii, faces.owners[rows], apexes, scales, normals)
 
 
-def _flattened(distances: Distances, radii: np.ndarray, whole: Pieces) -> tuple[Pieces, np.ndarray]:
+def _flattened(
+    distances: Distances, radii: np.ndarray, whole: Polytopes
+) -> tuple[Polytopes, np.ndarray]:
     """Parts of some pieces that are nearly affine in the offsets, and the piece of each."""
     shape = whole.shape
     lattice = shape.lagrange(2 * distances.local.degree).points

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...reference.cell import TETRAHEDRON, ReferenceCell, monotone_paths
 from ..geometry import Geometry
+from ..regions import Region
 
 NEWTON_STEPS = 12  # More than a valid cell needs, from a start that is right for an affine one.
 SETTLED = 1e-8  # Newton's method converges quadratically, so a step this small leaves rounding.
@@ -16,7 +17,7 @@ _INSIDE = 1e-15  # A point with a smaller hat function lies on the boundary, up 
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Polytopes:
     """Affine images of one shape, in the reference cell of a mesh.
 
     Attributes:
@@ -30,7 +31,7 @@ class Pieces:
     corners: np.ndarray
 
     @classmethod
-    def whole(cls, cell: ReferenceCell, owners: np.ndarray, side: int | None = None) -> "Pieces":
+    def whole(cls, cell: ReferenceCell, owners: np.ndarray, side: int | None = None) -> "Polytopes":
         """For each owner the whole cell, or one side of it."""
         corners = cell.corners if side is None else cell.corners[cell.sides[side]]
         corners = np.broadcast_to(corners, (len(owners), *corners.shape))
@@ -39,29 +40,29 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, chosen: np.ndarray | slice) -> "Pieces":
-        return Pieces(self.shape, self.owners[chosen], self.corners[chosen])
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Polytopes":
+        return Polytopes(self.shape, self.owners[chosen], self.corners[chosen])
 
-    def __add__(self, other: "Pieces") -> "Pieces":
+    def __add__(self, other: "Polytopes") -> "Polytopes":
         corners = np.concatenate([self.corners, other.corners])
-        return Pieces(self.shape, np.append(self.owners, other.owners), corners)
+        return Polytopes(self.shape, np.append(self.owners, other.owners), corners)
 
-    def parts(self, shape: ReferenceCell, corners: np.ndarray) -> "Pieces":
+    def parts(self, shape: ReferenceCell, corners: np.ndarray) -> "Polytopes":
         """In each piece, the parts that have corners[part, corner, axis] in its reference cell."""
         mapped = self.shape.hats(corners) @ self.corners[:, None]
-        return Pieces(
+        return Polytopes(
             shape, self.owners.repeat(len(corners)), mapped.reshape(-1, *mapped.shape[2:])
         )
 
-    def halved(self) -> "Pieces":
+    def halved(self) -> "Polytopes":
         """The 2^dim children of each piece."""
         return self.parts(self.shape, self.shape.subdivision(2))
 
-    def tetrahedra(self) -> "Pieces":
+    def tetrahedra(self) -> "Polytopes":
         """Tetrahedra that fill these pieces. That of a face is flat."""
         if self.shape.dim == 2:
             corners = self.corners[:, np.arange(4) % self.corners.shape[1]]
-            return Pieces(TETRAHEDRON, self.owners, corners)
+            return Polytopes(TETRAHEDRON, self.owners, corners)
         return self if self.shape.is_simplex else self.parts(TETRAHEDRON, monotone_paths(3))
 
     @property
@@ -85,13 +86,15 @@ class Distances:
     @classmethod
     def of(
         cls,
-        geometry: Geometry,
-        cells: np.ndarray,
+        region: Region,
+        members: np.ndarray,
         centres: np.ndarray,
         metrics: np.ndarray,
         is_axial: bool,
     ) -> "Distances":
-        """The copies of some cells in the coordinates metrics[cell] · (x − centres[cell])."""
+        """The copies of some members' cells in the coordinates metrics[i] · (x − centres[i])."""
+        geometry = region.geometry
+        cells = region.cells[members]
         dim = geometry.dim
         nodes = geometry.nodes(cells)
         nodes[..., :dim] = (nodes[..., :dim] - centres[:, None]) @ metrics.swapaxes(1, 2)
@@ -107,7 +110,7 @@ class Distances:
         """(row, point, i, axis) Their derivatives there; with one point if they are constant."""
         return self.local.jacobians(owners, points)[:, :, : self.count]
 
-    def apexes(self, pieces: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def apexes(self, pieces: Polytopes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The nearest point of each entity of some pieces, from the corners to the piece itself.
 
         Returns:
@@ -132,7 +135,7 @@ class Distances:
         rows = np.arange(len(pieces))[:, None]
         return points[rows, best], lengths[rows, best], bits[best]
 
-    def least(self, pieces: Pieces) -> np.ndarray:
+    def least(self, pieces: Polytopes) -> np.ndarray:
         """(piece) The distance of its nearest point."""
         return self.apexes(pieces)[1][:, -1]
 

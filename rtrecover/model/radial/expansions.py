@@ -1,27 +1,31 @@
 """Expand functions that are steep at wells in the orthonormal polynomials of cells or sides."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...cellwise.fields import Combination, Field
 from ...cellwise.integrals import AT_WELLS, ROUNDING, Integral
-from ...cellwise.quadrature.bodies import Foci
-from ...cellwise.quadrature.clouds import Cloud, cloud
+from ...cellwise.quadrature.clouds import Cloud, clouds
 from ...cellwise.regions import Region, join_rows
 from ...cellwise.sampling import Sampling
 from ...equation.bores import bodies_of
 from ...equation.spaces import Spaces
+from ...jit.compiler import read_only
 from ...parallel.errors import together
 from ...reference.rules import Rule, gauss
 from ..density import Density
 from ..terms.wells import Wells
+from .kernels.moments import Batch, add_moments, add_sizes
 from .parts import RadialParts, matches
 from .points import located, values_at
 
 _SAFETY = 2  # A rule's error is at most this multiple of its difference from a coarser one.
-_MEMBERS_AT_ONCE = {1: 4096, 2: 1024, 3: 64}  # By their dimension. Their samples are all kept.
+_MEMBERS_AT_ONCE = 2**15  # Each gets a copy of its cell for each of its foci.
 
 
 class Integrand(NamedTuple):
@@ -76,6 +80,20 @@ class Expansion(NamedTuple):
     tail_mean: np.ndarray
     tail_peak: np.ndarray
 
+    def summed(self, factors: np.ndarray, members: np.ndarray, region: Region) -> "Expansion":
+        """The sums of the functions times factors[row], on the members[row] of another region."""
+        rows = np.arange(len(factors))
+        matrix = sparse.csc_array(
+            (factors, members, np.append(rows, len(rows))), (len(region), len(rows))
+        )
+
+        def product(matrix: sparse.csc_array, values: np.ndarray) -> np.ndarray:
+            columns = values.reshape(len(values), math.prod(values.shape[1:]))
+            return (matrix @ columns).reshape(len(region), *values.shape[1:])
+
+        sizes = (product(abs(matrix), each) for each in self[2:])
+        return Expansion(region, product(matrix, self.moments), *sizes)
+
     def scaled(self, factors: np.ndarray) -> "Expansion":
         """The expansion of the functions times factors[member]."""
         sizes = ((abs(factors) * each.T).T for each in self[2:])
@@ -105,38 +123,43 @@ def expand(
     integrand: Integrand, degree: int, parts: RadialParts, sensor: RadialParts | None = None
 ) -> Expansion:
     """Expand functions up to a degree. The rules are graded for a sensor too. Collective."""
-    region, function, fields, sampling, _ = integrand
+    region, function, fields, sampling, alone = integrand
     spaces = parts.wells.spaces
     rule = gauss(region.reference, spaces.rule_degree)
     samplers = [field and field.sampler(rule, region.sides is not None) for field in fields]
-    depths = np.zeros(len(region), int)
+    splits = np.ones(len(region), int)
     distance = np.zeros(len(region))
     if sampling:
         # Data that has needed a composite rule gets as many points. The checks show any other's.
         sizes = np.array([len(each.rule.weights) for each in sampling.rules])
         is_composite = sizes > len(gauss(region.reference, 2 * spaces.rule_degree + 4).weights)
         halvings = np.ceil(np.log2(sizes / len(rule.weights)) / region.dim).astype(int)
-        depths = (halvings * is_composite)[sampling.choice]
+        splits = 2 ** (halvings * is_composite)[sampling.choice]
         distance = sampling.distance
 
-    def of_chunk(rows: slice) -> tuple[np.ndarray, ...]:
-        members, *_, alone = integrand.on(rows)
-        foci = parts.foci(members, alone)
-        if sensor:
-            both: Any = zip(foci, sensor.foci(members), strict=True)
-            foci = Foci(*map(np.concatenate, both))
-        clouds = list(cloud(members, foci, _factor_degree(spaces), depths[rows]))
-        clouds = clouds or [_no_cloud(members)]
+    def expanded(members: np.ndarray, group: list[Cloud]) -> tuple[np.ndarray, tuple]:
+        """The rows that a group of clouds on some members covers, and their results."""
         samples = []
-        for qp in clouds:
-            phi = parts.at(qp, None if alone is None else alone[qp.rows])
+        for qp in group:
+            phi = parts.at(qp, None if alone is None else alone[members[qp.rows]])
             samples.append(function(qp, phi, *(each and each(qp) for each in samplers)))
-        return _expanded(members, degree, clouds, samples, distance[rows])
+        rows, found = _expanded(degree, group, samples, distance[members])
+        return members[rows], found
 
-    step = _MEMBERS_AT_ONCE[region.dim]
-    chunks = [slice(start, start + step) for start in range(0, max(len(region), 1), step)]
+    def groups() -> Iterator[tuple[np.ndarray, tuple]]:
+        if not len(region):
+            yield expanded(np.zeros(0, int), [_no_cloud(region)])
+        for start in range(0, len(region), _MEMBERS_AT_ONCE):
+            members = np.arange(len(region))[start : start + _MEMBERS_AT_ONCE]
+            some = region[members]
+            foci = parts.foci(some, None if alone is None else alone[members])
+            if sensor:
+                foci = foci.joined(sensor.foci(some))
+            for group in clouds(some, foci, _factor_degree(spaces), splits[members]):
+                yield expanded(members, group)
+
     with together(region.mesh.comm):
-        found = join_rows(len(region), ((rows, of_chunk(rows)) for rows in chunks))
+        found = join_rows(len(region), groups())
     return Expansion(region, *found)
 
 
@@ -152,8 +175,13 @@ def integrate(
     return integral.on_cells(integrand.region)
 
 
-def means_in_wells(wells: Wells, parts: RadialParts | Combination) -> Integral:
-    """(pair) Each cell's share of the mean of φ or of s in a well, or at a point. Collective."""
+def means_in_wells(
+    wells: Wells, parts: RadialParts | Combination, *, roughly: bool = False
+) -> Integral:
+    """(pair) Each cell's share of the mean of φ or of s in a well, or at a point. Collective.
+
+    The rules give more digits than usual, since the mean is a goal; or ``roughly`` about one.
+    """
     spaces = wells.spaces
     numbers = wells.bores.wells
     cells = spaces.cells[wells.bores.cells]
@@ -171,9 +199,10 @@ def means_in_wells(wells: Wells, parts: RadialParts | Combination) -> Integral:
     rows = [pairs[:0]]
     found = [np.empty((0, 2, 2))]  # (piece, rule or its change, φ or 1)
     sample = parts.sampler(gauss(cells.reference, 0), False)
+    degree, extra = (0, -1) if roughly else (_factor_degree(spaces), 1)
     with together(spaces.comm):
         foci = parts.foci(near) if isinstance(parts, RadialParts) else inside.only(slice(0))
-        for qp in cloud(near, foci, _factor_degree(spaces), inside=inside):
+        for qp in chain.from_iterable(clouds(near, foci, degree, None, inside, extra)):
             phi = sample(qp).real
             values = np.dstack([phi, np.ones(phi.shape)]) * qp.volume[..., None]
             rows.append(pairs[qp.rows])
@@ -204,40 +233,34 @@ def _no_cloud(region: Region) -> Cloud:
 
 
 def _expanded(
-    region: Region, degree: int, clouds: list[Cloud], samples: list, distance: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The moments with their errors, and the three sizes of the tails.
+    degree: int, group: list[Cloud], samples: list[np.ndarray], distance: np.ndarray
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """The members that some clouds cover, and their arrays of an `Expansion`.
 
     Args:
-        region: Some members.
         degree: That of the moments.
-        clouds: They cover the members.
-        samples: The values[piece, point, component] on each cloud.
-        distance: (member) The data's relative distance from what any rule sees of it.
+        group: The clouds.
+        samples: The values[piece, point, component] on each.
+        distance: (member of their region) The data's relative distance from what any rule sees.
     """
-    cell = region.reference
-    shape = len(region), samples[0].shape[2]
-    moments = np.zeros((*shape, cell.polynomial_count(degree)), np.result_type(*samples))
+    cell = group[0].rule.reference
+    members = np.unique(np.concatenate([qp.rows for qp in group]))
+    dtype = np.result_type(np.float64, *samples)
+    shape = len(members), samples[0].shape[2]
+    moments = np.zeros((*shape, cell.polynomial_count(degree)), dtype)
     errors = np.zeros(moments.shape)
-    sizes, squares, means, peaks = np.zeros((4, *shape))
-    tables = []
-    for qp, values in zip(clouds, samples, strict=True):
+    sizes = np.zeros((4, *shape))
+    batches = []
+    for qp, values in zip(group, samples, strict=True):
         [table] = cell.orthonormal(degree, qp.on_member.reshape(-1, cell.dim))
-        tables.append(table.T.reshape(*qp.on_member.shape[:-1], len(table)))
-        values = values.swapaxes(1, 2)
-        weights = qp.weights[:, None]
-        np.add.at(moments, qp.rows, (weights * values) @ tables[-1])
-        np.add.at(errors, qp.rows, abs(((weights - qp.checks[:, None]) * values) @ tables[-1]))
-        np.add.at(sizes, qp.rows, (abs(weights * values)).sum(axis=2))
+        table = table.reshape(len(table), -1, qp.weights.shape[1])
+        arrays = (read_only(each, np.float64) for each in (table, qp.weights, qp.checks))
+        batches.append(Batch(members.searchsorted(qp.rows), read_only(values, dtype), *arrays))
+        add_moments(batches[-1], moments, errors)
+    for batch in batches:
+        add_sizes(batch, moments, _SAFETY, sizes)
 
-    for qp, values, table in zip(clouds, samples, tables, strict=True):
-        tails = abs(values.swapaxes(1, 2) - moments[qp.rows] @ table.swapaxes(-2, -1))
-        weights = qp.weights[:, None]
-        for sums, powers in ((means, tails), (squares, tails * tails)):
-            doubts = abs(((weights - qp.checks[:, None]) * powers).sum(axis=2))
-            np.add.at(sums, qp.rows, (weights * powers).sum(axis=2) + _SAFETY * doubts)
-        np.maximum.at(peaks, qp.rows, tails.max(axis=2, initial=0))
-
-    unseen = distance[:, None] * sizes
-    errors = _SAFETY * errors + (unseen + ROUNDING * sizes)[..., None]
-    return moments, errors, np.sqrt(squares) + unseen, means + unseen, peaks + unseen
+    whole, means, squares, peaks = sizes
+    unseen = distance[members, None] * whole
+    errors = _SAFETY * errors + (unseen + ROUNDING * whole)[..., None]
+    return members, (moments, errors, np.sqrt(squares) + unseen, means + unseen, peaks + unseen)

@@ -7,7 +7,7 @@ from ...cellwise.quadrature.bodies import Foci
 from ...equation.patches import RAMP_END
 from ..terms.wells import Wells
 from .bodies import gauges, in_free_space, stretched
-from .kernels.sums import Bodies
+from .kernels.sums import SCREEN, Bodies
 from .mirrors import folded, mirrored
 
 
@@ -38,12 +38,11 @@ class FreePotentials:
         beside: np.ndarray,
         K: np.ndarray,
     ) -> None:
-        self._patches = patches = wells.patches
-        self._metrics = np.linalg.inv(np.linalg.cholesky(tensors))
+        patches = wells.patches
         outer = wells.spaces.boundary.marks()
         images, extents = mirrored(patches, tensors, outer, given, wells.bores.is_open)
         self.is_exact = ~patches.halves.any(axis=1) | np.isinf(extents).all(axis=1)
-        places = Foci(np.arange(len(tensors)), patches.centres, patches.radii, patches.halves)
+        places = Foci.round(patches.centres, patches.radii, patches.halves)
         own = stretched(places, tensors, extents)
 
         numbers, cells, *_ = patches.cutoffs
@@ -53,21 +52,25 @@ class FreePotentials:
         self.steps = (self.k[:, None] - beyond) / (self.k[:, None] + beyond)
         self.steps[abs(self.steps) <= ROUNDING] = 0
         self.images, self.banks = folded(patches, tensors, images, self.steps * (beyond != 0))
-        self._inverse_frames = np.linalg.inv(self.images.frames)
 
         # Any level may be taken off V. That where χ is ½ leaves the least of V ∇χ.
         across = np.linalg.svd(patches.halves[:, None])[2][:, -1:]
         offsets = across * patches.cutoffs.cores[:, None, None] * (1 + RAMP_END) / 2
         own = own._replace(levels=in_free_space(own, offsets).potential[:, 0])
-        bodies = Bodies(*(each[self.images.wells] for each in own))
+        originals, centres, frames, *_ = self.images
+        inverses = np.linalg.inv(frames)
+        bodies = Bodies(*(each[originals] for each in own))
         self.bodies = bodies._replace(
-            stretches=bodies.stretches @ self.images.frames,
-            inverses=self._inverse_frames @ bodies.inverses,
+            stretches=bodies.stretches @ frames, inverses=inverses @ bodies.inverses
         )
+        halves = (inverses @ patches.halves[originals, :, None])[..., 0]
+        radii = patches.radii[originals].clip(min=patches.finest)
+        # A well's first coordinate is stretched most, so its rim lies farthest along that.
+        scales = np.linalg.norm(bodies.stretches, axis=2)
+        least = np.where(bodies.kinds == SCREEN, scales[:, 1], scales[:, -1])
+        metrics = self.bodies.stretches / scales[:, :1, None]
+        self._foci = Foci(originals, centres, radii, halves, metrics, least / scales[:, 0])
 
     def foci(self, members: np.ndarray, images: np.ndarray) -> Foci:
         """The images[pair], as what the rules on members[pair] must be graded towards."""
-        wells = self.images.wells[images]
-        halves = (self._inverse_frames[images] @ self._patches.halves[wells, :, None])[..., 0]
-        radii = self._patches.radii[wells].clip(min=self._patches.finest)
-        return Foci(members, self.images.centres[images], radii, halves, self._metrics[wells])
+        return self._foci.only(images)._replace(members=members)

@@ -167,7 +167,7 @@ def _remainder_work(split: Split, sensor: RadialParts) -> Integral:
     wells = split.parts.wells
     doubts = wells.relative_errors * abs(wells.rates[wells.bores.wells])
     reached = wells.spaces.cells[wells.bores.cells]
-    by_volumes = sum_on_cells(reached, doubts * means_in_wells(wells, sensor).most)
+    by_volumes = sum_on_cells(reached, doubts * means_in_wells(wells, sensor, roughly=True).most)
     return sum(map(against, split.loads.integrands), Integral(0.0, by_volumes))
 
 

@@ -29,8 +29,7 @@ def peak_on_a_side(cell, centre):
 
     def foci(pieces):
         ones = np.ones((len(pieces), 1))
-        metrics = ones[..., None] * np.eye(dim)
-        return Foci(np.arange(len(ones)), ones * centre, 0 * ones[:, 0], 0 * ones * centre, metrics)
+        return Foci.round(ones * centre, 0 * ones[:, 0], 0 * ones * centre)
 
     field = Pointwise("the peak", lambda qp, _: potential(qp.x), ONE)
     return side, Peaks(field, ONE, foci, side.marks()), potential

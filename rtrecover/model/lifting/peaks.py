@@ -117,17 +117,16 @@ def _breadths(pieces: Region, foci: Foci) -> np.ndarray:
 
     That is the distance from the nearest focus, or the radius of that if it is larger.
     """
-    assert foci.metrics is not None
     cell = pieces.reference
     rule = Rule(cell, cell.corners, np.ones(len(cell.corners)))
     corners = pieces.map(rule, lambda qp: np.moveaxis(qp.x[: qp.dim], 0, 2))
-    corners = (corners[foci.members] - foci.centres[:, None]) @ foci.metrics.swapaxes(1, 2)
+    corners = (corners[foci.members] - foci.centres[:, None]) @ foci.frames.swapaxes(1, 2)
     middles = corners.mean(axis=1)
     sizes = 2 * np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1, initial=0)
-    halves = (foci.metrics @ foci.halves[..., None])[..., 0]
+    halves = (foci.frames @ foci.halves[..., None])[..., 0]
     along = tensors.dot(middles, halves) / tensors.dot(halves, halves).clip(min=1e-300)
     distances = np.linalg.norm(middles - along.clip(-1, 1)[:, None] * halves, axis=1) - sizes / 2
-    radii = foci.radii * np.linalg.norm(foci.metrics, axis=1).min(axis=1)
+    radii = foci.radii * foci.roundness
     found = np.full(len(pieces), np.inf)
     np.minimum.at(found, foci.members, np.maximum(distances, radii) / sizes.clip(min=1e-300))
     return found

@@ -6,6 +6,7 @@
     potentials      all of these together.
     parts, samples  the *radial part* φ: their sum, with each cut off around its well.
     expansions      integrals against φ, by rules that are graded towards the wells.
+    linear          those that are kept well by well, for any rates.
     loads           what each well leaves, for a unit rate.
     traces          what is left of the given values.
     split           the model of the rest u − φ.

@@ -80,19 +80,32 @@ class Expansion(NamedTuple):
     tail_mean: np.ndarray
     tail_peak: np.ndarray
 
-    def summed(self, factors: np.ndarray, members: np.ndarray, region: Region) -> "Expansion":
-        """The sums of the functions times factors[row], on the members[row] of another region."""
-        rows = np.arange(len(factors))
-        matrix = sparse.csc_array(
-            (factors, members, np.append(rows, len(rows))), (len(region), len(rows))
-        )
+    @classmethod
+    def of_sums(
+        cls,
+        region: Region,
+        arrays: Sequence[np.ndarray],
+        members: np.ndarray,
+        rows: np.ndarray,
+        factors: np.ndarray,
+    ) -> "Expansion":
+        """The expansion of sums, each term of which is a factor times a row of other expansions.
 
-        def product(matrix: sparse.csc_array, values: np.ndarray) -> np.ndarray:
+        Args:
+            region: The cells or sides of the sums.
+            arrays: The moments, their errors and the tails of those other expansions.
+            members: (term) Its member of the region.
+            rows: (term) Its row in the arrays.
+            factors: (term) Its factor.
+        """
+        matrix = sparse.coo_array((factors, (members, rows)), (len(region), len(arrays[0]))).tocsr()
+
+        def product(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
             columns = values.reshape(len(values), math.prod(values.shape[1:]))
             return (matrix @ columns).reshape(len(region), *values.shape[1:])
 
-        sizes = (product(abs(matrix), each) for each in self[2:])
-        return Expansion(region, product(matrix, self.moments), *sizes)
+        sizes = (product(abs(matrix), each) for each in arrays[1:])
+        return cls(region, product(matrix, arrays[0]), *sizes)
 
     def scaled(self, factors: np.ndarray) -> "Expansion":
         """The expansion of the functions times factors[member]."""

@@ -36,6 +36,7 @@ class RadialParts(Field):
 
     Attributes:
         wells: That term.
+        kept: What `expand_linear` has found. It serves for all rates.
         covered: (cell) Whether φ is not zero there.
         is_plain: (pair) Whether χ is 1 and Φ is K∇φ.
         leaks: (pair, side) Whether some of Φ does not pass on to the next cell.
@@ -48,6 +49,7 @@ class RadialParts(Field):
         patches = wells.patches
         numbers, cells, cutoffs, reached, *_ = patches.cutoffs
         self.wells = wells
+        self.kept: dict = {}
         self.covered = np.bincount(cells, minlength=len(patches.region)) > 0
         K = conductivities_beside(patches, diffusion)
         tensors = _mean_tensors(wells, K)

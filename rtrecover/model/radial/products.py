@@ -28,7 +28,8 @@ from ..terms.source import GivenFlow, Source
 from ..terms.wells import Wells
 from ..trial import Potential
 from .expansions import Integrand, expand, integrate, means_in_wells
-from .parts import RadialParts, matches
+from .linear import expand_linear
+from .parts import RadialParts
 from .samples import Sample
 from .split import Split
 from .traces import DirichletOfRest
@@ -95,11 +96,15 @@ def _works(split: Split, flows: Model, films: Model, whole: Model) -> Iterator[I
         densities = [
             density_of(_component(stress, a), force, sampling) for a in range(spaces.cells.dim)
         ]
-        yield _paired(parts, lambda _, phi: phi.gradient, densities)
+        yield _paired(parts, _gradient, densities)
 
 
 def _potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:
     return phi.potential[..., None]
+
+
+def _gradient(_: QuadraturePoints, phi: Sample) -> np.ndarray:
+    return phi.gradient
 
 
 def _inflow(qp: QuadraturePoints, phi: Sample) -> np.ndarray:
@@ -118,14 +123,7 @@ def _paired(parts: RadialParts, values: Callable, densities: list[Density]) -> I
     chosen = parts.covered[region.cells] & np.any(is_present, axis=0)
     if not region[chosen].count():
         return Integral()
-    degree = parts.wells.spaces.potentials.degree
-    wells, cells, *_ = parts.wells.patches.cutoffs
-    members, pairs = matches(region.cells[chosen], cells)
-    members = np.flatnonzero(chosen)[members]
-    found = expand(Integrand(region[members], values, alone=wells[pairs]), degree, parts)
-    return found.scaled(parts.wells.rates[wells[pairs]]).times(
-        [each[members] for each in densities]
-    )
+    return expand_linear(region[chosen], values, parts).times([each[chosen] for each in densities])
 
 
 def _trace_works(split: Split, sensor: RadialParts) -> Iterator[Integral]:

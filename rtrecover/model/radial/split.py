@@ -25,7 +25,7 @@ from ..terms.remainder import Remainder
 from ..terms.robin import Robin
 from ..terms.wells import Wells
 from ..trial import Flux, Trial
-from .expansions import Integrand, expand
+from .expansions import Expansion, Integrand, expand
 from .loads import UnitLoads
 from .samples import Sample
 from .traces import dirichlet_of_rest, less_parts, trace_on
@@ -102,24 +102,26 @@ class Split:
         spaces = self.whole.spaces
         basis = spaces.extended
         rates = self.parts.wells.rates
-        in_cells, *on_sides = (
-            found.scaled(rates[load.alone])
-            for load, found in zip(self.loads.integrands, self.loads.expansions, strict=True)
-        )
+        factors = [rates[load.alone] for load in self.loads.integrands]
+        in_cells, *on_sides = self.loads.expansions
+        on_sides = [each.scaled(own) for each, own in zip(on_sides, factors[1:], strict=True)]
         lifted = np.zeros((len(spaces.cells), len(basis)), spaces.dtype)
         for found in on_sides:
             met = found.moments[:, 0, : basis.on_sides.shape[1]]
             np.add.at(lifted, side_dofs(basis, found.region), met)
             met[:] = 0
 
-        cells = in_cells.region
-        moments, errors, tails, _, peaks = (sum_on_cells(cells, each) for each in in_cells[1:])
+        cells = in_cells.region.cells
+        _, moments, errors, tails, _, peaks = Expansion.of_sums(
+            spaces.cells, in_cells[1:], cells, np.arange(len(cells)), factors[0]
+        )
         source = Density(
             spaces.cells, moments[:, 0], errors[:, 0], tails[:, 0], peaks[:, 0], AT_WELLS
         )
         source += Flux(basis, lifted).divergence(spaces.cells) + self.parts.wells.doubt
-        norms = sum_on_cells(cells, np.linalg.norm(in_cells.tail[:, 1:], axis=1))
-        norms = np.hypot(norms, self._beyond_the_basis(moments[:, 1:]))
+        norms = np.hypot(
+            np.linalg.norm(tails[:, 1:], axis=1), self._beyond_the_basis(moments[:, 1:])
+        )
         remainder = Remainder(
             [source, *(each.density() for each in on_sides)], norms, errors[:, 1:]
         )

@@ -19,7 +19,7 @@ from ..lifting.peaks import Peaks, narrower
 from ..lifting.sides import BoundaryValues
 from ..terms.dirichlet import Dirichlet
 from ..trial import Potential, Trial
-from .expansions import Integrand, expand
+from .linear import expand_linear
 from .parts import RadialParts
 from .samples import Sample
 
@@ -71,12 +71,7 @@ def dirichlet_of_rest(term: Dirichlet, parts: RadialParts) -> Dirichlet:
 
 def trace_on(sides: Region, parts: RadialParts) -> Density:
     """The expansion of φ on those of some sides where it is not zero. Collective."""
-
-    def potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:
-        return phi.clean_potential[..., None]
-
-    covered = Integrand(sides[parts.covered[sides.cells]], potential)
-    trace = expand(covered, parts.wells.spaces.potentials.degree, parts).density()
+    trace = expand_linear(sides[parts.covered[sides.cells]], _potential, parts).density()
     return trace[trace.imbalance + trace.oscillation > 0]
 
 
@@ -90,3 +85,7 @@ def less_parts(field: Field, parts: RadialParts, marks: np.ndarray) -> Field:
     """A field less φ on the sides marks[cell, side]."""
     name = f"{field.name} less {parts.name}"
     return Patchwork(name, [(field, np.ones_like(marks)), (scaled(-1, parts), marks)])
+
+
+def _potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:
+    return phi.clean_potential[..., None]

@@ -34,22 +34,24 @@ class Packer:
     def __init__(self, mesh: Cells, scheme: Scheme) -> None:
         self._mesh = mesh
         self._scheme = scheme
+        self._points = read_only(mesh.arrays.points[:, : mesh.dim], float)
         self._entities = [self._tabulate(layout) for layout in scheme.entities]
         points = np.full((mesh.target_count, mesh.dim), np.nan)
-        place_targets(mesh.arrays, mesh.axes, scheme.cell.target_shapes, points)
+        holders = np.full((mesh.target_count, 2), -1, np.int32)
+        place_targets(mesh.arrays, mesh.axes, scheme.cell.target_shapes, holders, points)
         nodes = np.arange(mesh.target_count, dtype=np.uint32)[:, None]
         self._targets = _members(points, nodes, nodes[:, :0])
 
     def _tabulate(self, layout: EntityLayout) -> Members:
         arrays = self._mesh.arrays
         if layout.codim == CELLS:
-            return _members(arrays.points, arrays.nodes, arrays.dofs[:, layout.dofs[0, 0]])
+            return _members(self._points, arrays.nodes, arrays.dofs[:, layout.dofs[0, 0]])
         of_cells = arrays.facets if layout.codim == FACETS else arrays.edges
         total = count(of_cells)
         nodes = np.empty((total, layout.nodes.shape[2]), np.uint32)
         dofs = np.empty((total, layout.dofs.shape[2]), np.uint32)
         tabulate_entities(arrays, of_cells, layout, nodes, dofs)
-        return _members(arrays.points, nodes, dofs)
+        return _members(self._points, nodes, dofs)
 
     def groups(self, patches: Patches, most_rows: int) -> list[np.ndarray]:
         """Sort patches by size, and split them into groups that each make one batch.
@@ -87,10 +89,10 @@ class Packer:
         spare = -len(group) % lanes.LANES
         padded = np.concatenate([group, group[-1:].repeat(spare)]).astype(np.uint32)
         bundles = padded.reshape(-1, lanes.LANES)
-        origins = self._mesh.arrays.points.take(patches.origins[bundles], axis=0)
 
         def picked(members: Members, lists: Lists, by_code: ArrayLike, wanted: bool) -> Picked:
-            slots = int((lists.offsets[1:][group] - lists.offsets[group]).max()) if wanted else 0
+            lengths = lists.offsets[1:].take(group) - lists.offsets.take(group)
+            slots = int(lengths.max()) if wanted else 0
             [weights] = lanes.empty((len(bundles), slots))
             numbers = np.empty(weights.shape, np.uint32)
             pick(lists, np.array(by_code, float), bundles, numbers, weights)
@@ -105,7 +107,7 @@ class Packer:
             lists = patches.entities(layout.codim)
             entities.append(picked(members, lists, by_code, layout.dofs.size > 0))
         targets = picked(self._targets, patches.targets, self._scheme.cell.hats.ravel(), True)
-        return Batch(origins.swapaxes(1, 2).copy(), tuple(entities), targets)
+        return Batch(patches.origins.take(bundles), tuple(entities), targets)
 
 
 def targets_of(batch: Batch) -> np.ndarray:

@@ -93,5 +93,5 @@ class Cells:
 
     def is_periodic(self) -> bool:
         """Whether the mesh is periodic: two cells disagree on where a vertex of both lies."""
-        node_of = np.full(self.vertex_count, -1, dtype=np.int32)
+        node_of = np.empty(self.vertex_count, dtype=np.uint32)
         return has_periodic_vertex(self.arrays, self.corners, self.axes, node_of)

@@ -19,9 +19,10 @@ from .kernels.packing import Batch
 from .patches import Grower
 from .scheme import Scheme
 
-# The rows in a batch: enough to hide Python's overhead. The kernels hold one bundle's matrices at a
-# time. The reduced fit holds those of the whole batch, which is therefore smaller.
-_ROWS = 2**17
+# The rows in a batch: enough to hide Python's overhead, and few enough to keep threads busy. The
+# kernels hold one bundle's matrices at a time. The reduced fit holds those of the whole batch,
+# which is therefore smaller.
+_ROWS = 2**18
 _REDUCED_ROWS = 2**15
 
 # This is checked once for a mesh. At the kernels' entry, every batch would search the whole table.
@@ -146,7 +147,7 @@ class Fitter:
             trial.conditioning[numbers] = solved.conditioning.ravel()[: len(group)]
             trial.accepted[numbers] = solved.accepted.ravel()[: len(group)]
             solved.kept.ravel()[len(group) :] = False  # These lanes are spare.
-            bundles, unused = np.nonzero(~solved.kept)
+            bundles, unused = np.divmod(np.flatnonzero(~solved.kept), lanes.LANES)
             solved.result.targets[bundles, :, unused] = -1
             return solved.result
 

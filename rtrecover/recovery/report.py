@@ -37,8 +37,8 @@ class Report:
 
 def report_on(comm: MPI.Comm, outcomes: np.ndarray, conditioning: np.ndarray) -> Report:
     """Count the patches of all ranks. Collective."""
-    counts = comm.allreduce(np.bincount(outcomes, minlength=len(Outcome))).tolist()
-    worst = comm.allreduce(float(conditioning.max(initial=0.0)), MPI.MAX)
     kinds = (Outcome.ENLARGED, Outcome.BORROWED, Outcome.REDUCED)
-    enlarged, borrowed, reduced = (counts[kind] for kind in kinds)
-    return Report(sum(counts), enlarged, borrowed, reduced, worst)
+    counts = [len(outcomes), *(np.count_nonzero(outcomes == kind.value) for kind in kinds)]
+    patches, enlarged, borrowed, reduced = comm.allreduce(np.array(counts)).tolist()
+    worst = comm.allreduce(float(conditioning.max(initial=0.0)), MPI.MAX)
+    return Report(patches, enlarged, borrowed, reduced, worst)

@@ -18,9 +18,9 @@ from ...jit.compiler import inlined, known, routine
 from ...jit.lanes import everywhere, scratch
 from ...jit.views import reshape
 from ..scheme import RowTable
-from .dense import ONE_COLUMN, add_square, clear, dot, multiply, multiply_transposed
+from .dense import ONE_COLUMN, add_square, clear, dot, multiply, multiply_transposed, tile
 
-_TILE = (0, 1, 2)  # so many blocks of AᵀA fit into the registers
+_TILE = (0, 1)  # A square of so many blocks of AᵀA fits into the registers.
 
 
 class Design(NamedTuple):
@@ -126,23 +126,23 @@ def _add_kronecker_products(
     """Add Σ (MᵀM) ⊗ dyads[group], where M holds the moments of the group's first run."""
     dim = len(axes)
     last = moments.shape[1] - 1
-    sums = scratch((_TILE, axes, axes))
-    products = scratch((_TILE,))
-    for m in range(last + 1):
-        for n0 in range(m, last + 1, len(_TILE)):
+    sums = scratch((_TILE, _TILE, axes, axes))
+    products = scratch((_TILE, _TILE))
+    for m0 in range(0, last + 1, len(_TILE)):
+        for n0 in range(m0, last + 1, len(_TILE)):
             clear(sums)
             for g in range(len(dyads)):
-                clear(products)
-                for j in range(run):
-                    row = moments[g * group + j]
-                    for i in range(len(_TILE)):
-                        products[i] += row[m] * row[min(n0 + i, last)]
-                for i in range(len(_TILE)):
-                    for b in range(dim):
-                        for c in range(b + 1):
-                            sums[i, b, c] += products[i] * dyads[g, b, c]
+                rows = reshape(moments[g * group :], (run, last + 1))
+                tile(rows, m0, rows, n0, products)
+                for b in range(dim):
+                    for c in range(b + 1):
+                        for i in range(len(_TILE)):
+                            for j in range(len(_TILE)):
+                                sums[i, j, b, c] += products[i, j] * dyads[g, b, c]
             for i in range(len(_TILE)):
-                if n0 + i <= last:
-                    for b in range(dim):
-                        for c in range(dim):
-                            out[dim * m + b, dim * (n0 + i) + c] += sums[i, max(b, c), min(b, c)]
+                for j in range(len(_TILE)):
+                    if m0 + i <= n0 + j <= last:
+                        for b in range(dim):
+                            for c in range(dim):
+                                total = sums[i, j, max(b, c), min(b, c)]
+                                out[dim * (m0 + i) + b, dim * (n0 + j) + c] += total

@@ -57,11 +57,11 @@ class Workspace(NamedTuple):
 # The arguments that both fits share. The names slot to point have a value for each kind of entity.
 _FIT_SHAPES: dict[str, Declaration] = {
     "batch": {
-        "origins": "bundle, _ >= dim, lane",
+        "origins": "bundle, lane",
         "entities": [
             {
                 "members": {
-                    "points": "_, _ >= dim",
+                    "points": "_, dim",
                     "nodes": "entity, node",
                     "dofs": "entity, dof",
                 },
@@ -70,7 +70,7 @@ _FIT_SHAPES: dict[str, Declaration] = {
             }
         ],
         "targets": {
-            "members": {"points": "member, _ >= dim", "nodes": "member, _ == 1", "dofs": "_, _"},
+            "members": {"points": "member, dim", "nodes": "member, _ == 1", "dofs": "_, _"},
             "numbers": "bundle, target, lane -> member",
             "weights": "bundle, target, lane",
         },
@@ -176,11 +176,14 @@ def _set_up(
     axes = ansatz.axes
     dim = len(ansatz.axes)
     size = known(ansatz.size)
-    origins = as_lanes(batch.origins[bundle])
     factor = as_lanes(work.factor)
     bases = reshape(as_lanes(work.bases), (2, dim, dim))
     room = as_lanes(work.room)
     design = Design(as_lanes(work.design.moments), as_lanes(work.design.along))
+
+    origins = scratch((axes,))
+    for axis in range(dim):
+        origins[axis] = gather(batch.entities[0].members.points, batch.origins[bundle], axis)
 
     # Choose the coordinates and the components in which the patch looks round.
     constants = scratch((axes, axes))
@@ -260,9 +263,11 @@ def fit_values(
                 picked = batch.entities[kind]
                 table = tables[kind]
                 scales = _entities(picked, bundle, table, axes, work.entities[kind]).scales
+                of_members = picked.members.dofs
+                of_members = reshape(of_members, (len(of_members), known(table.dofs)))
                 for e in range(len(scales)):
                     for i in range(known(table.dofs)):
-                        numbers = gather(picked.members.dofs, picked.numbers[bundle, e], i)
+                        numbers = gather(of_members, picked.numbers[bundle, e], i)
                         dofs[i] = gather(values, numbers, part)
                     scale_dofs(table, scales[e], dofs, axes, data[row:])
                     row += known(table.directions) * known(table.moments)

@@ -128,24 +128,37 @@ def tabulate_entities(
     mesh=CELL_SHAPES | {"nodes": "cell, node -> point", "targets": "cell, lagrange_node -> target"},
     axes="dim <= coordinate",
     shapes="lagrange_node, node",
+    holders="target, _ == 2",
     out="target, dim",
 )
-def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) -> None:
-    """Write the targets' coordinates to out[target, axis], wherever that still holds NaN.
+def place_targets(
+    mesh: CellArrays, axes: tuple, shapes: ndarray, holders: ndarray, out: ndarray
+) -> None:
+    """Write the coordinates of the targets that the cells have to out[target, axis].
 
-    shapes[Lagrange node, geometry node] is the geometry's basis at the targets of a cell.
+    Args:
+        mesh: The cells.
+        axes: 0, 1, ... for the axes.
+        shapes: (Lagrange node, geometry node) The geometry's basis at the targets of a cell.
+        holders: (target, 2) Starts at -1, and receives a cell and its Lagrange node there.
+        out: (target, axis) Receives the coordinates.
     """
+    # Two passes spare the test for a target's first cell, which the CPU could not predict.
     for cell in range(len(mesh.targets)):
         for node in range(mesh.targets.shape[1]):
             target = mesh.targets[cell, node]
-            if target >= 0 and out[target, 0] != out[target, 0]:
-                for axis in range(len(axes)):
-                    corner = mesh.points[mesh.nodes[cell, 0], axis]
-                    offset = 0.0
-                    for i in range(1, mesh.nodes.shape[1]):
-                        edge = mesh.points[mesh.nodes[cell, i], axis] - corner
-                        offset += shapes[node, i] * edge
-                    out[target, axis] = corner + offset
+            if target >= 0:
+                holders[target, 0] = cell
+                holders[target, 1] = node
+    for target in range(len(out)):
+        cell = holders[target, 0]
+        for axis in range(len(axes) if cell >= 0 else 0):
+            corner = mesh.points[mesh.nodes[cell, 0], axis]
+            offset = 0.0
+            for i in range(1, mesh.nodes.shape[1]):
+                edge = mesh.points[mesh.nodes[cell, i], axis] - corner
+                offset += shapes[holders[target, 1], i] * edge
+            out[target, axis] = corner + offset
 
 
 @kernel(
@@ -156,15 +169,16 @@ def place_targets(mesh: CellArrays, axes: tuple, shapes: ndarray, out: ndarray) 
     node_of="vertex",
 )
 def has_periodic_vertex(mesh: CellArrays, corners: tuple, axes: tuple, node_of: ndarray) -> bool:
-    """Whether the cells put some vertex in two places. ``node_of[vertex]`` starts at -1."""
+    """Whether the cells put some vertex in two places. ``node_of[vertex]`` is overwritten."""
     for cell in range(len(mesh.nodes)):
         for corner in range(len(corners)):
-            vertex = mesh.vertices[cell, corner]
+            node_of[mesh.vertices[cell, corner]] = mesh.nodes[cell, corner]
+    for cell in range(len(mesh.nodes)):
+        for corner in range(len(corners)):
             node = mesh.nodes[cell, corner]
-            earlier = node_of[vertex]
-            node_of[vertex] = node
-            if (earlier != node) & (earlier >= 0):
+            other = node_of[mesh.vertices[cell, corner]]
+            if other != node:
                 for axis in range(len(axes)):
-                    if mesh.points[earlier, axis] != mesh.points[node, axis]:
+                    if mesh.points[other, axis] != mesh.points[node, axis]:
                         return True
     return False

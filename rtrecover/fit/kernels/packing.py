@@ -6,6 +6,7 @@ from numpy import ndarray
 
 from ...jit.compiler import inlined, kernel
 from ...jit.lanes import LANES, gather
+from ...jit.views import reshape
 from .growth import Lists
 
 
@@ -13,7 +14,7 @@ class Members(NamedTuple):
     """What patches list: the entities of one kind, or the targets.
 
     Attributes:
-        points: (node, axis) Coordinates; axes beyond the dimension are ignored.
+        points: (node, axis) Coordinates.
         nodes: (member, i) The nodes of each.
         dofs: (member, i) Its degrees of freedom.
     """
@@ -41,7 +42,7 @@ class Batch(NamedTuple):
     """Patches of about one size.
 
     Attributes:
-        origins: (bundle, axis, lane) Their vertices.
+        origins: (bundle, lane) The nodes at their vertices, among the entities' points.
         entities: One for each kind.
         targets: The Lagrange nodes that they contribute to.
     """
@@ -75,18 +76,23 @@ def pick(
             patch = patches[bundle, lane]
             start = lists.offsets[patch]
             end = lists.offsets[patch + 1]
-            for slot in range(numbers.shape[1]):
-                at = max(0, min(start + slot, end - 1))  # a list of targets may be empty
-                numbers[bundle, slot, lane] = lists.members[at]
-                weight = weight_of_code[lists.codes[at]]
-                weights[bundle, slot, lane] = weight if start + slot < end else 0.0
+            length = min(end - start, numbers.shape[1])
+            member = lists.members[0]  # A list of targets may be empty.
+            for slot in range(length):
+                member = lists.members[start + slot]
+                numbers[bundle, slot, lane] = member
+                weights[bundle, slot, lane] = weight_of_code[lists.codes[start + slot]]
+            for slot in range(length, numbers.shape[1]):
+                numbers[bundle, slot, lane] = member
+                weights[bundle, slot, lane] = 0.0
 
 
 @inlined
 def place(picked: Picked, bundle: int, origins: ndarray, out: ndarray) -> None:
     """Write out[slot, i, axis]: the nodes of a bundle's members, relative to origins[axis]."""
-    points = picked.members.points
-    nodes = picked.members.nodes
+    # With rows of a known length, no lane needs a multiplication to find its own.
+    points = reshape(picked.members.points, (len(picked.members.points), out.shape[2]))
+    nodes = reshape(picked.members.nodes, (len(picked.members.nodes), out.shape[1]))
     numbers = picked.numbers[bundle]
     for slot in range(len(out)):
         for i in range(out.shape[1]):

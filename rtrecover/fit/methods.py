@@ -38,6 +38,7 @@ class Method(NamedTuple):
         overshoot: For degree 1, the multiple of the fit's Laplacian, in the patch's own
             coordinates, that is taken from its value. The best linear approximation of a parabola
             does not interpolate it, but overshoots at the vertices.
+        with_rim: Whether facets that lead out of the layers around an interior vertex have rows.
     """
 
     extra_degree: int
@@ -50,6 +51,7 @@ class Method(NamedTuple):
     boundary_cells: int
     conditioning_limit: float
     overshoot: float = 0.0
+    with_rim: bool = True
 
 
 def _limit(degree: int) -> float:
@@ -157,7 +159,7 @@ def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
     if is_covariant and degree == 1:
         constants = _LOWEST_COVARIANT[cell]
     extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells, overshoot = constants
-    return Method(
+    method = Method(
         extra_degree=extra_degree,
         ridge=ridge,
         # The tables' ridge is weak from degree 3, and needs help on very stretched cells.
@@ -170,6 +172,10 @@ def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
         conditioning_limit=_enriched_limit(cell, degree),
         overshoot=overshoot,
     )
+    if (cell, degree) == ("hexahedron", 1) and not is_covariant:
+        # The rim would have 72 of 132 rows, and gain less than this small overshoot does.
+        return method._replace(overshoot=0.03, with_rim=False)
+    return method
 
 
 def wide(cell: str, degree: int, is_covariant: bool = False) -> Method:

@@ -8,23 +8,24 @@ from scipy.sparse import csr_array
 from ..jit.compiler import read_only
 from .cells import Cells, count
 from .kernels.growth import Links, Lists, Marks, Patches, Recipe, grow
+from .methods import Method
 from .scheme import CellLayout
 
 _CELLS_AT_ONCE = 2**18  # This bounds the memory of the lists, to some tens of megabytes.
 _TIE = 1e-4  # Distances that differ by this share count as equal, in single precision too.
 
 
-def around(centres: np.ndarray, layers: np.ndarray, fewest_cells: tuple[int, int]) -> Recipe:
+def around(centres: np.ndarray, layers: np.ndarray, method: Method) -> Recipe:
     """The recipe for the star of each vertex, enlarged by whole layers of cells.
 
     Args:
         centres: (patch) The vertices.
         layers: (patch) The fewest layers to add.
-        fewest_cells: The size up to which layers are added: inside the mesh, and at a boundary.
+        method: It says up to which size layers are added, and whether their rim has rows.
     """
-    return Recipe(
-        centres, np.arange(len(centres) + 1, dtype=np.uint32), centres, layers, fewest_cells
-    )
+    offsets = np.arange(len(centres) + 1, dtype=np.uint32)
+    fewest_cells = (method.interior_cells, method.boundary_cells)
+    return Recipe(centres, offsets, centres, layers, fewest_cells, method.with_rim)
 
 
 def stars_of(centres: np.ndarray, seeds: csr_array) -> Recipe:
@@ -73,7 +74,7 @@ class Grower:
         room = _CELLS_AT_ONCE
         while first < len(centres):
             some = centres[first : first + room]
-            rest = Recipe(some, offsets[first:], seeds, layers[first:], recipe.fewest_cells)
+            rest = Recipe(some, offsets[first:], seeds, layers[first:], *recipe[4:])
             out = self._room_for(len(some), room)
             grown = grow(
                 mesh.arrays,

@@ -35,8 +35,7 @@ class PatchSearch:
     def __init__(self, fitter: Fitter) -> None:
         self._fitter = fitter
         self._mesh = fitter.mesh
-        method = fitter.scheme.method
-        self._fewest = (method.interior_cells, method.boundary_cells)
+        self._method = fitter.scheme.method
         self.outcomes = np.zeros(self._mesh.vertex_count, dtype=np.int8)
         self.conditioning = np.zeros(self._mesh.vertex_count)
 
@@ -53,7 +52,7 @@ class PatchSearch:
         for _ in range(1 + _MOST_RETRIES):
             if not len(centres):
                 return
-            trial = self._fitter.fit(patches.around(centres, layers, self._fewest))
+            trial = self._fitter.fit(patches.around(centres, layers, self._method))
             outcomes = np.where(trial.layers > 0, Outcome.ENLARGED, Outcome.STAR)
             self._record(centres, trial.accepted, outcomes, trial.conditioning)
             bad = ~trial.accepted & (trial.layers >= 0)
@@ -66,7 +65,7 @@ class PatchSearch:
         good, at_frontier = np.zeros((2, self._mesh.vertex_count), dtype=bool)
 
         def try_stars(vertices: np.ndarray, keep: bool) -> Trial:
-            stars = patches.around(vertices, np.zeros_like(vertices), self._fewest)
+            stars = patches.around(vertices, np.zeros_like(vertices), self._method)
             trial = self._fitter.fit(stars, stars_only=True, keep=keep)
             good[vertices] = trial.accepted
             at_frontier[vertices] = trial.layers < 0

@@ -21,6 +21,8 @@ from problems import driven
 from rtrecover.bridge.slits import slit_space
 from rtrecover.cellwise.regions import Region
 from rtrecover.equation.data import VECTOR, Reader
+from rtrecover.fit import methods
+from rtrecover.recovery.operator import recover_by
 from rtrecover.reference.rules import gauss
 from slitting import facets_where, middles
 
@@ -108,6 +110,28 @@ def test_the_plain_fit_on_squares_is_the_mean_over_the_star():
     np.testing.assert_allclose(found, [(0 + 0.25 + 1) / 3, 1 / 3])
 
 
+@pytest.mark.serial
+def test_the_lowest_fit_on_cubes_reads_no_facets_on_the_rim_of_its_layer():
+    msh = mesh.create_unit_cube(WORLD, 6, 6, 6, mesh.CellType.hexahedron)
+    recovery = rtrecover.Recovery(fem.functionspace(msh, ("RT", 1)))
+    middle = abs(recovery.space.tabulate_dof_coordinates() - 0.5).max(axis=1).argmin()
+    columns, _ = recovery.matrix().getRow(3 * middle)
+    # The star has 36 facets, and the four cells beyond each of its six faces share four.
+    assert len(columns) == 36 + 6 * 4
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
+@pytest.mark.parametrize("shift", [0, 0.2])
+def test_the_lowest_fit_on_hexahedra_beats_the_one_with_a_rim(shift):
+    def with_rim(*arguments):
+        return methods.enriched(*arguments)._replace(with_rim=True, overshoot=0.0)
+
+    problem, p, _ = exact.manufacture(from_arrays(*bricks(8, dim=3, shift=shift)), 1, exact.front)
+    flux, _ = problem.solve()
+    assert error(p, rtrecover.recover(flux)) < error(p, recover_by(with_rim, flux, None)[0])
+
+
 @pytest.mark.parametrize(("dim", "degree", "shift"), [(2, 1, 0.2), (2, 3, 0.2), (3, 2, 0)])
 def test_a_bdm_flux_gives_its_polynomial_by_every_route(dim, degree, shift):
     msh, field = from_arrays(*bricks(3, dim=dim, shift=shift, turned=True)), polynomial(degree, dim)
@@ -133,16 +157,17 @@ def places(V):
 
 @pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 @pytest.mark.parametrize(
-    ("dim", "degree", "materials", "options"),
+    ("dim", "n", "degree", "materials", "options"),
     [
-        (2, 1, True, {"bad_vertices": "borrow"}),
-        (2, 3, False, {"method": "bank-li"}),
-        (3, 1, True, {}),
-        (3, 2, False, {}),
+        (2, 6, 1, True, {"bad_vertices": "borrow"}),
+        (2, 6, 3, False, {"method": "bank-li"}),
+        (3, 3, 1, True, {}),
+        (3, 5, 1, False, {}),
+        (3, 3, 2, False, {}),
     ],
 )
-def test_neither_numbering_nor_partition_matters(dim, degree, materials, options, ghost_mode):
-    rng, plain = np.random.default_rng(1), bricks(12 - 3 * dim, dim=dim, shift=0.2)
+def test_neither_numbering_nor_partition_matters(dim, n, degree, materials, options, ghost_mode):
+    rng, plain = np.random.default_rng(1), bricks(n, dim=dim, shift=0.2)
     ranks = rng.integers(3, size=len(plain[1]))
     turned = from_arrays(*turn_bricks(*plain, rng), WORLD, ghost_mode, ranks)
     results = []

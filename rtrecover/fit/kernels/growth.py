@@ -51,6 +51,7 @@ class Recipe(NamedTuple):
         seeds: Vertices; usually the centre alone.
         layers: (patch) The fewest layers to add.
         fewest_cells: Layers are added up to this size: inside the mesh, and at a boundary.
+        with_rim: Whether an interior vertex's patch lists the facets that lead out of its layers.
     """
 
     centres: ndarray
@@ -58,6 +59,7 @@ class Recipe(NamedTuple):
     seeds: ndarray
     layers: ndarray
     fewest_cells: tuple[int, int]
+    with_rim: bool = True
 
 
 class Patches(NamedTuple):
@@ -110,6 +112,19 @@ def append(lists: Lists, count: int, member: int, code: int, marks: ndarray, sta
     is_new = marks[member] != stamp
     marks[member] = stamp
     return count + is_new
+
+
+@inlined
+def drop_rim(
+    facets: ndarray, start: int, end: int, facet_cells: ndarray, marks: ndarray, stamp: int
+) -> int:
+    """Drop those of facets[start:end] that lead to a cell without the stamp; return the new end."""
+    count = start
+    for at in range(start, end):
+        facet = facets[at]
+        facets[count] = facet
+        count += (marks[facet_cells[facet, 0]] == stamp) & (marks[facet_cells[facet, 1]] == stamp)
+    return count
 
 
 @inlined
@@ -251,6 +266,10 @@ def grow(
                     facets = append(out.facets, facets, facet, BEYOND, facet_marks, stamp)
                 for i in range(len(cell_edges)):
                     edges = append(out.edges, edges, mesh.edges[cell, i], BEYOND, edge_marks, stamp)
+
+        if layers and is_closed and not recipe.with_rim:
+            listed = out.facets.members
+            facets = drop_rim(listed, crossed, facets, links.facet_cells, cell_marks, stamp)
 
         star = stars.offsets[centre]
         end = stars.offsets[centre + 1]

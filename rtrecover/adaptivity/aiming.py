@@ -26,9 +26,9 @@ class Target(NamedTuple):
     order: int
 
     @property
-    def budget(self) -> float:
-        """What the foci may keep of the half width, and the spread error too."""
-        return _SAFETY * self.half_width / 2
+    def aim(self) -> float:
+        """The half width that the last step should leave."""
+        return _SAFETY * self.half_width
 
 
 class Aim:
@@ -38,16 +38,16 @@ class Aim:
         self._marked = 0.0
         self._unmarked = math.inf
 
-    def cells(self, msh: Mesh, spread: np.ndarray, target: Target) -> np.ndarray:
-        """The owned cells to refine, given their spread[cell]. Collective."""
+    def cells(self, msh: Mesh, spread: np.ndarray, budget: float, order: int) -> np.ndarray:
+        """The owned cells to refine, for their spread[cell] to add up to a budget. Collective."""
         total = msh.comm.allreduce(float(spread.sum()))
-        gain = _GROWTH ** (target.order / msh.topology.dim)
+        gain = _GROWTH ** (order / msh.topology.dim)
         if self._marked and total > self._unmarked:
             gain = max(min(self._marked / (total - self._unmarked), gain), _LEAST_GAIN)
         cells = np.empty(0, np.int32)
-        if total > target.budget:
+        if total > budget > 0:
             # The way that is left is divided evenly among the fewest steps that can go it.
-            way = math.log(total / target.budget)
+            way = math.log(total / budget)
             steps = math.ceil(way / math.log((gain + _UNMARKED) / (1 + _UNMARKED)))
             fraction = (1 - math.exp(-way / steps)) / (1 - 1 / gain)
             cells = dorfler_cells(msh.comm, np.sqrt(spread), fraction)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import Mesh
 
@@ -24,7 +26,7 @@ class Stars(NamedTuple):
         is_marked: Whether it has a marked cell.
         leads: Whether no other corner of this cell has a star with more error.
         is_focus: Whether it leads in all of its cells, and has an error far above the mean.
-        foci: The number of foci on all ranks.
+        size: The number of its cells.
     """
 
     energy: np.ndarray
@@ -32,7 +34,7 @@ class Stars(NamedTuple):
     is_marked: np.ndarray
     leads: np.ndarray
     is_focus: np.ndarray
-    foci: int
+    size: np.ndarray
 
     @classmethod
     def of(cls, msh: Mesh, shares: np.ndarray, marked: np.ndarray) -> "Stars":
@@ -51,7 +53,10 @@ class Stars(NamedTuple):
         mean = msh.comm.allreduce(float(shares.sum())) / cells.count()
         leads = errors >= (1 - _TIE) * errors.max(axis=1, keepdims=True)
         is_focus = (errors > _FAR_ABOVE * mean * sizes) & (vertices.sums(leads) == sizes)
-        foci = round(msh.comm.allreduce(float((is_focus / sizes).sum())))
         return cls(
-            np.log(errors + _TINY), np.log(volumes + _TINY), is_marked, leads, is_focus, foci
+            np.log(errors + _TINY), np.log(volumes + _TINY), is_marked, leads, is_focus, sizes
         )
+
+    def sum_at_foci(self, comm: MPI.Comm, values: np.ndarray | float) -> float:
+        """The sum over all foci of values[cell, corner], which agree at a vertex. Collective."""
+        return comm.allreduce(float((values * self.is_focus / self.size).sum()))

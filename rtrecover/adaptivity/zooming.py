@@ -99,14 +99,16 @@ class Zoom:
         A marked cell halves only the edges at its leading corner. Beside a singular line, that
         gains as much as all edges would, with half of the new cells.
         """
+        spread = shares * ~stars.is_focus.any(axis=1)
+        # The foci share half of the aim equally, or more if the spread error leaves more.
+        for_foci = max(target.aim / 2, target.aim - msh.comm.allreduce(float(spread.sum())))
+        for_each = for_foci / max(stars.sum_at_foci(msh.comm, 1.0), 1)
+        left = stars.sum_at_foci(msh.comm, np.minimum(np.exp(stars.energy), for_each))
         halvings, gain = self._measured(msh, stars)
-        wanted = stars.energy - math.log(target.budget / max(stars.foci, 1))
-        depth = np.minimum(
-            np.ceil(wanted / gain), np.maximum(_TRUST_WITH_TARGET * halvings, _TRUST)
-        )
-        plan = _plan(stars, depth)
+        wanted = np.ceil((stars.energy - math.log(for_each)) / gain)
+        plan = _plan(stars, np.minimum(wanted, np.maximum(_TRUST_WITH_TARGET * halvings, _TRUST)))
+        cells = self._aim.cells(msh, spread, target.aim - left, target.order)
         corners = plan.depth > 0
-        cells = self._aim.cells(msh, shares * ~stars.is_focus.any(axis=1), target)
         corners[cells] |= stars.leads[cells]
         return _edges_at(msh, corners), plan
 

@@ -4,6 +4,7 @@ Under MPI every new space and every new `Function` takes a communicator, of whic
 2,000. Nothing here holds a space: it is shared for as long as some result does.
 """
 
+import functools
 import itertools
 import weakref
 
@@ -17,6 +18,7 @@ from ..parallel.disposal import require_communicators
 from . import versions
 from .slits import slit_space
 
+_element = functools.cache(basix.ufl.element)  # At a high degree, Basix takes milliseconds.
 _serials = itertools.count()
 _spaces: weakref.WeakValueDictionary[tuple, fem.FunctionSpace] = weakref.WeakValueDictionary()
 
@@ -51,7 +53,7 @@ def shared_space(
     serial = -1 if space is None else versions.kept_with(space)["serial"]
     if msh.comm.allreduce({serial}, op=set.union) != {serial} or space is None:
         require_communicators(msh.comm)
-        element = basix.ufl.element(
+        element = _element(
             family,
             msh.basix_cell(),
             degree,

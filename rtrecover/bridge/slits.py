@@ -108,9 +108,10 @@ def _make_copies(comm: MPI.Comm, uses: np.ndarray) -> np.ndarray:
     through = uses[:, 2:]
     # Uses of one dof are linked if they have a cell, or a facet, in common.
     use, column = np.nonzero(through >= 0)
-    links = np.column_stack([dofs[use], column > 0, through[use, column]])
-    _, first, link = np.unique(links, axis=0, return_index=True, return_inverse=True)
-    copy, count = components(len(uses), use, use[first][link.ravel()])
+    keys = np.array([dofs[use], column > 0, through[use, column]])
+    order = np.lexsort(keys)
+    is_link = (np.diff(keys[:, order]) == 0).all(axis=0)
+    copy, count = components(len(uses), use[order[:-1]][is_link], use[order[1:]][is_link])
     owners = np.full(count, comm.size)
     np.minimum.at(owners, copy, cell_owners)
     owners[copy[cell_owners == comm.rank]] = comm.rank

@@ -36,6 +36,7 @@ class DofMap:
         kinds: np.ndarray | None = None,
     ) -> None:
         self.index_map = index_map
+        self._comm = index_map.comm
         self.block = block
         self.numbers = numbers
         self.owned = block * index_map.size_local
@@ -76,7 +77,7 @@ class DofMap:
 
     def with_own(self, count: int) -> "DofMap":
         """A map with ``count`` further coefficients on each cell, shared with none. Collective."""
-        comm = self.index_map.comm
+        comm = self._comm
         cells = len(self.numbers)
         old = self.index_map
         added = cells * count
@@ -111,11 +112,13 @@ class DofMap:
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
         """The vector with these owned entries. Collective."""
-        return self._exchanged(np.pad(owned, (0, self.size - self.owned)), add=False)
+        x = np.zeros(self.size, owned.dtype)
+        x[: self.owned] = owned
+        return self._exchanged(x, add=False)
 
     def _exchanged(self, x: np.ndarray, add: bool) -> np.ndarray:
         """Update the ghosts of x in place; with ``add``, add them to their owners first."""
-        if self.index_map.comm.size > 1:
+        if self._comm.size > 1:
             exchange = self._ghosts().combine if add else self._ghosts().update
             exchange(x.reshape(-1, self.block))
         return x
@@ -153,7 +156,7 @@ class DofMap:
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> complex:
         """The inner product Σ ā b of two vectors, over all ranks. Collective."""
-        return self.index_map.comm.allreduce(np.vdot(a[: self.owned], b[: self.owned]))
+        return self._comm.allreduce(np.vdot(a[: self.owned], b[: self.owned]).item())
 
     def transformed(self, matrices: np.ndarray, cells: slice = slice(None)) -> np.ndarray:
         """(cell, entry, entry) Qᵀ A Q on each of these cells, from the first rows and columns."""

@@ -4,6 +4,8 @@ A degree of freedom has a *code*, which says how its own edge or face is turned.
 serve all cells, however many ways there are to combine the codes.
 """
 
+import functools
+
 import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
@@ -45,6 +47,23 @@ def transformations(element: FiniteElement) -> np.ndarray:
     return matrices.swapaxes(1, 2)
 
 
+def _tables(basis: FluxBasis, element: FiniteElement) -> np.ndarray:
+    """(code, function, dof) An element's global functions in a basis."""
+    return basis.from_element(element) @ transformations(element)
+
+
+@functools.cache
+def _own_tables(basis: FluxBasis) -> np.ndarray:
+    """The `_tables` of the basis's own element."""
+    return _tables(basis, basis.element)
+
+
+@functools.cache
+def _dual_tables(basis: FluxBasis) -> np.ndarray:
+    """(code, function, dof) The global degrees of freedom of each function of a basis."""
+    return (np.linalg.inv(transformations(basis.element)) @ basis.to_element()).swapaxes(1, 2)
+
+
 class Orientations:
     """How the cells of a region are turned against the global orientation. Collective."""
 
@@ -58,21 +77,16 @@ class Orientations:
         kinds = codes(element, self._bits) + np.uint8(len(tables)) * self._is_mirrored
         return chop(np.concatenate([tables, -tables])), kinds
 
-    def _outward(self, basis: FluxBasis, element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
-        """The tables and kinds that take an element's global degrees of freedom to the basis."""
-        return self._signed(basis.from_element(element) @ transformations(element), element)
-
     def dofmap(self, V: fem.FunctionSpace, basis: FluxBasis, element: FiniteElement) -> DofMap:
         """The map from the degrees of freedom of V, which has this element, to the basis."""
-        return DofMap.of(V, *self._outward(basis, element))
+        return DofMap.of(V, *self._signed(_tables(basis, element), element))
 
     def dual_dofmap(self, V: fem.FunctionSpace, basis: FluxBasis) -> DofMap:
         """The map whose ``assemble`` takes coefficients in the basis to the dofs of V.
 
         A dof is summed over all cells that share it.
         """
-        to_global = np.linalg.inv(transformations(basis.element)) @ basis.to_element()
-        return DofMap.of(V, *self._signed(to_global.swapaxes(1, 2), basis.element))
+        return DofMap.of(V, *self._signed(_dual_tables(basis), basis.element))
 
     def side_dofmap(
         self, facets: DofMap, basis: FluxBasis, moments: slice, *, outward: bool
@@ -85,7 +99,7 @@ class Orientations:
             moments: All moments of some degrees.
             outward: Whether the quantity is a flow, with opposite signs for a facet's two cells.
         """
-        tables, kinds = self._outward(basis, basis.element)
+        tables, kinds = self._signed(_own_tables(basis), basis.element)
         lowest = tables[:, basis.on_sides[:, 0], basis.side_dofs[:, 0]]
         rows = basis.on_sides[:, moments]
         columns = basis.side_dofs[:, moments].ravel()

@@ -147,7 +147,7 @@ class Region:
         kinds = self.kinds
         for side in [None] if self.sides is None else np.unique(self.sides).tolist():
             is_on_side = side is None or self.sides == side
-            for kind in MapKind:
+            for kind in range(kinds.max(initial=0) + 1):
                 yield side, np.flatnonzero((kinds == kind) & is_on_side)
 
     def describe(self) -> str:

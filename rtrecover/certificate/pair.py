@@ -44,7 +44,7 @@ class Potentials(NamedTuple):
             constraints = Constraints(degree, resistances, may_hold, spaces.no_sides())
             for term in model.terms:
                 term.add_constraints(constraints)
-            nodes = DofMap.of(spaces.boundary.potential_space(degree, constraints.joined))
+            nodes = spaces.boundary.potential_nodes(degree, constraints.joined)
             lifting = lift(constraints.values, nodes, degree, u, 1 / resistances.min(axis=1))
             is_held = spaces.comm.allreduce(constraints.held.any())
             if not (is_held and spaces.comm.allreduce(len(lifting.jumps))):

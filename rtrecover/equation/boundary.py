@@ -6,6 +6,7 @@ stay joined.
 """
 
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -110,6 +111,9 @@ class Boundary:
         self._is_boundary_or_slit = has_condition & ~in_contact & ~under("sheet")
         self._two_sided = np.flatnonzero(has_condition & ~facets.outer)
         self.slits = np.flatnonzero(self._is_boundary_or_slit & ~facets.outer)
+        # The last nodes of each degree hold communicators, so they live only as long as a pair.
+        self._nodes: WeakValueDictionary[int, DofMap] = WeakValueDictionary()
+        self._parted: dict[int, np.ndarray] = {}
         self.facets = facets.dofmap
         if self._mesh.comm.allreduce(len(self.slits)):
             self.facets = DofMap.of(self.joined_space("RT", 1))
@@ -122,8 +126,8 @@ class Boundary:
         """A space that is two-sided on the slits alone."""
         return shared_space(self._mesh, family, degree, slits=self.slits)
 
-    def potential_space(self, degree: int, joined: ArrayLike = ()) -> fem.FunctionSpace:
-        """The Lagrange space that is continuous across facets only, and not across any contact.
+    def potential_nodes(self, degree: int, joined: ArrayLike = ()) -> DofMap:
+        """Number the Lagrange nodes, joined across facets only and not across any contact.
 
         Cells that touch only at a corner or an edge share no node, as a function of finite energy
         need not agree there. The contacts that are ``joined`` count as plain facets.
@@ -131,7 +135,13 @@ class Boundary:
         parted = np.union1d(
             np.flatnonzero(self._is_boundary_or_slit), np.setdiff1d(self.contacts, joined)
         )
-        return shared_space(self._mesh, "Lagrange", degree, slits=parted)
+        nodes = self._nodes.get(degree)
+        is_kept = nodes is not None and np.array_equal(self._parted[degree], parted)
+        if not self._mesh.comm.allreduce(is_kept, op=MPI.LAND) or nodes is None:
+            nodes = DofMap.of(shared_space(self._mesh, "Lagrange", degree, slits=parted))
+            self._nodes[degree] = nodes
+            self._parted[degree] = parted
+        return nodes
 
     def marks(self) -> np.ndarray:
         """(cell, side) Whether the side lies on the boundary or on a slit."""

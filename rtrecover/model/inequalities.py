@@ -9,7 +9,6 @@ one in L¹ needs its largest magnitude and only the mean of K⁻¹, and serves w
 """
 
 import functools
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +22,7 @@ from ..reference.fluxes import raviart_thomas
 from ..reference.polynomials import legendre
 from .density import Density
 
-_HEIGHTS = 4.0 ** -np.arange(1, 8)  # The flatter cells on a side have these shares of the height.
+_HEIGHTS = 4.0 ** -np.arange(8)  # The cells on a side have these shares of the height.
 _PEAKED = 20  # From this ratio of the largest K⁻¹ to its mean, the form in L¹ may be better.
 
 
@@ -110,12 +109,10 @@ class Inequalities:
         of a long cell, a flatter one gives a far smaller constant.
         """
         cell = self.reference
-        stretches = self._stretch(cells, cell.from_regular)
-        for side, height in itertools.product(np.unique(sides).tolist(), _HEIGHTS):
-            chosen = sides == side
-            frame = _flattened(cell, side, height) @ cell.from_regular
-            stretches[chosen] = np.minimum(stretches[chosen], self._stretch(cells[chosen], frame))
-        return cell.trace_constants[0] * stretches
+        frames = _frames_on_sides(cell)[sides]
+        regular = frames.swapaxes(2, 3) @ self.mean[cells, None] @ frames
+        least = tensors.largest_eigenvalue(regular).min(axis=1)
+        return cell.trace_constants[0] * np.sqrt(self.peak[cells] * least)
 
     def _on_regular(self, cells: np.ndarray | slice, frame: np.ndarray) -> np.ndarray:
         """(cell, i, j) The mean resistance on the regular cell that a frame maps into the cell."""
@@ -143,6 +140,13 @@ def _in_bernstein_basis(cell: ReferenceCell, degree: int) -> np.ndarray:
 
 
 @functools.cache
+def _frames_on_sides(cell: ReferenceCell) -> np.ndarray:
+    """(side, height, a, i) The maps from the regular cell to flatter and flatter ones on a side."""
+    sides = range(len(cell.sides))
+    flattened = [[_flattened(cell, side, height) for height in _HEIGHTS] for side in sides]
+    return np.array(flattened) @ cell.from_regular
+
+
 def _flattened(cell: ReferenceCell, side: int, height: float) -> np.ndarray:
     """The Jacobian that keeps a side and lowers the cell, over the root of its determinant."""
     top = np.delete(cell.corners, cell.sides[side], axis=0).mean(axis=0)

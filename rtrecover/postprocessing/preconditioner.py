@@ -50,7 +50,7 @@ def _continuous_smoother(spaces: Spaces, fit: Fit, free: DofMap, diagonals: np.n
     for coupling in fit.couplings:
         is_coupled[coupling.sides.cells[:, None], coupling.nodes] = 1
     boundary = spaces.boundary
-    joined = DofMap.of(boundary.potential_space(spaces.potentials.degree, boundary.contacts))
+    joined = boundary.potential_nodes(spaces.potentials.degree, boundary.contacts)
     shares = 1 / free.assemble(np.ones(diagonals.shape)).clip(min=1)
     inverses = (joined.assemble(is_coupled) > 0) / joined.assemble(diagonals)
 
@@ -84,7 +84,7 @@ def _two_levels(spaces: Spaces, fit: Fit, free: DofMap, operator: CellMatrices) 
         strong = np.union1d(strong, coupling.strong)
     on_weak[has_strong] = 0
 
-    vertices = DofMap.of(spaces.boundary.potential_space(1, strong))
+    vertices = spaces.boundary.potential_nodes(1, strong)
     vertices = vertices.without(free.numbers[:, : len(cell.corners)] < 0)
     shares = 1 / free.assemble(np.ones(free.numbers.shape)).clip(min=1)
     interpolation = assemble_interpolation(comm, free, vertices, hats, free.gather(shares))

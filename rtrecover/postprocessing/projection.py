@@ -144,7 +144,7 @@ class Projection:
     def _dot_bubbles(self, field: np.ndarray, products: np.ndarray) -> complex:
         """The sum of a field's conjugated bubbles times products[cell, bubble]. Collective."""
         local = np.einsum("ci,ci", field[:, self._rt_size :].conj(), products)
-        return self._spaces.comm.allreduce(local)
+        return self._spaces.comm.allreduce(local.item())
 
     def _companion(self, load: np.ndarray, ratio: float, is_first: bool) -> np.ndarray:
         """Solve accurately for the companion of some bubbles.

@@ -14,11 +14,21 @@ _METIS = 5
 # grows as n^1.5 in 2D and n² in 3D, and its memory as n log n and n^(4/3).
 _FASTER = {2: 3_000_000, 3: 30_000}
 _FEASIBLE = {2: 20_000_000, 3: 1_000_000}
+_UNKNOWNS_FOR_AN_ITERATION = 1000  # So 150,000 unknowns factorise in the time of 150 iterations.
+_USUAL_ITERATIONS = 60  # Multigrid needs fewer than this on well-shaped cells.
 
 
 def is_faster(dim: int, unknowns: int) -> bool:
     """Whether factorising beats multigrid, given rough coefficients or a few further solves."""
     return unknowns <= _FASTER[dim]
+
+
+def cost_in_iterations(unknowns: int) -> int:
+    """About how many iterations of multigrid take as long as factorising does in 3D.
+
+    That is measured on a cube. Thin or graded parts, where multigrid is slowest, factorise faster.
+    """
+    return max(_USUAL_ITERATIONS, unknowns // _UNKNOWNS_FOR_AN_ITERATION)
 
 
 def is_feasible(dim: int, unknowns: int) -> bool:

@@ -52,7 +52,7 @@ class LinearSolver:
         matrix: The assembled matrix, which is destroyed with the solver.
         prefix: Under which PETSc reads the options. It must not end in ``_<number>_``, which PETSc
             takes for optional, and would then read the options of the shorter prefix too.
-        options: They are put into PETSc's database for each solve, and taken out after it.
+        options: They are put into PETSc's database for the first solve, and taken out after it.
         prepare: Completes the preconditioner once it has read its options.
         typed: The keys of ``petsc_options``. One that PETSc does not use gets a warning.
 
@@ -78,6 +78,7 @@ class LinearSolver:
         self._comm = matrix.comm.tompi4py()
         self._vectors = matrix.createVecs()
         self._ksp = PETSc.KSP()  # an empty handle until the first solve
+        self._is_set_up = False
         self.iterations = 0
         destroy_after(self._comm, self, self._ksp, matrix, *self._vectors)
 
@@ -106,7 +107,8 @@ class LinearSolver:
         for retries_left in range(_RETRIES, -1, -1):
             x.array[:] = 0
             b.array[:] = load
-            with in_database(self._prefix, self._options):
+            # PETSc reads the options while it sets up, which the first solve does.
+            with in_database(self._prefix, {} if self._is_set_up else self._options):
                 error = None
                 try:
                     if not ksp:
@@ -121,7 +123,8 @@ class LinearSolver:
                     error = str(caught)
                 if not error and ksp.getConvergedReason() > 0:
                     warn_of_unused(self._comm, self._prefix, self._typed)
-                    self._typed = ()  # only the first solve reads the options
+                    self._typed = ()
+                    self._is_set_up = True
                     self.iterations = ksp.getIterationNumber()
                     return x.array.astype(load.dtype)
             status = self._mumps_status() if ksp else 0
@@ -161,6 +164,7 @@ class LinearSolver:
             message = f"MUMPS ran out of workspace; retrying with mat_mumps_icntl_14 = {more}"
             terminal.log(logger, logging.INFO, message)
         self._ksp.destroy()
+        self._is_set_up = False
 
     def _cause(self, status: int, error: str | None) -> str:
         """Why a solve failed, in words, from MUMPS's status and PETSc's error. Collective."""

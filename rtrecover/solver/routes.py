@@ -1,5 +1,6 @@
 """The ways to invert the system, the order in which to try them, and PETSc's options for each."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ INEXACT = 1e-6  # An error beyond this gets a warning.
 
 # Below this, one more pass costs nothing, and brings even the total balance to rounding.
 _FEW_UNKNOWNS = 100_000
+_MOST_ITERATIONS = 1000  # Three times what the roughest media that were tried have needed.
 
 
 class Route(NamedTuple):
@@ -45,7 +47,11 @@ class Route(NamedTuple):
 def routes(system: System, settings: Settings) -> list[Route]:
     """The routes to try, in order. Only "auto" has more than one."""
     names = _automatic(system, settings) if settings.solver == "auto" else [settings.solver]
-    return [_route(name, system, settings.for_route(name)) for name in names]
+    # Multigrid is given up once it has cost as much as the factorisation that comes next.
+    can_factorise = "direct" in names and factorises(settings.prefixed)
+    most = factorisations.cost_in_iterations(system.unknowns) if can_factorise else math.inf
+    most = min(most, _MOST_ITERATIONS)
+    return [_route(name, system, settings.for_route(name), int(most)) for name in names]
 
 
 def _automatic(system: System, settings: Settings) -> list[str]:
@@ -63,7 +69,7 @@ def _automatic(system: System, settings: Settings) -> list[str]:
     return ["iterative", "direct", "saddle-point"]
 
 
-def _route(name: str, system: System, from_user: Options) -> Route:
+def _route(name: str, system: System, from_user: Options, iterations: int) -> Route:
     """The route of this name, with the library's options overridden by the user's."""
     goal = 1e-14 if system.unknowns < _FEW_UNKNOWNS else 1e-12
     prepare = None
@@ -72,6 +78,7 @@ def _route(name: str, system: System, from_user: Options) -> Route:
         acceptable = 1e-10
     elif name == "iterative":
         ours, prepare = _krylov(system, from_user)
+        ours = {**ours, "ksp_max_it": iterations}
         # Each further digit costs iterations, so this route stops short of rounding.
         goal = 1e-10
         acceptable = 1e-9
@@ -99,8 +106,7 @@ def _factorisation(system: System, from_user: Options) -> Options | None:
 
 def _krylov(system: System, from_user: Options) -> tuple[Options, Callable | None]:
     """A Krylov method that stops by the true residual, and our preconditioner if it is wanted."""
-    options: dict = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
-    options |= {"ksp_max_it": 1000, "ksp_atol": 0}
+    options: dict = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_atol": 0}
     if not system.matrices.sign:
         options |= {"ksp_type": "gmres", "ksp_gmres_restart": 60}
     if from_user.get("pc_type") not in (None, "mg"):

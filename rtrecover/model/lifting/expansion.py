@@ -4,12 +4,13 @@ The terms up to the potential's degree become its values at the nodes. The other
 leave, make up the `Lifting`.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from ...cellwise.dofmaps import DofMap
-from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from ...reference.cell import HEXAHEDRON, QUADRILATERAL, TETRAHEDRON, TRIANGLE, ReferenceCell
 from ...reference.hierarchy import Hierarchy
 from ...reference.rules import gauss
 from .lifting import Lifting
@@ -102,6 +103,36 @@ def _on_cells(sides: DirichletSides, tail: Tail, cells: np.ndarray) -> np.ndarra
     return amplitudes
 
 
+class _Tables:
+    """The reference tables of an expansion up to the degree ``top``, for a potential's degree.
+
+    Attributes:
+        on_cell: The basis on a cell.
+        on_side: The basis on a side.
+        functions: (side, function) The cell's function that has each of the side's as its trace.
+        at_nodes: (node, function) The cell's basis at the potential's nodes.
+        rule: That of the least squares on a side.
+        weighted: (point, function) The side's basis, times the roots of that rule's weights.
+    """
+
+    def __init__(self, cell: ReferenceCell, top: int, degree: int) -> None:
+        self.on_cell = Hierarchy(cell, top, cell.dim == 3)
+        self.on_side = Hierarchy(cell.facet, top, cell.dim == 3)
+        self.functions = self.on_cell.on_sides(self.on_side)
+        self.at_nodes = self.on_cell(cell.lagrange(degree).points)
+        self.rule = gauss(cell.facet, 2 * (top + _TAIL_DEGREES))
+        self.weighted = self.on_side(self.rule.points) * np.sqrt(self.rule.weights)[:, None]
+        self.fit = functools.cache(self._fit)
+
+    def _fit(self, first: int) -> np.ndarray:
+        """(point, function) The least-squares fit by the functions from ``first`` on."""
+        norms = np.linalg.norm(self.weighted[:, first:], axis=0)
+        return np.linalg.pinv(self.weighted[:, first:] / norms).T / norms
+
+
+_tables = functools.cache(_Tables)
+
+
 class _Expansion:
     """The data's expansion: values at the vertices, then least squares on edges and faces.
 
@@ -118,20 +149,20 @@ class _Expansion:
     def __init__(self, sides: DirichletSides, at_vertices: np.ndarray, top: int) -> None:
         region = sides.region
         cell = sides.reference
-        self.on_cell, self.on_side = (Hierarchy(c, top, cell.dim == 3) for c in (cell, cell.facet))
+        tables = _tables(cell, top, sides.element.degree)
+        self.on_cell = tables.on_cell
+        self.on_side = tables.on_side
         self._sides = sides
-        self._functions = self.on_cell.on_sides(self.on_side)[region.sides]
+        self._functions = tables.functions[region.sides]
+        self._at_nodes = tables.at_nodes
 
-        rule = gauss(region.reference, 2 * (top + _TAIL_DEGREES))
-        roots = np.sqrt(rule.weights)
-        samples = sides.sample(rule) * roots
-        table = self.on_side(rule.points) * roots[:, None]
+        samples = sides.sample(tables.rule) * np.sqrt(tables.rule.weights)
+        table = tables.weighted
         self.terms = terms = np.zeros((len(region), table.shape[1]), samples.dtype)
 
         def fit(first: int) -> np.ndarray:
             """The coefficients of the functions from ``first`` on, fitted to what is left."""
-            norms = np.linalg.norm(table[:, first:], axis=0)
-            return (samples - terms @ table.T) @ np.linalg.pinv(table[:, first:] / norms).T / norms
+            return (samples - terms @ table.T) @ tables.fit(first)
 
         edges = len(cell.facet.corners)
         faces = edges + len(cell.facet.edges) * (top - 1)
@@ -161,7 +192,7 @@ class _Expansion:
         element = self._sides.element
         on_side = np.array(element.entity_closure_dofs[region.dim])[region.sides]
         low = self.on_side.degrees <= element.degree
-        table = self.on_cell(element.points)[on_side[:, :, None], self._functions[:, None, low]]
+        table = self._at_nodes[on_side[:, :, None], self._functions[:, None, low]]
         values = np.einsum("snf,sf->sn", table, self.terms[:, low])
         means = sides.means(sides.nodes.numbers[region.cells[:, None], on_side], values[..., None])
         return means.places >= 0, np.append(means.rows, 0)[means.places]

@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...bridge import topology, versions
+from ...bridge import topology
 from ...cellwise.dofmaps import DofMap
 from ...cellwise.fields import Field, first_without_rule
 from ...cellwise.points import coordinate_rounding
 from ...cellwise.regions import Region
 from ...cellwise.sampling import Sampling
+from ...parallel.messages import Ghosts
 from ...reference.cell import INTERVAL, ReferenceCell
 from ...reference.rules import Rule, drawn_in, gauss
 from .peaks import Peaks
@@ -145,16 +146,18 @@ class DirichletSides:
         names = names.ravel()
         values = values.reshape(names.size, math.prod(values.shape[2:]))
         uses = topology.sum_over_ranks(nodes.index_map, np.bincount(names, minlength=nodes.size))
-        # The sums take an index map of the named nodes alone, since they are few and may be long.
+        # The sums are for the named nodes alone, since they are few and may be long.
         named = uses > 0
         ghosts = slice(nodes.owned, None)
         places = np.where(named, np.cumsum(named) - 1, -1)
         count = int(named[: nodes.owned].sum())
-        numbers = nodes.extend(places[: nodes.owned] + float(comm.exscan(count) or 0))
+        first = comm.exscan(count) or 0
+        numbers = nodes.extend(places[: nodes.owned] + first)[ghosts][named[ghosts]]
         owners = np.asarray(nodes.index_map.owners)[named[ghosts]]
-        only_named = versions.new_index_map(comm, count, numbers[ghosts][named[ghosts]], owners)
-        sums = DofMap(only_named, values.shape[1], places[names][:, None]).assemble(values)
-        return NodeMeans(places, sums.reshape(-1, values.shape[1]) / uses[named, None])
+        sums = np.zeros((count + len(owners), values.shape[1]), values.dtype)
+        np.add.at(sums, places[names], values)
+        Ghosts(comm, range(first, first + count), numbers, owners).combine(sums)
+        return NodeMeans(places, sums / uses[named, None])
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The data (side, corner) at the vertices, and (side) whether it jumps to a neighbour.

@@ -62,7 +62,7 @@ lint:
 	.ci/in-env lint python3 -m ruff format --check
 	.ci/in-env lint python3 -m mypy
 
-BENCH ?= solver spe10 checks conservative enclosure wells shapes curved estimates tracing speed compiling scaling growth halo cost accuracy gradient orders paper_tables corner counterexamples
+BENCH ?= solver spe10 checks conservative enclosure tolerance wells shapes curved estimates tracing speed compiling scaling growth halo cost accuracy gradient orders paper_tables corner counterexamples
 bench:
 	@for name in $(BENCH); do $(STRICT) .ci/in-env bench python3 -m benchmarks.$$name || exit; done
 

@@ -67,9 +67,9 @@ class Conductor(NamedTuple):
         return rtrecover.solve(a == L, solution, bcs, goal, atol=self.half_width)
 
 
-def corner(dim, half_width):
+def corner(dim, half_width, n=4):
     """The unit square or cube, which conducts tenfold where all coordinates are below ½."""
-    points, cells = grids.bricks(4, dim=dim)
+    points, cells = grids.bricks(n, dim=dim)
     msh = grids.distribute(points, grids.kuhn(cells))
     cell_tags = _tag_cells(msh, lambda x: np.where((x[:dim] < 0.5).all(axis=0), 1, 2))
     facet_tags = shapes.tag_boundary(

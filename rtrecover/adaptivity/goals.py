@@ -1,5 +1,6 @@
 """Turn what the goals of an adaptive loop give into one error to mark and to stop by."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -87,6 +88,13 @@ def widest(enclosures: list[Enclosure], tolerance: Tolerance) -> tuple[Bound, fl
     sampled = frozenset().union(*(certificate_of(each).sampled for each in enclosures))
     joint = Certificate(0.0, largest, 0.0, squares, sampled, joint_flaw)
     return Bound(as_indicators(msh, squares)[0], largest, 0.0, joint.certainty, joint), limit
+
+
+def excess(enclosures: list[Enclosure], tolerance: Tolerance) -> float:
+    """How many times too wide the worst of the finite enclosures is. Zero is never reached."""
+    finite = [each for each in enclosures if 0 < each.half_width < math.inf]
+    shares = [tolerance.allowed(each.value, each.half_width) / each.half_width for each in finite]
+    return 1 / max(min(shares, default=1), np.finfo(float).eps)
 
 
 def only_rounding_is_left(enclosures: list[Enclosure], tolerance: Tolerance) -> bool:

@@ -100,12 +100,10 @@ class Zoom:
         gains as much as all edges would, with half of the new cells.
         """
         spread = shares * ~stars.is_focus.any(axis=1)
-        # The foci share half of the aim equally, or more if the spread error leaves more.
+        # The foci may keep half of the aim, or more if the spread error leaves more.
         for_foci = max(target.aim / 2, target.aim - msh.comm.allreduce(float(spread.sum())))
-        for_each = for_foci / max(stars.sum_at_foci(msh.comm, 1.0), 1)
-        left = stars.sum_at_foci(msh.comm, np.minimum(np.exp(stars.energy), for_each))
         halvings, gain = self._measured(msh, stars)
-        wanted = np.ceil((stars.energy - math.log(for_each)) / gain)
+        wanted, left = _depths_for(msh, stars, gain, for_foci)
         plan = _plan(stars, np.minimum(wanted, np.maximum(_TRUST_WITH_TARGET * halvings, _TRUST)))
         cells = self._aim.cells(msh, spread, target.aim - left, target.order)
         corners = plan.depth > 0
@@ -135,6 +133,22 @@ class Zoom:
             plan = self._last = _Plan(*np.moveaxis(inherit.linear(np.dstack(plan)), 2, 0))
             halved = _edges_at(msh, (plan.is_focus == 1) & (plan.depth > done), wells)
         return result
+
+
+def _depths_for(
+    msh: Mesh, stars: Stars, gain: np.ndarray, budget: float
+) -> tuple[np.ndarray, float]:
+    """The halvings[cell, corner] that bring all foci within a budget, and what they then keep.
+
+    Each is brought below one level, which is lowered until their sum fits. Collective.
+    """
+    level = math.log(budget)
+    while True:
+        depth = np.ceil((stars.energy - level) / gain).clip(min=0)
+        left = stars.sum_at_foci(msh.comm, np.exp(stars.energy - depth * gain))
+        if left <= budget:
+            return depth, left
+        level -= math.log(2)
 
 
 def _plan(stars: Stars, depth: np.ndarray) -> _Plan:

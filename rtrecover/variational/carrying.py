@@ -59,6 +59,7 @@ class Carrier:
         self._cell_stack = TagStack(msh, [each for each in tags if each.dim == dim])
         self._facet_stack = TagStack(msh, [each for each in tags if each.dim < dim])
 
+        self._keeps_unknown = True
         self._names = {statement.u: _UNKNOWN}
         self._elements = {each: each.ufl_element() for each in self._functions}
         for index, function in enumerate(self._functions):
@@ -95,7 +96,8 @@ class Carrier:
         terminals[old.test_function] = ufl.TestFunction(V)
         formulas = {key: _replaced(each, terminals) for key, each in self._formulas.items()}
         for function, name in self._names.items():
-            from_fields(new[function], name, on.fields, function)
+            if function is not old.u or self._keeps_unknown:
+                from_fields(new[function], name, on.fields, function)
         for function in _in_order_of_need(self._formulas):
             interpolate(new[function], formulas[function])
 
@@ -123,6 +125,12 @@ class Carrier:
     def keep(self, u: fem.Function, on: Refined) -> None:
         """Put a solution among its mesh's fields, for the next mesh to start from. Collective."""
         to_fields(u, _UNKNOWN, on.fields)
+
+    def forget_unknown(self) -> None:
+        """Carry no solution from `start` on. A linear problem needs none to start from."""
+        self._keeps_unknown = False
+        for name in [name for name in self.start.fields if name.startswith(_UNKNOWN)]:
+            del self.start.fields[name]
 
 
 def _by_count(terminals: Iterable[Any]) -> list[Any]:

@@ -35,10 +35,15 @@ class Meter:
 
     Args:
         petsc_options: The user's options for the solvers.
+
+    Attributes:
+        degree: That of the pairs, if not the `first_degree`.
     """
 
     def __init__(self, petsc_options: Mapping[str, Any] | None) -> None:
+        self.degree: int | None = None
         self._options = petsc_options
+        self._unsolved: Statement | None = None
         self._enclosures: list[Enclosure] = []
         self._reasons: dict[int, str] = {}
         self._estimates: list[GoalEstimate] = []
@@ -48,13 +53,30 @@ class Meter:
         """Whether the mesh before has foretold each of the last estimates, if there were any."""
         return all(each.is_confirmed for each in self._estimates)
 
+    @property
+    def is_proved(self) -> bool:
+        """Whether there was a measurement, and it needed no estimate."""
+        return bool(self._enclosures) and not self._reasons
+
+    def complete(self) -> None:
+        """Solve into the unknown of the last statement, unless that is done. Collective."""
+        if self._unsolved:
+            solve_statement(self._unsolved, self._options)
+        self._unsolved = None
+
     def measure(self, statement: Statement) -> list[Enclosure]:
-        """Solve into the statement's unknown, and give an enclosure for each goal. Collective."""
-        solve_statement(statement, self._options)
-        found: list[Any] = enclose_goals(statement)
+        """Give an enclosure for each goal. Collective.
+
+        A proof does not read the unknown, so after one that may be left for `complete` to solve.
+        """
+        self._unsolved = statement
+        if not self.is_proved:
+            self.complete()
+        found: list[Any] = enclose_goals(statement, self.degree)
         reasons = {index: each for index, each in enumerate(found) if isinstance(each, str)}
         estimates = []
         if reasons:
+            self.complete()
             goals = tuple(statement.goals[index] for index in reasons)
             unproved = dataclasses.replace(statement, goals=goals)
             previous = self._estimates if reasons.keys() == self._reasons.keys() else None

@@ -4,9 +4,7 @@ import re
 from collections.abc import Callable
 
 import ufl
-from dolfinx import fem
 
-from ..cellwise.geometry import Geometry
 from ..equation.cracks import warn_of_cracks
 from ..equation.spaces import check_degree
 from ..forms.goals import read_goal
@@ -20,13 +18,15 @@ from ..postprocessing.guarantees import Guarantees
 from ..postprocessing.results import Enclosure
 from ..solver.discretisation import Discretisation
 from ..solver.options import read_settings
+from .degrees import first_degree
 
 
-def enclose_goals(statement: Statement) -> list[Enclosure | str]:
+def enclose_goals(statement: Statement, degree: int | None = None) -> list[Enclosure | str]:
     """For each goal the enclosure of its exact value, or else why there is none. Collective.
 
     A reason completes the sentence "There is no proof, since …". An enclosure is infinite only if
-    refinement may cure that. The values of u are not read, and no form is compiled.
+    refinement may cure that. The values of u are not read, and no form is compiled. The
+    pairs have the given degree, or else the `first_degree`.
     """
 
     def or_reason[Result](attempt: Callable[..., Result], *arguments: object) -> Result | str:
@@ -39,7 +39,7 @@ def enclose_goals(statement: Statement) -> list[Enclosure | str]:
             cause = re.split(r"(?<! )\.(?: [A-Z]|$)", str(refusal))[0]
             return cause[:1].lower() + cause[1:]
 
-    proof = or_reason(_Proof, statement)
+    proof = or_reason(_Proof, statement, degree)
     if isinstance(proof, str):
         return [proof for _ in statement.goals]
     return [or_reason(proof.enclose, goal) for goal in statement.goals]
@@ -52,12 +52,12 @@ class _Proof:
         ValueError: If the proof does not cover the problem.
     """
 
-    def __init__(self, statement: Statement) -> None:
+    def __init__(self, statement: Statement, degree: int | None) -> None:
         V = statement.u.function_space
         check_unknown(V)
         check_degree(V.mesh, 1)
         self._statement = statement
-        self._reading = read_equation(statement, _degree_for(V))
+        self._reading = read_equation(statement, degree or first_degree(V))
         equation = self._reading.equation
         warn_of_cracks(equation.cells, self._reading.named_sides)
         if equation.law.drift:  # The solver would warn of a drift that it is not going to meet.
@@ -83,17 +83,6 @@ class _Proof:
         quantity = read_goal(goal, self._statement, self._reading, model, self._pair)
         refuse_if_level_counts(quantity)
         return self._guarantees.enclose(self._solution, quantity)
-
-
-def _degree_for(V: fem.FunctionSpace) -> int:
-    """The degree k of the pair for a Lagrange space, whose potential has the degree k + 1.
-
-    It is that of the space, so that the width falls faster than the error of the user's goal. But
-    k = 1 is left to affine cells in 3D: in 2D it saves little, and twisted bricks spoil it.
-    """
-    geometry = Geometry(V.mesh)
-    least = 1 if geometry.dim == 3 and geometry.is_affine else 2
-    return min(max(V.ufl_element().degree, least), geometry.reference.highest_degree)
 
 
 def _refuse_unproved(model: Model) -> None:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.equation import Equation
 
-from ..adaptivity.goals import Tolerance
+from ..adaptivity.goals import Tolerance, excess
 from ..adaptivity.loop import Measurement, adaptive_steps, check_limit
 from ..adaptivity.refinement import Refined, check_refinable
 from ..bridge import topology
@@ -18,6 +18,7 @@ from ..forms.statement import Statement, read_statement
 from ..parallel.errors import collective
 from ..parallel.warning import WarningScope, warn
 from .carrying import Carrier
+from .degrees import first_degree, most_cells, raised_degree
 from .functions import copy_values
 from .meter import Meter, Result
 
@@ -59,7 +60,8 @@ def solve(
         exact: ``{g: formula}`` says that the Function g only interpolates this UFL expression or
             function of points. Any other Function counts as exact data.
         max_cells: Stop rather than refine to more cells. By default, the cells times the unknowns
-            of u in one cell stay below 1,000,000 in 2D and 400,000 in 3D.
+            of u in one cell stay below 1,000,000 in 2D and 400,000 in 3D; and lower if a tight
+            tolerance has raised the degree of the proof.
         petsc_options: Options for PETSc's solvers, without a prefix.
 
     Returns:
@@ -107,20 +109,33 @@ def _refine(
     msh = first.mesh
     check_refinable(msh, None, None)
     carrier = Carrier(first)
-    if max_cells is None:
-        max_cells = _BUDGET[msh.topology.dim] // first.u.function_space.element.space_dimension
+    budget = _BUDGET[msh.topology.dim] // first.u.function_space.element.space_dimension
+
+    # The first mesh gets a copy too, so that its forms are those that the later ones will have.
+    copy, _ = carrier.restate(carrier.start)
+    degree = meter.degree = first_degree(first.u.function_space)
+    on_first = meter.measure(copy)
+    carrier.keep(copy.u, carrier.start)
+    copy_values(copy.u, first.u)
+    if meter.is_proved:
+        carrier.forget_unknown()
+        meter.degree = raised_degree(msh, degree, excess(on_first, tolerance))
+        if meter.degree > degree:
+            budget = min(budget, most_cells(msh, meter.degree))
+            on_first = meter.measure(copy)
+    max_cells = budget if max_cells is None else max_cells
 
     def measure(on: Refined) -> Measurement:
-        # The first mesh gets a copy too, so that its forms are those that the later ones will have.
-        statement, carried = carrier.restate(on)
-        enclosures = meter.measure(statement)
-        carrier.keep(statement.u, on)
-        if on is carrier.start:
-            copy_values(statement.u, first.u)
-            carried = _Unchanged()
+        enclosures = on_first
+        carried: dict = _Unchanged()
+        if on is not carrier.start:
+            statement, carried = carrier.restate(on)
+            enclosures = meter.measure(statement)
+            carrier.keep(statement.u, on)
         # An estimate may be small by luck, until a finer mesh has confirmed it.
         blind = np.empty(0, np.int32) if meter.is_confirmed else topology.owned_cells(on.mesh)
-        return Measurement(carried, carried[first.u], enclosures, blind)
+        degree = meter.degree if meter.is_proved else None
+        return Measurement(carried, carried[first.u], enclosures, blind, degree=degree)
 
     steps = adaptive_steps(
         measure,
@@ -132,6 +147,8 @@ def _refine(
         max_steps=_MOST_STEPS,
     )
     last = next(step for step in steps if step.stop)
+    if last.index:
+        meter.complete()
     results = meter.results(last.flux, last.stop, last.solution)
     if last.stop in ("max_cells", "max_steps"):
         _warn_of_budget(results, last.num_cells, tolerance, max_cells)

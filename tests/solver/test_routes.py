@@ -13,6 +13,7 @@ from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
 from problems import Quadrature, by_input, driven, random_mesh, random_tensors, square
 from rtrecover.postprocessing import potential, preconditioner
+from rtrecover.solver import routes as solver_routes
 from shapes import bent_square
 from solving import ROUTES, by, inflow_by, iterations
 
@@ -75,6 +76,19 @@ def test_cells_that_cannot_be_eliminated(logged):
     flux, _ = by("saddle-point", rtrecover.MixedProblem(msh, 1, **data))
     assert logged("The direct route was left because")
     assert norm(flux - plain_mixed.solve(msh, ("RT", 1), tags, **data).sub(0), 4) < 1e-10
+
+
+def test_multigrid_is_given_up_once_it_has_cost_a_factorisation(logged, monkeypatch):
+    monkeypatch.setattr(solver_routes.factorisations, "is_faster", lambda *_: False)
+    msh = random_mesh(3, 5, 1)
+    tags = tag_sides(msh)
+    by("iterative", driven(msh, tags, 2))
+    msh.geometry.x[:] *= [1, 1e-3, 30]
+    assert inflow_by("direct", driven(msh, tags, 2)) == pytest.approx(0.03, rel=1e-9)
+    assert logged("The iterative route was left because PETSc stopped with DIVERGED_MAX_IT")
+    # A route that the user has chosen has no other to give way to.
+    chosen = driven(msh, tags, 2, solver="iterative")
+    assert inflow_by("iterative", chosen) == pytest.approx(0.03, rel=1e-7)
 
 
 @pytest.mark.serial

@@ -11,7 +11,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from ufl import grad, inner
 
 import rtrecover
-from cases import grids
+from cases import conductors, grids
 from cases.shapes import curved_ring
 from expectations import warns
 from meshes import WORLD, from_arrays, tag_sides
@@ -101,6 +101,24 @@ def test_only_u_changes_and_it_holds_the_solution_on_its_own_mesh():
     assert refined.indicators.function_space.mesh is refined.u.function_space.mesh is not p.msh
     assert refined.carried[p.u] is refined.u
     assert rtrecover.solve(*p.arguments, goal=p.goal, atol=1).u is p.u
+
+
+def test_a_tight_tolerance_raises_the_degree_and_u_is_solved_for_on_two_meshes_only(monkeypatch):
+    solved = []
+    solve_statement = meter.solve_statement
+
+    def spy(statement, options):
+        solved.append(statement.mesh)
+        solve_statement(statement, options)
+
+    monkeypatch.setattr(meter, "solve_statement", spy)
+    part = conductors.corner(2, 1e-9)
+    result = part.solve()
+    last = result.u.function_space.mesh
+    assert (result.stop, result.certainty, solved) == ("tolerance", "proved", [part.mesh, last])
+    assert 1.544219992299 in result  # From NGSolve; see test_aiming.py.
+    assert last.topology.index_map(2).size_global < 1000  # At k = 2 it takes over 3,000.
+    assert rtrecover.probe(result.u, [1, 0.3]) == pytest.approx(1, abs=1e-12)
 
 
 def test_a_nonlinear_problem_is_estimated_from_the_last_solution_and_compiled_once(

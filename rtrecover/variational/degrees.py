@@ -1,0 +1,41 @@
+"""Choose the degree k of the pairs that enclose a statement's goals."""
+
+import math
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..bridge import topology
+from ..bridge.nodes import is_affine
+from ..reference.fluxes import raviart_thomas
+
+_GAIN = 30.0  # A further degree is worth its cost for each such factor that a width must fall.
+_HIGHEST = {2: 5, 3: 3}  # By dimension. Beyond these, refining was faster on all problems tried.
+# The work and the memory of a step go with the entries of all cells' matrices.
+_MOST_ENTRIES = 5e7  # So many need several gigabytes.
+_ROOM = 16  # A raised degree must leave room for the cells to grow by this factor.
+
+
+def first_degree(V: fem.FunctionSpace) -> int:
+    """The degree for a Lagrange space, before anything is measured. Collective.
+
+    It is that of the space, so that the width falls faster than the error of the user's goal. But
+    k = 1 is left to affine cells in 3D: in 2D it saves little, and twisted bricks spoil it.
+    """
+    cell = topology.reference_of(V.mesh)
+    least = 1 if cell.dim == 3 and is_affine(V.mesh) else 2
+    return min(max(V.ufl_element().embedded_superdegree or 0, least), cell.highest_degree)
+
+
+def raised_degree(msh: Mesh, degree: int, excess: float) -> int:
+    """The degree with which to go on, if this one has left widths so many times too large."""
+    dim = msh.topology.dim
+    wanted = degree + math.floor(math.log(max(excess, 1), _GAIN) + 0.5)
+    cells = topology.index_map(msh, dim).size_global
+    higher = range(degree + 1, min(wanted, _HIGHEST[dim]) + 1)
+    return max((k for k in higher if _ROOM * cells <= most_cells(msh, k)), default=degree)
+
+
+def most_cells(msh: Mesh, degree: int) -> int:
+    """For how many cells of this kind the pairs of a degree fit into a few gigabytes."""
+    return int(_MOST_ENTRIES) // len(raviart_thomas(topology.reference_of(msh), degree)) ** 2

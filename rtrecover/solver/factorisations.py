@@ -15,7 +15,7 @@ _METIS = 5
 _FASTER = {2: 3_000_000, 3: 30_000}
 _FEASIBLE = {2: 20_000_000, 3: 1_000_000}
 _UNKNOWNS_FOR_AN_ITERATION = 1000  # So 150,000 unknowns factorise in the time of 150 iterations.
-_USUAL_ITERATIONS = 60  # Multigrid needs fewer than this on well-shaped cells.
+_USUAL_ITERATIONS = 100  # Multigrid needs fewer, even on a Delaunay mesh with its slivers.
 
 
 def is_faster(dim: int, unknowns: int) -> bool:

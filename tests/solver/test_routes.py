@@ -83,7 +83,7 @@ def test_multigrid_is_given_up_once_it_has_cost_a_factorisation(logged, monkeypa
     msh = random_mesh(3, 5, 1)
     tags = tag_sides(msh)
     by("iterative", driven(msh, tags, 2))
-    msh.geometry.x[:] *= [1, 0.02, 3]
+    msh.geometry.x[:] *= [1, 0.1, 0.6]
     assert inflow_by("direct", driven(msh, tags, 2)) == pytest.approx(0.06, rel=1e-9)
     assert logged("The iterative route was left because PETSc stopped with DIVERGED_MAX_IT")
     # A route that the user has chosen has no other to give way to.

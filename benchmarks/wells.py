@@ -5,6 +5,7 @@ import time
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
@@ -70,11 +71,12 @@ def stages(msh, degree, count):
     rate = fem.Constant(msh, default_scalar_type(1))
     places = np.random.default_rng(0).uniform(0.05, 0.95, (count, 2))
     wells = [(place, rate, 1e-5) for place in places]
+    x = ufl.SpatialCoordinate(msh)[0]  # For a weight like the source, the dual would cost nothing.
     problem, made = timed(lambda: rtrecover.MixedProblem(msh, degree, source=rate, wells=wells))
-    seconds = [made, timed(problem.solve)[1], timed(lambda: problem.enclose(weight=1.0))[1]]
+    seconds = [made, timed(problem.solve)[1], timed(lambda: problem.enclose(weight=x))[1]]
     rate.value = 2
     problem.solve()
-    return [*seconds, timed(lambda: problem.enclose(weight=1.0))[1]]
+    return [*seconds, timed(lambda: problem.enclose(weight=x))[1]]
 
 
 def many_wells():

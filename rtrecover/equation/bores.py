@@ -11,11 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import roots_jacobi
 
 from ..algebra import tensors
 from ..algebra.batched import chunks
+from ..bridge.nodes import MapKind
 from ..bridge.seams import seam_sides
 from ..cellwise.fields import Field, Unsolvable
+from ..cellwise.geometry import Geometry
 from ..cellwise.integrals import ROUNDING
 from ..cellwise.points import CellPoints, QuadraturePoints
 from ..cellwise.quadrature.bodies import Caps, Foci, frames_along
@@ -68,7 +71,11 @@ class Bores:
             for own, distances, caps in _by_kind(region, pairs):
                 radii = pairs.radii[own]
                 local = distances.local
-                groups = [_met(distances, radii, Polytopes.whole(region.reference, local.cells))]
+                centres, depths = _centres(distances)
+                whole = np.flatnonzero(depths >= radii)
+                moments[own[whole]] = _of_balls(local, whole, centres[whole], radii[whole], degree)
+                cut = local.cells[abs(depths) < radii]
+                groups = [_met(distances, radii, Polytopes.whole(region.reference, cut))]
                 if caps:
                     for end in range(2):
                         beyond = _met(distances, radii, caps.beyond(groups[0], end))
@@ -135,7 +142,8 @@ def bodies_of(wells: list[Well], dim: int = 3) -> Foci:
     """The places of some wells, with their numbers as the members. No wells have ``dim`` axes."""
     shape = len(wells), len(wells[0].centre) if wells else dim
     centres = np.array([well.centre for well in wells])
-    halves = [0 * w.centre if w.ends is None else (w.ends[1] - w.ends[0]) / 2 for w in wells]
+    none = np.zeros(shape[1])
+    halves = [none if w.ends is None else (w.ends[1] - w.ends[0]) / 2 for w in wells]
     radii = np.array([well.radius for well in wells])
     return Foci.round(centres.reshape(shape), radii, np.reshape(halves, shape))
 
@@ -199,6 +207,43 @@ def _by_kind(region: Region, pairs: Foci) -> Iterator[tuple[np.ndarray, Distance
         some = pairs.only(own)
         distances = Distances.of(region, some.members, some.centres, some.frames, is_axial)
         yield own, distances, Caps(region, some, distances) if is_axial else None
+
+
+def _centres(distances: Distances) -> tuple[np.ndarray, np.ndarray]:
+    """Each centre's reference coordinates (copy, axis), and its least depth inside a side's plane.
+
+    The depth is 0 for an axis, and in a cell that is not affine.
+    """
+    local = distances.local
+    cell = local.reference
+    inverses = tensors.inverse(local.jacobians(local.cells, cell.centroid[None]))
+    centres = -tensors.apply(inverses, local.nodes(local.cells)[:, :1, : local.dim])[:, 0]
+    depths = cell.heights(centres) / np.linalg.norm(cell.height_gradients @ inverses[:, 0], axis=2)
+    is_known = (local.kinds == MapKind.AFFINE) & (distances.count == local.dim)
+    return centres, np.where(is_known, depths.min(axis=1), 0)
+
+
+def _of_balls(
+    local: Geometry, cells: np.ndarray, centres: np.ndarray, radii: np.ndarray, degree: int
+) -> np.ndarray:
+    """(cell, function) The moments of discs or balls that lie wholly in some affine cells."""
+    cell = local.reference
+    points, weights = _ball_rule(cell.dim, len(cell.factors) * degree)
+    inverses = tensors.inverse(local.jacobians(cells, cell.centroid[None]))[:, 0]
+    at = centres[:, None] + radii[:, None, None] * points @ inverses.swapaxes(1, 2)
+    [table] = cell.orthonormal(degree, at.reshape(-1, cell.dim))
+    return (table.reshape(len(table), *at.shape[:2]) @ weights * radii**cell.dim).T
+
+
+@functools.cache
+def _ball_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights of a rule on the unit ball, by slices that are balls themselves."""
+    if not dim:
+        return np.zeros((1, 0)), np.ones(1)
+    heights, shares = roots_jacobi(degree // 2 + 1, (dim - 1) / 2, (dim - 1) / 2)
+    points, weights = _ball_rule(dim - 1, degree)
+    slices = np.kron(np.sqrt(1 - heights**2)[:, None], points)
+    return np.column_stack([slices, heights.repeat(len(points))]), np.kron(shares, weights)
 
 
 def _met(distances: Distances, radii: np.ndarray, pieces: Polytopes) -> Polytopes:

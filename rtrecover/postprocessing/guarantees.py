@@ -15,7 +15,7 @@ from ..equation.spaces import Spaces
 from ..faceting.hadamard import warn_if_faceted
 from ..model.model import Model
 from ..model.quantities import Quantity
-from ..model.radial.loads import UnitLoads
+from ..model.radial.loads import KeptLoads
 from ..model.trial import Flux
 from ..parallel.warning import WarningScope
 from ..solver.conditioning import warn_of_rough_diffusion
@@ -34,13 +34,11 @@ class Guarantees:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation = discretisation
         self._finder: PairFinder | None = None
-        self._unit_loads: UnitLoads | None = None
+        self._kept = KeptLoads()
         self._warnings = WarningScope()
 
     def forget(self) -> None:
         """Drop the pair, and with it the solver that found it. The wells' loads may serve again."""
-        if self._finder:
-            self._unit_loads = self._finder.unit_loads
         self._finder = None
 
     def finder(self, solution: Solution) -> PairFinder:
@@ -48,7 +46,7 @@ class Guarantees:
         kept = self._finder.solution if self._finder else None
         if self._finder and kept and kept.model is solution.model and kept.flux is solution.flux:
             return self._finder
-        finder = PairFinder(solution, self._unit_loads)
+        finder = PairFinder(solution, self._kept)
         last = self._discretisation.solution
         if last and last.flux is solution.flux:
             self._finder = finder
@@ -97,7 +95,8 @@ class Guarantees:
         with stage(system.comm, system.unknowns, f"enclosing the {quantity.name}"):
             _refuse_adrift(quantity.dual, quantity.name)
             primal = self.finder(solution).pair
-            dual = multiple_of(primal, quantity.dual) or solved_pair(solution, quantity.dual)
+            dual = multiple_of(primal, quantity.dual)
+            dual = dual or solved_pair(solution, quantity.dual, self._kept)
             if not dual.split:
                 _refuse_jumps(dual)
             pairs = primal, dual

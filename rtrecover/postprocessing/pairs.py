@@ -7,7 +7,7 @@ import numpy as np
 from ..certificate.pair import Pair, make_pair, refuse_if_unproved
 from ..model.mixed import side_dofs
 from ..model.model import Model
-from ..model.radial.loads import UnitLoads
+from ..model.radial.loads import KeptLoads
 from ..model.radial.split import Split
 from ..model.trial import Flux
 from ..solver.discretisation import Solution, solve_model
@@ -42,12 +42,13 @@ class Improvement(NamedTuple):
 class PairFinder:
     """Finds a solution's conservative flux and its pair, each once. All methods are collective.
 
-    Attributes:
-        unit_loads: What the wells leave: from an earlier solution, and then those of the pair.
+    Args:
+        solution: The solution.
+        kept: What wells have left in earlier models of the problem.
     """
 
-    def __init__(self, solution: Solution, unit_loads: UnitLoads | None = None) -> None:
-        self.unit_loads = unit_loads
+    def __init__(self, solution: Solution, kept: KeptLoads | None = None) -> None:
+        self._kept = kept or KeptLoads()
         self.solution = solution
         self.has_top_moments = _has_top_moments(solution.model)
         self._improvement: Improvement | None = None
@@ -70,8 +71,7 @@ class PairFinder:
             system = self.solution.solver.system
             refuse_if_unproved(model)
             if model.wells:
-                self._pair = solved_pair(self.solution, model, self.unit_loads)
-                self.unit_loads = self._pair.split.loads if self._pair.split else None
+                self._pair = solved_pair(self.solution, model, self._kept)
                 return self._pair
             with stage(system.comm, system.unknowns, "improving the flux"):
                 better = self.improved(PAIR_STEPS, with_top_moments=True)
@@ -86,9 +86,9 @@ class PairFinder:
         return self._pair
 
 
-def solved_pair(like: Solution, model: Model, earlier: UnitLoads | None = None) -> Pair:
+def solved_pair(like: Solution, model: Model, kept: KeptLoads) -> Pair:
     """The pair of a model, by the solver of a solution with the same coefficients. Collective."""
-    split = model.wells and Split(model, model.wells, earlier)
+    split = model.wells and Split(model, model.wells, kept)
     rest = split.rest if split else model
     solution = solve_model(like.equation, rest, like.solver, rest.loads(rest.spaces.rt))
     pair = PairFinder(solution).pair

@@ -15,7 +15,7 @@ import rtrecover
 from meshes import WORLD, irregular, tag_cells, tag_sides
 from periodic import periodic
 from problems import with_inner
-from rtrecover.model.radial import loads
+from rtrecover.model.radial import expansions
 from solving import serial
 
 SIDE = 2000.0
@@ -277,17 +277,32 @@ def test_a_quantity_with_an_exact_dual_is_not_widened_by_the_rules_at_wells(cell
     assert_encloses(problem.enclose(surface_mean=1), 3.0, 1e-10)
 
 
-def test_a_new_rate_scales_the_head_without_new_integrals_of_the_loads(monkeypatch):
+def test_new_rates_expand_nothing_again_and_give_what_a_new_problem_does(monkeypatch):
     msh, _ = aquifer(n=8)
-    rate = fem.Constant(msh, default_scalar_type(1.0))
-    problem = rtrecover.MixedProblem(msh, 1, wells=[(WELL, rate, RADIUS)])
-    assert in_bore(WELL) in problem.enclose(well=0)
-    rate.value = -3.0
-    problem.solve()
+    rates = [fem.Constant(msh, default_scalar_type(each)) for each in (1.0, 0.0)]
+    K = fem.Constant(msh, default_scalar_type(1.0))
+    wells = [(WELL, rates[0], RADIUS), ((300.0, 700.0), rates[1], RADIUS)]
+    asked = [{"well": 0}, {"point": OBSERVED}, {"weight": 1.0}]
+
+    def state():
+        return rtrecover.MixedProblem(msh, 1, 1e-6, K, wells=wells)
+
+    def ends(problem):
+        problem.solve()
+        return np.array(
+            [[each.lower, each.upper] for each in (problem.enclose(**a) for a in asked)]
+        )
+
+    problem = state()
+    ends(problem)
+    rates[0].value = -3.0
+    rates[1].value = 2.0
+    expected = ends(state())
     with monkeypatch.context() as patched:
-        patched.setattr(loads, "expand", None)
-        assert problem.error_bound().total < np.inf
-    assert_encloses(problem.enclose(well=0), -3 * in_bore(WELL), 1e-2)
+        patched.setattr(expansions, "_expanded", None)
+        assert ends(problem) == pytest.approx(expected, rel=1e-10)
+    K.value = 2.0
+    assert ends(problem) == pytest.approx(expected / 2, rel=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 
 from cases import grids
 from meshes import CELLS, WORLD, irregular
 from rtrecover.cellwise.regions import Region
 from rtrecover.equation.bores import find_bores
 from rtrecover.equation.wells import Well
+from rtrecover.reference.rules import gauss
 
 
 def well(centre, radius, half=None):
@@ -33,6 +35,31 @@ def test_many_balls_at_once_have_their_volumes(cell, order):
     exact = np.pi * radii**cells.dim * (1 if cells.dim == 2 else 4 / 3)
     assert (abs(volumes - exact) < errors).all()
     assert (errors < (1e-7 if cells.dim == 2 else 1e-4) * exact).all()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("cell", CELLS)
+def test_a_ball_within_one_cell_has_the_moments_of_a_power(cell):
+    shape = mesh.CellType[cell]
+    is_plane = cell in CELLS[:2]
+    msh = (
+        mesh.create_unit_square(WORLD, 1, 1, shape)
+        if is_plane
+        else mesh.create_unit_cube(WORLD, 1, 1, 1, shape)
+    )
+    dim = msh.topology.dim
+    msh.geometry.x[:, :dim] = msh.geometry.x[:, :dim] @ (np.eye(dim) + 0.3 * np.tri(dim))
+    cells = Region.whole(msh)
+    centre = cells.geometry.nodes(cells.cells[:1])[0, :, :dim].mean(axis=0)
+    bores = find_bores(cells, [well(centre, 0.1)], 4)
+    rule = gauss(cells.reference, 8 * dim)
+    x = cells.geometry.images(bores.cells, rule.points)[0]
+    power = cells.reference.orthonormal(4, rule.points)[0] @ (
+        rule.weights * (x - centre).sum(axis=1) ** 4
+    )
+    # Over the unit ball, the mean of a coordinate's fourth power is 3 / ((dim + 2)(dim + 4)).
+    exact = bores.volumes * 3 * (dim * 0.1**2) ** 2 / ((dim + 2) * (dim + 4))
+    assert bores.moments @ power == pytest.approx(exact, rel=1e-9)
 
 
 @pytest.mark.parametrize("depth", [-0.99, -0.4, 0, 0.7])

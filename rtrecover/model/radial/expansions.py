@@ -112,6 +112,12 @@ class Expansion(NamedTuple):
         sizes = ((abs(factors) * each.T).T for each in self[2:])
         return Expansion(self.region, factors[:, None, None] * self.moments, *sizes)
 
+    def integral(self) -> Integral:
+        """(cell) The real part of the first component's integral."""
+        value = self.moments[:, 0, 0]
+        integral = Integral(value, self.errors[:, 0, 0], ROUNDING * abs(value), sampled=AT_WELLS)
+        return integral.on_cells(self.region)
+
     def density(self) -> Density:
         """The first component, as a source."""
         moments, errors, tail, _, peak = (each[:, 0] for each in self[1:])
@@ -176,16 +182,9 @@ def expand(
     return Expansion(region, *found)
 
 
-def integrate(
-    integrand: Integrand, parts: RadialParts, sensor: RadialParts | None = None
-) -> Integral:
-    """(cell) The real part of a function's integral, for the present rates. Collective."""
-    found = expand(integrand, 0, parts, sensor)
-    if integrand.alone is not None:
-        found = found.scaled(parts.wells.rates[integrand.alone])
-    value = found.moments[:, 0, 0]
-    integral = Integral(value, found.errors[:, 0, 0], ROUNDING * abs(value), sampled=AT_WELLS)
-    return integral.on_cells(integrand.region)
+def integrate(integrand: Integrand, parts: RadialParts) -> Integral:
+    """(cell) The real part of a function's integral. Collective."""
+    return expand(integrand, 0, parts).integral()
 
 
 def means_in_wells(

@@ -25,6 +25,7 @@ from .samples import Sample
 from .traces import too_peaked
 
 _STIFF = 10  # From this Biot number on, the tail of α φ would outweigh that of the flux.
+_MOST_KEPT = 16  # The loads of so many sensors take about as much memory as one pair.
 
 
 class UnitLoads:
@@ -41,7 +42,6 @@ class UnitLoads:
     """
 
     def __init__(self, model: Model, wells: Wells) -> None:
-        self._coefficients = _coefficients(model, wells)
         self.dirichlet = model.spaces.no_sides()
         self.stiff = model.spaces.no_sides()
         for term in model.terms:
@@ -62,12 +62,6 @@ class UnitLoads:
         self.integrands = [in_cells, *on_sides]
         self.expansions = [self._in_energy_norm(model, in_cells)]
         self.expansions += [expand(each, degree, self.parts) for each in on_sides]
-
-    def serve(self, model: Model, wells: Wells) -> bool:
-        """Whether another model differs at most in its loads. All ranks agree on that."""
-        others = _coefficients(model, wells)
-        is_alike = len(others) == len(self._coefficients)
-        return is_alike and all(a is b for a, b in zip(others, self._coefficients, strict=True))
 
     def soft(self, sides: Region) -> np.ndarray:
         """(side) Which of some Robin sides φ reaches, and is not taken off the ambient on."""
@@ -119,10 +113,26 @@ class UnitLoads:
         return found._replace(moments=back @ found.moments, errors=abs(back) @ found.errors)
 
 
-def _coefficients(model: Model, wells: Wells) -> list[object]:
-    """The approximations that the loads are made from. A snapshot keeps those of unchanged data."""
-    weights = [term.weight for term in model.terms if isinstance(term, Mass)]
-    return [wells.patches, model.diffusion.conductivity, *weights]
+class KeptLoads:
+    """The loads of a problem's wells and of its latest sensors, while the coefficients stay."""
+
+    def __init__(self) -> None:
+        self._coefficients: list[object] = []
+        self._loads: dict[bytes, UnitLoads] = {}
+
+    def of(self, model: Model, wells: Wells) -> UnitLoads:
+        """The loads of a model's wells, which are made only if none are kept. Collective."""
+        # A snapshot keeps the approximations of unchanged data, on all ranks alike.
+        weights = [term.weight for term in model.terms if isinstance(term, Mass)]
+        coefficients = [model.diffusion.conductivity, *weights]
+        if list(map(id, coefficients)) != list(map(id, self._coefficients)):
+            self._coefficients = coefficients
+            self._loads = {}
+        patches = wells.patches
+        places = np.column_stack([patches.centres, patches.halves, patches.radii]).tobytes()
+        loads = self._loads.pop(places, None) or UnitLoads(model, wells)
+        self._loads = dict([*self._loads.items(), (places, loads)][-_MOST_KEPT:])
+        return loads
 
 
 def _left_in_cells(

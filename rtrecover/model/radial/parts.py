@@ -36,7 +36,7 @@ class RadialParts(Field):
 
     Attributes:
         wells: That term.
-        kept: What `expand_linear` has found. It serves for all rates.
+        kept: Integrals for unit rates, under names that their callers choose.
         covered: (cell) Whether φ is not zero there.
         is_plain: (pair) Whether χ is 1 and Φ is K∇φ.
         leaks: (pair, side) Whether some of Φ does not pass on to the next cell.

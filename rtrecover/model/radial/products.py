@@ -27,12 +27,11 @@ from ..terms.robin import Robin
 from ..terms.source import GivenFlow, Source
 from ..terms.wells import Wells
 from ..trial import Potential
-from .expansions import Integrand, expand, integrate, means_in_wells
+from .expansions import Integrand, expand, means_in_wells
 from .linear import expand_linear
 from .parts import RadialParts
 from .samples import Sample
 from .split import Split
-from .traces import DirichletOfRest
 
 
 def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | None) -> Integral:
@@ -58,8 +57,7 @@ def known_part(rest: Model, split: Split | None, dual: Model, sensor: Split | No
     if split:
         total += sum(_works(split, dual, dual_whole, dual_whole), Integral())
     if split and sensor:
-        total += _remainder_work(split, sensor.parts)
-        total += sum(_trace_works(split, sensor.parts), Integral())
+        total += _of_both(split, sensor.parts)
         total += _in_sensor(sensor.parts.wells, split.parts)
     return total
 
@@ -126,19 +124,6 @@ def _paired(parts: RadialParts, values: Callable, densities: list[Density]) -> I
     return expand_linear(region[chosen], values, parts).times([each[chosen] for each in densities])
 
 
-def _trace_works(split: Split, sensor: RadialParts) -> Iterator[Integral]:
-    """(cell) ⟨Φ*·n, φ⟩ on the sides of each Dirichlet condition. Collective."""
-
-    def values(qp: QuadraturePoints, phi: Sample) -> np.ndarray:
-        return (sensor.at(qp).lost * phi.potential)[..., None]
-
-    for term in split.rest.terms:
-        if isinstance(term, DirichletOfRest):
-            sides = term.trace.region
-            near = Integrand(sides[sensor.covered[sides.cells]], values)
-            yield integrate(near, split.parts, sensor)
-
-
 def _in_sensor(sensor: Wells, parts: RadialParts) -> Integral:
     """(cell) q*(φ), with the doubt of the sensor's volume. Collective."""
     means = means_in_wells(sensor, parts)
@@ -146,10 +131,24 @@ def _in_sensor(sensor: Wells, parts: RadialParts) -> Integral:
     return (means + doubt).on_cells(sensor.spaces.cells[sensor.bores.cells])
 
 
-def _remainder_work(split: Split, sensor: RadialParts) -> Integral:
-    """(cell) R(φ*), by rules that are graded towards the wells and the sensor. Collective."""
+def _of_both(split: Split, sensor: RadialParts) -> Integral:
+    """(cell) R(φ*), and ⟨Φ*·n, φ⟩ where u is given. Each well's share is kept. Collective."""
+    if split.loads not in sensor.kept:
+        sensor.kept[split.loads] = [
+            (each.alone, expand(each, 0, split.parts, sensor)) for each in _products(split, sensor)
+        ]
+    wells = split.parts.wells
+    works = (found.scaled(wells.rates[own]).integral() for own, found in sensor.kept[split.loads])
+    doubts = wells.relative_errors * abs(wells.rates[wells.bores.wells])
+    reached = wells.spaces.cells[wells.bores.cells]
+    by_volumes = sum_on_cells(reached, doubts * means_in_wells(wells, sensor, roughly=True).most)
+    return sum(works, Integral(0.0, by_volumes))
 
-    def against(load: Integrand) -> Integral:
+
+def _products(split: Split, sensor: RadialParts) -> Iterator[Integrand]:
+    """The integrands of `_of_both`, well by well, where the sensor's φ* is not zero."""
+
+    def against(load: Integrand) -> Integrand:
         def values(qp: QuadraturePoints, *samples: np.ndarray) -> np.ndarray:
             phi = sensor.at(qp)
             loads = load.values(qp, *samples)
@@ -159,14 +158,14 @@ def _remainder_work(split: Split, sensor: RadialParts) -> Integral:
                 work = work + tensors.dot(loads[..., 1:], slopes)
             return work[..., None]
 
-        near = load._replace(values=values).on(sensor.covered[load.region.cells])
-        return integrate(near, split.parts, sensor)
+        return load._replace(values=values).on(sensor.covered[load.region.cells])
 
-    wells = split.parts.wells
-    doubts = wells.relative_errors * abs(wells.rates[wells.bores.wells])
-    reached = wells.spaces.cells[wells.bores.cells]
-    by_volumes = sum_on_cells(reached, doubts * means_in_wells(wells, sensor, roughly=True).most)
-    return sum(map(against, split.loads.integrands), Integral(0.0, by_volumes))
+    def of_trace(qp: QuadraturePoints, phi: Sample) -> np.ndarray:
+        return (sensor.at(qp).lost * phi.clean_potential)[..., None]
+
+    yield from map(against, split.loads.integrands)
+    given = split.whole.spaces.cells.sides_where(split.loads.dirichlet & sensor.covered[:, None])
+    yield Integrand(given, of_trace).well_by_well(split.parts)
 
 
 def largest_values(parts: RadialParts, chosen: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from ..terms.robin import Robin
 from ..terms.wells import Wells
 from ..trial import Flux, Trial
 from .expansions import Expansion, Integrand, expand
-from .loads import UnitLoads
+from .loads import KeptLoads
 from .samples import Sample
 from .traces import dirichlet_of_rest, less_parts, trace_on
 
@@ -43,7 +43,7 @@ class Split:
     Args:
         whole: The model.
         wells: Its term to take out.
-        earlier: The loads of an earlier model. They are kept if they still serve.
+        kept: The loads of earlier models, which may serve again.
 
     Attributes:
         whole: The model with the wells.
@@ -54,10 +54,10 @@ class Split:
         rest: The model of u − φ.
     """
 
-    def __init__(self, whole: Model, wells: Wells, earlier: UnitLoads | None = None) -> None:
+    def __init__(self, whole: Model, wells: Wells, kept: KeptLoads) -> None:
         spaces = whole.spaces
         self.whole = whole
-        self.loads = earlier if earlier and earlier.serve(whole, wells) else UnitLoads(whole, wells)
+        self.loads = kept.of(whole, wells)
         self.parts = self.loads.parts.with_rates(wells)
 
         remainder, self.carried = self._remainder()

@@ -7,11 +7,16 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
+from ..algebra import tensors
+from ..algebra.batched import chunks
 from ..algebra.kernels import multilinear, pointwise
 from ..bridge import topology
 from ..bridge.nodes import MapKind, map_element, map_kinds, map_nodes
 from ..jit.compiler import read_only
 from ..reference.cell import ReferenceCell
+
+# A node, and a number that a formula compares it with, are each off by a rounding or two.
+_ROUNDINGS = 4
 
 
 @functools.cache
@@ -55,6 +60,7 @@ class Geometry:
         self._x = read_only(nodes.points, np.float64)
         self._nodes = read_only(nodes.of_cells, np.uint32)
         self.kinds = map_kinds(msh)
+        self._rounding: np.ndarray | None = None
         self.is_affine = not msh.comm.allreduce(np.count_nonzero(self.kinds))
 
     def with_nodes(self, nodes: np.ndarray) -> "Geometry":
@@ -63,6 +69,7 @@ class Geometry:
         Copies of degree 1 count as affine if this geometry is. All of a higher one count as curved.
         """
         other = copy.copy(self)
+        other._rounding = None
         other.cells = np.arange(len(nodes), dtype=np.int32)
         other._x = read_only(nodes.reshape(-1, 3), np.float64)
         other._nodes = read_only(np.arange(len(other._x)).reshape(nodes.shape[:2]), np.uint32)
@@ -70,6 +77,22 @@ class Geometry:
         general = MapKind.STRAIGHT if self.degree == 1 else MapKind.CURVED
         other.kinds = np.full(len(nodes), MapKind.AFFINE if other.is_affine else general, np.int8)
         return other
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """(cell) How far rounding may move a point, as a share of the cell's extent that way."""
+        if self._rounding is None:
+            shifts = np.empty(len(self.kinds))
+            for rows in chunks(len(shifts), 8 * self.element.dim):
+                cells = np.arange(rows.start, rows.stop)
+                place = functools.reduce(np.maximum, abs(self.nodes(cells)).swapaxes(0, 1))
+                inverse = tensors.inverse(self.jacobians(cells, self.reference.centroid[None]))
+                by_axis = np.einsum("cba,ca->bc", abs(inverse[:, 0]), place[:, : self.dim])
+                shifts[rows] = functools.reduce(np.maximum, by_axis)
+            # A curved cell's net magnifies its nodes' rounding, about twofold with each degree.
+            growth = np.where(self.kinds == MapKind.CURVED, 2**self.degree, 1)
+            self._rounding = _ROUNDINGS * np.finfo(float).eps * growth * shifts
+        return self._rounding
 
     def shape_functions(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """(derivative, [cell], point, node) The geometry's basis at reference points."""

@@ -29,6 +29,11 @@ def inverse_ranges(field: Field, ranger: Ranger, pieces: Pieces, K: Ranges) -> R
     """
     if not np.ndim(K):
         return unknown_where((K.imag.size > 0) | (K.real.least_size == 0), 1 / K.real)
+    if (shape := tensors.proportions(K)) is not None:
+        shape = shape[:, None]
+        is_unknown = (at_points.is_skew(shape) | (at_points.definiteness(shape) == 0))[:, 0]
+        factor = unknown_where(is_unknown | (K[0, 0].least_size == 0), 1 / K[0, 0])
+        return factor * tensors.constant(at_points.inverse(shape)[:, 0])
     if tensors.is_smooth(K).all():
         return _of_tensor(field, ranger, pieces, K)
     # Where a tensor may jump, its entries' intervals hold matrices that it never is.

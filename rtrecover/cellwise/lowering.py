@@ -21,6 +21,7 @@ from ..bridge import versions
 from ..bridge.spaces import is_macro
 from ..parallel.errors import meet
 from ..ranges import tensors
+from ..ranges.range import Range
 from ..ranges.tensors import Ranges
 from ..reference.rules import PROBE_INSETS, Rule, gauss
 from .functions import FunctionField, QuadratureFunction, by_axes, derivatives_below, is_lagrange
@@ -177,9 +178,10 @@ class Formula:
             assert pieces.cases
             operators = RangeOperators(self._operators, pieces.cases)
             inputs = {each: self._input_on(pieces, each, read) for each in self.inputs}
-            widen = functools.partial(_on_all, len(pieces))
             found = map(operators.lift, self._program.components(operators, inputs))
-            return tensors.each(lambda part: part.map(widen), tensors.of(list(found), self._shape))
+            return tensors.each(
+                functools.partial(_on_all, len(pieces)), tensors.of(list(found), self._shape)
+            )
 
         return pieces.by_cases(work)
 
@@ -297,9 +299,11 @@ def in_double_precision(values: np.ndarray) -> np.ndarray:
     return np.asarray(values, np.result_type(values, np.float64))
 
 
-def _on_all(count: int, array: np.ndarray) -> np.ndarray:
-    """An array[..., piece] for so many pieces, from one in which one piece may stand for all."""
-    return np.broadcast_to(array, (*array.shape[:-1], count))
+def _on_all(count: int, values: Range) -> Range:
+    """A range on so many pieces, from one in which one piece may stand for all."""
+    if len(values.low) == count:
+        return values
+    return values.map(lambda array: np.broadcast_to(array, (*array.shape[:-1], count)))
 
 
 def _lowered(formula: classes.Expr, msh: Mesh) -> classes.Expr:

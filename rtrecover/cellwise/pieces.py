@@ -18,8 +18,6 @@ from ..reference.rules import Rule, gauss
 from .geometry import Geometry
 from .points import QuadraturePoints
 
-# A node, and a number that a formula compares it with, are each off by a rounding or two.
-_ROUNDINGS = 4
 # Beside the origin, nodes keep the rounding of the larger numbers that they were computed from.
 _LEAST_INSET = 2e-13
 _LARGEST_INSET = 1e-5  # A cell whose coordinates have fewer digits gets no further allowance.
@@ -153,18 +151,10 @@ class Pieces:
         rule = gauss(self.reference, 0)
         return QuadraturePoints(self.geometry, rule, self.cells, self.side, slice(0))
 
-    @functools.cached_property
+    @property
     def rounding(self) -> np.ndarray:
         """(piece) How far rounding may move a point, as a share of its cell's extent that way."""
-        geometry = self.geometry
-        cell = geometry.reference
-        place = abs(geometry.nodes(self.cells)[..., : self.dim]).max(axis=1)
-        inverse = at_points.inverse(geometry.jacobians(self.cells, cell.centroid[None]))
-        shifts = np.einsum("cba,ca->cb", abs(inverse[:, 0]), place).max(axis=1)
-        # The net of a curved cell magnifies its nodes' rounding, about twofold with each degree.
-        is_curved = geometry.kinds.take(self.cells) == MapKind.CURVED
-        shifts *= _ROUNDINGS * np.finfo(float).eps * np.where(is_curved, 2**geometry.degree, 1)
-        return shifts
+        return self.geometry.rounding.take(self.cells)
 
     @functools.cached_property
     def insets(self) -> np.ndarray:
@@ -195,7 +185,11 @@ class Pieces:
         if self.side is not None:
             own = np.array(element.entity_closure_dofs[self.dim - 1][self.side])
         nodes = self.geometry.nodes(self.cells)[:, own, : self.dim]
-        offsets = table[..., own] @ (nodes - nodes[:, :1])
+        offsets = nodes - nodes[:, :1]
+        if table.ndim == 2:  # One large product is far faster than a small one for each piece.
+            offsets = np.tensordot(table[:, own], offsets, (1, 1)).swapaxes(0, 1)
+        else:
+            offsets = table[..., own] @ offsets
         return self._expanded(nodes[:, 0], offsets, degree, is_total=self.is_affine)
 
     @functools.cached_property

@@ -67,6 +67,7 @@ class Range:
             hold for the values that it has.
         net: (term, piece) Its Bernstein coefficients, as long as it is a sum of polynomials of one
             degree. They place a curved cell on one side of a straight line.
+        multiple: A range and the factors[piece] by which this one is a multiple of it, if it is.
     """
 
     low: np.ndarray
@@ -77,6 +78,7 @@ class Range:
     order: int
     is_partial: np.ndarray
     net: np.ndarray | None = None
+    multiple: tuple["Range", Any] | None = None
 
     __array_ufunc__ = None  # An array leaves its operations with a range to the range.
 
@@ -148,6 +150,16 @@ class Range:
         """(piece) Whether the function and all of its slopes are bounded."""
         return np.isfinite(self.size) & np.isfinite(self.slopes).all(axis=0)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the function is one finite number on each piece."""
+        return not (len(self.slopes) or self.is_partial.any())
+
+    @property
+    def as_multiple(self) -> tuple["Range", Any]:
+        """Its ``multiple``; or else itself, and the factor 1."""
+        return self.multiple or (self, 1.0)
+
     def slope(self, order: int) -> np.ndarray:
         """(piece) The slope of a positive order."""
         if order <= len(self.slopes):
@@ -171,7 +183,7 @@ class Range:
         """The range on other pieces, with each array[..., piece] changed alike."""
         names = ("low", "high", "corners", "bend", "slopes", "is_partial")
         changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
-        return replace(self, **changed, net=None)
+        return replace(self, **changed, net=None, multiple=None)
 
     def with_slopes(self, chosen: np.ndarray, slopes: np.ndarray) -> "Range":
         """The range, narrowed by other bounds slopes[order − 1, piece] on the chosen pieces."""
@@ -242,7 +254,9 @@ class Range:
         low, high, corners = (operation(each, number) for each in (*ends, self.corners))
         bend, slopes = abs(factor) * self.bend, abs(factor) * self.slopes
         net = None if self.net is None else operation(self.net, number)
-        return Range(low, high, corners, bend, slopes, self.order, self.is_partial, net)
+        base, earlier = self.as_multiple
+        multiple = None if operation is np.add else (base, earlier * factor)
+        return Range(low, high, corners, bend, slopes, self.order, self.is_partial, net, multiple)
 
     def _times(self, other: "Range", corners: np.ndarray) -> "Range":
         """The product, whose values at the corners are given."""
@@ -253,7 +267,12 @@ class Range:
         bend: Any = np.inf
         if not (len(self.slopes) and len(other.slopes)):
             bend = self.bend * series[1][0] + other.bend * series[0][0]
-        return Range.of([self, other], ends.min(axis=0), ends.max(axis=0), corners, slopes, bend)
+        product = Range.of([self, other], ends.min(axis=0), ends.max(axis=0), corners, slopes, bend)
+        for varying, factor in ((self, other), (other, self)):
+            if factor.is_constant:
+                base, earlier = varying.as_multiple
+                return replace(product, multiple=(base, earlier * factor.low))
+        return product
 
     @quietly
     def __pow__(self, exponent: Any) -> "Range":

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..algebra import tensors as at_points
 from . import complexes
 from .complexes import Scalar
 from .range import Range, quietly
@@ -103,10 +104,38 @@ def cofactors(a: np.ndarray, rows: int = 3) -> np.ndarray:
     return found
 
 
+@quietly
+def proportions(a: np.ndarray) -> np.ndarray | None:
+    """(piece, i, j) A tensor over its first entry, if it is one real function times constants.
+
+    Intervals forget that such entries vary together, and would soon hold a singular matrix.
+    """
+    if not all(isinstance(entry, Range) for entry in a.flat):
+        return None
+    base, first = a[0, 0].as_multiple
+    ratios = []
+    for entry in a.flat:
+        own, factors = entry.as_multiple
+        if own is not base and entry.size.any():
+            return None
+        ratios.append(np.broadcast_to((own is base) * factors / first, len(a[0, 0].low)))
+    found = np.stack(ratios, axis=1).reshape(-1, *a.shape)
+    return found if np.isfinite(found).all() else None
+
+
+def congruent(factors: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """F a Fᵀ, for a tensor a and F = factors[piece, i, j]."""
+    if (shape := proportions(a)) is not None:
+        return a[0, 0] * constant(factors @ shape @ factors.swapaxes(1, 2))
+    return constant(factors) @ a @ constant(factors).T
+
+
 def inverse(a: Ranges) -> Ranges:
     """The inverse of a scalar or a tensor."""
     if not isinstance(a, np.ndarray):
         return 1 / a
+    if (shape := proportions(a)) is not None:
+        return (1 / a[0, 0]) * constant(at_points.inverse(shape[:, None])[:, 0])
     signed = cofactors(a)
     return (1 / (a[0] @ signed[0])) * signed.T
 

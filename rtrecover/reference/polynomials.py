@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from .cell import ReferenceCell, reference_cell
+from .cell import HEXAHEDRON, INTERVAL, ReferenceCell, reference_cell
 from .rules import Rule, gauss
 
 _ROUNDING = 1e-13  # Basix's tables are off by up to some hundred units in the last place.
@@ -50,7 +50,7 @@ class Polynomials:
         """
         if points.ndim == 3:
             sums = np.tensordot(local, self.coefficients, (1, -1))
-            values = self._orthonormal_at_own(points) @ np.atleast_3d(sums)
+            values = self._sums_at_own(np.atleast_3d(sums), points)
             return values.reshape(*points.shape[:2], *sums.shape[2:])
         if len(local) < len(points):  # Then a table of every function costs more than the sums.
             [orthonormal] = self.reference.orthonormal(self.degree, points)
@@ -71,6 +71,22 @@ class Polynomials:
             table = chop(table.sum(axis=0))
         table = table.reshape(-1, len(self))
         return values.reshape(len(values), len(table)) @ table
+
+    def _sums_at_own(self, sums: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(cell, point, axis) The values of sums[cell, orthonormal function, axis] at own points.
+
+        A hexahedron's polynomials are many, but products. So their table needs only two factors.
+        """
+        if self.reference is not HEXAHEDRON:
+            return self._orthonormal_at_own(points) @ sums
+        cells, count, _ = points.shape
+        n = self.degree + 1
+        [lines] = INTERVAL.orthonormal(self.degree, np.moveaxis(points, 2, 0).reshape(-1, 1))
+        x, y, z = lines.reshape(n, 3, cells, count).transpose(1, 2, 0, 3)
+        table = (x[:, :, None] * y[:, None]).reshape(cells, n * n, count)
+        ordered = sums[:, np.argsort(HEXAHEDRON.polynomial_order(self.degree))]
+        along_z = ordered.reshape(cells, n * n, n * sums.shape[2]).swapaxes(1, 2) @ table
+        return np.einsum("cjaq,cjq->cqa", along_z.reshape(cells, n, sums.shape[2], count), z)
 
     def _orthonormal_at_own(self, points: np.ndarray) -> np.ndarray:
         """(cell, point, orthonormal function) The values at points[cell, point, axis]."""

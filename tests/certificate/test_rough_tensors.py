@@ -30,6 +30,29 @@ def test_a_diffusion_whose_axes_turn_is_proved_at_the_width_of_its_samples():
     assert proved.half_width == pytest.approx(sampled.half_width, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+@pytest.mark.parametrize("as_constant", [False, True], ids=["numbers", "Constant"])
+def test_a_streak_of_any_thinness_times_a_tensor_is_proved(as_constant):
+    msh, tags = square(2)
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    msh.geometry.x[:, :2] = msh.geometry.x[:, :2] @ turn.T
+    across = ufl.real(ufl.dot(ufl.as_vector(turn[:, 1].tolist()), ufl.SpatialCoordinate(msh)))
+    tensor = (turn * [1, 100] @ turn.T).astype(default_scalar_type)
+    tensor = fem.Constant(msh, tensor) if as_constant else ufl.as_matrix(tensor.real.tolist())
+    diffusion = (1 + 1e6 * ufl.exp(-((1e6 * (across - 0.4137)) ** 2))) * tensor
+    flow = driven(msh, tags, diffusion=diffusion).enclose(inflow=1)
+    assert flow.certainty == "proved"
+    assert 1 + np.sqrt(np.pi) in flow
+    assert flow.half_width < np.inf
+
+
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+def test_a_tensor_whose_factor_changes_its_sign_in_a_sliver_is_not_proved():
+    msh, tags = square(2)
+    diffusion = (1 - sliver(msh)) * ufl.as_matrix([[2, 1], [1, 2]])
+    assert driven(msh, tags, diffusion=diffusion).enclose(inflow=1).certainty == "sampled"
+
+
 def test_a_skew_part_in_a_sliver_is_not_proved_away():
     msh, tags = square(2)
     diffusion = ufl.as_matrix([[1, sliver(msh)], [-sliver(msh), 1]])

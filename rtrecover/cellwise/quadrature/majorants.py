@@ -8,6 +8,7 @@ the parts beyond n, and so by at most twice their bounds.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,6 +92,17 @@ class Majorant:
     def beyond(self, degree: int) -> np.ndarray:
         """(..., piece) How far the function may be from a polynomial of this degree."""
         return self.terms[..., degree + 1 :, :].sum(axis=-2) + self.rest[..., 0, :]
+
+    def beyond_each(self, degrees: Sequence[int]) -> np.ndarray:
+        """(degree, ..., piece) `beyond` for some rising degrees. Each term is added only once."""
+        found = np.empty((len(degrees), *self.rest[..., 0, :].shape))
+        total = self.rest[..., 0, :]
+        end = None
+        for i in reversed(range(len(degrees))):
+            start = degrees[i] + 1
+            total = np.add(total, self.terms[..., start:end, :].sum(axis=-2), out=found[i])
+            end = start
+        return found
 
     def only(self, chosen: np.ndarray | slice) -> "Majorant":
         """The majorant on the chosen pieces."""

@@ -19,8 +19,6 @@ from .partition import Batch, Partition
 
 Bound = Callable[[Factors], list[Majorant]]
 
-# Cuts are dear and degrees are cheap, so these aim at this share of the partition's tolerance.
-_TIGHTER = 1e-3
 _NEGLIGIBLE = 0.25  # Lower degrees on a member's pieces may add this share to its least error.
 
 
@@ -93,8 +91,8 @@ class Proof:
         region = self.partition.region[self.rows]
         comm = region.mesh.comm
         first = self.partition.first_degree
-        degrees = sorted({first - 4, first, first + 2, first + 4, self.partition.top})
-        tolerance = _TIGHTER * self.partition.tolerance
+        degrees = sorted({first - 4, first - 2, first, first + 2, first + 4, self.partition.top})
+        tolerance = self.partition.tolerance
         is_cheap = self.partition.is_cheap
         with together(comm):
             planned = list(
@@ -102,14 +100,14 @@ class Proof:
             )
 
         sums: list[np.ndarray] = []
-        groups = [(is_cut, place) for is_cut in (False, True) for place in range(len(degrees))]
-        parts = [_joined(region, planned, *group) for group in groups]
-        counts = comm.allreduce(np.array([len(members) for members, *_ in parts]))
-        for (_, place), (members, shares, pieces), count in zip(groups, parts, counts, strict=True):
-            if count:
-                means = pieces.map(gauss(region.reference, degrees[place]), work, *fields)
-                sums = sums or [np.zeros((len(region), *each.shape[1:])) for each in means]
-                sums = [_added(*each, members, shares) for each in zip(sums, means, strict=True)]
+        counts = np.zeros((2, len(degrees)), int)
+        for plan in planned:
+            counts[int(plan.is_cut)] += np.bincount(plan.places, minlength=len(degrees))
+        for is_cut, place in np.argwhere(comm.allreduce(counts)).tolist():
+            members, shares, pieces = _joined(region, planned, is_cut, place)
+            means = pieces.map(gauss(region.reference, degrees[place]), work, *fields)
+            sums = sums or [np.zeros((len(region), *each.shape[1:])) for each in means]
+            sums = [_added(*each, members, shares) for each in zip(sums, means, strict=True)]
         errors = [np.zeros(each.shape) for each in sums[::2]]
         for batch, _, bounds in planned:
             for total, each in zip(errors, bounds, strict=True):
@@ -149,7 +147,7 @@ class Proof:
             for members, shares, factors in self._batches:
                 for peak, norm, majorant in zip(peaks, norms, bound(factors), strict=True):
                     degrees = range(majorant.terms.shape[-2])
-                    excess = np.array([majorant.beyond(degree) for degree in degrees])
+                    excess = majorant.beyond_each(degrees)
                     counts = np.array([[cell.polynomial_count(degree)] for degree in degrees])
                     by_norm = (excess + counts * (norm[members] + excess)).min(axis=0)
                     by_norm[shares < 1] = np.inf
@@ -163,6 +161,11 @@ class _Plan(NamedTuple):
     batch: Batch
     places: np.ndarray
     errors: list[np.ndarray]
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the pieces are parts of their members."""
+        return self.batch.factors.pieces.corners.ndim == 3
 
 
 def _planned(
@@ -180,16 +183,14 @@ def _planned(
     found = []
     for batch in batches:
         majorants = bound(batch.factors)
-        errors = [
-            2 * batch.shares * np.array([each.beyond(n) for n in degrees]) for each in majorants
-        ]
+        tails = [batch.shares * each.beyond_each([-1, *degrees]) for each in majorants]
+        errors = [2 * each[1:] for each in tails]
         if batch.factors.pieces.corners.ndim == 3:
             # The data's variation at a whole member's points does not show what needed cuts.
             shifts = batch.shares * _shifts(batch.factors.pieces)
             for error, each in zip(errors, majorants, strict=True):
                 error += shifts * each.terms[..., 1:2, :].sum(axis=-2)
-        sizes = [batch.shares * each.size for each in majorants]
-        found.append((batch, errors, np.array([_largest(each) for each in sizes])))
+        found.append((batch, errors, np.array([_largest(each[0]) for each in tails])))
 
     # What the top degree leaves on a member, as it does at a jump, is shared among its pieces.
     left = np.zeros((count, len(found[0][1]) if found else 0))
@@ -199,7 +200,9 @@ def _planned(
         np.add.at(pieces, batch.members, 1)
     for batch, errors, scales in found:
         allowed = tolerance * scales + _NEGLIGIBLE * left[batch.members].T / pieces[batch.members]
-        largest = np.array([[_largest(by_degree) for by_degree in each] for each in errors])
+        largest = np.array(
+            [each.reshape(len(degrees), -1, len(batch.members)).max(axis=1) for each in errors]
+        )
         is_enough = (largest <= (largest[:, -1] + allowed)[:, None]).all(axis=0)
         is_enough &= (batch.shares < 1) | (not is_cheap)
         is_enough[-1] = True
@@ -228,14 +231,14 @@ def _joined(
     members = [np.empty(0, int)]
     shares = [np.empty(0)]
     corners = [np.empty((0, *region.reference.corners.shape))]
-    for batch, places, _ in planned:
-        pieces = batch.factors.pieces
-        if (pieces.corners.ndim == 3) == is_cut:
-            chosen = places == place
+    for plan in planned:
+        if plan.is_cut == is_cut:
+            batch = plan.batch
+            chosen = plan.places == place
             members.append(batch.members[chosen])
             shares.append(batch.shares[chosen])
             if is_cut:
-                corners.append(pieces.corners[chosen])
+                corners.append(batch.factors.pieces.corners[chosen])
     rows = np.concatenate(members)
     part = replace(region[rows], corners=np.concatenate(corners) if is_cut else None)
     return rows, np.concatenate(shares), part

@@ -194,8 +194,8 @@ def _multiples(
         own = means[rows[cells.searchsorted(some.cells)]]
         factor = sign * (K if is_plain else inverse_ranges(field, ranger, some, K))
         if np.ndim(K):
-            root = of_ranges.constant(np.linalg.inv(np.linalg.cholesky(own)))
-            found = of_ranges.spectrum(root @ factor @ root.T)
+            root = np.linalg.inv(np.linalg.cholesky(own))
+            found = of_ranges.spectrum(of_ranges.congruent(root, factor))
         else:
             found = factor.real * (1 / own[:, 0, 0])
         has_sign = (sign * np.ravel(K)[0].real).low > 0

@@ -43,7 +43,7 @@ class EnclosureArray(np.ndarray):
     def _each(self, attribute: str) -> np.ndarray:
         return np.reshape([getattr(each, attribute) for each in self.flat], self.shape)
 
-    def __array_wrap__(self, array: np.ndarray, *_: Any) -> Any:  # type: ignore[override]
+    def __array_wrap__(self, array: np.ndarray, *_: Any) -> Any:
         # A sum of all entries is then an enclosure, as for a plain array.
         if not array.ndim:
             return array[()]

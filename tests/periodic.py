@@ -13,7 +13,7 @@ from rtrecover.bridge import versions
 
 
 def periodic(dim, n, ranks=3, joined=True, bricks=False):
-    """The unit square or cube, in slabs of x for the ranks. x = 0 and x = 1 are ``joined``.
+    """The unit square or cube, in slabs of x for the ranks. Its first axes are ``joined``.
 
     Each cell has nodes of its own. The test is skipped where DOLFINx cannot build that.
     """
@@ -26,7 +26,7 @@ def periodic(dim, n, ranks=3, joined=True, bricks=False):
     box = create(MPI.COMM_SELF, *dim * [n], **options)
     corners = box.geometry.x[versions.geometry_nodes(box), :dim]
     places = np.rint(n * corners).astype(int).reshape(-1, dim)
-    places[:, 0] %= n if joined else n + 1
+    places[:, : int(joined)] %= n
     places, cells = np.unique(places, axis=0, return_inverse=True)
     slabs = (ranks * corners[..., 0].mean(axis=1)).astype(int)
     ring = from_arrays(places / n, cells.reshape(corners.shape[:2]), ranks=slabs)

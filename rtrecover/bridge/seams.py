@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 from . import topology
 
 _ROUNDINGS = 100  # Two copies of a node may differ by so many, after the user has moved them.
+_APART = 1e-3  # No two periods make a smaller angle, and no rounding makes a larger one.
 
 
 def seam_facets(msh: Mesh) -> np.ndarray:
@@ -19,12 +20,32 @@ def seam_facets(msh: Mesh) -> np.ndarray:
 
 def seam_sides(msh: Mesh) -> np.ndarray:
     """(cell, side) The sides whose twin in the next cell lies elsewhere. Collective."""
+    return _gaps(msh).any(axis=2)
+
+
+def periods(msh: Mesh) -> np.ndarray:
+    """(period, axis) Independent steps from a side to its twin across a seam. Collective."""
+    gaps = _gaps(msh)
+    gaps = gaps[gaps.any(axis=2)]
+    found = np.empty((0, msh.topology.dim))
+    for _ in range(msh.topology.dim):
+        rests = gaps - gaps @ np.linalg.pinv(found) @ found
+        new = gaps[np.linalg.norm(rests, axis=1) > _APART * np.linalg.norm(gaps, axis=1)]
+        offers = msh.comm.allreduce(sorted(new.tolist())[-1:])
+        if not offers:
+            break
+        found = np.vstack([found, max(offers)])
+    return found
+
+
+def _gaps(msh: Mesh) -> np.ndarray:
+    """(cell, side, axis) From a side to its twin in the next cell; zero off a seam. Collective."""
     dim = msh.topology.dim
     x = msh.geometry.x
     of_sides = topology.reference_of(msh).sides
     if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
         # No vertex has a second node.
-        return np.zeros((len(topology.owned_cells(msh)), len(of_sides)), bool)
+        return np.zeros((len(topology.owned_cells(msh)), len(of_sides), dim))
     corners = topology.corners(msh).astype(np.float64)
     middles = corners[:, of_sides].mean(axis=2)
 
@@ -35,19 +56,18 @@ def seam_sides(msh: Mesh) -> np.ndarray:
     weights = [None, *middles.reshape(-1, dim).T]
     sums = np.column_stack([np.bincount(facets.ravel(), each, count) for each in weights])
     sums = topology.sum_over_ranks(facet_map, sums)[facets]
-    gaps = abs(sums[..., 1:] - sums[..., :1] * middles).max(axis=2)
+    gaps = sums[..., 1:] - sums[..., :1] * middles
     extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
-    return gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent
+    return gaps * (abs(gaps) > _ROUNDINGS * np.finfo(x.dtype).eps * extent)
 
 
-def on_seam(msh: Mesh) -> np.ndarray:
-    """(cell, corner) Whether another cell has that vertex at another place. Collective."""
+def on_seam(msh: Mesh, corners: np.ndarray) -> np.ndarray:
+    """(cell, corner) Whether these corners put that vertex in two places. Collective."""
     x = msh.geometry.x
     index_map = topology.index_map(msh, 0)
     vertices = topology.entities_of_cells(msh, 0)[topology.owned_cells(msh)]
     if msh.geometry.index_map().size_global == index_map.size_global:
         return np.zeros(vertices.shape, bool)
-    corners = topology.corners(msh).astype(np.float64)
     extremes = np.full((topology.local_count(index_map), 2 * corners.shape[2]), -np.inf)
     np.maximum.at(extremes, vertices, np.dstack([corners, -corners]))
     topology.ghosts(index_map).combine(extremes, np.maximum)

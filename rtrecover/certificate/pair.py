@@ -87,8 +87,9 @@ class Pair(NamedTuple):
         flaw = self.flaw
         if not flaw and cells.count():
             cause = (
-                f"a well or a point lies in {cells.describe()}, which touch a periodic seam, or in "
-                "which the diffusion jumps. Refine the mesh there, or let it follow the jump."
+                f"a well or a point lies in {cells.describe()}, in which the diffusion jumps, or "
+                "too near to a periodic seam. Refine the mesh there, or let it follow the jump. "
+                "Move a point that lies on the seam a little inward."
             )
             flaw = Flaw(at_fault, cause)
         return self._replace(flaw=flaw, split=split)

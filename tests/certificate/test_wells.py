@@ -12,6 +12,7 @@ from dolfinx import default_scalar_type, fem, mesh
 from scipy.special import elliprf, iv, k0, k1
 
 import rtrecover
+from expectations import warns
 from meshes import WORLD, irregular, tag_cells, tag_sides
 from periodic import periodic
 from problems import with_inner
@@ -365,18 +366,61 @@ def test_a_well_on_a_round_island_is_enclosed_on_the_true_shore():
         assert problem.enclose(point=(0.99, 0.05)).upper == np.inf
 
 
-@pytest.mark.serial
-def test_a_cut_off_ends_at_a_periodic_seam():
-    def head(x):
-        wells = [((x, 0.52), 1.0, 1e-3)]
-        msh = periodic(2, 8, ranks=1)
-        return rtrecover.MixedProblem(msh, 2, reaction=1.0, neumann=0.0, wells=wells).enclose(
-            well=0
-        )
+@pytest.mark.parametrize("bricks", [False, *serial(True)])
+def test_a_well_and_a_point_at_a_periodic_seam(bricks):
+    """Between two rivers at y = 0 and y = 1, a row of wells has a head in closed form."""
+    centre = np.array([0.002, 0.03])
 
-    assert head(0.53) in head(0.155)
-    with pytest.warns(RuntimeWarning, match="periodic seam"):
-        assert head(0.03).upper == np.inf
+    def head(x):
+        total = 0.0
+        for n in range(-12, 13):
+            rise = np.sinh(np.pi * (x[0] - centre[0] - n) / 2) ** 2
+            near, far = (np.sin(np.pi * (x[1] + sign * centre[1]) / 2) ** 2 for sign in (-1, 1))
+            total += np.log((rise + far) / (rise + near)) / (4 * np.pi)
+        return total
+
+    msh = periodic(2, 8, ranks=WORLD.size, bricks=bricks)
+    problem = rtrecover.MixedProblem(msh, 2, dirichlet=0.0, wells=[(centre, 1.0, 1e-4)])
+    on_rim = np.mean([head(np.add(centre, (0, step))) for step in (-1e-4, 1e-4)])
+    assert_encloses(problem.enclose(well=0), on_rim + 1 / (8 * np.pi), 1e-4)
+    for x in ((0.995, 0.04), (0.8, 0.2)):
+        assert_encloses(problem.enclose(point=x), head(x), 1e-2)
+    with warns("Move a point that lies on the seam"):
+        assert problem.enclose(point=(0.0, 0.3)).upper == np.inf
+
+
+@pytest.mark.serial
+def test_a_well_in_the_corner_of_a_torus_has_the_head_of_one_in_its_middle():
+    def head(centre):
+        msh = periodic(2, 8, ranks=1, joined=2)
+        wells = [(centre, 1.0, 1e-3)]
+        return rtrecover.MixedProblem(msh, 2, reaction=1.0, wells=wells).enclose(well=0)
+
+    middle = head((0.53, 0.48))
+    assert_encloses(head((0.03, 0.98)), middle.value, 1e-4)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("wall", [-1.0, 1.0], ids=["rivers", "walls"])
+def test_a_well_in_a_wedge_of_sixty_degrees_has_five_images(wall):
+    msh, tags = aquifer(n=8)
+    skew = np.array([[1, 0.5], [0, 0.75**0.5]])
+    msh.geometry.x[:, :2] = msh.geometry.x[:, :2] @ skew.T
+    centre = 3 + 1j
+    turns = np.exp(2j * np.pi * np.arange(3) / 3)
+
+    def head(x):
+        z = np.add(x[0], 1j * x[1])[..., None]
+        logs = np.log(abs(z - centre * turns)) + wall * np.log(abs(z - np.conj(centre) * turns))
+        return 1 - logs.sum(axis=-1) / (2 * np.pi)
+
+    at_corner = {"neumann": {(1, 3): 0.0}} if wall > 0 else {}
+    given = {(2, 4): head} | ({} if at_corner else {(1, 3): 1.0})
+    wells = [((3, 1), 1.0, RADIUS)]
+    problem = rtrecover.MixedProblem(
+        msh, 2, wells=wells, dirichlet=given, facet_tags=tags, **at_corner
+    )
+    assert_encloses(problem.enclose(point=(6, 2)), head((6, 2)), 1e-3)
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")

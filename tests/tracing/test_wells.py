@@ -1,5 +1,7 @@
 """Particles to and from wells that are far thinner than their cells."""
 
+import contextlib
+
 from mpi4py import MPI
 
 import numpy as np
@@ -146,13 +148,16 @@ def test_a_well_captures_its_rate_where_no_bound_is_proved(data):
 
 
 @pytest.mark.serial
-def test_a_well_in_an_oblique_corner_is_warned_of_and_the_walls_still_hold():
-    K = np.array([[3, 1.2], [1.2, 1]])
+@pytest.mark.parametrize("skew", [1.2, -1.2], ids=["134 degrees", "46 degrees"])
+def test_a_well_in_an_oblique_corner_captures_its_rate(skew):
+    K = np.array([[3, skew], [skew, 1]])
     problem = fed(*grid("quadrilateral", (11, 7), (1100, 700)), [((3, 4), -30, 0.1)], diffusion=K)
-    with warns(r"does not resolve the flow between wells\[0\] at \(3, 4\)"):
-        [flow], paths = captured(problem, (0, 0), (0, 700), 350)
-    assert flow == pytest.approx(30, rel=0.12)  # That is what the warning allows.
-    np.testing.assert_allclose(abs(paths.ends[paths.wells < 0, 0] - 550), 550)
+    # In an obtuse corner, some flow leaves through a wall and returns beside it.
+    expected = warns(r"does not resolve the flow between wells\[0\] at \(3, 4\)")
+    with expected if skew > 0 else contextlib.nullcontext():
+        [flow], paths = captured(problem, (0, 0), (0, 200), 400)
+    assert flow == pytest.approx(30, rel=0.005)  # One seed stands for 0.3 %.
+    np.testing.assert_allclose(paths.ends[paths.wells < 0, 0], 1100)
 
 
 @pytest.mark.serial

@@ -2,7 +2,8 @@
 
     bodies, kernels the potential V of one well in free space, under a constant tensor.
     points          a point as a well without a radius.
-    mirrors         a well's images in the nearest planes of the boundary and of an interface.
+    mirrors         the planes beside a well, and its images in them. Particles use these too.
+    images          those of a bound: in the boundary, in an interface, and across a seam.
     potentials      all of these together.
     parts, samples  the *radial part* φ: their sum, with each cut off around its well.
     expansions      integrals against φ, by rules that are graded towards the wells.

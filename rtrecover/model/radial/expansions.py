@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ...algebra.joins import matches
 from ...cellwise.fields import Combination, Field
 from ...cellwise.integrals import AT_WELLS, ROUNDING, Integral
 from ...cellwise.quadrature.clouds import Cloud, clouds
@@ -21,7 +22,7 @@ from ...reference.rules import Rule, gauss
 from ..density import Density
 from ..terms.wells import Wells
 from .kernels.moments import Batch, add_moments, add_sizes
-from .parts import RadialParts, matches
+from .parts import RadialParts
 from .points import located, values_at
 
 _SAFETY = 2  # A rule's error is at most this multiple of its difference from a coarser one.

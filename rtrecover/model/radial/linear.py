@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra.joins import matches
 from ...cellwise.regions import Region
 from .expansions import Expansion, Integrand, expand
-from .parts import RadialParts, matches
+from .parts import RadialParts
 
 
 class _Kept(NamedTuple):

@@ -1,41 +1,74 @@
-"""A well's images in the nearest planes of the boundary, and in the nearest interface.
+"""The planes that mirror each well, and its images in them, for bounds and for particles.
 
-Without them, the rest would be as steep beside the boundary as the well's own potential. Any image
-outside the mesh is a valid part of φ, and the right one meets the plane's condition exactly.
-
-At an interface, an image holds on the well's side, and the well's own potential continues it on the
-other. That *fold* is continuous too, and has its kink on the sides of the cells.
+A well and its image meet a plane's condition exactly. Two planes form a *wedge*, whose angle θ is
+measured where the well's K₀ is the identity. Mirrored in turn, π/θ copies of it fill the half space
+in front of the nearer plane. If that is no whole number, the last copy counts with its fraction.
+Then the nearer plane is still exact, and no net flow crosses the other.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...bridge import topology
-from ...bridge.nodes import MapKind
-from ...cellwise.points import QuadraturePoints
-from ...cellwise.regions import Region
-from ...equation.patches import Patches
-from ...reference.rules import gauss
+from ...algebra import tensors
 
-_SLACK = 1e-9  # Lengths that differ by this share of a patch, or unit vectors by this, are equal.
-# Beyond these shares of the core, the cells' polynomials come near enough to an image. An
-# interface's is the weaker, and is seldom the only flaw there.
-_NEAR_BOUNDARY = 0.35
-_NEAR_INTERFACE = 0.12
-_ROUNDINGS = 16  # A height above a plane is off by so many roundings of the coordinates.
+_KINK = 0.87  # Planes whose normals have a larger cosine are one bent wall, with one mirror.
+_ALIKE = 1e-9  # Unit vectors, and shares of a wedge, that differ by less are equal.
+
+
+class Sides(NamedTuple):
+    """Some sides of cells, each of which may be a mirror for one well.
+
+    Attributes:
+        wells: (side) That well's number.
+        points: (side, axis) A point of the side, at best its nearest to the well.
+        normals: (side, axis) The unit normal there, which points away from the well.
+        radii: (side) About half of its width.
+        signs: (side) That of an image: −1 beyond a given value, and 1 beyond a given flow.
+    """
+
+    wells: np.ndarray
+    points: np.ndarray
+    normals: np.ndarray
+    radii: np.ndarray
+    signs: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "Sides":
+        """The chosen sides alone."""
+        return Sides(*(each[chosen] for each in self))
+
+
+class Mirrors(NamedTuple):
+    """Some planes for each well, the nearest first. An axis of mirrors may be missing.
+
+    Attributes:
+        depths: (well, mirror) How far the well's centre lies in front; ∞ if there is no plane.
+        normals: (well, mirror, axis) They point away from the well.
+        signs: (well, mirror) That of an image.
+    """
+
+    depths: np.ndarray
+    normals: np.ndarray
+    signs: np.ndarray
+
+    def at(self, *index: np.ndarray | slice | int) -> "Mirrors":
+        """The planes with this index into (well, mirror)."""
+        return Mirrors(*(each[index] for each in self))
+
+    def unless(self, is_unfit: np.ndarray) -> "Mirrors":
+        """The same, without the planes for which is_unfit[well, mirror]."""
+        return self._replace(depths=np.where(is_unfit, np.inf, self.depths))
 
 
 class Images(NamedTuple):
-    """The wells themselves, and then their images. Each has the potential sign · V(frame offset).
+    """Wells and their images. Each has the potential sign · V(frame offset), for its well's V.
 
     Attributes:
         wells: (image) The well's number.
         centres: (image, axis) From where the offsets count.
         frames: (image, axis, axis) They keep the well's K₀, and have the determinant ±1.
-        signs: (image) −1 beyond a given value, 1 beyond a given flow, and between in a fold.
-        is_clear: (image) Whether it has no source in the mesh but the well's own.
-        banks: (image) 0, or in a fold the side on which it holds: −1 for the well's, else 1.
+        signs: (image) The products of the mirrors' signs, and of a wedge's fraction.
+        is_clear: (image) Whether it is the well itself, or has no source in front of all mirrors.
     """
 
     wells: np.ndarray
@@ -43,208 +76,212 @@ class Images(NamedTuple):
     frames: np.ndarray
     signs: np.ndarray
     is_clear: np.ndarray
-    banks: np.ndarray
+
+    @classmethod
+    def joined(cls, *parts: "Images") -> "Images":
+        """The images of all parts, in order."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def only(self, chosen: np.ndarray) -> "Images":
+        """The chosen images alone."""
+        return Images(*(each[chosen] for each in self))
 
 
-class _Planes(NamedTuple):
-    """One plane for each well, or for each of some sides.
+class Sources(NamedTuple):
+    """Some wells, as far as their mirrors depend on them.
 
     Attributes:
-        depths: How far the well's centre lies inside; ∞ if there is no plane.
-        normals: (plane, axis) They point outwards.
-        signs: That of an image.
-    """
-
-    depths: np.ndarray
-    normals: np.ndarray
-    signs: np.ndarray
-
-
-def mirrored(
-    patches: Patches, tensors: np.ndarray, outer: np.ndarray, given: np.ndarray, is_open: np.ndarray
-) -> tuple[Images, np.ndarray]:
-    """The wells with their images. Each further plane mirrors the earlier images too. Collective.
-
-    Args:
-        patches: The wells.
+        centres: (well, axis) Their centres.
+        halves: (well, axis) From a screen's centre to one end; zero for any other well.
+        radii: (well) Zero for a point or a line.
         tensors: (well, axis, axis) Their K₀.
-        outer: (cell, side) Where the boundary lies.
-        given: (cell, side) Where u is given on it.
-        is_open: (well, end) Whether a screen may go on beyond that end, outside the mesh.
-
-    Returns:
-        The images, and (well, end) how far each screen goes from its centre, in half lengths.
+        slacks: (well) Lengths near it that differ by less are equal.
+        extents: (well, end) How far a screen goes from its centre, in half lengths.
     """
-    extents = np.where(is_open, np.inf, 1.0)
-    count, dim = patches.centres.shape
-    ones = np.ones(count)
-    frames = np.tile(np.eye(dim), (count, 1, 1))
-    images = Images(np.arange(count), patches.centres, frames, ones, ones > 0, 0 * ones)
-    cells = patches.cutoffs.cells
-    wells, planes, _ = _planes_in_cores(patches, outer[cells] * np.where(given[cells], -1.0, 1.0))
-    is_near = _clearances(patches, wells, planes) < _NEAR_BOUNDARY * patches.cutoffs.cores[wells]
-    wells = wells[is_near]
-    planes = _Planes(*(each[is_near] for each in planes))
-    for _ in range(dim):
-        nearest = _nearest(patches, wells, planes, _clearances(patches, wells, planes))
-        if np.isinf(nearest.depths).all():
-            break
-        is_other = (planes.normals * nearest.normals[wells]).sum(axis=1) < 1 - _SLACK
-        wells = wells[is_other]
-        planes = _Planes(*(each[is_other] for each in planes))
-        nearest = _unless(patches, nearest, (_banks(patches, nearest) > 0).any(axis=1))
-        # A screen ends where it has passed a given value, or its image would cancel it.
-        rises, widths = _rises(patches, np.arange(count), nearest.normals)
-        ends = np.nonzero((rises > 0) & (nearest.signs[:, None] < 0))
-        extents[ends] = np.minimum(extents[ends], (nearest.depths + widths)[ends[0]] / rises[ends])
-        beyond = _reflected(patches, tensors, images, nearest, extents)[1]
-        images = Images(*map(np.concatenate, zip(images, beyond, strict=True)))
-    return images, extents
 
+    centres: np.ndarray
+    halves: np.ndarray
+    radii: np.ndarray
+    tensors: np.ndarray
+    slacks: np.ndarray
+    extents: np.ndarray
 
-def folded(
-    patches: Patches, tensors: np.ndarray, images: Images, steps: np.ndarray
-) -> tuple[Images, np.ndarray]:
-    """Some images, and then their folds in each well's nearest interface. Collective.
+    def heights(self, sides: Sides) -> tuple[np.ndarray, np.ndarray]:
+        """(side) How far the well's centre lies in front of its plane, and its nearer end."""
+        depths = tensors.dot(sides.points - self.centres[sides.wells], sides.normals)
+        return depths, depths - abs(tensors.dot(sides.normals, self.halves[sides.wells]))
 
-    Args:
-        patches: The wells.
-        tensors: (well, axis, axis) Their K₀.
-        images: Those so far.
-        steps: (pair, side) The step (k − k′) / (k + k′) across each inner side; else zero.
+    def distances(self, sides: Sides) -> tuple[np.ndarray, np.ndarray]:
+        """(side) About its distance from the well's centre or axis, and that of its point."""
+        halves = self.halves[sides.wells]
+        offsets = sides.points - self.centres[sides.wells]
+        along = tensors.dot(offsets, halves) / tensors.dot(halves, halves).clip(min=1e-300)
+        ranges = np.linalg.norm(offsets - along.clip(-1, 1)[:, None] * halves, axis=1)
+        heights = self.heights(sides)[1].clip(min=0)
+        beside = np.sqrt(abs(ranges**2 - heights**2))
+        return np.hypot(heights, (beside - sides.radii).clip(min=0)), ranges
 
-    Returns:
-        The images, and (pair, corner) on which bank of the interface that lies; 0 on it.
-    """
-    wells, planes, distances = _planes_in_cores(patches, steps)
-    slack = _slack(patches)[wells]
-    kept = (planes.depths > patches.radii[wells] + slack) & (
-        distances < _NEAR_INTERFACE * patches.cutoffs.cores[wells]
-    )
-    kept &= abs((planes.normals * patches.halves[wells]).sum(axis=1)) <= slack
-    nearest = _nearest(
-        patches, wells[kept], _Planes(*(each[kept] for each in planes)), distances[kept]
-    )
-    banks = _banks(patches, nearest)
-    extents = np.ones((len(patches.wells), 2))  # They do not matter in a plane along the screen.
-    is_cut = (banks > 0).any(axis=1) & (banks < 0).any(axis=1)
-    far, near = _reflected(patches, tensors, images, _unless(patches, nearest, is_cut), extents)
-    kept = near.is_clear
-    near = near._replace(is_clear=far.is_clear, banks=np.full(len(kept), -1.0))
-    far = far._replace(signs=near.signs, banks=-near.banks)
-    folds = (Images(*(each[kept] for each in half)) for half in (near, far))
-    return Images(*map(np.concatenate, zip(images, *folds, strict=True))), banks
+    def mirrors(self, sides: Sides, most: int) -> Mirrors:
+        """The planes of each well's nearest sides, but for those that a nearer one hides.
 
+        The order of the sides does not matter.
+        """
+        wells, points, normals, _, signs = sides
+        lengths = np.array(self.distances(sides)) / self.slacks[wells]
+        keys = np.rint([wells, *lengths, signs / _ALIKE, *normals.T / _ALIKE])
+        left = np.lexsort(keys[::-1])
+        shape = len(self.centres), most
+        found = Mirrors(np.full(shape, np.inf), np.zeros((*shape, points.shape[1])), np.ones(shape))
+        planes = Mirrors(self.heights(sides)[0], normals, signs)
+        for mirror in range(most):
+            first = left[np.unique(wells[left], return_index=True)[1]]
+            for array, values in zip(found, planes.at(first), strict=True):
+                array[wells[first], mirror] = values
+            own = wells[left]
+            depths, chosen, _ = found.at(own, mirror)
+            heights = depths - tensors.dot(points[left] - self.centres[own], chosen)
+            is_apart = self._cosines(own, chosen, normals[left]) < _KINK
+            left = left[is_apart & (heights > -self.slacks[own])]
+        return found
 
-def _planes_in_cores(patches: Patches, signs: np.ndarray) -> tuple[np.ndarray, _Planes, np.ndarray]:
-    """The sides with signs[pair, side] whose cell has a corner in the well's core.
+    def images(self, mirrors: Mirrors, reaches: np.ndarray, most: int) -> Images:
+        """The wells themselves, and then their images. The nearest mirror is met exactly.
 
-    Returns:
-        For each, the well, the plane, and about the distance of the side from the well.
-    """
-    region = patches.region
-    cutoffs = patches.cutoffs
-    pairs, sides = np.nonzero((signs != 0) & (cutoffs.values == 1).any(axis=1)[:, None])
-    wells = cutoffs.wells[pairs]
-    members = Region(region.mesh, region.geometry, cutoffs.cells[pairs], sides)
+        A plane that cuts a well is no mirror of it. Only beyond a given value, and if the well has
+        a radius, even an image that reaches through the plane is of use.
 
-    def work(qp: QuadraturePoints) -> tuple:
-        normals = qp.area_normal[:, 0] / np.maximum(qp.measure[:, :1], np.finfo(float).tiny)
-        return qp.x[: qp.dim, :, 0].T, normals, qp.measure[:, 0] ** (1 / (qp.dim - 1))
+        Args:
+            mirrors: What `mirrors` has found.
+            reaches: (well) An image that is farther from a wedge's second plane is needless.
+            most: The most copies of a wedge.
+        """
+        count, dim = self.centres.shape
+        wells = np.arange(count)
+        ones = np.ones(count)
+        images = Images(wells, self.centres, np.tile(np.eye(dim), (count, 1, 1)), ones, ones > 0)
+        is_cut = np.isfinite(mirrors.depths) & ~self._lie(images, mirrors, 1)
+        may_overlap = is_cut & (mirrors.signs < 0) & (self.radii > 0)[:, None]
+        mirrors = mirrors.unless(is_cut & ~may_overlap)
+        for near, far in self._wedges(mirrors):
+            copies = self._copies(images, near, far, reaches, most)
+            is_mirrored = np.isfinite(near.depths)[copies.wells]
+            images = Images.joined(copies, self.reflected(copies.only(is_mirrored), near))
+        is_clear = self._lie(images, mirrors, -1).any(axis=1)
+        is_clear[:count] = True
+        is_kept = is_clear | may_overlap.any(axis=1)[images.wells]
+        return images._replace(is_clear=is_clear).only(is_kept)
 
-    middles, normals, widths = members.map(gauss(members.reference, 0), work)
-    depths = ((middles - patches.centres[wells]) * normals).sum(axis=1)
-    rises = _rises(patches, wells, normals)[0].max(axis=1)
-    heights = (depths - rises).clip(min=0)
-    beside = np.sqrt(abs(patches.distances(wells, middles[:, None])[:, 0] ** 2 - heights**2))
-    distances = np.hypot(heights, (beside - widths / 2).clip(min=0))
-    kept = normals.any(axis=1) & (depths + rises > -(patches.radii + _slack(patches))[wells])
-    planes = _Planes(depths[kept], normals[kept], signs[pairs, sides][kept])
-    return wells[kept], planes, distances[kept]
+    def reflected(self, images: Images, planes: Mirrors) -> Images:
+        """The reflections of some images in one plane for each well."""
+        _, normals, signs = planes.at(images.wells)
+        conormals = self._conormals(images.wells, normals)
+        reflections = np.eye(normals.shape[1]) - 2 * conormals[:, :, None] * normals[:, None]
+        return images._replace(
+            centres=images.centres + 2 * self._depths(images, planes)[:, None] * conormals,
+            frames=images.frames @ reflections,
+            signs=images.signs * signs,
+        )
 
+    def lie_before(self, images: Images, planes: Mirrors) -> np.ndarray:
+        """(image) Whether all of it lies in front of one plane for each well."""
+        return self._lie(images, Mirrors(*(each[:, None] for each in planes)), 1)[:, 0]
 
-def _clearances(patches: Patches, wells: np.ndarray, planes: _Planes) -> np.ndarray:
-    """(plane) How far its well's centre, or a screen's nearer end, lies inside."""
-    return planes.depths - abs((planes.normals * patches.halves[wells]).sum(axis=1))
+    def rises(self, wells: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The products of normals[row] with the ways (row, end) to a screen's ends and to a rim."""
+        halves = self.halves[wells]
+        rises = tensors.dot(normals, halves)[:, None]
+        across = normals - rises * halves / tensors.dot(halves, halves)[:, None].clip(min=1e-300)
+        rises[abs(rises) <= self.slacks[wells, None]] = 0
+        return rises * [-1, 1], self.radii[wells] * np.linalg.norm(across, axis=1)
 
+    def _wedges(self, mirrors: Mirrors) -> list[tuple[Mirrors, Mirrors]]:
+        """Pair the mirrors that are least square to each other. The nearest comes last."""
+        count, most = mirrors.depths.shape
+        wells = np.arange(count)
+        # A mirror that is left over gets one that is missing, of which there are then enough.
+        missing = Mirrors(np.inf + 0 * mirrors.signs, 0 * mirrors.normals, mirrors.signs)
+        mirrors = Mirrors(*map(np.hstack, zip(mirrors, missing, strict=True)))
+        is_present = np.isfinite(mirrors.depths)
+        first, second = np.triu_indices(2 * most, 1)
+        cosines = self._cosines(wells, mirrors.normals[:, first], mirrors.normals[:, second])
+        scores = np.rint(1 + abs(cosines) / _ALIKE) * is_present[:, second] + 1
+        scores *= is_present[:, first]
+        pairs = np.full((count, most), len(first) - 1)
+        for wedge in range(most):
+            best = scores.argmax(axis=1)
+            pairs[:, wedge] = np.where(scores.any(axis=1), best, pairs[:, wedge])
+            for taken in (first[best, None], second[best, None]):
+                scores *= (first != taken) & (second != taken)
+        is_real = is_present[wells[:, None], first[pairs]]
+        pairs = np.sort(pairs, axis=1)[:, : is_real.sum(axis=1).max(initial=0)]
+        return [
+            (mirrors.at(wells, first[each]), mirrors.at(wells, second[each]))
+            for each in pairs.T[::-1]
+        ]
 
-def _nearest(
-    patches: Patches, wells: np.ndarray, planes: _Planes, distances: np.ndarray
-) -> _Planes:
-    """Each well's plane of the least distance. Ties go alike on any partition. Collective."""
+    def _copies(
+        self, images: Images, near: Mirrors, far: Mirrors, reaches: np.ndarray, most: int
+    ) -> Images:
+        """Some images, and their copies in all wedges in front of each well's near plane."""
+        cosines = self._cosines(np.arange(len(reaches)), near.normals, far.normals)
+        counts = np.pi / np.arccos(-cosines.clip(-1, 1)).clip(min=np.pi / most)
+        counts = np.where(abs(counts - np.rint(counts)) < _ALIKE, np.rint(counts), counts)
+        found = [images]
+        parents = images.only(np.isfinite(far.depths)[images.wells])
+        earlier = self.reflected(parents, near)
+        for copy in range(1, int(np.ceil(counts.max(initial=0)))):
+            is_needed = counts[parents.wells] > copy
+            is_needed &= (copy == 1) | (self._depths(parents, far) < reaches[parents.wells])
+            new = self.reflected(parents.only(is_needed), far)
+            parents, earlier = earlier, self.reflected(new, near)
+            shares = np.minimum(counts[new.wells] - copy, 1)
+            found.append(self._slid(new._replace(signs=shares * new.signs), near, far))
+        return Images.joined(*found)
 
-    def best(table: np.ndarray) -> np.ndarray:
-        """The first row of each well in a table of wells, distances, signs and normals."""
-        keys = np.rint(table[:, :-1] / [1, 1, *(1 + planes.normals.shape[1]) * [_SLACK]])
-        table = table[np.lexsort(keys.T[::-1])]
-        return table[np.unique(table[:, 0], return_index=True)[1]]
+    def _slid(self, images: Images, near: Mirrors, far: Mirrors) -> Images:
+        """Slide the images that have passed the near plane back onto it, along the far one.
 
-    steps = distances / _slack(patches)[wells]
-    own = best(np.column_stack([wells, steps, planes.signs, planes.normals, planes.depths]))
-    table = best(np.concatenate(patches.region.mesh.comm.allgather(own)))
-    count = len(patches.wells)
-    found = _Planes(np.full(count, np.inf), np.zeros(patches.centres.shape), np.ones(count))
-    for array, column in zip(found, (table[:, -1], table[:, 3:-1], table[:, 2]), strict=True):
-        array[table[:, 0].astype(int)] = column
-    return found
+        Otherwise their own images might enter the wedge.
+        """
+        is_past = self._depths(images, near) < 0
+        past = images.only(is_past)
+        first, second = near.normals[past.wells], far.normals[past.wells]
+        way = self._conormals(past.wells, first)
+        way -= tensors.dot(way, second)[:, None] * self._conormals(past.wells, second)
+        centres = images.centres.copy()
+        centres[is_past] += (self._depths(past, near) / tensors.dot(way, first))[:, None] * way
+        return images._replace(centres=centres)
 
+    def _depths(self, images: Images, planes: Mirrors) -> np.ndarray:
+        """(image) How far its centre lies in front of one plane for each well."""
+        depths, normals, _ = planes.at(images.wells)
+        return depths - tensors.dot(images.centres - self.centres[images.wells], normals)
 
-def _rises(patches: Patches, wells: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The products of normals[row] with the ways (row, end) to a screen's ends, and to a rim."""
-    halves = patches.halves[wells]
-    rises = (normals * halves).sum(axis=1, keepdims=True)
-    squares = (halves**2).sum(axis=1, keepdims=True)
-    across = normals - rises * halves / np.where(squares > 0, squares, 1)
-    rises[abs(rises) <= _slack(patches)[wells, None]] = 0
-    return rises * [-1, 1], patches.radii[wells] * np.linalg.norm(across, axis=1)
+    def _lie(self, images: Images, mirrors: Mirrors, side: int) -> np.ndarray:
+        """(image, mirror) Whether all of it lies in front of the plane, or for −1 behind it."""
+        wells = images.wells
+        found = []
+        for mirror in range(mirrors.depths.shape[1]):
+            planes = mirrors.at(slice(None), mirror)
+            normals = side * planes.normals[wells, :, None]
+            turned = np.linalg.solve(images.frames.swapaxes(1, 2), normals)[..., 0]
+            rises, widths = self.rises(wells, turned)
+            lengths = (rises * np.where(rises > 0, self.extents[wells], 0)).sum(axis=1)
+            # A cap may lie in the plane, but a point must not.
+            least = np.where(rises.any(axis=1), -1, 1) * self.slacks[wells]
+            found.append(side * self._depths(images, planes) - widths - least > lengths)
+        return np.column_stack(found)
 
+    def _conormals(self, wells: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """(row, axis) The directions in which planes reflect, with unit parts along the normals."""
+        conormals = (self.tensors[wells] @ normals[..., None])[..., 0]
+        return conormals / tensors.dot(conormals, normals)[:, None]
 
-def _reflected(
-    patches: Patches, tensors: np.ndarray, images: Images, planes: _Planes, extents: np.ndarray
-) -> tuple[Images, Images]:
-    """Those of some images that have a reflection in their well's plane, and the reflections.
-
-    Beyond a given value, even an image that reaches into the mesh makes φ vanish on the plane.
-    """
-    images = Images(*(each[np.isfinite(planes.depths)[images.wells]] for each in images))
-    wells = images.wells
-    depths, normals, signs = (each[wells] for each in planes)
-    depths = depths - ((images.centres - patches.centres[wells]) * normals).sum(axis=1)
-    turned = np.linalg.solve(images.frames.swapaxes(1, 2), normals[..., None])[..., 0]
-    slack = _slack(patches)[wells]
-    rises, widths = _rises(patches, wells, turned)
-    lengths = (rises * np.where(rises > 0, extents[wells], 0)).sum(axis=1)
-    # A cap may lie in the plane, but a point must not.
-    is_clear = depths - widths - lengths > np.where(rises.any(axis=1), -slack, slack)
-    kept = is_clear | ((signs < 0) & (patches.radii[wells] > 0))
-
-    conormals = (tensors[wells] @ normals[..., None])[..., 0]
-    conormals /= (conormals * normals).sum(axis=1, keepdims=True)
-    reflections = np.eye(normals.shape[1]) - 2 * conormals[:, :, None] * normals[:, None]
-    centres = images.centres + 2 * depths[:, None] * conormals
-    frames = images.frames @ reflections
-    found = Images(wells, centres, frames, images.signs * signs, is_clear, images.banks)
-    return Images(*(each[kept] for each in images)), Images(*(each[kept] for each in found))
-
-
-def _banks(patches: Patches, planes: _Planes) -> np.ndarray:
-    """(pair, corner) −1 on the well's side of its plane, 0 on the plane, and 1 beyond."""
-    wells, cells, *_ = patches.cutoffs
-    offsets = topology.corners(patches.region.mesh)[cells] - patches.centres[wells, None]
-    heights = np.einsum("pca,pa->pc", offsets, planes.normals[wells]) - planes.depths[wells, None]
-    return np.sign(heights) * (abs(heights) > _slack(patches)[wells, None])
-
-
-def _unless(patches: Patches, planes: _Planes, is_unfit: np.ndarray) -> _Planes:
-    """The planes of the wells without any cell that is_unfit[pair], or may bulge. Collective."""
-    wells, cells, *_ = patches.cutoffs
-    is_unfit = is_unfit | (patches.region.kinds[cells] == MapKind.CURVED)
-    counts = np.bincount(wells[is_unfit], minlength=len(patches.wells))
-    is_fit = patches.region.mesh.comm.allreduce(counts) == 0
-    return planes._replace(depths=np.where(is_fit, planes.depths, np.inf))
-
-
-def _slack(patches: Patches) -> np.ndarray:
-    """(well) The length below which two planes near it are the same."""
-    rounding = _ROUNDINGS * np.finfo(patches.region.mesh.geometry.x.dtype).eps
-    return _SLACK * patches.cutoffs.cores + rounding * abs(patches.centres).max(axis=1)
+    def _cosines(self, wells: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """(row, ...) Those between normals[row, ..., axis], where the well's K₀ is the identity."""
+        K = self.tensors[wells] / self.tensors[wells, :1, :1]
+        mixed, own, other = (
+            np.einsum("r...a,rab,r...b->r...", a, K, b)
+            for a, b in ((first, second), (first, first), (second, second))
+        )
+        return mixed / np.sqrt(own * other).clip(min=1e-300)

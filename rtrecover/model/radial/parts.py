@@ -14,6 +14,7 @@ import copy
 
 import numpy as np
 
+from ...algebra.joins import matches
 from ...cellwise.fields import Field, Sampler
 from ...cellwise.integrals import ROUNDING
 from ...cellwise.points import QuadraturePoints
@@ -61,8 +62,11 @@ class RadialParts(Field):
         excess[reached] = wells.densities - (k * amplitudes)[reached]
         excess[abs(excess) <= ROUNDING * k * amplitudes] = 0
 
-        pairs, images, steps = self._images_on_cells()
-        _, _, _, signs, is_clear, _ = self._free.images
+        # Of a jump, the better conductor counts the larger share, since it costs less there. A
+        # fold's flux turns back at its plane, so there each cell loses all of its own.
+        pairs, images, turns = self._free.holdings
+        steps = np.where(turns, 1, self._free.steps[pairs])
+        *_, signs, is_clear = self._free.images
         flows = (signs * is_clear)[images] * (k * amplitudes)[pairs]
         own = excess[pairs] * (images == numbers[pairs])
         is_on_side = cutoffs[:, patches.region.reference.sides].any(axis=2)
@@ -83,24 +87,6 @@ class RadialParts(Field):
         self.is_plain &= (diffusion.affine_degree == 0) & self._free.is_exact[numbers]
         self.is_plain &= (cutoffs == 1).all(axis=1) & (excess == 0)
         self.is_plain[pairs[flows == 0]] = False
-
-    def _images_on_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pair and the image of each row, and (row, side) the share of its flow that is lost.
-
-        Of a jump, the better conductor counts the larger share, since it costs less there. A fold's
-        flux turns back at its plane, so there each cell loses all of its own.
-        """
-        patches = self.wells.patches
-        found, banks = self._free.images, self._free.banks
-        order = np.argsort(found.wells, kind="stable")
-        pairs, images = matches(patches.cutoffs.wells, found.wells[order])
-        images = order[images]
-        holds = found.banks[images] * banks.sum(axis=1)[pairs] >= 0
-        pairs = pairs[holds]
-        images = images[holds]
-        is_on_plane = ~banks[:, patches.region.reference.sides].any(axis=2)
-        turns = is_on_plane[pairs] & (found.banks[images] != 0)[:, None]
-        return pairs, images, np.where(turns, 1, self._free.steps[pairs])
 
     def with_rates(self, wells: Wells) -> "RadialParts":
         """The radial part of a term that differs in its rates alone."""
@@ -140,14 +126,6 @@ class RadialParts(Field):
     def _key(self, cells: np.ndarray, wells: np.ndarray | int) -> np.ndarray:
         """Numbers for pairs, which rise in the order of the pairs."""
         return cells.astype(np.int64) * len(self.wells.rates) + wells
-
-
-def matches(first: np.ndarray, second: np.ndarray, width: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """All places (i, j) with 0 ≤ second[j] − first[i] < width, by i, for a sorted second."""
-    starts = second.searchsorted(first)
-    counts = second.searchsorted(first + width) - starts
-    places = np.arange(len(first)).repeat(counts)
-    return places, np.arange(len(places)) + (starts - counts.cumsum() + counts)[places]
 
 
 def _mean_tensors(wells: Wells, K: np.ndarray) -> np.ndarray:

@@ -215,11 +215,13 @@ def conductivities_beside(patches: Patches, diffusion: Field) -> np.ndarray:
     region = patches.region
     cell = region.reference
     wells, cells, *_ = patches.cutoffs
-    middles = region.geometry.images(cells, cell.centroid[None])[:, 0]
+    shifts = patches.cutoffs.shifts
+    middles = region.geometry.images(cells, cell.centroid[None])[:, 0] + shifts
     order = np.lexsort((patches.distances(wells, middles[:, None])[:, 0], cells))
     nearest = order[np.unique(cells[order], return_index=True)[1]]
     members = region[cells[nearest]]
-    at = located(members, patches.nearest(wells[nearest], middles[nearest, None])[:, 0])
+    targets = patches.nearest(wells[nearest], middles[nearest, None])[:, 0]
+    at = located(members, targets - shifts[nearest])
     insets = _INSET + members.map(gauss(cell, 0), coordinate_rounding)
     values = values_at(members, at + insets[:, None] * (cell.centroid - at), diffusion).real
     K = np.zeros((len(region), cell.dim, cell.dim))

@@ -7,8 +7,8 @@ from ...cellwise.quadrature.bodies import Foci
 from ...equation.patches import RAMP_END
 from ..terms.wells import Wells
 from .bodies import gauges, in_free_space, stretched
+from .images import folded, mirrored
 from .kernels.sums import SCREEN, Bodies
-from .mirrors import folded, mirrored
 
 
 class FreePotentials:
@@ -24,7 +24,7 @@ class FreePotentials:
     Attributes:
         images: The wells themselves, and then their mirror images.
         bodies: Those of the images, for the kernels.
-        banks: (pair, corner) See `folded`.
+        holdings: Where each of them holds.
         k: (pair) The cell's conductivity, in units of the well's K₀.
         steps: (pair, side) (k − k′) / (k + k′), where the next cell has k′.
         is_exact: (well) Whether Ψ is K₀∇V, as it is unless a screen has an end.
@@ -51,7 +51,7 @@ class FreePotentials:
         beyond = np.einsum("pab,psab->ps", units, beside[cells])
         self.steps = (self.k[:, None] - beyond) / (self.k[:, None] + beyond)
         self.steps[abs(self.steps) <= ROUNDING] = 0
-        self.images, self.banks = folded(patches, tensors, images, self.steps * (beyond != 0))
+        self.images, self.holdings = folded(patches, tensors, images, self.steps * (beyond != 0))
 
         # Any level may be taken off V. That where χ is ½ leaves the least of V ∇χ.
         across = np.linalg.svd(patches.halves[:, None])[2][:, -1:]

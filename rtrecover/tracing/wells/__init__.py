@@ -5,6 +5,6 @@ point or a line in free space, on a patch of cells around it. A bound may cancel
 in its moments, and count the rest. Particles would leak, so they get parts of their own.
 
 `vicinity` surveys the cells around each well, and `parts` cuts it into pieces with their patches.
-`mirrors` gives each piece the images that keep the walls beside it tight. `closure` ends the parts
-at the rims of their patches, and solves for the smooth rest. `tables` hands them to the kernel.
+Their images in the walls beside them come from `model.radial.mirrors`. `closure` ends the parts at
+the rims of their patches, and solves for the smooth rest. `tables` hands them to the kernel.
 """

@@ -86,11 +86,8 @@ def split_wells(solution: Solution) -> tuple[RadialFlux | None, np.ndarray | flo
     vicinities = survey(equation, neighbours)
     rates = np.real(term.rates)
     with together(cells.mesh.comm):
-        parts = [
-            part
-            for index in np.flatnonzero(rates).tolist()
-            for part in parts_of(index, equation.wells[index], vicinities[index], cells.reference)
-        ]
+        active = {index: vicinities[index] for index in np.flatnonzero(rates).tolist()}
+        parts = parts_of(equation.wells, active, cells.reference)
     if not parts:
         return None, 0.0
     degree = min(equation.degree + _EXTRA_DEGREES, cells.reference.highest_degree)
@@ -192,7 +189,7 @@ def _pole_fluxes(at: CellPoints, well: Well, part: Part, blur: float) -> np.ndar
         divisor = total if at.dim == 2 else squares.clip(min=np.finfo(float).tiny)
         flux = (offsets / lengths).sum(axis=0) * ((1 - depths**3) / divisor)
         sums[0] += sign * flux
-        sums[1] += flux
+        sums[1] += abs(sign) * flux
     return sums @ np.linalg.inv(part.frame)
 
 

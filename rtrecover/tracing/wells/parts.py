@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...equation.wells import Well
+from ...model.radial.mirrors import Mirrors, Sides, Sources
 from ...reference.cell import ReferenceCell
-from .mirrors import Mirror, choose, with_images
 from .vicinity import (
     FIXED,
     OPEN,
@@ -24,6 +24,12 @@ _ALIKE = 1e-3  # Conductivities that differ by a smaller share are one material.
 _TIGHT = 0.1  # A cell that conducts less than this share of the well's is nearly a wall.
 _BESIDE = 2  # A side whose middle lies within so many of its radii has a peak of the well's flow.
 _WARPED = 0.25  # A plane that cuts a smaller share off a cell follows a warped side of that cell.
+# An image is needless beyond so many radii of a cell from its mirror: the flow through the mirror
+# is then smooth, and a polynomial cancels it.
+_SMOOTH = 1.5
+_MOST_COPIES = 16  # between two mirrors that face each other; each costs in every step
+_ENDLESS = 30  # A line that is so many radii of a cell long has no ends that its patch could feel.
+_SQUARE = 0.02  # The error of a share of a length that still counts as exact.
 
 
 class Part(NamedTuple):
@@ -60,15 +66,50 @@ class _Piece(NamedTuple):
     holds: np.ndarray
 
 
-def parts_of(index: int, well: Well, around: Vicinity, cell: ReferenceCell) -> list[Part]:
-    """The radial parts of a well. It has none if it is wider than its cells, which resolve it."""
-    # A bore may reach into the mesh though its axis does not.
-    pieces = _pieces(well, around, 0.0) or _pieces(well, around, well.radius)
-    if not any(radii(around.corners[piece.holds]).max() > well.radius for piece in pieces):
+class _Round(NamedTuple):
+    """A piece of a well and its vicinity, in its round coordinates. The rest is as in `Part`."""
+
+    well: int
+    piece: _Piece
+    around: Vicinity
+    frame: np.ndarray
+    size: float
+
+
+def parts_of(wells: list[Well], vicinities: dict[int, Vicinity], cell: ReferenceCell) -> list[Part]:
+    """The radial parts of some wells. One that is wider than its cells is resolved without."""
+    found = []
+    for index, around in vicinities.items():
+        well = wells[index]
+        # A bore may reach into the mesh though its axis does not.
+        pieces = _pieces(well, around, 0.0) or _pieces(well, around, well.radius)
+        if any(radii(around.corners[piece.holds]).max() > well.radius for piece in pieces):
+            total = sum(piece.weight for piece in pieces)
+            pieces = [piece._replace(weight=piece.weight / total) for piece in pieces]
+            found += [_made_round(index, piece, around) for piece in pieces]
+    if not found:
         return []
-    total = sum(piece.weight for piece in pieces)
+
+    ends = np.array([each.piece.ends for each in found])
+    sizes = np.array([each.size for each in found])
+    halves = (ends[:, 1] - ends[:, 0]) / 2
+    units = np.tile(np.eye(cell.dim), (len(found), 1, 1))
+    extents = np.full((len(found), 2), 1 - 4 * _ALIKE)  # A piece may just pass its mirror.
+    sources = Sources(ends.mean(axis=1), halves, 0 * sizes, units, _TOUCHING * sizes, extents)
+    sides = [_candidates(number, each, cell) for number, each in enumerate(found)]
+    mirrors = sources.mirrors(Sides(*map(np.concatenate, zip(*sides, strict=True))), 2 * cell.dim)
+
+    # Between two walls that it meets squarely, a piece's images would join up to a straight line.
+    is_spanned = _is_met_squarely(mirrors, halves, sizes)
+    is_endless = is_spanned.sum(axis=1, keepdims=True) > 1
+    halves = halves + is_endless * _ENDLESS * sizes[:, None] * unit_vectors(halves)
+    images = sources.images(mirrors.unless(is_spanned & is_endless), _SMOOTH * sizes, _MOST_COPIES)
+    turned = np.linalg.solve(images.frames, halves[images.wells, :, None])[..., 0]
+    poles = np.stack([images.centres - turned, images.centres + turned], axis=1)
     return [
-        _part(index, piece._replace(weight=piece.weight / total), around, cell) for piece in pieces
+        _part(each, mirrors.at(number), poles[own], images.signs[own])
+        for number, each in enumerate(found)
+        for own in [images.wells == number]
     ]
 
 
@@ -115,8 +156,7 @@ def _pieces(well: Well, around: Vicinity, slack: float) -> list[_Piece]:
     ]
 
 
-def _part(index: int, piece: _Piece, around: Vicinity, cell: ReferenceCell) -> Part:
-    """The radial part of a piece, whose weight is its share of its well."""
+def _made_round(index: int, piece: _Piece, around: Vicinity) -> _Round:
     frame = round_frames(around.tensors[piece.holds].mean(axis=0))
     around = around._replace(
         corners=around.corners @ frame,
@@ -125,24 +165,27 @@ def _part(index: int, piece: _Piece, around: Vicinity, cell: ReferenceCell) -> P
     )
     size = radii(around.corners[piece.holds]).max()
     piece = piece._replace(ends=_onto_the_boundary(piece.ends @ frame, piece.holds, around, size))
-    middles = around.corners.mean(axis=1)
-    in_patch = lie_near(around.corners, piece.ends)
-    groups = choose(_candidates(piece, around, in_patch, cell))
-    for group in groups:
-        for mirror in group:
-            in_patch &= mirror.clearances(middles) > 0
-    in_patch |= piece.holds
+    return _Round(index, piece, around, frame, size)
+
+
+def _is_met_squarely(mirrors: Mirrors, halves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(piece, mirror) Whether it is a wall on which the piece ends, and is square to it."""
+    slacks = 2 * _SQUARE * np.linalg.norm(halves, axis=1, keepdims=True)
+    rises = abs(mirrors.normals @ halves[..., None])[..., 0]
+    cosines = (mirrors.normals @ unit_vectors(halves)[..., None])[..., 0]
+    is_square = sizes[:, None] * np.sqrt(abs(1 - cosines**2)) < slacks
+    return is_square & (mirrors.signs > 0) & (abs(mirrors.depths - rises) < slacks)
+
+
+def _part(found: _Round, mirrors: Mirrors, ends: np.ndarray, signs: np.ndarray) -> Part:
+    """The radial part of a piece with these poles. Its patch ends at its mirrors."""
+    index, piece, around, frame, size = found
+    offsets = around.corners.mean(axis=1) - piece.ends.mean(axis=0)
+    in_patch = (offsets @ mirrors.normals.T < mirrors.depths).all(axis=1)
+    in_patch = in_patch & lie_near(around.corners, piece.ends) | piece.holds
     is_rim = (around.kinds != OPEN) | ~np.append(in_patch, False)[around.neighbours]
-    return Part(
-        index,
-        piece.weight,
-        frame,
-        size,
-        *with_images(piece.ends, groups, size),
-        around.numbers[in_patch],
-        is_rim[in_patch],
-        around.kinds[in_patch] == FIXED,
-    )
+    patch = around.numbers[in_patch], is_rim[in_patch], around.kinds[in_patch] == FIXED
+    return Part(index, piece.weight, frame, size, ends, signs, *patch)
 
 
 def _onto_the_boundary(
@@ -157,17 +200,17 @@ def _onto_the_boundary(
     return ends
 
 
-def _candidates(
-    piece: _Piece, around: Vicinity, is_near: np.ndarray, cell: ReferenceCell
-) -> list[Mirror]:
-    """The planes of the sides beside a piece that hold its flow back, by rising distance.
+def _candidates(number: int, found: _Round, cell: ReferenceCell) -> Sides:
+    """The sides that hold back the flow of the piece with this number.
 
     Those are the boundary, tight rock, and the faces of a layer that a screen passes through.
     """
+    _, piece, around, _, size = found
+    is_near = lie_near(around.corners, piece.ends)
     corners = around.corners[:, cell.sides]
     middles = corners.mean(axis=2)
     ranges = distances(middles, piece.ends)
-    rounding = _TOUCHING * radii(around.corners[piece.holds]).max()
+    rounding = _TOUCHING * size
     levels = np.einsum("csa,csa->cs", around.points, around.normals)
     clearances = levels[..., None] - around.normals @ piece.ends.T
     is_in_front = clearances.min(axis=2) > -rounding - _ALIKE * clearances.max(axis=2)
@@ -188,11 +231,6 @@ def _candidates(
     cut_off = np.minimum(heights.max(axis=1), -heights.min(axis=1)) / np.ptp(heights, axis=1)
     allowed = np.where(is_pierced[chosen], _WARPED, _ALIKE)
     is_usable = is_needed[chosen] | (cut_off.max(axis=0, initial=0) < allowed)
-    # The distance from the plane counts if the piece faces the side, and else that from its rim.
-    gaps = np.maximum(clearances.min(axis=2), ranges - radii(corners))[chosen]
-    order = np.lexsort([ranges[chosen], np.round(gaps / rounding)])
-    signs = np.where(around.kinds == FIXED, -1, 1)
-    return [
-        Mirror(around.normals[side], levels[side], middles[side], signs[side], is_needed[side])
-        for side in zip(*(each[order[is_usable[order]]] for each in chosen), strict=True)
-    ]
+    signs = np.where(around.kinds == FIXED, -1.0, 1.0)
+    planes = (each[chosen] for each in (around.points, around.normals, radii(corners), signs))
+    return Sides(np.full(len(is_usable), number), *planes).only(is_usable)

@@ -113,7 +113,7 @@ def draw(temperature, flows):
     figure = Figure(figsize=(8.4, 5.4), layout="constrained")
     views = {"From the rooms": (0.78, 0.55, 0.3), "From outside": (0.48, -0.82, 0.3)}
     scale = {"colors": "coolwarm", "limits": (0, 20)}
-    both = figure.subplots(1, 2)
+    both = figure.subplots(1, 2, subplot_kw={"anchor": "N"})
     for ax, (title, view) in zip(both, views.items(), strict=True):
         rtrecover.plot(temperature, ax, view=view, title=title, colorbar=ax is both[1], **scale)
         rtrecover.plot(temperature.function_space.mesh, ax, view=view)

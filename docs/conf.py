@@ -46,6 +46,7 @@ html_theme = "furo"
 html_title = f"rtrecover {release}"
 html_show_copyright = False
 html_copy_source = False
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 columns then fit.
 
 
 def with_contents(readme):
@@ -92,6 +93,11 @@ def extend(app, name, source):
     source[0] = steps.get(name, str)(source[0])
 
 
+def hide_constructors(app, what, name, documented, *_):
+    """Only the package makes results, so their arguments are left out."""
+    return ("", None) if documented in RESULTS else None
+
+
 def add_index(app, error):
     """A server looks for the front page under this name."""
     if error is None:
@@ -100,4 +106,5 @@ def add_index(app, error):
 
 def setup(app):
     app.connect("source-read", extend)
+    app.connect("autodoc-process-signature", hide_constructors)
     app.connect("build-finished", add_index)

@@ -93,11 +93,11 @@ class MixedProblem:
     Args:
         mesh: Triangles, quadrilaterals, tetrahedra or hexahedra.
         degree: The degree k of the flux's space RT_k, from 1.
-        source: A scalar.
-        diffusion: A scalar or a tensor.
-        drift: A vector.
-        reaction: A scalar.
-        dirichlet: u.
+        source: What a unit of volume produces; a scalar.
+        diffusion: The conductivity or permeability; a scalar or a tensor.
+        drift: Minus the velocity that carries u; a vector.
+        reaction: The rate at which u is taken up; a scalar.
+        dirichlet: The value of u.
         neumann: The outward flux p·n, or a vector whose normal component it is. In a part of the
             mesh where nothing fixes its level, u has mean zero.
         facet_tags: The tags that the conditions refer to.
@@ -107,7 +107,7 @@ class MixedProblem:
         wells: Triples (centre, rate, radius). A positive rate injects; it may be a Constant.
             In 3D, ((top, bottom), rate, radius) is a screen between two points. The cells share its
             rate by their conductivity across it times its length in them.
-        body_force: A vector.
+        body_force: The gradient of u at which nothing flows, as under gravity; a vector.
         cell_tags: The tags that data of the form ``{tag: data}`` refers to.
         contact: ``{facet tag: conductance}`` on inner facets. The flow across them is the
             conductance times the jump in u. Zero makes a wall.

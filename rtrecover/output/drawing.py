@@ -259,6 +259,6 @@ def shadows(ax: Axes, picture: Picture) -> None:
 
 def name_axes(ax: Axes, directions: np.ndarray) -> None:
     """Label those of a slice's two directions[i, axis] that are coordinate axes."""
-    for direction, label in zip(directions, (ax.set_xlabel, ax.set_ylabel), strict=True):
+    for direction, axis in zip(directions, (ax.xaxis, ax.yaxis), strict=True):
         if np.count_nonzero(direction) == 1:
-            label("xyz"[direction.argmax()])
+            axis.set_label_text("xyz"[direction.argmax()])

@@ -27,7 +27,7 @@ from ..terms.robin import Robin
 from ..terms.source import GivenFlow, Source
 from ..terms.wells import Wells
 from ..trial import Potential
-from .expansions import Integrand, expand, means_in_wells
+from .expansions import Integrand, expand, integrate, means_in_wells
 from .linear import expand_linear
 from .parts import RadialParts
 from .samples import Sample
@@ -81,7 +81,8 @@ def _works(split: Split, flows: Model, films: Model, whole: Model) -> Iterator[I
     for term in whole.terms:
         if isinstance(term, Dirichlet):
             sampling = term.datum.sampling[parts.covered[term.datum.region.cells]]
-            yield _paired(parts, _inflow, [density_of(term.datum.field, term.datum, sampling)])
+            density = density_of(term.datum.field, term.datum, sampling)
+            yield _of_given_values(parts, density, term.datum.field, sampling)
     for term in films.terms:
         if isinstance(term, Robin):
             field = applied(term.weight.datum.field, term.ambient.field)
@@ -95,6 +96,24 @@ def _works(split: Split, flows: Model, films: Model, whole: Model) -> Iterator[I
             density_of(_component(stress, a), force, sampling) for a in range(spaces.cells.dim)
         ]
         yield _paired(parts, _gradient, densities)
+
+
+def _of_given_values(
+    parts: RadialParts, density: Density, values: Field, sampling: Sampling
+) -> Integral:
+    """(cell) −⟨Φ·n, values⟩, from their density. Collective.
+
+    Its tail is integrated too. It is large beside a well, whose own trace takes most of it back.
+    """
+    if values.degree == 0:
+        return _paired(parts, _inflow, [density])
+
+    def of_tail(qp: QuadraturePoints, phi: Sample, u: np.ndarray, low: np.ndarray) -> np.ndarray:
+        return _inflow(qp, phi) * (u * qp.measure - low)[..., None]
+
+    polynomial = Density(density.region, density.moments, 0 * density.errors)
+    tail = Integrand(density.region, of_tail, (values, density.polynomial), sampling)
+    return _paired(parts, _inflow, [polynomial]) + integrate(tail, parts)
 
 
 def _potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:

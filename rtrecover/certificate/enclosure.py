@@ -15,18 +15,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..cellwise.fields import ONE
 from ..cellwise.integrals import PROVED, Integral, Sampled
+from ..cellwise.points import QuadraturePoints
+from ..equation.composite import Pointwise
 from ..model.gap import Gap
 from ..model.model import Model
 from ..model.quantities import Quantity
 from ..model.radial.expansions import means_in_wells
 from ..model.radial.norms import potential_energy
+from ..model.radial.points import Place, values_at
 from ..model.radial.products import known_part, largest_values
 from ..model.radial.split import Split
 from ..model.trial import Potential
 from .certificate import Certificate, Flaw
 from .pair import Pair, mesh_flaw
 from .shape import shape_doubt
+
+_STEEPER = 2  # Where u is steeper than so many times its approximation, the gap is far the wider.
 
 
 def enclose(primal: Pair, dual: Pair, quantity: Quantity) -> Certificate:
@@ -52,6 +58,19 @@ def enclose_known(model: Model, quantity: Quantity) -> Certificate:
     if not flaw and quantity.unresolved is not None and cells[quantity.unresolved].count():
         flaw = Flaw(quantity.unresolved, None)
     return _widened(model, quantity, quantity.known, np.zeros(len(cells)), PROVED, flaw)
+
+
+def change_over_move(primal: Pair, place: Place) -> Integral:
+    """(cell) An allowance for a point's move onto a side, by the slope of s + φ. Collective."""
+
+    def slopes(qp: QuadraturePoints, _: np.ndarray) -> np.ndarray:
+        gradients = primal.trial.potential.gradient(qp)
+        if primal.split:
+            gradients = gradients + primal.split.parts.at(qp).gradient
+        return np.linalg.norm(gradients, axis=2)
+
+    found = values_at(place.cells, place.at, Pointwise("the slope of u", slopes, ONE))
+    return Integral(0 * found, 0 * found, _STEEPER * place.move * found).on_cells(place.cells)
 
 
 def _of_data(model: Model, primal: Pair, dual: Pair) -> Integral:

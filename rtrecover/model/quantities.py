@@ -51,6 +51,7 @@ class Quantity(NamedTuple):
         mass: For a mean, the integral of its weight, which should be 1.
         unresolved: (cell) Where the data of the known part is not resolved, if anywhere.
         known_inside: (cell) The share of the known part's value that is an integral over cells.
+        place: For a value of u, its point.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Quantity(NamedTuple):
     mass: Integral = Integral(1.0)
     unresolved: np.ndarray | None = None
     known_inside: np.ndarray | float = 0.0
+    place: Place | None = None
 
 
 class Weights(NamedTuple):
@@ -176,7 +178,8 @@ def _value(model: Model, place: Place) -> Quantity:
         facets = topology.entities_of_cells(spaces.mesh, spaces.cells.dim - 1)[: len(spaces.cells)]
         is_parted = np.isin(facets, np.append(spaces.boundary.slits, spaces.boundary.contacts))
         place.refuse_on(spaces.cells.sides_where(is_parted), "a facet on which u has two values")
-        return Quantity(name, model.dual(place.as_wells(model.diffusion.conductivity.datum.field)))
+        sensor = place.as_wells(model.diffusion.conductivity.datum.field)
+        return Quantity(name, model.dual(sensor), place=place)
     if displacement(place.cells):
         place.refuse_on(spaces.boundary.region, "a facet that only approximates the true shape")
     # Where the data jumps, u comes near every value between its limits.
@@ -184,7 +187,7 @@ def _value(model: Model, place: Place) -> Quantity:
     share = np.full(len(spaces.cells), 1 / spaces.cells.count())
     rounding = ROUNDING * max(high, -low) + noise
     known = Integral((low + high) / 2, (high - low) / 2, rounding, AT_WELLS)
-    return Quantity(name, None, share * known)
+    return Quantity(name, None, share * known, place=place)
 
 
 def _noise_on(sides: Region, datum: Datum) -> float:

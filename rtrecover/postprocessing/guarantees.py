@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..bridge.shapes import deviation_of
 from ..certificate.certificate import Certificate
-from ..certificate.enclosure import enclose, enclose_known
+from ..certificate.enclosure import change_over_move, enclose, enclose_known
 from ..certificate.errors import bound_flux, bound_function
 from ..certificate.pair import Pair, refuse_if_unproved
 from ..certificate.shape import on_true_shape
@@ -86,6 +86,9 @@ class Guarantees:
         """The enclosure of a quantity, by a solution for the present data."""
         model = solution.model
         _refuse_complex(model, "the problem's data")
+        if quantity.place and quantity.place.move:
+            change = change_over_move(self.finder(solution).pair, quantity.place)
+            quantity = quantity._replace(known=quantity.known + change)
         if quantity.dual is None:
             return self._result(model, quantity, enclose_known(model, quantity), None)
         refuse_if_unproved(quantity.dual)

@@ -51,3 +51,15 @@ def test_a_dirichlet_value_far_from_the_origin_allows_for_the_rounding_of_its_pl
         found = problem.enclose(point=(origin, y))
         assert y - origin in found
         assert 1e-10 < found.half_width < 1e-7  # The coordinates are rounded to 9e-10.
+
+
+@pytest.mark.parametrize("x", [2**-23, 0.5 + 2**-23], ids=["given value", "inner facet"])
+def test_the_width_has_the_move_of_a_point_onto_a_side(x):
+    origin = 2**22
+    msh = mesh.create_unit_square(WORLD, 4, 4)
+    tags = tag_sides(msh)
+    msh.geometry.x[:, :2] += origin
+    problem = rtrecover.MixedProblem(msh, 2, dirichlet={1: 0, 2: 1}, neumann=0, facet_tags=tags)
+    found = problem.enclose(point=(origin + x, origin + 0.3))
+    assert x in found
+    assert found.half_width < 10 * 2**-23

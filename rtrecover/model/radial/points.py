@@ -50,6 +50,7 @@ class Place:
         at: (cell, axis) The point's reference coordinates in each.
         on_sides: (cell, side) Whether it lies on that side.
         well: The point, with a unit rate.
+        move: How far it has been moved, to lie on those sides.
 
     Raises:
         ValueError: If it lies outside the mesh.
@@ -67,6 +68,7 @@ class Place:
             if not count:
                 break
             self.well = self.well._replace(centre=np.array(place))
+        self.move = float(np.linalg.norm(self.well.centre - centre))
 
     def _locate(self) -> None:
         """Find the cells that hold the point up to rounding, and put it on the sides that do."""

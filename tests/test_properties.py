@@ -46,9 +46,6 @@ class Draw:
         self.source = conductivity * level / length**2 * by_input(msh, rng.normal(size=count))
         self.rate = self.flow * rng.normal()
         centre = length * extent[:dim] * rng.choice([0, 0.5, rng.random()], dim)
-        # A bound for a ball under a tensor takes many seconds, so test_wells.py has the only one.
-        has_well = dim == 2 or self.diffusion.ndim == 1
-        self.rate *= has_well
         self.problem = rtrecover.MixedProblem(
             msh,
             degree,
@@ -62,7 +59,7 @@ class Draw:
                 tag: (conductivity / length * 10.0 ** rng.uniform(-6, 12), wave(level))
                 for tag in sides.get("robin", [])
             },
-            wells=[(centre, self.rate, length * 10.0 ** rng.uniform(-5, -1))] * has_well,
+            wells=[(centre, self.rate, length * 10.0 ** rng.uniform(-5, -1))],
             body_force=level / length * rng.normal(size=dim),
             facet_tags=tags,
             solver=rng.choice(["auto", "auto", "saddle-point"]),

@@ -1,4 +1,4 @@
-"""A Numba number type that holds one float for each of eight patches.
+"""A Numba number type that holds one float for each of eight patches, or of eight points.
 
 Arithmetic on it is LLVM vector arithmetic. A kernel is therefore written as the formula for one
 patch, and runs in vector instructions without relying on a loop vectoriser.
@@ -163,14 +163,42 @@ def everywhere(_: Any, number: Any) -> Any:
     return _LANES(number), generate
 
 
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    """The square root in every lane."""
+def _in_every_lane(name: str) -> Callable:
+    """LLVM's function of this name, of one number in every lane."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> ir.Value:
-        return _call(builder, f"llvm.sqrt.v{LANES}f64", _VECTOR, args)
+        return _call(builder, f"llvm.{name}.v{LANES}f64", _VECTOR, args)
 
-    return _LANES(_LANES), generate
+    @intrinsic
+    def function(_: Any, value: Any) -> Any:
+        return _LANES(_LANES), generate
+
+    return function
+
+
+sqrt, log, exp, absolute = map(_in_every_lane, ("sqrt", "log", "exp", "fabs"))
+
+
+@intrinsic
+def where_positive(_: Any, test: Any, chosen: Any, other: Any) -> Any:
+    """In every lane, ``chosen`` if the test is positive, or else the other. Both may be numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> ir.Value:
+        test, *values = map(partial(_broadcast, context, builder), args, signature.args)
+        return builder.select(builder.fcmp_ordered(">", test, _VECTOR(None)), *values)
+
+    return _LANES(_LANES, chosen, other), generate
+
+
+@intrinsic
+def any_positive(_: Any, test: Any) -> Any:
+    """Whether some lane holds a positive number."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> ir.Value:
+        bits = builder.bitcast(builder.fcmp_ordered(">", args[0], _VECTOR(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_LANES), generate
 
 
 @register_jitable

@@ -37,7 +37,7 @@ def sharpened(finder: PairFinder, certify: Callable[[Pair], Certificate]) -> Cer
     solution = finder.solution
     best = latest = certify(finder.pair)
     rounding = _ROUNDING * np.sqrt(solution.solver.system.energy(solution.flux))
-    singular = root_of_sum(solution.model.spaces.comm, finder.pair.gap.singular**2)
+    singular = root_of_sum(solution.model.spaces.comm, _singular(finder.pair) ** 2)
     within_reach = np.hypot(max(best.lower, best.value - best.slack), singular)
     if not best.flaw and best.upper > _LOOSE * within_reach + rounding:
         for pair, entries in _better_pairs(solution):
@@ -53,6 +53,20 @@ def sharpened(finder: PairFinder, certify: Callable[[Pair], Certificate]) -> Cer
         cause = "the two bounds cross, so quadrature misses a part of the data. Refine the mesh."
         return dataclasses.replace(best, flaw=Flaw(np.ones(len(best.shares), bool), cause))
     return best
+
+
+def _singular(pair: Pair) -> np.ndarray:
+    """(cell) Roughly the part of the gap that is not worth a higher degree.
+
+    In 3D that is all of it in the wells' cores. It falls slowly there, while each degree doubles
+    the cost of the wells' integrals.
+    """
+    singular = pair.gap.singular.copy()
+    if pair.split and pair.model.spaces.cells.dim == 3:
+        cutoffs = pair.split.parts.wells.patches.cutoffs
+        cores = cutoffs.cells[(cutoffs.values == 1).all(axis=1)]
+        singular[cores] = pair.gap.local[cores]
+    return singular
 
 
 def _intersection(first: Certificate, second: Certificate) -> Certificate:

@@ -58,8 +58,9 @@ class Hierarchy:
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """(point, axis, function) The gradients, by a complex step, which loses no digits."""
-        stepped = [self(points + 1j * _STEP * axis) for axis in np.eye(self.reference.dim)]
-        return np.stack(stepped, axis=1).imag / _STEP
+        axes = np.eye(self.reference.dim)
+        slopes = [self(points + 1j * _STEP * axis).T.imag / _STEP for axis in axes]
+        return np.stack(slopes, axis=2).transpose(1, 2, 0)  # The functions stay apart in memory.
 
     def on_sides(self, facet: "Hierarchy") -> np.ndarray:
         """(side, function) For each function of a facet's basis, the one here with that trace."""

@@ -4,12 +4,14 @@ There a disc is an ellipse, a ball an ellipsoid, and a screen a cylinder over an
 kernels give V and Ψ for the source that is 1 in it. Of radius 0, a body has a unit rate.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ...cellwise.integrals import ROUNDING
 from ...cellwise.quadrature.bodies import Foci, frames_along
+from ...jit import lanes
 from ...jit.compiler import read_only
-from .kernels.sums import BALL, DISC, SCREEN, Bodies, Points, Sums, Terms, add_terms
+from .kernels.sums import BALL, DISC, NUMBERS, SCREEN, Bodies, Points, Sums, Terms, write_sums
 
 _FAR = 1e8  # In half lengths. An end that is so far away leaves the logarithm, up to rounding.
 _TINY = 1e-100  # The least square of a semi-axis. Its third power is still a number.
@@ -60,28 +62,29 @@ def gauges(bodies: Bodies) -> np.ndarray:
 
 def summed(bodies: Bodies, terms: Terms, points: Points) -> Sums:
     """The sums of some terms at some points."""
+    if np.iscomplexobj(terms.factors):
+        real = summed(bodies, terms._replace(factors=terms.factors.real), points)
+        other = summed(bodies, terms._replace(factors=terms.factors.imag), points)
+        found = Sums(*(a + 1j * b for a, b in zip(real, other, strict=True)))
+        return found._replace(noise=real.noise + other.noise)
     shape = points.offsets.shape
-    dtype = terms.factors.dtype
-    scalars = np.zeros((3, *shape[:2]), dtype)
-    vectors = np.zeros((2, *shape), dtype)
-    sums = Sums(scalars[0], vectors[0], vectors[1], scalars[1], scalars[2], np.zeros(shape[:2]))
-    inputs = (
-        table._make(read_only(each, each.dtype.type) for each in table)
-        for table in (bodies, terms, points)
-    )
-    add_terms(*inputs, ROUNDING, sums)
+    potential, source, lost, noise = np.empty((4, *shape[:2]))
+    gradient, flux = np.empty((2, *shape))
+    sums = Sums(potential, gradient, flux, source, lost, noise)
+    tables: tuple[Any, ...] = bodies, terms, points
+    inputs = (table._make(read_only(each, each.dtype.type) for each in table) for table in tables)
+    write_sums(*inputs, np.empty(lanes.LANES, int), *lanes.empty((NUMBERS,)), sums)
     return sums
 
 
 def in_free_space(bodies: Bodies, offsets: np.ndarray) -> Sums:
     """Each body's V, ∇V and Ψ at offsets[body, point, axis] from its centre."""
     count, _, dim = offsets.shape
-    numbers = np.arange(count)
-    uncut = np.eye(1, 8).repeat(count, axis=0)
-    origins = np.zeros((count, dim))
-    terms = Terms(numbers, numbers, origins, uncut, np.ones((count, 3)), np.zeros((count, 2)))
-    points = Points(0 * offsets, offsets, np.zeros((count, 1, dim, dim)), offsets[:, :0])
-    return summed(bodies, terms, points)
+    firsts = np.arange(count + 1)
+    zeros = np.zeros((count, 1, dim))
+    ones = np.ones((count, 3))
+    terms = Terms(firsts, firsts[:-1], zeros[:, 0], np.eye(1, 8).repeat(count, axis=0), ones, ones)
+    return summed(bodies, terms, Points(0 * offsets, offsets, np.tile(zeros, dim), zeros))
 
 
 def _along_screens(halves: np.ndarray, tensors: np.ndarray) -> tuple[np.ndarray, ...]:

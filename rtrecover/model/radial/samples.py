@@ -6,6 +6,7 @@ import numpy as np
 
 from ...bridge.nodes import MapKind
 from ...cellwise.geometry import hat_monomials
+from ...cellwise.integrals import ROUNDING
 from ...cellwise.points import QuadraturePoints
 from .bodies import summed
 from .kernels.sums import Points, Terms
@@ -40,7 +41,7 @@ class Sample:
 
     Args:
         qp: The points.
-        places: (row) Its cell's place among those of the points.
+        places: (row) Its cell's place among those of the points. They do not fall.
         rows: What to sum.
         free: The potentials.
 
@@ -60,7 +61,8 @@ class Sample:
         copies = qp.geometry.with_nodes(nodes - nodes[:, :1])
         copies.kinds = qp.geometry.kinds[qp.cells]
         offsets = copies.images(copies.cells, qp.points)
-        normals = offsets[:, :0] if qp.side is None else qp.area_normal
+        inverses = qp.inverse_jacobian.reshape(*qp.inverse_jacobian.shape[:2], qp.dim**2)
+        normals = np.zeros((len(nodes), 1, qp.dim)) if qp.side is None else qp.area_normal
         at = qp.points if qp.points.ndim == 3 else qp.points[None]
 
         centres = free.images.centres[rows.images]
@@ -69,14 +71,16 @@ class Sample:
         # None of a point's flow crosses a flat side that holds it. Rounding would make that a peak.
         runs_along = rows.is_point & (copies.kinds[places] != MapKind.CURVED)
         terms = Terms(
+            places.searchsorted(np.arange(len(nodes) + 1)),
             rows.images,
-            places,
             nodes[places, 0, : qp.dim] - centres,
             rows.cutoffs @ hat_monomials(qp.reference).T,
             np.column_stack([rows.amplitudes, rows.strengths, rows.jumps[:, qp.side or 0]]),
-            np.column_stack([roundings, np.where(runs_along, roundings, -1)]),
+            np.column_stack(
+                [np.full(len(places), ROUNDING), roundings, np.where(runs_along, roundings, -1)]
+            ),
         )
-        sums = summed(free.bodies, terms, Points(at, offsets, qp.inverse_jacobian, normals))
+        sums = summed(free.bodies, terms, Points(at, offsets, inverses, normals))
         self.potential, self.gradient, self.flux, self.source, self.lost, self._noise = sums
 
     @property

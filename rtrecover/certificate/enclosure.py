@@ -134,8 +134,10 @@ def _widened(
     comm = model.spaces.comm
     total = centre.total(comm)
     shares = shares + centre.radius
-    # A mean is the quantity over the integral of its weight.
-    doubt = abs(quantity.mass.value - 1) + quantity.mass.error
+    # A mean is the quantity over the integral of its weight, which is within some d of 1. Its
+    # inverse is then within d / (1 − d) of 1. A d of ½ comes only with a flaw of the shape.
+    distance = abs(quantity.mass.value - 1) + quantity.mass.error
+    doubt = distance / max(1 - distance, 0.5)
     shares = shares + doubt * (abs(total.value) / model.spaces.cells.count() + shares)
     half = comm.allreduce(shares.sum())
     return Certificate(

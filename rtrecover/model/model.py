@@ -16,7 +16,7 @@ from .floating import FloatingParts
 from .gap import Gap
 from .mixed import Loads, Matrices
 from .network import Links, resistances_to_ground
-from .properties import Properties
+from .properties import Properties, no_bound_with
 from .term import Load, Term
 from .terms.compensation import Compensation
 from .terms.diffusion import Diffusion
@@ -126,12 +126,7 @@ class Model:
                     'proved. Interpolate it into a ("DG", k) space.'
                 )
         reason = self.why_no_energy_norm() or (not self.matrices.sign and "a negative reaction")
-        if not reason:
-            return None
-        return (
-            f"No error bound is proved for a problem with {reason}, which minimises no energy. "
-            "Use rtrecover.estimate(flux), and let adapt's solve return the flux."
-        )
+        return no_bound_with(reason) if reason else None
 
     def unresolved_cells(self) -> np.ndarray:
         """(cell) Where a datum has no proof and no rule resolves it, in the cell or on a side."""

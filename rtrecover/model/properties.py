@@ -29,6 +29,14 @@ class Properties(IntFlag):
         return {Properties.POSITIVE: 1, Properties.NEGATIVE: -1}.get(signs, 0)
 
 
+def no_bound_with(feature: str) -> str:
+    """The refusal of a problem with a feature, such as "a drift", that no proof covers."""
+    return (
+        f"No error bound is proved for a problem with {feature}, which minimises no energy. "
+        "Use rtrecover.estimate(flux), and let adapt's solve return the flux."
+    )
+
+
 def properties_of(values: np.ndarray) -> np.ndarray:
     """(cell) The bits of `Properties` for a coefficient's values[cell, point, ...]."""
     signs = tensors.definiteness(values)

@@ -203,13 +203,21 @@ def _inflow(model: Model, asked: np.ndarray) -> Quantity:
     spaces = model.spaces
     known = Integral()
     unresolved = np.zeros(len(spaces.cells), bool)
+    is_open = ~model.matrices.closed
     for term in model.terms:
         if isinstance(term, GivenFlow) and term.datum.region.sides is not None:
             sides = term.datum.region
-            if sides[sides.among(asked)].count():
-                known += term.flows(sides.among(asked))
-                unresolved[sides.cells[sides.among(asked) & term.datum.unresolved()]] = True
-    is_given = not spaces.cells.sides_where(asked & ~model.matrices.closed).count()
+            chosen = sides.among(asked)
+            if sides[chosen].count():
+                known += term.flows(chosen)
+                for datum in term.data:
+                    unresolved[sides.cells[chosen & datum.unresolved()]] = True
+        elif isinstance(term, Robin) and term.region[term.region.among(asked & ~is_open)].count():
+            # The mixed method closes a side on which its samples have missed all of α.
+            extremes = term.weight.extremes
+            is_open |= term.region[extremes.largest > 0].marks()
+            known += Integral(sampled=extremes.sampled)
+    is_given = not spaces.cells.sides_where(asked & is_open).count()
     dual = None if is_given else model.dual(values=-1.0 * asked)
     return Quantity("inflow", dual, known, unresolved=unresolved)
 

@@ -106,10 +106,46 @@ def test_a_reaction_that_no_sample_sees_is_not_left_out():
 def test_a_film_that_no_sample_sees_is_no_wall():
     msh, tags = square(4, cell_type=QUADRILATERAL)
     alpha = ufl.conditional(abs(ufl.SpatialCoordinate(msh)[1] - 0.4) < 5e-7, 1e4, 0)
-    flow = driven(msh, tags, dirichlet={1: 1}, robin={2: (alpha, 0)}).enclose(inflow=1)
-    # The film passes 0.01 in series with the constriction, whose resistance is between 1 and 10.
-    assert_proves(flow, 1 / 101, np.inf)
-    assert 1 / 110 in flow
+    problem = driven(msh, tags, dirichlet={1: 1}, robin={2: (alpha, 0)})
+    for flow in problem.enclose(inflow=1), -problem.enclose(inflow=2):
+        # The film passes 0.01 in series with the constriction, whose resistance is from 1 to 10.
+        assert_proves(flow, 1 / 101, np.inf)
+        assert 1 / 110 in flow
+
+
+def test_a_film_that_no_sample_sees_is_no_wall_in_a_form():
+    msh, tags = square(2)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    ds = ufl.Measure("ds", msh, subdomain_data=tags)
+    alpha = 1e4 * ufl.max_value(0, 1 - 1e6 * abs(ufl.SpatialCoordinate(msh)[0] - 0.4))
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + u * v * ds((1, 2)) + alpha * u * v * ds(3)
+    problem = rtrecover.MixedProblem.from_forms(a, v * ds(1), [])
+    with warns("does not resolve the coefficient"):
+        lost = problem.enclose(inflow=3)
+    # Without the film u is 8/15 there. Its conductance is 0.01, behind a resistance below 10.
+    assert -0.01 * 8 / 15 in lost and -0.01 * 8 / 15 / 1.1 in lost
+    assert 0.001 in problem.conductance_matrix([1, 2])[0].sum()
+
+
+def hidden_sheet(x):
+    return 1e6 * (abs(x[0] - 0.4) < 5e-7)
+
+
+@pytest.mark.serial
+def test_a_python_coefficient_whose_samples_vanish_is_named():
+    flow = driven(*square(2), reaction=hidden_sheet).enclose(inflow=1)
+    assert "reaction is a Python function" in flow.reason
+    flow = driven(*square(2), robin={3: (hidden_sheet, 0)}).enclose(inflow=3)
+    assert "robin[3] is a Python function" in flow.reason
+
+
+@pytest.mark.serial
+def test_conductances_are_not_proved_beside_a_drift_that_no_sample_sees():
+    msh, tags = square(2)
+    speed = ufl.conditional(abs(ufl.SpatialCoordinate(msh)[0] - 0.4) < 5e-7, 1e6, 0)
+    matrix = driven(msh, tags, drift=ufl.as_vector([speed, 0])).conductance_matrix([1, 2])
+    assert "drift may not vanish" in matrix[0, 1].reason
 
 
 DOUBTFUL = {

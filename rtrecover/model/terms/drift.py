@@ -1,5 +1,6 @@
 """The drift b, which adds b u to the flux. It has no energy to minimise, so nothing is proved."""
 
+import functools
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ...algebra import tensors
 from ...cellwise.fields import Field
-from ...cellwise.integrals import Integral
+from ...cellwise.integrals import PROVED, Integral, Sampled
 from ...cellwise.points import QuadraturePoints
 from ...equation.law import covariant_pullback
 from ...equation.spaces import Spaces
@@ -19,6 +20,7 @@ from ...reference.polynomials import pairings
 from ..datum import Datum
 from ..gap import Gap
 from ..mixed import Loads, Matrices
+from ..properties import no_bound_with
 from ..term import Load, Term
 from ..trial import Potential, Trial
 
@@ -59,7 +61,7 @@ class Drift(Term):
         """A drift has no load."""
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
-        raise ValueError("No bound is proved for a problem with a drift.")
+        raise ValueError(no_bound_with("a drift"))
 
     dual = work = energy = misfit = _refuse
     add_residual = add_share = add_distortion = add_links = add_constraints = add_fit = _refuse
@@ -76,24 +78,33 @@ class UnseenDrift(Load):
         """The drift."""
         return (self.datum,)
 
+    def dual(self, values: np.ndarray) -> "UnseenDrift":
+        """The term itself, since a result from dual pairs alone also assumes that b vanishes."""
+        return self
+
     def add_share(self, gap: Gap, trial: Trial) -> None:
         """Say that the gap rests on samples, unless the drift is zero between them too."""
-        field = self.datum.field
-        cells = self.datum.region
-        if field.without_rule:
-            gap.sampled |= {field.without_rule}
-            return
-        ranger = field.ranger(on_sides=False)
-        with together(cells.mesh.comm):
-            is_present = any(of_ranges.size(ranger(each)).any() for _, each in cells.pieces(2))
-        if cells.mesh.comm.allreduce(is_present, op=MPI.LOR):
-            gap.sampled |= {f"{field.name} may not vanish between the samples"}
+        gap.sampled |= self._sampled
 
     def work(self, s: Potential, test: Trial) -> Integral:
         """Zero, as its samples are."""
         return Integral()
 
     def _nothing(self, *_: object, **__: object) -> None:
-        """It changes no other part of the problem, and has no dual."""
+        """It changes no other part of the problem."""
 
-    add_load = add_residual = add_distortion = dual = _nothing
+    add_load = add_residual = add_distortion = _nothing
+
+    @functools.cached_property
+    def _sampled(self) -> Sampled:
+        """Why only the samples show that b vanishes, if its ranges do not. Collective."""
+        field = self.datum.field
+        cells = self.datum.region
+        if field.without_rule:
+            return frozenset({field.without_rule})
+        ranger = field.ranger(on_sides=False)
+        with together(cells.mesh.comm):
+            is_present = any(of_ranges.size(ranger(each)).any() for _, each in cells.pieces(2))
+        if cells.mesh.comm.allreduce(is_present, op=MPI.LOR):
+            return frozenset({f"{field.name} may not vanish between the samples"})
+        return PROVED

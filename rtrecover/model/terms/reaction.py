@@ -45,8 +45,8 @@ class Reaction(Mass):
         sampling = found.sampling.with_weight(field, is_inverted=False)
         datum = Datum.of(field, found._replace(values=matrices, sampling=sampling))
         properties = combined(spaces.comm, by_cell) & ~Properties.SINGULAR
-        # Where the samples may have missed all of a formula, the term stays for the proof.
-        is_present = properties or (field.degree != 0 and not field.without_rule)
+        # Where the samples may have missed all of c, the term stays for the proof.
+        is_present = properties or field.degree != 0
         return cls(Weight(datum), properties) if is_present else None
 
     @property

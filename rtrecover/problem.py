@@ -43,10 +43,9 @@ from .postprocessing.guarantees import Guarantees
 from .postprocessing.jumps import warn_of_jumps
 from .postprocessing.pairs import PairFinder
 from .postprocessing.results import Bound, Enclosure
-from .postprocessing.scalar import as_function, check_scalar, raise_scalar
+from .postprocessing.scalar import as_function, check_scalar, raised_scalar
 from .recovery.operator import choices, recover
 from .reference.fluxes import FluxBasis
-from .reference.polynomials import legendre
 from .solver.discretisation import Discretisation, Solution
 from .solver.options import Settings, read_settings
 from .tracing.paths import Paths, read_seeds, trace_solution
@@ -368,10 +367,7 @@ class MixedProblem:
             >>> print(f"{rtrecover.probe(problem.recover_scalar(), [0.5, 0.5]):.1f}")
             1.0
         """
-        equation = self._equation
-        fields = self._solved("recover_scalar").fields()
-        raised = raise_scalar(equation.cells, equation.law, *fields, equation.degree)
-        basis = legendre(equation.cells.reference, equation.degree)
+        basis, raised = raised_scalar(self._solved("recover_scalar"))
         name = name or f"{self._last().scalar.name}_recovered"
         return as_function(self._mesh, basis, raised, default_scalar_type, name)
 
@@ -557,13 +553,14 @@ class MixedProblem:
         solution = self._current()
         if solution is None:
             raise _refusal("enclose", "data")
+        model = solution.model
         if into is not None:
-            quantity = flow_across(solution.model, self._shares(inflow, into))
+            quantity = flow_across(model, self._shares(inflow, into))
         else:
-            quantity = find_quantity(solution.model, self._cell_tags, name, value, radius)
-        if name == "inflow" and into is None:
-            sides = self._equation.boundary.sides_of(value, name)
-            quantity = inflow_between_corners(solution.model, self._equation, sides) or quantity
+            quantity = find_quantity(model, self._cell_tags, name, value, radius)
+            if name == "inflow":
+                sides = self._shares(inflow, None)
+                quantity = inflow_between_corners(model, self._equation, sides) or quantity
         if self._pins:
             refuse_if_level_counts(quantity)
         return self._guarantees.enclose(solution, quantity)

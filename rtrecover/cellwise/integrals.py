@@ -97,6 +97,11 @@ def root_of_sum(comm: MPI.Comm, squares: np.ndarray) -> float:
     return float(np.sqrt(comm.allreduce(np.sum(squares))))
 
 
+def fractions(comm: MPI.Comm, parts: np.ndarray) -> np.ndarray:
+    """(cell) Each cell's fraction of the sum of parts[cell] over all ranks. Collective."""
+    return parts / (comm.allreduce(parts.sum()) or 1)
+
+
 def sum_of_norms(comm: MPI.Comm, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The cells' shares of (a + b)², from their shares of a² and of b². Collective."""
     a = root_of_sum(comm, first)

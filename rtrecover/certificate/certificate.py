@@ -1,7 +1,8 @@
 """What the proof gives: an interval, where its width comes from, and what it rests on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -10,12 +11,17 @@ from ..cellwise.integrals import Sampled
 Certainty = Literal["proved", "sampled", "estimated"]
 
 
+def weakest(certainties: Iterable[Certainty]) -> Certainty:
+    """The certainty of a result that rests on all of these."""
+    return max(certainties, key=get_args(Certainty).index)
+
+
 class Flaw(NamedTuple):
     """An assumption of the proof that fails, so that no finite interval holds.
 
     Attributes:
-        cells: (cell) Those at fault, which refinement may cure.
-        cause: With the cure. It is None if approximating the data has given a warning already.
+        cells: (cell) Whether it is at fault, which refinement may cure.
+        cause: What is wrong, and the cure; None if a warning has said that already.
     """
 
     cells: np.ndarray

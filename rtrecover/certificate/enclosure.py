@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cellwise.fields import ONE
-from ..cellwise.integrals import PROVED, Integral, Sampled
+from ..cellwise.integrals import PROVED, Integral, Sampled, fractions
 from ..cellwise.points import QuadraturePoints
 from ..equation.composite import Pointwise
 from ..model.gap import Gap
@@ -106,20 +106,17 @@ def _without_radial_part(split: Split, primal: Pair, dual: Pair) -> Iterator[Int
 
 def _half_width(primal: Gap, dual: Gap) -> np.ndarray:
     """(cell) Shares of the half width that the identity leaves, if all integrals are exact."""
+    comm = primal.cells.mesh.comm
     norm = primal.norm()
     dual_norm = dual.norm()
     # Marking should lower both norms, so each has half of the shares.
-    shares = norm * dual_norm * (_fractions(primal, norm) + _fractions(dual, dual_norm)) / 4
+    both = fractions(comm, primal.local**2) + fractions(comm, dual.local**2)
+    shares = norm * dual_norm * both / 4
     shares += (primal.local * dual.local - primal.misfit * dual.misfit).clip(min=0) / 2
 
     # The drains belong to no single cell. Each meets the other pair's whole gap, and its lifting.
     shares += primal.drains * (dual_norm + dual.drain()) + dual.drains * norm
     return shares + primal.imbalance * dual.lifting_size + dual.imbalance * primal.lifting_size
-
-
-def _fractions(gap: Gap, norm: float) -> np.ndarray:
-    """(cell) Its share of the gap's squared norm."""
-    return (gap.local / (norm or 1)) ** 2
 
 
 def _widened(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..cellwise.integrals import Integral, root_of_sum, sum_of_norms
+from ..cellwise.integrals import Integral, fractions, root_of_sum, sum_of_norms
 from ..model.gap import Gap
 from ..model.mixed import side_dofs
 from ..model.model import Model
@@ -146,14 +146,12 @@ def bound_function(pair: Pair, values: np.ndarray) -> Certificate:
     slacks = sum_of_norms(comm, pair.gap.local**2, pair.gap.held)
     if pair.split:
         whole = potential_energy(pair.split, d, np.ones(len(difference), bool))
-        return _by_triangle(
-            pair, whole.most, whole, slacks * slack**2 / (comm.allreduce(slacks.sum()) or 1)
-        )
+        return _by_triangle(pair, whole.most, whole, slack**2 * fractions(comm, slacks))
 
     of_d = unloaded.energy(d, unloaded, d)
     square = of_d.total(comm)
     most_d_1 = np.sqrt(unloaded.energy(d_1, unloaded, d_1).total(comm).most)
-    free = s.with_values(s.local)
+    free = s.released
     residual = model.work(free, Trial(d_0, Flux.zero(model.spaces)))
     residual = model.matrices.sign * (residual - model.energy(free, unloaded, d_0)).total(comm)
 
@@ -169,7 +167,7 @@ def bound_function(pair: Pair, values: np.ndarray) -> Certificate:
         lower,
         upper,
         np.sqrt(abs(square.value)),
-        shares * upper**2 / (comm.allreduce(shares.sum()) or 1),
+        upper**2 * fractions(comm, shares),
         pair.gap.sampled | square.sampled | residual.sampled,
         pair.flaw,
         slack,

@@ -20,9 +20,9 @@ class Potentials(NamedTuple):
     """The potentials that a model admits: continuous across its facets, with its boundary values.
 
     Attributes:
-        model: Whose they are.
+        model: The model that admits them.
         nodes: Numbers their nodes. Cells that touch only at a corner or an edge share none.
-        held: (cell, side) See `Potential`.
+        held: (cell, side) The films on which they have no drop; see `Constraints`.
         lifting: The boundary values.
     """
 

@@ -9,22 +9,20 @@ where δ is the change from the mesh to the true shape. The pairs stand in for u
 """
 
 import dataclasses
-import functools
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..bridge.shapes import Deviation
-from ..cellwise.integrals import TRUE_SHAPE, Integral, sum_on_cells
+from ..cellwise.integrals import TRUE_SHAPE, Integral, fractions, sum_on_cells
 from ..model.distortion import Distortion, displacement
 from ..model.gap import Gap
 from ..model.radial.norms import potential_energy
 from ..model.radial.products import largest_values
 from ..model.radial.split import Split
 from ..model.trial import Potential
-from ..reference.bernstein import bernstein
-from ..reference.polynomials import Polynomials
+from ..reference.bernstein import in_bernstein_basis
 from .certificate import Certificate, Flaw
 from .pair import Pair
 
@@ -71,7 +69,7 @@ class _Perturbation:
         loads.close(None, loads.inequalities.dual_norm(loads.residual))
         shifts = _norm_shares(comm, self.distortion.flux_changes)
         shifts += _norm_shares(comm, loads.oscillation) + loads.drains
-        shifts += largest * self.error * _fractions(comm, weights**2)
+        shifts += largest * self.error * fractions(comm, weights**2)
         self.shifts = self.stretch * shifts
 
     def _add_radial_part(self, split: Split) -> Flaw | None:
@@ -93,11 +91,12 @@ class _Perturbation:
         """(cell) A bound of δℓ(t + z) + ℓ(χ), for the other's potential t and its two liftings."""
         changes = self.distortion.flow_changes
         chi = other.distortion.slope * other.distortion.deviation.distance
-        values = _largest_values(other._potential)
+        t = other._potential
+        values = abs(t.local @ in_bernstein_basis(t.basis)).max(axis=1)
         if other._split:
             values += largest_values(other._split.parts, changes > 0)
         work = changes * values + (self.distortion.flows + changes) * chi
-        if lifting := other._potential.lifting:
+        if lifting := t.lifting:
             for change in self.distortion.load_changes:
                 sizes = np.sqrt(lifting.squares(change.region)).sum(axis=1)
                 work += sum_on_cells(change.region, (change.imbalance + change.oscillation) * sizes)
@@ -134,7 +133,7 @@ def on_true_shape(pair: Pair, bound: Certificate) -> Certificate:
     change = _Perturbation(pair, deviation)
     move = 2 * comm.allreduce(change.shifts.sum())
     upper = change.stretch * bound.upper + move
-    shares = change.stretch * bound.upper * _fractions(comm, bound.shares) + 2 * change.shifts
+    shares = change.stretch * bound.upper * fractions(comm, bound.shares) + 2 * change.shifts
     return dataclasses.replace(
         bound,
         lower=max(bound.lower / change.stretch - move, 0.0),
@@ -145,24 +144,6 @@ def on_true_shape(pair: Pair, bound: Certificate) -> Certificate:
     )
 
 
-def _fractions(comm: MPI.Comm, parts: np.ndarray) -> np.ndarray:
-    """(cell) Its fraction of the sum of parts[cell] over all ranks. Collective."""
-    return parts / (comm.allreduce(parts.sum()) or 1)
-
-
 def _norm_shares(comm: MPI.Comm, norms: np.ndarray) -> np.ndarray:
     """(cell) Shares that add up to the norm on all cells, from norms[cell]. Collective."""
     return norms**2 / (np.sqrt(comm.allreduce(norms @ norms)) or 1)
-
-
-def _largest_values(s: Potential) -> np.ndarray:
-    """(cell) A bound of a potential's magnitude, which is that of its Bernstein coefficients."""
-    return abs(s.local @ _to_bernstein(s.basis).T).max(axis=1)
-
-
-@functools.cache
-def _to_bernstein(basis: Polynomials) -> np.ndarray:
-    """(term, function) The coefficients of some polynomials in Bernstein's basis."""
-    cell = basis.reference
-    points = cell.lagrange(basis.degree).points
-    return bernstein(cell, len(cell.factors) * (basis.degree,)).from_values(points) @ basis(points)

@@ -10,5 +10,6 @@ one `Term`. The terms add their parts to these collections:
     distortion   how far the problem on the true shape is from that on the mesh.
     network      the paths on which a cell's imbalance drains away.
 
-`inequalities` and `equilibration` bound a residual's dual norm on one cell.
+`inequalities` and `equilibration` bound a residual's dual norm on one cell, in the metric of the
+`conductivity`. `quantities` and `sections` state a number as the loads of a dual model.
 """

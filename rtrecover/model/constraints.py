@@ -15,11 +15,11 @@ class Constraints:
     magnify the least drop, so the potential is *held* there: it has no drop at all.
 
     Attributes:
-        degree: That of the potential.
-        resistances: (cell, side) Roughly that from a cell's middle to a side. Times a film's
-            conductance, it is the film's Biot number.
+        degree: The potential's degree.
+        resistances: (cell, side) Roughly the resistance from a cell's middle to a side. Times a
+            film's conductance, it is the film's Biot number.
         may_hold: Whether films may hold the potential.
-        held: (cell, side) Where they do.
+        held: (cell, side) Where a film holds it.
         values: What the potential must equal on some sides.
         joined: The local numbers of the contacts across which it must not jump.
     """

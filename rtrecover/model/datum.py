@@ -19,7 +19,7 @@ class Datum(NamedTuple):
     Attributes:
         field: The user's data.
         sampling: Its rules, on the cells or sides where it applies.
-        integrals: (member, ...) Those that the mixed method needs of it.
+        integrals: (member, ...) The integrals of it that the mixed method needs.
         errors: (member) An estimate of the error in its plain integral; for a coefficient that is
             inverted, of the relative error in that of its inverse.
         unresolved: Gives (member) where it has no proof and no rule resolves it, so that no bound
@@ -34,11 +34,11 @@ class Datum(NamedTuple):
 
     @classmethod
     def of(cls, field: Field, found: Integrals, *, drives_flow: bool = False) -> "Datum":
-        """The datum whose first integrals were found so. It warns if it is unresolved. Collective.
+        """The datum with the rules of some integrals. It warns if it is unresolved. Collective.
 
         A datum that ``drives_flow`` is also unresolved if its whole integral stays uncertain.
         """
-        doubtful = report_unresolved(found, *[field] * drives_flow)
+        doubtful = report_unresolved(found, field) if drives_flow else report_unresolved(found)
         unresolved = partial(found.sampling.without_proof, doubtful)
         return cls(field, found.sampling, found.values, found.errors(field), unresolved)
 

@@ -22,14 +22,14 @@ from ..equation.law import resistance
 from ..reference.cell import ReferenceCell
 from ..reference.fluxes import raviart_thomas
 from ..reference.polynomials import Polynomials, pairings
+from .conductivity import Conductivity
 from .density import Density, Piecewise
-from .terms.diffusion import Conductivity
 
 _PEAKED = 4  # Up to this ratio of the largest resistance to its mean, at most a factor 2 is lost.
 _MOST_MOMENTS = 64  # The work grows with their cube. So many make up degree 3 on a hexahedron.
 
 
-class _Bubbles(NamedTuple):
+class _InnerFluxes(NamedTuple):
     """The fluxes without flow through any side, split by what their divergence is.
 
     Attributes:
@@ -55,18 +55,18 @@ def dual_norm(conductivity: Conductivity, residual: Density, matters: np.ndarray
     count = residual.moments.shape[1]
     if not 1 < count <= _MOST_MOMENTS or not residual.region[chosen].count():
         return norms
-    bubbles = _bubbles(residual.region.reference, residual.basis.degree)
+    fluxes = _inner_fluxes(residual.region.reference, residual.basis.degree)
     sampling = conductivity.datum.sampling[chosen]
-    carried = _least_energy(sampling, bubbles, residual.moments[chosen, 1:])
+    carried = _least_energy(sampling, fluxes, residual.moments[chosen, 1:])
     rest = inequalities.dual_norm(replace(residual, moments=np.zeros(residual.moments.shape)))
     norms[chosen] = np.minimum(norms[chosen], np.sqrt(carried) + rest[chosen])
     return norms
 
 
-def _least_energy(sampling: Sampling, bubbles: _Bubbles, moments: np.ndarray) -> np.ndarray:
+def _least_energy(sampling: Sampling, fluxes: _InnerFluxes, moments: np.ndarray) -> np.ndarray:
     """(member) A bound of the least ∫ K⁻¹q·q of a flux whose divergence has these moments."""
     [diffusion] = sampling.data
-    carriers, curls = bubbles
+    carriers, curls = fluxes
     degrees = [diffusion.inverse_degree, carriers.degree, carriers.degree]
     carrier = Piecewise(sampling.region, carriers, moments)
 
@@ -93,13 +93,13 @@ def _least_energy(sampling: Sampling, bubbles: _Bubbles, moments: np.ndarray) ->
 
 
 @functools.cache
-def _bubbles(cell: ReferenceCell, degree: int) -> _Bubbles:
-    """The bubbles whose divergences have a degree. They are the inner functions of an RT basis."""
-    # On a simplex, RT_2 has no bubble without divergence, and so none to lower the energy with.
+def _inner_fluxes(cell: ReferenceCell, degree: int) -> _InnerFluxes:
+    """The fluxes whose divergences have a degree. They span the inner functions of an RT basis."""
+    # On a simplex, RT_2 has no inner flux without divergence, and so none to lower the energy.
     basis = raviart_thomas(cell, max(degree + 1, 3 * cell.is_simplex))
     inner = basis.functions[basis.on_sides.size :]
     divergence = inner.divergence[1:]
     count = cell.polynomial_count(degree) - 1
     carriers = inner.coefficients @ np.linalg.pinv(divergence)[:, :count]
     curls = inner.coefficients @ null_space(divergence)
-    return _Bubbles(*(Polynomials(cell, inner.degree, each) for each in (carriers, curls)))
+    return _InnerFluxes(*(Polynomials(cell, inner.degree, each) for each in (carriers, curls)))

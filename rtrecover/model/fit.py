@@ -32,15 +32,15 @@ class Coupling(NamedTuple):
 
 
 @dataclass
-class Fit:
+class PotentialFit:
     """The normal equations for a step from a first potential. Any step gives a true bound.
 
     Attributes:
         start: The flux, and the first potential.
         scalar: (cell, scalar) The mixed method's u_h, which goes with the flux.
-        sign: That of the diffusion, which makes the matrices positive.
-        resistances: (cell, side) See `Constraints`.
-        matrices: One for each cell.
+        sign: The diffusion's sign, which makes the matrices positive.
+        resistances: (cell, side) Roughly the resistance between a cell's middle and its side.
+        matrices: Each cell's matrix for its nodes.
         load: (cell, node) The residual of the first potential.
         blocks: Pairs of some cells and further matrices for them.
         couplings: The parts of the matrix between cells.

@@ -30,14 +30,14 @@ class Gap:
     Args:
         cells: All that this rank owns.
         inequalities: They bound the oscillation.
-        resistances: (cell) That of the way to the ground; see `network`.
-        sign: That of the diffusion, which no other weight may oppose.
+        resistances: (cell) The resistance R_T of its chain to the ground; see `network`.
+        sign: The diffusion's sign, which no other weight may oppose.
 
     Attributes:
         law: ∫ K⁻¹ρ·ρ for the misfit ρ = σ − K (∇s − g), with the diffusion's sign.
-        film: The same for the misfit on the films.
-        absorbed: The square of what is absorbed.
-        oscillation: Its norm.
+        film: ∫ m² / α for the misfit m = −σ·n − α · drop on the films.
+        absorbed: The squared norm of κ, the part of the residual that is absorbed.
+        oscillation: The norm of the oscillation ψ.
         singular: Roughly the part of |Γ| that is due to singularities, and that no
             degree lowers much.
         lifting: (cell, part) The squared energy norms of the lifting's two parts.

@@ -16,10 +16,9 @@ import numpy as np
 from ..algebra import tensors
 from ..cellwise.integrals import Sampled
 from ..cellwise.points import QuadraturePoints
-from ..reference.bernstein import bernstein
+from ..reference.bernstein import in_bernstein_basis
 from ..reference.cell import ReferenceCell
 from ..reference.fluxes import raviart_thomas
-from ..reference.polynomials import legendre
 from .density import Density
 
 _HEIGHTS = 4.0 ** -np.arange(8)  # The cells on a side have these shares of the height.
@@ -126,17 +125,9 @@ class Inequalities:
 
 def _largest_oscillation(density: Density, rows: np.ndarray) -> np.ndarray:
     """(row) A bound of the magnitude of a density less its mean."""
-    table = _in_bernstein_basis(density.region.reference, density.basis.degree)[1:]
+    table = in_bernstein_basis(density.basis)[1:]
     values = abs(density.moments[rows, 1:] @ table) + density.errors[rows, 1:] @ abs(table)
     return values.max(axis=1) + np.broadcast_to(density.tail_peak, len(density.region))[rows]
-
-
-@functools.cache
-def _in_bernstein_basis(cell: ReferenceCell, degree: int) -> np.ndarray:
-    """(function, term) The orthonormal polynomials' coefficients, between which they lie."""
-    points = cell.lagrange(degree).points
-    from_values = bernstein(cell, len(cell.factors) * (degree,)).from_values(points)
-    return (from_values @ legendre(cell, degree)(points)).T
 
 
 @functools.cache

@@ -43,11 +43,11 @@ class Matrices:
         closed: (cell, side) Where the flow is given.
         grounded: (cell, side) Where u or an ambient is given, which fixes the level of u.
         unmeasured: (cell, side) Where the flow is free, but has no term in the energy norm.
-        films: Those of the Robin sides and the contacts.
+        films: The films of the Robin sides and the contacts.
         drift: (K⁻¹ b u, q); None if b is zero.
         reaction: (c u, v); None if c is zero.
-        diffusion_properties: Those of K, and whether a film is complex.
-        reaction_properties: Those of c.
+        diffusion_properties: The signs and the symmetry of K, and whether a film is complex.
+        reaction_properties: The signs of c, and whether it is complex.
     """
 
     mass: CellMatrices
@@ -119,7 +119,7 @@ class Loads:
     """The right-hand sides for one basis of fluxes.
 
     Attributes:
-        basis: That of RT_k, or the extended one.
+        basis: The basis of RT_k, or the extended one.
         law: (cell, function) ⟨u or the ambient, q·n⟩ − (body force, q).
         source: (cell, scalar) The integrals of the source and the wells times each scalar.
         imposed: (cell, function) The flux that has the given flows' moments, and no others.

@@ -31,7 +31,7 @@ class Pairings:
         trials: The trial functions.
 
     Attributes:
-        degrees: Those of the integrand's factors.
+        degrees: The degrees of the integrand's factors.
     """
 
     def __init__(

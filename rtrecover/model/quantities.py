@@ -67,10 +67,10 @@ class Weights(NamedTuple):
     """The weights of a sum of integrals of u, ∇u and p·n. None stands for zero.
 
     Attributes:
-        of_u: That of u in the cells.
-        of_gradient: That of ∇u in the cells, a vector.
-        of_flow: That of p·n on the Dirichlet sides.
-        on_sides: That of u on some sides.
+        of_u: The weight of u in the cells.
+        of_gradient: The weight of ∇u in the cells, a vector.
+        of_flow: The weight of p·n on the Dirichlet sides.
+        on_sides: The weight of u on some sides.
         sides: (cell, side) Those sides.
     """
 
@@ -115,15 +115,11 @@ def find_quantity(
         case "surface_mean":
             return _surface_mean(model, spaces.boundary.tagged_sides(value, name))
         case "point" if radius is None:
-            return _value(
-                model, Place(spaces, checked_centre("The point", value, spaces.cells.dim))
-            )
+            centre = checked_centre("The point", value, spaces.cells.dim)
+            return _value(model, Place(spaces, centre))
         case "point":
-            return _mean_in(
-                model,
-                "mean at the point",
-                checked_well("The point", value, ONE, radius, spaces.cells.dim),
-            )
+            sensor = checked_well("The point", value, ONE, radius, spaces.cells.dim)
+            return _mean_in(model, "mean at the point", sensor)
         case "well":
             return _mean_in(model, "mean in the well", _numbered_well(model, value))
         case "mean":
@@ -183,7 +179,8 @@ def _value(model: Model, place: Place) -> Quantity:
     if displacement(place.cells):
         place.refuse_on(spaces.boundary.region, "a facet that only approximates the true shape")
     # Where the data jumps, u comes near every value between its limits.
-    low, high = min(given), max(given)
+    low = min(given)
+    high = max(given)
     share = np.full(len(spaces.cells), 1 / spaces.cells.count())
     rounding = ROUNDING * max(high, -low) + noise
     known = Integral((low + high) / 2, (high - low) / 2, rounding, AT_WELLS)
@@ -228,10 +225,10 @@ def _surface_mean(model: Model, tagged: np.ndarray) -> Quantity:
     sides = spaces.cells.sides_where(tagged)
     # An inner facet without a condition is listed by both of its cells.
     shares = np.where(spaces.boundary.marks(), 1.0, 0.5) * tagged
-    shares /= _measure(_Unmet.approximate(spaces, sides, PerSide(shares))).value
-    weight = PerSide(shares)
+    area = _measure(_Unmet.approximate(spaces, sides, PerSide(shares)))
+    weight = PerSide(shares / area.value)
     quantity = weighted(model, "surface mean", Weights(on_sides=weight, sides=tagged))
-    return quantity._replace(mass=_measure(_Unmet.approximate(spaces, sides, weight)))
+    return quantity._replace(mass=(1 / area.value) * area)
 
 
 def weighted(model: Model, name: str, weights: Weights) -> Quantity:

@@ -70,7 +70,7 @@ def _step(spaces: Spaces, senses: np.ndarray) -> tuple[Potential, np.ndarray]:
     """The step χ, and (cell) where the section has an edge, at which no such function exists.
 
     Args:
-        spaces: Those of the model.
+        spaces: The mesh, with its boundary and its slits.
         senses: (cell, side) 1 where the flow enters through the section, and −1 where it leaves.
     """
     cell = spaces.reference
@@ -85,7 +85,7 @@ def _step(spaces: Spaces, senses: np.ndarray) -> tuple[Potential, np.ndarray]:
 
 
 def _by_step(model: Model, shares: np.ndarray, step: Potential) -> Quantity:
-    """The right side of this module's formula."""
+    """The flow with the weights shares[cell, side], by Green's formula for the step χ."""
     spaces = model.spaces
     known = -_work(model.balanced(), step)
     inside = known.value

@@ -14,10 +14,11 @@ import numpy as np
 
 from ..cellwise.fields import Field
 from ..equation.equation import Equation, digest
+from .conductivity import Conductivity
 from .mixed import Matrices
 from .model import Model
 from .terms.contact import Contact
-from .terms.diffusion import Conductivity, Diffusion, approximate_force
+from .terms.diffusion import Diffusion, approximate_force
 from .terms.dirichlet import Dirichlet
 from .terms.drift import Drift
 from .terms.natural import Natural
@@ -201,7 +202,9 @@ class Snapshot:
 
 def _terms_in(value: Any) -> list:
     """The terms of an approximation, which is None, one term, or a list of them."""
-    return value if isinstance(value, list) else [value] * (value is not None)
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def _integrals_in(value: Any) -> list[np.ndarray]:

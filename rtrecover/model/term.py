@@ -13,7 +13,7 @@ from ..cellwise.integrals import Integral
 from .constraints import Constraints
 from .datum import Datum
 from .distortion import Distortion
-from .fit import Fit
+from .fit import PotentialFit
 from .gap import Gap
 from .inequalities import Inequalities
 from .mixed import Loads, Matrices
@@ -81,7 +81,7 @@ class Term(ABC):
         """Say where it gives a potential its values, or forbids it to jump."""
 
     @abstractmethod
-    def add_fit(self, fit: Fit) -> None:
+    def add_fit(self, fit: PotentialFit) -> None:
         """Add its share of the gap to what a good potential makes least."""
 
 
@@ -105,5 +105,5 @@ class Load(Term):
     def add_constraints(self, constraints: Constraints) -> None:
         """A load leaves the potential free."""
 
-    def add_fit(self, fit: Fit) -> None:
+    def add_fit(self, fit: PotentialFit) -> None:
         """A load's share of the gap does not depend on the potential."""

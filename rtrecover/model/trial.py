@@ -27,7 +27,7 @@ class Potential(NamedTuple):
     """A function s that is continuous across facets, and a polynomial on each cell.
 
     Attributes:
-        basis: Lagrange's.
+        basis: The Lagrange basis.
         local: (cell, node) Its values.
         held: (cell, side) The Robin sides on which it counts as equal to the ambient, and the
             contacts across which it does not jump.
@@ -51,6 +51,11 @@ class Potential(NamedTuple):
     def with_values(self, local: np.ndarray) -> "Potential":
         """The test function with these values[cell, node], which is held nowhere."""
         return Potential(self.basis, local, np.zeros_like(self.held), None, self.nodes)
+
+    @property
+    def released(self) -> "Potential":
+        """The same function, held nowhere, so that its drops count on all films."""
+        return self.with_values(self.local)
 
     @property
     def field(self) -> Combination:
@@ -115,6 +120,16 @@ class Flux(NamedTuple):
         moments = -self.local[sides.cells[:, None], self.basis.on_sides[sides.sides]]
         return Density(sides, moments, np.zeros(moments.shape))
 
+    def jumps(self, spaces: Spaces) -> np.ndarray:
+        """(cell, side, moment) The sum of the outflows from a facet's two sides. Collective.
+
+        On the boundary and on a slit, that is the side's own outflow.
+        """
+        outflows = self.local[:, self.basis.on_sides]
+        facets = spaces.boundary.facets
+        traces = spaces.orientations.side_dofmap(facets, self.basis, slice(None), outward=False)
+        return traces.sums(outflows.reshape(len(outflows), traces.width)).reshape(outflows.shape)
+
     def __sub__(self, other: "Flux") -> "Flux":
         """The difference, in this flux's basis, which must span the other's."""
         return Flux(self.basis, self.local - other.in_basis(self.basis).local)
@@ -127,7 +142,7 @@ class Flux(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A potential s and a flux σ."""
+    """A potential s and a flux σ. Once their gap is measured, they make a `Pair`."""
 
     potential: Potential
     flux: Flux

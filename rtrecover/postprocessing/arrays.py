@@ -1,10 +1,10 @@
 """What `MixedProblem.conductance_matrix` returns."""
 
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
-from ..certificate.certificate import Certainty
+from ..certificate.certificate import Certainty, weakest
 
 
 class EnclosureArray(np.ndarray):
@@ -38,7 +38,7 @@ class EnclosureArray(np.ndarray):
     @property
     def certainty(self) -> Certainty:
         """The weakest of the entries' certainties."""
-        return max((each.certainty for each in self.flat), key=get_args(Certainty).index)
+        return weakest(each.certainty for each in self.flat)
 
     def _each(self, attribute: str) -> np.ndarray:
         return np.reshape([getattr(each, attribute) for each in self.flat], self.shape)

@@ -18,8 +18,8 @@ from ..cellwise.regions import Region
 from ..certificate.errors import bound_flux
 from ..equation.data import SCALAR_OR_TENSOR, Data, Reader
 from ..equation.spaces import first_rule_degree
+from ..model.conductivity import Conductivity
 from ..model.model import Model
-from ..model.terms.diffusion import Conductivity
 from ..model.trial import Flux, Trial
 from ..parallel.errors import collective
 from ..parallel.warning import warn
@@ -103,7 +103,8 @@ def conservative_flux(
         present: Gives the finder for the present data, or None if the solution is not for that.
     """
     model = finder.solution.model
-    # A step leaves about a third. After three, that would hide the order on 100,000 triangles.
+    # Each step leaves about a third of the distance from the best flux. One step for each round
+    # would leave so much that it hid the order on 100,000 triangles.
     steps = max(0, 2 * rounds - 1)
     if finder.has_top_moments and (sigma := _with_top_moments(finder, steps, present)):
         return sigma.local

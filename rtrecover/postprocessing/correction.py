@@ -21,9 +21,8 @@ from ..parallel.errors import collective
 from ..parallel.warning import warn
 from ..recovery.operator import recover_by
 from ..reference.fluxes import FluxBasis
-from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
-from .scalar import raise_scalar
+from .scalar import raised_scalar
 
 
 @collective
@@ -76,9 +75,9 @@ def corrected_flux(
     matrices = solution.model.matrices
     scalar_defect = None
     if matrices.drift is not None or matrices.reaction is not None:
-        raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-        raised[:, : len(spaces.scalars)] = 0  # this leaves u − P_h u
-        scalar_defect = Combination(legendre(spaces.reference, equation.degree), raised)
+        basis, raised = raised_scalar(solution)
+        raised[:, : len(spaces.scalars)] = 0  # This leaves u − P_h u.
+        scalar_defect = Combination(basis, raised)
 
     def error_of(corrected: fem.Function) -> np.ndarray:
         """Solve the error equation for ξ = Π_h p − p_h."""

@@ -50,13 +50,8 @@ def external_flux(spaces: Spaces, flux: fem.Function) -> Flux:
 def _check_contacts(spaces: Spaces, flux: Flux, dtype: np.dtype) -> None:
     """Refuse a flux whose two sides differ at a contact. Collective."""
     boundary = spaces.boundary
-    on_sides = flux.local[:, flux.basis.on_sides]
-    traces = spaces.orientations.side_dofmap(
-        boundary.facets, flux.basis, slice(None), outward=False
-    )
-    sums = traces.sums(on_sides.reshape(len(on_sides), traces.width)).reshape(on_sides.shape)
     largest = spaces.comm.allreduce(abs(flux.local).max(initial=0), op=max)
-    differs = abs(sums).max(axis=2) > _ROUNDINGS * np.finfo(dtype).eps * largest
+    differs = abs(flux.jumps(spaces)).max(axis=2) > _ROUNDINGS * np.finfo(dtype).eps * largest
     wrong = spaces.cells.sides_where(differs & boundary.region.marks() & ~boundary.marks())
     if wrong.count():
         raise ValueError(

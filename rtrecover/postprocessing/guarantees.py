@@ -117,6 +117,7 @@ class Guarantees:
         return as_enclosure(msh, found)
 
     def _sharpened(self, solution: Solution, certify: Callable[[Pair], Certificate]) -> Certificate:
+        """The bounds on the true shape by a solution's pair, or by better ones if need be."""
         system = solution.solver.system
         with stage(system.comm, system.unknowns, "bounding the error"):
             finder = self.finder(solution)
@@ -124,7 +125,7 @@ class Guarantees:
 
 
 def _refuse_adrift(dual: Model, name: str) -> None:
-    """A dual model has no solution if its loads do not add up to zero in a floating part."""
+    """Refuse a dual model whose loads do not add up to zero in a floating part. Collective."""
     loads = dual.loads(dual.spaces.rt)
     adrift = dual.spaces.cells[dual.grounding.floating.unbalanced(loads)]
     if adrift.count():
@@ -136,6 +137,7 @@ def _refuse_adrift(dual: Model, name: str) -> None:
 
 
 def _refuse_complex(model: Model, name: str) -> None:
+    """Refuse a model whose loads have an imaginary part. Collective."""
     if model.spaces.dtype.kind != "c":
         return
     arrays = model.loads(model.spaces.extended).arrays
@@ -147,7 +149,7 @@ def _refuse_complex(model: Model, name: str) -> None:
 
 
 def _refuse_jumps(dual: Pair) -> None:
-    """The dual model's Dirichlet data jumps if the facets of an inflow touch other such data."""
+    """Refuse an inflow whose facets touch other Dirichlet data, where the dual values jump."""
     lifting = dual.trial.potential.lifting
     assert lifting
     cells = dual.model.spaces.cells[lifting.jumps]

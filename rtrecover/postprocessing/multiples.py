@@ -11,7 +11,7 @@ import numpy as np
 from ..certificate.pair import Pair, Potentials, make_pair
 from ..model.model import Model
 from ..model.trial import Flux
-from .projection import ROUNDING
+from .projection import FLUX_ROUNDING
 
 _ALIKE = 1e-10  # Loads that differ by this share add its square to a relative width.
 
@@ -56,6 +56,6 @@ def _factor_and_level(model: Model, dual: Model) -> tuple[float, float] | None:
     sizes = np.array([[abs(each).max(initial=0) for each in arrays] for arrays in loads])
     spaces.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
     misfits, given_sizes, wanted_sizes = sizes
-    rounding = ROUNDING * abs(factor) * given_sizes
+    rounding = FLUX_ROUNDING * abs(factor) * given_sizes
     allowed = _ALIKE * np.maximum(wanted_sizes, [abs(level), 0, 0])
     return (factor, level) if (misfits + rounding <= allowed).all() else None

@@ -13,7 +13,7 @@ from ..model.trial import Flux
 from ..solver.discretisation import Solution, solve_model
 from ..solver.stages import stage
 from .potential import find_potential
-from .projection import ROUNDING, Projection
+from .projection import FLUX_ROUNDING, Projection
 
 PAIR_STEPS = 5  # The conservative flux takes as many by default, and so is the pair's flux.
 _NEGLIGIBLE = 1e-2  # A better potential is not worth this share of the expected squared gap.
@@ -43,7 +43,7 @@ class PairFinder:
     """Finds a solution's conservative flux and its pair, each once. All methods are collective.
 
     Args:
-        solution: The solution.
+        solution: The mixed method's, which the pair improves on.
         kept: What wells have left in earlier models of the problem.
     """
 
@@ -80,7 +80,8 @@ class PairFinder:
                 # The raw flux's relative error is about h^k, and the gap is smaller by another h.
                 energy = system.energy(self.solution.flux)
                 h_squared = min(1, better.gain / (energy or 1)) ** (1 / model.spaces.degree)
-                negligible = _NEGLIGIBLE * better.gain * h_squared + (ROUNDING / 10) ** 2 * energy
+                negligible = _NEGLIGIBLE * better.gain * h_squared
+                negligible += _NEGLIGIBLE * FLUX_ROUNDING**2 * energy
                 potential = find_potential(model, flux, scalar, negligible)
                 self._pair = make_pair(model, potential, flux)
         return self._pair
@@ -99,7 +100,7 @@ def _has_top_moments(model: Model) -> bool:
     """Whether the given flows have moments of degree k, beyond rounding, on any rank."""
     spaces = model.spaces
     flows = model.loads(spaces.extended).imposed[side_dofs(spaces.extended, spaces.boundary.region)]
-    rounding = ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
+    rounding = FLUX_ROUNDING * np.linalg.norm(flows, axis=1, keepdims=True)
     is_present = abs(flows[:, spaces.rt.on_sides.shape[1] :]) > rounding
     return bool(spaces.comm.allreduce(np.count_nonzero(is_present)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..algebra import batched
 from ..algebra.flexible_cg import flexible_cg
 from ..certificate.pair import Potentials
-from ..model.fit import Fit
+from ..model.fit import PotentialFit
 from ..model.model import Model
 from ..model.trial import Flux, Potential, Trial
 from .preconditioner import product_and_preconditioner
@@ -37,7 +37,7 @@ def find_potential(model: Model, flux: Flux, scalar: np.ndarray, negligible: flo
     start = potentials.nearest(fitted, stiffness.diagonals())  # The better conductor counts more.
     del fitted  # On a large mesh, the peak of memory is yet to come.
 
-    fit = Fit(Trial(start, flux), scalar, sign, model.side_resistances(), stiffness, load)
+    fit = PotentialFit(Trial(start, flux), scalar, sign, model.side_resistances(), stiffness, load)
     for term in model.terms:
         term.add_fit(fit)
     nodes = potentials.nodes

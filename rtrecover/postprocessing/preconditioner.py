@@ -11,7 +11,7 @@ from ..algebra.flexible_cg import Map
 from ..algebra.matrices import CellMatrices
 from ..cellwise.dofmaps import DofMap
 from ..equation.spaces import Spaces
-from ..model.fit import Fit
+from ..model.fit import PotentialFit
 from ..reference.polynomials import chop
 from ..solver import multigrid
 from ..solver.assembly import assemble_interpolation, assemble_matrix
@@ -21,7 +21,7 @@ from ..solver.linear import Breakdown, LinearSolver
 _SHIFT = 1e-10  # This share of the coarse diagonal fixes the constant where nothing else does.
 
 
-def product_and_preconditioner(spaces: Spaces, fit: Fit, free: DofMap) -> tuple[Map, Map]:
+def product_and_preconditioner(spaces: Spaces, fit: PotentialFit, free: DofMap) -> tuple[Map, Map]:
     """The product with a fit's matrix on the ``free`` nodes, and about its inverse. Collective."""
     operator = fit.matrices.dense_if_small()
     for cells, blocks in fit.blocks:
@@ -44,7 +44,9 @@ def product_and_preconditioner(spaces: Spaces, fit: Fit, free: DofMap) -> tuple[
     return apply, lambda residual: cycle(residual) + smooth(residual)
 
 
-def _continuous_smoother(spaces: Spaces, fit: Fit, free: DofMap, diagonals: np.ndarray) -> Map:
+def _continuous_smoother(
+    spaces: Spaces, fit: PotentialFit, free: DofMap, diagonals: np.ndarray
+) -> Map:
     """Jacobi's step for the functions that do not jump, which a strong coupling would hold fast."""
     is_coupled = np.zeros(diagonals.shape)
     for coupling in fit.couplings:
@@ -61,7 +63,7 @@ def _continuous_smoother(spaces: Spaces, fit: Fit, free: DofMap, diagonals: np.n
     return smooth
 
 
-def _two_levels(spaces: Spaces, fit: Fit, free: DofMap, operator: CellMatrices) -> Map:
+def _two_levels(spaces: Spaces, fit: PotentialFit, free: DofMap, operator: CellMatrices) -> Map:
     """Jacobi's step, plus a solve in the potentials of degree 1. Collective.
 
     Those are continuous across the strong couplings. A weak one acts roughly as a Robin side would.

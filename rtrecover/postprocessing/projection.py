@@ -19,12 +19,11 @@ from ..algebra.matrices import CellMatrices
 from ..cellwise.fields import Combination
 from ..model.mixed import side_dofs
 from ..model.properties import Properties
-from ..reference.polynomials import legendre
 from ..solver.discretisation import Solution
 from ..solver.solver import Solver
 from .bubbles import BubbleSolver
 from .correction import coefficient_terms
-from .scalar import raise_scalar
+from .scalar import raised_scalar
 
 # Each iteration on the bubbles' mass matrix gains about a factor 2, on any mesh.
 LOCAL_ITERATIONS = 10  # So many are taken where that is all the work.
@@ -36,7 +35,7 @@ _KEPT = 0.95  # Rough companions do if the result has this share of the gain tha
 _COMPANION_ERROR = 1e-8  # A companion is at least so accurate, which leaves half of the digits.
 _STEPS_ADD_UP = 30  # The divergences of all steps' companions stay below this multiple of one.
 _GALERKIN = 1e-10  # A flux whose residual is smaller needs no projection within RT_k.
-ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
+FLUX_ROUNDING = 1e-13  # A step of this size, relative to the flux, changes nothing.
 
 
 class Projection:
@@ -100,7 +99,7 @@ class Projection:
         iteration = FlexibleCG(self._rows, self._dot_bubbles, residual)
         for step in range(steps):
             direction = self._direction(iteration.residual, flux_energy, roughly, step == 0)
-            if not iteration.step(direction, ROUNDING**2 * flux_energy):
+            if not iteration.step(direction, FLUX_ROUNDING**2 * flux_energy):
                 break
         q, expected = iteration.result()
         del iteration, direction
@@ -156,7 +155,7 @@ class Projection:
         """
         solver = self._solver
         # Its divergence need be small only beside the rounding of the whole flux.
-        accuracy = max(solver.route.goal, ROUNDING) * np.sqrt(ratio) / _STEPS_ADD_UP
+        accuracy = max(solver.route.goal, FLUX_ROUNDING) * np.sqrt(ratio) / _STEPS_ADD_UP
         accuracy = min(accuracy, _COMPANION_ERROR)
         # The first solve shows whether the later ones need checking.
         return (solver.solve if is_first else solver.solve_alike)(load, accuracy=accuracy)
@@ -191,7 +190,7 @@ class Projection:
         flows[:, :n] = abs(flux) + abs(q)
         residual[:, n:] = -q @ self._spaces.rt.functions.divergence.T
         error = system.error(system.zeros(), flows, residual)
-        goal = max(solver.route.goal, ROUNDING)
+        goal = max(solver.route.goal, FLUX_ROUNDING)
         if error > goal:
             q += solver.solve(residual, accuracy=min(1e-3, goal / error))[:, :n]
 
@@ -217,10 +216,8 @@ def _known_products(solution: Solution) -> np.ndarray:
     loads = solution.model.loads(solution.model.spaces.extended)
     if solution.model.matrices.drift is None:
         return loads.law
-    equation = solution.equation
-    raised = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
-    scalar = Combination(legendre(equation.cells.reference, equation.degree), raised)
-    return loads.law - coefficient_terms(equation, loads.basis, None, scalar)[0]
+    scalar = Combination(*raised_scalar(solution))
+    return loads.law - coefficient_terms(solution.equation, loads.basis, None, scalar)[0]
 
 
 def _energy_products(solution: Solution, tests: slice, trials: slice) -> CellMatrices:

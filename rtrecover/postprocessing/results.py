@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import versions
 from ..cellwise.integrals import PROVED
-from ..certificate.certificate import Certainty, Certificate, Flaw
+from ..certificate.certificate import Certainty, Certificate, Flaw, weakest
 from ..parallel.warning import warn
 from . import intervals
 from .indicators import as_indicators
@@ -187,7 +187,7 @@ def _derived(interval: Interval, terms: list[tuple[float, Enclosure]]) -> Enclos
         terms: The others, each with the size of the result's derivative with respect to it.
     """
     operands = [each for _, each in terms]
-    certainty = max((each.certainty for each in operands), key=get_args(Certainty).index)
+    certainty = weakest(each.certainty for each in operands)
     linear = sum(slope * each.half_width for slope, each in terms)
     is_finite = math.isfinite(interval.half_width)
     scale = interval.half_width / linear if is_finite and 0 < linear < math.inf else 1.0

@@ -18,6 +18,7 @@ from ..equation.data import Data, Reader
 from ..equation.law import Law, conductance, gradient_load, implied_gradient, read_law
 from ..parallel.errors import collective, refuse_if_any
 from ..reference.polynomials import Polynomials, legendre, pairings
+from ..solver.discretisation import Solution
 
 
 @collective
@@ -71,6 +72,13 @@ def check_scalar(scalar: fem.Function, msh: Mesh) -> None:
         raise TypeError("scalar must be a scalar Function, such as w.sub(1). Pass the flux first.")
     if not same_mesh(scalar.function_space.mesh, msh):
         raise ValueError("The scalar is on another mesh than the flux. Pass parts of one solution.")
+
+
+def raised_scalar(solution: Solution) -> tuple[Polynomials, np.ndarray]:
+    """A solution's postprocessed scalar: a basis, and its local[cell, function]. Collective."""
+    equation = solution.equation
+    local = raise_scalar(equation.cells, equation.law, *solution.fields(), equation.degree)
+    return legendre(equation.cells.reference, equation.degree), local
 
 
 def raise_scalar(cells: Region, law: Law, flux: Field, scalar: Field, degree: int) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import factorial
 
 from .cell import ReferenceCell
+from .polynomials import Polynomials
 
 
 class Bernstein:
@@ -70,3 +71,12 @@ class Bernstein:
 
 
 bernstein = functools.cache(Bernstein)
+
+
+@functools.cache
+def in_bernstein_basis(basis: Polynomials) -> np.ndarray:
+    """(function, term) The coefficients of some scalar polynomials, between which each lies."""
+    cell = basis.reference
+    points = cell.lagrange(basis.degree).points
+    from_values = bernstein(cell, len(cell.factors) * (basis.degree,)).from_values(points)
+    return (from_values @ basis(points)).T

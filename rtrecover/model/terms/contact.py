@@ -27,7 +27,7 @@ from ...reference.rules import Rule
 from ..constraints import Constraints
 from ..datum import Datum
 from ..density import Piecewise
-from ..fit import Coupling, Fit
+from ..fit import Coupling, PotentialFit
 from ..gap import Gap
 from ..inequalities import Inequalities
 from ..mixed import Loads, Matrices
@@ -159,7 +159,7 @@ class Contact(Exchange):
         joined = self._pairs.facets[self._pairs.on_facets(biot) > limit]
         constraints.joined = np.union1d(constraints.joined, joined)
 
-    def add_fit(self, fit: Fit) -> None:
+    def add_fit(self, fit: PotentialFit) -> None:
         """Add ∫ (σ·n + α a)² / α, which couples the two sides."""
         s = fit.start.potential
         cells = self.region.cells

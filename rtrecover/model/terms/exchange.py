@@ -28,7 +28,7 @@ from ...reference.fluxes import FluxBasis
 from ...reference.polynomials import Polynomials, legendre, pairings
 from ...reference.rules import with_probes
 from ..datum import Datum, per_area
-from ..fit import Fit
+from ..fit import PotentialFit
 from ..mixed import Film, Matrices
 from ..properties import Properties
 from ..trial import Trial
@@ -192,7 +192,9 @@ class Exchange(Mass):
             films = films.joined(dual.weight.datum.sampling[self.transfer.steady])
         return films.integrate(degrees, density, alpha, *fields, bound=bound)
 
-    def normal_equations(self, fit: Fit, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def normal_equations(
+        self, fit: PotentialFit, chosen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """On some sides: the matrices of α for the cells' nodes, and the misfit as their load."""
         s, flux = fit.start
 

@@ -62,7 +62,7 @@ class Weight:
 
     @functools.cached_property
     def extremes(self) -> Extremes:
-        """The least, the mean and the largest. Collective."""
+        """The weight's least, mean and largest magnitude on each member. Collective."""
         field, sampling, *_ = self.datum
 
         def limits(qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:

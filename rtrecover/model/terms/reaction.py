@@ -14,7 +14,7 @@ from ...equation.spaces import Spaces
 from ...reference.polynomials import pairings
 from ..constraints import Constraints
 from ..datum import Datum
-from ..fit import Fit
+from ..fit import PotentialFit
 from ..gap import Gap
 from ..inequalities import Inequalities
 from ..mixed import Loads, Matrices
@@ -95,7 +95,7 @@ class Reaction(Mass):
     def add_constraints(self, constraints: Constraints) -> None:
         """A reaction leaves the potential free."""
 
-    def add_fit(self, fit: Fit) -> None:
+    def add_fit(self, fit: PotentialFit) -> None:
         """Add ∫ c (u_h − P s)², where P projects onto the scalars."""
         s = fit.start.potential
         project = s.basis.coefficients[: fit.scalar.shape[1]]

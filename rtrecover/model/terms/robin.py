@@ -15,15 +15,13 @@ from ...cellwise.exactness import exactness
 from ...cellwise.fields import Field, PerSide
 from ...cellwise.integrals import ROUNDING, Integral, sum_on_cells
 from ...cellwise.points import QuadraturePoints
-from ...cellwise.quadrature.factors import Factors
-from ...cellwise.quadrature.majorants import Majorant
 from ...cellwise.regions import Region
 from ...equation.data import Data, Reader
 from ...equation.spaces import Spaces
 from ..constraints import Constraints
 from ..datum import Datum
 from ..distortion import Distortion
-from ..fit import Fit
+from ..fit import PotentialFit
 from ..gap import Gap
 from ..inequalities import Inequalities
 from ..lifting.sides import BoundaryValues
@@ -129,18 +127,7 @@ class Robin(Exchange):
         self.add_lifting(gap, s)
         held = self.weight.datum.sampling[self.region.among(s.held)]
         if held.region.count():
-
-            def density(qp: QuadraturePoints, alpha: np.ndarray, drop: np.ndarray) -> tuple:
-                flows = abs(alpha * drop[..., 0]) * qp.measure
-                return flows * abs(drop[..., 0]), 2 * flows * abs(drop[..., 1])
-
-            def bound(on: Factors) -> Majorant:
-                return drop.majorant(on) * drop.majorant(on) * (on.of(alpha) * on.measure)
-
-            alpha = self.weight.datum.field
-            drop = self.drop(s.with_values(s.local))
-            degrees = [alpha.affine_degree, drop.degree, drop.degree]
-            gap.held += held.integrate(degrees, density, alpha, drop, bound=bound).most
+            gap.held += self.drop_product(held, s.released, self, s.released).most
 
     def add_distortion(self, distortion: Distortion, s: Potential) -> None:
         """Add the change of the film, and that of the ambient."""
@@ -175,7 +162,7 @@ class Robin(Exchange):
                 BoundaryValues(self.ambient.sampling[held], self.ambient.field)
             )
 
-    def add_fit(self, fit: Fit) -> None:
+    def add_fit(self, fit: PotentialFit) -> None:
         """Add ∫ (σ·n + α a)² / α on the sides that do not hold the potential."""
         loose = ~self.region.among(fit.start.potential.held)
         matrices, loads = self.normal_equations(fit, loose)

@@ -115,7 +115,7 @@ def test_a_change_that_the_solve_cannot_see_renews_the_primal_pair(monkeypatch):
     problem = driven(msh, tags, source=source)
     assert problem.enclose(weight=1.0).upper < 0.5 + 1e-11
     source.x.array[:] = np.resize([1, -1, 0], len(source.x.array))  # each cell's mean stays zero
-    monkeypatch.setattr("rtrecover.model.mixed.Loads.arrays", ())  # up to rounding
+    monkeypatch.setattr("rtrecover.model.snapshot.Snapshot.changed", lambda *_: None)  # rounding
     enclosure = problem.enclose(weight=1.0)
     assert enclosure.upper - enclosure.lower > 1e-8
 

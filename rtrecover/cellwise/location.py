@@ -15,6 +15,7 @@ from ..algebra import tensors
 from ..algebra.batched import chunks
 from ..algebra.boxes import BoxTree
 from ..bridge.nodes import kept_until_moved
+from ..parallel.arguments import as_array
 from ..parallel.errors import together
 from .geometry import Geometry
 
@@ -154,9 +155,12 @@ def _newton(geometry: Geometry, x: np.ndarray, confined: bool) -> tuple[np.ndarr
 def read_points(comm: MPI.Comm, points: ArrayLike, dim: int) -> np.ndarray:
     """Check a user's point (axis) or points (point, axis), and return doubles. Collective."""
     with together(comm):
-        x = np.asarray(points)
+        x = as_array(points)
         if x.dtype.kind not in "iuf":
-            raise TypeError(f"points must be an array of real numbers, not of {x.dtype}.")
+            raise TypeError(
+                f"points must be an array of real numbers, not of {x.dtype}. Pass one point, or "
+                "rows of equal length."
+            )
         if x.shape == (0,):
             x = x.reshape(0, dim)
         if x.ndim not in (1, 2) or x.shape[-1] not in (dim, 3):

@@ -41,29 +41,34 @@ def read_boundary(
     """
     facets = Facets(cells, tags)
     conditions = _conditions(given, cells.dim - 1)
-    entry = np.where(facets.outer, 0, -1)  # Each facet's place in that list, or −1 if it has none.
-    if len(conditions) > 1:
-        entry = np.maximum(entry, _named_by(facets, conditions))
-    region = facets.sides_of(entry >= 0)
-    entries = entry[region.among(facets.of_sides)]
+    on_facets = _condition_numbers(facets, conditions)
     if len(conditions) > 1 and conditions[0] is _UNNAMED:
-        _warn_if_unnamed(facets, region[entries == 0])
+        _warn_if_unnamed(facets, facets.sides_of(on_facets == 0))
     _warn_if_tags_as_vector(facets, given["neumann"])
+    region = facets.sides_of(on_facets >= 0)
+    on_sides = on_facets[region.among(facets.of_sides)]
     parts = []
     for number, (named, kind, value) in enumerate(conditions):
-        sides = region[entries == number]
+        sides = region[on_sides == number]
         name = f"{kind}[{listed(named)}]" if named else kind
         read_here = read.on_sides(sides, is_shared=kind == "contact")
         parts.append(BoundaryPart(kind, sides, readers[kind](read_here, value, name)))
     return Boundary(facets, parts)
 
 
-def _named_by(facets: Facets, conditions: list[TaggedValue]) -> np.ndarray:
-    """(facet) The number of the condition that names one of its tags; -1 if none does."""
-    for named, kind, _ in conditions[1:]:
-        table = facets.tags_with(named, kind)
+def _condition_numbers(facets: Facets, conditions: list[TaggedValue]) -> np.ndarray:
+    """(facet) The place in the list of the condition that holds there, or −1. Collective.
+
+    The first condition holds on the outer facets whose tags no other one names.
+    """
+    unnamed = np.where(facets.outer, 0, -1)
+    if len(conditions) == 1:
+        return unnamed
+    for tags, kind, _ in conditions[1:]:
+        table = facets.tags_with(tags, kind)  # The table is always the same, but each is checked.
     msh = facets.cells.mesh
-    return entries_at(msh, table, conditions, lambda mask: facets.sides_of(mask).describe())
+    named = entries_at(msh, table, conditions, lambda mask: facets.sides_of(mask).describe())
+    return np.maximum(unnamed, named)
 
 
 def _warn_if_unnamed(facets: Facets, rest: Region) -> None:
@@ -83,10 +88,12 @@ def _warn_if_unnamed(facets: Facets, rest: Region) -> None:
 
 def _warn_if_tags_as_vector(facets: Facets, neumann: Data) -> None:
     """Warn if the Neumann data is a list of facet tags, and so a likely slip. Collective."""
-    if facets.tags is None or not isinstance(neumann, list | tuple | np.ndarray):
+    if facets.tags is None:
         return
     comm = facets.cells.mesh.comm
-    is_short = getattr(neumann, "ndim", 1) == 1 and len(neumann) <= _BOX_SIDES
+    # One rank may have a list where another has a number, so none may leave early for that.
+    is_list = isinstance(neumann, list | tuple | np.ndarray) and getattr(neumann, "ndim", 1) == 1
+    is_short = is_list and len(neumann) <= _BOX_SIDES
     are_integers = is_short and all(isinstance(each, int | np.integer) for each in neumann)
     if comm.allreduce(are_integers and set(neumann) <= facets.present, op=MPI.LAND):
         tags = tuple(map(int, neumann))

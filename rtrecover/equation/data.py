@@ -23,6 +23,7 @@ from ..cellwise.functions import FunctionField, is_lagrange
 from ..cellwise.interpreter import Program, operators_for
 from ..cellwise.lowering import check_formula, in_double_precision
 from ..cellwise.regions import Region
+from ..parallel.arguments import as_array
 from ..parallel.errors import refuse_if_any, together
 from .containers import Containers
 from .tags import materials_for
@@ -97,7 +98,7 @@ class Reader:
                 self._check_formula(formula, name, shapes)
             with together(self.comm):
                 field = self._expression(formula, name)
-        elif callable(value):
+        elif callable(value) and not isinstance(value, ufl.Form):
             field = PythonFunction(value, shapes, self._dtype)
         else:
             field = self._array(value, name, shapes)
@@ -141,6 +142,8 @@ class Reader:
             if len({part.ufl_shape for part in parts}) > 1:
                 raise ValueError(f"The entries of {name} have different shapes. Make them alike.")
             return ufl.as_tensor(parts)
+        if not isinstance(value, Number | np.bool_):
+            raise _bad_entries(name)
         return ufl.as_ufl(value.item() if isinstance(value, np.generic) else value)
 
     def _check_formula(self, formula: Expr, name: str, shapes: list) -> None:
@@ -202,8 +205,10 @@ class Reader:
 
         A lone True is refused, as a likely slip.
         """
-        numbers = np.asarray(value).view()
+        numbers = as_array(value).view()
         if numbers.dtype.kind not in ("biufc" if numbers.ndim else "iufc"):
+            if isinstance(value, list | tuple):
+                raise _bad_entries(name)
             raise TypeError(
                 f"{name} must be numbers, a Constant, a Function, a UFL expression, a function of "
                 f"x or {{tag: value}}, not {type(value).__name__}."
@@ -222,7 +227,16 @@ class Reader:
             )
 
 
+def _bad_entries(name: str) -> TypeError:
+    """The error for nested lists that make no vector or tensor."""
+    return TypeError(
+        f"The entries of {name} must be numbers or UFL expressions, in rows of equal length. For "
+        "Python functions, pass a single one that returns all components."
+    )
+
+
 def _has_expression(value: Data) -> bool:
+    """Whether a datum is a UFL expression, or nested lists with one among their entries."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if isinstance(value, list | tuple):

@@ -9,6 +9,7 @@ from dolfinx.mesh import MeshTags
 from ..cellwise.fluxes import all_facets
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
+from ..parallel.arguments import as_array
 from ..parallel.errors import together
 from ..reference.rules import gauss
 from .tags import cells_with
@@ -49,7 +50,7 @@ def _signs_along(sides: Region, given: Any) -> np.ndarray:
     comm = sides.mesh.comm
     dim = sides.dim + 1
     with together(comm):
-        direction = np.asarray(given)
+        direction = as_array(given)
         is_vector = direction.dtype.kind in "iuf" and direction.shape in ((dim,), (3,))
         if not (is_vector and np.isfinite(direction).all() and direction[:dim].any()):
             raise ValueError(

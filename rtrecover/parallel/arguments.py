@@ -59,14 +59,24 @@ def describe(value: Any, with_values: bool = True) -> str:
         return "{" + ", ".join(sorted(map(describe, value))) + "}"
     if callable(value):
         return "a Python function"
-    with suppress(TypeError, ValueError):  # NumPy refuses ragged lists.
-        numbers = np.asarray(value)
-        if numbers.dtype.kind in "biufc":
-            return _describe_numbers(numbers) if with_values else _NUMBERS
+    numbers = as_array(value)
+    if numbers.dtype.kind in "biufc":
+        return _describe_numbers(numbers) if with_values else _NUMBERS
     if isinstance(value, list | tuple | np.ndarray) and np.iterable(value):
         parts = [describe(each, with_values) for each in value]
         return _NUMBERS if set(parts) <= {_NUMBERS} else f"[{', '.join(parts)}]"
     return _describe_object(value)
+
+
+def as_array(value: Any) -> np.ndarray:
+    """What a user has passed, as an array whose type and shape the caller can check.
+
+    What NumPy refuses, such as a ragged list, becomes a single object.
+    """
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError):
+        return np.array(None)
 
 
 def _describe_numbers(numbers: np.ndarray) -> str:

@@ -207,6 +207,8 @@ def test_changes_to_an_array_or_a_function_of_x_are_seen_and_the_data_stays_unto
         ({"diffusion": {1: 1, 2: 0}}, "zero or singular in 16 cells.*create_submesh"),
         ({"diffusion": np.ones(1000)}, "for each of this rank's"),
         ({"source": "one"}, "must be numbers"),
+        ({"diffusion": [[1, 0], [1]]}, "entries of diffusion .* equal length"),
+        ({"drift": [ufl.as_ufl(1), np.sin]}, "entries of drift .* a single one"),
         ({"source": lambda x: x}, "returned the shape"),
         ({"source": lambda x: np.where(x[0] > 0.8, np.nan, 0)}, r"NaN or infinite near \(0\.[89]"),
         ({"source": lambda x: None}, "returned object"),
@@ -216,6 +218,22 @@ def test_bad_data(data, message):
     msh, tags = square(4)
     with pytest.raises((TypeError, ValueError), match=message):
         driven(msh, tags, **({"cell_tags": halves(msh)} | data)).solve()
+
+
+def test_a_form_is_no_function_of_x():
+    msh, tags = square(2)
+    with pytest.raises(TypeError, match=r"source must be .* not Form"):
+        driven(msh, tags, source=ufl.SpatialCoordinate(msh)[0] * ufl.dx)
+
+
+def test_ragged_points_and_directions():
+    problem = driven(*square(2))
+    flux, _ = problem.solve()
+    ragged = [[0, 0], [1]]
+    with pytest.raises(TypeError, match=r"points must be .* equal length"):
+        rtrecover.probe(flux, ragged)
+    with pytest.raises(ValueError, match="Pass a direction"):
+        problem.inflow(1, into=ragged)
 
 
 def test_cells_without_a_tag_and_tags_without_a_cell():

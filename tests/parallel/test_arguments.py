@@ -124,6 +124,14 @@ def test_each_rank_has_its_own_values_and_cells():
     assert finer.topology.index_map(2).size_global > len(cells)
 
 
+def test_a_number_on_one_rank_may_be_an_array_on_another():
+    msh, tags = square(3)
+    no_flow = differing(0.0, np.zeros(()))
+    ends = {1: 1.0, 2: 0.0}
+    problem = rtrecover.MixedProblem(msh, 1, dirichlet=ends, neumann=no_flow, facet_tags=tags)
+    assert problem.inflow(1) == pytest.approx(1)
+
+
 def test_each_exception_names_an_argument():
     calls = [getattr(rtrecover, name) for name in rtrecover.__all__]
     names = {name for call in calls for name in inspect.signature(call).parameters}

@@ -25,7 +25,7 @@ def invert(matrices: np.ndarray) -> np.ndarray:
     """(cell, i, j) The inverse of each cell's matrix, with NaN or ∞ where it is singular.
 
     The result may overwrite the argument. Real matrices are not pivoted, so their leading blocks
-    must be definite.
+    must be definite. Among complex ones, a singular one makes all results NaN.
     """
     if np.iscomplexobj(matrices):
         try:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _BRANCHES = 4
+_SAMPLES = 1000  # About so many boxes are looked at to find the typical one.
 
 
 class BoxTree:
@@ -18,7 +19,7 @@ class BoxTree:
         if len(low):
             # A k-d tree puts neighbours next to each other. With the typical box as the unit of
             # length, it does so on a stretched mesh too.
-            centres = (low + high) / np.median((high - low)[:: 1 + len(low) // 1000], axis=0)
+            centres = (low + high) / np.median((high - low)[:: 1 + len(low) // _SAMPLES], axis=0)
             self._order = KDTree(centres, 2, compact_nodes=False, balanced_tree=False).indices
         # One comparison tests both ends: x is inside if (x, −x) ≥ (low, −high).
         bounds = np.hstack([low, -high]).take(self._order, axis=0).T

@@ -9,7 +9,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 Dot = Callable[[np.ndarray, np.ndarray], complex]
 
 _PATIENCE = 4  # The gains of so many steps must be small together, since one can be so by chance.
-_ROUNDING = 1e-26  # of the first gain: gains are squares, so this is an error of 1e-13
+_ROUNDING = 1e-26  # A share of the first gain. Gains are squares, so this is an error of 1e-13.
 
 
 class FlexibleCG:
@@ -102,5 +102,6 @@ def flexible_cg(
 
 def _add(target: np.ndarray, factor: complex, other: np.ndarray) -> None:
     """Add ``factor * other`` to a contiguous target in place, without a temporary array."""
+    assert target.flags.c_contiguous  # BLAS would add to a copy of any other.
     if target.size:
         get_blas_funcs("axpy", [target])(other.ravel(), target.ravel(), a=factor)

@@ -41,10 +41,8 @@ def periods(msh: Mesh) -> np.ndarray:
 def _gaps(msh: Mesh) -> np.ndarray:
     """(cell, side, axis) From a side to its twin in the next cell; zero off a seam. Collective."""
     dim = msh.topology.dim
-    x = msh.geometry.x
     of_sides = topology.reference_of(msh).sides
-    if msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global:
-        # No vertex has a second node.
+    if _has_one_node_at_each_vertex(msh):
         return np.zeros((len(topology.owned_cells(msh)), len(of_sides), dim))
     corners = topology.corners(msh).astype(np.float64)
     middles = corners[:, of_sides].mean(axis=2)
@@ -57,20 +55,23 @@ def _gaps(msh: Mesh) -> np.ndarray:
     sums = np.column_stack([np.bincount(facets.ravel(), each, count) for each in weights])
     sums = topology.sum_over_ranks(facet_map, sums)[facets]
     gaps = sums[..., 1:] - sums[..., :1] * middles
-    extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
-    return gaps * (abs(gaps) > _ROUNDINGS * np.finfo(x.dtype).eps * extent)
+    return gaps * (abs(gaps) > _rounding(msh, corners))
 
 
 def on_seam(msh: Mesh, corners: np.ndarray) -> np.ndarray:
     """(cell, corner) Whether these corners put that vertex in two places. Collective."""
-    x = msh.geometry.x
-    index_map = topology.index_map(msh, 0)
     vertices = topology.entities_of_cells(msh, 0)[topology.owned_cells(msh)]
-    if msh.geometry.index_map().size_global == index_map.size_global:
+    if _has_one_node_at_each_vertex(msh):
         return np.zeros(vertices.shape, bool)
-    extremes = np.full((topology.local_count(index_map), 2 * corners.shape[2]), -np.inf)
-    np.maximum.at(extremes, vertices, np.dstack([corners, -corners]))
-    topology.ghosts(index_map).combine(extremes, np.maximum)
-    gaps = np.add(*np.split(extremes[vertices], 2, axis=2)).max(axis=2)
+    return topology.spreads(msh, 0, corners)[vertices] > _rounding(msh, corners)
+
+
+def _has_one_node_at_each_vertex(msh: Mesh) -> bool:
+    """Whether the mesh has no more nodes than vertices, which rules out a seam at no cost."""
+    return msh.geometry.index_map().size_global == topology.index_map(msh, 0).size_global
+
+
+def _rounding(msh: Mesh, corners: np.ndarray) -> float:
+    """How far apart two copies of a node may lie, among corners of this size. Collective."""
     extent = msh.comm.allreduce(abs(corners).max(initial=0), op=MPI.MAX)
-    return gaps > _ROUNDINGS * np.finfo(x.dtype).eps * extent
+    return _ROUNDINGS * np.finfo(msh.geometry.x.dtype).eps * extent

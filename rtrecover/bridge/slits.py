@@ -33,7 +33,7 @@ def slit_space(V: fem.FunctionSpace, facets: ArrayLike) -> fem.FunctionSpace:
         raise ValueError("A subspace cannot be slit. Collapse it first.")
     comm = V.mesh.comm
     dofmap = V.dofmap
-    old = V.dofmap.index_map
+    old = dofmap.index_map
     on_slit, slots, uses = _uses(V, np.asarray(facets, dtype=np.intp))
     ownership = Ownership(comm, old.size_local)
     copies = ask(comm, ownership.owners(uses[:, 0]), uses, partial(_make_copies, comm))
@@ -75,7 +75,7 @@ def _uses(V: fem.FunctionSpace, slits: np.ndarray) -> tuple[np.ndarray, tuple, n
     """
     msh = V.mesh
     dofs = V.dofmap.list
-    dim = V.mesh.topology.dim
+    dim = msh.topology.dim
     facet_map, cell_map = (topology.index_map(msh, d) for d in (dim - 1, dim))
     facets = topology.entities_of_cells(msh, dim - 1)
     with together(msh.comm):

@@ -3,19 +3,16 @@
 from typing import Any
 
 import basix
-import numpy as np
 from basix import ElementFamily, LagrangeVariant
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..parallel.errors import refuse_if_any
 from . import versions
 from .elements import Elements
 from .meshes import check_mesh
 from .nodes import map_element
-from .slits import count_slits
-from .topology import local_count, reference_of
+from .topology import reference_of
 
 
 def elements_of(V: fem.FunctionSpace, *, bdm: bool = False, nedelec: bool = False) -> Elements:
@@ -82,6 +79,7 @@ def is_continuous_lagrange(element: Any) -> bool:
 
 
 def _cure_for_recovery(element: Any) -> str:
+    """What to call or to pass instead, for a field of an element that `recover` cannot take."""
     if is_continuous_lagrange(element):
         return "It is continuous already. For its gradient, call recover_gradient(u)."
     if not element.reference_value_shape:
@@ -126,58 +124,6 @@ def is_macro(element: Any) -> bool:
 def same_mesh(a: Mesh, b: Mesh) -> bool:
     """Whether two Python objects wrap one mesh."""
     return versions.same(a, b)
-
-
-def values_in(V: fem.FunctionSpace, flux: fem.Function) -> np.ndarray:
-    """The flux's owned coefficients as V numbers them, as floats (dof, part). Collective.
-
-    A complex flux has two parts. The flux may belong to a twin of V, such as its collapse.
-    """
-    twin = space_of(flux)
-    if not same_mesh(twin.mesh, V.mesh):
-        raise ValueError("The flux is on another mesh. Create a new Recovery for each mesh.")
-    if recoverable(twin) != recoverable(V):
-        raise ValueError(
-            f"The flux is from another space: {twin.ufl_element()}, not {V.ufl_element()}. "
-            "Create a Recovery(flux.function_space) for it."
-        )
-    array = flux.x.array
-    if not versions.same(twin.dofmap, V.dofmap):
-        array = array[_places_in(twin, V)]
-    owned = array[: V.dofmap.index_map.size_local]
-    # The array of a mixed function holds the other parts too, which may be anything.
-    finite = np.isfinite(owned)
-    dofs = V.dofmap.list
-    refuse_if_any(
-        V.mesh.comm,
-        not (finite.all() or finite[dofs[dofs < len(owned)]].all()),
-        "The flux contains NaN or infinity. Check that the solve which produced it converged.",
-    )
-    return real_parts(owned[:, None])
-
-
-def real_parts(values: np.ndarray) -> np.ndarray:
-    """Doubles for values[dof, component], with the two parts of a complex one side by side."""
-    return values.view(values.real.dtype).astype(np.float64, copy=False)
-
-
-def slits_of(V: fem.FunctionSpace) -> int:
-    """On how many facets a space is two-sided, as only a flux's can be. Collective."""
-    is_flux = V.ufl_element().element_family in (ElementFamily.RT, ElementFamily.BDM)
-    return count_slits(V) if is_flux else 0
-
-
-def _places_in(twin: fem.FunctionSpace, V: fem.FunctionSpace) -> np.ndarray:
-    """The twin's number for each of V's local dofs. Collective."""
-    places = np.zeros(local_count(V.dofmap.index_map), dtype=np.int32)
-    places[V.dofmap.list] = twin.dofmap.list
-    refuse_if_any(
-        V.mesh.comm,
-        slits_of(twin) != slits_of(V) or (places[V.dofmap.list] != twin.dofmap.list).any(),
-        "The flux is from another space, which is two-sided on other inner facets. Create a "
-        "Recovery(flux.function_space) for it.",
-    )
-    return places
 
 
 def scalar_spaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:

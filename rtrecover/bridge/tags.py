@@ -87,16 +87,9 @@ def materials(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
 
 def interfaces(msh: Mesh, subdomains: MeshTags) -> np.ndarray:
     """The local numbers of the owned and ghost facets between two `materials`. Collective."""
-    dim = msh.topology.dim
-    facet_map = topology.index_map(msh, dim - 1)
-    facets = topology.entities_of_cells(msh, dim - 1)
-    of_cells = materials(msh, subdomains)[:, None]
-    # One maximum finds the highest material beside each facet, and minus the lowest.
-    extremes = np.full((topology.local_count(facet_map), 2), -np.inf)
-    np.maximum.at(extremes[:, 0], facets, of_cells)
-    np.maximum.at(extremes[:, 1], facets, -of_cells)
-    topology.ghosts(facet_map).combine(extremes, np.maximum)
-    return np.flatnonzero(extremes[:, 0] != -extremes[:, 1])
+    of_cells = materials(msh, subdomains)[topology.owned_cells(msh)]
+    of_sides = of_cells[:, None, None].repeat(len(topology.reference_of(msh).sides), axis=1)
+    return np.flatnonzero(topology.spreads(msh, msh.topology.dim - 1, of_sides) > 0)
 
 
 def background(msh: Mesh, table: np.ndarray) -> float:

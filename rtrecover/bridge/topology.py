@@ -40,7 +40,7 @@ def entities_of_cells(msh: Mesh, dim: int) -> np.ndarray:
 
 
 def orientations(msh: Mesh) -> np.ndarray:
-    """(cell) The bits that say how each facet is turned against its global order. Collective."""
+    """(cell) Bits for how each edge and face is turned against its global order. Collective."""
     return versions.cell_permutations(msh)
 
 
@@ -94,3 +94,23 @@ def sum_over_ranks(entities: IndexMap, values: np.ndarray) -> np.ndarray:
     sums = np.array(values, np.float64, order="C")
     ghosts(entities).combine(sums)
     return sums
+
+
+def spreads(msh: Mesh, dim: int, values: np.ndarray) -> np.ndarray:
+    """(entity) How far the values that its cells give an entity lie apart. Collective.
+
+    Args:
+        msh: The mesh.
+        dim: The dimension of the entities. The result has the owned ones and the ghosts.
+        values: (owned cell, i, component) Each cell's value for each of its entities. The
+            component with the widest spread counts.
+    """
+    entities = index_map(msh, dim)
+    of_cells = entities_of_cells(msh, dim)[: len(values)].ravel()
+    # One maximum finds the highest value, and minus the lowest.
+    extremes = np.full((values.shape[2], 2, local_count(entities)), -np.inf)
+    for (highest, minus_lowest), component in zip(extremes, np.moveaxis(values, 2, 0), strict=True):
+        np.maximum.at(highest, of_cells, component.ravel())
+        np.maximum.at(minus_lowest, of_cells, -component.ravel())
+    ghosts(entities).combine(extremes.T, np.maximum)
+    return extremes.sum(axis=1).max(axis=0)

@@ -1,7 +1,5 @@
 """Data that can be sampled at any points of the cells."""
 
-import functools
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 
@@ -66,16 +64,17 @@ class Field(ABC):
                 values = values.real
             if not np.isfinite(values).all():
                 cell, point = np.argwhere(~np.isfinite(values))[0, :2]
-                place = ", ".join(f"{x:.6g}" for x in qp.x[: qp.dim, cell, point])
                 raise Unsolvable(
-                    f"{self.name} is NaN or infinite near ({place}). Pass data that is finite."
+                    f"{self.name} is NaN or infinite near {qp.place(cell, point)}. Pass data that "
+                    "is finite."
                 )
             return values.astype(np.result_type(values, np.float64), copy=False)
 
         return checked
 
     @abstractmethod
-    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler: ...
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        """Make the function of `sampler`, but without the check of its values."""
 
     @property
     def without_rule(self) -> str | None:
@@ -209,87 +208,6 @@ class Combination(Field):
         return ranges
 
 
-class ByMaterial(Field):
-    """A field that is given material by material.
-
-    Args:
-        parts: The field of each material. If some are tensors, a scalar is an isotropic one.
-        materials: (cell) The place of the cell's material in ``parts``.
-    """
-
-    def __init__(self, parts: list[Field], materials: np.ndarray) -> None:
-        self._parts = parts
-        self._materials = materials
-        degrees = [part.degree for part in parts]
-        self.degree = None if None in degrees else max(each or 0 for each in degrees)
-        self.switches = any(part.switches for part in parts)
-        self.own_rule = next((part.own_rule for part in parts if part.own_rule), None)
-
-    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
-        uniform = [part for part in self._parts if isinstance(part, Uniform)]
-        if len(uniform) == len(self._parts):  # One table serves any number of materials.
-            table = tabulate([part.value() for part in uniform], self.name)
-            return lambda qp: table[self._materials[qp.cells], None]
-        samplers = [part.sampler(rule, on_sides) for part in self._parts]
-
-        def sample(qp: QuadraturePoints) -> np.ndarray:
-            materials = self._materials[qp.cells]
-            rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
-            parts = _in_one_shape([samplers[each](qp.only(rows[each])) for each in rows], self.name)
-            shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
-            values = np.empty((len(materials), *shape), np.result_type(*parts))
-            for chosen, part in zip(rows.values(), parts, strict=True):
-                values[chosen] = part
-            return values
-
-        return sample
-
-    @property
-    def without_rule(self) -> str | None:
-        """Why some material's field has no ranges, if one has none."""
-        return first_without_rule(self._parts)
-
-    def ranger(self, on_sides: bool) -> Ranger:
-        """Make a function that gives the field's ranges on pieces."""
-        rangers = [part.ranger(on_sides) for part in self._parts]
-
-        def ranges(pieces: Pieces) -> Ranges:
-            materials = self._materials[pieces.cells]
-            rows = {each: materials == each for each in np.unique(materials).tolist() or [0]}
-            parts = [on_rows(rangers[each], pieces, rows[each]) for each in rows]
-            if any(np.ndim(part) == 2 for part in parts):
-                identity = tensors.constant(np.eye(pieces.dim)[None])
-                parts = [part if np.ndim(part) else part * identity for part in parts]
-            return functools.reduce(operator.add, parts)
-
-        return ranges
-
-    def state(self) -> list[np.ndarray] | None:
-        """The arrays that determine all materials' fields; None if one of those has none."""
-        states: list = [part.state() for part in self._parts]
-        return None if None in states else [array for state in states for array in state]
-
-
 def first_without_rule(fields: Iterable[Field]) -> str | None:
     """Why the first of some fields that has no ranges has none; None if all have them."""
     return next(filter(None, (field.without_rule for field in fields)), None)
-
-
-def on_rows(ranger: Ranger, pieces: Pieces, rows: np.ndarray) -> Ranges:
-    """A field's ranges on the pieces where rows[piece], and zero on the others."""
-    return ranger(pieces) if rows.all() else tensors.scattered(ranger(pieces.only(rows)), rows)
-
-
-def tabulate(values: list[np.ndarray], name: str) -> np.ndarray:
-    """(material, ...) Stack the materials' values. Beside tensors, scalars become isotropic."""
-    return np.concatenate(_in_one_shape([value[None, None] for value in values], name))[:, 0]
-
-
-def _in_one_shape(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
-    """Give parts[i][cell, point, ...] one shape. Beside tensors, scalars become isotropic."""
-    shape = max((part.shape[2:] for part in parts), key=len)
-    if len(shape) == 2:
-        parts = [np.multiply.outer(p, np.eye(shape[0])) if p.ndim == 2 else p for p in parts]
-    if any(part.shape[2:] != shape for part in parts):
-        raise ValueError(f"{name} is a scalar in some materials and a vector in others.")
-    return parts

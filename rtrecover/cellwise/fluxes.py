@@ -1,4 +1,4 @@
-"""Pass between DOLFINx's fluxes and coefficients in each cell's own `FluxBasis`."""
+"""Pass between DOLFINx's fluxes and each cell's own `FluxBasis`, and number the cells' sides."""
 
 import numpy as np
 from dolfinx import fem

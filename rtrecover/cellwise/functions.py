@@ -24,7 +24,7 @@ _ROUNDING = 1e-14  # A tabulated basis function is right to a few units of 1e-16
 
 
 class FunctionField(Field):
-    """A DOLFINx function as a field. Making one is collective, unless the function `is_lagrange`.
+    """A DOLFINx function as a field. Making one is collective, unless it `is_plain_lagrange`.
 
     It follows later changes of the function, and reads its ghost values as they are.
 
@@ -197,8 +197,8 @@ def _push_forward(values: np.ndarray, kind: MapType, at: CellPoints) -> np.ndarr
     return transposed.swapaxes(2, 3) @ matrices @ transposed
 
 
-def is_lagrange(function: object) -> bool:
-    """Whether this is a Lagrange or DG function, with its components side by side."""
+def is_plain_lagrange(function: object) -> bool:
+    """Whether this is a Lagrange or DG Function whose vector holds all components at each node."""
     if not isinstance(function, fem.Function):
         return False
     V = function.function_space

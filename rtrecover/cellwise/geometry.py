@@ -123,7 +123,7 @@ class Geometry:
     def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis) Where reference points lie, with all digits far from the origin."""
         if points.ndim == 3 and self.kind_of(cells) != MapKind.CURVED:
-            return self._multilinear(cells, points, points.shape[1], 0)[0]
+            return self._multilinear(cells, points, derivatives=False)
         element, nodes = self._simplest(cells)
         nodes = nodes[..., : self.dim]
         return nodes[:, :1] + _tabulate(element, points)[0] @ (nodes - nodes[:, :1])
@@ -133,7 +133,7 @@ class Geometry:
         kind = self.kind_of(cells)
         points = self.reference.centroid[None] if kind == MapKind.AFFINE else points
         if points.ndim == 3 and kind != MapKind.CURVED:
-            return self._multilinear(cells, points, 0, points.shape[1])[1]
+            return self._multilinear(cells, points, derivatives=True)
         element = self._element_for(kind)
         slopes = _tabulate(element, points, 1)[1:]
         if points.ndim == 2 and kind != MapKind.CURVED:
@@ -148,22 +148,23 @@ class Geometry:
         # With the dozens of nodes of a curved cell, one large product is faster than a loop.
         return np.ascontiguousarray(np.tensordot(offsets, slopes.T, 1).swapaxes(1, 2))
 
-    def _multilinear(
-        self, cells: np.ndarray, points: np.ndarray, images: int, jacobians: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """So many images and Jacobians in each straight cell: all of its own points', or none."""
-        shape = self.dim, self.dim
-        out = np.empty((len(cells), images, self.dim)), np.empty((len(cells), jacobians, *shape))
+    def _multilinear(self, cells: np.ndarray, points: np.ndarray, derivatives: bool) -> np.ndarray:
+        """The `images`, or the `jacobians`, of straight cells at points[cell, point, axis]."""
+        count = points.shape[1]
+        # The kernel fills whichever of these has room.
+        images = np.empty((len(cells), 0 if derivatives else count, self.dim))
+        jacobians = np.empty((len(cells), count if derivatives else 0, self.dim, self.dim))
         tables = read_only(cells, np.uint32), hat_monomials(self.reference)
         at = read_only(np.broadcast_to(points, (len(cells), *points.shape[1:])), np.float64)
-        multilinear.evaluate(self._x, self._nodes, *tables, at, np.empty((3, 8)), *out)
-        return out
+        multilinear.evaluate(self._x, self._nodes, *tables, at, np.empty((3, 8)), images, jacobians)
+        return jacobians if derivatives else images
 
     def kind_of(self, cells: np.ndarray) -> int:
         """The simplest `MapKind` that includes the maps of all these cells."""
         return MapKind.AFFINE if self.is_affine else self.kinds.take(cells).max(initial=0)
 
     def _element_for(self, kind: int) -> FiniteElement:
+        """The lowest Lagrange element that holds the maps of a `MapKind`."""
         return self.element if kind == MapKind.CURVED else self.reference.lagrange(1)
 
     def _simplest(self, cells: np.ndarray) -> tuple[FiniteElement, np.ndarray]:

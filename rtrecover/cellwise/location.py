@@ -8,6 +8,7 @@ holds in any units and for curved cells. It is also several times faster.
 from mpi4py import MPI
 
 import numpy as np
+from basix import LatticeType, create_lattice
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
@@ -46,15 +47,17 @@ class Locator:
     def _boxes(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest coordinates (cell, axis) of what the cells contain."""
         geometry = self.geometry
-        cell = self.geometry.reference
+        cell = geometry.reference
         nodes = np.ascontiguousarray(geometry.nodes(cells)[..., : cell.dim].swapaxes(0, 1))
         corners = nodes[: len(cell.corners)]
         low = corners.min(axis=0)
         high = corners.max(axis=0)
+        # A point may miss each side by the slack. So a cell grows by that for each barycentric
+        # coordinate, of which a tetrahedron has four.
         margin = 4 * (self._slack * (high - low) + self._rounding * abs(low))
         if geometry.degree > 1:
             # A cell bulges by at most Lebesgue's constant times its nodes' shifts.
-            lattice = cell.subdivision(4 * geometry.degree)
+            lattice = create_lattice(cell.kind, 4 * geometry.degree, LatticeType.equispaced, True)
             # The lattice may miss the maximum of Lebesgue's function, hence the safety factor.
             lebesgue = 1.2 * abs(geometry.shape_functions(lattice)).sum(axis=-1).max()
             straight = np.tensordot(cell.hats(geometry.element.points), corners, 1)

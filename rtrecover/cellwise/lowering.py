@@ -24,7 +24,13 @@ from ..ranges import tensors
 from ..ranges.range import Range
 from ..ranges.tensors import Ranges
 from ..reference.rules import PROBE_INSETS, Rule, gauss
-from .functions import FunctionField, QuadratureFunction, by_axes, derivatives_below, is_lagrange
+from .functions import (
+    FunctionField,
+    QuadratureFunction,
+    by_axes,
+    derivatives_below,
+    is_plain_lagrange,
+)
 from .geometry import Geometry
 from .interpreter import Input, Program, operators_for
 from .pieces import Pieces
@@ -103,7 +109,7 @@ class Formula:
         terminals = list(traverse_unique_terminals(formula))
         self.constants = [each for each in terminals if isinstance(each, fem.Constant)]
         self.functions = [each for each in terminals if isinstance(each, fem.Function)]
-        if not all(map(is_lagrange, self.functions)):
+        if not all(map(is_plain_lagrange, self.functions)):
             meet(msh.comm)  # Other elements need the cells' orientations, which is collective.
         self.parts = {each: _single_parts(each) for each in self.functions}
 
@@ -147,8 +153,8 @@ class Formula:
         if isinstance(inner, fem.Constant):
             values = inner.value
         elif isinstance(inner, classes.ReferenceValue):
-            pieces = [part.on_reference(at, order) for part in parts[inner.ufl_operands[0]]]
-            values = _joined(pieces)
+            [function] = inner.ufl_operands
+            values = _joined([part.on_reference(at, order) for part in parts[function]])
             values = values.reshape(*values.shape[:2], *node.ufl_shape)
         elif order:
             values = _map_derivatives(at, order + isinstance(inner, classes.Jacobian))
@@ -347,12 +353,12 @@ def _is_quadrature(part: object) -> bool:
     return isinstance(part, QuadratureFunction)
 
 
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
-    """Join pieces[i][cell, point, component, ...], of which the constant ones have one point."""
-    if len(pieces) == 1:
-        return pieces[0]
-    points = max(piece.shape[1] for piece in pieces)
-    return np.concatenate([piece.repeat(points // piece.shape[1], axis=1) for piece in pieces], 2)
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Join parts[i][cell, point, component, ...], of which the constant ones have one point."""
+    if len(parts) == 1:
+        return parts[0]
+    points = max(part.shape[1] for part in parts)
+    return np.concatenate([part.repeat(points // part.shape[1], axis=1) for part in parts], 2)
 
 
 def _map_derivatives(at: CellPoints, order: int) -> np.ndarray:

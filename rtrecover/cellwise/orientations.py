@@ -47,15 +47,10 @@ def transformations(element: FiniteElement) -> np.ndarray:
     return matrices.swapaxes(1, 2)
 
 
-def _tables(basis: FluxBasis, element: FiniteElement) -> np.ndarray:
-    """(code, function, dof) An element's global functions in a basis."""
-    return basis.from_element(element) @ transformations(element)
-
-
 @functools.cache
-def _own_tables(basis: FluxBasis) -> np.ndarray:
-    """The `_tables` of the basis's own element."""
-    return _tables(basis, basis.element)
+def _tables(basis: FluxBasis, element: FiniteElement) -> np.ndarray:
+    """(code, function, dof) The coefficients in a basis of an element's global functions."""
+    return basis.from_element(element) @ transformations(element)
 
 
 @functools.cache
@@ -99,7 +94,7 @@ class Orientations:
             moments: All moments of some degrees.
             outward: Whether the quantity is a flow, with opposite signs for a facet's two cells.
         """
-        tables, kinds = self._signed(_own_tables(basis), basis.element)
+        tables, kinds = self._signed(_tables(basis, basis.element), basis.element)
         lowest = tables[:, basis.on_sides[:, 0], basis.side_dofs[:, 0]]
         rows = basis.on_sides[:, moments]
         columns = basis.side_dofs[:, moments].ravel()

@@ -57,6 +57,10 @@ class CellPoints:
         """(cell, point) The density of the volume, whose mean is the cell's volume."""
         return abs(tensors.determinant(self.jacobian)) * self.reference.volume
 
+    def place(self, cell: int, point: int) -> str:
+        """The coordinates of one point on one of these cells, as a message gives them."""
+        return f"({', '.join(f'{x:.6g}' for x in self.x[: self.dim, cell, point])})"
+
     def flux(self, reference: np.ndarray) -> np.ndarray:
         """Map vectors on the reference cell by Piola, which keeps each flow and its sense."""
         return tensors.apply(self.jacobian / self.volume[..., None, None], reference)
@@ -70,6 +74,8 @@ class QuadraturePoints(CellPoints):
     """A rule's points on a few cells, or on the same side of each.
 
     Attributes:
+        rule: The rule, on the reference cell or facet.
+        side: The side's number in the reference cell; None for points inside the cells.
         rows: The cells' places in their region.
     """
 
@@ -112,7 +118,7 @@ class QuadraturePoints(CellPoints):
 
     @functools.cached_property
     def measure(self) -> np.ndarray:
-        """The density of the volume, or of the side's area."""
+        """(cell, point) The density of the volume, or of the side's area."""
         return self.volume if self.side is None else np.linalg.norm(self.area_normal, axis=2)
 
     def total_measure(self, side: int | None) -> np.ndarray:

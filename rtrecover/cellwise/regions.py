@@ -19,12 +19,22 @@ from .geometry import Geometry
 from .pieces import Pieces
 from .points import QuadraturePoints
 
+# About what the work on a member touches: a vector and a scalar at each point, or a small matrix.
+_FLOATS_AT_A_POINT = 4
+_LEAST_FLOATS = 64
+
 
 @dataclass(frozen=True)
 class Region:
-    """Its *members* are owned cells, or with ``sides`` one side of each. Cells may repeat.
+    """A list of owned cells, of their sides, or of pieces of either. These are its *members*.
 
-    With ``corners[member, corner, axis]`` a member is only a piece of that; see `Pieces`.
+    Attributes:
+        mesh: The mesh.
+        geometry: The maps of all its cells.
+        cells: (member) The cell, which may repeat.
+        sides: (member) The number of a side of that cell; None if the members are cells.
+        corners: (member, corner, axis) Those of a piece of that cell or side, as in `Pieces`; None
+            if the members are whole.
     """
 
     mesh: Mesh
@@ -41,7 +51,7 @@ class Region:
 
     @classmethod
     def joined(cls, regions: list["Region"]) -> "Region":
-        """The sides of some regions, one after another."""
+        """One region with the sides of several, in their order."""
         cells, sides = zip(*((each.cells, each.sides) for each in regions), strict=True)
         return replace(regions[0], cells=np.concatenate(cells), sides=np.concatenate(sides))
 
@@ -120,8 +130,9 @@ class Region:
             yield rows, Pieces(self.geometry, self.cells[rows], side, corners, order)
 
     def _chunks(self, rule: Rule) -> Iterator[QuadraturePoints]:
+        """The rule's points on all members, in batches that fit into the processor's cache."""
         points_on = partial(QuadraturePoints, self.geometry, rule)
-        floats = max(64, 4 * len(rule.weights))
+        floats = max(_LEAST_FLOATS, _FLOATS_AT_A_POINT * len(rule.weights))
         if not len(self):  # the results' shapes are needed all the same
             yield points_on(self.cells, None if self.sides is None else 0, slice(0))
         elif self.corners is not None:
@@ -156,20 +167,20 @@ class Region:
         return describe(self.mesh.comm, x, "cell" if self.sides is None else "facet")
 
 
-def join_rows(count: int, pieces: Iterable[tuple[np.ndarray | slice, Any]]) -> Any:
-    """An array with so many rows, or a tuple of such, from pieces that each fill some rows.
+def join_rows(count: int, batches: Iterable[tuple[np.ndarray | slice, Any]]) -> Any:
+    """An array with so many rows, or a tuple of such, from batches that each fill some rows.
 
     Args:
         count: The number of rows.
-        pieces: At least one pair of rows and their values: an array, or a tuple of arrays.
+        batches: At least one pair of rows and their values: an array, or a tuple of arrays.
     """
     wholes: list[np.ndarray] = []
-    for rows, piece in pieces:
-        for i, part in enumerate(piece if isinstance(piece, tuple) else [piece]):
+    for rows, values in batches:
+        for i, part in enumerate(values if isinstance(values, tuple) else [values]):
             if i == len(wholes):
                 wholes.append(np.empty((count, *part.shape[1:]), part.dtype))
             wholes[i] = with_rows(wholes[i], rows, part)
-    return tuple(wholes) if isinstance(piece, tuple) else wholes[0]
+    return tuple(wholes) if isinstance(values, tuple) else wholes[0]
 
 
 def with_rows(whole: np.ndarray, rows: np.ndarray | slice, part: np.ndarray) -> np.ndarray:

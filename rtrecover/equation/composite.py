@@ -1,4 +1,4 @@
-"""Fields that are made of other fields: sums of pieces, and pointwise functions."""
+"""Fields that are made of other fields: by material, as a patchwork, or point by point."""
 
 import functools
 import operator
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra import tensors
 from ..cellwise.exactness import degree_of_product, highest
-from ..cellwise.fields import Field, Ranger, Sampler, first_without_rule, on_rows
+from ..cellwise.fields import Field, Ranger, Sampler, Uniform, first_without_rule
 from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..ranges import tensors as of_ranges
@@ -30,7 +30,7 @@ class _Composite(Field):
 
     def __init__(self, name: str, parts: Sequence[Field], degree: DegreeRule) -> None:
         self.parts = parts
-        self._affine_degree = degree(*(part.affine_degree for part in parts))
+        self._degree_rule = degree
         self.name = name
         self.degree = degree(*(part.degree for part in parts))
         self.switches = any(part.switches for part in parts)
@@ -39,7 +39,7 @@ class _Composite(Field):
     @property
     def affine_degree(self) -> int | None:
         """The degree if all cells are affine; None if it is no polynomial even then."""
-        return self._affine_degree
+        return self._degree_rule(*(part.affine_degree for part in self.parts))
 
     @property
     def without_rule(self) -> str | None:
@@ -52,35 +52,104 @@ class _Composite(Field):
         return None if None in states else [array for state in states for array in state]
 
 
+class ByMaterial(_Composite):
+    """A field that is given material by material.
+
+    Args:
+        name: What the user calls it.
+        parts: The field of each material. If some are tensors, a scalar is an isotropic one.
+        materials: (cell) The place of the cell's material in ``parts``.
+    """
+
+    def __init__(self, name: str, parts: Sequence[Field], materials: np.ndarray) -> None:
+        super().__init__(name, parts, highest)
+        self._materials = materials
+
+    def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
+        uniform = [part for part in self.parts if isinstance(part, Uniform)]
+        if len(uniform) == len(self.parts):  # One table serves any number of materials.
+            values = _in_one_shape([part.value()[None, None] for part in uniform], self.name)
+            table = np.concatenate(values)
+            return lambda qp: table[self._materials[qp.cells]]
+        samplers = [part.sampler(rule, on_sides) for part in self.parts]
+
+        def sample(qp: QuadraturePoints) -> np.ndarray:
+            rows = self._rows_by_material(qp.cells)
+            parts = _in_one_shape([samplers[each](qp.only(rows[each])) for each in rows], self.name)
+            shape = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+            values = np.empty((len(qp.cells), *shape), np.result_type(*parts))
+            for chosen, part in zip(rows.values(), parts, strict=True):
+                values[chosen] = part
+            return values
+
+        return sample
+
+    def ranger(self, on_sides: bool) -> Ranger:
+        """Make a function that gives the field's ranges on pieces."""
+        rangers = [part.ranger(on_sides) for part in self.parts]
+
+        def ranges(pieces: Pieces) -> Ranges:
+            rows = self._rows_by_material(pieces.cells)
+            parts = [_on_rows(rangers[each], pieces, rows[each]) for each in rows]
+            if any(np.ndim(part) == 2 for part in parts):
+                identity = of_ranges.constant(np.eye(pieces.dim)[None])
+                parts = [part if np.ndim(part) else part * identity for part in parts]
+            return functools.reduce(operator.add, parts)
+
+        return ranges
+
+    def _rows_by_material(self, cells: np.ndarray) -> dict[int, np.ndarray]:
+        """A mask of these cells for each material among them. Without cells, the first has one."""
+        materials = self._materials[cells]
+        return {each: materials == each for each in np.unique(materials).tolist() or [0]}
+
+
+def _in_one_shape(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
+    """Give parts[i][cell, point, ...] one shape. Beside tensors, scalars become isotropic."""
+    shape = max((part.shape[2:] for part in parts), key=len)
+    if len(shape) == 2:
+        parts = [np.multiply.outer(p, np.eye(shape[0])) if p.ndim == 2 else p for p in parts]
+    if any(part.shape[2:] != shape for part in parts):
+        raise ValueError(
+            f"{name} is a scalar in some materials and a vector in others. Give all as vectors."
+        )
+    return parts
+
+
+def _on_rows(ranger: Ranger, pieces: Pieces, rows: np.ndarray) -> Ranges:
+    """A field's ranges on the pieces where rows[piece], and zero on the others."""
+    return ranger(pieces) if rows.all() else of_ranges.scattered(ranger(pieces.only(rows)), rows)
+
+
 class Patchwork(_Composite):
     """A sum of fields, each of which counts only on some cells or sides. It is zero elsewhere.
 
     Args:
         name: What the user calls it.
-        pieces: Each field, with the marks[cell] or marks[cell, side] of where it counts.
+        patches: Each field, with the marks[cell] or marks[cell, side] of where it counts.
         shape: The shape of the fields' values.
     """
 
     def __init__(
-        self, name: str, pieces: Sequence[tuple[Field, np.ndarray]], shape: tuple[int, ...] = ()
+        self, name: str, patches: Sequence[tuple[Field, np.ndarray]], shape: tuple[int, ...] = ()
     ) -> None:
-        super().__init__(name, [field for field, _ in pieces], highest)
-        self._marks = [marks for _, marks in pieces]
+        super().__init__(name, [field for field, _ in patches], highest)
+        self._marks = [marks for _, marks in patches]
         self._shape = shape
 
     def _sampler(self, rule: Rule, on_sides: bool) -> Sampler:
         samplers = [part.sampler(rule, on_sides) for part in self.parts]
 
         def sample(qp: QuadraturePoints) -> np.ndarray:
-            pieces = []
+            sampled = []
             for marks, sampler in zip(self._marks, samplers, strict=True):
                 rows = marks[qp.cells] if marks.ndim == 1 else marks[qp.cells, qp.side]
                 if rows.any():
-                    pieces.append((rows, sampler(qp if rows.all() else qp.only(rows))))
-            points = max((values.shape[1] for _, values in pieces), default=1)
-            dtype = np.result_type(np.float64, *(values for _, values in pieces))
+                    sampled.append((rows, sampler(qp if rows.all() else qp.only(rows))))
+            points = max((values.shape[1] for _, values in sampled), default=1)
+            dtype = np.result_type(np.float64, *(values for _, values in sampled))
             total = np.zeros((len(qp.cells), points, *self._shape), dtype)
-            for rows, values in pieces:
+            for rows, values in sampled:
                 total[rows] += values
             return total
 
@@ -95,7 +164,7 @@ class Patchwork(_Composite):
             for marks, ranger in zip(self._marks, rangers, strict=True):
                 rows = marks[pieces.cells] if marks.ndim == 1 else marks[pieces.cells, pieces.side]
                 if rows.any():
-                    total = total + on_rows(ranger, pieces, rows)
+                    total = total + _on_rows(ranger, pieces, rows)
             return total
 
         return ranges

@@ -17,14 +17,15 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..bridge import topology, versions
-from ..cellwise.fields import ByMaterial, Field, PerCell, Uniform, tabulate
+from ..cellwise.fields import Field, PerCell, Uniform
 from ..cellwise.formulas import Expression, PythonFunction
-from ..cellwise.functions import FunctionField, is_lagrange
+from ..cellwise.functions import FunctionField, is_plain_lagrange
 from ..cellwise.interpreter import Program, operators_for
 from ..cellwise.lowering import check_formula, in_double_precision
 from ..cellwise.regions import Region
 from ..parallel.arguments import as_array
 from ..parallel.errors import refuse_if_any, together
+from .composite import ByMaterial
 from .containers import Containers
 from .tags import materials_for
 from .twins import TwoSidedExpression
@@ -126,8 +127,9 @@ class Reader:
             with together(self.comm):
                 values = [self._numbers(value, part) for part, value in parts.items()]
                 _check_shape((), next(iter(parts), name), shapes)
-            return PerCell(tabulate(values, name)[materials])
-        return ByMaterial([self(value, part, ranks) for part, value in parts.items()], materials)
+            return PerCell(np.array(values)[materials])
+        fields = [self(value, part, ranks) for part, value in parts.items()]
+        return ByMaterial(name, fields, materials)
 
     def _as_ufl(self, value: Data, name: str) -> Expr:
         """Join nested lists of numbers and UFL expressions into one tensor expression."""
@@ -160,7 +162,7 @@ class Reader:
         """The simplest kind of field that can evaluate a checked UFL formula."""
         if isinstance(formula, fem.Constant):
             return Uniform(lambda: formula.value)
-        if is_lagrange(formula):
+        if is_plain_lagrange(formula):
             return FunctionField(formula)
         nodes = list(unique_pre_traversal(formula))
         if any(isinstance(node, classes.Restricted) for node in nodes):

@@ -42,7 +42,7 @@ class Twins:
     def __init__(self, sides: Region, name: str) -> None:
         self._sides = sides
         comm = sides.mesh.comm
-        self._pairs = Contacts.of(sides)
+        self._pairs = Contacts(sides)
         if (outer := sides[self._pairs.on_both(np.ones(len(sides))) == 1]).count():
             raise ValueError(
                 f'{name} has a restriction, such as ufl.avg, ufl.jump or T("+"), but is needed on '
@@ -172,10 +172,10 @@ class TwoSidedExpression(Expression):
             differs = abs(values - swapped) > _ASYMMETRY * abs(values).max(axis=1, keepdims=True)
         if differs.any():
             side, point = np.argwhere(differs)[0]
-            place = ", ".join(f"{x:.6g}" for x in qp.x[: qp.dim, side, point])
+            place = qp.place(side, point)
             raise ValueError(
                 f"{self.name} is {values[side, point]:.9g} or {swapped[side, point]:.9g} near "
-                f'({place}), depending on which side is "+", but a facet has one value of it. Use '
+                f'{place}, depending on which side is "+", but a facet has one value of it. Use '
                 "ufl.avg(T) or abs(ufl.jump(T)); or for one side's T, 2 * ufl.avg(m * T), where "
                 'the ("DG", 0) Function m is 1 on that side and 0 on the other.'
             )

@@ -50,11 +50,13 @@ def _places_by_rank(ranks: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def exchange(comm: MPI.Comm, outgoing: dict[int, np.ndarray], dtype: np.dtype) -> dict:
-    """Send arrays to some ranks; return the arrays sent here, by sender. Collective.
+    """Send flat arrays of a dtype to some ranks; return those sent here, by sender. Collective.
 
     No rank knows who will write to it. This is the non-blocking consensus of Hoefler, Siebert and
     Lumsdaine: keep receiving until every rank has said that its own messages have arrived.
     """
+    if comm.size == 1:
+        return outgoing
     meet(comm)  # A rank still probing in the last exchange could take a message of this one.
     sends = _send(comm, outgoing, _DISCOVERY_TAG)
     incoming = defaultdict(list)
@@ -152,7 +154,7 @@ class Ghosts:
         places = _places_by_rank(owners)
         self._ghosts = {rank: len(owned) + each for rank, each in places.items()}
         wanted = {rank: numbers[each] for rank, each in places.items()}
-        asked = _exchange_rows(comm, wanted, ()) if comm.size > 1 else {}
+        asked = _exchange_rows(comm, wanted, ())
         self._shared = {rank: each - owned.start for rank, each in asked.items()}
 
     def update(self, values: np.ndarray) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..bridge.coefficients import real_parts
 from ..bridge.gradients import gradient_elements, shared_values
 from ..bridge.sharing import new_function
-from ..bridge.spaces import real_parts
 from ..fit.methods import MethodFactory
 from ..parallel.errors import collective
 from .operator import choices

@@ -10,8 +10,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..bridge.coefficients import values_in
 from ..bridge.sharing import new_function
-from ..bridge.spaces import recoverable, space_of, values_in
+from ..bridge.spaces import recoverable, space_of
 from ..fit.blending import Contributions
 from ..fit.methods import METHODS, MethodFactory
 from ..parallel.errors import collective, together

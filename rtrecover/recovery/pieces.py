@@ -16,10 +16,10 @@ from dolfinx.mesh import MeshTags
 from ..bridge import topology
 from ..bridge.bdm import rt_dofs
 from ..bridge.cells import from_records, local_cells, owned_records_at
+from ..bridge.coefficients import slits_of
 from ..bridge.elements import Elements
 from ..bridge.meshes import check_geometry
 from ..bridge.sharing import shared_space
-from ..bridge.spaces import slits_of
 from ..bridge.tags import materials
 from ..bridge.targets import Targets
 from ..fit.cells import Cells

@@ -97,7 +97,7 @@ class Polynomials:
     def gradient(self) -> "Polynomials":
         """The gradients of scalar polynomials, in reference coordinates."""
         cell = self.reference
-        degree = self.reference.derivative_degree(self.degree)
+        degree = cell.derivative_degree(self.degree)
         slopes = np.einsum("amn,nf->maf", _derivatives(cell, self.degree), self.coefficients)
         return Polynomials(cell, degree, slopes[: cell.polynomial_count(degree)])
 

@@ -9,4 +9,8 @@ A solve passes through these files, in this order:
     hybrid          eliminates the cells' unknowns, which leaves a diffusion problem on the facets.
     linear          hands that to PETSc, to factorise or to precondition by `multigrid`.
     coarse          gives the multigrid its coarse space, on the vertices or on the cells.
+
+`saddle` takes the place of `hybrid` for the user's own options, and as the last resort. `options`
+reads the user's settings, and `factorisations` chooses a direct solver. `conditioning`, `peclet`
+and `twist` warn of cells on which the method is poor.
 """

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def assemble_matrix(
-    comm: MPI.Comm, dofmap: DofMap, pieces: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
+    comm: MPI.Comm, dofmap: DofMap, batches: Iterable[tuple[slice, np.ndarray]], kind: str = "aij"
 ) -> "PETSc.Mat":
     """Assemble Σ Qᵀ A Q, where A is a cell's matrix and Q picks its unknowns. Collective.
 
@@ -26,7 +26,7 @@ def assemble_matrix(
     Args:
         comm: The mesh's communicator.
         dofmap: Gives each cell's Q.
-        pieces: Ranges of cells, each with its matrices A[cell, unknown, unknown].
+        batches: Ranges of cells, each with its matrices A[cell, unknown, unknown].
         kind: PETSc's type of matrix, "aij" or "sbaij".
     """
     from petsc4py import PETSc  # recovery itself needs no PETSc
@@ -58,7 +58,7 @@ def assemble_matrix(
 
     with together(comm):
         numbers = dofmap.global_numbers()
-        for rows, matrices in pieces:
+        for rows, matrices in batches:
             add(numbers[rows], dofmap.transformed(matrices, rows))
         unused = index_map.local_range[0] + np.flatnonzero(cells_at == 0)
         add(unused[:, None], np.tile(np.eye(block), (len(unused), 1, 1)))

@@ -71,7 +71,7 @@ def _set_vertices(system: System, pc: "PETSc.PC") -> None:
     from petsc4py import PETSc
 
     spaces = system.spaces
-    cell = system.spaces.reference
+    cell = spaces.reference
     corners = topology.entities_of_cells(spaces.mesh, 0)[spaces.cells.cells]
     vertices = DofMap(topology.index_map(spaces.mesh, 0), 1, corners)
     if spaces.boundary.has_contacts:  # u jumps there

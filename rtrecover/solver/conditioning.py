@@ -26,13 +26,12 @@ def warn_of_flat_cells(system: System, flux: np.ndarray) -> None:
     roundings = np.finfo(float).eps * np.einsum("ci,ci->c", abs(mass.diagonals()), abs(flux) ** 2)
     rounding, energy = comm.allreduce(np.array([roundings.sum(), energies.sum()]))
     if rounding > _DOUBTFUL * energy:
-        largest = comm.allreduce(roundings.max(initial=0), op=MPI.MAX)
-        worst = system.spaces.cells[roundings > largest / _WORST]
+        worst = _worst_cells(system, roundings)
         warn(
             comm,
             "flat cells",
             f"Rounding may change the flow by about {rounding / energy:.0e} of its size. It "
-            f"crosses very flat or very anisotropic cells: {worst.describe()}. Make a thin "
+            f"crosses very flat or very anisotropic cells: {worst}. Make a thin "
             "layer thicker, and its diffusion across larger by the same factor.",
         )
 
@@ -55,13 +54,18 @@ def warn_of_rough_diffusion(
     missed = diffusion.errors * energies
     squares, energy = comm.allreduce(np.array([missed @ missed, energies.sum()]))
     if np.sqrt(squares) > max(error**2, _COARSE * energy):
-        largest = comm.allreduce(missed.max(initial=0), op=MPI.MAX)
-        worst = system.spaces.cells[missed > largest / _WORST]
+        worst = _worst_cells(system, missed)
         warn(
             comm,
             "quadrature",
             "The inverse of the diffusion is integrated only to about "
-            f"{np.sqrt(squares) / energy:.0e}, worst in {worst.describe()}. The bounds allow for "
+            f"{np.sqrt(squares) / energy:.0e}, worst in {worst}. The bounds allow for "
             "that, but flow rates may be off by as much. Let the mesh follow the diffusion's "
             "jumps.",
         )
+
+
+def _worst_cells(system: System, flaws: np.ndarray) -> str:
+    """Words for the cells whose flaws[cell] come near the largest on any rank. Collective."""
+    largest = system.comm.allreduce(flaws.max(initial=0), op=MPI.MAX)
+    return system.spaces.cells[flaws > largest / _WORST].describe()

@@ -62,6 +62,7 @@ class Hybrid:
         return x
 
     def _chunks(self) -> Iterator[slice]:
+        """Ranges of cells whose matrices fit into the processor's cache."""
         cells, size = self._system.fixed.shape
         return batched.chunks(cells, size**2)
 

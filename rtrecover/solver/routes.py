@@ -1,6 +1,5 @@
 """The ways to invert the system, the order in which to try them, and PETSc's options for each."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,10 +47,10 @@ def routes(system: System, settings: Settings) -> list[Route]:
     """The routes to try, in order. Only "auto" has more than one."""
     names = _automatic(system, settings) if settings.solver == "auto" else [settings.solver]
     # Multigrid is given up once it has cost as much as the factorisation that comes next.
-    can_factorise = "direct" in names and factorises(settings.prefixed)
-    most = factorisations.cost_in_iterations(system.unknowns) if can_factorise else math.inf
-    most = min(most, _MOST_ITERATIONS)
-    return [_route(name, system, settings.for_route(name), int(most)) for name in names]
+    most = _MOST_ITERATIONS
+    if "direct" in names and factorises(settings.prefixed):
+        most = min(most, factorisations.cost_in_iterations(system.unknowns))
+    return [_route(name, system, settings.for_route(name), most) for name in names]
 
 
 def _automatic(system: System, settings: Settings) -> list[str]:
@@ -71,6 +70,7 @@ def _automatic(system: System, settings: Settings) -> list[str]:
 
 def _route(name: str, system: System, from_user: Options, iterations: int) -> Route:
     """The route of this name, with the library's options overridden by the user's."""
+    # A factorisation aims at rounding. It is left if refinement stalls two digits or more above.
     goal = 1e-14 if system.unknowns < _FEW_UNKNOWNS else 1e-12
     prepare = None
     if name == "direct":

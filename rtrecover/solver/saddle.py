@@ -42,8 +42,8 @@ class SaddlePoint:
         root = 2.0 ** (exponent // 2)
         self._scales = np.where(np.arange(size) < system.fluxes, root, 1 / root)
         with stage(system.comm, system.unknowns, "assembling the saddle-point system"):
-            pieces = ((chunk, self._scaled(chunk)) for chunk in batched.chunks(cells, size**2))
-            matrix = assemble_matrix(system.comm, self._unknowns, pieces)
+            batches = ((chunk, self._scaled(chunk)) for chunk in batched.chunks(cells, size**2))
+            matrix = assemble_matrix(system.comm, self._unknowns, batches)
         split = partial(_split, fluxes.owned)
         self.linear = LinearSolver(matrix, "rtrecover_saddle_", route.options, split, typed)
 
@@ -54,7 +54,10 @@ class SaddlePoint:
         return local
 
     def __call__(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        """The solution for a load that is zero at the fixed unknowns. Collective."""
+        """The solution for a load that is zero at the fixed unknowns. Collective.
+
+        The route's own options set the tolerance, and not ``rtol``.
+        """
         unknowns = self._unknowns
         owned = self.linear.solve(unknowns.assemble(load * self._scales)[: unknowns.owned])
         x = unknowns.gather(unknowns.extend(owned)) * self._scales
@@ -63,7 +66,10 @@ class SaddlePoint:
 
 
 def _split(fluxes: int, pc: "PETSc.PC") -> None:
-    """Tell a fieldsplit preconditioner its splits, unless it is to find them itself."""
+    """Tell a fieldsplit preconditioner that so many of this rank's rows are the flux's.
+
+    It is left alone if it is to find its splits itself.
+    """
     from petsc4py import PETSc
 
     detects = PETSc.Options(pc.getOptionsPrefix()).getBool(_DETECT, False)

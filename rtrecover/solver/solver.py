@@ -75,7 +75,7 @@ class Solver:
             RuntimeError: If no route gets close to a solution.
         """
         system = self.system
-        n = self.system.fluxes
+        n = system.fluxes
         start = system.zeros()
         if imposed is not None:
             start[:, :n] = imposed
@@ -125,7 +125,7 @@ class Solver:
         comm = self.system.comm
         while True:
             route = self.route
-            allowed = accuracy or self.route.tolerance
+            allowed = accuracy or route.tolerance
             x, error, finding = self._attempt(load, start, max(route.goal, allowed))
             if error <= max(route.acceptable, allowed) or len(self._routes) == 1:
                 break
@@ -202,11 +202,13 @@ class Solver:
         route = self.route
         best = x
         least = np.inf
-        self.iterations = stalls = 0
+        stalls = 0
+        self.iterations = 0
         residual = system.residual(load, x if system.comm.allreduce(x.any(), op=MPI.LOR) else None)
-        for self._passes in range(1, _MOST_PASSES + 1):
+        for number in range(1, _MOST_PASSES + 1):
+            self._passes = number
             with np.errstate(invalid="ignore", over="ignore"):
-                x = x + inverse(residual, _krylov_tolerance(self._passes, least, goal))
+                x = x + inverse(residual, _krylov_tolerance(number, least, goal))
                 residual = system.residual(load, x)
                 error = system.error(load, x, residual)
             self.iterations += inverse.linear.iterations

@@ -56,7 +56,7 @@ def twist_energies(system: System, flux: np.ndarray) -> tuple[np.ndarray, np.nda
         flux: (cell, function) The flux. Its low part is that of total degree k − 1.
     """
     spaces = system.spaces
-    degree = system.spaces.degree
+    degree = spaces.degree
     rule = gauss(HEXAHEDRON, 2 * degree)
     polynomials = legendre(HEXAHEDRON, degree)
     values = polynomials(rule.points)

@@ -12,13 +12,13 @@ from meshes import CELLS, from_arrays, irregular
 from on_pieces import as_field, check, check_against_samples, random_pieces, ranges_of
 from random_formulas import Formulas
 from rtrecover.algebra import tensors as at_points
-from rtrecover.cellwise.fields import ByMaterial, Combination, PerCell, Uniform
+from rtrecover.cellwise.fields import Combination, PerCell, Uniform
 from rtrecover.cellwise.formulas import Expression, PythonFunction
 from rtrecover.cellwise.functions import FunctionField
 from rtrecover.cellwise.inverses import inverse_ranges
 from rtrecover.cellwise.pieces import Pieces
 from rtrecover.cellwise.regions import Region
-from rtrecover.equation.composite import Patchwork, applied, resisted, scaled, sum_of
+from rtrecover.equation.composite import ByMaterial, Patchwork, applied, resisted, scaled, sum_of
 from rtrecover.equation.twins import TwoSidedExpression
 from rtrecover.ranges import tensors
 from rtrecover.reference.polynomials import legendre
@@ -77,7 +77,7 @@ def test_composite_fields(cell):
     vector = as_field(ufl.as_vector([ufl.exp(x), abs(y - 0.3)]), msh)
     tensor = as_field(ufl.as_matrix([[2 + x, y / 2], [y / 3, 3]]), msh)
     diagonal = PerCell(rng.uniform(1, 2, (len(whole), 2)), diagonal=True)
-    K = ByMaterial([scalar, tensor, diagonal, Uniform(lambda: 2.0)], np.arange(len(whole)) % 4)
+    K = ByMaterial("K", [scalar, tensor, diagonal, Uniform(lambda: 2.0)], np.arange(len(whole)) % 4)
     basis = legendre(whole.reference, 3)
     polynomial, flux = (
         Combination(each, rng.normal(size=(len(whole), len(each))))

@@ -183,7 +183,7 @@ class Contact(Exchange):
 
     @functools.cached_property
     def _pairs(self) -> Contacts:
-        return Contacts.of(self.region)
+        return Contacts(self.region)
 
     @functools.cached_property
     def _shares(self) -> np.ndarray:

@@ -69,3 +69,13 @@ def test_one_file_touches_the_private_parts_of_dolfinx():
     private = re.compile(r"_cpp_object|\bcpp\b|\bvars\((?!constants)|\._rtrecover|ufl_cargo")
     found = [path for path in FILES if private.search(path.read_text())]
     assert found == [PACKAGE / "bridge" / "versions.py"]
+
+
+def test_kernels_import_only_what_names_their_cache():
+    # Otherwise a change elsewhere would leave stale code on disk; see `jit.cache.unique_name`.
+    kernels = [path for path in FILES if "@kernel(" in path.read_text()]
+    folders = {path.parent for path in kernels}
+    assert {folder.name for folder in folders} == {"kernels"}
+    for path in (path for path in FILES if path.parent in folders):
+        for target in imports_of(path)[0] - {path.parents[1] / "scheme.py"}:
+            assert target.parent in (path.parent, PACKAGE / "jit"), (path, target)

@@ -20,10 +20,7 @@ from ...reference.rules import gauss
 from .mirrors import Images, Mirrors, Sides, Sources
 
 _SLACK = 1e-9  # Lengths that differ by this share of a patch are equal.
-# Beyond these shares of the core, the cells' polynomials come near enough to an image. An
-# interface's is the weaker, and is seldom the only flaw there.
-_NEAR_BOUNDARY = 0.35
-_NEAR_INTERFACE = 0.12
+_NEAR = 0.35  # Beyond this share of the core, the cells' polynomials come near enough to an image.
 _ROUNDINGS = 16  # A height above a plane is off by so many roundings of the coordinates.
 _MOST_COPIES = 4  # They fill a wedge of 45°. Each costs as much as the well.
 
@@ -59,7 +56,7 @@ def mirrored(
     """
     sources = _sources(patches, tensors, np.where(is_open, np.inf, 1.0))
     cells = patches.cutoffs.cells
-    reaches = _NEAR_BOUNDARY * patches.cutoffs.cores
+    reaches = _NEAR * patches.cutoffs.cores
     sides = _sides_in_cores(patches, outer[cells] * np.where(given[cells], -1.0, 1.0))
     depths, clearances = sources.heights(sides)
     is_before = 2 * depths - clearances > -(sources.radii + sources.slacks)[sides.wells]
@@ -93,7 +90,7 @@ def folded(
     depths, clearances = sources.heights(sides)
     slacks = sources.slacks[sides.wells]
     is_kept = (depths > sources.radii[sides.wells] + slacks) & (depths - clearances <= slacks)
-    is_kept &= sources.distances(sides)[0] < _NEAR_INTERFACE * patches.cutoffs.cores[sides.wells]
+    is_kept &= sources.distances(sides)[0] < _NEAR * patches.cutoffs.cores[sides.wells]
     nearest = sources.mirrors(_of_all_ranks(patches, sides.only(is_kept)), 1)
     banks = _banks(patches, sources, nearest)
     is_cut = (banks > 0).any(axis=2) & (banks < 0).any(axis=2)

@@ -18,6 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.boxes import BoxTree
+from ..algebra.segments import off_segments
 from ..bridge import topology
 from ..bridge.seams import on_seam, periods
 from ..cellwise.regions import Region
@@ -193,12 +194,8 @@ class Patches:
 
     def distances(self, wells: np.ndarray, x: np.ndarray) -> np.ndarray:
         """(pair, point) How far x[pair, point, axis] lies from its well's centre or axis."""
-        return np.linalg.norm(x - self.nearest(wells, x), axis=2)
+        return np.linalg.norm(self.ways_to(wells, x), axis=2)
 
-    def nearest(self, wells: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """(pair, point, axis) The centre of wells[pair], or its axis's nearest point to x."""
-        centres = self.centres[wells, None]
-        halves = self.halves[wells, None]
-        squares = (halves**2).sum(axis=2)
-        along = ((x - centres) * halves).sum(axis=2) / np.where(squares > 0, squares, 1)
-        return centres + along.clip(-1, 1)[..., None] * halves
+    def ways_to(self, wells: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """(pair, point, axis) To x from the centre of wells[pair], or its axis's nearest point."""
+        return off_segments(x - self.centres[wells, None], self.halves[wells, None])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra import tensors
+from ...algebra.segments import off_segments
 from ...cellwise.fields import Field
 from ...cellwise.points import QuadraturePoints
 from ...cellwise.quadrature.bodies import Foci
@@ -124,8 +124,7 @@ def _breadths(pieces: Region, foci: Foci) -> np.ndarray:
     middles = corners.mean(axis=1)
     sizes = 2 * np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1, initial=0)
     halves = (foci.frames @ foci.halves[..., None])[..., 0]
-    along = tensors.dot(middles, halves) / tensors.dot(halves, halves).clip(min=1e-300)
-    distances = np.linalg.norm(middles - along.clip(-1, 1)[:, None] * halves, axis=1) - sizes / 2
+    distances = np.linalg.norm(off_segments(middles, halves), axis=1) - sizes / 2
     radii = foci.radii * foci.roundness
     found = np.full(len(pieces), np.inf)
     np.minimum.at(found, foci.members, np.maximum(distances, radii) / sizes.clip(min=1e-300))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra import tensors
+from ...algebra.segments import off_segments
 
 _KINK = 0.87  # Planes whose normals have a larger cosine are one bent wall, with one mirror.
 _ALIKE = 1e-9  # Unit vectors, and shares of a wedge, that differ by less are equal.
@@ -113,10 +114,8 @@ class Sources(NamedTuple):
 
     def distances(self, sides: Sides) -> tuple[np.ndarray, np.ndarray]:
         """(side) About its distance from the well's centre or axis, and that of its point."""
-        halves = self.halves[sides.wells]
         offsets = sides.points - self.centres[sides.wells]
-        along = tensors.dot(offsets, halves) / tensors.dot(halves, halves).clip(min=1e-300)
-        ranges = np.linalg.norm(offsets - along.clip(-1, 1)[:, None] * halves, axis=1)
+        ranges = np.linalg.norm(off_segments(offsets, self.halves[sides.wells]), axis=1)
         heights = self.heights(sides)[1].clip(min=0)
         beside = np.sqrt(abs(ranges**2 - heights**2))
         return np.hypot(heights, (beside - sides.radii).clip(min=0)), ranges

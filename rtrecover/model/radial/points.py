@@ -217,13 +217,12 @@ def conductivities_beside(patches: Patches, diffusion: Field) -> np.ndarray:
     region = patches.region
     cell = region.reference
     wells, cells, *_ = patches.cutoffs
-    shifts = patches.cutoffs.shifts
-    middles = region.geometry.images(cells, cell.centroid[None])[:, 0] + shifts
-    order = np.lexsort((patches.distances(wells, middles[:, None])[:, 0], cells))
+    middles = region.geometry.images(cells, cell.centroid[None])[:, 0]
+    ways = patches.ways_to(wells, (middles + patches.cutoffs.shifts)[:, None])[:, 0]
+    order = np.lexsort((np.linalg.norm(ways, axis=1), cells))
     nearest = order[np.unique(cells[order], return_index=True)[1]]
     members = region[cells[nearest]]
-    targets = patches.nearest(wells[nearest], middles[nearest, None])[:, 0]
-    at = located(members, targets - shifts[nearest])
+    at = located(members, (middles - ways)[nearest])
     insets = _INSET + members.map(gauss(cell, 0), coordinate_rounding)
     values = values_at(members, at + insets[:, None] * (cell.centroid - at), diffusion).real
     K = np.zeros((len(region), cell.dim, cell.dim))

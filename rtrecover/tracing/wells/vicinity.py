@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...algebra import tensors
+from ...algebra.segments import off_segments
 from ...cellwise.fields import Field
 from ...cellwise.points import CellPoints, QuadraturePoints
 from ...cellwise.regions import Region
@@ -56,11 +57,8 @@ def axis_of(well: Well) -> np.ndarray:
 
 def distances(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """(...) The distances of points[..., axis] from the segments with ends[..., end, axis]."""
-    offsets = points - ends[..., 0, :]
-    along = ends[..., 1, :] - ends[..., 0, :]
-    squares = (along * along).sum(axis=-1, keepdims=True).clip(min=np.finfo(float).tiny)
-    shares = (offsets * along).sum(axis=-1, keepdims=True).clip(0, squares) / squares
-    return np.linalg.norm(offsets - shares * along, axis=-1)
+    halves = (ends[..., 1, :] - ends[..., 0, :]) / 2
+    return np.linalg.norm(off_segments(points - ends.mean(axis=-2), halves), axis=-1)
 
 
 def radii(corners: np.ndarray) -> np.ndarray:

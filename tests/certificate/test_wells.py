@@ -17,7 +17,7 @@ from meshes import WORLD, irregular, tag_cells, tag_sides
 from periodic import periodic
 from problems import with_inner
 from rtrecover.model.radial import expansions
-from solving import serial
+from solving import serial, slow
 
 SIDE = 2000.0
 WELL = np.array([812.0, 1031.0])
@@ -122,8 +122,8 @@ def notched(dim, n, cell):
     "case",
     [
         ("triangle", False, 1e-5, None, 1e-3),
-        *serial(("triangle", True, 1e-5, 1e-6, 0.02), ("hexahedron", False, 1e-3, 1e-4, 3)),
-        *serial(("hexahedron", True, 1e-3, 1e-4, 30)),
+        *serial(("triangle", True, 1e-5, 1e-6, 0.02), ("hexahedron", True, 1e-3, 1e-4, 30)),
+        *slow(("hexahedron", False, 1e-3, 1e-4, 3)),
     ],
 )
 def test_a_sensor_beside_a_long_facet_with_given_values(case):

@@ -53,8 +53,8 @@ _MOST_PIECES = 64
 _MOST_HALVINGS = 40  # Points that so many along each axis do not part differ by about rounding.
 _EQUAL = 1e-12  # Two lengths or directions that differ by a smaller share do so by rounding.
 _FLOATS = 8  # Callers hold some dozens of floats a point, and this keeps those near the cache.
-# Callers keep a whole group's samples. By their dimension, so many pieces have up to a million.
-_PIECES_IN_A_GROUP = {1: 16384, 2: 512, 3: 128}
+# Callers keep a whole group's samples. By their dimension, so many pieces have about a million.
+_PIECES_IN_A_GROUP = {1: 16384, 2: 512, 3: 64}
 
 
 class Cloud(QuadraturePoints):

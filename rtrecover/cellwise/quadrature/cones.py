@@ -245,7 +245,7 @@ def _flattened(
         is_flat |= np.bincount(parents)[parents] > _MOST_PARTS
         if is_flat.all():
             break
-        parts = parts[is_flat] + parts[~is_flat].halved()
+        parts = parts[is_flat] + parts[~is_flat].parts(shape, shape.subdivision(2))
         parents = np.append(parents[is_flat], parents[~is_flat].repeat(2**shape.dim))
     return parts, parents
 

@@ -1,4 +1,4 @@
-"""Pieces of cells, and their points that are nearest to a centre or to an axis."""
+"""Parts of cells, and their points that are nearest to a centre or to an axis."""
 
 import functools
 from dataclasses import dataclass
@@ -18,7 +18,9 @@ _INSIDE = 1e-15  # A point with a smaller hat function lies on the boundary, up 
 
 @dataclass(frozen=True)
 class Polytopes:
-    """Affine images of one shape, in the reference cell of a mesh.
+    """What cones fill: pieces of cells or sides, their faces, or tetrahedra that a cap leaves.
+
+    All are affine images of one shape, in the reference cell of a mesh.
 
     Attributes:
         shape: Their own reference cell. On the cells' sides it has one dimension less.
@@ -53,10 +55,6 @@ class Polytopes:
         return Polytopes(
             shape, self.owners.repeat(len(corners)), mapped.reshape(-1, *mapped.shape[2:])
         )
-
-    def halved(self) -> "Polytopes":
-        """The 2^dim children of each piece."""
-        return self.parts(self.shape, self.shape.subdivision(2))
 
     def tetrahedra(self) -> "Polytopes":
         """Tetrahedra that fill these pieces. That of a face is flat."""

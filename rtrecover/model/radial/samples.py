@@ -70,15 +70,14 @@ class Sample:
         roundings = _OFFSET_ROUNDING * np.maximum(sizes, abs(centres).max(axis=1, initial=0))
         # None of a point's flow crosses a flat side that holds it. Rounding would make that a peak.
         runs_along = rows.is_point & (copies.kinds[places] != MapKind.CURVED)
+        along = np.where(runs_along, roundings, -1)
         terms = Terms(
             places.searchsorted(np.arange(len(nodes) + 1)),
             rows.images,
             nodes[places, 0, : qp.dim] - centres,
             rows.cutoffs @ hat_monomials(qp.reference).T,
             np.column_stack([rows.amplitudes, rows.strengths, rows.jumps[:, qp.side or 0]]),
-            np.column_stack(
-                [np.full(len(places), ROUNDING), roundings, np.where(runs_along, roundings, -1)]
-            ),
+            np.column_stack([np.full(len(places), ROUNDING), roundings, along]),
         )
         sums = summed(free.bodies, terms, Points(at, offsets, inverses, normals))
         self.potential, self.gradient, self.flux, self.source, self.lost, self._noise = sums

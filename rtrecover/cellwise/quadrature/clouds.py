@@ -294,7 +294,8 @@ class _Cover:
         # Cones with about as many points are padded to the same number, with weights of zero.
         classes = np.ceil(3 * np.log2(sizes.clip(min=1)))
         for alike in (np.flatnonzero(classes == each) for each in np.unique(classes[sizes > 0])):
-            for some in (alike[each] for each in chunks(len(alike), _FLOATS * sizes[alike].max())):
+            floats = _FLOATS * int(sizes[alike].max())
+            for some in (alike[each] for each in chunks(len(alike), floats)):
                 points, weights = _padded(rule, some)
                 others, checks = _padded(check, some)
                 yield self._cloud(

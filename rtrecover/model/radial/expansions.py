@@ -268,7 +268,7 @@ def _expanded(
         [table] = cell.orthonormal(degree, qp.on_member.reshape(-1, cell.dim))
         table = table.reshape(len(table), -1, qp.weights.shape[1])
         arrays = (read_only(each, np.float64) for each in (table, qp.weights, qp.checks))
-        batches.append(Batch(members.searchsorted(qp.rows), read_only(values, dtype), *arrays))
+        batches.append(Batch(members.searchsorted(qp.rows), read_only(values, dtype.type), *arrays))
         add_moments(batches[-1], moments, errors)
     for batch in batches:
         add_sizes(batch, moments, _SAFETY, sizes)

@@ -42,7 +42,7 @@ def expand_linear(region: Region, values: Callable, parts: RadialParts) -> Expan
     if kept is None or new.count():
         integrand = Integrand(new, values).well_by_well(parts)
         found = expand(integrand, parts.wells.spaces.potentials.degree, parts)
-        columns = [_keys(integrand.region), integrand.alone, *found[1:]]
+        columns: list = [_keys(integrand.region), integrand.alone, *found[1:]]
         if kept:
             earlier = kept.keys, kept.wells, *kept.arrays
             columns = list(map(np.concatenate, zip(earlier, columns, strict=True)))

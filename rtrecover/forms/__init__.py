@@ -1,6 +1,6 @@
 """Read the user's own forms, conditions and goals.
 
-statement     the equation as a residual, with its `conditions` and goals.
+statement     the equation as a residual, with its `conditions`, goals and `exact` formulas.
 integrands    one integrand as a polynomial in u, v and their gradients.
 coefficients  all integrals of a form, as one field for each kind of term.
 reading       the residual as an `Equation`, with the `pins` that fix the level of u.

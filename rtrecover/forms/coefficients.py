@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import default_scalar_type
 from dolfinx.mesh import MeshTags
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
-from ufl.domain import extract_domains
 
 from ..bridge.tags import tag_table
 from ..cellwise.fields import Field
@@ -72,12 +71,7 @@ class Coefficients:
         self._exact = statement.exact
         msh = statement.mesh
         names = {statement.u: "u", statement.test_function: "v"}
-        # UFL can differentiate only a formula that knows its mesh, and a plain number does not.
-        formulas = {
-            function: formula if extract_domains(formula) else fem.Constant(msh, 1.0) * formula
-            for function, formula in statement.exact.items()
-            if isinstance(formula, Expr)
-        }
+        formulas = {key: each for key, each in self._exact.items() if isinstance(each, Expr)}
         self._table = functools.cache(lambda tags, dim: tag_table(msh, tags, dim, "subdomain_data"))
         self.pieces: list[Piece] = []
         for integral in form.integrals():

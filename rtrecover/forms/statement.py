@@ -1,25 +1,23 @@
 """The user's equation, conditions and goals on one mesh, checked and in one form."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
-from mpi4py import MPI
-
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import has_exact_type
 from ufl.classes import CoefficientDerivative, Zero
-from ufl.core.expr import Expr
 from ufl.equation import Equation
 
 from ..bridge import versions
-from .conditions import Condition, Formula, part_of, read_conditions
+from .conditions import Condition, Formula, read_conditions
+from .exact import read_exact, refuse_views
 from .measures import loaded_facets, with_common_tags
+from .views import is_view, without_views
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +29,11 @@ class Statement:
             a(u, v) − L(v). Its integrals keep the user's measures, with their tags.
         u: The unknown, which is a coefficient of the residual and of the goals.
         conditions: The Dirichlet conditions, as those of the continuous problem.
-        bcs: The same for DOLFINx, on the space of u. On the first mesh they are the user's own.
+        bcs: The same for DOLFINx, on the space of u. On the first mesh they are the user's own,
+            unless one has u as its value.
         goals: Forms without arguments.
         exact: The formulas that some Functions of the forms or conditions only interpolate. The
-            forms still hold those Functions.
+            forms still hold those Functions, but the formulas do not.
     """
 
     residual: ufl.Form
@@ -68,7 +67,8 @@ def read_statement(
         equation: ``a == L`` or ``F == 0``. If u itself is a coefficient of ``a == L``, its
             present values are data.
         u: The unknown.
-        bcs: Dirichlet conditions on the space of u or on its subspaces.
+        bcs: Dirichlet conditions on the space of u or on its subspaces. If u itself is the value
+            of one, its present values are data too.
         goals: Functionals of u.
         exact: For Functions that only interpolate a formula, that formula.
     """
@@ -79,9 +79,18 @@ def read_statement(
         raise ValueError("u is a part of a mixed function. Pass the whole function.")
     residual = _residual(equation, u)
     functionals = tuple(_functional(goal, u) for goal in goals)
-    formulas = _formulas(exact, u)
+    formulas = read_exact(exact, u)
     bcs = (bcs,) if isinstance(bcs, fem.DirichletBC) else tuple(bcs or ())
     conditions = read_conditions(bcs, V, formulas, loaded_facets(residual, V.mesh))
+    if any(is_view(each.value, u) for each in conditions):
+        conditions = tuple(
+            replace(each, value=each.value.copy()) if is_view(each.value, u) else each
+            for each in conditions
+        )
+        bcs = tuple(each.on(V) for each in conditions)
+    data = [each for form in (residual, *functionals) for each in form.coefficients()]
+    data += [each.value for each in conditions if each.formula is None]
+    refuse_views([each for each in data if isinstance(each, fem.Function)], formulas)
     return Statement(residual, u, conditions, bcs, functionals, formulas)
 
 
@@ -149,47 +158,4 @@ def _checked(form: Any, u: fem.Function, name: str) -> ufl.Form:
             raise ValueError(f"{name} refers to another mesh than that of u, in {integral}")
     if has_exact_type(form, CoefficientDerivative):
         form = expand_derivatives(form)
-    views = [each for each in form.coefficients() if _is_view(each, u)]
-    return ufl.replace(form, {each: _part(u, each) for each in views}) if views else form
-
-
-def _is_view(function: fem.Function, u: fem.Function) -> bool:
-    """Whether another Function has the values of u as its own, as ``u.sub(0)`` has. Collective."""
-    V = u.function_space
-    is_shared = function is not u and np.shares_memory(function.x.array, u.x.array)
-    return V.mesh.comm.allreduce(is_shared, op=MPI.LOR) and V.contains(function.function_space)
-
-
-def _part(u: fem.Function, view: fem.Function) -> Expr:
-    """The components of u that a view shows, as an expression in u."""
-    V = u.function_space
-    part = u
-    for index in view.function_space.component():
-        part = part_of(part, V, index)
-        V = V.sub(index)
-    return part
-
-
-def _formulas(exact: Any, u: fem.Function) -> dict[fem.Function, Formula]:
-    """The user's ``exact``, if it maps Functions on the mesh of u to formulas of their shapes."""
-    if not (exact is None or isinstance(exact, Mapping)):
-        raise TypeError(f"exact must be a dict such as {{g: formula}}, not {type(exact).__name__}.")
-    msh = u.function_space.mesh
-    formulas = {}
-    for function, given in (exact or {}).items():
-        if not isinstance(function, fem.Function) or function is u:
-            raise TypeError(
-                "The keys of exact are the Functions of the data, which interpolate formulas. "
-                "It is no place for the exact solution."
-            )
-        formula = ufl.as_ufl(given) if isinstance(given, Number) else given
-        name = f"The formula in exact for {function.name}"
-        if not callable(formula):
-            raise TypeError(f"{name} must be UFL or a function of x, not {type(given).__name__}.")
-        parts = [function, formula] if isinstance(formula, Expr) else [function]
-        if not all(versions.formula_belongs_to(each, msh) for each in parts):
-            raise ValueError(f"{name} refers to another mesh than that of u.")
-        if parts[-1].ufl_shape != function.ufl_shape:
-            raise ValueError(f"{name} must have the shape {function.ufl_shape}.")
-        formulas[function] = formula
-    return formulas
+    return without_views(form, u)

@@ -6,7 +6,6 @@ new terminals that sort as the old ones did. So they keep their signatures, and 
 """
 
 import dataclasses
-import graphlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -98,8 +97,8 @@ class Carrier:
         for function, name in self._names.items():
             if function is not old.u or self._keeps_unknown:
                 from_fields(new[function], name, on.fields, function)
-        for function in _in_order_of_need(self._formulas):
-            interpolate(new[function], formulas[function])
+        for function, formula in formulas.items():
+            interpolate(new[function], formula)
 
         new |= self._cell_stack.unstack(msh, on.cell_tags)
         new |= self._facet_stack.unstack(msh, on.facet_tags)
@@ -164,15 +163,6 @@ def _constants_on(msh: Mesh, constants: list[fem.Constant]) -> dict[fem.Constant
         # UFL compares their counts as text, in which 10 comes before 9.
         if len({len(str(each.count())) for each in new.values()}) <= 1:
             return new
-
-
-def _in_order_of_need(formulas: dict[fem.Function, Formula]) -> list[fem.Function]:
-    """The Functions that have formulas, each after those that occur in its own."""
-    needs: dict[fem.Function, list[fem.Function]] = {
-        function: extract_coefficients(formula) if isinstance(formula, Expr) else []
-        for function, formula in formulas.items()
-    }
-    return [each for each in graphlib.TopologicalSorter(needs).static_order() if each in formulas]
 
 
 def _replaced(formula: Formula, terminals: dict[Any, Any]) -> Formula:

@@ -1,7 +1,11 @@
 """Enclose the exact values of a statement's goals, or say why no proof applies."""
 
 import re
+import traceback
 from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
 
 import ufl
 
@@ -14,27 +18,32 @@ from ..forms.statement import Statement
 from ..model.model import Model
 from ..model.snapshot import Snapshot
 from ..parallel.errors import together
+from ..parallel.warning import warn
 from ..postprocessing.guarantees import Guarantees
 from ..postprocessing.results import Enclosure
 from ..solver.discretisation import Discretisation
 from ..solver.options import read_settings
 from .degrees import first_degree
 
+_PACKAGE = Path(__file__).parents[1]
+
 
 def enclose_goals(statement: Statement, degree: int | None = None) -> list[Enclosure | str]:
     """For each goal the enclosure of its exact value, or else why there is none. Collective.
 
     A reason completes the sentence "There is no proof, since …". An enclosure is infinite only if
-    refinement may cure that. The values of u are not read, and no form is compiled. The
-    pairs have the given degree, or else the `first_degree`.
+    refinement may cure that. The values of u are not read, and no form is compiled. The pairs
+    have the given degree, or else the `first_degree`.
     """
+    comm = statement.mesh.comm
 
     def or_reason[Result](attempt: Callable[..., Result], *arguments: object) -> Result | str:
         # Each layer below refuses by an error what its part of the proof does not cover.
         try:
-            with together(statement.mesh.comm):
+            with together(comm):
                 return attempt(*arguments)
         except (ValueError, RuntimeError) as refusal:
+            _warn_unless_refusal(comm, refusal)
             # The first sentence is the cause. The cure that follows is one for `MixedProblem`.
             cause = re.split(r"(?<! )\.(?: [A-Z]|$)", str(refusal))[0]
             return cause[:1].lower() + cause[1:]
@@ -43,6 +52,24 @@ def enclose_goals(statement: Statement, degree: int | None = None) -> list[Enclo
     if isinstance(proof, str):
         return [proof for _ in statement.goals]
     return [or_reason(proof.enclose, goal) for goal in statement.goals]
+
+
+def _warn_unless_refusal(comm: MPI.Comm, error: Exception) -> None:
+    """Warn of an error that no ``raise`` of this package has made. Collective.
+
+    NumPy, UFL and PETSc raise the same types as a refusal does, and an estimate would hide that.
+    """
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    is_ours = Path(origin.filename).is_relative_to(_PACKAGE)
+    is_refusal = is_ours and (origin.line or "").startswith("raise ")
+    places = comm.allreduce([] if is_refusal else [f"{origin.filename}:{origin.lineno}"])
+    if places:
+        warn(
+            comm,
+            "failed proof",
+            f"The proof failed with {error!r} at {places[0]}, so the error is only estimated. "
+            "Unless that is in a function of yours, it is a fault of rtrecover. Please report it.",
+        )
 
 
 class _Proof:

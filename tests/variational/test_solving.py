@@ -15,7 +15,7 @@ from cases import conductors, grids
 from cases.shapes import curved_ring
 from expectations import warns
 from meshes import WORLD, from_arrays, tag_sides
-from rtrecover.variational import meter, solving
+from rtrecover.variational import meter, proved, solving
 
 pytestmark = pytest.mark.skipif(default_scalar_type != np.float64, reason="the data is real")
 
@@ -83,6 +83,41 @@ def test_a_function_is_exact_data_unless_it_has_a_formula(compiled):
     assert harmonic_mean(interpolant) in as_given
     assert 2 / np.pi**2 * np.tanh(np.pi / 2) in smooth
     assert 0 not in as_given - smooth
+
+
+@pytest.mark.parametrize("slope", [None, 0.0])
+def test_a_formula_may_hold_a_function_that_has_a_formula(slope):
+    p = plate(slope)
+    half = fem.Function(p.V)
+    factor = fem.Function(p.V)
+    exact = {p.g: factor * half, half: ufl.sin(ufl.pi * ufl.SpatialCoordinate(p.msh)[1]) / 2}
+    goal = p.goal + inner(grad(factor), grad(p.u)) * ufl.dx
+    result = rtrecover.solve(*p.arguments, goal=goal, exact=exact | {factor: 2})
+    assert result.certainty == ("proved" if slope is None else "estimated")
+    assert 2 / np.pi**2 * np.tanh(np.pi / 2) in result
+    assert result.half_width < 0.05
+
+
+def test_u_may_hold_its_own_boundary_values():
+    p = plate()
+    p.u.interpolate(lambda x: 1 + x[0] * x[1] + x[0] * (1 - x[0]) * x[1] * (1 - x[1]))
+    bc = fem.dirichletbc(p.u, fem.locate_dofs_topological(p.V, 1, p.sides.indices))
+    goal = ufl.exp(ufl.SpatialCoordinate(p.msh)[0]) * p.u * ufl.dx
+    result = rtrecover.solve(p.F == 0, p.u, bc, goal=goal, rtol=1e-6)
+    assert (result.certainty, np.e - 1 / 2 in result) == ("proved", True)  # u is 1 + xy
+    assert rtrecover.probe(p.u, [0.3, 0.6]) == pytest.approx(1.18, rel=1e-12)
+
+
+def test_an_error_that_is_no_refusal_does_not_hide_behind_an_estimate(monkeypatch):
+    is_balanced = proved.is_balanced
+
+    def faulty(model):
+        return is_balanced(model) and np.ones(2) @ np.ones(2 + (WORLD.rank == WORLD.size - 1))
+
+    monkeypatch.setattr(proved, "is_balanced", faulty)
+    p = plate()
+    with warns("The proof failed with ValueError.*test_solving.py"):
+        assert rtrecover.solve(*p.arguments, goal=p.goal).certainty == "estimated"
 
 
 def test_only_u_changes_and_it_holds_the_solution_on_its_own_mesh():
@@ -209,6 +244,9 @@ def test_mistakes_are_named_on_all_ranks():
     equation, u, bcs = p.arguments
     other = plate()
     trial = ufl.TrialFunction(p.V)
+    h = fem.Function(p.V)
+    pair = fem.Function(fem.functionspace(p.msh, ("Lagrange", 1, (2,))))
+    x = ufl.SpatialCoordinate(p.msh)
     for error, words, arguments, keywords in [
         (TypeError, "needs a goal", (equation, u, bcs), {}),
         (TypeError, "must be a == L or F == 0", (p.F, u, bcs, p.goal), {}),
@@ -223,6 +261,16 @@ def test_mistakes_are_named_on_all_ranks():
         (ValueError, "rtol is -1", (equation, u, bcs, p.goal), {"rtol": -1}),
         (TypeError, "no place for the exact", (equation, u, bcs, p.goal), {"exact": {u: sine}}),
         (ValueError, "the shape", (equation, u, bcs, p.goal), {"exact": {p.g: grad(p.g)}}),
+        (ValueError, "holds the unknown", (equation, u, bcs, p.goal), {"exact": {p.g: 2 * u}}),
+        (ValueError, "itself", (equation, u, bcs, p.goal), {"exact": {p.g: h, h: p.g}}),
+        (ValueError, "both in UFL", (equation, u, bcs, p.goal), {"exact": {p.g: h, h: sine}}),
+        (ValueError, "ufl.split", (*p.arguments, pair.sub(0) * u * ufl.dx), {"exact": {pair: x}}),
+        (
+            ValueError,
+            "ufl.split",
+            (*p.arguments, pair[0] * u * ufl.dx),
+            {"exact": {pair.sub(0): 1}},
+        ),
     ]:
         with pytest.raises(error, match=words):
             rtrecover.solve(*arguments, **keywords)

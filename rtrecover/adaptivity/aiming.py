@@ -39,7 +39,16 @@ class Aim:
         self._unmarked = math.inf
 
     def cells(self, msh: Mesh, spread: np.ndarray, budget: float, order: int) -> np.ndarray:
-        """The owned cells to refine, for their spread[cell] to add up to a budget. Collective."""
+        """The owned cells to refine, for their spread[cell] to add up to a budget. Collective.
+
+        If one step cannot go that far, these are the cells for the first of several.
+
+        Args:
+            msh: The mesh.
+            spread: (owned cell) Its share of the half width, or 0 at a focus.
+            budget: The sum to reach.
+            order: That of the `Target`.
+        """
         total = msh.comm.allreduce(float(spread.sum()))
         gain = _GROWTH ** (order / msh.topology.dim)
         if self._marked and total > self._unmarked:
@@ -48,7 +57,8 @@ class Aim:
         if total > budget > 0:
             # The way that is left is divided evenly among the fewest steps that can go it.
             way = math.log(total / budget)
-            steps = math.ceil(way / math.log((gain + _UNMARKED) / (1 + _UNMARKED)))
+            full_step = math.log((gain + _UNMARKED) / (1 + _UNMARKED))
+            steps = math.ceil(way / full_step)
             fraction = (1 - math.exp(-way / steps)) / (1 - 1 / gain)
             cells = dorfler_cells(msh.comm, np.sqrt(spread), fraction)
         self._marked = msh.comm.allreduce(float(spread[cells].sum()))

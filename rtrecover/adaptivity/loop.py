@@ -97,7 +97,7 @@ def adaptive_steps(
         measure: Solves on a mesh with its tags and fields, and measures the error.
         current: The first mesh, with the tags and fields to carry along.
         tolerance: The error to reach.
-        fraction: See `mark_dorfler`.
+        fraction: See `mark_dorfler`. Steps that are aimed at the tolerance choose their own.
         max_cells: The most cells that a refined mesh may have, if there is a limit.
         max_steps: The most solves.
     """
@@ -126,8 +126,9 @@ def adaptive_steps(
                 stop = "max_steps"
             if not stop:
                 if topology.reference_of(msh).is_simplex:
-                    is_aimed = degree and 0 < limit < error.total < math.inf
-                    target = Target(limit, 2 * degree + 2) if degree and is_aimed else None
+                    target = None
+                    if degree and 0 < limit < error.total < math.inf:
+                        target = Target(limit, order=2 * degree + 2)
                     # An enclosure has the wells in closed form, but a flux must resolve them.
                     foci = [] if enclosures else wells
                     shares = _shares(error.indicators, of_width=bool(enclosures))

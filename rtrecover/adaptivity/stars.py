@@ -21,16 +21,16 @@ class Stars(NamedTuple):
     """Facts about the star of each (owned cell, corner).
 
     Attributes:
-        energy: The logarithm of its squared error.
-        volume: The logarithm of its volume.
-        is_marked: Whether it has a marked cell.
+        log_error: The logarithm of its squared error.
+        log_volume: The logarithm of its volume.
+        is_marked: Whether it has a cell that Dörfler's rule has marked.
         leads: Whether no other corner of this cell has a star with more error.
         is_focus: Whether it leads in all of its cells, and has an error far above the mean.
         size: The number of its cells.
     """
 
-    energy: np.ndarray
-    volume: np.ndarray
+    log_error: np.ndarray
+    log_volume: np.ndarray
     is_marked: np.ndarray
     leads: np.ndarray
     is_focus: np.ndarray

@@ -27,6 +27,7 @@ _DEEPEST = 10  # The most halvings in one step. They reach that gain down to γ 
 # the halvings that showed it. With a target, a solve saved is worth more cells wasted.
 _TRUST = 2
 _TRUST_WITH_TARGET = 5
+_FIRST_DEPTH = 2  # With a target, a new focus may be halved so often, to measure its gain.
 
 
 class _Plan(NamedTuple):
@@ -35,14 +36,14 @@ class _Plan(NamedTuple):
     The children interpolate it, so only a focus itself keeps ``is_focus == 1``.
 
     Attributes:
-        energy: That of `Stars`.
-        volume: That of `Stars`.
+        log_error: That of `Stars`.
+        log_volume: That of `Stars`.
         is_focus: Whether the step zooms in on it.
         depth: How often the edges at a focus are halved.
     """
 
-    energy: np.ndarray
-    volume: np.ndarray
+    log_error: np.ndarray
+    log_volume: np.ndarray
     is_focus: np.ndarray
     depth: np.ndarray
 
@@ -82,8 +83,10 @@ class Zoom:
         """
         msh = current.mesh
         stars = Stars.of(msh, shares, marked)
-        if target and (finer := self._carry_out(current, *self._aimed(msh, stars, shares, target))):
-            return finer
+        if target:
+            halved, plan = self._aimed(msh, stars, shares, target)
+            if finer := self._carry_out(current, halved, plan):
+                return finer
         halvings, gain = self._measured(msh, stars)
         depth = np.minimum(np.floor(_GAIN / gain), _TRUST * halvings) * stars.is_marked
         halved = np.zeros((len(shares), len(topology.reference_of(msh).edges)), bool)
@@ -97,14 +100,15 @@ class Zoom:
         """The edges (owned cell, edge) to halve first, and the plan, for a step with a target.
 
         A marked cell halves only the edges at its leading corner. Beside a singular line, that
-        gains as much as all edges would, with half of the new cells.
+        gains as much as all edges would, with half of the new cells. Collective.
         """
         spread = shares * ~stars.is_focus.any(axis=1)
         # The foci may keep half of the aim, or more if the spread error leaves more.
         for_foci = max(target.aim / 2, target.aim - msh.comm.allreduce(float(spread.sum())))
         halvings, gain = self._measured(msh, stars)
         wanted, left = _depths_for(msh, stars, gain, for_foci)
-        plan = _plan(stars, np.minimum(wanted, np.maximum(_TRUST_WITH_TARGET * halvings, _TRUST)))
+        trusted = np.maximum(_TRUST_WITH_TARGET * halvings, _FIRST_DEPTH)
+        plan = _plan(stars, np.minimum(wanted, trusted))
         cells = self._aim.cells(msh, spread, target.aim - left, target.order)
         corners = plan.depth > 0
         corners[cells] |= stars.leads[cells]
@@ -113,14 +117,20 @@ class Zoom:
     def _measured(self, msh: Mesh, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
         """How often the last step has halved each star, and the logarithm of one halving's gain."""
         last = self._last or stars
-        halvings = np.rint((last.volume - stars.volume) / math.log(2**msh.topology.dim))
-        gain = np.where(halvings > 0, (last.energy - stars.energy) / halvings.clip(min=1), _GAIN)
+        halvings = np.rint((last.log_volume - stars.log_volume) / math.log(2**msh.topology.dim))
+        fall = last.log_error - stars.log_error
+        gain = np.where(halvings > 0, fall / halvings.clip(min=1), _GAIN)
         return halvings, np.maximum(gain, _GAIN / _DEEPEST)
 
     def _carry_out(
         self, current: Refined, halved: np.ndarray, plan: _Plan, wells: Sequence[Well] = ()
     ) -> Refined | None:
-        """Halve some edges, then those at foci and wells; None if there is no edge or no room."""
+        """Halve the edges halved[cell, edge], then those at foci and wells again. Collective.
+
+        Returns:
+            The finest of these meshes that has few enough cells; None if not even the first has,
+                or if no edge is given.
+        """
         result = None
         for done in range(1, _DEEPEST + 1):
             if not current.mesh.comm.allreduce(np.count_nonzero(halved)):
@@ -144,8 +154,8 @@ def _depths_for(
     """
     level = math.log(budget)
     while True:
-        depth = np.ceil((stars.energy - level) / gain).clip(min=0)
-        left = stars.sum_at_foci(msh.comm, np.exp(stars.energy - depth * gain))
+        depth = np.ceil((stars.log_error - level) / gain).clip(min=0)
+        left = stars.sum_at_foci(msh.comm, np.exp(stars.log_error - depth * gain))
         if left <= budget:
             return depth, left
         level -= math.log(2)
@@ -153,7 +163,7 @@ def _depths_for(
 
 def _plan(stars: Stars, depth: np.ndarray) -> _Plan:
     """The plan that halves the edges at each focus depth[cell, corner] times."""
-    return _Plan(stars.energy, stars.volume, stars.is_focus, depth * stars.is_focus)
+    return _Plan(stars.log_error, stars.log_volume, stars.is_focus, depth * stars.is_focus)
 
 
 def _edges_at(msh: Mesh, corners: np.ndarray, wells: Sequence[Well] = ()) -> np.ndarray:

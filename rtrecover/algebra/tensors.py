@@ -14,6 +14,11 @@ from .kernels import pointwise
 _SKEW = 1e-12  # of a tensor's size: a smaller skew part is the rounding of its formula
 
 
+def as_tensor(a: np.ndarray, dim: int) -> np.ndarray:
+    """(cell, point, i, j) A tensor as it is, or a scalar times the identity of some order."""
+    return np.multiply.outer(a, np.eye(dim)) if a.ndim == 2 else a
+
+
 def determinant(a: np.ndarray) -> np.ndarray:
     """(cell, point) The determinant of a tensor at each point. A scalar is returned as it is."""
     if a.ndim == 2:

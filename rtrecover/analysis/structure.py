@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
@@ -85,21 +84,14 @@ def mesh_structure(mesh: Mesh) -> MeshStructure:
     turn = to_apex * along.conj()
     # On a parallelogram the first end's distance from one apex is the second's from the other.
     distances = np.where(turn[..., :1].imag > 0, abs(to_apex), -abs(to_apex[..., ::-1]))
-    defects = abs(_sums(edge_map, edges, distances)).max(axis=1)
-    lengths = _sums(edge_map, edges, abs(along[..., 0])) / 2
-    areas = _sums(edge_map, edges, abs(turn[..., 0].imag)) / 2
-    is_reflex = _sums(edge_map, edges, abs(np.angle(turn)))[edges] > np.pi + _ROUNDING
+    defects = abs(topology.sum_at(edge_map, edges, distances)).max(axis=1)
+    lengths = topology.sum_at(edge_map, edges, abs(along[..., 0])) / 2
+    areas = topology.sum_at(edge_map, edges, abs(turn[..., 0].imag)) / 2
+    is_reflex = topology.sum_at(edge_map, edges, abs(np.angle(turn)))[edges] > np.pi + _ROUNDING
 
-    reflex = _sums(vertex_map, vertices[rows, ends], is_reflex) > 0
-    valences = _sums(vertex_map, vertices, np.ones(vertices.shape)).astype(np.int32)
+    reflex = topology.sum_at(vertex_map, vertices[rows, ends], is_reflex) > 0
+    valences = topology.sum_at(vertex_map, vertices, np.ones(vertices.shape)).astype(np.int32)
     inner = np.flatnonzero(~topology.outer_facets(mesh)[: edge_map.size_local]).astype(np.int32)
     return MeshStructure(
         mesh, inner, defects[inner], lengths[inner], areas[inner], valences, reflex
     )
-
-
-def _sums(entities: IndexMap, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Add up the values that all ranks have for the entities with these numbers. Collective."""
-    sums = np.zeros((topology.local_count(entities), *values.shape[numbers.ndim :]))
-    np.add.at(sums, numbers, values)
-    return topology.sum_over_ranks(entities, sums)

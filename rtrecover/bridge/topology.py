@@ -114,3 +114,10 @@ def spreads(msh: Mesh, dim: int, values: np.ndarray) -> np.ndarray:
         np.maximum.at(minus_lowest, of_cells, -component.ravel())
     ghosts(entities).combine(extremes.T, np.maximum)
     return extremes.sum(axis=1).max(axis=0)
+
+
+def sum_at(entities: IndexMap, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(entity, ...) Add up what all ranks give to the entities with these numbers. Collective."""
+    sums = np.zeros((local_count(entities), *values.shape[numbers.ndim :]))
+    np.add.at(sums, numbers, values)
+    return sum_over_ranks(entities, sums)

@@ -1,7 +1,5 @@
 """What an estimate cannot treat, refused or warned of by name."""
 
-import textwrap
-
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
@@ -9,6 +7,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 
 from ..bridge.spaces import scalar_spaces
+from ..forms.measures import in_words
 from ..forms.statement import Statement
 from ..parallel.warning import warn
 from .goals import with_conjugate
@@ -23,8 +22,6 @@ _CELL_SIZES = (
     classes.MinFacetEdgeLength,
     classes.MaxFacetEdgeLength,
 )
-_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
-_LONGEST_QUOTE = 160  # The characters of an integrand that a message shows: about two lines.
 
 
 def check_scalar_type(u: fem.Function) -> None:
@@ -43,8 +40,8 @@ def check_analytic(residual: ufl.Form, u: fem.Function) -> None:
         for integral in residual.integrals():
             if conjugate in with_conjugate(ufl.Form([integral]), u, conjugate).coefficients():
                 raise ValueError(
-                    f"Newton's method has no complex derivative of {_named(integral)}, which "
-                    "takes the conjugate, abs, real or imag of u. Note that inner conjugates its "
+                    f"{in_words(integral)} takes the conjugate, abs, real or imag of u, so "
+                    "Newton's method has no complex derivative. Note that inner conjugates its "
                     "second operand, and dot does not. Or solve for the real and imaginary parts."
                 )
 
@@ -63,7 +60,7 @@ def check_terms(statement: Statement) -> None:
             warn(
                 statement.mesh.comm,
                 "term of a method",
-                f"The estimate may be off, since {_named(integral)} {cause}. Such a term often "
+                f"{in_words(integral)} {cause}, so the estimate may be off. Such a term often "
                 "suits only one degree, and the estimate uses it unchanged at one degree more. "
                 "Choose the form and its parameters so that they suit that degree too.",
             )
@@ -87,12 +84,3 @@ def _discretisation_in(integral: ufl.Integral, u: fem.Function) -> str:
     if integral.integral_type() == "interior_facet" and 0 in degrees:
         return "couples cells with constant values, as finite volumes do"
     return ""
-
-
-def _named(integral: ufl.Integral) -> str:
-    """An integral in words, for a message."""
-    measure = _MEASURES.get(integral.integral_type(), integral.integral_type())
-    tag = integral.subdomain_id()
-    where = measure if tag == "everywhere" else f"{measure}({tag})"
-    integrand = textwrap.shorten(str(integral.integrand()), _LONGEST_QUOTE)
-    return f"the integral of {integrand} over {where}"

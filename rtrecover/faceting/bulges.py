@@ -28,9 +28,8 @@ from .surfaces import Surface
 _FLAT = 1e-7  # A smaller kink, in radians, moves the surface by under 1e-8 of a cell.
 _SHARP = np.radians(55)  # gmsh cuts a circle into 7 sides or more. A hexagon's kinks are corners.
 _CHAMFER = np.radians(45)  # Kinks of just this angle are drawn so far more often than meshed so.
-_ONE_SIDED = (
-    0.9  # A panel's kinks pull it one way by this share if it has one, or lies in a zigzag.
-)
+# A panel's kinks pull it one way by this share if it has only one, or lies in a zigzag.
+_ONE_SIDED = 0.9
 _WIDER = 3  # A panel that is so many times as wide as the next is a flat face beside a fillet.
 
 
@@ -85,9 +84,7 @@ class _Hinges:
 
     def of_both(self, values: np.ndarray) -> np.ndarray:
         """The sum of values[side, i, ...] over the two facets at each hinge."""
-        sums = np.zeros((topology.local_count(self._entities), *values.shape[2:]))
-        np.add.at(sums, self._numbers, values)
-        return topology.sum_over_ranks(self._entities, sums)[self._numbers] / self._copies
+        return topology.sum_at(self._entities, self._numbers, values)[self._numbers] / self._copies
 
     def of_other(self, values: np.ndarray) -> np.ndarray:
         """The other facet's values[side, i], or values[side, None], at each hinge."""

@@ -5,7 +5,6 @@ quadrature degree, belongs to the discretisation, and so is no part of the exact
 """
 
 import functools
-import textwrap
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
@@ -26,13 +25,11 @@ from ..equation.composite import Patchwork, Pointwise
 from ..equation.data import Reader
 from ..parallel.warning import warn
 from .integrands import NotPolynomial, coefficients_of
+from .measures import MEASURES, in_words
 from .statement import Statement
 
-_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
-_LONGEST_QUOTE = 200  # The characters of an integrand that a message shows.
 
-
-class Piece(NamedTuple):
+class Summand(NamedTuple):
     """One kind of term in one integral.
 
     Attributes:
@@ -51,7 +48,7 @@ class Piece(NamedTuple):
 
 
 class Coefficients:
-    """The pieces of a residual or of a goal. All methods are collective.
+    """The summands of a residual or of a goal. All methods are collective.
 
     Args:
         form: The residual or one of the goals.
@@ -59,7 +56,7 @@ class Coefficients:
         facets: The mesh's facets.
 
     Attributes:
-        pieces: They add up to the form.
+        summands: They add up to the form.
 
     Raises:
         ValueError: If an integral is no polynomial of degree two in u and v, or has a measure that
@@ -73,10 +70,10 @@ class Coefficients:
         names = {statement.u: "u", statement.test_function: "v"}
         formulas = {key: each for key, each in self._exact.items() if isinstance(each, Expr)}
         self._table = functools.cache(lambda tags, dim: tag_table(msh, tags, dim, "subdomain_data"))
-        self.pieces: list[Piece] = []
+        self.summands: list[Summand] = []
         for integral in form.integrals():
-            words = _in_words(integral)
-            measure = _MEASURES.get(integral.integral_type())
+            words = in_words(integral)
+            measure = MEASURES.get(integral.integral_type())
             if measure is None:
                 raise ValueError(f"{words} is taken over neither cells nor facets.")
             integrand = ufl.replace(integral.integrand(), formulas)
@@ -87,32 +84,32 @@ class Coefficients:
             for marks in self._domains(integral, measure, words):
                 for kind, coefficient in coefficients.items():
                     share = coefficient / 2 if measure == "dS" else coefficient
-                    self.pieces.append(Piece(kind, measure, share, marks, words))
+                    self.summands.append(Summand(kind, measure, share, marks, words))
 
     def refuse_other_than(self, kinds: Mapping[str, Collection[str]], reason: str) -> None:
-        """Raise a ``ValueError`` for any piece whose kind is not listed under its measure."""
-        for piece in self.pieces:
-            if piece.kind not in kinds[piece.measure] and self.region(piece.marks).count():
-                factors = " and ".join(piece.kind.split()[::-1])
-                raise ValueError(f"{piece.integral} has a term in {factors}, {reason}.")
+        """Raise a ``ValueError`` for any summand whose kind is not listed under its measure."""
+        for summand in self.summands:
+            if summand.kind not in kinds[summand.measure] and self.region(summand.marks).count():
+                factors = " and ".join(summand.kind.split()[::-1])
+                raise ValueError(f"{summand.integral} has a term in {factors}, {reason}.")
 
     def field(self, kind: str, *measures: str) -> Field | None:
         """The sum of the coefficients of one kind under some measures; None if there is none."""
-        pieces = self._chosen(kind, measures)
-        if not pieces:
+        summands = self._chosen(kind, measures)
+        if not summands:
             return None
-        shape = max((piece.coefficient.ufl_shape for piece in pieces), key=len)
-        fields = [(self._piece_field(piece, shape), piece.marks) for piece in pieces]
-        if len(fields) == 1 and not self.region(~pieces[0].marks).count():
+        shape = max((summand.coefficient.ufl_shape for summand in summands), key=len)
+        fields = [(self._summand_field(summand, shape), summand.marks) for summand in summands]
+        if len(fields) == 1 and not self.region(~summands[0].marks).count():
             return fields[0][0]
         factors = " and ".join(kind.split()[::-1]) or "1"
         return Patchwork(f"the coefficient of {factors} in {measures[0]}", fields, shape)
 
     def marks(self, kind: str, *measures: str) -> np.ndarray:
-        """(cell, side) Where a piece of one kind counts, under some of the facets' measures."""
+        """(cell, side) Where a summand of one kind counts, under some of the facets' measures."""
         nowhere = np.zeros(self._facets.of_sides.shape, bool)
         return functools.reduce(
-            np.logical_or, (piece.marks for piece in self._chosen(kind, measures)), nowhere
+            np.logical_or, (summand.marks for summand in self._chosen(kind, measures)), nowhere
         )
 
     def region(self, marks: np.ndarray) -> Region:
@@ -120,18 +117,22 @@ class Coefficients:
         cells = self._facets.cells
         return cells[marks] if marks.ndim == 1 else cells.sides_where(marks)
 
-    def _chosen(self, kind: str, measures: tuple[str, ...]) -> list[Piece]:
-        return [piece for piece in self.pieces if piece.kind == kind and piece.measure in measures]
+    def _chosen(self, kind: str, measures: tuple[str, ...]) -> list[Summand]:
+        return [
+            summand
+            for summand in self.summands
+            if summand.kind == kind and summand.measure in measures
+        ]
 
-    def _piece_field(self, piece: Piece, shape: tuple[int, ...]) -> Field:
-        """A piece's coefficient as a field. Beside tensors, a scalar becomes isotropic."""
-        coefficient = piece.coefficient
+    def _summand_field(self, summand: Summand, shape: tuple[int, ...]) -> Field:
+        """A summand's coefficient as a field. Beside tensors, a scalar becomes isotropic."""
+        coefficient = summand.coefficient
         if coefficient.ufl_shape != shape:
             coefficient = coefficient * ufl.Identity(shape[0])
         read = Reader(self._facets.cells.mesh, default_scalar_type)
-        if piece.measure == "dS":
-            read = read.on_sides(self.region(piece.marks), is_shared=True)
-        name = f"the data of {piece.integral[0].lower()}{piece.integral[1:]}"
+        if summand.measure == "dS":
+            read = read.on_sides(self.region(summand.marks), is_shared=True)
+        name = f"the data of {summand.integral[0].lower()}{summand.integral[1:]}"
         if not any(each in self._exact for each in extract_coefficients(coefficient)):
             return read(coefficient, name, (len(shape),))
 
@@ -191,12 +192,3 @@ class Coefficients:
                     f"{words} counts for nothing, as in DOLFINx, since no {what} has the tag "
                     f"{tag}. Check the tag. The measure ds is for outer facets, dS for inner ones.",
                 )
-
-
-def _in_words(integral: ufl.Integral) -> str:
-    """The beginning of a sentence that names an integral."""
-    kind = integral.integral_type()
-    tag = integral.subdomain_id()
-    measure = _MEASURES.get(kind, f"d({kind})") + ("" if tag == "everywhere" else f"({tag})")
-    integrand = textwrap.shorten(str(integral.integrand()), _LONGEST_QUOTE, placeholder=" …")
-    return f"The integral ({integrand}) * {measure}"

@@ -60,17 +60,11 @@ class Condition:
             is_fixed[_nearest_dofs(leaf, self.pins)] = True
         return np.flatnonzero(_on_any_rank(V, is_fixed)).astype(np.int32)
 
-    def on(self, V: fem.FunctionSpace, *, homogeneous: bool = False) -> fem.DirichletBC:
-        """The condition on a space as in `dofs`, with its formula or else its value. Collective.
-
-        Args:
-            V: The space.
-            homogeneous: Whether to fix the same degrees of freedom to zero instead.
-        """
+    def on(self, V: fem.FunctionSpace) -> fem.DirichletBC:
+        """The condition on a space as in `dofs`, with its formula or else its value. Collective."""
         values = new_function(V, self.value.dtype)
-        if not homogeneous:
-            data = self.value if self.formula is None else self.formula
-            interpolate(reduce(fem.Function.sub, self.path, values), data)
+        data = self.value if self.formula is None else self.formula
+        interpolate(reduce(fem.Function.sub, self.path, values), data)
         dofs = self.dofs(V)
         return fem.dirichletbc(values, [dofs, dofs], V)
 

@@ -127,8 +127,8 @@ def _subtract_zero(functional: Functional, equation: Equation, corner: _Corner) 
     """Subtract Green's formula for one corner. Collective."""
     angle, constant, level, noise = corner
 
-    def misfit(qp: QuadraturePoints, K: np.ndarray) -> np.ndarray:
-        return tensors.apply(_as_tensor(K) - constant, angle.gradients(qp))
+    def extra_flux(qp: QuadraturePoints, K: np.ndarray) -> np.ndarray:
+        return tensors.apply(tensors.as_tensor(K, 2) - constant, angle.gradients(qp))
 
     def outflow(qp: QuadraturePoints) -> np.ndarray:
         return tensors.dot(angle.gradients(qp) @ constant, qp.area_normal) / qp.measure
@@ -142,7 +142,7 @@ def _subtract_zero(functional: Functional, equation: Equation, corner: _Corner) 
     add_normal_flux(functional, scaled(-1, z), equation.boundary.region, equation)
     functional.add_known(scaled(-1, applied(z, equation.source)), cells)
     functional.add(Weights(equation.reaction and applied(z, equation.reaction)))
-    functional.add(Weights(of_gradient=_field(misfit, diffusion)))
+    functional.add(Weights(of_gradient=_field(extra_flux, diffusion)))
     if force:
         _subtract_work(functional, equation, angle, applied(diffusion, force))
     for kind, sides, fields in equation.boundary.parts:
@@ -220,12 +220,9 @@ def _constant_around(cells: Region, place: np.ndarray, diffusion: Field) -> np.n
     around = _cells_at(cells, place)
 
     def extremes(_: QuadraturePoints, K: np.ndarray) -> np.ndarray:
-        return np.stack([_as_tensor(K).max(axis=1), _as_tensor(-K).max(axis=1)], axis=1)
+        K = tensors.as_tensor(K, 2)
+        return np.stack([K.max(axis=1), -K.min(axis=1)], axis=1)
 
     found = around.map(with_probes(gauss(cells.reference, 8)), extremes, diffusion)
     most, negated = np.max(comm.allgather(found.max(axis=0, initial=-np.inf)), axis=0)
     return most if (most + negated).max() <= ROUNDING * abs(most).max() else None
-
-
-def _as_tensor(K: np.ndarray) -> np.ndarray:
-    return K[..., None, None] * np.eye(2) if K.ndim == 2 else K

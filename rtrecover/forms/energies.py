@@ -110,11 +110,8 @@ def _ratios(qp: QuadraturePoints, coefficient: np.ndarray, weight: np.ndarray) -
     if coefficient.ndim == weight.ndim == 2:
         ratio = np.where(weight == 0, 0, weight / coefficient).real
         return np.stack([-ratio, ratio], axis=2)
-    inverse, weight = (
-        each[..., None, None] * np.eye(qp.dim) if each.ndim == 2 else each
-        for each in (tensors.inverse(coefficient), weight)
-    )
-    ratio = (inverse @ weight).real
+    inverse = tensors.as_tensor(tensors.inverse(coefficient), qp.dim)
+    ratio = (inverse @ tensors.as_tensor(weight, qp.dim)).real
     return np.stack([tensors.largest_eigenvalue(each) for each in (-ratio, ratio)], axis=2)
 
 

@@ -120,15 +120,12 @@ class _Faces:
     def _at_ridges(self, values: np.ndarray) -> np.ndarray:
         """(row, ridge, ...) The sum of values[row, ...] over the facets that meet at each ridge."""
         ridges = topology.index_map(self._mesh, self._dim - 2)
-        sums = np.zeros((topology.local_count(ridges), *values.shape[1:]))
-        np.add.at(sums, self._ridges, values[:, None])
-        return topology.sum_over_ranks(ridges, sums)[self._ridges]
+        return topology.sum_at(ridges, self._ridges, values[:, None])[self._ridges]
 
     def _flagged(self, dim: int, listed: np.ndarray) -> np.ndarray:
         """(entity) Whether any rank has listed it."""
         entities = topology.index_map(self._mesh, dim)
-        counts = np.bincount(listed.ravel(), minlength=topology.local_count(entities))
-        return topology.sum_over_ranks(entities, counts) > 0
+        return topology.sum_at(entities, listed, np.ones(listed.shape)) > 0
 
 
 def _normals(corners: np.ndarray, sides: np.ndarray) -> np.ndarray:

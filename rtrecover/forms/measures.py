@@ -1,4 +1,6 @@
-"""Give the integrals of one type the same tags, as DOLFINx needs them within one form."""
+"""The measures of a form's integrals: their names, and one set of tags for each type."""
+
+import textwrap
 
 import numpy as np
 import ufl
@@ -7,12 +9,24 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ..bridge import topology
 from ..bridge.tags import tag_table
 
+MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_LONGEST_QUOTE = 200  # The characters of an integrand that a message shows: about two lines.
+
+
+def in_words(integral: ufl.Integral) -> str:
+    """The beginning of a sentence that names an integral."""
+    kind = integral.integral_type()
+    tag = integral.subdomain_id()
+    measure = MEASURES.get(kind, f"d({kind})") + ("" if tag == "everywhere" else f"({tag})")
+    integrand = textwrap.shorten(str(integral.integrand()), _LONGEST_QUOTE, placeholder=" …")
+    return f"The integral ({integrand}) * {measure}"
+
 
 def with_common_tags(form: ufl.Form, msh: Mesh) -> ufl.Form:
     """The same form, with one ``subdomain_data`` for each type of integral. Collective.
 
-    An integral without any takes that of the others. Where they have different MeshTags, as the
-    two sides of ``a == L`` may, the tags are numbered anew in one.
+    DOLFINx needs that. An integral without any takes that of the others. Where they have different
+    MeshTags, as the two sides of ``a == L`` may, the tags are numbered anew in one.
     """
     integrals = []
     for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):

@@ -27,7 +27,7 @@ from ..equation.composite import resisted
 from ..equation.data import Reader
 from ..equation.equation import Equation
 from ..equation.law import Law
-from .coefficients import Coefficients, Piece
+from .coefficients import Coefficients, Summand
 from .pins import Pins
 from .statement import Statement
 
@@ -101,11 +101,13 @@ def read_equation(statement: Statement, degree: int, facet_tags: MeshTags | None
     is_natural = facets.outer[facets.of_sides] & ~is_fixed
 
     terms = Coefficients(statement.residual, statement, facets)
-    terms.pieces = [_off_fixed_sides(piece, is_fixed) for piece in terms.pieces]
+    terms.summands = [_off_fixed_sides(summand, is_fixed) for summand in terms.summands]
     terms.refuse_other_than(_KINDS, "which no linear problem of second order has there")
-    terms.pieces = [each for piece in terms.pieces for each in _by_parts(piece, cells, is_natural)]
+    terms.summands = [
+        each for summand in terms.summands for each in _by_parts(summand, cells, is_natural)
+    ]
     sign = _sign(cells, terms.field("∇v ∇u", "dx"))
-    terms.pieces = [_signed(piece, sign) for piece in terms.pieces]
+    terms.summands = [_signed(summand, sign) for summand in terms.summands]
 
     parts = [
         BoundaryPart("dirichlet", facets.sides_of(owners == number), (value,))
@@ -130,28 +132,29 @@ def read_equation(statement: Statement, degree: int, facet_tags: MeshTags | None
     return Reading(equation, pins, facets, named)
 
 
-def _off_fixed_sides(piece: Piece, is_fixed: np.ndarray) -> Piece:
-    """A piece without the sides[cell, side] on which its factor v vanishes."""
-    if piece.measure == "dx" or "v" not in piece.kind.split():
-        return piece
-    return piece._replace(marks=piece.marks & ~is_fixed)
+def _off_fixed_sides(summand: Summand, is_fixed: np.ndarray) -> Summand:
+    """A summand without the sides[cell, side] on which its factor v vanishes."""
+    if summand.measure == "dx" or "v" not in summand.kind.split():
+        return summand
+    return summand._replace(marks=summand.marks & ~is_fixed)
 
 
-def _by_parts(piece: Piece, cells: Region, is_natural: np.ndarray) -> list[Piece]:
-    """A piece itself, or if it is (β·∇u, v): −(β u, ∇v) − (u div β, v) + ⟨β·n u, v⟩. Collective."""
-    if (piece.kind, piece.measure) != ("v ∇u", "dx"):
-        return [piece]
-    velocity = piece.coefficient
-    if cells[~piece.marks].count() or not all(map(_is_continuous, unique_pre_traversal(velocity))):
+def _by_parts(summand: Summand, cells: Region, is_natural: np.ndarray) -> list[Summand]:
+    """A summand, or if it is (β·∇u, v): −(β u, ∇v) − (u div β, v) + ⟨β·n u, v⟩. Collective."""
+    if (summand.kind, summand.measure) != ("v ∇u", "dx"):
+        return [summand]
+    velocity = summand.coefficient
+    is_continuous = all(map(_is_continuous, unique_pre_traversal(velocity)))
+    if cells[~summand.marks].count() or not is_continuous:
         raise ValueError(
-            f"{piece.integral} has a term β·∇u v whose β may jump between cells. Write the "
+            f"{summand.integral} has a term β·∇u v whose β may jump between cells. Write the "
             "transport in its conservative form, as −u β·∇v."
         )
     outflow = ufl.dot(velocity, ufl.FacetNormal(cells.mesh))
     return [
-        piece._replace(kind="∇v u", coefficient=-velocity),
-        piece._replace(kind="v u", coefficient=-ufl.div(velocity)),
-        Piece("v u", "ds", outflow, is_natural, piece.integral),
+        summand._replace(kind="∇v u", coefficient=-velocity),
+        summand._replace(kind="v u", coefficient=-ufl.div(velocity)),
+        Summand("v u", "ds", outflow, is_natural, summand.integral),
     ]
 
 
@@ -171,9 +174,10 @@ def _sign(cells: Region, diffusion: Field | None) -> int:
     return -1 if cells.mesh.comm.allreduce(signs.sum()) < 0 else 1
 
 
-def _signed(piece: Piece, sign: int) -> Piece:
-    """A piece of the residual times its sign. One without u moves to the right side."""
-    return piece._replace(coefficient=(sign if "u" in piece.kind else -sign) * piece.coefficient)
+def _signed(summand: Summand, sign: int) -> Summand:
+    """A summand of the residual times its sign. One without u moves to the right side."""
+    factor = sign if "u" in summand.kind else -sign
+    return summand._replace(coefficient=factor * summand.coefficient)
 
 
 def _natural_parts(terms: Coefficients, is_natural: np.ndarray) -> list[BoundaryPart]:

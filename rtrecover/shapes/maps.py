@@ -16,8 +16,6 @@ from .entities import Entities
 # degree leaves about half as many.
 _ROUNDINGS = 16
 
-Cells = np.ndarray | slice
-
 
 class Maps:
     """The maps of some cells, by their terms in a `Blending`.
@@ -35,10 +33,10 @@ class Maps:
         self._corner_count = len(blending.reference.corners)
 
     @classmethod
-    def of(cls, msh: Mesh, cells: Cells | None = None) -> "Maps":
-        """The maps that a mesh gives to some of its cells; by default to all that it owns."""
+    def of(cls, msh: Mesh) -> "Maps":
+        """The maps that a mesh gives to the cells that this rank owns."""
         points, of_cells = map_nodes(msh)
-        rows = of_cells[topology.owned_cells(msh) if cells is None else cells]
+        rows = of_cells[topology.owned_cells(msh)]
         nodes = points[rows, : msh.topology.dim].astype(np.float64)
         blending = blending_of(map_element(msh))
         corners = nodes[:, : len(blending.reference.corners)]
@@ -56,7 +54,7 @@ class Maps:
     def __len__(self) -> int:
         return len(self.terms)
 
-    def __getitem__(self, cells: Cells) -> "Maps":
+    def __getitem__(self, cells: np.ndarray | slice) -> "Maps":
         return Maps(self.blending, self.terms[cells])
 
     def copy(self) -> "Maps":

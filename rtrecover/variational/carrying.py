@@ -20,6 +20,7 @@ from ufl.core.expr import Expr
 from ..adaptivity.refinement import Refined
 from ..bridge.sharing import new_function
 from ..forms.conditions import Formula, interpolate
+from ..forms.measures import MEASURES
 from ..forms.statement import Statement
 from .functions import as_fields, check_carriable, from_fields, nested, to_fields, warn_if_reshaped
 from .tags import TagStack
@@ -142,7 +143,7 @@ def _tags_in(forms: Iterable[ufl.Form]) -> list[MeshTags]:
     found = []
     for integral in (each for form in forms for each in form.integrals()):
         tags = integral.subdomain_data()
-        if integral.integral_type() not in ("cell", "exterior_facet", "interior_facet"):
+        if integral.integral_type() not in MEASURES:
             trouble = "it is over vertices or edges. Spread it over cells or facets"
         elif not (tags is None or isinstance(tags, MeshTags)):
             trouble = "its subdomain_data lists entities. Give it MeshTags"

@@ -28,7 +28,7 @@ def first_degree(V: fem.FunctionSpace) -> int:
 
 
 def raised_degree(msh: Mesh, degree: int, excess: float) -> int:
-    """The degree with which to go on, if this one has left widths so many times too large."""
+    """The degree to go on with, if this one has left widths ``excess`` times too large."""
     dim = msh.topology.dim
     wanted = degree + math.floor(math.log(max(excess, 1), _GAIN) + 0.5)
     cells = topology.index_map(msh, dim).size_global

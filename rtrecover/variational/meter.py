@@ -67,7 +67,8 @@ class Meter:
     def measure(self, statement: Statement) -> list[Enclosure]:
         """Give an enclosure for each goal. Collective.
 
-        A proof does not read the unknown, so after one that may be left for `complete` to solve.
+        A proof does not read the unknown. So if the last measurement was proved, this one solves
+        for it only if it needs an estimate, and else leaves that to `complete`.
         """
         self._unsolved = statement
         if not self.is_proved:

@@ -113,14 +113,15 @@ def _refine(
 
     # The first mesh gets a copy too, so that its forms are those that the later ones will have.
     copy, _ = carrier.restate(carrier.start)
-    degree = meter.degree = first_degree(first.u.function_space)
+    lowest = first_degree(first.u.function_space)
+    meter.degree = lowest
     on_first = meter.measure(copy)
     carrier.keep(copy.u, carrier.start)
     copy_values(copy.u, first.u)
     if meter.is_proved:
         carrier.forget_unknown()
-        meter.degree = raised_degree(msh, degree, excess(on_first, tolerance))
-        if meter.degree > degree:
+        meter.degree = raised_degree(msh, lowest, excess(on_first, tolerance))
+        if meter.degree > lowest:
             budget = min(budget, most_cells(msh, meter.degree))
             on_first = meter.measure(copy)
     max_cells = budget if max_cells is None else max_cells

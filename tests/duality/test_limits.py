@@ -59,13 +59,13 @@ def test_a_penalty_is_warned_of_with_its_integral():
     def upwind(u, v):
         return inner(u("+"), ufl.jump(v)) * ufl.dS
 
-    with warns("over ds has a CellDiameter"):
+    with warns(r"\* ds has a CellDiameter"):
         check_terms(statement(LINEAR, penalty))
-    with warns("over dS differentiates the test function"):
+    with warns(r"\* dS differentiates the test function"):
         check_terms(statement(("DG", 1), symmetry))
-    with warns("over dS couples cells with constant values"):
+    with warns(r"\* dS couples cells with constant values"):
         check_terms(statement(("DG", 0), upwind))
-    with warns("over dx has second derivatives"):
+    with warns(r"\* dx has second derivatives"):
         check_terms(statement(("P", 2), lambda u, v: inner(div(grad(u)), v.dx(0)) * ufl.dx))
     with warns():
         check_terms(statement(("DG", 1), upwind))
@@ -74,5 +74,5 @@ def test_a_penalty_is_warned_of_with_its_integral():
 @pytest.mark.skipif(not IS_COMPLEX, reason="needs complex PETSc")
 def test_a_complex_equation_with_a_modulus_is_refused():
     posed = statement(LINEAR, lambda u, v: inner(abs(u) ** 2 * u, v) * ufl.dx)
-    with pytest.raises(ValueError, match=r"no complex derivative of the integral of .* over dx"):
+    with pytest.raises(ValueError, match=r"^The integral .* dx takes .* no complex derivative"):
         rtrecover.solve(posed.residual == 0, posed.u, goal=posed.goals[0])

@@ -133,8 +133,6 @@ def test_conditions_on_parts_are_made_again_at_a_higher_degree(has_formulas):
     richer = taylor_hood(msh, 2)
     expected = imposed(richer, stokes_conditions(richer, flow)[0])
     assert imposed(richer, [each.on(richer) for each in conditions]) == pytest.approx(expected)
-    zeros = imposed(richer, [each.on(richer, homogeneous=True) for each in conditions])
-    assert (zeros == np.where(expected == -7, -7, 0)).all()
 
 
 def test_a_value_follows_the_users_and_another_space_is_refused():

@@ -15,6 +15,7 @@ from cases import conductors, grids
 from cases.shapes import curved_ring
 from expectations import warns
 from meshes import WORLD, from_arrays, tag_sides
+from rtrecover.parallel.errors import together
 from rtrecover.variational import meter, proved, solving
 
 pytestmark = pytest.mark.skipif(default_scalar_type != np.float64, reason="the data is real")
@@ -85,6 +86,7 @@ def test_a_function_is_exact_data_unless_it_has_a_formula(compiled):
     assert 0 not in as_given - smooth
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("slope", [None, 0.0])
 def test_a_formula_may_hold_a_function_that_has_a_formula(slope):
     p = plate(slope)
@@ -109,10 +111,9 @@ def test_u_may_hold_its_own_boundary_values():
 
 
 def test_an_error_that_is_no_refusal_does_not_hide_behind_an_estimate(monkeypatch):
-    is_balanced = proved.is_balanced
-
-    def faulty(model):
-        return is_balanced(model) and np.ones(2) @ np.ones(2 + (WORLD.rank == WORLD.size - 1))
+    def faulty(_):
+        with together(WORLD):
+            return np.ones(2) @ np.ones(2 + (WORLD.rank == WORLD.size - 1))
 
     monkeypatch.setattr(proved, "is_balanced", faulty)
     p = plate()

@@ -113,7 +113,9 @@ class Drawn:
         facets = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
         count = 2 ** (dim - 1) if self.bricks else dim
         corners = mesh.entities_to_geometry(msh, dim - 1, facets)[:, :count]
-        tags = tags_at(self.shape.locate(msh.geometry.x.T)[:, corners].mean(axis=2))
+        # Far from the origin, rounding would move a located point off its plane.
+        xi = points[msh.geometry.input_global_indices].T
+        tags = tags_at(xi[:, corners].mean(axis=2))
         self._facet_tags = mesh.meshtags(msh, dim - 1, facets[tags > 0], tags[tags > 0])
 
     def _draw_bricks(self, n):

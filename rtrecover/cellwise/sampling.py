@@ -242,10 +242,6 @@ class Sampling(ChosenRules):
         """(member) Those with chosen[member] on which a bound would have to trust the samples."""
         return chosen & ~Proof(self.partition, self.rows, chosen).is_proved
 
-    def unbounded(self, degrees: Degrees) -> np.ndarray:
-        """(member) Where the data is rough, and its ranges find no bound of it or its inverse."""
-        return self._proof(degrees).is_unbounded
-
     def _proof(self, degrees: Degrees) -> Proof:
         """The proof for the members on which no rule is exact for a product with these degrees."""
         is_needed = None if self.is_exact(degrees) else ~self._exact(degrees)[1]

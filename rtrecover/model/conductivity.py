@@ -63,7 +63,10 @@ class Conductivity:
         self.properties = check_diffusion(cells, properties)
         errors = found.errors(field, relative=True)
         sampling = found.sampling.with_weight(field, is_inverted=True)
-        unresolved = functools.partial(_unresolved, sampling, report_unresolved(found))
+        may_vanish = np.zeros(len(cells), bool)
+        if switches := found.switches.get(field):
+            may_vanish = switches.members & (switches.low == 0)
+        unresolved = functools.partial(_unresolved, sampling, report_unresolved(found), may_vanish)
         self.datum = Datum(field, sampling, factors, errors, unresolved)
         self.vanishing = np.zeros(len(cells), bool)
         if field in found.accuracies:
@@ -151,14 +154,13 @@ class Conductivity:
         return Inequalities(cell, mean, found.largest[:, 0], excess, found.sampled)
 
 
-def _unresolved(sampling: Sampling, doubtful: np.ndarray) -> np.ndarray:
-    """(cell) Where K has no proof and its samples are doubtful, or its ranges refute them."""
-    [field] = sampling.data
-    hidden = sampling.unbounded([field.inverse_degree]) & ~doubtful
-    if (cells := sampling.region[hidden]).count():
-        finding = f"between the samples of {cells.describe()}, it may have no inverse or no energy."
-        warn_of_unresolved(sampling.region, field, finding)
-    return sampling.without_proof(doubtful) | hidden
+def _unresolved(sampling: Sampling, doubtful: np.ndarray, may_vanish: np.ndarray) -> np.ndarray:
+    """(cell) Where K has no proof, and its samples are doubtful or it may switch to zero."""
+    unresolved = sampling.without_proof(doubtful | may_vanish)
+    if (cells := sampling.region[unresolved & ~doubtful]).count():
+        finding = f"it may switch to zero between the quadrature points of {cells.describe()}."
+        warn_of_unresolved(cells, sampling.data[0], finding)
+    return unresolved
 
 
 def _multiples(

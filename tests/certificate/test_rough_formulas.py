@@ -6,10 +6,10 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
-from cases import trial
+from cases import grids, trial
 from cases.rough import Rough
 from expectations import warns
-from meshes import WORLD, irregular, tag_sides
+from meshes import WORLD, import_gmsh, irregular, tag_sides
 from problems import driven, square
 
 pytestmark = [
@@ -201,6 +201,57 @@ def test_an_exact_pair_keeps_its_digits_under_a_steep_polynomial_diffusion(cell)
     diffusion = 0.2 + ufl.SpatialCoordinate(msh)[1]
     flow = driven(msh, tag_sides(msh), 2, diffusion=diffusion).enclose(inflow=1)
     assert_proves(flow, 0.7, 1e-11)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("origin", [0, 2**22])
+@pytest.mark.parametrize("least", [1e-1, 1e-3])
+def test_the_flow_through_a_dip_of_a_polynomial_diffusion(least, origin):
+    msh, tags = square(3)
+    msh.geometry.x[:, :2] += origin
+    x, y = (each - origin for each in ufl.SpatialCoordinate(msh))
+    diffusion = (least + (x - 0.4) ** 2) * (1 + 2 * y)
+    flow = driven(msh, tags, 2, diffusion=diffusion, body_force=[0.5, 0]).enclose(inflow=1)
+    exact = 3 * least**0.5 / np.arctan([0.4 / least**0.5, 0.6 / least**0.5]).sum()
+    assert_proves(flow, exact, exact)
+
+
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:The mesh looks like a faceted")
+@pytest.mark.parametrize("order", [2, 3])
+def test_formulas_are_proved_on_curved_cells_from_gmsh(order):
+    import_gmsh()
+    from cases.generated import generate, model
+
+    with model(0.4) as shapes:
+        disc, hole = shapes.occ.addDisk(0, 0, 0, 1, 1), shapes.occ.addDisk(0.3, 0, 0, 0.3, 0.3)
+        shapes.occ.cut([(2, disc)], [(2, hole)])
+        shapes.occ.synchronize()
+        msh = generate(2, order).mesh
+    x, y = ufl.SpatialCoordinate(msh)
+    u, diffusion = ufl.exp(x) * ufl.sin(2 * y + 0.3), 2 + ufl.sin(x * y)
+    source = -ufl.div(diffusion * ufl.grad(u))
+    problem = rtrecover.MixedProblem(msh, 2, source, diffusion, dirichlet=u)
+    exact = fem.assemble_scalar(fem.form(u * ufl.dx(degree=20)))
+    assert_proves(problem.enclose(weight=1.0), exact, 1e-3)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
+def test_a_proof_on_twisted_hexahedra_is_nearly_as_narrow_as_samples():
+    msh = grids.distribute(*grids.bricks(8, dim=3, shift=0.2))
+
+    def density(functions, x):
+        wave = functions.sin(2 * np.pi * x[0]) * functions.sin(np.pi * x[1])
+        return 50 * functions.exp(x[0] + x[1]) * wave
+
+    proved, sampled = (
+        rtrecover.MixedProblem(msh, 2, source).error_bound()
+        for source in (density(ufl, ufl.SpatialCoordinate(msh)), lambda x: density(np, x))
+    )
+    assert proved.certainty == "proved"
+    assert proved.total < 1.1 * sampled.total
 
 
 def test_a_solve_bounds_no_smooth_formula(monkeypatch):

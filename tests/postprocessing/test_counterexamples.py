@@ -127,6 +127,14 @@ def test_the_enclosures_hold_beside_wells(seed):
 
 
 @pytest.mark.serial
+def test_a_stretched_shape_far_from_the_origin_keeps_its_tags():
+    outcome = trial.try_seed(97, family=Shaped)
+    assert {"far", "stretched"} <= set(outcome.features)
+    assert outcome.claims
+    assert not outcome.failures
+
+
+@pytest.mark.serial
 def test_an_enclosure_on_a_true_shape_needs_its_share_of_the_width(monkeypatch):
     assert not trial.try_seed(18, family=Shaped).failures
     monkeypatch.setattr("rtrecover.certificate.shape.displacement", lambda _: None)

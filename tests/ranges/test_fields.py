@@ -195,6 +195,20 @@ def test_the_inverse_of_a_tensor_whose_determinant_cancels(cell):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_the_inverse_of_a_function_times_a_constant_tensor(cell):
+    msh = small(cell)
+    x, y, *_ = coordinates(msh)
+    shape = ufl.as_matrix((np.eye(msh.geometry.dim) + 100).tolist())
+    field = as_field((1e-3 + abs(x - 0.4) * ufl.exp(y)) * shape / 3, msh)
+    pieces = random_pieces(msh, np.random.default_rng(0), 30)
+    inverse = inverse_of(field, pieces)
+    sampler = field.sampler(None, False)
+    check(inverse, lambda points: at_points.inverse(sampler(pieces.at(points))), pieces.reference)
+    assert np.isfinite(tensors.size(inverse)).all()
+
+
+@pytest.mark.serial
 def test_an_inverse_is_unknown_where_a_sliver_is_not_real_symmetric_and_definite():
     msh = mesh.create_unit_square(MPI.COMM_SELF, 4, 1, mesh.CellType.quadrilateral)
     x, y = coordinates(msh)
@@ -213,6 +227,9 @@ def test_an_inverse_is_unknown_where_a_sliver_is_not_real_symmetric_and_definite
         assert unknown(ufl.as_matrix([[1, 2 * hidden], [2 * hidden, 1]])) == 1
         assert unknown(1 + 1j * hidden) == 1
         assert unknown(1 - 2 * hidden) == 1
+        assert unknown((1 - 2 * hidden) * ufl.as_matrix([[2, 1], [1, 2]])) == 1
+    for shape in ([[2, 1], [-1, 2]], [[1, 2], [2, 1]]):
+        assert unknown((1 + y) * ufl.as_matrix(shape)) == 4
     assert unknown(ufl.as_matrix([[1, 2 + y], [2 + y, 1]])) == 4
 
 

@@ -27,6 +27,7 @@ from .factors import Factors, Weighting
 
 # A rule with so many degrees beyond the first has about the points of that and its check together.
 _EXTRA_DEGREES = 4
+_FOR_BENDS = 2  # Under a map that is not affine, the data's series needs so many more degrees.
 _CHEAP_POINTS = 1e4  # A rule with so many points on all members costs about what a call does.
 _FEW_POINTS = 3e5  # The pieces may have so many on any mesh, which take about a second.
 _FEW_CELLS = 256  # A coarser mesh can afford the tolerance of this one, and may well need it.
@@ -67,13 +68,11 @@ class Cover(NamedTuple):
     Attributes:
         batches: All pieces of the members that are proved.
         is_proved: (member) Whether it is one of those.
-        is_unbounded: (member) Whether the data is rough there, and it or an inverse has no bound.
         sampled: Why a member of this kind is not proved, if one is not.
     """
 
     batches: list[Batch]
     is_proved: np.ndarray
-    is_unbounded: np.ndarray
     sampled: Sampled
 
 
@@ -109,6 +108,7 @@ class Partition:
     def top(self) -> int:
         """The highest degree of a rule on a piece. Few members can afford more. Collective."""
         least = self.first_degree + _EXTRA_DEGREES
+        least += 0 if self.region.geometry.is_affine else _FOR_BENDS
         affordable = _CHEAP_POINTS / max(self.region.count(), 1)
         degree = least
         while degree < least + self.degree and self._points(degree + 2) <= affordable:
@@ -156,8 +156,7 @@ class Partition:
         if not (sampled or is_bent):
             return _Cutter(self, chosen).cover()
         # A true shape is only sampled, so a proof on its bent cells would cost much and add little.
-        nowhere = np.zeros(len(chosen), bool)
-        return Cover([], nowhere, nowhere, sampled or TRUE_SHAPE)
+        return Cover([], np.zeros(len(chosen), bool), sampled or TRUE_SHAPE)
 
     def _points(self, degree: int) -> int:
         return len(gauss(self.region.reference, degree).weights)
@@ -218,7 +217,7 @@ class _Cutter:
         with together(self._comm):
             for rows, factors, _ in self._evaluated(self._members[cut], self._corners[cut]):
                 batches.append(Batch(self._members[cut[rows]], self._shares[cut[rows]], factors))
-        return Cover(batches, is_proved, has_no_bound & ~is_plain, unbounded(self._partition.data))
+        return Cover(batches, is_proved, unbounded(self._partition.data))
 
     def _evaluated(
         self, members: np.ndarray, corners: np.ndarray | None

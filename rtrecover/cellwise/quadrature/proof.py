@@ -23,7 +23,7 @@ _NEGLIGIBLE = 0.25  # Lower degrees on a member's pieces may add this share to i
 
 
 class Proof:
-    """Those of some members of a partition that need its pieces, and have them. Collective.
+    """Proved integrals and extremes, on those members that need pieces and have them. Collective.
 
     Args:
         partition: Where the pieces come from.
@@ -32,7 +32,6 @@ class Proof:
 
     Attributes:
         is_proved: (member) Where it is wanted and found. The methods' results are for these alone.
-        is_unbounded: (member) See `Cover`.
         has_members: Whether any rank has such members.
         leaves_members: Whether any rank may have others.
         sampled: Why some that want a proof have none, if that is so.
@@ -43,7 +42,6 @@ class Proof:
     ) -> None:
         self.partition = partition
         self.is_proved = np.zeros(len(rows), bool)
-        self.is_unbounded = self.is_proved.copy()
         self.has_members = False
         self.leaves_members = True
         self.sampled = PROVED
@@ -57,7 +55,6 @@ class Proof:
             cover = partition.cover(is_affine=bool(kind))
             self._covers.append(cover)
             self.is_proved |= wanted[kind] & cover.is_proved[rows]
-            self.is_unbounded |= wanted[kind] & cover.is_unbounded[rows]
             if comm.allreduce(np.count_nonzero(wanted[kind] & ~self.is_proved)):
                 self.sampled |= cover.sampled
         self.rows = rows[self.is_proved]

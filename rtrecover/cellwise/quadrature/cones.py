@@ -91,8 +91,11 @@ class Cones(NamedTuple):
             breaks, low = self._breaks(cones, level, ends)
             rays, t, widths = _between(breaks, low, last_count if level == last else count)
             cones = cones[rays]
-            starts = self.apexes[cones, level, None]
-            points = starts + t[..., None] * (ends[rays] - starts)
+            starts = self.apexes[:, level].take(cones, axis=0)
+            spokes = ends[:, 0].take(rays, axis=0) - starts
+            points = np.empty((*t.shape, starts.shape[1]))
+            for axis in range(starts.shape[1]):  # NumPy is slow along a short last axis.
+                points[..., axis] = starts[:, axis, None] + t * spokes[:, axis, None]
             weights = weights.reshape(-1, 1)[rays] * widths * t ** (level - 1)
         found = Points(cones, points, weights)
         return found if self.normals is None else self._straightened(found, ends[rays], t)

@@ -140,9 +140,16 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    integrand: Integrand, degree: int, parts: RadialParts, sensor: RadialParts | None = None
+    integrand: Integrand,
+    degree: int,
+    parts: RadialParts,
+    sensor: RadialParts | None = None,
+    extra_points: int = 0,
 ) -> Expansion:
-    """Expand functions up to a degree. The rules are graded for a sensor too. Collective."""
+    """Expand functions up to a degree. Collective.
+
+    The rules are graded for a sensor too. See `clouds` for the ``extra_points``.
+    """
     region, function, fields, sampling, alone = integrand
     spaces = parts.wells.spaces
     rule = gauss(region.reference, spaces.rule_degree)
@@ -175,7 +182,9 @@ def expand(
             foci = parts.foci(some, None if alone is None else alone[members])
             if sensor:
                 foci = foci.joined(sensor.foci(some))
-            for group in clouds(some, foci, _factor_degree(spaces), splits[members]):
+            for group in clouds(
+                some, foci, _factor_degree(spaces), splits[members], None, extra_points
+            ):
                 yield expanded(members, group)
 
     with together(region.mesh.comm):

@@ -41,7 +41,11 @@ def expand_linear(region: Region, values: Callable, parts: RadialParts) -> Expan
     new = region[firsts[is_new]]
     if kept is None or new.count():
         integrand = Integrand(new, values).well_by_well(parts)
-        found = expand(integrand, parts.wells.spaces.potentials.degree, parts)
+        spaces = parts.wells.spaces
+        # An error here weighs only with a cell's area. Below k = 3 it hides behind the gap with
+        # fewer points in the cones, which in a volume have none to spare.
+        extra = min(spaces.degree - 3, 0) if region.dim == spaces.cells.dim == 2 else 0
+        found = expand(integrand, spaces.potentials.degree, parts, extra_points=extra)
         columns: list = [_keys(integrand.region), integrand.alone, *found[1:]]
         if kept:
             earlier = kept.keys, kept.wells, *kept.arrays

@@ -132,15 +132,21 @@ class Zoom:
                 or if no edge is given.
         """
         result = None
+        earlier = np.inf
         for done in range(1, _DEEPEST + 1):
             if not current.mesh.comm.allreduce(np.count_nonzero(halved)):
                 break
             current, inherit = refine_edges(current, halved)
             msh = current.mesh
-            if topology.index_map(msh, msh.topology.dim).size_global > self._max_cells:
+            count = topology.index_map(msh, msh.topology.dim).size_global
+            if count > self._max_cells:
                 break
             result = current
             plan = self._last = _Plan(*np.moveaxis(inherit.linear(np.dstack(plan)), 2, 0))
+            # Foci that tie in one cell make all new vertices there foci, and so fill it with cells.
+            if count > 2 * earlier:
+                break
+            earlier = count
             halved = _edges_at(msh, (plan.is_focus == 1) & (plan.depth > done), wells)
         return result
 

@@ -92,6 +92,7 @@ def test_adapt_finds_a_spike_that_no_sample_of_the_first_mesh_sees():
     )
     *_, last = steps
     assert last.stop == "tolerance"
+    assert last.num_cells < 20_000
     assert_proves(last.estimate, -0.7, 1e-3)
 
 

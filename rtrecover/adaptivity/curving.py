@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology, versions
 from ..bridge.meshes import check_mesh
-from ..bridge.seams import seam_facets
+from ..bridge.seams import seam_sides
 from ..bridge.shapes import deviation_of
 from ..bridge.validity.verdict import verdict_on
 from ..parallel.disposal import require_communicators
@@ -131,7 +131,7 @@ def _check_arguments(msh: Mesh, degree: int | None) -> None:
     verdict_on(msh)  # It refuses cells without a volume. Bending may mend the other flaws.
     refuse_if_any(
         msh.comm,
-        len(seam_facets(msh)),
+        seam_sides(msh).any(),
         "The mesh has periodic topology, which curve cannot keep. Curve it before you make it "
         "periodic.",
     )

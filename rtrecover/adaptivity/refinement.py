@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..bridge import topology, versions
 from ..bridge.meshes import check_mesh
-from ..bridge.seams import seam_facets
+from ..bridge.seams import seam_sides
 from ..bridge.shapes import outline_of
 from ..parallel.disposal import require_communicators
 from ..parallel.errors import collective, refuse_if_any
@@ -176,7 +176,7 @@ def check_refinable(
     check_mesh(msh)
     refuse_if_any(
         msh.comm,
-        len(seam_facets(msh)),
+        seam_sides(msh).any(),
         "The mesh has periodic topology, and DOLFINx would refine it into overlapping cells. "
         "Refine the mesh before you make it periodic.",
     )

@@ -11,13 +11,6 @@ _ROUNDINGS = 100  # Two copies of a node may differ by so many, after the user h
 _APART = 1e-3  # No two periods make a smaller angle, and no rounding makes a larger one.
 
 
-def seam_facets(msh: Mesh) -> np.ndarray:
-    """(facet, corner, axis) The corners of the `seam_sides`. Collective."""
-    cells, sides = np.nonzero(seam_sides(msh))
-    corners = topology.corners(msh).astype(np.float64)
-    return corners[cells[:, None], topology.reference_of(msh).sides[sides]]
-
-
 def seam_sides(msh: Mesh) -> np.ndarray:
     """(cell, side) The sides whose twin in the next cell lies elsewhere. Collective."""
     return _gaps(msh).any(axis=2)

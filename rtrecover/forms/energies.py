@@ -14,7 +14,7 @@ import numpy as np
 
 from ..algebra import tensors
 from ..cellwise.fields import ZERO, Field, Ranger, Sampler, Unsolvable
-from ..cellwise.integrals import PROVED, Integral, Sampled, root_of_sum
+from ..cellwise.integrals import PROVED, Integral, Sampled, fractions, root_of_sum
 from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
@@ -145,7 +145,7 @@ def _error_bound(pair: Pair) -> Certificate:
     gap = pair.gap
     bound = gap.potential_error() + root_of_sum(comm, gap.held)
     parts = (gap.local + gap.drains) ** 2 + gap.held
-    shares = bound**2 * parts / (comm.allreduce(parts.sum()) or 1)
+    shares = bound**2 * fractions(comm, parts)
     return on_true_shape(pair, Certificate(0.0, bound, bound, shares, gap.sampled, pair.flaw))
 
 

@@ -11,6 +11,7 @@ from ..cellwise.fields import Field, Sampler
 from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
+from ..cellwise.sampling import Sampling
 from ..equation.composite import (
     Patchwork,
     Pointwise,
@@ -37,8 +38,9 @@ def add_flow(functional: Functional, weight: Field, sides: Region, equation: Equ
         ValueError: If that is no multiple of the flow through them.
     """
     diffusion, _, force = equation.law
-    rule = with_probes(gauss(sides.reference, 2 * functional.model.spaces.rule_degree))
-    _refuse_tangential(weight, diffusion, sides, rule)
+    degree = functional.model.spaces.rule_degree
+    rule = with_probes(gauss(sides.reference, 2 * degree))
+    _refuse_tangential(weight, diffusion, Sampling.by_gauss(sides, degree, (weight,)), rule)
     for field in filter(None, (diffusion, force)):
         _refuse_switch(field, sides, rule)
 
@@ -97,17 +99,34 @@ def _factor_ranges(pieces: Pieces, K: Ranges, w: Ranges) -> Ranges:
     return (w @ normal) * pieces.measure / (of_ranges.apply(K, normal) @ normal)
 
 
-def _refuse_tangential(weight: Field, diffusion: Field, sides: Region, rule: Rule) -> None:
-    """Raise a ``ValueError`` if the weight is not parallel to K n at a rule's points."""
+def _refuse_tangential(weight: Field, diffusion: Field, sampling: Sampling, rule: Rule) -> None:
+    """Raise a ``ValueError`` if the weight is not parallel to K n somewhere. Collective.
 
-    def work(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> np.ndarray:
+    Args:
+        weight: w.
+        diffusion: K.
+        sampling: The weight's on its sides. Its pieces close in on a narrow window or a spike.
+        rule: Further points to look at.
+    """
+
+    def is_tangential(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> np.ndarray:
         conormal = tensors.apply(K, qp.area_normal / qp.measure[..., None])
         with np.errstate(all="ignore"):  # Where K vanishes, φ gets an error of its own.
             factor = _factor(qp, K, w)
             rest = abs(w - factor[..., None] * conormal).max(axis=2)
-            return (rest > _ALONG * abs(factor) * tensors.magnitude(K)).any(axis=1)
+            return rest > _ALONG * abs(factor) * tensors.magnitude(K)
 
-    wrong = sides[sides.map(rule, work, diffusion, weight)]
+    def share(qp: QuadraturePoints, K: np.ndarray, w: np.ndarray) -> tuple:
+        means = qp.mean(1.0 * is_tangential(qp, K, w))
+        return means, means
+
+    sides = sampling.region
+    fields = diffusion, weight
+    is_wrong = sides.map(rule, lambda *given: is_tangential(*given).any(axis=1), *fields)
+    if weight.affine_degree is None:  # Only the samples count, so their error needs no bound.
+        [found] = sampling.estimate([None], share, *fields, bound=lambda on: [on.measure.scaled(0)])
+        is_wrong |= found.value > 0
+    wrong = sides[is_wrong]
     if wrong.count():
         raise ValueError(
             f"The goal has a derivative of u along the boundary on {wrong.describe()}, and the "

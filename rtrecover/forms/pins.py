@@ -16,8 +16,7 @@ from ..model.model import Model
 from ..model.quantities import Quantity
 from ..model.terms.source import GivenFlow
 from ..model.trial import Flux, Potential, Trial
-from ..postprocessing.scalar import raise_scalar
-from ..reference.polynomials import legendre
+from ..postprocessing.scalar import raised_scalar
 from ..reference.rules import drawn_in
 from ..solver.discretisation import Solution
 from ..solver.system import System
@@ -78,10 +77,10 @@ class Pins:
         cell = self._cells.reference
         equation = solution.equation
         pins, cells, at, shares = self._holders
-        raised = raise_scalar(self._cells, equation.law, *solution.fields(), equation.degree)
+        basis, raised = raised_scalar(solution)
         lacks = np.zeros(len(cells), equation.dtype)
         if len(cells):
-            lacks -= (raised[cells] * legendre(cell, equation.degree)(at)).sum(axis=1)
+            lacks -= (raised[cells] * basis(at)).sum(axis=1)
         for number, value in enumerate(self._values.values()):
             rows = np.flatnonzero(pins == number)
             rule = drawn_in(cell, at[rows[:1]] if len(rows) else cell.centroid[None], 0.0)

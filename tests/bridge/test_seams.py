@@ -7,7 +7,8 @@ import rtrecover
 from meshes import WORLD
 from periodic import periodic
 from problems import Quadrature
-from rtrecover.bridge.seams import seam_facets
+from rtrecover.bridge import topology
+from rtrecover.bridge.seams import seam_sides
 from solving import serial
 
 
@@ -16,7 +17,8 @@ from solving import serial
 def test_the_seam_is_the_two_joined_walls(dim, ranks):
     msh = periodic(dim, 3, ranks)
     msh.geometry.x[:, :dim] = msh.geometry.x[:, dim - 1 :: -1].copy()  # periodic in the last axis
-    found = np.concatenate(WORLD.allgather(seam_facets(msh)))
+    corners = topology.corners(msh)[:, topology.reference_of(msh).sides]
+    found = np.concatenate(WORLD.allgather(corners[seam_sides(msh)]))
     per_wall = 3 if dim == 2 else 18
     assert sorted(found[..., -1].tolist()) == per_wall * [dim * [0]] + per_wall * [dim * [1]]
 
@@ -48,7 +50,7 @@ def test_refinement_is_refused():
 def test_nodes_of_their_own_make_no_seam():
     msh = periodic(2, 3, joined=False)
     msh.geometry.x[::2] *= 1 + np.finfo(float).eps
-    assert not WORLD.allreduce(len(seam_facets(msh)))
+    assert not WORLD.allreduce(seam_sides(msh).sum())
 
 
 @pytest.mark.parametrize(

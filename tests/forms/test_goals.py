@@ -261,6 +261,8 @@ def test_a_goal_without_a_proof_gets_its_reason_and_spares_the_others():
         u * u.dx(0) * dx: "has a term in",
         u.dx(0).dx(0) * dx: "has a term in ∇∇u",
         u.dx(1) * ds(1): "derivative of u along the boundary",
+        ufl.conditional(abs(x[1] - 0.31) < 1e-5, 1, 0) * u.dx(1) * ds(1): "along the boundary",
+        ufl.exp(-1e10 * (x[1] - 0.31) ** 2) * u.dx(1) * ds(1): "along the boundary",
         ufl.jump(grad(u), n) * ufl.dS: "has a term in ∇u(",
         dot(grad(u), n) * ds(2): "two meanings",
         k * dot(grad(u), n) * ds(1): "meet other Dirichlet facets",

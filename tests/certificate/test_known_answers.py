@@ -8,8 +8,9 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
-from cases import grids
+from cases import grids, quantities
 from cases.search import enclose_some
+from cases.varied import Varied
 from meshes import WORLD, tag_cells, tag_sides
 from problems import driven, square, with_inner
 from rtrecover.postprocessing import pairs, potential, projection
@@ -208,3 +209,15 @@ def test_some_seeds_of_the_search_for_counterexamples(seed, bricks):
     found = enclose_some(seed, bricks=bricks, count=4)
     assert all(each.miss <= 1 for each in found), found
     assert all(each.width < np.inf for each in found), found
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.skipif(default_scalar_type != np.float64, reason="the cases are real")
+def test_a_sensor_on_a_long_dirichlet_face_beside_an_interface():
+    """The sensor's odd image must be folded as the sensor is, or the two no longer cancel."""
+    drawn = Varied(1613, WORLD)
+    _, (arguments, quantity) = quantities.some(drawn, np.random.default_rng([1613, 11]), 2)
+    found = drawn.problem.enclose(**arguments)
+    assert quantity(fineness=2).sum() in found
+    assert found.half_width < 1e7  # The sensor is a millionth of its face, and is cut by it.

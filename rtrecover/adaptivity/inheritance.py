@@ -93,6 +93,10 @@ class Inheritance:
         hats = np.concatenate([1 - places.sum(axis=2, keepdims=True), places], axis=2)
         return (hats @ self._deliver(values[self._parents]))[topology.owned_cells(self._fine)]
 
+    def new_corners(self) -> np.ndarray:
+        """(owned child, corner) Whether it is the middle of an edge of its parent, a simplex."""
+        return (self._halves % 2).any(axis=2)[topology.owned_cells(self._fine)]
+
     def tags(self, tags: MeshTags) -> MeshTags:
         """Tag the new cells or facets. A facet inside a parent gets only the `background`."""
         coarse = self._coarse

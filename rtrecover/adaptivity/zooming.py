@@ -33,18 +33,14 @@ _FIRST_DEPTH = 2  # With a target, a new focus may be halved so often, to measur
 class _Plan(NamedTuple):
     """What the vertices take through a step's halvings, as (owned cell, corner).
 
-    The children interpolate it, so only a focus itself keeps ``is_focus == 1``.
-
     Attributes:
         log_error: That of `Stars`.
         log_volume: That of `Stars`.
-        is_focus: Whether the step zooms in on it.
-        depth: How often the edges at a focus are halved.
+        depth: How often the edges there are halved. It is zero but at a focus.
     """
 
     log_error: np.ndarray
     log_volume: np.ndarray
-    is_focus: np.ndarray
     depth: np.ndarray
 
 
@@ -132,22 +128,17 @@ class Zoom:
                 or if no edge is given.
         """
         result = None
-        earlier = np.inf
         for done in range(1, _DEEPEST + 1):
             if not current.mesh.comm.allreduce(np.count_nonzero(halved)):
                 break
             current, inherit = refine_edges(current, halved)
             msh = current.mesh
-            count = topology.index_map(msh, msh.topology.dim).size_global
-            if count > self._max_cells:
+            if topology.index_map(msh, msh.topology.dim).size_global > self._max_cells:
                 break
             result = current
             plan = self._last = _Plan(*np.moveaxis(inherit.linear(np.dstack(plan)), 2, 0))
-            # Foci that tie in one cell make all new vertices there foci, and so fill it with cells.
-            if count > 2 * earlier:
-                break
-            earlier = count
-            halved = _edges_at(msh, (plan.is_focus == 1) & (plan.depth > done), wells)
+            plan.depth[inherit.new_corners()] = 0
+            halved = _edges_at(msh, plan.depth > done, wells)
         return result
 
 
@@ -169,7 +160,7 @@ def _depths_for(
 
 def _plan(stars: Stars, depth: np.ndarray) -> _Plan:
     """The plan that halves the edges at each focus depth[cell, corner] times."""
-    return _Plan(stars.log_error, stars.log_volume, stars.is_focus, depth * stars.is_focus)
+    return _Plan(stars.log_error, stars.log_volume, depth * stars.is_focus)
 
 
 def _edges_at(msh: Mesh, corners: np.ndarray, wells: Sequence[Well] = ()) -> np.ndarray:

@@ -90,6 +90,21 @@ def many_wells():
         row(degree, f"{solve:.3f}", *(f"{each:.1f}" for each in added))
 
 
+def balls():
+    header("A ball under a full tensor, in six tetrahedra", "Bound, s")
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    K = axes * [1.0, 3.0, 10.0] @ axes.T
+    msh = mesh.create_unit_cube(WORLD, 1, 1, 1)
+    for name, centre in [("Inside", (0.3, 0.5, 0.5)), ("On the boundary", (0, 0.5, 0.37))]:
+
+        def seconds(centre=centre):
+            problem = rtrecover.MixedProblem(msh, 2, 1, K, reaction=1, wells=[(centre, 1, 1e-3)])
+            problem.solve()
+            return timed(problem.error_bound)[1]
+
+        row(name, f"{min(seconds(), seconds()):.2f}")
+
+
 def twisted_cells():
     header("A slanted screen in 64 hexahedra", "Radius", "Constructor and solve, s")
     ends = (0.2, 0.3, 0.85), (0.7, 0.62, 0.2)
@@ -107,4 +122,5 @@ if __name__ == "__main__":
     in_the_plane()
     screens()
     many_wells()
+    balls()
     twisted_cells()

@@ -4,6 +4,7 @@ from itertools import chain
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 
 from meshes import CELLS, WORLD, irregular
 from rtrecover.cellwise.quadrature.bodies import Foci
@@ -85,6 +86,17 @@ def test_a_slanted_cylinder(cell, radius):
     inside, around, errors = greens_formula(irregular(cell, 2), *foci)
     assert (abs(inside - around) < errors + 1e-9).all()
     assert errors.sum() < 2e-2
+
+
+@pytest.mark.parametrize(("gap", "tilt"), [(0.01, 0), (0.1, 0.3), (0, 0.3)])
+@pytest.mark.parametrize("cell", CELLS[2:])
+def test_two_thin_cylinders_in_one_cell(cell, gap, tilt):
+    """Each has a unit flow for its length, which the cones of the other would miss."""
+    msh = mesh.create_unit_cube(WORLD, 1, 1, 1, mesh.CellType[cell])
+    centres = np.array([[0.41, 0.37, 0.5], [0.41, 0.37 + gap, 0.5]])
+    halves = np.array([[0, 0, 1], [tilt, 0, 1]])
+    inside, around, errors = greens_formula(msh, centres, [1e-4] * 2, halves)
+    assert abs(inside - around).sum() < errors.sum() < 2e-2
 
 
 @pytest.mark.parametrize("cell", CELLS[:2])

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...algebra import tensors
 from ...algebra.batched import chunks
 from ...reference.rules import Rule, gauss
 from ..geometry import Geometry
@@ -51,7 +50,7 @@ _CORE = 1e-8
 _FINEST = {2: 1 / 64, 3: 1 / 2}
 _MOST_PIECES = 64
 _MOST_HALVINGS = 40  # Points that so many along each axis do not part differ by about rounding.
-_EQUAL = 1e-12  # Two lengths or directions that differ by a smaller share do so by rounding.
+_EQUAL = 1e-12  # Two lengths that differ by a smaller share do so by rounding.
 _FLOATS = 8  # Callers hold some dozens of floats a point, and this keeps those near the cache.
 # Callers keep a whole group's samples. By their dimension, so many pieces have about a million.
 _PIECES_IN_A_GROUP = {1: 16384, 2: 512, 3: 64}
@@ -221,14 +220,10 @@ class _Cover:
         is_crowded = (counts(True) > 1) & (counts(is_coarse) > 0) | (counts(radii == 0) > 1)
         if self._shape.dim < 3:
             return is_crowded
-        # Along two axes the pieces would double again and again. That pays only if both run through
-        # a piece, side by side.
-        halves = self._sites.foci.halves[near.sites]
-        others = halves[near.nearest[near.pieces]]
-        products = tensors.dot(halves, halves) * tensors.dot(others, others)
-        is_parallel = tensors.dot(halves, others) ** 2 > (1 - _EQUAL) * products
-        are_side_by_side = counts(is_parallel & (near.distances == 0)) > 1
-        return is_crowded & ((counts(halves.any(axis=1)) < 2) | are_side_by_side)
+        # Along two axes the pieces double again and again. That pays only if both run through one.
+        is_axial = self._sites.foci.is_axial[near.sites]
+        are_met = counts(is_axial & (near.distances == 0)) > 1
+        return is_crowded & ((counts(is_axial) < 2) | are_met)
 
     def _halves(self, corners: np.ndarray, near: Nearness, chosen: np.ndarray) -> np.ndarray:
         """The corners of the chosen pieces' halves. The edge is cut that near foci see longest."""

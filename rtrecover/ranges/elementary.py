@@ -1,6 +1,7 @@
 """The elementary functions of a range. Each has its extremes and bounds of its derivatives."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -37,14 +38,15 @@ def power(base: Range, exponent: Range) -> Range:
     # A negative base has a power wherever the exponent happens to be whole.
     varying = unknown_where(base.low < 0, exp(exponent * log(base)))
     is_flat = (exponent.low == exponent.high) & ~exponent.is_partial
-    return either(is_flat, base**exponent.low, varying)
+    return replace(either(is_flat, base**exponent.low, varying), reciprocal=varying.reciprocal)
 
 
 @quietly
 def exp(u: Range) -> Range:
-    """The exponential, which is its own derivative."""
+    """The exponential, which is its own derivative. Its reciprocal is one too."""
     high = np.exp(u.high)
-    return u.composed(np.exp(u.low), high, np.exp(u.corners), high / _factorials(u))
+    found = u.composed(np.exp(u.low), high, np.exp(u.corners), high / _factorials(u))
+    return replace(found, reciprocal=lambda: exp(-u))
 
 
 @quietly

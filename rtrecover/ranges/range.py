@@ -68,6 +68,7 @@ class Range:
         net: (term, piece) Its Bernstein coefficients, as long as it is a sum of polynomials of one
             degree. They place a curved cell on one side of a straight line.
         multiple: A range and the factors[piece] by which this one is a multiple of it, if it is.
+        reciprocal: Gives the range of one over it, if it has a better one than any quotient has.
     """
 
     low: np.ndarray
@@ -79,6 +80,7 @@ class Range:
     is_partial: np.ndarray
     net: np.ndarray | None = None
     multiple: tuple["Range", Any] | None = None
+    reciprocal: Callable[[], "Range"] | None = None
 
     __array_ufunc__ = None  # An array leaves its operations with a range to the range.
 
@@ -183,7 +185,7 @@ class Range:
         """The range on other pieces, with each array[..., piece] changed alike."""
         names = ("low", "high", "corners", "bend", "slopes", "is_partial")
         changed: dict[str, Any] = {name: change(getattr(self, name)) for name in names}
-        return replace(self, **changed, net=None, multiple=None)
+        return replace(self, **changed, net=None, multiple=None, reciprocal=None)
 
     def with_slopes(self, chosen: np.ndarray, slopes: np.ndarray) -> "Range":
         """The range, narrowed by other bounds slopes[order − 1, piece] on the chosen pieces."""
@@ -234,7 +236,13 @@ class Range:
     def __truediv__(self, other: "Range") -> "Range":
         if number := other._number:
             return self._affine(np.divide, number, 1 / number)
-        return self._times(other**-1, self.corners / other.corners)
+        base, factor = other.as_multiple
+        # At a jump, cases may have narrowed the divisor, but not what it was made from.
+        if base.reciprocal and base.is_smooth.all() and np.all(factor):
+            inverse = base.reciprocal() * (1 / factor)
+        else:
+            inverse = other**-1
+        return self._times(inverse, self.corners / other.corners)
 
     __radd__ = __add__
     __rmul__ = __mul__

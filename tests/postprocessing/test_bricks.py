@@ -181,6 +181,6 @@ def test_the_constants_of_the_lattices():
 def test_a_bilinear_hat_on_the_second_lattice_is_its_one_surplus():
     lattices = series._Lattices(QUADRILATERAL, 3, 0.0)
     hat = np.maximum(0, 1 - abs(10 * lattices.rule.points - 3)).prod(axis=1)
-    [amplitudes], _, _ = lattices.series(hat[None], np.zeros(1))
-    # All entities share the series' tail. Only the inside has a surplus, of 1 at the spacing 0.1.
+    [amplitudes], *_ = lattices.series(hat[None], np.zeros(1))
+    # Only the inside has a surplus, of 1 at the spacing 0.1.
     assert amplitudes[-1] - amplitudes[:-1] == pytest.approx(0.1**0.5, rel=1e-6)

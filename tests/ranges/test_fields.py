@@ -209,6 +209,21 @@ def test_the_inverse_of_a_function_times_a_constant_tensor(cell):
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+@pytest.mark.parametrize("power", [ufl.exp, lambda u: 3**u], ids=["exp", "3"])
+def test_the_inverse_of_a_steep_exponential_is_close_to_a_polynomial(cell, power):
+    msh = small(cell)
+    x, y, *_ = coordinates(msh)
+    field = as_field(fem.Constant(msh, default_scalar_type(-3)) * power(4 * x - y) / 7, msh)
+    pieces = random_pieces(msh, np.random.default_rng(0), 30)
+    pieces.order = 12
+    inverse = inverse_of(field, pieces)
+    sampler = field.sampler(None, False)
+    check(inverse, lambda points: 1 / sampler(pieces.at(points)), pieces.reference)
+    assert (inverse.distance(11) < 0.01 * inverse.size).all()
+
+
+@pytest.mark.serial
 def test_an_inverse_is_unknown_where_a_sliver_is_not_real_symmetric_and_definite():
     msh = mesh.create_unit_square(MPI.COMM_SELF, 4, 1, mesh.CellType.quadrilateral)
     x, y = coordinates(msh)

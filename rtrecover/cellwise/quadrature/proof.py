@@ -101,7 +101,7 @@ class Proof:
         for plan in planned:
             counts[int(plan.is_cut)] += np.bincount(plan.places, minlength=len(degrees))
         for is_cut, place in np.argwhere(comm.allreduce(counts)).tolist():
-            members, shares, pieces = _joined(region, planned, is_cut, place)
+            members, shares, pieces = _joined(region, planned, bool(is_cut), place)
             means = pieces.map(gauss(region.reference, degrees[place]), work, *fields)
             sums = sums or [np.zeros((len(region), *each.shape[1:])) for each in means]
             sums = [_added(*each, members, shares) for each in zip(sums, means, strict=True)]

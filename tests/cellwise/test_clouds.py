@@ -79,6 +79,13 @@ def test_two_balls_in_one_cell(cell, order, radius):
     assert errors.sum() < (1e-4 if dim == 2 else 2e-2)
 
 
+def test_a_crowd_of_thin_discs_in_one_cell():
+    msh = mesh.create_unit_square(WORLD, 1, 1, mesh.CellType.quadrilateral)
+    centres = np.random.default_rng(0).uniform(0.3, 0.7, (80, 2))
+    inside, around, errors = greens_formula(msh, centres, [1e-6] * 80, 0 * centres)
+    assert abs(inside - around) < errors < 1e-2
+
+
 @pytest.mark.parametrize("radius", [1e-4, 0.2])
 @pytest.mark.parametrize("cell", ["tetrahedron", *slow("hexahedron")])
 def test_a_slanted_cylinder(cell, radius):

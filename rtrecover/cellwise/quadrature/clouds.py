@@ -49,6 +49,7 @@ _CORE = 1e-8
 # many pieces of one member, and the rules then show what the second rim costs.
 _FINEST = {2: 1 / 64, 3: 1 / 2}
 _MOST_PIECES = 64
+_PIECES_FOR_A_SITE = 4  # So many more suffice to part any number of thin wells in one member.
 _MOST_HALVINGS = 40  # Points that so many along each axis do not part differ by about rounding.
 _EQUAL = 1e-12  # Two lengths that differ by a smaller share do so by rounding.
 _FLOATS = 8  # Callers hold some dozens of floats a point, and this keeps those near the cache.
@@ -202,7 +203,8 @@ class _Cover:
             )
             is_halved = near.is_within & self._is_crowded(near)
             is_halved &= len(plans) < shape.dim * _MOST_HALVINGS
-            is_halved &= np.bincount(members, is_halved)[members] <= _MOST_PIECES
+            most = _MOST_PIECES + _PIECES_FOR_A_SITE * np.bincount(near.pieces, None, len(members))
+            is_halved &= np.bincount(members, is_halved)[members] <= most
             plans.append(plan.only(near.is_within & ~is_halved))
             members = members[is_halved].repeat(2)
             corners = self._halves(corners, near, is_halved)

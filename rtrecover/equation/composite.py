@@ -90,11 +90,13 @@ class ByMaterial(_Composite):
 
         def ranges(pieces: Pieces) -> Ranges:
             rows = self._rows_by_material(pieces.cells)
-            parts = [_on_rows(rangers[each], pieces, rows[each]) for each in rows]
+            if len(rows) == 1:
+                return rangers[next(iter(rows))](pieces)
+            parts = [rangers[each](pieces.only(rows[each])) for each in rows]
             if any(np.ndim(part) == 2 for part in parts):
                 identity = of_ranges.constant(np.eye(pieces.dim)[None])
                 parts = [part if np.ndim(part) else part * identity for part in parts]
-            return functools.reduce(operator.add, parts)
+            return _side_by_side(parts, list(rows.values()))
 
         return ranges
 
@@ -114,6 +116,21 @@ def _in_one_shape(parts: list[np.ndarray], name: str) -> list[np.ndarray]:
             f"{name} is a scalar in some materials and a vector in others. Give all as vectors."
         )
     return parts
+
+
+def _side_by_side(parts: list[Ranges], masks: list[np.ndarray]) -> Ranges:
+    """The ranges on all pieces, from those of each part on the pieces where its mask holds.
+
+    Tensors that are each a function times constants stay so. A sum would forget that, and a cell's
+    bounds would depend on the materials in its batch.
+    """
+    shapes = [of_ranges.proportions(part) if np.ndim(part) == 2 else None for part in parts]
+    if any(shape is None for shape in shapes):
+        return functools.reduce(operator.add, map(of_ranges.scattered, parts, masks))
+    whole = np.empty((len(masks[0]), *np.shape(parts[0])))
+    for shape, mask in zip(shapes, masks, strict=True):
+        whole[mask] = shape
+    return _side_by_side([part[0, 0] for part in parts], masks) * of_ranges.constant(whole)
 
 
 def _on_rows(ranger: Ranger, pieces: Pieces, rows: np.ndarray) -> Ranges:

@@ -19,7 +19,7 @@ Ranger = Callable[[Pieces], Ranges]
 class Field(ABC):
     """A scalar, vector or tensor on the mesh, which can be sampled at the points of a rule.
 
-    Unless it is `without_rule`, it can also be bounded on pieces of the cells.
+    Unless it is `without_ranges`, it can also be bounded on pieces of the cells.
 
     Attributes:
         name: What the user calls it.
@@ -77,13 +77,13 @@ class Field(ABC):
         """Make the function of `sampler`, but without the check of its values."""
 
     @property
-    def without_rule(self) -> str | None:
+    def without_ranges(self) -> str | None:
         """Why the field has no ranges, as a clause that names it; None if it has them."""
         return f"{self.name} is known by its samples only"
 
     def ranger(self, on_sides: bool) -> Ranger:
         """Make a function that gives the field's ranges on pieces. Collective, as `sampler` is."""
-        raise NotImplementedError(self.without_rule)
+        raise NotImplementedError(self.without_ranges)
 
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine the field on a given mesh; None if only sampling can tell."""
@@ -97,7 +97,7 @@ class Unsolvable(ValueError, RuntimeError):
 class _Flat(Field):
     """A field that is constant on each cell or side, so that one sample gives its range."""
 
-    without_rule = None
+    without_ranges = None
 
     def ranger(self, on_sides: bool) -> Ranger:
         """Make a function that gives the field's ranges on pieces."""
@@ -181,7 +181,7 @@ class Combination(Field):
         local: (cell, function) The coefficients.
     """
 
-    without_rule: str | None = None
+    without_ranges: str | None = None
 
     def __init__(self, polynomials: Polynomials, local: np.ndarray) -> None:
         self._polynomials = polynomials
@@ -208,6 +208,6 @@ class Combination(Field):
         return ranges
 
 
-def first_without_rule(fields: Iterable[Field]) -> str | None:
+def first_without_ranges(fields: Iterable[Field]) -> str | None:
     """Why the first of some fields that has no ranges has none; None if all have them."""
-    return next(filter(None, (field.without_rule for field in fields)), None)
+    return next(filter(None, (field.without_ranges for field in fields)), None)

@@ -45,9 +45,9 @@ class Expression(Field):
         return self._formula
 
     @property
-    def without_rule(self) -> str | None:
+    def without_ranges(self) -> str | None:
         """The part of the formula that has no range, if any."""
-        part = self._formula.without_rule
+        part = self._formula.without_ranges
         return part and f"{self.name} has {part}"
 
     def ranger(self, on_sides: bool) -> Ranger:
@@ -90,7 +90,7 @@ class PythonFunction(Field):
         return sample
 
     @property
-    def without_rule(self) -> str:
+    def without_ranges(self) -> str:
         """That it is a Python function."""
         return f"{self.name} is a Python function"
 

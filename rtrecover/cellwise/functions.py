@@ -116,7 +116,7 @@ class FunctionField(Field):
         return self
 
     @property
-    def without_rule(self) -> str | None:
+    def without_ranges(self) -> str | None:
         """Why the function is no polynomial on each reference cell, unless it is."""
         is_one_piece = self._element.polyset_type == basix.PolysetType.standard
         is_plain = is_one_piece and self._element.map_type == MapType.identity

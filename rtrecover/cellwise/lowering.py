@@ -98,7 +98,7 @@ class Formula:
         own_rule: The rule of its quadrature elements, if it has any.
         smoothness: How it varies within a cell.
         inputs: The nodes that `read` must evaluate.
-        without_rule: The part of it that has no range, if any, in words.
+        without_ranges: The part of it that has no range, if any, in words.
     """
 
     def __init__(self, formula: classes.Expr, msh: Mesh, dtype: np.dtype, name: str) -> None:
@@ -125,7 +125,7 @@ class Formula:
         self.inputs = self._program.inputs
         for node, _ in self.inputs:
             self._check_input(node)
-        self.without_rule = self._part_without_rule()
+        self.without_ranges = self._part_without_ranges()
 
     def check_rule(self, rule: Rule, on_sides: bool) -> None:
         """Refuse a rule, in the cells or on their sides, where the formula has no values."""
@@ -219,7 +219,7 @@ class Formula:
             degree = int(isinstance(inner, classes.CellCoordinate))
         return max(degree - order, 0) if geometry.reference.is_simplex else degree
 
-    def _part_without_rule(self) -> str | None:
+    def _part_without_ranges(self) -> str | None:
         """Name a function or an operator in the formula that has no range, if there is one."""
         if self.own_rule:
             return "a function that is known at quadrature points only"

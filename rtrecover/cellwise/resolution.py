@@ -39,7 +39,7 @@ def report_unresolved(integrals: Integrals, *sources: Field) -> np.ndarray:
         check = _uncertain_integral if field in sources else _unsettled_inverse
         if finding := check(integrals, field) or _unseen_part(integrals, field):
             message = finding.message
-            if not field.without_rule:
+            if not field.without_ranges:
                 message += " That concerns the solve: a result that is proved allows for it."
             warn_of_unresolved(integrals.region, field, message)
             unresolved |= finding.members

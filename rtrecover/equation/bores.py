@@ -26,12 +26,12 @@ from ..cellwise.quadrature.cones import Cones, cones_in
 from ..cellwise.quadrature.distances import Distances, Polytopes
 from ..cellwise.regions import Region
 from ..parallel.errors import together
+from ..reference.bernstein import bernstein
 from ..reference.rules import gauss
 from .wells import Well
 
 _LEAST_RADIUS = 1e-12  # Relative to the coordinates. Their rounding leaves it under four digits.
 _GRAZING = 1e-9  # A cell or a seam that enters a well by less, in radii, only touches it.
-_BULGE = 1.2  # A curved cell may leave the ball that holds its nodes, so that is widened.
 # The points between two cuts of a cone, which give 1e-9 and 1e-11. A bound magnifies a volume's
 # error by the root of the cell's volume over the well's.
 _POINTS = {2: 10, 3: 13}
@@ -176,8 +176,10 @@ def _candidates(region: Region, bodies: Foci) -> tuple[np.ndarray, Foci]:
     geometry = region.geometry
     nodes = geometry.nodes(region.cells)[..., : geometry.dim]
     middles = nodes.mean(axis=1)
-    reaches = np.linalg.norm(nodes - middles[:, None], axis=2).max(axis=1)
-    reaches *= 1.0 if geometry.degree == 1 else _BULGE
+    # A curved cell may leave the ball that holds its nodes, but not that of its Bernstein net.
+    basis = bernstein(geometry.reference, len(geometry.reference.factors) * (geometry.degree,))
+    net = basis.from_values(geometry.element.points) @ (nodes - middles[:, None])
+    reaches = np.linalg.norm(net, axis=2).max(axis=1)
     # Bodies of one direction and of like radii share a tree, in the plane across that direction.
     lengths = np.linalg.norm(bodies.halves, axis=1, keepdims=True)
     keys = np.column_stack(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra import tensors
 from ..cellwise.exactness import degree_of_product, highest
-from ..cellwise.fields import Field, Ranger, Sampler, Uniform, first_without_rule
+from ..cellwise.fields import Field, Ranger, Sampler, Uniform, first_without_ranges
 from ..cellwise.pieces import Pieces
 from ..cellwise.points import QuadraturePoints
 from ..ranges import tensors as of_ranges
@@ -42,9 +42,9 @@ class _Composite(Field):
         return self._degree_rule(*(part.affine_degree for part in self.parts))
 
     @property
-    def without_rule(self) -> str | None:
+    def without_ranges(self) -> str | None:
         """Why some part has no ranges, if one has none."""
-        return first_without_rule(self.parts)
+        return first_without_ranges(self.parts)
 
     def state(self) -> list[np.ndarray] | None:
         """The arrays that determine all parts; None if one of those has none."""
@@ -211,10 +211,10 @@ class Pointwise(_Composite):
         self._on_ranges = on_ranges
 
     @property
-    def without_rule(self) -> str | None:
+    def without_ranges(self) -> str | None:
         """Why some part or the function has no ranges, if one has none."""
         own = None if self._on_ranges else f"{self.name} is known by its samples only"
-        return super().without_rule or own
+        return super().without_ranges or own
 
     def ranger(self, on_sides: bool) -> Ranger:
         """Make a function that gives the field's ranges on pieces."""

@@ -36,6 +36,8 @@ class Well(NamedTuple):
 
 def read_wells(wells: Iterable | None, dim: int, read: Reader) -> list[Well]:
     """Check the triples (centre, rate, radius), or ((top, bottom), rate, radius). Collective."""
+    if not isinstance(wells, Iterable | None):
+        raise TypeError(f"wells is {wells!r}. Pass a list of triples (centre, rate, radius).")
     wells = [] if wells is None else list(wells)
     refuse_if_unlike(read.comm, wells, "wells")  # An iterator shows its items only now.
     result = []
@@ -89,7 +91,10 @@ def checked_well(name: str, given: Any, rate: Uniform, radius: Any, dim: int) ->
 
 def checked_centre(name: str, given: Any, dim: int) -> np.ndarray:
     """(axis) The centre that the user has given to something of this name, if it is sound."""
-    centre = np.array(given, float, ndmin=1)
+    try:
+        centre = np.array(given, float, ndmin=1)
+    except (TypeError, ValueError):
+        centre = np.empty(0)
     if centre.shape not in ((dim,), (3,)) or centre[dim:].any() or not np.isfinite(centre).all():
         raise ValueError(f"{name} has the centre {given!r}. Give {dim} finite coordinates.")
     return centre[:dim]

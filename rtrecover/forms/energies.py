@@ -152,7 +152,7 @@ def _error_bound(pair: Pair) -> Certificate:
 class _Gradient(Field):
     """The gradient of a potential on the cells."""
 
-    without_rule = None
+    without_ranges = None
 
     def __init__(self, s: Potential, cells: Region) -> None:
         self._s = s

@@ -113,7 +113,7 @@ class Piecewise(Field):
     """
 
     degree: int
-    without_rule = None
+    without_ranges = None
 
     def __init__(self, region: Region, basis: Polynomials, coefficients: np.ndarray) -> None:
         self._basis = basis

@@ -314,7 +314,7 @@ class _Unmet(GivenFlow):
 class _PerVolume(Field):
     """The source in the cells that has a given polynomial density."""
 
-    without_rule = None
+    without_ranges = None
 
     def __init__(self, density: Density) -> None:
         self._polynomial = density.polynomial

@@ -142,7 +142,10 @@ def test_the_conservative_flux_gains_on_the_axis_too(degree):
         ([((0.5, 0.5), 1, 0)], "radius 0"),
         ([((0.5, 0.5), 1, 1e-20)], "lost in rounding"),
         ([((0.5,), 1, 0.1)], "2 finite coordinates"),
+        ([(("a", 0.5), 1, 0.1)], "2 finite coordinates"),
+        ([((0.5j, 0.5), 1, 0.1)], "2 finite coordinates"),
         (((0.5, 0.5), 1, 0.1), "list of triples"),
+        (3, "list of triples"),
         ([((0.5, 0.5), lambda x: x[0], 0.1)], "number or a Constant"),
     ],
 )

@@ -43,7 +43,7 @@ def test_random_formulas(cell, order):
     smooth = []
     for side in (None, 1, None, 2):
         field = as_field(formulas.scalar(2), msh)
-        if not field.without_rule:
+        if not field.without_ranges:
             found = check_against_samples(field, msh, random_pieces(msh, rng, 12, side))
             smooth.append(tensors.is_smooth(found))
     assert np.mean(smooth) > 0.3
@@ -87,7 +87,7 @@ def test_composite_fields(cell):
     patchwork = Patchwork("f", [(polynomial, marks > 0), (scalar, marks == 1)])
     products = applied(K, vector), applied(scalar, flux), resisted(K, vector)
     for field in (K, patchwork, sum_of(patchwork, scaled(-2, scalar)), *products):
-        assert not field.without_rule
+        assert not field.without_ranges
         found = check_against_samples(field, msh, random_pieces(msh, rng, 30))
         assert np.isfinite(tensors.size(found)).all()
 
@@ -256,8 +256,8 @@ def test_what_has_no_rule_says_so_by_name():
     python.name = "source"
     bessel = as_field(ufl.bessel_J(1, x), msh)
     bessel.name = "diffusion"
-    assert sum_of(as_field(x, msh), python).without_rule == "source is a Python function"
-    assert bessel.without_rule == "diffusion has a BesselJ"
+    assert sum_of(as_field(x, msh), python).without_ranges == "source is a Python function"
+    assert bessel.without_ranges == "diffusion has a BesselJ"
     of_a_constant = x * ufl.bessel_J(1, fem.Constant(msh, default_scalar_type(2)))
-    assert not as_field(of_a_constant, msh).without_rule
+    assert not as_field(of_a_constant, msh).without_ranges
     assert ranges_of(of_a_constant, msh).is_smooth.all()

@@ -152,7 +152,7 @@ class Partition:
 
     def _found(self, chosen: np.ndarray, is_bent: bool) -> Cover:
         """The cover of the members with chosen[member], which may be bent onto a true shape."""
-        sampled = frozenset(filter(None, (field.without_rule for field in self.data)))
+        sampled = frozenset(filter(None, (field.without_ranges for field in self.data)))
         if not (sampled or is_bent):
             return _Cutter(self, chosen).cover()
         # A true shape is only sampled, so a proof on its bent cells would cost much and add little.

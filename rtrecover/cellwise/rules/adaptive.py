@@ -140,7 +140,7 @@ class AdaptiveIntegrals:
         self.switches = {
             field: find_switches(region, field)
             for field in integrand.watched
-            if field.switches and not field.without_rule
+            if field.switches and not field.without_ranges
         }
         self.errors = {}
         self.floors = {}

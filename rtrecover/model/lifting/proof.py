@@ -50,7 +50,7 @@ def prove_tail(
     Returns:
         The tail, or else why it has no proof.
     """
-    if reason := sides.without_rule or _unproved_seam(sides):
+    if reason := sides.without_ranges or _unproved_seam(sides):
         return reason
     amplitudes = np.zeros(len(terms))
     for (sampling, field, _), rows in zip(sides.data, sides.rows, strict=True):

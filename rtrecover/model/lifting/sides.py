@@ -14,7 +14,7 @@ import numpy as np
 
 from ...bridge import topology
 from ...cellwise.dofmaps import DofMap
-from ...cellwise.fields import Field, first_without_rule
+from ...cellwise.fields import Field, first_without_ranges
 from ...cellwise.points import coordinate_rounding
 from ...cellwise.regions import Region
 from ...cellwise.sampling import Sampling
@@ -77,7 +77,7 @@ class DirichletSides:
         edges: (side, edge) The nodes that name the edges. In 2D, a side is its own edge.
         local_edges: (side, edge) Their numbers in the side's cell.
         backwards: (side, edge) Whether the edge runs against its global direction.
-        without_rule: Why some of the data has no ranges, if any has none.
+        without_ranges: Why some of the data has no ranges, if any has none.
         rounding: (side) The size of the noise in the data.
         inset: How far inside a side its boundary is sampled, so that rounding puts no point on it.
     """
@@ -86,7 +86,7 @@ class DirichletSides:
         self, data: list[BoundaryValues], nodes: DofMap, degree: int, u: np.ndarray
     ) -> None:
         self.data = data
-        self.without_rule = first_without_rule(each.field for each in data)
+        self.without_ranges = first_without_ranges(each.field for each in data)
         self.nodes = nodes
         self._dtype = u.dtype
         regions = [each.sampling.region for each in data]
@@ -109,7 +109,7 @@ class DirichletSides:
         self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
         largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
         # The inset is well beyond any shift. As a power of ten, it lets meshes share cached rules.
-        least, self._ratio = _SAMPLED_INSETS if self.without_rule else _PROVED_INSETS
+        least, self._ratio = _SAMPLED_INSETS if self.without_ranges else _PROVED_INSETS
         inset = np.clip(10 * largest, least, _LARGEST_INSET)
         self.inset = 10.0 ** np.ceil(np.log10(inset))
 

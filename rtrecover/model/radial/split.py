@@ -34,7 +34,7 @@ from .traces import dirichlet_of_rest, less_parts, trace_on
 class _Carried(Combination):
     """The flux Γ. It comes from samples, so no proof of its integrals would make a result surer."""
 
-    without_rule: Any = min(AT_WELLS)
+    without_ranges: Any = min(AT_WELLS)
 
 
 class Split:

@@ -56,9 +56,9 @@ class HalfContact(Field):
         return lambda qp: 2 * whole(qp)
 
     @property
-    def without_rule(self) -> str | None:
+    def without_ranges(self) -> str | None:
         """Why the conductance has no ranges, if it has none."""
-        return self._whole.without_rule
+        return self._whole.without_ranges
 
     def ranger(self, on_sides: bool) -> Ranger:
         """Make a function that gives the field's ranges on pieces."""

@@ -100,8 +100,8 @@ class UnseenDrift(Load):
         """Why only the samples show that b vanishes, if its ranges do not. Collective."""
         field = self.datum.field
         cells = self.datum.region
-        if field.without_rule:
-            return frozenset({field.without_rule})
+        if field.without_ranges:
+            return frozenset({field.without_ranges})
         ranger = field.ranger(on_sides=False)
         with together(cells.mesh.comm):
             is_present = any(of_ranges.size(ranger(each)).any() for _, each in cells.pieces(2))

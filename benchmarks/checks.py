@@ -14,8 +14,7 @@ import rtrecover
 from rtrecover.cellwise.regions import QuadraturePoints
 from rtrecover.cellwise.rules import adaptive
 from rtrecover.equation import containers, equation
-from rtrecover.model import snapshot
-from rtrecover.model.terms import diffusion
+from rtrecover.model import conductivity, snapshot
 from rtrecover.solver import discretisation, options, system
 
 from .solver import ours
@@ -29,7 +28,7 @@ CHECKS = {
         (system, "FloatingParts"),
     ],
     "Data": [
-        (diffusion, "properties_of"),
+        (conductivity, "properties_of"),
         (adaptive, "summarise_data"),
         (discretisation, "warn_of_flat_cells"),
         (discretisation, "warn_of_dominant_drift"),

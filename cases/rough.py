@@ -24,6 +24,7 @@ from .trial import Claim
 LEFT, RIGHT, BOTTOM, CONTACT = 1, 2, 3, 4
 _POINTS = 16  # on each interval between two breaks
 _REFERENCE = 1e-11  # The exact values are good to this share of their size.
+_MOST_GROWTH = 1e3  # Shooting loses about the square of this from those digits.
 
 
 class Bump(NamedTuple):
@@ -169,6 +170,11 @@ class Rough:
                     break
             return u, p, start + line.integral(p / K + loads * G)
 
+        # A reaction where K is tiny makes u grow so fast that shooting would keep no digit.
+        damping = 1.0
+        while not abs(shoot(1, 0, 0)[0]).max() < _MOST_GROWTH:
+            damping /= 10
+            C = C / 10
         loaded, free = shoot(1, 0, 1), shoot(0, 1, 0)
         at_left = -loaded[2] / free[2]
         u, p = (a + at_left * b for a, b in zip(loaded[:2], free[:2], strict=True))
@@ -184,7 +190,7 @@ class Rough:
         scale = self._conductivity / self._length**2
         data = {"diffusion": self._diffusion(k), "source": self._datum(scale * self._level, f)}
         if has_reaction or "reaction" in spikes:
-            data["reaction"] = self._datum(scale, c)
+            data["reaction"] = self._datum(damping * scale, c)
         if "body_force" in spikes:
             data["body_force"] = self._datum(self._level / self._length * self._turn[:, 0], g)
         return data | {"dirichlet": {LEFT: self._level, RIGHT: 0.0}, "neumann": 0.0}

@@ -1,5 +1,6 @@
 """The cells' matrices of the diffusion: the mass of some fluxes, or the stiffness of potentials."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,10 +11,13 @@ from ..cellwise.points import QuadraturePoints
 from ..cellwise.regions import Region
 from ..cellwise.sampling import Sampling
 from ..reference.polynomials import Polynomials, pairings, unit_pairings
-from ..reference.rules import gauss
+from ..reference.rules import Rule, gauss
 
 # Matrices are kept as a few factors of common tables if they have this many entries for each.
 _ENTRIES_FOR_A_FACTOR = 8
+# So many products of two functions' values are tabulated at once. At a high degree, those at all
+# points of a graded rule would take many gigabytes.
+_MOST_PRODUCTS = 2**25
 
 
 class Pairings:
@@ -77,4 +81,12 @@ class Pairings:
     def _dense(self, qp: QuadraturePoints, values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):  # A singular coefficient is refused later.
             weights = self._weight(qp, values)
-            return pairings(weights, qp.rule, self._tests(qp.points), self._trials(qp.points))
+
+            def on_points(run: slice) -> np.ndarray:
+                rule = Rule(qp.rule.reference, qp.points[run], qp.rule.weights[run])
+                own = weights if weights.shape[1] == 1 else weights[:, run]
+                return pairings(own, rule, self._tests(rule.points), self._trials(rule.points))
+
+            step = max(1, _MOST_PRODUCTS // (len(self._tests) * len(self._trials) or 1))
+            runs = (slice(first, first + step) for first in range(0, len(qp.points), step))
+            return functools.reduce(np.add, map(on_points, runs))

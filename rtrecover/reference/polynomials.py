@@ -193,9 +193,14 @@ def _pairings_by_axis(weights: np.ndarray, left: np.ndarray, right: np.ndarray) 
     for a, b in np.ndindex(weights.shape[2:]):
         rows = np.flatnonzero(left[:, a].any(0))
         columns = np.flatnonzero(right[:, b].any(0))
-        table = left[:, a, rows][:, :, None] * right[:, b, columns][:, None]
+        tests = left[:, a, rows]
+        trials = right[:, b, columns]
         weight = np.ascontiguousarray(weights[:, :, a, b])
-        result[:, rows[:, None], columns] = np.tensordot(weight, table, 1)
+        if len(weights) >= len(rows):  # So many cells pay for a table of all products.
+            block = np.tensordot(weight, tests[:, :, None] * trials[:, None], 1)
+        else:
+            block = (tests.T * weight[:, None]) @ trials
+        result[:, rows[:, None], columns] = block
     return result
 
 

@@ -59,7 +59,7 @@ def enclose(msh, part, degree, curved=False):
 
     for step in range(1, 200):
         if curved:
-            msh.Curve(degree + 2)
+            msh.Curve(max(degree + 2, 6))  # A lower order would miss the true value.
         potentials = _potentials(msh, degree + 1, K, alpha, fixed, films, loads)
         fluxes = _fluxes(msh, degree, K, alpha, fixed, films, loads)
         drops = [(ng.grad(s), s - g) for s, g in zip(potentials, loads, strict=True)]

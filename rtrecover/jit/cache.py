@@ -38,6 +38,7 @@ def _fingerprint(folder: Path) -> str:
             features = llvmlite.binding.get_host_cpu_features().flatten()
     settings = [getattr(numba.config, name, None) for name in _SETTINGS]
     platform = f"{cpu} {features} {settings} {numba.__version__} {sys.version_info[:2]}"
+    # The fit's kernels share the types of their tables with Python, in a file beside their folder.
     sources = [*sorted(folder.glob("*.py")), *folder.parent.glob("scheme.py")]
     return _checksum(platform.encode(), *(source.read_bytes() for source in sources))
 
@@ -63,7 +64,7 @@ def unique_name(function: Callable, signature: str) -> str:
     """A name for a kernel's code, which changes with anything that the code depends on.
 
     Numba notices changes to a kernel's own file only, not to the routines that it calls. Those lie
-    in the kernel's folder, or in this one.
+    in the kernel's folder, in a ``scheme.py`` beside that, or in this folder.
     """
     source = Path(function.__code__.co_filename)
     parts = (_fingerprint(source.parent), _fingerprint(Path(__file__).parent), source.name)

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 
 from mpi4py import MPI
 
@@ -45,6 +46,8 @@ def run(name, degree=None):
 
 
 def main(names):
+    # The shell's first mesh is too coarse for a finite enclosure, which refinement cures.
+    warnings.filterwarnings("ignore", "The enclosure is infinite: the mesh is too far")
     say("| Problem | k | Degree | Cells | Steps | Stop | Half width | Error | Strain | CPU, s |")
     say(10 * "| --- " + "|")
     for name in names:

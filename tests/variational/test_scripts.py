@@ -76,9 +76,12 @@ def test_iso_10211_case_2():
     tags = {name: getattr(group, "tag", group) for name, group in groups.items()}
     result, _ = heat_flow(msh, cell_tags, facet_tags, 3, rtol=1e-6)
 
-    # The Galerkin flow of degree 6 on the last mesh lies above the exact one, and far nearer to it.
+    # A Galerkin flow lies above the exact one. On the last mesh, that of degree 6 is the upper
+    # bound itself, so the reference takes a finer one.
     last = result.u.function_space.mesh
-    _, flow = heat_flow(last, result.carried[cell_tags], result.carried[facet_tags], 6)
+    cells = np.arange(last.topology.index_map(2).size_local)
+    fine = rtrecover.refine(last, cells, result.carried[cell_tags], result.carried[facet_tags])
+    _, flow = heat_flow(fine.mesh, fine.cell_tags, fine.facet_tags, 6)
     assert_meets(result, WORLD.allreduce(fem.assemble_scalar(fem.form(flow))), 1e-6)
     assert f"{result / 20:.4f}" == "0.4746 ± 0.0001"  # L2D; the standard's flow is 9.5 W/m
     points = 1e-3 * np.array(list(STANDARD_TEMPERATURES))

@@ -26,7 +26,11 @@ def test_closest_points_are_right_to_rounding_at_seams_and_poles(axes):
 
     chart = Chart(lambda uv: on_sphere(uv) * axes, [0, -np.pi / 2], [2 * np.pi, np.pi / 2])
     misses = chart.closest(feet + heights * normals) - feet
-    assert abs((misses * normals).sum(axis=1)).max() < 3e-15
+    across = abs((misses * normals).sum(axis=1))
+    assert across[:600].max() < 3e-15
+    # Through a pole the series are continued, which magnifies their noise. Changing the last bits
+    # of the samples gives from 1e-15 to 1.3e-14 there.
+    assert across.max() < 3e-14
     # The way along the shape rests on its tangents, whose error grows towards a pole.
     assert abs(misses[:600]).max() < 1e-11
     assert abs(misses).max() < 1e-7

@@ -87,7 +87,8 @@ def _unseen_part(integrals: Integrals, field: Field) -> Finding | None:
     lowest = comm.allreduce(least.min(initial=np.inf), op=MPI.MIN)
     highest = comm.allreduce(largest.max(initial=0), op=MPI.MAX)
     is_new = (low < (1 - _UNCERTAIN) * lowest) | (high > (1 + _UNCERTAIN) * highest)
-    missed = is_new & (least == largest)
+    # A range without a limit, as of a complex root, tells nothing about the sizes.
+    missed = is_new & (least == largest) & np.isfinite(high)
     if not region[missed].count():
         return None
     return Finding(

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
 from scipy.spatial import KDTree
+from scipy.special import jn_zeros
 
 import rtrecover
 from cases.shapes import INNER, OUTER, curved_ring, ring
@@ -75,6 +77,28 @@ def test_a_slanted_cylinder_has_flat_ends_and_round_rims():
     assert abs(radii(np.cross(wall, axis)) / radii(axis) - 0.5).max() < ROUNDING
     assert volume(part.mesh) == pytest.approx(np.pi / 4 * radii(axis), rel=1e-5)
     assert least_quality(part.mesh) > 0.1
+
+
+@SERIAL
+def test_one_formula_on_a_pipes_end_and_wall_does_not_jump_at_the_rim():
+    end, wall, outlet = 1, 2, 3
+
+    def build(occ):
+        occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
+        occ.synchronize()
+        for tag, surface in {wall: 1, outlet: 2, end: 3}.items():
+            gmsh.model.addPhysicalGroup(2, [surface], tag)
+
+    part = curved(build, 3, 0.7)
+    x, y, _ = ufl.SpatialCoordinate(part.mesh)
+    given = {(end, wall): 1 - x**2 - y**2}
+    problem = rtrecover.MixedProblem(
+        part.mesh, 1, dirichlet=given, neumann=0.0, facet_tags=part.facet_tags
+    )
+    found = problem.enclose(surface_mean=outlet)
+    roots = jn_zeros(0, 20)
+    exact = (16 / roots**4 / np.cosh(roots)).sum()  # By the Fourier–Bessel series of 1 − r².
+    assert 0 < found.lower < exact < found.upper < 2 * exact
 
 
 @SERIAL

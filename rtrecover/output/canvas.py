@@ -15,6 +15,7 @@ _PIXELS_AT_ONCE = 2**20  # Their arrays take about 100 MB.
 # Corners are put on a grid of so many pixels. Neighbours then agree on those that they share, and
 # no pixel falls between them by rounding.
 _GRID = 2.0**-16
+_LEAST_AREA = 1e-9  # Less than this share of the squared extent is a line, widened by rounding.
 _LIGHT = np.array([-0.25, 0.65, 0.72])  # It comes from above the viewer's left shoulder.
 
 
@@ -56,9 +57,10 @@ def paint(comm: MPI.Comm, parts: Iterable[Triangles], components: int) -> Pictur
     seen = triangles.corners[..., :2]
     low = np.min(comm.allgather(seen.min(axis=(0, 1), initial=np.inf)), axis=0)
     high = np.max(comm.allgather(seen.max(axis=(0, 1), initial=-np.inf)), axis=0)
-    if not (high > low).all():
+    extent = (high - low).max()
+    if comm.allreduce(_areas(seen).sum()) <= _LEAST_AREA * extent**2:
         return None
-    counts = (_MOST_PIXELS * (high - low) / (high - low).max()).astype(int).clip(_FEWEST_PIXELS)
+    counts = (_MOST_PIXELS * (high - low) / extent).astype(int).clip(_FEWEST_PIXELS)
 
     with together(comm):
         in_pixels = (seen - low) / (high - low) * counts - 0.5
@@ -87,7 +89,7 @@ def _nearest(
     depths = np.full(counts.prod(), -np.inf)
     layers = np.zeros((len(depths), 2 + triangles.values.shape[2]))
     edges = in_pixels[:, 1:] - in_pixels[:, :1]
-    areas = abs(np.linalg.det(edges)) / 2
+    areas = _areas(in_pixels)
     # A triangle that is seen edge-on covers nothing, and has no barycentric coordinates.
     visible = np.flatnonzero(areas > 1e-9)
     work = (areas + np.ptp(in_pixels[..., 1], axis=1))[visible].cumsum() // _PIXELS_AT_ONCE
@@ -106,6 +108,11 @@ def _nearest(
         values = np.einsum("pc,pcv->pv", weights[wins], triangles.values[winners])
         layers[pixels[wins]] = np.column_stack([triangles.labels[winners] + 1, light, values])
     return depths, layers
+
+
+def _areas(corners: np.ndarray) -> np.ndarray:
+    """(triangle) The areas of triangles corners[triangle, corner, 2]."""
+    return abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
 
 
 def _covered(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Put arrays on Matplotlib's axes. No other file of the package needs Matplotlib."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from basix.finite_element import FiniteElement
@@ -19,10 +19,20 @@ from .canvas import Picture
 from .gathering import Gathered
 from .lattices import lattice
 
-_ARROWS = 16  # along the longer side
-_DECADES = 14  # so far below the largest value, all is rounding
-_LONGEST_LEGEND = 10
+_ARROWS = 16  # So many stand along the longer side.
+_DECADES = 14  # So far below the largest value, all is rounding.
+_LONGEST_LEGEND = 10  # The palette of facets has no more colours.
+_CONSTANT = 1e-11  # Values that vary by less than this share differ only by rounding.
 _SHADOW = 0.35  # A face turned from the light is so much darker. More would falsify its colour.
+
+
+class ColourScale(NamedTuple):
+    """How values become colours: `plot`'s arguments, and the bar's label or None for no bar."""
+
+    colors: str
+    log: bool
+    limits: tuple[float, float] | None
+    label: str | None
 
 
 def frame(ax: Axes | None, title: str | None) -> Axes:
@@ -33,14 +43,16 @@ def frame(ax: Axes | None, title: str | None) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    if ax.name == "3d":
+        raise TypeError('plot draws a 3D mesh into plane axes too. Leave out projection="3d".')
     ax.set_aspect("equal")
     if title is not None:
         ax.set_title(title)
     return ax
 
 
-def fit(ax: Axes, points: np.ndarray) -> None:
-    """Show all that has been drawn, with no margin."""
+def show_all(ax: Axes, points: np.ndarray) -> None:
+    """Set the limits to these points and all that has been drawn, with no margin."""
     ax.update_datalim(points)
     ax.margins(0)
     ax.autoscale_view()
@@ -112,10 +124,7 @@ def shades(
     element: FiniteElement,
     values: np.ndarray,
     cuts: int,
-    colors: str,
-    log: bool,
-    limits: tuple[float, float] | None,
-    label: str | None,
+    scale: ColourScale,
 ) -> None:
     """Colour each cell on its own, by a scalar or a vector's length at the element's points."""
     at, triangles = lattice(geometry.reference, cuts)
@@ -123,25 +132,35 @@ def shades(
     heights = (np.linalg.norm(heights, axis=2) if heights.ndim == 3 else heights).ravel()
     triangles = (len(at) * np.arange(len(values))[:, None, None] + triangles).reshape(-1, 3)
     x = geometry.images(geometry.cells, at).reshape(-1, 2)
-    low, high = _range(heights, log) if limits is None else limits
+    triangles = triangles[np.isfinite(heights)[triangles].all(axis=1)]
+    heights, norm = _on_scale(heights, scale)
     drawn = ax.tripcolor(
-        Triangulation(x[:, 0], x[:, 1], triangles[np.isfinite(heights)[triangles].all(axis=1)]),
-        heights.clip(min=low) if log else heights,
+        Triangulation(x[:, 0], x[:, 1], triangles),
+        heights,
         shading="gouraud",
-        cmap=colors,
-        norm=(LogNorm if log else Normalize)(low, high),
+        cmap=scale.colors,
+        norm=norm,
         rasterized=True,
     )
-    if label is not None:
-        _colorbar(ax, drawn, label)
+    if scale.label is not None:
+        _colorbar(ax, drawn, scale.label)
+
+
+def _on_scale(heights: np.ndarray, scale: ColourScale) -> tuple[np.ndarray, Normalize]:
+    """The values to colour, and their map to the scale. A logarithmic one raises the low ones."""
+    low, high = _range(heights, scale.log) if scale.limits is None else scale.limits
+    if scale.log:
+        return heights.clip(min=low), LogNorm(low, high)
+    return heights, Normalize(low, high)
 
 
 def _range(heights: np.ndarray, log: bool) -> tuple[float, float]:
+    """The least and the greatest value that a scale can show; around a constant, some room."""
     shown = heights[np.isfinite(heights)]
     if log:
         shown = shown[shown > 10.0**-_DECADES * shown.max(initial=0)]
     low, high = (shown.min(), shown.max()) if len(shown) else (1.0, 1.0)
-    if high - low <= 1e-11 * abs(high):  # a constant, whose rounding is no pattern
+    if high - low <= _CONSTANT * abs(high):
         spread = 0.1 * abs(high) or 1.0
         return low - spread, high + spread
     return low, high
@@ -154,7 +173,7 @@ def _colorbar(ax: Axes, drawn: ScalarMappable, label: str) -> None:
 
 
 def curves(ax: Axes, lines: list[np.ndarray]) -> None:
-    """Draw lines: white on colours, and black on nothing."""
+    """Draw lines through points (point, axis)."""
     ax.add_collection(LineCollection(lines, colors=_ink(ax), linewidths=0.7))
 
 
@@ -183,7 +202,10 @@ def _quiver(ax: Axes, points: np.ndarray, vectors: np.ndarray, spacing: float) -
 
 
 def _ink(ax: Axes) -> str:
-    is_coloured = ax.images or any(each.get_array() is not None for each in ax.collections)
+    """The colour of lines and arrows: white on a colour scale, and otherwise black."""
+    arrays = (each.get_array() for each in (*ax.images, *ax.collections))
+    # An image with three axes holds ready colours, such as a mesh's edges or pale tags.
+    is_coloured = any(each is not None and each.ndim < 3 for each in arrays)
     return "white" if is_coloured else "black"
 
 
@@ -201,22 +223,14 @@ def _darken(ax: Axes, picture: Picture, shares: np.ndarray) -> None:
     _image(ax, picture, np.dstack([np.zeros((*shares.shape, 3)), shares]))
 
 
-def pixel_shades(
-    ax: Axes,
-    picture: Picture,
-    colors: str,
-    log: bool,
-    limits: tuple[float, float] | None,
-    label: str | None,
-) -> None:
+def pixel_shades(ax: Axes, picture: Picture, scale: ColourScale) -> None:
     """Colour a picture by its scalar, or by its vector's length."""
     values = picture.values
     heights = values[..., 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)
-    low, high = _range(heights, log) if limits is None else limits
-    norm = (LogNorm if log else Normalize)(low, high)
-    drawn = _image(ax, picture, heights.clip(min=low) if log else heights, cmap=colors, norm=norm)
-    if label is not None:
-        _colorbar(ax, drawn, label)
+    heights, norm = _on_scale(heights, scale)
+    drawn = _image(ax, picture, heights, cmap=scale.colors, norm=norm)
+    if scale.label is not None:
+        _colorbar(ax, drawn, scale.label)
 
 
 def pixel_tags(
@@ -239,8 +253,10 @@ def pixel_tags(
 def pixel_edges(ax: Axes, picture: Picture) -> None:
     """Draw the lines between a picture's cells or facets, paler as they fill more of it."""
     labels = picture.labels
-    is_edge = (np.diff(labels, axis=0, prepend=-1) != 0) | (np.diff(labels, prepend=-1) != 0)
-    share = is_edge.sum() / max((labels >= 0).sum(), 1)
+    is_edge = labels >= 0  # This stays on the picture's rim.
+    inner = labels[1:-1, 1:-1]
+    is_edge[1:-1, 1:-1] = (inner != labels[:-2, 1:-1]) | (inner != labels[1:-1, :-2])
+    share = is_edge.sum() / max(int((labels >= 0).sum()), 1)
     _darken(ax, picture, is_edge * np.clip(1 - 2 * share, 0.3, 0.8))
 
 

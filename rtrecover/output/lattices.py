@@ -22,10 +22,14 @@ def smooth_cuts(cells: int, degree: int, map_degree: int) -> int:
 
 
 def lattice(cell: ReferenceCell, cuts: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points (point, axis) and simplices (simplex, corner) of a cell with its edges cut."""
-    pieces = cell.subdivision(cuts)
+    """The points (point, axis) and simplices (simplex, corner) of a cell with its edges cut.
+
+    Each small brick is split as the mirror image of its neighbours. With an even number of cuts,
+    two hexahedra then split their common face alike, however each is turned.
+    """
+    pieces = np.rint(cuts * cell.subdivision(cuts))
     if not cell.is_simplex:
-        pieces = pieces[:, :1, None] + monotone_paths(cell.dim) / cuts
-    steps = np.rint(cuts * pieces).astype(int).reshape(-1, cell.dim)
-    steps, corners = np.unique(steps, axis=0, return_inverse=True)
+        origins = pieces[:, :1, None]
+        pieces = origins + abs(origins % 2 - monotone_paths(cell.dim))
+    steps, corners = np.unique(pieces.reshape(-1, cell.dim), axis=0, return_inverse=True)
     return steps / cuts, corners.reshape(-1, cell.dim + 1)

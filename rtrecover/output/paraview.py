@@ -20,12 +20,15 @@ from ufl.core.expr import Expr
 
 from ..algebra import tensors
 from ..bridge import topology
+from ..bridge.meshes import check_mesh
 from ..bridge.tags import NO_TAG, tag_table
 from ..cellwise.functions import updated_ghosts
 from ..cellwise.geometry import Geometry
 from ..cellwise.points import CellPoints
+from ..parallel.arguments import as_array
 from ..parallel.errors import collective
 from ..parallel.messages import Ownership
+from ..reference.cell import INTERVAL
 from ..tracing.paths import Paths
 from .checks import refuse_macro_element
 from .fields import Sample, mesh_of, sampler_of
@@ -34,7 +37,6 @@ from .vtu import Array, cell_arrays, write_arrays
 
 type Written = Expr | MeshTags
 
-_VTK_LINE = 3  # VTK's number for a straight segment.
 # XML 1.0 has no way to hold these characters, even escaped.
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
@@ -82,7 +84,8 @@ def write(
 def _write(
     msh: Mesh, path: str | os.PathLike, fields: list[tuple[str, Written]], time: float | None
 ) -> None:
-    """Write named fields, once their mesh is known. Only that tells the ranks of an expression."""
+    """`write` for named fields, once the mesh is known, on whose ranks they are compared."""
+    check_mesh(msh)
     path = _checked_path(path)
     time = _checked_time(time)
     if any(isinstance(each, MeshTags) and each.dim < msh.topology.dim for _, each in fields):
@@ -159,7 +162,7 @@ def _write_paths(path: str | os.PathLike, paths: Paths, time: float | None) -> N
     real = ends.dtype
     arrays = [
         Array("Points", "points", real, 2, 3, lambda cells: _in_space(ends[cells, :, :-1])),
-        *cell_arrays(_VTK_LINE, 2, ownership.first, lambda _: np.arange(2)),
+        *cell_arrays(VtkCell(INTERVAL, 1).number, 2, ownership.first, lambda _: np.arange(2)),
         Array("PointData", "travel_time", real, 2, 1, lambda cells: ends[cells, :, -1]),
         Array("CellData", "particle", particles.dtype, 1, 1, particles.take),
     ]
@@ -183,7 +186,7 @@ def _checked_time(time: object) -> float | None:
     """The time as a float, if it is a finite real number or such a Constant; None for None."""
     if time is None:
         return None
-    value = np.asarray(time.value if isinstance(time, fem.Constant) else time)
+    value = as_array(time.value if isinstance(time, fem.Constant) else time)
     if value.shape or value.dtype.kind not in "iufc" or value.imag or not np.isfinite(value):
         raise ValueError(f"time is {time!r}. Pass a finite real number, or a Constant.")
     return float(value.real)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..bridge import topology
 from ..bridge.meshes import check_mesh
 from ..cellwise.functions import FunctionField, updated_ghosts
+from ..parallel.arguments import as_array
 from ..parallel.errors import collective, refuse_if_any, together
 from ..parallel.warning import warn
 from .checks import check_field, refuse_macro_element
@@ -135,13 +136,13 @@ def _plot_plane(
     else:
         if style.colors is not None:
             cuts = smooth_cuts(len(values), sample.degree, geometry.degree)
-            scale = style.colors, style.log, style.limits, _label(field, style)
-            drawing.shades(ax, geometry, element, values, cuts, *scale)
+            scale = drawing.ColourScale(style.colors, style.log, style.limits, _label(field, style))
+            drawing.shades(ax, geometry, element, values, cuts, scale)
         if streamlines is not False:
             drawing.curves(ax, lines)
         elif sample.shape:
             drawing.arrows(ax, whole, element, values)
-    drawing.fit(ax, whole.points)
+    drawing.show_all(ax, whole.points)
     return ax
 
 
@@ -173,8 +174,8 @@ def _plot_solid(
     elif isinstance(field, MeshTags):
         drawing.pixel_tags(ax, picture, distinct, field.dim == 3, legend=style.colorbar)
     elif style.colors is not None:
-        scale = style.colors, style.log, style.limits, _label(field, style)
-        drawing.pixel_shades(ax, picture, *scale)
+        scale = drawing.ColourScale(style.colors, style.log, style.limits, _label(field, style))
+        drawing.pixel_shades(ax, picture, scale)
     if plane is None:
         ax.set_axis_off()
         if not is_overlay:
@@ -183,7 +184,7 @@ def _plot_solid(
         drawing.name_axes(ax, scene.axes[:2])
         if picture.values.shape[2] == 3:
             drawing.pixel_arrows(ax, picture)
-    drawing.fit(ax, picture.box)
+    drawing.show_all(ax, picture.box)
     return ax
 
 
@@ -231,9 +232,15 @@ def _check_options(
         raise ValueError("streamlines and colors=None are for a flux. Pass a vector function.")
     if shape is None and (log or limits is not None):
         raise ValueError("log and limits are for functions. Leave them out for a mesh or tags.")
-    if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1] < np.inf:
-        raise ValueError(f"limits must be finite, rise, and be positive with log=True: {limits}.")
-    seeds = np.asarray(streamlines)
+    if limits is not None:
+        ends = as_array(limits)
+        is_pair = ends.shape == (2,) and ends.dtype.kind in "iuf"
+        if not (is_pair and (0 if log else -np.inf) < ends[0] < ends[1] < np.inf):
+            raise ValueError(
+                "limits must be two finite numbers that rise, and are positive with log=True; not "
+                f"{limits!r}."
+            )
+    seeds = as_array(streamlines)
     is_count = seeds.ndim == 0 and seeds.dtype.kind in "biu" and seeds >= 0
     if not (is_count or (seeds.shape[1:] in ((2,), (3,)) and seeds.dtype.kind in "iuf")):
         raise ValueError("streamlines must be True, a number of lines, or points (point, axis).")

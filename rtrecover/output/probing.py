@@ -48,6 +48,7 @@ def probe(
 
 @collective
 def _probe(msh: Mesh, field: Expr, points: ArrayLike, outside: complex | None) -> np.ndarray:
+    """`probe`, once the mesh is known, on whose ranks the arguments are compared."""
     sample = sampler_of(field, msh)
     dim = msh.topology.dim
     with together(msh.comm):
@@ -77,6 +78,7 @@ def _probe(msh: Mesh, field: Expr, points: ArrayLike, outside: complex | None) -
 
 
 def _check_outside(outside: complex | None, dtype: np.dtype) -> None:
+    """Refuse a value for points outside the mesh that a field of this type cannot hold."""
     is_number = isinstance(outside, Complex) and not isinstance(outside, bool)
     if outside is not None and not (is_number and (dtype.kind == "c" or np.isrealobj(outside))):
         raise TypeError(

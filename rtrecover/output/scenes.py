@@ -17,6 +17,7 @@ from ..bridge.tags import NO_TAG, tag_table
 from ..cellwise.functions import FunctionField, updated_ghosts
 from ..cellwise.geometry import Geometry
 from ..cellwise.points import CellPoints
+from ..parallel.arguments import as_array
 from .canvas import Picture, Triangles, paint
 from .lattices import lattice, smooth_cuts
 
@@ -104,6 +105,7 @@ class Slice:
         self._geometry = Geometry(msh)
         self._point = _vector(plane[0], "The point of plane")
         self.axes = _axes(_direction(plane[1], "The normal of plane"))
+        # Coordinates rise to the right and upwards, whichever way the normal points.
         self.axes[0] *= np.sign(self.axes[0, abs(self.axes[0]).argmax()])
         self.axes[1] *= np.sign(self.axes[1, 2] or self.axes[1, 1])
         x = msh.geometry.x
@@ -116,6 +118,8 @@ class Slice:
         geometry = self._geometry
         chosen = self._cells_in_reach()
         cuts = smooth_cuts(msh.comm.allreduce(len(chosen)), degree, geometry.degree)
+        if not geometry.is_affine:  # An odd number would leave gaps at twisted faces.
+            cuts += cuts % 2
         at, tetrahedra = lattice(geometry.reference, cuts)
         first = topology.index_map(msh, 3).local_range[0]
 
@@ -157,9 +161,10 @@ def picture_of_mesh(scene: Surface | Slice) -> Picture:
 
 
 def picture_of_function(scene: Surface | Slice, function: fem.Function) -> Picture:
-    """The picture of a real part. Vectors have their components along the scene's axes. Collective.
+    """The picture of a function's real part. Collective.
 
-    A cell in which it is not finite has only NaN.
+    Vectors have their components along the scene's axes. A cell in which the function is not
+    finite has only NaN.
     """
     field = FunctionField(function)
 
@@ -213,8 +218,10 @@ def _sections(
         labels: (cell) The cells' global numbers.
     """
     behind = (heights < 0)[:, tetrahedra].sum(axis=2)
+    ahead = (heights > 0)[:, tetrahedra].sum(axis=2)
     # A tetrahedron that stands on the plane shows its base, unless one from behind covers it.
-    stands = (behind == 0) & ((heights == 0)[:, tetrahedra].sum(axis=2) == 3)
+    stands = (behind == 0) & (ahead == 1)
+    behind[(behind > 1) & (ahead == 0)] = 0  # At most an edge of these touches the plane.
     behind[stands] = 3
     for count, triangles in _SECTIONS.items():
         cells, cut = np.nonzero(behind == count)
@@ -232,7 +239,7 @@ def _sections(
 
 def _vector(given: ArrayLike, name: str) -> np.ndarray:
     """Three finite numbers as an array."""
-    vector = np.asarray(given)
+    vector = as_array(given)
     if vector.shape != (3,) or vector.dtype.kind not in "iuf" or not np.isfinite(vector).all():
         raise ValueError(f"{name} must be three finite numbers, not {given!r}.")
     return vector.astype(float)
@@ -247,7 +254,7 @@ def _direction(given: ArrayLike, name: str) -> np.ndarray:
 
 
 def _axes(towards: np.ndarray) -> np.ndarray:
-    """(3, axis) Right, up and towards a viewer who stands upright, or sees x to the right."""
+    """(3, axis) Right, up and towards a viewer who sees z upwards; along z, x is to the right."""
     right = np.cross([0, 0, 1], towards) if towards[:2].any() else np.array([1.0, 0, 0])
     right /= np.linalg.norm(right)
     return np.array([right, np.cross(towards, right), towards])

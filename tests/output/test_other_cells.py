@@ -30,6 +30,7 @@ def test_prisms_and_pyramids(shape, tmp_path):
         *ON_MESHES,
         lambda _: rtrecover.probe(u, x[0]),
         lambda _: rtrecover.write(tmp_path / "u.vtu", u),
+        lambda _: rtrecover.write(tmp_path / "u.vtu", mesh.meshtags(msh, 3, np.int32([0]), 1)),
     ]:
         with pytest.raises(ValueError, match=f"has {shape} cells"):
             call(msh)

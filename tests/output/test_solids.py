@@ -98,6 +98,24 @@ def test_no_pixel_falls_between_the_cells_of_a_grid():
         assert not np.ma.is_masked(ax.images[0].get_array())
 
 
+def test_no_pixel_falls_between_twisted_hexahedra():
+    msh = from_arrays(*grids.bricks(3, dim=3, shift=0.25, turned=True))
+    values, _ = image(function(msh, ("DG", 0), lambda x: x[0]), plane=((0, 0, 0.45), (0, 0, 1)))
+    assert np.isfinite(values).all()
+
+
+@pytest.mark.serial
+def test_a_mesh_is_outlined_all_round_and_gets_black_arrows():
+    msh = mesh.create_unit_cube(WORLD, 1, 1, 1)
+    plane = (0, 0, 0.5), (0, 0, 1)
+    ax = rtrecover.plot(msh, Figure().subplots(), plane=plane)
+    is_dark = ax.images[0].get_array()[..., 3] > 0
+    assert is_dark[[0, -1]].all()
+    assert is_dark[:, [0, -1]].all()
+    rtrecover.plot(function(msh, ("RT", 1), lambda x: x), ax, plane=plane, colors=None)
+    np.testing.assert_array_equal(ax.collections[0].get_facecolor(), [[0, 0, 0, 1]])
+
+
 def test_a_flux_on_a_slice_has_its_length_and_its_arrows():
     flux = function(cube(False), ("RT", 1), lambda x: (1 + 5j) * x, np.complex128)
     plane = (0.3, 0, 0), (1, 0, 0)
@@ -132,9 +150,13 @@ def test_refusals():
     msh = mesh.create_unit_cube(WORLD, 1, 1, 1)
     u, flux = (fem.Function(fem.functionspace(msh, (name, 1))) for name in ("DG", "RT"))
     middle = (0.5, 0.5, 0.5), (0, 0, 1)
+    diagonal = mesh.locate_entities(msh, 2, lambda x: np.isclose(x[0], x[1]))
     for field, options, message in [
         (u, {"plane": ((0, 0, 2), (0, 0, 1))}, "misses the mesh"),
         (u, {"plane": ((0, 0, 0), (1, 1, 0))}, "misses the mesh"),
+        (u, {"plane": ((1, 1, 0), (1, 1, 0))}, "misses the mesh"),
+        (u, {"view": (0, (1, 2), 0)}, "three finite numbers"),
+        (mesh.meshtags(msh, 2, diagonal, 1), {"view": (1, 1, 1)}, "No facet is seen"),
         (u, {"plane": (0, 0, 1)}, "a point and a normal"),
         (u, {"plane": ("z", 0.5)}, "three finite numbers"),
         (u, {"view": (0, 0, 0)}, "view is zero"),
@@ -148,3 +170,5 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             rtrecover.plot(field, Figure().subplots(), **options)
+    with pytest.raises(TypeError, match="plane axes"):
+        rtrecover.plot(msh, Figure().add_subplot(projection="3d"))

@@ -18,6 +18,7 @@ _SMALL_BATCH = 8  # A class that fills less than this part of a batch joins the 
 
 
 def _members(points: np.ndarray, nodes: np.ndarray, dofs: np.ndarray) -> Members:
+    """`Members` of the types for which the kernels are compiled."""
     return Members(
         read_only(points, float), read_only(nodes, np.uint32), read_only(dofs, np.uint32)
     )
@@ -43,6 +44,7 @@ class Packer:
         self._targets = _members(points, nodes, nodes[:, :0])
 
     def _tabulate(self, layout: EntityLayout) -> Members:
+        """The nodes and degrees of freedom of all the mesh's entities of one kind."""
         arrays = self._mesh.arrays
         if layout.codim == CELLS:
             return _members(self._points, arrays.nodes, arrays.dofs[:, layout.dofs[0, 0]])

@@ -9,7 +9,8 @@ from ..jit.compiler import read_only
 from .kernels.growth import Lists
 from .kernels.incidence import CellArrays, has_periodic_vertex, pair_cells, sort_corners
 
-# With one type for each array, the kernels are compiled once. Only targets can be negative.
+# The types of the `CellArrays`, in their order. With one type for each, the kernels are compiled
+# once. Only targets can be negative.
 _DTYPES = (np.float64, *6 * [np.uint32], np.int32)
 
 

@@ -129,6 +129,7 @@ class Fitter:
         rows: int,
         stars_only: bool,
     ) -> Trial:
+        """Grow the patches, solve them in batches of about so many rows, and collect the fits."""
         count = len(recipe.centres)
         trial = Trial(np.empty(count, np.int32), np.zeros(count), np.zeros(count, dtype=bool))
 
@@ -157,6 +158,7 @@ class Fitter:
         return trial
 
     def _solve_normal_equations(self, batch: Batch) -> tuple[Contributions | Stencils, np.ndarray]:
+        """A batch's contributions, or without values its stencils; and each fit's conditioning."""
         tables = self.scheme.rows
         ansatz = self.scheme.ansatz
         work = workspace(batch, self.scheme)

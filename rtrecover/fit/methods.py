@@ -72,7 +72,7 @@ def refinements(degree: int) -> int:
     return 6 if 7 <= degree <= HIGHEST_ACCURATE_DEGREE else 1
 
 
-# The fewest cells in the paper's patch at a boundary. On the last two cells it is a whole star.
+# The fewest cells in the paper's patch at a boundary. Bricks take those of an interior star.
 _BOUNDARY_CELLS = {"triangle": 8, "tetrahedron": 20, "quadrilateral": 4, "hexahedron": 8}
 # The fewest cells in a wide patch: inside the mesh, and at a boundary.
 _WIDE_CELLS = {
@@ -140,6 +140,7 @@ _LOWEST_COVARIANT = {
 
 
 def _enriched_limit(cell: str, degree: int) -> float:
+    """The conditioning above which an enriched fit counts as singular."""
     if (cell, degree) == ("triangle", 2):
         return 130.0  # stretched stars barely determine this fit, and are better enlarged
     if cell in ("quadrilateral", "hexahedron") and degree <= 6:
@@ -155,9 +156,11 @@ def enriched(cell: str, degree: int, is_covariant: bool = False) -> Method:
         degree: The flux's degree. One beyond the table takes the table's last constants.
         is_covariant: Whether the field is Nédélec's, or a gradient.
     """
-    constants = (*_ENRICHED[cell][:degree][-1], 0.0)
     if is_covariant and degree == 1:
         constants = _LOWEST_COVARIANT[cell]
+    else:
+        table = _ENRICHED[cell]
+        constants = (*table[min(degree, len(table)) - 1], 0.0)  # These have no overshoot.
     extra_degree, ridge, weights, facet_mean, interior_cells, boundary_cells, overshoot = constants
     method = Method(
         extra_degree=extra_degree,
@@ -187,6 +190,6 @@ def wide(cell: str, degree: int, is_covariant: bool = False) -> Method:
     return bank_li(cell, degree)._replace(interior_cells=interior, boundary_cells=boundary)
 
 
-# Of the cell's name, the degree, and whether the field is Nédélec's.
+# A factory takes the cell's name, the degree, and whether the field is Nédélec's or a gradient.
 MethodFactory = Callable[[str, int, bool], Method]
 METHODS: dict[str, MethodFactory] = {"enriched": enriched, "bank-li": bank_li}

@@ -94,6 +94,7 @@ class Grower:
                 room *= 2
 
     def _room_for(self, patches: int, cells: int) -> Patches:
+        """Empty lists for so many patches, which have so many cells together."""
         lists = []
         for per_cell in self._per_cell:
             offsets = np.zeros(patches + 1, np.uint32)

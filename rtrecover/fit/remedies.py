@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from . import patches
 from .fitter import Fitter, Trial
 
-# A region that needs more is thin, and a longer patch in it would only be less accurate.
+# Each retry adds a layer. A region that needs more is thin, where a longer patch is less accurate.
 _MOST_RETRIES = 3
 
 
@@ -106,5 +106,6 @@ class PatchSearch:
         outcomes: ArrayLike,
         conditioning: np.ndarray,
     ) -> None:
+        """Note how some vertices fared: their ``outcomes`` hold where they were ``fitted``."""
         self.outcomes[centres] = np.where(fitted, outcomes, Outcome.NOT_FITTED)
         self.conditioning[centres] = conditioning

@@ -28,11 +28,13 @@ def assemble(V: fem.FunctionSpace, fits: Fits) -> "PETSc.Mat":
     if fits.to_rt is None:
         return operator
     to_rt = fits.to_rt
+    # The stencils read a BDM flux's interpolant in RT, so the interpolation comes first.
     shifted = (to_rt.data, to_rt.indices.astype(np.int64) + columns.local_range[0], to_rt.indptr)
-    first = _distributed(comm, csr_array(shifted, (columns.size_local, rows.shape[1])), 1, columns)
-    product = operator.matMult(first)
+    own_rows = csr_array(shifted, (columns.size_local, columns.size_global))
+    interpolation = _distributed(comm, own_rows, 1, columns)
+    product = operator.matMult(interpolation)
     operator.destroy()
-    first.destroy()
+    interpolation.destroy()
     return product
 
 
@@ -51,6 +53,7 @@ def _owned_rows(fits: Fits, dim: int, columns: int) -> csr_array:
 
 
 def _distributed(comm: MPI.Comm, rows: csr_array, block: int, columns: IndexMap) -> "PETSc.Mat":
+    """PETSc's matrix of all ranks' rows, which come in blocks of this size. Collective."""
     from petsc4py import PETSc  # Recovery itself runs on a DOLFINx without PETSc.
 
     return PETSc.Mat().createAIJ(

@@ -161,10 +161,10 @@ class Recovery:
     def matrix(self) -> "PETSc.Mat":
         """Assemble the operator as a new distributed matrix. Collective.
 
-        Under MPI, call its ``destroy()`` on all ranks when you are done with it.
-
         It takes ``flux.x.petsc_vec`` to ``recovered.x.petsc_vec``. If V is part of a mixed space,
         the columns are those of the whole mixed vector.
+
+        Under MPI, call its ``destroy()`` on all ranks when you are done with it.
 
         Example:
             >>> R = rtrecover.Recovery(flux.function_space).matrix()
@@ -176,12 +176,14 @@ class Recovery:
         return matrix.assemble(self._V, self._fits)
 
     def _follow_mesh(self) -> None:
+        """Fit all patches again if the mesh has moved on any rank. Collective."""
         x = self._mesh.geometry.x
         if self._mesh.comm.allreduce(not np.array_equal(x, self._fitted_at), op=MPI.LOR):
             self._fits = self._fit()
             self._fitted_at = x.copy()
 
     def _contributions(self, owned: np.ndarray) -> Iterator[Contributions]:
+        """Apply each batch's stencils to a field with the values owned[dof, part]. Collective."""
         if self._fits.to_rt is not None:
             owned = self._fits.to_rt @ owned
         # All messages go first, so that no rank waits for a neighbour's arithmetic.

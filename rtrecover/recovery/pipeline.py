@@ -31,8 +31,9 @@ from .report import Report, report_on
 from .tabulation import tabulate_scheme
 
 _CELLS_FOR_A_THREAD = 20_000  # Fewer cells do not pay for starting a thread.
-_FIRST_DEPTH = 2  # The rings of cells are a star, and the one that shows it to be complete.
+_FIRST_DEPTH = 2  # The first ring of cells is the star, and the second shows that it is complete.
 
+# The compiler knows nothing of MPI, and would report each compilation from every rank.
 compiler.logger.addFilter(lambda _: MPI.COMM_WORLD.rank == 0)
 
 
@@ -84,8 +85,8 @@ def fit_everywhere(
         owned: (dof, part) This rank's coefficients. With None, each patch's linear map is kept
             instead, to be applied to any field.
     """
-    _check_degree(V.mesh.comm, elements)
     comm = V.mesh.comm
+    _check_degree(comm, elements)
     owned_cells = V.mesh.topology.index_map(elements.dim).size_local
     affine = is_affine(V.mesh)
     with together(comm):
@@ -158,6 +159,7 @@ def _blaming(flaw: str | None) -> Iterator[None]:
 
 
 def _check_degree(comm: MPI.Comm, elements: Elements) -> None:
+    """Refuse a degree that is not supported, and warn of one that loses digits. Collective."""
     highest = elements.cell.highest_degree
     if elements.degree > highest:
         raise ValueError(

@@ -32,6 +32,7 @@ def tabulate_scheme(elements: Elements, method: Method, is_affine: bool) -> Sche
     flux = elements.flux()
     fit_degree = degree + method.extra_degree
     powers = monomials(dim, fit_degree)
+    # The overshoot is a multiple of the Laplacian, to which at the vertex only squares add.
     is_square = np.append(powers.parents == powers.linears, False)
     ansatz = Ansatz(
         axes=tuple(range(dim)),
@@ -58,7 +59,10 @@ def _is_straight(elements: Elements, dim: int) -> bool:
 
 
 def _is_smallest(elements: Elements) -> bool:
-    """The smallest fits get kernels of their own, since loop overhead would dominate them."""
+    """Whether a fit has one row a side, on straight cells.
+
+    Such fits get kernels of their own, since loop overhead would dominate them.
+    """
     return elements.flux().dim == len(elements.cell.sides) and elements.geometry_degree == 1
 
 
@@ -140,7 +144,7 @@ def _test_functions(
 def _entity_layout(elements: Elements, dim: int) -> EntityLayout:
     """Where a cell lists the nodes and dofs of its entities of one dimension, however turned."""
     cell = elements.cell
-    entity = elements.cell.entity(dim)
+    entity = cell.entity(dim)
     orders = [list(range(len(entity.corners)))] if dim == cell.dim else _orientations(entity)
     corners = cell.corners[np.array(cell.entities[dim])[:, orders]]
 
@@ -174,7 +178,7 @@ def _orientations(entity: ReferenceCell) -> list[list[int]]:
 def _cell_layout(elements: Elements) -> CellLayout:
     """Which sides and edges meet at each corner, and the tables that blend the corners' fits."""
     cell = elements.cell
-    corners = np.arange(len(elements.cell.corners))[:, None, None]
+    corners = np.arange(len(cell.corners))[:, None, None]
     nodes = cell.lagrange(elements.degree).points
     hats = cell.hats(nodes).T.copy()
     is_supported = hats > 1e-12  # Anything smaller is the rounding of a zero.

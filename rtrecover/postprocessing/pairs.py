@@ -10,6 +10,8 @@ from ..model.model import Model
 from ..model.radial.loads import KeptLoads
 from ..model.radial.split import Split
 from ..model.trial import Flux
+from ..reference.cell import ReferenceCell
+from ..reference.fluxes import raviart_thomas
 from ..solver.discretisation import Solution, solve_model
 from ..solver.stages import stage
 from .potential import find_potential
@@ -19,6 +21,17 @@ PAIR_STEPS = 5  # The conservative flux takes as many by default, and so is the 
 _NEGLIGIBLE = 1e-2  # A better potential is not worth this share of the expected squared gap.
 _BALANCED = 3e-12  # Up to this share of the flow, the cells' imbalance is rounding.
 _MOST_SOLVES = 8  # One equilibrates the cells, unless the user has chosen a loose solver.
+_MOST_ENTRIES = 5e7  # With so many entries in all cells' matrices, a pair needs several gigabytes.
+
+
+def entries_of(cell: ReferenceCell, degree: int) -> int:
+    """The entries of one cell's matrix at a degree, with which a pair's work and memory go."""
+    return len(raviart_thomas(cell, degree)) ** 2
+
+
+def most_cells(cell: ReferenceCell, degree: int) -> int:
+    """For how many cells of a kind a pair of this degree fits into a few gigabytes."""
+    return int(_MOST_ENTRIES) // entries_of(cell, degree)
 
 
 class Improvement(NamedTuple):

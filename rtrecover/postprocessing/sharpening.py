@@ -14,11 +14,10 @@ from ..cellwise.integrals import root_of_sum
 from ..certificate.certificate import Certificate, Flaw
 from ..certificate.pair import Pair
 from ..parallel.warning import muted
-from ..reference.fluxes import raviart_thomas
 from ..solver.discretisation import Discretisation, Solution
 from ..solver.options import Settings
 from ..solver.stages import stage
-from .pairs import PairFinder
+from .pairs import PairFinder, entries_of, most_cells
 
 # The gap measures whatever these solves leave undone, so none of them can fail.
 _BEST_EFFORT = Settings("auto", {}, {}, accepts_any=True)
@@ -29,7 +28,6 @@ _ROUNDING = 1e-10  # Below this share of the flux, an error is lost in the solve
 _CROSSING = 1.01  # No rounding of two true bounds makes the lower exceed the upper by this factor.
 _EXTRA_DEGREES = {2: (1, 2, 4, 6), 3: (1, 2, 3)}  # Each about doubles the work of the last.
 _FEW_ENTRIES = 1e6  # Up to so many entries in all cells' matrices, a solve takes about a second.
-_MOST_ENTRIES = 5e7  # Beyond so many, the pair would need several gigabytes.
 
 
 def sharpened(finder: PairFinder, certify: Callable[[Pair], Certificate]) -> Certificate:
@@ -86,13 +84,12 @@ def _better_pairs(solution: Solution) -> Iterator[tuple[Pair, int]]:
     """
     spaces = solution.model.spaces
     cell = spaces.reference
+    count = spaces.cells.count()
     rough = solution.model.rough_cells()
     for degree in (spaces.degree + extra for extra in _EXTRA_DEGREES[cell.dim]):
-        if degree > cell.highest_degree:
+        if degree > cell.highest_degree or count > most_cells(cell, degree):
             return
-        entries = spaces.cells.count() * len(raviart_thomas(cell, degree)) ** 2
-        if entries > _MOST_ENTRIES:
-            return
+        entries = count * entries_of(cell, degree)
         with muted(), stage(spaces.comm, entries // 10, f"narrowing the bounds at degree {degree}"):
             equation = dataclasses.replace(solution.equation, degree=degree, rough=rough)
             finer = Discretisation(equation, _BEST_EFFORT).present_solution(degree)

@@ -7,12 +7,10 @@ from dolfinx.mesh import Mesh
 
 from ..bridge import topology
 from ..bridge.nodes import is_affine
-from ..reference.fluxes import raviart_thomas
+from ..postprocessing.pairs import most_cells
 
 _GAIN = 30.0  # A further degree is worth its cost for each such factor that a width must fall.
 _HIGHEST = {2: 5, 3: 3}  # By dimension. Beyond these, refining was faster on all problems tried.
-# The work and the memory of a step go with the entries of all cells' matrices.
-_MOST_ENTRIES = 5e7  # So many need several gigabytes.
 _ROOM = 16  # A raised degree must leave room for the cells to grow by this factor.
 
 
@@ -29,13 +27,8 @@ def first_degree(V: fem.FunctionSpace) -> int:
 
 def raised_degree(msh: Mesh, degree: int, excess: float) -> int:
     """The degree to go on with, if this one has left widths ``excess`` times too large."""
-    dim = msh.topology.dim
+    cell = topology.reference_of(msh)
     wanted = degree + math.floor(math.log(max(excess, 1), _GAIN) + 0.5)
-    cells = topology.index_map(msh, dim).size_global
-    higher = range(degree + 1, min(wanted, _HIGHEST[dim]) + 1)
-    return max((k for k in higher if _ROOM * cells <= most_cells(msh, k)), default=degree)
-
-
-def most_cells(msh: Mesh, degree: int) -> int:
-    """For how many cells of this kind the pairs of a degree fit into a few gigabytes."""
-    return int(_MOST_ENTRIES) // len(raviart_thomas(topology.reference_of(msh), degree)) ** 2
+    cells = topology.index_map(msh, cell.dim).size_global
+    higher = range(degree + 1, min(wanted, _HIGHEST[cell.dim]) + 1)
+    return max((k for k in higher if _ROOM * cells <= most_cells(cell, k)), default=degree)

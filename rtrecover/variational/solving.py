@@ -17,8 +17,9 @@ from ..forms.conditions import Formula
 from ..forms.statement import Statement, read_statement
 from ..parallel.errors import collective
 from ..parallel.warning import WarningScope, warn
+from ..postprocessing.pairs import most_cells
 from .carrying import Carrier
-from .degrees import first_degree, most_cells, raised_degree
+from .degrees import first_degree, raised_degree
 from .functions import copy_values
 from .meter import Meter, Result
 
@@ -122,7 +123,7 @@ def _refine(
         carrier.forget_unknown()
         meter.degree = raised_degree(msh, lowest, excess(on_first, tolerance))
         if meter.degree > lowest:
-            budget = min(budget, most_cells(msh, meter.degree))
+            budget = min(budget, most_cells(topology.reference_of(msh), meter.degree))
             on_first = meter.measure(copy)
     max_cells = budget if max_cells is None else max_cells
 

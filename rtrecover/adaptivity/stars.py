@@ -1,4 +1,4 @@
-"""The error in the star of each vertex, and how fast it falls when the cells there are halved."""
+"""The error in the star of each vertex, and the vertices at which it gathers."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..bridge import topology
-from ..cellwise.dofmaps import DofMap
 from ..cellwise.regions import Region
 from ..reference.rules import gauss
 
@@ -41,18 +40,18 @@ class Stars(NamedTuple):
         """The stars, for the cells' shares of the error and the marked cells. Collective."""
         cells = Region.whole(msh)
         numbers = topology.entities_of_cells(msh, 0)[cells.cells]
-        vertices = DofMap(topology.index_map(msh, 0), 1, numbers)
 
-        def summed(values: np.ndarray) -> np.ndarray:
-            return vertices.sums(values[:, None] * np.ones(numbers.shape))
+        def summed(values: np.ndarray | float) -> np.ndarray:
+            at_corners = values * np.ones(numbers.shape)
+            return topology.sum_at(topology.index_map(msh, 0), numbers, at_corners)[numbers]
 
-        errors = summed(shares)
-        volumes = summed(cells.map(gauss(cells.reference, 0), lambda qp: qp.volume[:, 0]))
-        sizes = summed(np.ones(len(cells)))
-        is_marked = summed(np.isin(cells.cells, marked)) > 0
+        errors = summed(shares[:, None])
+        volumes = summed(cells.map(gauss(cells.reference, 0), lambda qp: qp.volume[:, :1]))
+        sizes = summed(1.0)
+        is_marked = summed(np.isin(cells.cells, marked)[:, None]) > 0
         mean = msh.comm.allreduce(float(shares.sum())) / cells.count()
         leads = errors >= (1 - _TIE) * errors.max(axis=1, keepdims=True)
-        is_focus = (errors > _FAR_ABOVE * mean * sizes) & (vertices.sums(leads) == sizes)
+        is_focus = (errors > _FAR_ABOVE * mean * sizes) & (summed(leads) == sizes)
         return cls(
             np.log(errors + _TINY), np.log(volumes + _TINY), is_marked, leads, is_focus, sizes
         )

@@ -60,6 +60,7 @@ def collect_together():
 def collect_the_rest():
     yield
     gc.collect()
+    gc.freeze()  # what survives is mostly compiled code, which later walks may skip
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 $RTRECOVER_SEEDS sets how many are drawn.
 """
 
+import itertools
 import os
 
 from mpi4py import MPI
@@ -13,6 +14,8 @@ import pytest
 import rtrecover
 from meshes import WORLD, tag_sides
 from problems import Quadrature, by_input, random_mesh, random_tensors
+
+pytestmark = pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 
 
 class Draw:
@@ -93,20 +96,7 @@ class Draw:
         )
 
 
-# The fifth problem takes a thousand small solves, which are slow with more ranks than cores.
-SEEDS = int(os.environ.get("RTRECOVER_SEEDS", 5 if MPI.COMM_WORLD.size == 1 else 4))
-# Most problems on hexahedra take long, since their bounds solve again at higher degrees.
-QUICK = [19, 3] if WORLD.size == 1 else [19]
-ON_BRICKS = range(SEEDS) if "RTRECOVER_SEEDS" in os.environ else QUICK
-
-
-# Seed 67 has a huge diffusion on the saddle-point route.
-@pytest.mark.parametrize(
-    ("seed", "bricks"),
-    [(seed, False) for seed in sorted({*range(SEEDS), 67})] + [(seed, True) for seed in ON_BRICKS],
-)
-@pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
-def test_balance_scaling_and_ranks(seed, bricks):
+def check_balance_scaling_and_ranks(seed, bricks):
     rng = np.random.default_rng([seed, 1])
     units = 10.0 ** rng.uniform([-9, -20, -6], [6, 12, 9])
     inflows, norms, total = Draw(seed, comm=MPI.COMM_SELF, bricks=bricks).figures()
@@ -114,3 +104,19 @@ def test_balance_scaling_and_ranks(seed, bricks):
     assert found[0] == pytest.approx(inflows, abs=1e-7 * abs(inflows).max())
     assert found[1] == pytest.approx(norms, abs=1e-5 * norms.max())
     assert found[2] == pytest.approx(total, rel=1e-2)
+
+
+# Most problems take long, since their bounds solve again at higher degrees. These few do not.
+QUICK = [(0, False), (1, False), (3, False), (3, True)]
+ASKED = list(itertools.product(range(int(os.environ.get("RTRECOVER_SEEDS", 0))), [False, True]))
+
+
+@pytest.mark.parametrize(("seed", "bricks"), ASKED or QUICK)
+def test_balance_scaling_and_ranks(seed, bricks):
+    check_balance_scaling_and_ranks(seed, bricks)
+
+
+# Seed 67 has a huge diffusion on the saddle-point route.
+@pytest.mark.parametrize(("seed", "bricks"), [(2, False), (4, False), (67, False), (19, True)])
+def test_the_same_before_sharpening(seed, bricks, unsharpened):
+    check_balance_scaling_and_ranks(seed, bricks)

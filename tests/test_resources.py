@@ -32,7 +32,9 @@ def everything(problem, diffusion=1.0):
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative", "saddle-point"])
-def test_all_cells_on_one_rank_give_what_a_partition_gives(solver):
+def test_all_cells_on_one_rank_give_what_a_partition_gives(solver, request):
+    if solver != "direct":  # Sharpening chooses its own solver, so one run covers it.
+        request.getfixturevalue("unsharpened")
     results = []
     for ranks in (np.ones(72, int), None):
         msh = from_arrays(*tensor(*2 * [np.linspace(0, 1, 7)]), ranks=ranks)
@@ -48,7 +50,7 @@ def test_all_cells_on_one_rank_give_what_a_partition_gives(solver):
             dirichlet={1: lambda x: np.exp(x[1])},
             neumann={(3, 9): 0, 2: lambda x: x[1]},
             robin={4: (2, 1)},
-            wells=[((0.7, 0.7), 1, 0.2)],
+            wells=[((0.3, 0.3), 1, 0.2)],
             body_force=[0, 1],
             cell_tags=materials,
             solver=solver,

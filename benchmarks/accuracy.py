@@ -23,28 +23,29 @@ from .timing import header, row
 SQUEEZE = 1000
 
 
-def pole(x):
+def pole(x, math=ufl):
     """The potential of a charge just outside a corner."""
     return sum((x[i] - (1.3, -0.25, 0.4)[i]) ** 2 for i in range(len(x))) ** -0.5
 
 
-def rings(x):
+def rings(x, math=ufl):
     """Rings that get narrower outwards."""
-    return ufl.sin(5 * sum((x[i] - (0.3, 0.8, 0.55)[i]) ** 2 for i in range(len(x))))
+    return math.sin(5 * sum((x[i] - (0.3, 0.8, 0.55)[i]) ** 2 for i in range(len(x))))
 
 
-def ridge(x):
+def ridge(x, math=ufl):
     """Runge's function, across a slanted plane."""
     return 1 / (1 + (sum((1.5, 3.0, -1.0)[i] * x[i] for i in range(len(x))) - 2) ** 2)
 
 
-def layer(x):
+def layer(x, math=ufl):
     """A mild boundary layer, whose height varies along its wall."""
-    return ufl.exp(5 * (x[1] - 1)) * ufl.cos(2 * x[0] + 1 + (x[2] if len(x) == 3 else 0))
+    return math.exp(5 * (x[1] - 1)) * math.cos(2 * x[0] + 1 + (x[2] if len(x) == 3 else 0))
 
 
 # These were written after the constants of fit/methods.py were fixed. Never tune on them: that is
-# what the solutions of cases/exact.py are for.
+# what the solutions of cases/exact.py are for. Each takes its functions from `math`, which is UFL
+# or a peer's module.
 SOLUTIONS = [pole, rings, ridge, layer]
 
 

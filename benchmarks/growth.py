@@ -3,14 +3,35 @@
 import time
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 import rtrecover
-from cases.shapes import tag_boundary
+from cases import shapes
 
 from .timing import grid, header, peak_growth, row
 
 MIDDLE = 1
+
+
+def solve_forms(msh, certainty):
+    """`rtrecover.solve` for a cooled plate's mean. A drift leaves it an estimate."""
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + ufl.inner(u, v) * ufl.ds
+    if certainty == "estimated":
+        a += ufl.inner(u.dx(0), v) * ufl.dx
+    solution = fem.Function(V)
+    found = rtrecover.solve(a == ufl.inner(1.0, v) * ufl.dx, solution, goal=solution * ufl.dx)
+    assert found.certainty == certainty
+
+
+def bend(n):
+    """A call of `curve` on a ring of 2 n² triangles, in ten layers."""
+    inner = np.exp(-200 * np.pi / n**2)
+    msh, tags = shapes.ring(inner, 1.0, 2, n**2 // 40, 10)
+    circles = {shapes.INNER: shapes.sphere(inner), shapes.OUTER: shapes.sphere(1.0)}
+    return lambda: rtrecover.curve(msh, circles, tags)
 
 
 def calls(n):
@@ -27,12 +48,15 @@ def calls(n):
         contact={MIDDLE: 5.0},
         facet_tags=mesh.meshtags(msh, 1, plane, MIDDLE),
     )
-    tags = tag_boundary(msh, lambda x: 1 + (3 * x[0]).clip(max=2))
+    tags = shapes.tag_boundary(msh, lambda x: 1 + (3 * x[0]).clip(max=2))
     terminals = rtrecover.MixedProblem(msh, 1, robin=(5.0, 0.0), facet_tags=tags)
     # A path crosses about n cells, so the work of 10 n seeds is in proportion to the cells.
     seeds, results = np.random.default_rng(0).random((10 * n, 2)), []
     return {
-        "`solve`, with a contact": lambda: results.extend(problem.solve()),
+        "`rtrecover.solve`, proved": lambda: solve_forms(msh, "proved"),
+        "`rtrecover.solve`, estimated": lambda: solve_forms(msh, "estimated"),
+        "`curve`": bend(n),
+        "`problem.solve`, with a contact": lambda: results.extend(problem.solve()),
         "`recover_conservative`": problem.recover_conservative,
         "`error_bound`": problem.error_bound,
         "`enclose`": lambda: problem.enclose(weight=1.0),
@@ -55,7 +79,7 @@ def costs(n):
 
 if __name__ == "__main__":
     header("Call", "µs a cell", "kB a cell", "Time, larger over smaller", "Memory")
-    _, small, large = costs(8), costs(224), costs(708)
+    _, small, large = costs(20), costs(224), costs(708)
     for name, (seconds, memory) in large.items():
         figures = 1e6 * seconds, memory / 1e3, *(large[name] / small[name])
         row(name, *(f"{each:.2f}" for each in figures))

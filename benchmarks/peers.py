@@ -103,12 +103,12 @@ class NGSolveSet:
         self.result.Set(self.field)
 
 
-def ngsolve_averaged_gradient(msh, degree):
-    """Its error over the raw one, for NGSolve's own Lagrange solution of the paper's problem."""
+def ngsolve_averaged_gradient(msh, degree, exact):
+    """Its error over the raw one, for NGSolve's own Lagrange solution for u = exact(x, ngsolve)."""
     import ngsolve as ng
 
     average, axes = NGSolveSet(msh, degree, True), [ng.x, ng.y, ng.z][: msh.topology.dim]
-    u = ng.exp(ng.x + ng.y) * ng.sin(2 * np.pi * ng.x) * ng.sin(np.pi * ng.y) * ng.cos(ng.z)
+    u = exact(axes, ng)
     gradient, V = ng.CF(tuple(u.Diff(axis) for axis in axes)), average.given.space
     (w, v), solution = V.TnT(), average.given.vec
     a = ng.BilinearForm(ng.grad(w) * ng.grad(v) * ng.dx).Assemble().mat

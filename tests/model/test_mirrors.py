@@ -1,9 +1,15 @@
-"""The images of a point in a wedge of any angle, under a tensor."""
+"""The images of a point in a wedge of any angle under a tensor, and those of a screen."""
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 
+import rtrecover
+from meshes import WORLD, tag_cells
+from rtrecover.model.radial.loads import KeptLoads
 from rtrecover.model.radial.mirrors import Sides, Sources
+from rtrecover.model.radial.split import Split
+from rtrecover.model.snapshot import Snapshot
 
 pytestmark = pytest.mark.serial
 
@@ -48,3 +54,21 @@ def test_the_potential_vanishes_on_a_far_river_if_the_wedges_fill_the_plane(degr
     places, signs = images_in_wedge(angle, 0.2, signs)
     on_river = np.exp(1j * angle) * np.array([0.1, 1, 5])[:, None]
     np.testing.assert_allclose(np.log(abs(on_river - places)) @ signs, 0, atol=1e-13)
+
+
+def test_no_image_of_an_endless_screen_has_a_source_in_the_mesh():
+    """Mirrored in the roof and then in the interface, the part below the floor would come back."""
+    msh = mesh.create_box(WORLD, [[0, 0, 0], [1, 1, 0.04]], [3, 3, 1], mesh.CellType.hexahedron)
+    K = np.array([[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]])
+    problem = rtrecover.MixedProblem(
+        msh,
+        1,
+        diffusion={0: K, 1: 10 * K},
+        cell_tags=tag_cells(msh, lambda x: x[0] > 2 / 3),
+        neumann=0,
+        wells=[([(0.58, 0.5, 0), (0.58, 0.5, 0.035)], 1.0, 1e-3)],
+    )
+    model = Snapshot(problem._equation).model()
+    rest = Split(model, model.wells, KeptLoads()).rest
+    # Between walls the rest gets the whole rate, to the three digits of the rules in a volume.
+    assert rest.loads(rest.spaces.rt).source[:, 0].sum() == pytest.approx(1, rel=2e-3)

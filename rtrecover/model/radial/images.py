@@ -74,7 +74,7 @@ def mirrored(
 
 
 def folded(
-    patches: Patches, tensors: np.ndarray, images: Images, steps: np.ndarray
+    patches: Patches, tensors: np.ndarray, images: Images, extents: np.ndarray, steps: np.ndarray
 ) -> tuple[Images, Holdings]:
     """Some images, their folds in each well's nearest interface, and where all hold. Collective.
 
@@ -82,10 +82,11 @@ def folded(
         patches: The wells.
         tensors: (well, axis, axis) Their K₀.
         images: Those so far.
+        extents: (well, end) How far each screen goes. An image that reaches the interface gets no
+            fold, whose source could lie in the mesh.
         steps: (pair, side) The step (k − k′) / (k + k′) across each inner side; else zero.
     """
-    # The extents do not matter in a plane along the screen.
-    sources = _sources(patches, tensors, np.ones((len(tensors), 2)))
+    sources = _sources(patches, tensors, extents)
     sides = _sides_in_cores(patches, steps)
     depths, clearances = sources.heights(sides)
     slacks = sources.slacks[sides.wells]

@@ -51,7 +51,8 @@ class FreePotentials:
         beyond = np.einsum("pab,psab->ps", units, beside[cells])
         self.steps = (self.k[:, None] - beyond) / (self.k[:, None] + beyond)
         self.steps[abs(self.steps) <= ROUNDING] = 0
-        self.images, self.holdings = folded(patches, tensors, images, self.steps * (beyond != 0))
+        inner_steps = self.steps * (beyond != 0)
+        self.images, self.holdings = folded(patches, tensors, images, extents, inner_steps)
 
         # Any level may be taken off V. That where χ is ½ leaves the least of V ∇χ.
         across = np.linalg.svd(patches.halves[:, None])[2][:, -1:]

@@ -52,11 +52,25 @@ def _gaps(msh: Mesh) -> np.ndarray:
 
 
 def on_seam(msh: Mesh, corners: np.ndarray) -> np.ndarray:
-    """(cell, corner) Whether these corners put that vertex in two places. Collective."""
+    """(cell, corner) Whether it belongs to a facet that these corners put in two places.
+
+    The vertex itself may have one place, as on the axis of a rotation. Collective.
+    """
     vertices = topology.entities_of_cells(msh, 0)[topology.owned_cells(msh)]
     if _has_one_node_at_each_vertex(msh):
         return np.zeros(vertices.shape, bool)
-    return topology.spreads(msh, 0, corners)[vertices] > _rounding(msh, corners)
+    dim = msh.topology.dim
+    vertex_map = topology.index_map(msh, 0)
+    facets = topology.entities_of_cells(msh, dim - 1)[topology.owned_cells(msh)]
+    of_sides = topology.reference_of(msh).sides
+
+    # Both cells of a facet list its corners by their global numbers.
+    order = topology.to_global(vertex_map, vertices)[:, of_sides].argsort(axis=2)
+    places = np.take_along_axis(corners[:, of_sides], order[..., None], axis=2)
+    places = places.reshape(*facets.shape, of_sides.shape[1] * dim)
+    is_apart = topology.spreads(msh, dim - 1, places)[facets] > _rounding(msh, corners)
+    marked = vertices[:, of_sides][is_apart]
+    return topology.sum_at(vertex_map, marked, np.ones(marked.shape))[vertices] > 0
 
 
 def _has_one_node_at_each_vertex(msh: Mesh) -> bool:

@@ -82,17 +82,7 @@ class Pair(NamedTuple):
 
     def with_split(self, split: Split) -> "Pair":
         """The pair of a split's rest, as that of the whole model. Collective."""
-        at_fault = split.at_fault
-        cells = self.model.spaces.cells[at_fault]
-        flaw = self.flaw
-        if not flaw and cells.count():
-            cause = (
-                f"a well or a point lies in {cells.describe()}, in which the diffusion jumps, or "
-                "too near to a periodic seam. Refine the mesh there, or let it follow the jump. "
-                "Move a point that lies on the seam a little inward."
-            )
-            flaw = Flaw(at_fault, cause)
-        return self._replace(flaw=flaw, split=split)
+        return self._replace(flaw=self.flaw or _split_flaw(split), split=split)
 
 
 def make_pair(model: Model, potential: Potential, flux: Flux) -> Pair:
@@ -149,5 +139,25 @@ def find_flaw(model: Model, jumps: np.ndarray) -> Flaw | None:
             "computed flux then has infinite energy. On an axis of symmetry, let the mesh begin at "
             "a small radius, such as a millionth of a cell. Otherwise keep the diffusion's range "
             "within each cell below 1e8.",
+        )
+    return None
+
+
+def _split_flaw(split: Split) -> Flaw | None:
+    """The first assumption about a radial part that fails. Collective."""
+    cells = split.whole.spaces.cells
+    if cells[split.at_seam].count():
+        return Flaw(
+            split.at_seam,
+            "a well or a point is too near to a periodic seam, in "
+            f"{cells[split.at_seam].describe()}. Move a point that lies on the seam a little "
+            "inward. Otherwise shift the seam, or make a finer mesh, so that the seam touches none "
+            "of those cells.",
+        )
+    if cells[split.at_jump].count():
+        return Flaw(
+            split.at_jump,
+            f"the point lies in {cells[split.at_jump].describe()}, in which the diffusion jumps. "
+            "Refine the mesh there, or let it follow the jump.",
         )
     return None

@@ -4,7 +4,8 @@ The cut-off χ is linear on each cell, as a map of degree 1 is, so it adds no ki
 1 on the cells that the well reaches, and its values at the vertices fall to 0 with the distance.
 
 A potential has two values on a periodic seam, so χ must vanish there. A well at the seam sees the
-mesh cut open elsewhere: one half of it is moved by a period, to lie beside the other.
+mesh cut open elsewhere: one half of it is moved by a period, to lie beside the other. No such move
+closes a seam that joins by a rotation.
 """
 
 import functools

@@ -14,7 +14,7 @@ from scipy.special import elliprf, iv, k0, k1
 import rtrecover
 from expectations import warns
 from meshes import WORLD, irregular, tag_cells, tag_sides
-from periodic import periodic
+from periodic import periodic, sector
 from problems import with_inner
 from rtrecover.model.radial import expansions
 from solving import serial, slow
@@ -387,6 +387,19 @@ def test_a_well_and_a_point_at_a_periodic_seam(bricks):
         assert_encloses(problem.enclose(point=x), head(x), 1e-2)
     with warns("Move a point that lies on the seam"):
         assert problem.enclose(point=(0.0, 0.3)).upper == np.inf
+
+
+def test_a_well_near_the_axis_of_a_seam_that_joins_by_a_rotation():
+    """The four copies of the sector hold four wells. The axis has one place, yet is on the seam."""
+    msh = sector(4, 3)
+
+    def head(x):
+        return -np.log(abs((x[0] + 1j * x[1]) ** 4 - (0.27 + 0.19j) ** 4)) / (2 * np.pi)
+
+    problem = rtrecover.MixedProblem(msh, 2, dirichlet=head, wells=[((0.27, 0.19), 1.0, 1e-4)])
+    assert_encloses(problem.enclose(point=(0.5, 0.5)), head((0.5, 0.5)), 0.02)
+    with warns("too near to a periodic seam"):
+        assert problem.enclose(point=(0.1, 0.1)).upper == np.inf
 
 
 @pytest.mark.serial

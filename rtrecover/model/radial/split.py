@@ -70,11 +70,15 @@ class Split:
         self.rest = Model(spaces, diffusion, (*others, remainder), origin=whole.origin or whole)
 
     @property
-    def at_fault(self) -> np.ndarray:
-        """(cell) Where φ is not fit for the proof: on a seam, or at a point where K may jump."""
-        patches = self.parts.wells.patches
+    def at_seam(self) -> np.ndarray:
+        """(cell) Where φ jumps across a periodic seam, which the proof does not allow."""
+        return self.parts.wells.patches.cutoffs.at_seam
+
+    @property
+    def at_jump(self) -> np.ndarray:
+        """(cell) Where K may jump beside a point, so that the rest may have infinite energy."""
         rough = self.whole.diffusion.conductivity.datum.sampling.distance > 0
-        return patches.cutoffs.at_seam | (patches.holds_point & rough)
+        return self.parts.wells.patches.holds_point & rough
 
     def projected(self, trial: Trial, chosen: np.ndarray) -> Trial:
         """A trial of the rest, with polynomials near the radial part added on the chosen[cell].

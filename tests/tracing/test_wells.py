@@ -12,6 +12,7 @@ from scipy.special import ellipk
 import rtrecover
 from expectations import warns
 from meshes import CELLS, WORLD, irregular, tag_cells, tag_sides
+from periodic import periodic
 from problems import by_input, driven, random_mesh, random_tensors, with_inner
 from solving import serial, slow
 
@@ -99,6 +100,17 @@ def test_a_well_captures_its_rate_however_weak_it_is(cell, rate):
     assert flow == pytest.approx(rate, rel=0.01)  # One seed stands for 0.5 %.
     on_bore = np.linalg.norm(paths.ends[paths.wells == 0] - centre, axis=1)
     np.testing.assert_allclose(on_bore, 0.1, rtol=1e-6)
+
+
+def test_a_well_captures_its_rate_in_a_narrow_periodic_strip():
+    """The well's patch reaches the seam from both sides."""
+    msh = periodic(2, 3, ranks=WORLD.size, bricks=True)
+    wells = [((0.5, 0.55), -0.05, 1e-4)]
+    problem = rtrecover.MixedProblem(
+        msh, 1, wells=wells, dirichlet={4: 0}, neumann={3: INFLOW}, facet_tags=tag_sides(msh)
+    )
+    paths = problem.trace(np.linspace((0, 0), (1, 0), 400, endpoint=False))
+    assert INFLOW * (paths.wells == 0).mean() == pytest.approx(0.05, rel=0.02)
 
 
 @pytest.mark.parametrize("seed", [1, *serial(2)])

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...algebra import tensors
 from ...algebra.segments import off_segments
+from ...bridge.seams import seam_sides
 from ...cellwise.fields import Field
 from ...cellwise.points import CellPoints, QuadraturePoints
 from ...cellwise.regions import Region
@@ -24,7 +25,7 @@ _MEAN_DEGREE = 4  # The rule for a cell's mean diffusion, which need only be abo
 _SAMPLES = {2: 16, 3: 6}  # Along each edge of a side, for its point that is nearest to a well.
 # What a side is. The last two are the signs of a well's image in it.
 OPEN = 0
-BARRIER = 1  # The boundary with any condition but Dirichlet's, a slit likewise, or a contact.
+BARRIER = 1  # The boundary or a slit without Dirichlet data, a contact, or a periodic seam.
 FIXED = -1
 
 
@@ -88,7 +89,8 @@ def survey(equation: Equation, neighbours: Neighbours) -> list[Vicinity]:
     cells = equation.cells
     geometry = cells.geometry
     diffusion = _mean_tensors(cells, equation.law.diffusion)
-    kinds = np.where(equation.boundary.marks(), BARRIER, OPEN)
+    # A pole's flux has two values on a seam, so only the rest of the flux may cross that.
+    kinds = np.where(equation.boundary.marks() | seam_sides(cells.mesh), BARRIER, OPEN)
     for part in equation.boundary.parts:
         if part.kind in ("dirichlet", "contact"):
             kinds[part.region.marks()] = FIXED if part.kind == "dirichlet" else BARRIER

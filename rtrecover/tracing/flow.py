@@ -114,7 +114,8 @@ class Flow:
         """Give twins exactly opposite rates, and walls none; return what lies beyond each side.
 
         Where the velocity's space parts the twins, they are joined only if they carry the same
-        flow. Otherwise the facet is a slit, whose sides are boundary.
+        flow. Otherwise the facet is a slit, whose sides are boundary. The rates are changed in
+        place, and `inflows` and `speeds` are set from them.
         """
         terms = neighbours.terms_on_sides(self.basis)
         own = np.take_along_axis(rates, terms, axis=2)

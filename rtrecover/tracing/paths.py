@@ -30,9 +30,8 @@ from .velocity import check_velocity, mesh_of
 from .wells.bores import cut_at_bore, in_bores
 from .wells.closure import split_wells
 
-_STOPS = np.array(
-    ["boundary", "sink", "stagnant", "time", "closed", "limit"]
-)  # in the kernel's order
+# The names of the kernel's stops, in its order.
+_STOPS = np.array(["boundary", "sink", "stagnant", "time", "closed", "limit"])
 # A path ends after so many laps, which bounds its line. With a max_time, circling may be intended.
 _LAPS = 500
 _TIMED_LAPS = 2000
@@ -208,6 +207,7 @@ def _ends(lines: list[np.ndarray], dim: int) -> np.ndarray:
 def _warn_of_doubts(comm: MPI.Comm, particles: np.ndarray, in_sources: int, cure: str) -> None:
     """Warn of the paths that a spread well has misled, and of those that a limit has ended."""
     stops = particles["stop"]
+    # A path may end in a well's cell, or be drained soon after it. To leave the mesh is to pass it.
     harmless = np.select([stops == SINK, stops == BOUNDARY], [PASSED, 0], default=1)
     crossing = np.count_nonzero(particles["since_well"] > harmless)
     of_all = f"of {len(particles):,} paths"

@@ -36,11 +36,12 @@ def pore_densities(
     geometry = cells.geometry
     is_low = porosity.degree is not None and porosity.degree <= velocity_degree + MOST_EXTRA_DEGREES
     is_polynomial = is_low and (factor is None or factor.degree == 0)
-    degree = porosity.degree or 0 if is_polynomial else velocity_degree + _EXTRA_DEGREES
+    own_degree = porosity.degree or 0
+    degree = own_degree if is_polynomial else velocity_degree + _EXTRA_DEGREES
     if not geometry.is_affine:  # in each factor, that many of J's columns have lost a degree
         degree += cell.dim * geometry.degree - cell.factors.shape[1]
     basis = bernstein(cell, degree)
-    sampled = max(degree + 2 * (not is_polynomial), min(porosity.degree or 0, _HIGHEST_SAMPLED))
+    sampled = max(degree + 2 * (not is_polynomial), min(own_degree, _HIGHEST_SAMPLED))
     rule = gauss(cell, degree + sampled)
     lattice = basis.exponents / max(degree, 1)
     fit = basis.fit(rule)

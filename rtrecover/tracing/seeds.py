@@ -11,7 +11,8 @@ from .flow import Flow
 from .kernels.particles import MOVING, PARTICLE
 from .kernels.radial import FREE
 
-_NEAR = 1e-10  # of a cell: a seed that is nearer to a side lies on it; and likewise of a rate
+# A seed within this share of a cell from a side lies on it, and this share of a speed is none.
+_NEAR = 1e-10
 
 
 def new_particles(numbers: np.ndarray, cells: np.ndarray, heights: np.ndarray) -> np.ndarray:

@@ -157,7 +157,7 @@ def expand(
     splits = np.ones(len(region), int)
     distance = np.zeros(len(region))
     if sampling:
-        # Data that has needed a composite rule gets as many points. The checks show any other's.
+        # Data that has needed a composite rule gets as many points. For other data, checks do.
         sizes = np.array([len(each.rule.weights) for each in sampling.rules])
         is_composite = sizes > len(gauss(region.reference, 2 * spaces.rule_degree + 4).weights)
         halvings = np.ceil(np.log2(sizes / len(rule.weights)) / region.dim).astype(int)
@@ -198,7 +198,7 @@ def integrate(integrand: Integrand, parts: RadialParts) -> Integral:
 
 
 def means_in_wells(
-    wells: Wells, parts: RadialParts | Combination, *, roughly: bool = False
+    wells: Wells, field: RadialParts | Combination, *, roughly: bool = False
 ) -> Integral:
     """(pair) Each cell's share of the mean of φ or of s in a well, or at a point. Collective.
 
@@ -208,22 +208,22 @@ def means_in_wells(
     numbers = wells.bores.wells
     cells = spaces.cells[wells.bores.cells]
     if not wells.patches.radii.any():
-        values = values_at(cells, located(cells, wells.patches.centres[numbers]), parts)
+        values = values_at(cells, located(cells, wells.patches.centres[numbers]), field)
         shares = wells.densities * wells.volumes * values.real
         return Integral(shares, 0 * shares, ROUNDING * abs(shares), sampled=AT_WELLS)
 
     pairs = np.arange(len(cells))
-    if isinstance(parts, RadialParts):
-        pairs = np.flatnonzero(wells.sums(1 * parts.covered[cells.cells])[numbers])
+    if isinstance(field, RadialParts):
+        pairs = np.flatnonzero(wells.sums(1 * field.covered[cells.cells])[numbers])
     near = cells[pairs]
     bodies = bodies_of(wells.patches.wells).only(numbers[pairs])
     inside = bodies._replace(members=np.arange(len(pairs)))
     rows = [pairs[:0]]
     found = [np.empty((0, 2, 2))]  # (piece, rule or its change, φ or 1)
-    sample = parts.sampler(gauss(cells.reference, 0), False)
+    sample = field.sampler(gauss(cells.reference, 0), False)
     degree, extra = (0, -1) if roughly else (_factor_degree(spaces), 1)
     with together(spaces.comm):
-        foci = parts.foci(near) if isinstance(parts, RadialParts) else inside.only(slice(0))
+        foci = field.foci(near) if isinstance(field, RadialParts) else inside.only(slice(0))
         for qp in chain.from_iterable(clouds(near, foci, degree, None, inside, extra)):
             phi = sample(qp).real
             values = np.dstack([phi, np.ones(phi.shape)]) * qp.volume[..., None]

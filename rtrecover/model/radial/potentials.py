@@ -18,7 +18,7 @@ class FreePotentials:
         wells: Their places.
         tensors: (well, axis, axis) Their K₀.
         given: (cell, side) Where u is given, or nearly so.
-        beside: (cell, side, axis, axis) K in the next cell; zero where u may jump or end.
+        beyond: (cell, side, axis, axis) K in the next cell; zero where u may jump or end.
         K: (cell, axis, axis) The diffusion beside the wells.
 
     Attributes:
@@ -35,7 +35,7 @@ class FreePotentials:
         wells: Wells,
         tensors: np.ndarray,
         given: np.ndarray,
-        beside: np.ndarray,
+        beyond: np.ndarray,
         K: np.ndarray,
     ) -> None:
         patches = wells.patches
@@ -48,10 +48,10 @@ class FreePotentials:
         numbers, cells, *_ = patches.cutoffs
         units = gauges(own)[numbers]
         self.k = np.einsum("pab,pab->p", units, K[cells])
-        beyond = np.einsum("pab,psab->ps", units, beside[cells])
-        self.steps = (self.k[:, None] - beyond) / (self.k[:, None] + beyond)
+        k_beyond = np.einsum("pab,psab->ps", units, beyond[cells])
+        self.steps = (self.k[:, None] - k_beyond) / (self.k[:, None] + k_beyond)
         self.steps[abs(self.steps) <= ROUNDING] = 0
-        inner_steps = self.steps * (beyond != 0)
+        inner_steps = self.steps * (k_beyond != 0)
         self.images, self.holdings = folded(patches, tensors, images, extents, inner_steps)
 
         # Any level may be taken off V. That where χ is ½ leaves the least of V ∇χ.

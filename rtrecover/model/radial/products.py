@@ -103,7 +103,8 @@ def _of_given_values(
 ) -> Integral:
     """(cell) −⟨Φ·n, values⟩, from their density. Collective.
 
-    Its tail is integrated too. It is large beside a well, whose own trace takes most of it back.
+    The density's tail is integrated, not bounded. Beside a well it is large, and nearly cancels
+    against the well's own trace.
     """
     if values.degree == 0:
         return _paired(parts, _inflow, [density])

@@ -34,7 +34,7 @@ from .traces import dirichlet_of_rest, less_parts, trace_on
 class _Carried(Combination):
     """The flux Γ. It comes from samples, so no proof of its integrals would make a result surer."""
 
-    without_ranges: Any = min(AT_WELLS)
+    without_ranges: Any = min(AT_WELLS)  # The set has one clause.
 
 
 class Split:
@@ -109,6 +109,7 @@ class Split:
         factors = [rates[load.alone] for load in self.loads.integrands]
         in_cells, *on_sides = self.loads.expansions
         on_sides = [each.scaled(own) for each, own in zip(on_sides, factors[1:], strict=True)]
+        # The low moments on the sides move from their expansions into the outflow of a flux.
         lifted = np.zeros((len(spaces.cells), len(basis)), spaces.dtype)
         for found in on_sides:
             met = found.moments[:, 0, : basis.on_sides.shape[1]]

@@ -71,7 +71,7 @@ def dirichlet_of_rest(term: Dirichlet, parts: RadialParts) -> Dirichlet:
 
 def trace_on(sides: Region, parts: RadialParts) -> Density:
     """The expansion of φ on those of some sides where it is not zero. Collective."""
-    trace = expand_linear(sides[parts.covered[sides.cells]], _potential, parts).density()
+    trace = expand_linear(sides[parts.covered[sides.cells]], _clean_potential, parts).density()
     return trace[trace.imbalance + trace.oscillation > 0]
 
 
@@ -87,5 +87,5 @@ def less_parts(field: Field, parts: RadialParts, marks: np.ndarray) -> Field:
     return Patchwork(name, [(field, np.ones_like(marks)), (scaled(-1, parts), marks)])
 
 
-def _potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:
+def _clean_potential(_: QuadraturePoints, phi: Sample) -> np.ndarray:
     return phi.clean_potential[..., None]

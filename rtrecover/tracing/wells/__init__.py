@@ -6,5 +6,6 @@ in its moments, and count the rest. Particles would leak, so they get parts of t
 
 `vicinity` surveys the cells around each well, and `parts` cuts it into pieces with their patches.
 Their images in the walls beside them come from `model.radial.mirrors`. `closure` ends the parts at
-the rims of their patches, and solves for the smooth rest. `tables` hands them to the kernel.
+the rims of their patches, and solves for the smooth rest. `tables` hands them to the kernel, and
+`bores` cuts the paths that a well has drained.
 """

@@ -67,7 +67,7 @@ class _Piece(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """A piece of a well and its vicinity, in its round coordinates. The rest is as in `Part`."""
+    """A piece of a well and its vicinity, in its round coordinates. See `Part` for the others."""
 
     well: int
     piece: _Piece

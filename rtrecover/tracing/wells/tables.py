@@ -11,8 +11,8 @@ from ..kernels.particles import HIGHEST_ORDER
 from ..kernels.radial import NUMBERS, VECTORS, RadialSeries, RadialTables
 from .closure import RadialFlux
 
-# A well that takes a share of the flow through its cell holds all that comes within about a sixth
-# of that share of the cell. Its core is this part of that share of its bore, which is far less.
+# A well that takes the share s of the flow through a cell of width h drains all that comes within
+# about s h / 6. Its core has the radius _CORE · s times the bore's, which is far less.
 _CORE = 0.01
 
 

@@ -297,7 +297,7 @@ class Range:
         values = np.array(ends) ** exponent
 
         is_natural = np.all((exponent >= 0) & (exponent == np.rint(exponent)))
-        count = min(self.terms, int(np.max(exponent, initial=0))) if is_natural else self.terms
+        count = int(min(self.terms, np.max(exponent, initial=0))) if is_natural else self.terms
         orders = np.arange(1, count + 1)[:, None]
         binomials = np.cumprod(abs(exponent + 1 - orders) / orders, axis=0)
         size = self.size

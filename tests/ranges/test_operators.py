@@ -118,6 +118,14 @@ def test_polynomials_have_no_distance_from_their_degree(square):
     assert not found.distance(4).any()
 
 
+def test_a_guarded_exponent_may_be_infinite_in_some_cells(square):
+    n = fem.Function(fem.functionspace(square, ("DG", 0)))
+    n.x.array[0] = 1
+    x = ufl.real(ufl.SpatialCoordinate(square)[0])
+    found = ranges_of(step(ufl.real(n) > 0, x ** (1 / n)), square)
+    assert found.real.high == pytest.approx([1, 0])
+
+
 def test_what_cannot_be_negative_is_not(square):
     x, y = map(ufl.real, ufl.SpatialCoordinate(square))
     u = x - 0.3 * y - 0.4

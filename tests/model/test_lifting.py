@@ -9,6 +9,7 @@ from dolfinx import mesh
 
 import rtrecover
 from meshes import CELLS, irregular, tag_sides
+from periodic import periodic
 from rtrecover.model.lifting import expansion
 from rtrecover.reference.rules import drawn_in
 
@@ -109,6 +110,35 @@ def test_two_formulas_must_be_shown_to_agree_along_their_seam(lifted):
     spike = ufl.exp(-(y**2 + (z - 0.43) ** 2) / 1e-10)
     _, _, reason = lifted(msh, {1: wave + spike, 3: 0}, facet_tags=tag_sides(msh), neumann=0)
     assert reason.startswith("dirichlet[1] is too rough to rule out a jump at the edges of")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
+def test_one_formula_must_be_shown_to_agree_with_itself_across_a_periodic_seam(lifted):
+    msh = periodic(3, 3, bricks=True)
+    x, y, z = coordinates(msh)
+    spike = ufl.exp(-(x**2 + y**2 + (z - 0.43) ** 2) / 1e-10)  # It is missing at x = 1.
+    _, _, reason = lifted(msh, spike)
+    assert reason.endswith("a jump at the edges of the facet at (0.166667, 0, 0.5)")
+
+
+@pytest.mark.filterwarnings("ignore:.*does not resolve")
+def test_a_ripple_is_not_lost_in_the_rounding_of_a_large_u_elsewhere(unsharpened):
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2, mesh.CellType.quadrilateral)
+    x, y = coordinates(msh)
+    height, waves = 5e-4, 8 * np.pi
+    problem = rtrecover.MixedProblem(
+        msh,
+        1,
+        diffusion=ufl.conditional(x > 0.5, 1e-10, 1),  # Behind this layer, u rises to 5e9.
+        dirichlet={1: height * ufl.cos(waves * y)},
+        neumann={2: 1, 3: 0, 4: 0},
+        facet_tags=tag_sides(msh),
+    )
+    bound = problem.error_bound()
+    # No facet's moments see the ripple, so all of it is error. It falls off as exp(−waves x).
+    assert bound.certainty == "proved"
+    assert 1 < bound.total / (height * np.sqrt(waves / 2)) < 3
 
 
 @pytest.mark.serial

@@ -58,13 +58,15 @@ def lift(
     fit = sides, expansion.on_side, expansion.terms, expansion.rms
     tail = prove_tail(*fit, _NEGLIGIBLE * degree * expansion.low_rms)
     why_sampled = None
+    rounding = sides.local_rounding
     if isinstance(tail, str):
         why_sampled = tail
+        rounding = sides.rounding  # Samples cannot tell a smaller ripple from noise.
         tail = measure_tail(*fit, expansion.rms > _SLOW * expansion.earlier_rms)
 
     has_tail = tail.amplitudes > 0
     low_part = *expansion.nodal_values(), sides.region.cells[jumps | tail.diverges], why_sampled
-    if not sides.region[(expansion.low_rms > sides.rounding) | has_tail].count():
+    if not sides.region[(expansion.low_rms > rounding) | has_tail].count():
         return Lifting(*low_part)
     cells, higher_terms = expansion.higher_terms()
     amplitudes = _on_cells(sides, tail, cells)

@@ -13,9 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...algebra.batched import chunks
+from ...bridge import topology
+from ...bridge.seams import on_seam
 from ...cellwise.fields import Ranger, Sampler
 from ...cellwise.pieces import Pieces
 from ...cellwise.points import QuadraturePoints
+from ...cellwise.regions import Region
 from ...ranges import tensors
 from ...ranges.range import quietly
 from ...ranges.tensors import Ranges
@@ -50,12 +53,13 @@ def prove_tail(
     Returns:
         The tail, or else why it has no proof.
     """
-    if reason := sides.without_ranges or _unproved_seam(sides):
+    if reason := sides.without_ranges or _unproved_edges(sides):
         return reason
     amplitudes = np.zeros(len(terms))
     for (sampling, field, _), rows in zip(sides.data, sides.rows, strict=True):
+        rounding = sides.local_rounding[rows]
         is_polynomial = field.degree is not None and field.degree <= basis.degree
-        if is_polynomial and not sampling.region[rms[rows] > sides.rounding[rows]].count():
+        if is_polynomial and not sampling.region[rms[rows] > rounding].count():
             continue
         levels = levels_of(basis.reference, basis.degree + _EXTRA_DEGREES)
         whole = _Tails(
@@ -63,7 +67,7 @@ def prove_tail(
             field.sampler(levels.rule, True),
             field.ranger(True),
             terms[rows] @ (basis(levels.rule.points).T @ levels.tests),
-            sides.rounding[rows],
+            rounding,
             negligible[rows],
         )
         amplitudes[rows] = sampling.region.map(levels.rule, whole.amplitudes)
@@ -73,11 +77,12 @@ def prove_tail(
     return Tail(amplitudes, on_edges, np.zeros(len(terms), bool), SPACING)
 
 
-def _unproved_seam(sides: DirichletSides) -> str | None:
+def _unproved_edges(sides: DirichletSides) -> str | None:
     """Say where two faces' data may differ along their common edge, if anywhere. Collective.
 
-    They agree if they are one continuous formula. Otherwise they have been compared at some points,
-    which is a proof if both are polynomials of the `EDGE_DEGREE`, up to rounding.
+    They agree if they are one continuous formula, and the edge lies in one place. Otherwise they
+    have been compared at some points, which is a proof if both are polynomials of the
+    `EDGE_DEGREE`, up to rounding.
     """
     if sides.region.dim == 1:
         return None
@@ -90,11 +95,12 @@ def _unproved_seam(sides: DirichletSides) -> str | None:
     )
     # The labels at an edge are all the same just if their variance vanishes.
     mean, square = sides.means(sides.edges, labels[..., None] ** [1.0, 2.0]).at(sides.edges).T
-    has_seam = (square > mean**2).any(axis=0)
+    meets_another = (square > mean**2).any(axis=0)
     for field, rows in zip(fields, sides.rows, strict=True):
         if field.degree is not None and field.degree <= EDGE_DEGREE:
             continue
-        rows = rows[has_seam[rows] | (not field.is_continuous)]
+        if field.is_continuous:
+            rows = rows[meets_another[rows] | _at_periodic_seam(sides.region[rows])]
         faces = sides.region[rows]
         work = functools.partial(_distances, field.ranger(True))
         rough = faces[faces.map(gauss(faces.reference, EDGE_DEGREE), work) > sides.rounding[rows]]
@@ -103,6 +109,13 @@ def _unproved_seam(sides: DirichletSides) -> str | None:
                 f"{field.name} is too rough to rule out a jump at the edges of {rough.describe()}"
             )
     return None
+
+
+def _at_periodic_seam(faces: Region) -> np.ndarray:
+    """(face) Whether it touches a periodic seam, across which x itself jumps. Collective."""
+    msh = faces.mesh
+    corners = faces.geometry.reference.sides[faces.sides]
+    return on_seam(msh, topology.corners(msh))[faces.cells[:, None], corners].any(axis=1)
 
 
 def _distances(ranger: Ranger, qp: QuadraturePoints) -> np.ndarray:
@@ -119,7 +132,7 @@ class _Tails:
         sampler: Gives the datum's values.
         ranger: Gives its ranges.
         expansions: (side, function) The expansion's orthonormal coefficients.
-        rounding: (side) The size of the noise in the datum.
+        rounding: (side) Smaller parts of the tail are neglected.
         negligible: (side) An amplitude that is not worth any work.
     """
 

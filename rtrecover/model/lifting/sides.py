@@ -78,7 +78,10 @@ class DirichletSides:
         local_edges: (side, edge) Their numbers in the side's cell.
         backwards: (side, edge) Whether the edge runs against its global direction.
         without_ranges: Why some of the data has no ranges, if any has none.
-        rounding: (side) The size of the noise in the data.
+        rounding: (side) The most noise that the data may have. A formula for zero keeps the
+            rounding of its terms, which may be as large as u is anywhere.
+        local_rounding: (side) The rounding of the values in its own cell. A proof neglects no more,
+            since u may be far larger elsewhere, as it is behind a tight layer.
         inset: How far inside a side its boundary is sampled, so that rounding puts no point on it.
     """
 
@@ -104,24 +107,19 @@ class DirichletSides:
         own = np.arange(len(region))[:, None], self.local_edges
         self.edges, self.backwards = (each[own] for each in self.edges_of(region.cells))
 
+        comm = region.mesh.comm
         rule = gauss(region.reference, 4)  # Three points along an axis show the data's range.
         shifts = region.map(rule, coordinate_rounding)
-        self.rounding = self._rounding(np.append(u, self.sample(rule)), shifts)
-        largest = region.mesh.comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
+        samples = self.sample(rule)
+        self.rounding = _rounding(*_level_and_variation(comm, np.append(u, samples)), shifts)
+        nearby = np.column_stack([u[region.cells], samples])
+        variations = np.ptp(nearby.real, axis=1) + np.ptp(nearby.imag, axis=1)
+        self.local_rounding = _rounding(abs(nearby).max(axis=1), variations, shifts)
+        largest = comm.allreduce(shifts.max(initial=0), op=MPI.MAX)
         # The inset is well beyond any shift. As a power of ten, it lets meshes share cached rules.
         least, self._ratio = _SAMPLED_INSETS if self.without_ranges else _PROVED_INSETS
         inset = np.clip(10 * largest, least, _LARGEST_INSET)
         self.inset = 10.0 ** np.ceil(np.log10(inset))
-
-    def _rounding(self, values: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """(side) The rounding of the values' level, and their change over a point's shift."""
-        comm = self.region.mesh.comm
-        level = comm.allreduce(abs(values).max(initial=0), op=MPI.MAX)
-        variation = 0.0
-        for part in (values.real, values.imag):
-            variation += comm.allreduce(part.max(initial=-np.inf), op=MPI.MAX)
-            variation -= comm.allreduce(part.min(initial=np.inf), op=MPI.MIN)
-        return _ROUNDINGS * np.finfo(float).eps * level + _STEEPEST * shifts * variation
 
     def edges_of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(cell, edge) The node that names each edge, and whether the edge runs backwards."""
@@ -193,6 +191,23 @@ class DirichletSides:
         # Each of two limits may be off by the slack.
         differs = abs(both[..., 0] - means[..., 0]) > 2 * means[..., 1].real
         return means[..., 0], differs.any(axis=(1, 2))
+
+
+def _level_and_variation(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    """The largest magnitude of all ranks' values, and how far apart they lie. Collective."""
+    level = comm.allreduce(abs(values).max(initial=0), op=MPI.MAX)
+    variation = 0.0
+    for part in (values.real, values.imag):
+        variation += comm.allreduce(part.max(initial=-np.inf), op=MPI.MAX)
+        variation -= comm.allreduce(part.min(initial=np.inf), op=MPI.MIN)
+    return level, variation
+
+
+def _rounding(
+    level: np.ndarray | float, variation: np.ndarray | float, shifts: np.ndarray
+) -> np.ndarray:
+    """(side) The rounding of some values' level, and their change over a point's shift."""
+    return _ROUNDINGS * np.finfo(float).eps * level + _STEEPEST * shifts * variation
 
 
 @functools.cache

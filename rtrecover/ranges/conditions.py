@@ -146,7 +146,7 @@ def maximum(a: Range, b: Range) -> Range:
 
 
 def minimum(a: Range, b: Range) -> Range:
-    """The less of two functions. As at a point, a number wins over NaN."""
+    """The lesser of two functions. As at a point, a number wins over NaN."""
     return -maximum(-a, -b)
 
 

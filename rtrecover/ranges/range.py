@@ -97,6 +97,7 @@ class Range:
     @classmethod
     def between(cls, low: np.ndarray, high: np.ndarray, order: int = ANY_ORDER) -> "Range":
         """The range of a function of which only the bounds low[piece] and high[piece] are known."""
+        # Its slopes are all infinite, so it cannot carry any number of them, as a constant does.
         order = 2 if order == ANY_ORDER else order
         slopes = np.full((order, len(low)), np.inf)
         return cls.of([], low, high, low[None], slopes, order=order)

@@ -328,6 +328,5 @@ def _padded(rule: Points, cones: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     taken = np.minimum(rows, ends - 1)
     weights = rule.weights.take(taken, axis=0) * (rows < ends)[..., None]
     shape = len(cones), weights[0].size
-    return rule.points.take(taken, axis=0).reshape(*shape, rule.points.shape[2]), weights.reshape(
-        shape
-    )
+    points = rule.points.take(taken, axis=0).reshape(*shape, rule.points.shape[2])
+    return points, weights.reshape(shape)

@@ -31,9 +31,7 @@ _SHALLOWEST = 0.01
 _FLAT = 0.1
 _MOST_HALVINGS = 7  # They flatten a face that an axis grazes, down to radii of 1e-4 of its bend.
 _MOST_PARTS = 512  # A flat brick that is sheared by many times its height would need more.
-_MARGIN = (
-    0.25  # A map may fold beyond a pinched cell, so no point strays farther from it than this.
-)
+_MARGIN = 0.25  # A map may fold beyond a pinched cell, so no point strays farther from it.
 
 
 class Points(NamedTuple):
@@ -186,7 +184,7 @@ def cones_in(
     if not len(plain):
         return
     rows, apexes, least = _simplices(distances, plain)
-    # A side's cones are measured in two of the coordinates, and so is the side.
+    # On a side, the cones are measured in the coordinates of the reference facet.
     whole = Polytopes.whole(local.reference, np.zeros(1), side).spans[0]
     scales = abs(np.linalg.det(np.diff(apexes, axis=1) @ np.linalg.pinv(whole)))
     member = local.reference.entity(plain.shape.dim)

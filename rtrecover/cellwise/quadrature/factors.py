@@ -18,6 +18,7 @@ from .majorants import Majorant, coefficients_of
 from .maps import area_density, frames, inverse_volume, volume_degree
 
 _INVERSE = "inverse of the weight"
+_MEASURE = "measure"
 _INVERSE_MEASURE = "inverse of the measure"
 
 
@@ -52,14 +53,16 @@ class Factors:
     def evaluate(
         cls, pieces: Pieces, rangers: dict[Field, Ranger], weighting: Weighting | None
     ) -> tuple["Factors", np.ndarray]:
-        """The majorants of some data, and (piece) how far the weight may reach beyond zero."""
+        """The majorants of some data, and (piece) how far the weight may reach beyond zero.
+
+        Either sign of the weight passes here. Its extremes show whether that is the right one.
+        """
         top = pieces.order - 1
         values = {field: ranger(pieces) for field, ranger in rangers.items()}
         others: dict[str, Ranges] = {}
         overlaps = np.zeros(len(pieces))
         if weighting:
             weight = values[weighting.field]
-
             if weighting.is_inverted:
                 ranger = rangers[weighting.field]
                 others[_INVERSE] = inverse_ranges(weighting.field, ranger, pieces, weight)
@@ -68,17 +71,16 @@ class Factors:
                 overlaps = np.maximum(overlaps, weight.imag.size)
         needs_inverse = weighting and weighting.is_inverted and not pieces.is_affine
         if pieces.side is not None and not pieces.is_affine:
-            others["measure"] = area_density(pieces)
+            others[_MEASURE] = area_density(pieces)
             if needs_inverse:
-                others[_INVERSE_MEASURE] = 1 / others["measure"]
+                others[_INVERSE_MEASURE] = 1 / others[_MEASURE]
 
         middles = {}
         stored: dict[Field | str, Majorant] = {}
         for field, each in values.items():
             middles[field], stored[field] = Majorant.about_middle(each, top)
         for name, each in others.items():
-            middle, majorant = Majorant.about_middle(each, top)
-            stored[name] = majorant + Majorant.constant(middle, top)
+            stored[name] = Majorant.of_ranges(each, top)
         if needs_inverse and pieces.side is None:
             stored[_INVERSE_MEASURE] = inverse_volume(pieces)
         # The copy of the pieces lets go of the ranges that they keep.
@@ -138,7 +140,7 @@ class Factors:
     @functools.cached_property
     def measure(self) -> Majorant:
         """The majorant of the density ω of the volume, or of that of the side's area."""
-        return self.stored.get("measure") or self._of_map(lambda at: at.measure)
+        return self.stored.get(_MEASURE) or self._of_map(lambda at: at.measure)
 
     @property
     def inverse_measure(self) -> Majorant:

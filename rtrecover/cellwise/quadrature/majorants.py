@@ -50,6 +50,12 @@ class Majorant:
         return cls._truncated(terms, np.zeros(terms[..., :1, :].shape), top)
 
     @classmethod
+    def of_ranges(cls, values: Ranges, top: int) -> "Majorant":
+        """The majorant of a function with these ranges."""
+        middles, majorant = cls.about_middle(values, top)
+        return majorant + cls.constant(middles, top)
+
+    @classmethod
     def about_middle(cls, values: Ranges, top: int) -> tuple[np.ndarray, "Majorant"]:
         """The middles[piece, ...] of some ranges, and the majorant of the function less those."""
         middles = []

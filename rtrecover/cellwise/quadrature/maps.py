@@ -5,6 +5,7 @@ integrand has only one factor of the map that is none, which is 1/ω.
 """
 
 import functools
+import math
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -20,9 +21,8 @@ from ..points import QuadraturePoints
 from .majorants import Majorant
 
 _INSET = 1e-3  # Nodes move so far into the cell, since det J may vanish on its boundary.
-_NOISE = (
-    2 * np.finfo(float).eps
-)  # A Chebyshev coefficient below this share of the mean is rounding.
+# A Chebyshev coefficient below this share of the mean is rounding.
+_NOISE = 2 * np.finfo(float).eps
 _FLOATS = 2**18  # The grids of so many floats fit into the processor's cache.
 
 
@@ -84,19 +84,16 @@ def inverse_volume(pieces: Pieces) -> Majorant:
     residual r = 1 − ω q is a polynomial, and 1/ω = q + q r / (1 − r).
     """
     top = pieces.order - 1
-    if not pieces.reference.is_simplex:
-        degree = volume_degree(pieces)
-        nodes = gauss(pieces.reference, 2 * degree)
-        volumes = legendre(pieces.reference, degree).moments(pieces.at(nodes.points).volume, nodes)
-        count = -(-len(volumes) * (top + degree) ** pieces.dim // _FLOATS)
-        series = [
-            _inverted(pieces.reference, degree, top, each)
-            for each in np.array_split(volumes, count)
-        ]
-        terms, rests = (np.concatenate(each).T for each in zip(*series, strict=True))
-        return Majorant(terms, rests, top)
-    middle, majorant = Majorant.about_middle(1 / pieces.volume, top)
-    return majorant + Majorant.constant(middle, top)
+    cell = pieces.reference
+    if cell.is_simplex:
+        return Majorant.of_ranges(1 / pieces.volume, top)
+    degree = volume_degree(pieces)
+    rule = gauss(cell, 2 * degree)
+    volumes = legendre(cell, degree).moments(pieces.at(rule.points).volume, rule)
+    batches = math.ceil(len(volumes) * (top + degree) ** pieces.dim / _FLOATS)
+    series = [_inverted(cell, degree, top, each) for each in np.array_split(volumes, batches)]
+    terms, rests = (np.concatenate(each).T for each in zip(*series, strict=True))
+    return Majorant(terms, rests, top)
 
 
 def _inverted(

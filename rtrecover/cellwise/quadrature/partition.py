@@ -57,6 +57,11 @@ class Batch(NamedTuple):
     shares: np.ndarray
     factors: Factors
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether the pieces are parts of their members."""
+        return self.factors.pieces.corners.ndim == 3
+
     def only(self, chosen: np.ndarray) -> "Batch":
         """The pieces with chosen[piece]."""
         return Batch(self.members[chosen], self.shares[chosen], self.factors.only(chosen))
@@ -257,11 +262,10 @@ class _Cutter:
         sizes = self._shares[:, None] * np.where(sizes < _UNBOUNDED, sizes, 0)
         self._means = self._comm.allreduce(sizes.sum(axis=0)) / self._count
         weighting = self._partition.weighting
-        has_floor = np.zeros(len(self._means), bool)
-        for i, field in enumerate(self._partition.data):
-            has_floor[i] = Weighting(field, True) != weighting
+        inverted = weighting.field if weighting and weighting.is_inverted else None
+        has_floor = [each is not inverted for each in self._partition.data] + _MOST_OTHERS * [False]
         self._scales = np.column_stack([self._on_members(each) for each in sizes.T])
-        self._scales += has_floor * self._means
+        self._scales += np.where(has_floor, self._means, 0)
         return self._charged(self._members, self._shares, self._figures)
 
     def _charged(

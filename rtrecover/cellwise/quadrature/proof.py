@@ -32,6 +32,7 @@ class Proof:
 
     Attributes:
         is_proved: (member) Where it is wanted and found. The methods' results are for these alone.
+        rows: The places of those members in the partition's region.
         has_members: Whether any rank has such members.
         leaves_members: Whether any rank may have others.
         sampled: Why some that want a proof have none, if that is so.
@@ -42,6 +43,7 @@ class Proof:
     ) -> None:
         self.partition = partition
         self.is_proved = np.zeros(len(rows), bool)
+        self.rows = rows[:0]
         self.has_members = False
         self.leaves_members = True
         self.sampled = PROVED
@@ -99,7 +101,7 @@ class Proof:
         sums: list[np.ndarray] = []
         counts = np.zeros((2, len(degrees)), int)
         for plan in planned:
-            counts[int(plan.is_cut)] += np.bincount(plan.places, minlength=len(degrees))
+            counts[int(plan.batch.is_cut)] += np.bincount(plan.places, minlength=len(degrees))
         for is_cut, place in np.argwhere(comm.allreduce(counts)).tolist():
             members, shares, pieces = _joined(region, planned, bool(is_cut), place)
             means = pieces.map(gauss(region.reference, degrees[place]), work, *fields)
@@ -159,11 +161,6 @@ class _Plan(NamedTuple):
     places: np.ndarray
     errors: list[np.ndarray]
 
-    @property
-    def is_cut(self) -> bool:
-        """Whether the pieces are parts of their members."""
-        return self.batch.factors.pieces.corners.ndim == 3
-
 
 def _planned(
     batches: list[Batch],
@@ -175,15 +172,22 @@ def _planned(
 ) -> Iterator[_Plan]:
     """Give each piece the least of the degrees that is good enough for all of the integrals.
 
-    If the top degree ``is_cheap``, all whole members get that.
+    Args:
+        batches: The pieces.
+        bound: Gives each integrand's majorant.
+        degrees: Those of the rules to choose from, in rising order.
+        tolerance: An error of this share of an integrand's size is good enough.
+        count: The number of members.
+        is_cheap: Whether all whole members can afford the top degree, and so get it.
     """
     found = []
     for batch in batches:
         majorants = bound(batch.factors)
         tails = [batch.shares * each.beyond_each([-1, *degrees]) for each in majorants]
         errors = [2 * each[1:] for each in tails]
-        if batch.factors.pieces.corners.ndim == 3:
-            # The data's variation at a whole member's points does not show what needed cuts.
+        if batch.is_cut:
+            # Rounding moves the points. `ChosenRules.noise` allows for that by the data's slope on
+            # the whole member, which may be far less than that on a piece.
             shifts = batch.shares * _shifts(batch.factors.pieces)
             for error, each in zip(errors, majorants, strict=True):
                 error += shifts * each.terms[..., 1:2, :].sum(axis=-2)
@@ -228,10 +232,9 @@ def _joined(
     members = [np.empty(0, int)]
     shares = [np.empty(0)]
     corners = [np.empty((0, *region.reference.corners.shape))]
-    for plan in planned:
-        if plan.is_cut == is_cut:
-            batch = plan.batch
-            chosen = plan.places == place
+    for batch, places, _ in planned:
+        if batch.is_cut == is_cut:
+            chosen = places == place
             members.append(batch.members[chosen])
             shares.append(batch.shares[chosen])
             if is_cut:

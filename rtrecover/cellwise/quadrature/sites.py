@@ -119,8 +119,8 @@ class Sites:
         """Measure pieces, which have nodes[pair, node, axis], from sites that are all of one kind.
 
         Returns:
-            Each one's least and largest distance and its diameter; and `Nearness.corners`. Beyond a
-                body's cap the distance is infinite.
+            Each one's least and largest distance and its diameter; and `Nearness.corners`. The
+                largest is infinite if the piece reaches beyond a body's cap.
         """
         is_axial = bool(self.foci.halves[sites[0]].any())
         distances = self.distances[is_axial]

@@ -23,7 +23,7 @@ FEW_POINTS = 3e5
 MANY_POINTS = 3e7
 SMOOTH = 0.3  # A field with a smaller `Summary.decay` is taken to have no jump or kink.
 _NEGLIGIBLE = 1e-7  # An error of this share of the data's size on an average cell needs no rule.
-ROUNDING = 1e-13  # Relative to a field's size, an error this small may be the samples' rounding.
+NOISE = 1e-13  # Relative to a field's size, an error this small may be the samples' rounding.
 _USUAL_POINTS = 50  # About so many make up the first rule at a low degree, which the budget is for.
 _REFINED_SHARE = 3  # On a large mesh, finer rules may take this multiple of the first rule's work.
 # The first rule's error is only estimated. A change must exceed it by this factor to refute that.
@@ -155,7 +155,7 @@ class AdaptiveIntegrals:
         summary = self.summaries[field]
         if field is self.integrand.inverted:
             return self.tolerances.inverse * summary.size
-        rounding = ROUNDING * summary.size
+        rounding = NOISE * summary.size
         return self.tolerances.data * summary.variation + rounding + self.floors[field]
 
     def inaccurate(self, *fields: Field) -> np.ndarray:

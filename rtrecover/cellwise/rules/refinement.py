@@ -25,7 +25,7 @@ from .adaptive import (
     ESTIMATE_SLACK,
     FEW_POINTS,
     MANY_POINTS,
-    ROUNDING,
+    NOISE,
     SMOOTH,
     AdaptiveIntegrals,
     CheckedRule,
@@ -151,7 +151,7 @@ def _cheap_to_improve(adaptive: AdaptiveIntegrals, rule: Rule) -> np.ndarray:
     if not inverted or adaptive.count * len(rule.weights) > FEW_POINTS:
         return np.zeros(len(adaptive.region), bool)
     summary = adaptive.summaries[inverted]
-    return summary.error > ROUNDING * summary.size
+    return summary.error > NOISE * summary.size
 
 
 def _use_composite_rules(

@@ -183,15 +183,15 @@ class _Expansion:
     def _agreed_on_edges(self, found: np.ndarray) -> np.ndarray:
         """Average the terms that an edge has in each of its faces."""
         sides = self._sides
-        signs = self._signs(self._sides.backwards)
+        signs = self._signs(sides.backwards)
         self._edge_terms = sides.means(sides.edges, signs * found.reshape(signs.shape))
         return (signs * self._edge_terms.at(sides.edges)).reshape(found.shape)
 
     def nodal_values(self) -> tuple[np.ndarray, np.ndarray]:
         """Which nodes lie on the sides, and the low terms' value there. Collective."""
         sides = self._sides
-        region = self._sides.region
-        element = self._sides.element
+        region = sides.region
+        element = sides.element
         on_side = np.array(element.entity_closure_dofs[region.dim])[region.sides]
         low = self.on_side.degrees <= element.degree
         table = self._at_nodes[on_side[:, :, None], self._functions[:, None, low]]

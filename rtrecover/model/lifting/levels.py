@@ -12,7 +12,8 @@ from ...reference.cell import ReferenceCell
 from ...reference.rules import gauss
 
 SPACING = 1 / 2
-_HIGHEST_ORDER = 20  # Halving a piece gains a millionfold at this order, and costs less than more.
+# With slopes of this order, halving a piece gains a millionfold, and is cheaper than higher orders.
+_HIGHEST_ORDER = 20
 # A polynomial's terms fall by 2^−3/2 a level, so that all further ones are below its rounding.
 _LEVELS = 40
 # So many levels after a lattice has resolved a polynomial, the triangle inequality costs little.
@@ -24,6 +25,7 @@ class Levels:
     """The terms of the series on a whole side, for polynomials and for functions with slopes.
 
     Attributes:
+        order: The highest order of the slopes that a remainder is bounded by.
         rule: It is exact for the squares of the polynomials.
         tests: (point, function) Take the rule's samples to orthonormal coefficients.
         children: (child, corner, corner) The hats at the corners of the side's halves or quarters.

@@ -59,12 +59,12 @@ class Lifting:
         return squares
 
     def squares(self, region: Region) -> np.ndarray:
-        """(member, part) The mean of z² on some cells or sides."""
+        """(member, part) The mean of z² on some cells, or on sides that have no given values."""
         squares = np.zeros((len(region), 2))
-        reached = np.flatnonzero(np.isin(region.cells, self.cells))
-        rows = self.cells.searchsorted(region.cells[reached])
         if not self.hierarchy:
             return squares
+        reached = np.flatnonzero(np.isin(region.cells, self.cells))
+        rows = self.cells.searchsorted(region.cells[reached])
         if region.sides is None:
             squares[reached] = self._squares_on_cells[rows]
             return squares

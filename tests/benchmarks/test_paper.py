@@ -26,6 +26,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_paper_tables(run):
     orders = run("paper_tables", levels=3)
@@ -37,6 +38,7 @@ def test_paper_tables(run):
         assert min(bank_li, enriched) > degree + 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_corner(run):
     summary = run("corner", max_cells=7000)

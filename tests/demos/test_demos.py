@@ -148,6 +148,7 @@ def test_thermal_bridge_meets_the_standard(load):
     assert_written("thermal_bridge.png", "thermal_bridge.vtu")
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_checkerboard_lies_within_its_bounds(load):
     _, lower, error, upper, estimate = load("checkerboard").main(tolerance=0.4)
@@ -285,6 +286,7 @@ def test_layers_have_their_mean_along_them_and_their_harmonic_mean_across(load):
         assert demo.effective(K, axis, 1)[0] == pytest.approx(3 * [exact], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_effective_permeability_of_a_checkerboard_is_enclosed(load):
     """By Keller's and Dykhne's duality it is the geometric mean, within the board's plane."""

@@ -86,6 +86,7 @@ def copy_of_package(folder):
     return str(folder)
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_folder_is_writable(tmp_path):
     package = copy_of_package(tmp_path)
     blocked = tmp_path / "jit" / "__pycache__"
@@ -95,12 +96,14 @@ def test_kernels_run_where_no_folder_is_writable(tmp_path):
     assert not list(tmp_path.rglob("*.nb?"))
 
 
+@pytest.mark.slow
 def test_kernels_run_on_a_full_disk(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
     assert float(start(limit + SCRIPT, NUMBA_CACHE_DIR=str(tmp_path)).communicate()[0]) == 8
     assert not list(tmp_path.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 def test_a_changed_routine_is_noticed_where_the_cache_is_not_writable(tmp_path):
     (tmp_path / "file").touch()
     settings = {"PACKAGE": copy_of_package(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "file")}
@@ -160,6 +163,7 @@ def test_numba_without_its_compiler_is_explained():
     assert "NUMBA_DISABLE_JIT is set" in start(NUMBA_DISABLE_JIT="1").communicate()[1]
 
 
+@pytest.mark.slow
 def test_kernels_compiled_for_debugging_are_kept_apart(tmp_path):
     for switches in ({"NUMBA_OPT": "0"}, {"NUMBA_BOUNDSCHECK": "1", "NUMBA_DEBUGINFO": "1"}):
         printed, logged = start(NUMBA_CACHE_DIR=str(tmp_path), **switches).communicate()

@@ -154,6 +154,7 @@ with errors.together(world), errors.together(world):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @needs_mpiexec
 def test_a_rank_that_fails_alone_ends_the_job():

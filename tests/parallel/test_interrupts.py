@@ -120,6 +120,7 @@ passes_ctrl_c_on = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @needs_mpiexec
 @passes_ctrl_c_on
@@ -127,6 +128,7 @@ def test_ctrl_c_to_mpiexec_stops_a_trace_on_all_ranks():
     assert interrupted(TRACING).count("2 ranks have stopped") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @needs_mpiexec
 @passes_ctrl_c_on

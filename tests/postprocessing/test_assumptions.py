@@ -28,7 +28,7 @@ def enclosure(problem):
     return flow + bound.lower**2, flow + bound.total**2
 
 
-@pytest.mark.parametrize("cells", [(8, 2), pytest.param((4, 1, 1), marks=pytest.mark.serial)])
+@pytest.mark.parametrize("cells", [(8, 2), pytest.param((4, 1, 1), marks=pytest.mark.slow)])
 def test_a_linear_diffusion_that_nearly_vanishes_on_a_plane(cells):
     msh, tags = box(0, 1, cells)
     diffusion, layer = fem.Function(fem.functionspace(msh, ("Lagrange", 1))), 2 / cells[0]

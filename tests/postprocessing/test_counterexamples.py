@@ -104,6 +104,7 @@ VARIED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", VARIED, ids=VARIED.values())
 def test_all_guarantees_hold_in_a_varied_problem(seed):
@@ -117,6 +118,7 @@ def test_all_guarantees_hold_in_a_varied_problem(seed):
 PUMPED = {1: "on a wall", 8: "interface", 48: "neighbours"}
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("seed", PUMPED, ids=PUMPED.values())
 def test_the_enclosures_hold_beside_wells(seed):

@@ -44,6 +44,7 @@ def test_the_flow_rate_of_a_whole_layer_is_enclosed(layer):
     assert iterative.inflow(1) == pytest.approx(rates[0], rel=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("layer", [36, 85])
 def test_gains_and_sharpness_on_a_window(layer):
@@ -65,6 +66,7 @@ def test_gains_and_sharpness_on_a_window(layer):
         assert error(problem.recover()) > raw
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_gains_and_sharpness_on_a_window_of_rectangles():
     window = blocks(85)[:, :60]

@@ -120,6 +120,7 @@ def test_the_lowest_fit_on_cubes_reads_no_facets_on_the_rim_of_its_layer():
     assert len(columns) == 36 + 6 * 4
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The hexahedra are twisted")
 @pytest.mark.parametrize("shift", [0, 0.2])

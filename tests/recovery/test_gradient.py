@@ -14,7 +14,7 @@ from fields import by_cell, largest, mismatch, wavy
 from meshes import CELLS, WORLD, from_arrays, irregular, tag_cells, tensor
 from rtrecover.bridge import versions
 from shapes import function, polynomials
-from solving import serial
+from solving import serial, slow
 
 
 def gradient_of(formula, dim):
@@ -33,7 +33,7 @@ def solved(msh, degree):
 
 
 @pytest.mark.parametrize("cell", CELLS)
-@pytest.mark.parametrize("degree", [1, 2, *serial(3)])
+@pytest.mark.parametrize("degree", [1, 2, *slow(3)])
 def test_the_gradients_of_a_vector_of_polynomials_are_exact(cell, degree):
     msh = irregular(cell)
     formula = polynomials(degree, msh.geometry.dim, (2,))

@@ -15,7 +15,7 @@ from expectations import warns
 from fields import largest
 from meshes import WORLD, from_arrays, tag_cells, tag_sides
 from problems import driven, square
-from solving import by, inflow_by, serial
+from solving import by, inflow_by, serial, slow
 
 VALUES = {
     "diffusion": [[2.0, 0.3], [0.3, 1.0]],
@@ -146,7 +146,7 @@ def refusal():
     return pytest.raises(ValueError, match=r"has changed since the last solve.*Solve again")
 
 
-@pytest.mark.parametrize("seed", [0, 1, *serial(*range(2, 9))])
+@pytest.mark.parametrize("seed", [0, 1, *slow(*range(2, 9))])
 def test_random_changes_and_calls_against_a_fresh_problem(seed):
     rng = np.random.default_rng(seed)
     forms = forms_for(rng, [["drift"], [], ["drift", "reaction"]][seed % 3])

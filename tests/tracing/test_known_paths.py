@@ -11,7 +11,7 @@ from cases import media
 from meshes import CELLS, WORLD, irregular, tag_cells, tag_sides
 from problems import driven, square
 from shapes import bent_bricks, bent_square, function
-from solving import serial
+from solving import serial, slow
 
 
 def straining(x):
@@ -27,7 +27,7 @@ def strained(seeds, times):
 
 
 @pytest.mark.parametrize("cell", CELLS)
-@pytest.mark.parametrize("order", [1, *serial(2)])
+@pytest.mark.parametrize("order", [1, *slow(2)])
 def test_a_linear_velocity_on_any_cells(cell, order):
     msh = irregular(cell, order=order)
     dim = msh.geometry.dim

@@ -129,8 +129,9 @@ def find_flaw(model: Model, jumps: np.ndarray) -> Flaw | None:
             at_fault,
             "the Dirichlet data jumps, or varies too fast for the mesh, at "
             f"{cells[at_jumps].describe()}. At a jump the exact flux has infinite energy; put a "
-            "wall or a ramp between the two values, or use rtrecover.estimate. Otherwise refine "
-            "the boundary there.",
+            "wall or a ramp between the two values, or use rtrecover.estimate. If two formulas "
+            "agree only on a curved edge, give one for both parts. Otherwise refine the boundary "
+            "there.",
         )
     if vanishing.count():
         return Flaw(

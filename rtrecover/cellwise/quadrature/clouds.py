@@ -232,7 +232,8 @@ class _Cover:
         ends, ways = halvings(self._shape)
         pairs = np.flatnonzero((near.distances < _NEAR) & chosen[near.pieces])
         edges = np.diff(near.corners[pairs][:, ends], axis=2)[:, :, 0]
-        edges /= near.sizes[pairs, None, None]
+        # A focus sees no size at all in a piece that has collapsed onto its axis.
+        edges /= near.sizes[pairs, None, None].clip(min=np.finfo(float).tiny)
         squares = np.zeros((len(corners), len(ends)))
         np.add.at(squares, near.pieces[pairs], (edges**2).sum(axis=2))
         # Rounding must not decide between equal edges, or the result would depend on the ranks.

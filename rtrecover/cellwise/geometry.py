@@ -14,6 +14,7 @@ from ..bridge import topology
 from ..bridge.nodes import MapKind, map_element, map_kinds, map_nodes
 from ..jit.compiler import read_only
 from ..reference.cell import ReferenceCell
+from ..reference.polynomials import tabulate
 
 # A node, and a number that a formula compares it with, are each off by a rounding or two.
 _ROUNDINGS = 4
@@ -96,7 +97,7 @@ class Geometry:
 
     def shape_functions(self, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """(derivative, [cell], point, node) The geometry's basis at reference points."""
-        return _tabulate(self.element, points, derivatives)
+        return _basis_at(self.element, points, derivatives)
 
     def nodes(self, cells: np.ndarray) -> np.ndarray:
         """(cell, node, 3) Where the cells' nodes lie. The corners come first."""
@@ -106,7 +107,7 @@ class Geometry:
         """(3, cell, point) Where reference points lie, in the layout that users' functions take."""
         element, nodes = self._simplest(cells)
         nodes = np.ascontiguousarray(np.moveaxis(nodes, 2, 0))
-        return _combined(nodes, _tabulate(element, points)[0])
+        return _combined(nodes, _basis_at(element, points)[0])
 
     def coordinates_on_side(self, cells: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
         """(3, cell, point) Where reference points on one side of the cells lie.
@@ -117,7 +118,7 @@ class Geometry:
         own = element.entity_closure_dofs[self.dim - 1][side]
         nodes = np.moveaxis(nodes[:, own], 2, 0)
         return nodes[..., :1] + _combined(
-            nodes - nodes[..., :1], _tabulate(element, points)[0][..., own]
+            nodes - nodes[..., :1], _basis_at(element, points)[0][..., own]
         )
 
     def images(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -126,7 +127,7 @@ class Geometry:
             return self._multilinear(cells, points, derivatives=False)
         element, nodes = self._simplest(cells)
         nodes = nodes[..., : self.dim]
-        return nodes[:, :1] + _tabulate(element, points)[0] @ (nodes - nodes[:, :1])
+        return nodes[:, :1] + _basis_at(element, points)[0] @ (nodes - nodes[:, :1])
 
     def jacobians(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(cell, point, axis, reference axis) The maps' Jacobians; one point if all are affine."""
@@ -135,7 +136,7 @@ class Geometry:
         if points.ndim == 3 and kind != MapKind.CURVED:
             return self._multilinear(cells, points, derivatives=True)
         element = self._element_for(kind)
-        slopes = _tabulate(element, points, 1)[1:]
+        slopes = _basis_at(element, points, 1)[1:]
         if points.ndim == 2 and kind != MapKind.CURVED:
             out = np.empty((len(cells), len(points), self.dim, self.dim))
             tables = read_only(cells, np.uint32), read_only(slopes, np.float64)
@@ -178,7 +179,7 @@ def _combined(nodes: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     return nodes @ shapes.T if shapes.ndim == 2 else np.einsum("acn,cpn->acp", nodes, shapes)
 
 
-def _tabulate(element: FiniteElement, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
+def _basis_at(element: FiniteElement, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """(derivative, [cell], point, node) An element's basis at reference points."""
-    table = element.tabulate(derivatives, points.reshape(-1, points.shape[-1]))
+    table = tabulate(element, derivatives, points.reshape(-1, points.shape[-1]))
     return table.reshape(len(table), *points.shape[:-1], element.dim)

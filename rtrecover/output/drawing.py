@@ -15,6 +15,7 @@ from matplotlib.tri import Triangulation
 
 from ..bridge.tags import NO_TAG
 from ..cellwise.geometry import Geometry
+from ..reference.polynomials import tabulate
 from .canvas import Picture
 from .gathering import Gathered
 from .lattices import lattice
@@ -128,7 +129,7 @@ def shades(
 ) -> None:
     """Colour each cell on its own, by a scalar or a vector's length at the element's points."""
     at, triangles = lattice(geometry.reference, cuts)
-    heights = np.einsum("pn,cn...->cp...", element.tabulate(0, at)[0, ..., 0], values)
+    heights = np.einsum("pn,cn...->cp...", tabulate(element, 0, at)[0, ..., 0], values)
     heights = (np.linalg.norm(heights, axis=2) if heights.ndim == 3 else heights).ravel()
     triangles = (len(at) * np.arange(len(values))[:, None, None] + triangles).reshape(-1, 3)
     x = geometry.images(geometry.cells, at).reshape(-1, 2)
@@ -188,7 +189,7 @@ def arrows(ax: Axes, whole: Gathered, element: FiniteElement, values: np.ndarray
     """Show a plane vector field's direction on a grid."""
     grid, spacing = _arrow_grid(whole.points.min(axis=0), whole.points.max(axis=0))
     rows, cells, at = whole.locate(grid)
-    vectors = np.einsum("pn,pna->pa", element.tabulate(0, at)[0, ..., 0], values[cells])
+    vectors = np.einsum("pn,pna->pa", tabulate(element, 0, at)[0, ..., 0], values[cells])
     _quiver(ax, grid[rows], vectors, spacing)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 
 from ..reference.cell import ReferenceCell, reference_cell
-from ..reference.polynomials import chop
+from ..reference.polynomials import chop, tabulate
 
 
 class Blending:
@@ -42,18 +42,18 @@ class Blending:
         for dim in range(cell.dim):
             for corners, own in zip(cell.entities[dim], self.own[dim], strict=True):
                 weights, shares = _blend(cell, self.hats[:, corners])
-                basis = element.tabulate(0, shares @ cell.corners[corners])[0, ..., 0]
+                basis = tabulate(element, 0, shares @ cell.corners[corners])[0, ..., 0]
                 table[:, own] = weights[:, None] * basis[:, own]
         self.to_values = chop(table)
         self.to_terms = chop(np.linalg.inv(self.to_values))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """(point, term) The basis at reference points."""
-        return chop(self.element.tabulate(0, points)[0, ..., 0] @ self.to_values)
+        return chop(tabulate(self.element, 0, points)[0, ..., 0] @ self.to_values)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """(point, reference axis, term) The basis's derivatives at reference points."""
-        return self.element.tabulate(1, points)[1:, ..., 0].swapaxes(0, 1) @ self.to_values
+        return tabulate(self.element, 1, points)[1:, ..., 0].swapaxes(0, 1) @ self.to_values
 
     @functools.cached_property
     def slopes_at_nodes(self) -> np.ndarray:

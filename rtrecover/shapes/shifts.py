@@ -4,6 +4,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 
 from ..algebra.batched import chunks
+from ..reference.polynomials import tabulate
 from .maps import Maps
 
 _STEPS = 4  # Newton's method starts about a tenth of a cell away, and doubles its digits each time.
@@ -32,7 +33,7 @@ class Shifts:
         places = self._places[points.tobytes()].astype(element.dtype)
         for chunk in chunks(len(places), len(points) * element.dim):
             cells = self._cells[chunk]
-            basis = element.tabulate(0, places[chunk].reshape(-1, points.shape[1]))
+            basis = tabulate(element, 0, places[chunk].reshape(-1, points.shape[1]))
             values = basis.reshape(len(cells), len(points), element.dim) @ coefficients[cells]
             coefficients[cells] = element.interpolation_matrix @ values
 
@@ -45,13 +46,13 @@ class Shifts:
         # A corner that stays, for one, needs no search.
         cells, moved = np.nonzero(moves.any(axis=2))
         nodes = blending.to_values @ self._before.offsets()
-        targets = blending.element.tabulate(0, points)[0, ..., 0] @ nodes + moves
+        targets = tabulate(blending.element, 0, points)[0, ..., 0] @ nodes + moves
         for chunk in chunks(len(cells), (2 * dim + 1) * blending.element.dim):
             rows = cells[chunk]
             start = points[moved[chunk]]
             found = start
             for _ in range(_STEPS):
-                sums = blending.element.tabulate(1, found)[..., 0].swapaxes(0, 1) @ nodes[rows]
+                sums = tabulate(blending.element, 1, found)[..., 0].swapaxes(0, 1) @ nodes[rows]
                 misses = targets[rows, moved[chunk]] - sums[:, 0]
                 steps = np.linalg.solve(sums[:, 1:].swapaxes(1, 2), misses[..., None])[..., 0]
                 found = (found + steps).clip(start - _FARTHEST, start + _FARTHEST)

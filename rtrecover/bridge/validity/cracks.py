@@ -16,7 +16,7 @@ from ...parallel.errors import together
 from ...parallel.messages import ask
 from ...reference.bernstein import bernstein
 from ...reference.cell import ReferenceCell
-from ...reference.polynomials import chop
+from ...reference.polynomials import chop, tabulate
 from .. import topology
 from ..nodes import kept_until_moved, map_element, map_nodes
 from .verdict import verdict_on
@@ -88,8 +88,8 @@ class _Surface:
             nodes = points.take(of_cells[cells], axis=0)[..., : cell.dim].astype(np.float64)
             origins = nodes[:, 0]
             offsets = nodes - origins[:, None]
-            to_side = element.tabulate(0, cell.on_side(self._element.points, side))[0, ..., 0]
-            middle = element.tabulate(1, cell.on_side(cell.facet.centroid[None], side))[:, 0, :, 0]
+            to_side = tabulate(element, 0, cell.on_side(self._element.points, side))[0, ..., 0]
+            middle = tabulate(element, 1, cell.on_side(cell.facet.centroid[None], side))[:, 0, :, 0]
             at_middle = np.tensordot(offsets, middle, (1, 1))
             normals, heights = _normals_and_heights(cell, side, at_middle[..., 1:])
             parts.append(
@@ -139,11 +139,11 @@ class _Surface:
         at = np.tile(self._facet.centroid, (len(x), 1))
         is_flat = self._element.degree == 1 and self._facet.is_simplex
         for _ in range(1 if is_flat else _NEWTON_STEPS):
-            table = self._element.tabulate(1, at)[..., 0]
+            table = tabulate(self._element, 1, at)[..., 0]
             images = np.einsum("dpn,pna->pad", table, offsets)
             steps = np.linalg.pinv(images[..., 1:]) @ images[..., :1]
             at = self._facet.clipped(at - steps[..., 0])
-        table = self._element.tabulate(0, at)[0, ..., 0]
+        table = tabulate(self._element, 0, at)[0, ..., 0]
         return np.linalg.norm(np.einsum("pn,pna->pa", table, offsets), axis=1)
 
 

@@ -1,5 +1,6 @@
 """The same problem with elements of one degree more, whose space contains the user's."""
 
+import math
 from dataclasses import replace
 
 import basix
@@ -64,8 +65,11 @@ def _raised(element: AbstractFiniteElement, least: int = 0) -> AbstractFiniteEle
         return basix.ufl.mixed_element([_raised(part, least) for part in element.sub_elements])
     if element.sub_elements:
         part = _raised(element.sub_elements[0], least)
-        shape = element.reference_value_shape
-        return basix.ufl.blocked_element(part, shape, symmetry=element.is_symmetric or None)
+        if element.is_symmetric:
+            # Basix 0.9 tells only the number of different entries, which is n (n + 1) / 2.
+            n = math.isqrt(2 * element.block_size)
+            return basix.ufl.blocked_element(part, (n, n), symmetry=True)
+        return basix.ufl.blocked_element(part, element.reference_value_shape)
     family = element.element_family
     if family is None or family.name not in _NESTED:
         name = element.family_name if family != ElementFamily.custom else "custom or enriched"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 import rtrecover
 from equations import IS_COMPLEX, conduction, enclosed_flow, integral, square, waves
@@ -90,6 +91,7 @@ def test_data_that_is_not_finite_is_an_error():
         waves(square(4), lambda x: np.nan * x[0], one).solve()
 
 
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this PETSc does not tell")
 def test_misspelt_options_are_warned_of():
     with warns("'ksp_rtoll'"):
         conduction(square(4)).solve(petsc_options={"ksp_rtoll": 1e-3})

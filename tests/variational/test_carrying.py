@@ -8,6 +8,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
 from meshes import WORLD, irregular, tag_cells, tag_sides
+from rtrecover.bridge.topology import reference_of
 from rtrecover.forms.statement import read_statement
 from rtrecover.variational.carrying import Carrier
 
@@ -31,7 +32,7 @@ def restated(statement, steps=2):
     yield carrier.restate(on)
     for _ in range(steps):
         cells = np.arange(on.mesh.topology.index_map(on.mesh.topology.dim).size_local)
-        cells = cells[::3] if on.mesh.ufl_cell().is_simplex else cells
+        cells = cells[::3] if reference_of(on.mesh).is_simplex else cells
         on = rtrecover.refine(on.mesh, cells, on.cell_tags, on.facet_tags, fields=on.fields)
         yield carrier.restate(on)
 

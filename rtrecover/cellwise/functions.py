@@ -9,13 +9,13 @@ from typing import ClassVar
 import basix
 import numpy as np
 from basix import MapType
-from basix.polynomials import tabulate_polynomial_set
 from dolfinx import fem
 
 from ..algebra import tensors
 from ..bridge import topology
 from ..reference.cell import ReferenceCell
 from ..reference.rules import Rule
+from ..reference.tables import polynomial_set
 from .fields import Field, Ranger, Sampler
 from .orientations import codes, transformations
 from .points import CellPoints
@@ -107,7 +107,7 @@ class FunctionField(Field):
         element = self._element
         listed = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
         kind = element.cell_type, element.polyset_type
-        polynomials = tabulate_polynomial_set(*kind, self.degree, order, listed).swapaxes(1, 2)
+        polynomials = polynomial_set(*kind, self.degree, order, listed).swapaxes(1, 2)
         table = polynomials @ element.coefficient_matrix.reshape(-1, polynomials.shape[2]).T
         table = table.reshape(len(table), *points.shape[:-1], element.dim, element.value_size)
         return table[..., np.argsort(element.dof_ordering), :] if element.dof_ordering else table

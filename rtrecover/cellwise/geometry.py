@@ -14,7 +14,7 @@ from ..bridge import topology
 from ..bridge.nodes import MapKind, map_element, map_kinds, map_nodes
 from ..jit.compiler import read_only
 from ..reference.cell import ReferenceCell
-from ..reference.polynomials import tabulate
+from ..reference.tables import tabulate
 
 # A node, and a number that a formula compares it with, are each off by a rounding or two.
 _ROUNDINGS = 4

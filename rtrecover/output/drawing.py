@@ -15,7 +15,7 @@ from matplotlib.tri import Triangulation
 
 from ..bridge.tags import NO_TAG
 from ..cellwise.geometry import Geometry
-from ..reference.polynomials import tabulate
+from ..reference.tables import tabulate
 from .canvas import Picture
 from .gathering import Gathered
 from .lattices import lattice

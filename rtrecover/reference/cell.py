@@ -19,6 +19,8 @@ import numpy as np
 from basix import CellType, LagrangeVariant
 from basix.finite_element import FiniteElement
 
+from .tables import polynomial_set
+
 
 class _Facts(NamedTuple):
     """What cannot be derived from Basix's description of a cell.
@@ -177,10 +179,7 @@ class ReferenceCell:
 
     def orthonormal(self, degree: int, points: np.ndarray, derivatives: int = 0) -> np.ndarray:
         """(derivative, function, point) An orthonormal basis by rising degree. The first is 1."""
-        standard = basix.PolysetType.standard
-        table = basix.polynomials.tabulate_polynomial_set(
-            self.kind, standard, degree, derivatives, np.ascontiguousarray(points)
-        )
+        table = polynomial_set(self.kind, basix.PolysetType.standard, degree, derivatives, points)
         if not self.is_simplex:
             table = table[:, self.polynomial_order(degree)]
         return table / table[0, 0, 0] if table.size else table

@@ -18,16 +18,6 @@ def chop(table: np.ndarray) -> np.ndarray:
     return np.where(abs(abs(table) - 1) < _ROUNDING, np.sign(table), table)
 
 
-def tabulate(element: FiniteElement, derivatives: int, points: np.ndarray) -> np.ndarray:
-    """Basix's table[derivative, point, function, component], for no points too.
-
-    A Basix that is built with assertions, as Debian's is, would abort the process for none.
-    """
-    if len(points):
-        return element.tabulate(derivatives, points)
-    return element.tabulate(derivatives, element.points[:1])[:, :0]
-
-
 class Polynomials:
     """Scalar or vector polynomials, by their coefficients in an orthonormal basis.
 

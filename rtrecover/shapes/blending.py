@@ -15,7 +15,8 @@ import numpy as np
 from basix.finite_element import FiniteElement
 
 from ..reference.cell import ReferenceCell, reference_cell
-from ..reference.polynomials import chop, tabulate
+from ..reference.polynomials import chop
+from ..reference.tables import tabulate
 
 
 class Blending:

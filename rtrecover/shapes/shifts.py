@@ -4,7 +4,7 @@ import numpy as np
 from basix.finite_element import FiniteElement
 
 from ..algebra.batched import chunks
-from ..reference.polynomials import tabulate
+from ..reference.tables import tabulate
 from .maps import Maps
 
 _STEPS = 4  # Newton's method starts about a tenth of a cell away, and doubles its digits each time.

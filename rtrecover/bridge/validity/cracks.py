@@ -16,7 +16,8 @@ from ...parallel.errors import together
 from ...parallel.messages import ask
 from ...reference.bernstein import bernstein
 from ...reference.cell import ReferenceCell
-from ...reference.polynomials import chop, tabulate
+from ...reference.polynomials import chop
+from ...reference.tables import tabulate
 from .. import topology
 from ..nodes import kept_until_moved, map_element, map_nodes
 from .verdict import verdict_on

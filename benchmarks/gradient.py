@@ -1,7 +1,7 @@
 """The gradient of a Lagrange solution: its recovery, and its bounds.
 
-All figures are relative to the raw gradient's error, as geometric means over the solutions of
-`accuracy`, which did not tune the fit.
+All figures are relative to the raw gradient's error, for the solutions of `accuracy`, which did not
+tune the fit. The errors are their geometric means, and the bounds are the worst.
 """
 
 from mpi4py import MPI
@@ -40,5 +40,6 @@ if __name__ == "__main__":
     header("Mesh", "k", "Projection", "NGSolve", "`recover_gradient`", "`lower`", "`total`")
     for name, msh in meshes():
         for degree in (1, 2):
-            errors = [relative_errors(msh, degree, solution) for solution in SOLUTIONS]
-            row(name, degree, *(f"{each:.3f}" for each in geometric_mean(errors, axis=0)))
+            errors = np.array([relative_errors(msh, degree, solution) for solution in SOLUTIONS])
+            figures = *geometric_mean(errors[:, :3], axis=0), errors[:, 3].min(), errors[:, 4].max()
+            row(name, degree, *(f"{each:.3f}" for each in figures))

@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from cases.exact import solve_linear
 from rtrecover.bridge import versions
 
 
@@ -171,7 +172,4 @@ def plain_lagrange(msh, degree, source, dirichlet):
 
 def solve_with_mumps(a, load, conditions, kind, **more):
     options = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "mumps"} | more
-    problem = petsc.LinearProblem(
-        a, load, bcs=conditions, petsc_options_prefix="peer_", petsc_options=options
-    )
-    return problem.solve()
+    return solve_linear(a, load, conditions, options)

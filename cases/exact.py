@@ -65,14 +65,19 @@ def galerkin(msh, degree, u):
     dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(msh.topology))
     given, (w, v) = fem.Function(V), (ufl.TrialFunction(V), ufl.TestFunction(V))
     given.interpolate(fem.Expression(u, versions.interpolation_points(V), msh.comm))
-    is_new = "petsc_options_prefix" in LinearProblem.__init__.__code__.co_varnames
-    return LinearProblem(
+    return solve_linear(
         ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx,
         ufl.inner(-ufl.div(ufl.grad(u)), v) * ufl.dx,
-        bcs=[fem.dirichletbc(given, dofs)],
-        petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-13, "pc_type": "jacobi"},
-        **({"petsc_options_prefix": "galerkin_"} if is_new else {}),
-    ).solve()
+        [fem.dirichletbc(given, dofs)],
+        {"ksp_type": "cg", "ksp_rtol": 1e-13, "pc_type": "jacobi"},
+    )
+
+
+def solve_linear(a, load, conditions, options):
+    """The solution of a `LinearProblem`, which takes a prefix from DOLFINx 0.10 on."""
+    is_new = "petsc_options_prefix" in LinearProblem.__init__.__code__.co_varnames
+    prefix = {"petsc_options_prefix": "plain_"} if is_new else {}
+    return LinearProblem(a, load, bcs=conditions, petsc_options=options, **prefix).solve()
 
 
 def norm(expression, degree=14):

@@ -27,7 +27,7 @@ def radiating_bar(slope):
     """The names that the guide's own lines leave, with this slope of the conductivity."""
     guide = (Path(__file__).parents[2] / "docs" / "guide.md").read_text()
     script = re.search(r"## Nonlinear problems.*?```python\n(.*?)```", guide, re.DOTALL)[1]
-    script, count = re.subn(r"Constant\(bar, .*?\)", f"Constant(bar, {slope})", script)
+    script, count = re.subn(r"Constant\(rod, .*?\)", f"Constant(rod, {slope})", script)
     assert count == 1
     names = {"MPI": MPI, "np": np, "fem": fem, "mesh": mesh, "ufl": ufl, "rtrecover": rtrecover}
     exec(script, names)

@@ -63,6 +63,16 @@ def size(values: Ranges) -> np.ndarray:
     return functools.reduce(np.hypot, (part.size for part in _parts(values)))
 
 
+@quietly
+def growth(values: Ranges, order: int) -> np.ndarray:
+    """(piece) By what factor the slopes rise with each order up to this one, from the `size`.
+
+    That is about the piece's width over that of the function's finest feature, or more.
+    """
+    last = slope(values, order)
+    return np.where(last > 0, np.fmin(last / size(values), np.inf), 0) ** (1 / order)
+
+
 def least_size(values: Ranges) -> np.ndarray:
     """(piece) A lower bound of that norm."""
     return functools.reduce(np.hypot, (part.least_size for part in _parts(values)))

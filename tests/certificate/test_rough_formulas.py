@@ -7,6 +7,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 import rtrecover
 from cases import grids, trial
+from cases.exact import norm
 from cases.rough import Rough
 from expectations import warns
 from meshes import WORLD, import_gmsh, irregular, tag_sides
@@ -165,6 +166,31 @@ def test_a_formula_that_cannot_be_bounded_is_only_sampled(name):
     flow = driven(msh, tags, **{keyword: formula(ufl.SpatialCoordinate(msh)[0])}).enclose(inflow=1)
     assert flow.certainty == "sampled"
     assert reason in flow.reason
+
+
+def runge(x):
+    return 1 / (1 + (1.5 * x[0] + 3 * x[1] - x[2] - 2) ** 2)
+
+
+def test_a_smooth_source_that_is_too_steep_for_a_proof_keeps_a_sharp_bound():
+    msh = mesh.create_unit_cube(WORLD, 5, 5, 5)
+    u = ufl.sin(ufl.pi * ufl.SpatialCoordinate(msh)[0]) * runge(ufl.SpatialCoordinate(msh))
+    problem = rtrecover.MixedProblem(msh, 1, -ufl.div(ufl.grad(u)), dirichlet=u)
+    error = norm(problem.solve()[0] - ufl.grad(u), 8)
+    bound = problem.error_bound()
+    assert "source is unbounded, too steep" in bound.reason
+    # The proof alone gives some hundred times the error.
+    assert bound.lower <= error <= bound.total < 2.5 * error
+
+
+def test_a_speck_on_such_a_source_is_not_left_to_samples():
+    msh = mesh.create_unit_cube(WORLD, 3, 3, 3)
+    x = ufl.SpatialCoordinate(msh)
+    background = runge(x) - runge(ufl.as_vector([1 - each for each in x]))  # Its integral is zero.
+    is_near = sum((x[i] - (0.41, 0.52, 0.6)[i]) ** 2 for i in range(3)) < 1e-4
+    source = background + ufl.conditional(is_near, 1e5, 0)
+    problem = driven(msh, tag_sides(msh), source=source, dirichlet={2: 0})
+    assert -0.4 / 3 * np.pi in problem.enclose(inflow=2)
 
 
 @pytest.mark.filterwarnings("error")

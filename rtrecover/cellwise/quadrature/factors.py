@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...ranges.tensors import Ranges
+from ...ranges.tensors import Ranges, growth
 from ...reference.polynomials import Polynomials, legendre
 from ...reference.rules import Rule, gauss
 from ..fields import Field, Ranger
@@ -52,10 +52,12 @@ class Factors:
     @classmethod
     def evaluate(
         cls, pieces: Pieces, rangers: dict[Field, Ranger], weighting: Weighting | None
-    ) -> tuple["Factors", np.ndarray]:
-        """The majorants of some data, and (piece) how far the weight may reach beyond zero.
+    ) -> tuple["Factors", np.ndarray, list[np.ndarray]]:
+        """The majorants of some data, and two facts about it that they do not show.
 
-        Either sign of the weight passes here. Its extremes show whether that is the right one.
+        Returns:
+            The majorants; (piece) how far the weight may reach beyond zero; and each datum's
+            `growth`. Either sign of the weight passes here. Its extremes show if that is right.
         """
         top = pieces.order - 1
         values = {field: ranger(pieces) for field, ranger in rangers.items()}
@@ -83,8 +85,9 @@ class Factors:
             stored[name] = Majorant.of_ranges(each, top)
         if needs_inverse and pieces.side is None:
             stored[_INVERSE_MEASURE] = inverse_volume(pieces)
+        growths = [growth(each, pieces.order) for each in values.values()]
         # The copy of the pieces lets go of the ranges that they keep.
-        return cls(pieces.only(np.arange(len(pieces))), middles, stored), overlaps
+        return cls(pieces.only(np.arange(len(pieces))), middles, stored), overlaps, growths
 
     def only(self, chosen: np.ndarray) -> "Factors":
         """The majorants on the pieces with chosen[piece]."""

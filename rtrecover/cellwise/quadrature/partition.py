@@ -4,6 +4,7 @@ Most members stay whole. A piece's *charge* is its share of the member times its
 from a polynomial, relative to the data's size on the member. Where the charges add up to too much,
 the pieces with the largest are halved, each across the edge that lowers its charge most. So the
 cuts close in on a step or a spike, and run along a layer. What is left widens the bounds.
+Only where the data is *plain*, and what is left would swamp the gap, are its samples trusted.
 
 This is the one place that settles whether a member is proved.
 """
@@ -33,9 +34,9 @@ _FEW_POINTS = 3e5  # The pieces may have so many on any mesh, which take about a
 _FEW_CELLS = 256  # A coarser mesh can afford the tolerance of this one, and may well need it.
 _MOST_PIECES = 256  # So many find the corners of a spike that is 1e-6 of a cell wide.
 _LEAST_CHARGE = 1e-13  # The allowance for rounding would hide any further gain.
-_PLAIN = 1e-9  # No feature of any weight hides in data that is so close to a polynomial.
-# Where a plain coefficient nearly vanishes along an edge of a simplex, no affordable pieces follow
-# its inverse. Beyond this charge a proof would swamp the gap, so the member is left to its samples.
+_PLAIN = 8.0  # Data whose slopes grow no faster has no feature that could hide between samples.
+# Where a coefficient nearly vanishes along an edge of a simplex, no affordable pieces follow its
+# inverse. Beyond this charge a proof would swamp the gap.
 _LARGEST_CHARGE = 0.1
 _MARKED = 0.25  # The pieces with this share of their member's largest charge are halved together.
 _TIE = 0.2  # Two ways to halve a piece are as good if their charges differ by less than this share.
@@ -193,8 +194,7 @@ class _Cutter:
 
     def cover(self) -> Cover:
         """Halve pieces until no member's charge is too large, or no more can be afforded."""
-        excess, sizes, _ = self._figures[:, :, : len(self._partition.data)].swapaxes(0, 1)
-        is_plain = self._on_members((excess < _PLAIN * sizes).all(axis=1)) > 0
+        growths = self._on_members(self._figures[:, 3].max(axis=1))
         budget = max(self._partition.affordable_pieces, self._count)
         while True:
             charges, is_bounded = self._charges()
@@ -215,18 +215,31 @@ class _Cutter:
 
         counts = self._on_members(1.0)
         has_no_bound = self._on_members(is_bounded) < counts
-        is_proved = (counts > 0) & ~has_no_bound & ~(is_plain & (totals > _LARGEST_CHARGE))
+        is_proved = (counts > 0) & ~has_no_bound & ~self._swamping(growths, totals)
         is_whole = is_proved & (counts == 1)
         batches = [each.only(is_whole[each.members]) for each in self._whole]
         cut = np.flatnonzero((is_proved & ~is_whole)[self._members])
         with together(self._comm):
-            for rows, factors, _ in self._evaluated(self._members[cut], self._corners[cut]):
+            for rows, factors, *_ in self._evaluated(self._members[cut], self._corners[cut]):
                 batches.append(Batch(self._members[cut[rows]], self._shares[cut[rows]], factors))
         return Cover(batches, is_proved, unbounded(self._partition.data))
 
+    def _swamping(self, growths: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """(member) The plain ones whose charges, totals[member], would swamp the gap. Collective.
+
+        The tolerance suits an enclosure, whose width is a product of two gaps. So its root suits
+        one gap. Where the data is a polynomial, only a weight's inverse is in doubt, and that is
+        a mere factor of the gap.
+        """
+        is_polynomial = growths == 0
+        is_steep = ~is_polynomial & (growths <= _PLAIN) & (totals > self._tolerance)
+        mean = self._comm.allreduce(totals[is_steep].sum()) / self._count
+        is_steep &= mean > np.sqrt(self._tolerance)
+        return is_steep | is_polynomial & (totals > _LARGEST_CHARGE)
+
     def _evaluated(
         self, members: np.ndarray, corners: np.ndarray | None
-    ) -> Iterator[tuple[np.ndarray, Factors, np.ndarray]]:
+    ) -> Iterator[tuple[np.ndarray, Factors, np.ndarray, list[np.ndarray]]]:
         """Batch by batch: the rows of some pieces, and what `Factors.evaluate` finds on them."""
         region = replace(self._region[members], corners=corners)
         for rows, pieces in region.pieces(self._top + 1):
@@ -235,19 +248,21 @@ class _Cutter:
     def _measured(
         self, members: np.ndarray, corners: np.ndarray | None, batches: list | None = None
     ) -> np.ndarray:
-        """(piece, figure, factor) The excess, the size, and the weight's reach beyond zero.
+        """(piece, figure, factor) The excess, the size, a weight's overlap, and a datum's growth.
 
         The factors are the data, and after them the weight's inverse and the measure's. Whole
         members are also added to a list of batches.
         """
         data = self._partition.data
-        figures = np.zeros((len(members), 3, len(data) + _MOST_OTHERS))
-        for rows, factors, overlaps in self._evaluated(members, corners):
+        figures = np.zeros((len(members), 4, len(data) + _MOST_OTHERS))
+        for rows, factors, overlaps, growths in self._evaluated(members, corners):
             for i, each in enumerate(factors.everything()):
                 figures[rows, 0, i] = each.excess.reshape(-1, len(rows)).max(axis=0)
                 figures[rows, 1, i] = each.level.reshape(-1, len(rows)).max(axis=0)
             if weighting := self._partition.weighting:
                 figures[rows, 2, data.index(weighting.field)] = overlaps
+            for i, each in enumerate(growths):
+                figures[rows, 3, i] = each
             if batches is not None:
                 batches.append(Batch(members[rows], np.ones(len(rows)), factors))
         return np.fmin(figures, _UNBOUNDED)
@@ -272,7 +287,7 @@ class _Cutter:
         self, members: np.ndarray, shares: np.ndarray, figures: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`_charges` for any pieces of the members, by the present scales."""
-        excess, sizes, overlaps = figures.swapaxes(0, 1)
+        excess, sizes, overlaps, _ = figures.swapaxes(0, 1)
         is_bounded = ((sizes < _UNBOUNDED) & (overlaps <= ROUNDING * self._means)).all(axis=1)
         scales = np.maximum(self._scales[members], excess / _UNBOUNDED)
         relative = (excess / np.where(scales > 0, scales, 1)).sum(axis=1)

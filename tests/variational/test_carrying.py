@@ -1,6 +1,7 @@
 """A statement on a refined mesh is the same problem, with the same compiled forms."""
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -41,6 +42,9 @@ def integral(form):
     return WORLD.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
+@pytest.mark.skipif(
+    dolfinx.__version__.startswith("0.10"), reason="its ds takes in the tagged inner facets too"
+)
 def test_integrals_of_data_of_any_element_keep_their_values():
     msh = irregular("triangle", 3, ghost_mode=mesh.GhostMode.shared_facet)
     linear = basix.ufl.element("Lagrange", "triangle", 1)

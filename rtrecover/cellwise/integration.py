@@ -139,7 +139,9 @@ def _adapted(adaptive: AdaptiveIntegrals, first: Sampling, rough: np.ndarray) ->
         accuracies[field] = Accuracy(errors, adaptive.summaries[field].size, *flaws)
     distance = rough * sum(each.relative_errors for each in accuracies.values())
     rules = (*first.rules, *adaptive.finer_rules)
-    sampling = replace(first, rules=rules, choice=adaptive.choice, distance=distance)
+    sampling = Sampling.of(
+        replace(first.partition, region=first.region), rules, adaptive.choice, distance
+    )
     values = tuple(adaptive.results) if len(adaptive.results) > 1 else adaptive.results[0]
     return Integrals(values, sampling, adaptive.rule, accuracies, adaptive.switches)
 

@@ -82,6 +82,7 @@ class Sampling(ChosenRules):
         """The sampling of a partition's whole region and data."""
         region = partition.region
         rows = np.arange(len(region))
+        partition = replace(partition, is_rough=distance > 0)
         return cls(
             region, partition.data, partition.degree, rules, choice, distance, partition, rows
         )

@@ -312,3 +312,12 @@ def test_all_guarantees_are_proved_in_a_rough_problem(seed):
     assert not outcome.failures
     assert {claim.certainty for claim in outcome.claims} == {"proved"}
     assert all(np.isfinite(claim.large) for claim in outcome.claims)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_a_smooth_dip_that_the_rules_do_not_resolve_keeps_its_proof():
+    outcome = trial.try_seed(192, family=Rough)
+    assert {"Gaussian", "rough diffusion"} <= set(outcome.features)
+    assert not outcome.failures
+    assert {claim.certainty for claim in outcome.claims} == {"proved"}

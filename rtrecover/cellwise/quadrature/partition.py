@@ -91,12 +91,14 @@ class Partition:
         data: The fields.
         degree: That of the first rule, 2k + 6.
         weighting: Which of the data is a weight, if any is.
+        is_rough: (member) Where the solve's rules have found it rough, so its samples are no help.
     """
 
     region: Region
     data: tuple[Field, ...]
     degree: int
     weighting: Weighting | None = None
+    is_rough: np.ndarray | np.bool_ = np.False_
 
     def cover(self, is_affine: bool) -> Cover:
         """The pieces of the affine members, or of the others. Collective.
@@ -232,7 +234,8 @@ class _Cutter:
         a mere factor of the gap.
         """
         is_polynomial = growths == 0
-        is_steep = ~is_polynomial & (growths <= _PLAIN) & (totals > self._tolerance)
+        is_plain = (growths <= _PLAIN) & ~self._partition.is_rough
+        is_steep = is_plain & ~is_polynomial & (totals > self._tolerance)
         mean = self._comm.allreduce(totals[is_steep].sum()) / self._count
         is_steep &= mean > np.sqrt(self._tolerance)
         return is_steep | is_polynomial & (totals > _LARGEST_CHARGE)
@@ -261,8 +264,8 @@ class _Cutter:
                 figures[rows, 1, i] = each.level.reshape(-1, len(rows)).max(axis=0)
             if weighting := self._partition.weighting:
                 figures[rows, 2, data.index(weighting.field)] = overlaps
-            for i, each in enumerate(growths):
-                figures[rows, 3, i] = each
+            for i, growth in enumerate(growths):
+                figures[rows, 3, i] = growth
             if batches is not None:
                 batches.append(Batch(members[rows], np.ones(len(rows)), factors))
         return np.fmin(figures, _UNBOUNDED)

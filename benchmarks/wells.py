@@ -1,6 +1,7 @@
 """Wells on coarse grids: the widths of the heads in their bores, and what many of them cost."""
 
 import time
+import warnings
 
 from mpi4py import MPI
 
@@ -107,6 +108,7 @@ def balls():
 
 def twisted_cells():
     header("A slanted screen in 64 hexahedra", "Radius", "Constructor and solve, s")
+    warnings.filterwarnings("ignore", "The hexahedra are twisted")
     ends = (0.2, 0.3, 0.85), (0.7, 0.62, 0.2)
     for kind in ("bricks", "perturbed bricks"):
         msh = grid(kind, 4, 3)

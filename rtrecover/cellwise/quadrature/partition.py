@@ -34,7 +34,7 @@ _FEW_POINTS = 3e5  # The pieces may have so many on any mesh, which take about a
 _FEW_CELLS = 256  # A coarser mesh can afford the tolerance of this one, and may well need it.
 _MOST_PIECES = 256  # So many find the corners of a spike that is 1e-6 of a cell wide.
 _LEAST_CHARGE = 1e-13  # The allowance for rounding would hide any further gain.
-_PLAIN = 8.0  # Data whose slopes grow no faster has no feature that could hide between samples.
+_PLAIN = 8.0  # Data whose slopes grow no faster has no feature much finer than a rule's spacing.
 # Where a coefficient nearly vanishes along an edge of a simplex, no affordable pieces follow its
 # inverse. Beyond this charge a proof would swamp the gap.
 _LARGEST_CHARGE = 0.1

@@ -73,11 +73,11 @@ def galerkin(msh, degree, u):
     )
 
 
-def solve_linear(a, load, conditions, options):
+def solve_linear(a, load, conditions, options, **more):
     """The solution of a `LinearProblem`, which takes a prefix from DOLFINx 0.10 on."""
     is_new = "petsc_options_prefix" in LinearProblem.__init__.__code__.co_varnames
     prefix = {"petsc_options_prefix": "plain_"} if is_new else {}
-    return LinearProblem(a, load, bcs=conditions, petsc_options=options, **prefix).solve()
+    return LinearProblem(a, load, bcs=conditions, petsc_options=options, **prefix, **more).solve()
 
 
 def norm(expression, degree=14):

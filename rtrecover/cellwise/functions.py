@@ -105,7 +105,7 @@ class FunctionField(Field):
         The element's own tables would have the precision of the mesh. These are always doubles.
         """
         element = self._element
-        listed = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
+        listed = points.reshape(-1, points.shape[-1])
         kind = element.cell_type, element.polyset_type
         polynomials = polynomial_set(*kind, self.degree, order, listed).swapaxes(1, 2)
         table = polynomials @ element.coefficient_matrix.reshape(-1, polynomials.shape[2]).T

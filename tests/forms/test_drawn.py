@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from ufl import dot, grad, inner
 
 import rtrecover
+from cases.exact import solve_linear
 from meshes import from_arrays, shuffled, tag_cells, tag_sides, tensor
 from rtrecover.forms.statement import read_statement
 from rtrecover.variational.proved import enclose_goals
@@ -104,11 +104,7 @@ def test_a_drawn_form_has_the_solution_of_dolfinx(seed):
     bcs = [fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, fixed))]
 
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    keywords = {"petsc_options": options, "jit_options": QUICKLY}
-    if "petsc_options_prefix" in LinearProblem.__init__.__code__.co_varnames:
-        keywords["petsc_options_prefix"] = "drawn_"
-    theirs = fem.Function(V)
-    LinearProblem(a, L, bcs=bcs, u=theirs, **keywords).solve()
+    theirs = solve_linear(a, L, bcs, options, jit_options=QUICKLY)
 
     problem = rtrecover.MixedProblem.from_forms(a, L, bcs)
     problem.solve()
